@@ -1,0 +1,132 @@
+"""A regular grid of values, and sizes as geomodellers write them."""
+
+import dataclasses
+import math
+import numbers
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from geomm.errors import GeommError
+
+MAX_VALUES = 1_000_000_000
+Shape = tuple[int, ...]
+Size = int | str | Sequence[int]
+Colours = tuple[tuple[float, int, int, int], ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grid:
+    """Cell values with their place in the world.
+
+    Attributes:
+        values: Indexed (y, x) or (z, y, x), with variables last if there are several. y runs
+            northward and z upward. NaN marks no data.
+        names: One name for each variable.
+        origin: The lower corner, as (x, y[, z]). Zero by default.
+        spacing: The cell size, as (x, y[, z]). One by default.
+        colours: (code, red, green, blue) for each facies of a picture.
+        axes_guessed: The file does not say whether its last axis holds variables or layers.
+    """
+
+    values: np.ndarray
+    names: tuple[str, ...] = ("value",)
+    origin: tuple[float, ...] = ()
+    spacing: tuple[float, ...] = ()
+    colours: Colours = ()
+    axes_guessed: bool = False
+
+    def __post_init__(self) -> None:
+        values = np.asarray(self.values)
+        if values.dtype.kind not in "biuf":
+            raise GeommError(f"A grid holds real numbers, not {values.dtype}.")
+        names = (self.names,) if isinstance(self.names, str) else tuple(self.names)
+        object.__setattr__(self, "values", values.astype(np.int8) if values.dtype == bool else values)
+        object.__setattr__(self, "names", names)
+        wrong_count = len(names) != 1 and values.shape[-1:] != (len(names),)
+        if self.ndim not in (2, 3) or wrong_count or not values.size:
+            raise GeommError(
+                f"An array of shape {values.shape} is no 2D or 3D grid of {len(names)} variable(s)."
+            )
+        origin, spacing = placement(self.origin, self.spacing, self.ndim)
+        object.__setattr__(self, "origin", origin)
+        object.__setattr__(self, "spacing", spacing)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes in space."""
+        return self.values.ndim - (len(self.names) > 1)
+
+    @property
+    def shape(self) -> Shape:
+        """The cells along each axis in space, as ([z,] y, x)."""
+        return self.values.shape[: self.ndim]
+
+
+def as_volume(grid: Grid) -> tuple[np.ndarray, tuple[float, ...], tuple[float, ...]]:
+    """The values as (z, y, x, variable), with an origin and a spacing of three numbers."""
+    values = grid.values.reshape(-1, *grid.shape[-2:], len(grid.names))
+    return values, (*grid.origin, 0.0)[:3], (*grid.spacing, 1.0)[:3]
+
+
+def from_volume(
+    values: np.ndarray,
+    names: Sequence[str],
+    origin: Sequence[float] = (),
+    spacing: Sequence[float] = (),
+) -> Grid:
+    """The grid for (z, y, x, variable) values. One layer makes a 2D grid."""
+    ndim = 2 if len(values) == 1 else 3
+    values = values[0] if ndim == 2 else values
+    values = values[..., 0] if len(names) == 1 else values
+    return Grid(values, tuple(names), tuple(origin[:ndim]), tuple(spacing[:ndim]))
+
+
+def placement(
+    origin: Sequence[float], spacing: float | Sequence[float], ndim: int
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """A checked origin and spacing, with one number for each axis in (x, y[, z]) order."""
+    corner = [float(value) for value in origin] or [0.0] * ndim
+    cell = [float(value) for value in np.atleast_1d(spacing)] or [1.0]
+    corner += [0.0] * (len(corner) == 2 and ndim == 3)
+    cell *= ndim if len(cell) == 1 else 1
+    if len(corner) != ndim or not np.isfinite(corner).all():
+        raise GeommError(f"The origin of a {ndim}D grid is {ndim} finite numbers, not {corner}.")
+    if len(cell) != ndim or not all(0 < value < math.inf for value in cell):
+        raise GeommError(f"The spacing of a {ndim}D grid is 1 or {ndim} numbers > 0, not {cell}.")
+    return tuple(corner), tuple(cell)
+
+
+def parse_size(size: Size, ndim: int | None = None) -> Shape:
+    """The array shape for `256`, `"NXxNY"`, `"NXxNYxNZ"` or a ([z,] y, x) tuple."""
+    if isinstance(size, str):
+        words = re.split("[x×]", size.lower())
+        parts: list = [int(word) if word.strip().isdecimal() else None for word in words[::-1]]
+    else:
+        parts = list(size) if isinstance(size, Sequence) else [size]
+    if not 1 <= len(parts) <= 3 or not all(isinstance(n, numbers.Integral) and n > 0 for n in parts):
+        raise GeommError(f"A size is N, NXxNY or NXxNYxNZ in whole cells, not {size!r}.")
+    shape = tuple(int(n) for n in parts) * ((ndim or 2) if len(parts) == 1 else 1)
+    if ndim == 2 and len(shape) == 3 and shape[0] == 1:
+        shape = shape[1:]
+    if ndim is not None and len(shape) != ndim:
+        form = "NXxNY" if ndim == 2 else "NXxNYxNZ"
+        raise GeommError(
+            f"The exemplar is {ndim}D but the size {describe_size(shape)} is {len(shape)}D. "
+            f"Give the size as {form}, or use a {len(shape)}D exemplar."
+        )
+    return shape
+
+
+def describe_size(shape: Shape) -> str:
+    """An array shape as NXxNY[xNZ]."""
+    return "x".join(str(n) for n in shape[::-1])
+
+
+def check_value_count(shape: Sequence[int]) -> None:
+    """Refuse a file's declared shape, before anything is allocated for it."""
+    if min(shape, default=0) < 1:
+        raise GeommError(f"its shape {tuple(shape)} holds no cells.")
+    if math.prod(shape) > MAX_VALUES:
+        raise GeommError(f"it declares {math.prod(shape):,} values; the limit is {MAX_VALUES:,}.")

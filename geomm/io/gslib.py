@@ -1,0 +1,159 @@
+"""The GSLIB family of text grids: Geo-EAS, SGeMS, MPSlib, geone and GslibIO.jl."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from geomm.errors import GeommError
+from geomm.grid import Grid, Shape, as_volume, check_value_count, describe_size, from_volume
+from geomm.io.text import check_decimal_commas, parse_numbers, to_number
+
+_GEONE_KEY = re.compile(r"^\s*#\s*([NSO][XYZ]|SORTING)\s+(\S+)", re.MULTILINE | re.IGNORECASE)
+
+
+@dataclasses.dataclass
+class _Header:
+    names: list[str]
+    end: int
+    dims: list[float]
+    origin: list[float] = dataclasses.field(default_factory=list)
+    spacing: list[float] = dataclasses.field(default_factory=list)
+    sorting: str = "+X+Y+Z"
+    may_stack: bool = False
+
+
+def _lines(text: str) -> Iterator[tuple[str, int]]:
+    """Each line that holds something, with the offset of its end."""
+    for match in re.finditer(r"[^\n]+", text):
+        if line := match[0].strip(" \t,;").strip('"'):
+            yield line, match.end()
+
+
+def _leading_numbers(line: str) -> list[float]:
+    """The numbers that open a header line."""
+    tokens = re.split(r"[\s;]+", line[:500].replace('"', "").replace(", ", " "))
+    if len(tokens) == 1:
+        tokens = re.split("[,x×]", tokens[0])
+    numbers = []
+    for token in tokens:
+        value = to_number(token)
+        if value is None or not math.isfinite(value):
+            break
+        numbers.append(value)
+    return numbers
+
+
+def _geone_header(text: str, keys: dict[str, str]) -> _Header:
+    def triple(letter: str, default: str) -> list[float]:
+        numbers = [to_number(keys.get(letter + axis, default)) for axis in "XYZ"]
+        if None in numbers:
+            raise GeommError(f"its {letter}X, {letter}Y and {letter}Z lines need numbers.")
+        return [number for number in numbers if number is not None]
+
+    line, end = next(((t, end) for t, end in _lines(text) if not t.startswith("#")), ("", 0))
+    names = re.split(r"[\s,;]+", line)
+    sorting = keys.get("SORTING", "+X+Y+Z").upper()
+    return _Header(names, end, triple("N", "1"), triple("O", "0"), triple("S", "1"), sorting)
+
+
+def _geoeas_header(text: str) -> _Header:
+    lines = _lines(text)
+
+    def take() -> tuple[str, int]:
+        line = next(lines, None)
+        if line is None:
+            raise GeommError("it ends inside its header.")
+        return line
+
+    title, line = take()[0], take()[0]
+    numbers = _leading_numbers(title)
+    header = _Header([], 0, numbers[:3] if len(numbers) > 1 else [])
+    if line.lower() == "grid":
+        header.dims, header.origin, header.spacing = (_leading_numbers(take()[0]) for _ in range(3))
+        line = take()[0]
+    elif match := re.search(r"\((\d+) *x *(\d+) *x *(\d+)\)", title, re.IGNORECASE):
+        header.dims, header.may_stack = [float(n) for n in match.groups()], True
+    elif len(numbers) in (6, 9):
+        header.spacing, header.origin = numbers[3:6], numbers[6:]
+    count = _leading_numbers(line)
+    if not count or count[0] % 1 or not 1 <= count[0] <= 100_000:
+        raise GeommError(f"a GSLIB header gives the number of variables where it has {line[:40]!r}.")
+    header.dims = header.dims or (count[1:4] if len(count) >= 4 else [])
+    for _ in range(int(count[0])):
+        name, header.end = take()
+        header.names.append(name)
+    return header
+
+
+def is_matrix(text: str) -> bool:
+    """Whether the text opens with rows of numbers alone, and so has no GSLIB header."""
+    rows = [line for (line, _), _ in zip(_lines(text), range(3), strict=False)]
+    return all(len(_leading_numbers(row)) > 1 for row in rows)
+
+
+def _parse_body(text: str, start: int, expected: int) -> np.ndarray:
+    """Commas mark decimals where that gives the expected count, and else separate values."""
+    sample = text[start : start + 10_000]
+    if text.find(",", start) >= 0 and not re.search(r"\.|,\d*,|,\s", sample):
+        values = parse_numbers(text, start, decimal_commas=True)
+        if len(values) and len(values) % expected == 0:
+            check_decimal_commas(text[start:])
+            return values
+    return parse_numbers(text, start, decimal_commas=False)
+
+
+def parse_grids(text: str, shape: Shape | None, *, stacked: bool) -> list[Grid]:
+    """The grids that a file holds one after another: one, unless they may be `stacked`."""
+    keys = {key.upper(): value for key, value in _GEONE_KEY.findall(text[:10_000])}
+    header = _geone_header(text, keys) if "NX" in keys else _geoeas_header(text)
+    dims = list(shape[::-1]) if shape else header.dims
+    if len(dims) not in (2, 3) or any(n % 1 for n in dims):
+        raise GeommError(
+            "its header gives no grid dimensions. Give them as size='NXxNY[xNZ]', which the "
+            "commands call --exemplar_size (and --size for the realizations of evaluate)."
+        )
+    nx, ny, nz = (int(n) for n in (*dims, 1)[:3])
+    count = len(header.names)
+    check_value_count((nz, ny, nx, count))
+    expected = nx * ny * nz * count
+    values = _parse_body(text, header.end, expected)
+    repeats, rest = divmod(len(values), expected)
+    if rest or not repeats or (repeats > 1 and not (stacked or header.may_stack)):
+        raise GeommError(
+            f"expected {expected:,} values ({describe_size((nz, ny, nx))} cells, {count} "
+            f"variable(s)) but found {len(values):,}."
+        )
+    order = re.findall("([+-])([XYZ])", header.sorting)
+    order += [("+", "Z")] * (len(order) == 2)
+    if sorted(axis for _, axis in order) != ["X", "Y", "Z"]:
+        raise GeommError(f"its SORTING {header.sorting!r} is not of the form +X+Y+Z.")
+    slowest_first = [axis for _, axis in order[::-1]]
+    lengths = {"X": nx, "Y": ny, "Z": nz}
+    volumes = values.reshape(repeats, *(lengths[axis] for axis in slowest_first), count)
+    volumes = np.flip(volumes, [3 - i for i, (sign, _) in enumerate(order) if sign == "-"])
+    volumes = volumes.transpose(0, *(1 + slowest_first.index(axis) for axis in "ZYX"), 4)
+    return [from_volume(volume, header.names, header.origin, header.spacing) for volume in volumes]
+
+
+def write_rows(file: IO[bytes], rows: np.ndarray) -> None:
+    """Write a table as text, with the shortest digits that read back to the same values."""
+    for start in range(0, len(rows), 100_000):
+        block = rows[start : start + 100_000]
+        cells = block.astype(str) if block.dtype == np.float32 else block
+        columns = (map(str, column) for column in cells.T.tolist())
+        file.write(("\n".join(map(" ".join, zip(*columns, strict=True))) + "\n").encode())
+
+
+def write_gslib(file: IO[bytes], grid: Grid) -> None:
+    """The title is `nx ny nz`, and then spacing and origin unless they are the defaults."""
+    values, origin, spacing = as_volume(grid)
+    title: list[float] = list(values.shape[2::-1])
+    if any(origin) or set(spacing) != {1}:
+        title += [*spacing, *origin]
+    names = [" ".join(name.split()) or "value" for name in grid.names]
+    file.write("\n".join([" ".join(map(str, title)), str(len(names)), *names, ""]).encode())
+    write_rows(file, values.reshape(-1, len(names)))

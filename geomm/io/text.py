@@ -1,0 +1,140 @@
+"""Text files as people save them: encodings, line ends, separators and number spellings."""
+
+import codecs
+import contextlib
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from geomm.errors import GeommError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\u2212": "-", "\xa0": " ", "\ufeff": "", "\x1a": ""}
+_NO_DATA_CODES = (-997799, -9966699, -9999)
+_NO_DATA_WORDS = ("", "na", "n/a", "#n/a", "null")
+_CHUNK = 1 << 20
+Row = tuple[int, list[str]]
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Put the file's name on whatever goes wrong while it is read."""
+    try:
+        yield
+    except GeommError as error:
+        raise GeommError(f"Cannot read {path}: {error}") from None
+    except OSError as error:
+        raise GeommError(f"Cannot read {path}: {error.strerror or error}.") from None
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with plain line ends."""
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    head = data[:200]
+    if encoding == "utf-8" and head.count(0) > len(head) // 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Only names can be affected: the digits are the same in every legacy code page.
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text[:1000]:
+        raise GeommError("it is binary, not a text file of a kind that geomm knows.")
+    for odd, plain in _LOOKALIKES.items():
+        text = text.replace(odd, plain)
+    if not text or text.isspace():
+        raise GeommError("it is empty.")
+    return text
+
+
+def to_number(token: str) -> float | None:
+    """The number that a cell spells, NaN for no data, and None for other text."""
+    token = token.strip().strip("\"'").lower()
+    if token in _NO_DATA_WORDS:
+        return np.nan
+    try:
+        return None if "_" in token else float(token.replace(",", ".").replace("d", "e"))
+    except ValueError:
+        return None
+
+
+def check_decimal_commas(text: str) -> None:
+    """Refuse commas that could as well group thousands as mark decimals."""
+    first = None
+    for match in re.finditer(r"[\d.]*,[\d.,]*", text):
+        if not re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[0]):
+            return
+        first = first or match[0]
+    if first:
+        raise GeommError(
+            f"the comma in {first} may mark decimals or thousands. "
+            "Save the file with decimal points and no thousands separator."
+        )
+
+
+def parse_numbers(text: str, start: int, *, decimal_commas: bool) -> np.ndarray:
+    """Every number from offset `start` on, whatever the layout of the lines."""
+    table = str.maketrans({";": " ", '"': " ", ",": "." if decimal_commas else " "})
+    parts = [np.empty(0)]
+    gap = re.compile(r"\s")
+    while start < len(text):
+        boundary = gap.search(text, start + _CHUNK)
+        stop = boundary.end() if boundary else len(text)
+        chunk = text[start:stop].translate(table)
+        try:
+            parts.append(np.array(chunk.split(), dtype=np.float64))
+        except ValueError:
+            parts.append(_parse_slowly(chunk, text.count("\n", 0, start) + 1))
+        start = stop
+    return np.concatenate(parts)
+
+
+def _parse_slowly(chunk: str, first_line: int) -> np.ndarray:
+    values = []
+    for line_number, line in enumerate(chunk.split("\n"), first_line):
+        for token in line.partition("#")[0].split():
+            value = to_number(token)
+            if value is None:
+                raise GeommError(f"line {line_number} holds {token[:40]!r}, which is no number.")
+            values.append(value)
+    return np.array(values)
+
+
+def split_rows(text: str) -> list[Row]:
+    """The line number and cells of each row of a table. Blank rows and comments are left out."""
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip(' \t,;|"') and not line.lstrip().lower().startswith(("#", "sep="))
+    ]
+    sample = [re.sub('"[^"]*"', "q", line).strip() for _, line in lines[-20:]]
+    separator = next((s for s in ";\t|," if 2 * sum(s in t for t in sample) > len(sample)), None)
+    if separator == "," and any(re.search(r"\d +-?\d+,\d|\d,\d+ +-?\d", t) for t in sample):
+        separator = None
+    rows = []
+    for number, line in lines:
+        plain = line if separator else " ".join(line.split())
+        try:
+            cells = next(csv.reader([plain], delimiter=separator or " ", skipinitialspace=True))
+        except csv.Error as error:
+            raise GeommError(f"line {number} is no row of a table: {error}.") from None
+        rows.append((number, [cell.strip() for cell in cells]))
+    check_decimal_commas(" ".join(c for _, row in rows for c in row if "," in c and to_number(c)))
+    return rows
+
+
+def mark_no_data(values: np.ndarray, nodata: float | None = None) -> np.ndarray:
+    """The values with NaN for the no-data codes of the common tools, and for `nodata`."""
+    missing = np.isin(values, _NO_DATA_CODES if nodata is None else (*_NO_DATA_CODES, nodata))
+    if values.dtype.kind == "f":
+        missing |= np.abs(values) >= np.float32(1e21)
+    return np.where(missing, np.nan, values) if missing.any() else values
