@@ -36,4 +36,6 @@ def channel_network(size: int = 256, seed: int = 4) -> np.ndarray:
     for xs, ys in lines:
         clear[np.rint(2 * (ys + margin)).astype(int), np.rint(2 * (xs + margin)).astype(int)] = False
     inner = slice(2 * margin, 2 * (margin + size), 2)
-    return (ndimage.distance_transform_edt(clear)[inner, inner] <= 2 * half_width).astype(np.int8)
+    bodies = ndimage.label(ndimage.distance_transform_edt(clear)[inner, inner] <= 2 * half_width)[0]
+    # The border can cut a bend off the network.
+    return (bodies == 1 + np.bincount(bodies.ravel())[1:].argmax()).astype(np.int8)

@@ -8,6 +8,7 @@ Synthesis works on logits, one for each channel.
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -105,10 +106,18 @@ def to_channels(variables: Variables, values: np.ndarray) -> np.ndarray:
     return channels
 
 
+def _softmax(logits: Array) -> Array:
+    """Column by column, because a CPU is several times slower at reducing a short last axis."""
+    top = functools.reduce(jnp.maximum, jnp.unstack(jax.lax.stop_gradient(logits), axis=-1))
+    odds = [jnp.exp(column - top) for column in jnp.unstack(logits, axis=-1)]
+    scale = 1 / functools.reduce(jnp.add, odds)
+    return jnp.stack([column * scale for column in odds], axis=-1)
+
+
 def squash(variables: Variables, logits: Array) -> Array:
     """Logits -> channels, smoothly: tanh, or its counterpart for several facies."""
     parts = [
-        2 * jax.nn.softmax(2 * logits[..., span]) - 1 if v.width > 1 else jnp.tanh(logits[..., span])
+        2 * _softmax(2 * logits[..., span]) - 1 if v.width > 1 else jnp.tanh(logits[..., span])
         for v, span in spans(variables)
     ]
     return jnp.concatenate(parts, axis=-1)
@@ -121,7 +130,11 @@ def facies_scores(part: Array) -> Array:
 
 def nearest_facies(part: Array) -> Array:
     """The index of the facies that one variable's logits or channels are nearest to."""
-    return (part.argmax(axis=-1) if part.shape[-1] > 1 else part[..., 0] > 0).astype(jnp.int8)
+    best, *rivals = jnp.unstack(facies_scores(part), axis=-1)
+    index = jnp.zeros(best.shape, jnp.int8)
+    for facies, rival in enumerate(rivals, 1):
+        index, best = jnp.where(rival > best, facies, index), jnp.maximum(rival, best)
+    return index
 
 
 def harden(variables: Variables, channels: Array) -> Array:

@@ -94,6 +94,8 @@ def read_tiff(path: Path, axes: str | None) -> Grid:
         if series.axes[-3:] == "SYX" and page.photometric == tifffile.PHOTOMETRIC.RGB and not axes:
             # tifffile stores a plain array of three or four layers as colour planes.
             array = array if tiff.is_shaped else np.moveaxis(array, -3, -1)
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not axes:
+            return _from_colours(np.flip(page.colormap.T[array] >> 8, -3))
         in_colour = page.photometric == tifffile.PHOTOMETRIC.RGB and array.shape[-1] in (3, 4)
         if in_colour and array.dtype == np.uint8 and not axes:
             return _from_colours(np.flip(array, -3))

@@ -136,5 +136,5 @@ def mark_no_data(values: np.ndarray, nodata: float | None = None) -> np.ndarray:
     """The values with NaN for the no-data codes of the common tools, and for `nodata`."""
     missing = np.isin(values, _NO_DATA_CODES if nodata is None else (*_NO_DATA_CODES, nodata))
     if values.dtype.kind == "f":
-        missing |= np.abs(values) >= np.float32(1e21)
+        missing |= np.abs(values) >= np.float64(1e21)
     return np.where(missing, np.nan, values) if missing.any() else values

@@ -1,0 +1,1 @@
+"""The benchmark: geomm beside its peers, on the same work in one run."""

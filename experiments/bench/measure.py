@@ -1,0 +1,56 @@
+"""Timing, peak memory, and tables."""
+
+import concurrent.futures
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+Table = dict[str, dict[str, float]]
+
+
+def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
+    """The median time of the work, after one call that compiles it."""
+    times = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        jax.block_until_ready(work())
+        times.append(time.perf_counter() - began)
+    return float(np.median(times[1:]))
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """The result and time of one call."""
+    began = time.perf_counter()
+    return work(), time.perf_counter() - began
+
+
+def _with_peak(work: Callable[..., Any], arguments: tuple) -> tuple[Any, float]:
+    result = work(*arguments)
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's rusage would count the parent's memory too.
+        own = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    else:
+        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return result, own / 1e9
+
+
+def isolated(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result of the work in a fresh process, and that process's peak memory in GB."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, work, arguments).result()
+
+
+def markdown(table: Table) -> str:
+    """The table in Markdown."""
+    columns = list(dict.fromkeys(column for row in table.values() for column in row))
+    lines = [["", *columns], ["---"] * (1 + len(columns))]
+    for name, row in table.items():
+        lines.append([name, *("" if c not in row else f"{row[c]:.3g}" if row[c] < 1000 else f"{row[c]:,.0f}" for c in columns)])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -1,0 +1,114 @@
+"""Speed alone: the paper's preset beside PyTorch, the hot paths' arithmetic, and field sizes."""
+
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import geomm
+from experiments.bench import peers
+from experiments.bench.measure import Table, isolated, seconds, timed
+from geomm import pixels, sampling, training
+from geomm.conditions import Conditions
+from geomm.exemplar import Exemplar
+from geomm.grid import Shape, describe_size
+from geomm.io.files import write_npy_stream
+
+Work = Callable[[], Any]
+
+
+def _repeating(step: Callable[[Any, Any], tuple[Any, Any]], fixed: Any, state: Any) -> Work:
+    def work() -> Any:
+        nonlocal state
+        state, info = step(fixed, state)
+        return state, info
+
+    return work
+
+
+def _paper_in_geomm(exemplar: Exemplar) -> dict[str, Work]:
+    problem, state = training.init(exemplar, 256, preset="paper", encoder_steps=1)
+    model = jax.device_put(training.to_model(problem, state))
+    design = pixels.design(exemplar, 256, "paper", {})
+    stage = pixels.Stage(problem.terms, Conditions(), design, design.shape, (1, 1), design.config.steps)
+    return {
+        "training step": _repeating(training.train_step_in_place, problem, state),
+        "sampling 4": lambda: geomm.sample(model, 4),
+        "pixel step": _repeating(pixels.train_step, stage, pixels.init(stage)),
+    }
+
+
+def _paper_in_torch(exemplar: Exemplar) -> dict[str, Work]:
+    import torch
+
+    from experiments import torch_paper as paper
+
+    image, h, g = torch.tensor(exemplar.channels[..., 0]), paper.encoder(), paper.generator()
+    cells = torch.randn(1, 1, 256, 256, requires_grad=True)
+    amsgrad, adam = torch.optim.Adam(g.parameters(), amsgrad=True), torch.optim.Adam([cells], 0.01)
+
+    def sample() -> Any:
+        with torch.no_grad():
+            return g.eval()(torch.randn(4, 256, 1, 1)).numpy()
+
+    return {
+        "training step": lambda: paper.step(amsgrad, g.train()(torch.randn(4, 256, 1, 1)), image, h, 1e-8),
+        "sampling 4": sample,
+        "pixel step": lambda: paper.step(adam, cells.tanh(), image, h, 0),
+    }
+
+
+def paper(exemplar: Exemplar) -> Table:
+    """The paper's 256 network. The two versions take turns, so that a noisy machine hits both."""
+    versions = {"geomm s": _paper_in_geomm(exemplar)}
+    if peers.installed("torch"):
+        versions["PyTorch s"] = _paper_in_torch(exemplar)
+    table = {}
+    for task, repeats in (("training step", 1), ("sampling 4", 2), ("pixel step", 5)):
+        rounds = [[seconds(works[task], repeats) for works in versions.values()] for _ in range(3)]
+        times = np.median(rounds, axis=0)
+        table[task] = dict(zip(versions, times, strict=True)) | ({"ratio": times[1] / times[0]} if len(times) > 1 else {})
+    return table
+
+
+def _rate(function: Any, *arguments: Any, static: tuple = ()) -> dict[str, float]:
+    """XLA counts the operations in the program as written, before its own rewriting."""
+    lowered = function.lower(*arguments, *static)
+    compiled, compiling = timed(lowered.compile)
+    time = seconds(lambda: compiled(*arguments), 30)
+    return {"compile s": compiling, "ms": 1e3 * time, "GFLOP/s": lowered.cost_analysis()["flops"] / time / 1e9}
+
+
+def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
+    """The fast preset's steps and sampler beside a large matrix product."""
+    model, matrix = jax.device_put(geomm.load_model(run)), jnp.ones((2048, 2048))
+    stage = pixels.stages(exemplar, shape)[-1]
+    table = {
+        "2048² matrix product": _rate(jax.jit(jnp.matmul), matrix, matrix),
+        "training step": _rate(training.train_step, *training.init(exemplar, shape)),
+        "sampler, 2 grids": _rate(sampling.sample_tiles, model, model.latents(2, shape), model.shifts(2), static=(shape,)),
+        "finest pixel step": _rate(pixels.train_step, stage, pixels.init(stage)),
+    }
+    peak = table["2048² matrix product"]["GFLOP/s"]
+    return {name: row | {"of the product's": row["GFLOP/s"] / peak} for name, row in table.items()}
+
+
+def _stream(run: str, n: int, shape: Shape) -> float:
+    model = geomm.load_model(run)
+    with tempfile.TemporaryDirectory() as folder:
+        return timed(lambda: write_npy_stream(f"{folder}/all.npy", n, sampling.stream(model, n, shape, 0, Conditions())))[1]
+
+
+def field(run: str, ndim: int) -> Table:
+    """Field-size requests streamed to disk, each beside one of a tenth of its cells."""
+    requests: list[tuple[int, Shape]] = [(1, (64, 229, 229)), (1, (128, 512, 512))]
+    if ndim == 2:
+        requests = [(1, (2590, 2590)), (1, (8192, 8192)), (1000, (256, 256)), (10_000, (256, 256))]
+    table = {}
+    for n, shape in requests:
+        time, peak = isolated(_stream, run, n, shape)
+        table[f"{n:,} of {describe_size(shape)}"] = {"s": time, "ns a cell": 1e9 * time / n / np.prod(shape), "GB": peak}
+    return table

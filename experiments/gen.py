@@ -1,0 +1,54 @@
+"""Train a generator on one training image, and write realizations of it.
+
+    python -m experiments.gen --size=256 --exemplar=channels.sgems --out=runs/channels
+
+It writes realizations.npy, report.png, metrics.json and the trained model. If it is stopped, the
+same command goes on from where it was.
+"""
+
+import sys
+from collections.abc import Sequence
+
+from experiments import cli, options, outputs
+from experiments.cli import Flag
+from geomm import devices, folders, runs, sampling, training
+
+FLAGS: cli.Groups = {
+    "Main options": (
+        options.EXEMPLAR,
+        Flag("size", str, "256", options.SIZE_HELP),
+        options.SAMPLES,
+        options.SEED,
+        Flag("out", str, "runs/gen", "The folder to write, local or gs://."),
+        options.FORMAT,
+        options.PRESET,
+    ),
+    "Reading the training image": options.READING,
+    "Wells and other data": options.CONDITIONS,
+    "Settings (the preset gives the defaults)": options.GENERATOR_SETTINGS,
+    "Several hosts": cli.HOSTS,
+}
+
+
+def _generate(values: cli.Values) -> None:
+    exemplar = options.exemplar_of(values)
+    cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
+    design = training.design(exemplar, values.size, values.preset, options.settings_of(values))
+    spec = design.spec
+    ensemble = outputs.Ensemble(values, spec.variables, spec.shape, spec.colours)
+    sampling.check_sampling(spec, spec.shape, ensemble.conditions)
+    with folders.locked(values.out) as folder:
+        ensemble.reserve(folder, "the generator of this folder")
+        model, history = runs.run_training(exemplar, design, values.seed, folder, devices.is_writer())
+        grids = sampling.stream(model, values.samples, spec.shape, values.seed, ensemble.conditions)
+        ensemble.write(folder, cli.progress(grids, values.samples))
+        outputs.write_report(folder, exemplar, ensemble.first, ensemble.conditions, history)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command."""
+    return cli.run(__doc__, FLAGS, _generate, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,54 @@
+"""Write realizations by optimising their cells directly, with no generator to train.
+
+    python -m experiments.optimize --size=256 --exemplar=channels.sgems --samples=8
+
+It takes a second or two for each, and writes realizations.npy, report.png and metrics.json. If it
+is stopped, the same command goes on from where it was.
+"""
+
+import sys
+from collections.abc import Sequence
+
+from experiments import cli, options, outputs
+from experiments.cli import Flag
+from geomm import devices, folders, pixels, runs
+
+FLAGS: cli.Groups = {
+    "Main options": (
+        options.EXEMPLAR,
+        Flag("size", str, "256", options.SIZE_HELP),
+        options.SAMPLES,
+        options.SEED,
+        Flag("out", str, "runs/optimize", "The folder to write, local or gs://."),
+        options.FORMAT,
+        options.PRESET,
+        Flag("despeckle", int, 0, "Remove the bodies of fewer cells than this. 0 is off."),
+    ),
+    "Reading the training image": options.READING,
+    "Wells and other data": options.CONDITIONS,
+    "Settings (the preset gives the defaults)": options.PIXEL_SETTINGS,
+    "Several hosts": cli.HOSTS,
+}
+
+
+def _optimize(values: cli.Values) -> None:
+    exemplar = options.exemplar_of(values)
+    cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
+    design = pixels.design(exemplar, values.size, values.preset, options.settings_of(values))
+    ensemble = outputs.Ensemble(values, exemplar.variables, design.shape, exemplar.grid.colours)
+    run = runs.PixelRun(
+        exemplar, design, values.samples, values.seed, ensemble.conditions, values.despeckle, values.out, devices.is_writer()
+    )
+    with folders.locked(values.out) as folder:
+        ensemble.reserve(folder, "pixel optimisation", copies=2)
+        ensemble.write(folder, run)
+        outputs.write_report(folder, exemplar, ensemble.first, ensemble.conditions, run.history)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command."""
+    return cli.run(__doc__, FLAGS, _optimize, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,94 @@
+"""The flags that several commands share, and what they stand for."""
+
+import dataclasses
+from typing import Any
+
+from experiments.cli import Flag, Values, numbers
+from geomm import config
+from geomm.conditions import Data
+from geomm.exemplar import Exemplar, load_exemplar
+
+SIZE_HELP = "Cells of each realization: 256, NXxNY or NXxNYxNZ."
+EXEMPLAR = Flag(
+    "exemplar",
+    str,
+    "synthetic",
+    "The training image: a GSLIB, SGeMS, PNG, TIFF, .npy or CSV file, 'strebelle' (downloaded once) "
+    "or 'synthetic' (built in).",
+)
+SAMPLES = Flag("samples", int, 32, "How many realizations to write.")
+SEED = Flag("seed", int, 0, "The same seed gives the same realizations.")
+PRESET = Flag("preset", str, "fast", "'fast', or 'paper' for Chan and Elsheikh's settings.")
+FORMAT = Flag(
+    "format", list, None, "Beside realizations.npy, write a file for each realization: gslib, vtk, grdecl, tiff or png."
+)
+READING = (
+    Flag("kind", list, "auto", "categorical (facies) or continuous: one for all variables, or one for each."),
+    Flag("variable", list, None, "The variables to use, by name or number. All by default."),
+    Flag("exemplar_size", str, None, "NXxNY[xNZ] of a classic GSLIB file, whose header lacks it."),
+    Flag("axes", str, None, "The stored axes of an array or TIFF, such as xyz, or yxv with variables last."),
+    Flag("nodata", float, None, "A value that marks cells without data, beside the usual ones."),
+)
+CONDITIONS = (
+    Flag("hard_data", str, None, "Wells to honour: a GSLIB point file, or CSV with x, y, [z,] value."),
+    Flag("origin", list, None, "X,Y[,Z] of the grid's lower corner. 0 by default."),
+    Flag("spacing", list, None, "The cell size, D or DX,DY[,DZ]. 1 by default."),
+    Flag("soft_data", str, None, "A grid with a probability map for each facies."),
+    Flag("soft_weight", float, 1.0, "How strongly the probability maps pull."),
+    Flag("proportions", list, None, "The share of each facies, in the order of their codes: 0.6,0.4."),
+    Flag("mask", str, None, "A grid with 0 in the inactive cells, which come out as no data."),
+)
+_SETTING_HELP = {
+    "steps": "Optimisation steps. More take longer and fit better.",
+    "learning_rate": "The optimiser's step size.",
+    "encoder": f"How patches are compared: {', '.join(config.ENCODERS)}.",
+    "encoder_steps": "Training steps of the autoencoder.",
+    "vgg_weights": "For --encoder=vgg, a .safetensors or .npz file of VGG-19.",
+    "kernel": f"One of {', '.join(config.KERNELS)}.",
+    "estimator": "The form of the MMD: unbiased or biased.",
+    "patch_size": "The side of a patch, for randproj, pca and autoencoder.",
+    "patches": "Patches drawn from each image at each step.",
+    "network": "The generator: field (any size) or paper.",
+    "width": "The generator's width in channels.",
+    "latent": "Latent values for each latent cell, or in all for the paper's network.",
+    "batch": "Images in each training step.",
+    "temperature": "The weight λ of the entropy, which trades fit for diversity.",
+    "critic_weight": "The weight of the learned critic. 0 leaves only the fixed kernel.",
+    "two_point_weight": "The weight of the two-point statistics.",
+    "topology_weight": "The weight of the Euler characteristic, which mends broken bodies.",
+}
+GENERATOR_SETTINGS = tuple(
+    Flag(field.name, type(field.default), None, _SETTING_HELP[field.name]) for field in dataclasses.fields(config.Config)
+)
+PIXEL_SETTINGS = tuple(flag for flag in GENERATOR_SETTINGS if flag.name not in config.GENERATOR_ONLY)
+
+
+def exemplar_of(values: Values) -> Exemplar:
+    """The exemplar that the flags name."""
+    kind = values.kind[0] if len(values.kind) == 1 else values.kind
+    return load_exemplar(
+        values.exemplar,
+        kind=kind,
+        variable=values.variable or (),
+        size=values.exemplar_size,
+        axes=values.axes,
+        nodata=values.nodata,
+    )
+
+
+def data_of(values: Values) -> Data:
+    """The conditioning data that the flags name."""
+    return Data(
+        values.hard_data,
+        numbers(values, "origin"),
+        numbers(values, "spacing"),
+        values.soft_data,
+        values.soft_weight,
+        numbers(values, "proportions") or None,
+        values.mask,
+    )
+
+
+def settings_of(values: Values) -> dict[str, Any]:
+    """The settings that the user gave."""
+    return {name: values[name].value for name in _SETTING_HELP if name in values and values[name].value is not None}

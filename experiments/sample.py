@@ -1,0 +1,52 @@
+"""Write more realizations from a trained generator, at any size and with any wells.
+
+    python -m experiments.sample --run=runs/channels --samples=1000 --size=600x400 --out=runs/more
+
+It needs neither the training image nor training, and writes realizations.npy. With wells or other
+data it also writes report.png.
+"""
+
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+from experiments import cli, options, outputs
+from experiments.cli import Flag
+from geomm import devices, folders, load_model, plots, reports, sampling
+from geomm.model import shape_for
+
+FLAGS: cli.Groups = {
+    "Main options": (
+        Flag("run", str, None, "The folder that experiments.gen wrote.", required=True),
+        Flag("size", str, None, f"{options.SIZE_HELP} The run's by default."),
+        options.SAMPLES,
+        options.SEED,
+        Flag("out", str, "runs/sample", "The folder to write, local or gs://."),
+        options.FORMAT,
+    ),
+    "Wells and other data": options.CONDITIONS,
+    "Several hosts": cli.HOSTS,
+}
+
+
+def _sample(values: cli.Values) -> None:
+    model = load_model(values.run)
+    spec, shape = model.spec, shape_for(model, values.size)
+    ensemble = outputs.Ensemble(values, spec.variables, shape, spec.colours)
+    grids = sampling.stream(model, values.samples, shape, values.seed, ensemble.conditions)
+    with folders.locked(values.out) as folder:
+        ensemble.reserve(folder, folders.digest(model))
+        ensemble.write(folder, cli.progress(grids, values.samples))
+        if ensemble.conditions.steers and devices.is_writer():
+            figure = reports.draw_conditional(spec.variables, spec.colours, np.array(ensemble.first), ensemble.conditions)
+            plots.save_figure(folder / "report.png", figure)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command."""
+    return cli.run(__doc__, FLAGS, _sample, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

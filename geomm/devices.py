@@ -1,0 +1,65 @@
+"""Spreading a batch over the visible devices. State is replicated, and one device is no special case."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+def batch_sharding(batch: int) -> NamedSharding:
+    """Split a leading axis of this length over as many devices as divide it. The rest repeat it."""
+    devices = np.array(jax.devices())
+    mesh = Mesh(devices.reshape(math.gcd(batch, len(devices)), -1), ("batch", "spare"))
+    return NamedSharding(mesh, PartitionSpec("batch"))
+
+
+def replicated(sharding: NamedSharding) -> NamedSharding:
+    """A whole copy on each of the same devices."""
+    return NamedSharding(sharding.mesh, PartitionSpec())
+
+
+def place(tree: Any, sharding: NamedSharding) -> Any:
+    """Put arrays that every process holds whole on the devices."""
+
+    def put(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+    return jax.tree.map(put, tree)
+
+
+def describe_split(batch: int) -> str:
+    """What to tell the user if the devices do not divide the batch, and else nothing."""
+    count = jax.device_count()
+    if batch % count == 0:
+        return ""
+    return (
+        f"The {count} devices do not divide the batch of {batch}. It is split "
+        f"{math.gcd(batch, count)} way(s) and the other devices repeat that work, so the result "
+        f"is that of one device. A batch of {batch + -batch % count} would give each its own share."
+    )
+
+
+def is_writer() -> bool:
+    """Whether this process is the one that writes files."""
+    return jax.process_index() == 0
+
+
+def meet(name: str) -> None:
+    """Wait until every process has come this far."""
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices(name)
+
+
+def fetch(tree: Any, sharding: NamedSharding) -> Any:
+    """Split arrays, whole, in every process's memory."""
+    if not sharding.is_fully_addressable:
+        tree = jax.jit(_same, out_shardings=replicated(sharding))(tree)
+    return jax.device_get(tree)
+
+
+def _same(tree: Any) -> Any:
+    return tree

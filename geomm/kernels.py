@@ -1,0 +1,132 @@
+"""Kernels, the maximum mean discrepancy and the nearest-neighbour entropy.
+
+A kernel is any function from (m, d) and (n, d) points to their (m, n) matrix. Fix the settings
+of those here with `functools.partial`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from geomm.errors import GeommError
+
+__all__ = [
+    "gaussian",
+    "knn_entropy",
+    "laplace",
+    "linear",
+    "median_distance",
+    "mmd2",
+    "polynomial",
+    "rational_quadratic",
+]
+
+Kernel = Callable[[Array, Array], Array]
+_TINY = 1e-12
+
+
+@jax.jit
+def linear(x: Array, y: Array) -> Array:
+    """k = x·y, in full precision: accelerators would otherwise round the factors."""
+    return jnp.matmul(x, y.T, precision=lax.Precision.HIGHEST)
+
+
+def squared_distances(x: Array, y: Array) -> Array:
+    """|x − y|² through one matrix product, clamped at zero against rounding."""
+    centre = lax.stop_gradient(y.mean(axis=0))
+    x, y = x - centre, y - centre
+    return jnp.maximum((x * x).sum(axis=1)[:, None] + (y * y).sum(axis=1) - 2 * linear(x, y), 0)
+
+
+@functools.partial(jax.jit, static_argnames="alpha")
+def rational_quadratic(x: Array, y: Array, length: ArrayLike = 1.0, alpha: float = 0.5) -> Array:
+    """k = (1 + |x − y|² / (2 α l²))^−α."""
+    base = 1 + squared_distances(x, y) * (0.5 / (alpha * jnp.square(length)))
+    return lax.rsqrt(base) if alpha == 0.5 else base**-alpha
+
+
+@jax.jit
+def gaussian(x: Array, y: Array, length: ArrayLike = 1.0) -> Array:
+    """k = exp(−|x − y|² / (2 l²))."""
+    return jnp.exp(-0.5 * squared_distances(x, y) / jnp.square(length))
+
+
+@jax.jit
+def laplace(x: Array, y: Array, length: ArrayLike = 1.0) -> Array:
+    """k = exp(−|x − y| / l), with a zero gradient where x = y.
+
+    A root magnifies the rounding of `squared_distances`, so this takes true differences.
+    """
+    squares = jnp.square(x[:, None] - y).sum(axis=-1)
+    return jnp.exp(-jnp.sqrt(jnp.maximum(squares, _TINY**2)) / length)
+
+
+@functools.partial(jax.jit, static_argnames="degree")
+def polynomial(x: Array, y: Array, degree: int = 2, offset: ArrayLike = 0.0) -> Array:
+    """k = (x·y + offset)^degree."""
+    return (linear(x, y) + offset) ** degree
+
+
+def _kth_smallest(values: Array, k: Array) -> Array:
+    """Select among non-negative floats by bisecting their bits, which is faster than a sort."""
+    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+
+    def decide(i: Array, found: Array) -> Array:
+        trial = found | (jnp.int32(1 << 30) >> i.astype(jnp.int32))
+        return jnp.where((bits < trial[:, None]).sum(axis=1) <= k, trial, found)
+
+    found = lax.fori_loop(jnp.int32(0), jnp.int32(31), decide, jnp.zeros(len(k), jnp.int32))
+    return lax.bitcast_convert_type(found, jnp.float32)
+
+
+@jax.jit
+def median_distance(x: Array, y: Array | None = None) -> Array:
+    """The median heuristic's length: the median distance from x to y, or within x alone.
+
+    No gradient goes through it. It is at least 1e-6, so that a kernel stays finite.
+    """
+    x, y = lax.stop_gradient((x, y))
+    squares = squared_distances(x, x if y is None else y)
+    squares = squares[jnp.triu_indices(len(x), 1)] if y is None else squares.ravel()
+    middle = _kth_smallest(squares, jnp.array([(len(squares) - 1) // 2, len(squares) // 2]))
+    return jnp.sqrt(jnp.maximum(middle, _TINY)).mean()
+
+
+def mmd2(x: Array, y: Array, kernel: Kernel = rational_quadratic, *, biased: bool = False) -> Array:
+    """MMD² = E k(x, x′) + E k(y, y′) − 2 E k(x, y), for (m, d) and (n, d) samples.
+
+    The unbiased form leaves each point's pairing with itself out, and can be negative. The
+    biased form, the paper's equation, keeps it. The kernel may close over traced values, so this
+    function is compiled as part of its caller, and the kernels on their own.
+    """
+    if x.ndim != 2 or x.shape[1:] != y.shape[1:] or min(len(x), len(y)) < (1 if biased else 2):
+        raise GeommError(f"MMD needs (m, d) and (n, d) samples of two or more: {x.shape}, {y.shape}.")
+
+    def within(points: Array) -> Array:
+        matrix, n = kernel(points, points), len(points)
+        return matrix.mean() if biased else (matrix.sum() - jnp.trace(matrix)) / (n * (n - 1))
+
+    return within(x) + within(y) - 2 * kernel(x, y).mean()
+
+
+@functools.partial(jax.jit, static_argnames="k")
+def knn_entropy(samples: Array, k: int | None = None) -> Array:
+    """Ĥ = (c / N) Σ log ρᵢ, the Kozachenko-Leonenko entropy without its constant.
+
+    Each of the N samples has c components, and ρᵢ is the distance from sample i to its k-th
+    nearest other sample. By default k = round(√N). Coincident samples count as 1e-6 apart.
+    """
+    count = len(samples)
+    k = round(math.sqrt(count)) if k is None else k
+    if not 1 <= k < count:
+        raise GeommError(f"The entropy needs 1 <= k < N, but k = {k} and N = {count}.")
+    flat = samples.reshape(count, -1)
+    squares = jnp.where(jnp.eye(count, dtype=bool), jnp.inf, squared_distances(flat, flat))
+    neighbour = lax.top_k(-lax.stop_gradient(squares), k)[1][:, -1]
+    exact = jnp.square(flat - flat[neighbour]).sum(axis=1)
+    return 0.5 * flat.shape[1] * jnp.log(jnp.maximum(exact, _TINY)).mean()

@@ -1,0 +1,97 @@
+"""Running many steps: progress, the check that the loss is finite, and when to save."""
+
+import time
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from geomm.errors import GeommError
+
+SAVE_SECONDS = 20.0
+_WAIT_SECONDS = 1.0
+Step = Callable[[Any, int], tuple[Any, Any]]
+
+
+class Checkpointing(Protocol):
+    """Somewhere to keep a loop's state."""
+
+    def save(self, step: int, state: Any, history: np.ndarray) -> None:
+        """Keep the state after `step` steps, with the figures of each step so far."""
+
+    def latest(self) -> tuple[int, Callable[[Any], Any], np.ndarray] | None:
+        """The last step kept, a function that fills a like state with its arrays, and the history."""
+
+
+class Loop:
+    """`total` steps, resumed from and saved to `saved` if that is given.
+
+    The host waits on the device about once a second, and not at every step.
+    """
+
+    def __init__(self, total: int, label: str, progress: bool, saved: Checkpointing | None) -> None:
+        self.total, self._saved = total, saved
+        found = saved.latest() if saved else None
+        self.done, self._fill, history = found or (0, None, None)
+        self._history = [] if history is None else [history]
+        self._last_save = time.monotonic()
+        self._bar = tqdm(total=total, initial=self.done, desc=label, unit="step", disable=not progress, mininterval=1)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._bar.close()
+
+    @property
+    def history(self) -> np.ndarray:
+        """(steps, figures) so far."""
+        return np.concatenate(self._history)
+
+    def restore(self, fresh: Any) -> Any:
+        """The saved state in the form of `fresh` the first time, if there is one. Else `fresh`."""
+        fill, self._fill = self._fill, None
+        return fill(fresh) if fill else fresh
+
+    def run(self, step: Step, state: Any, until: int | None = None) -> Any:
+        """Call `step(state, index) -> (state, figures)` up to step `until`, or to the end."""
+        until, burst = until or self.total, 1
+        while self.done < until:
+            began, figures = time.monotonic(), []
+            for index in range(self.done, min(self.done + burst, until)):
+                state, info = step(state, index)
+                figures.append(info)
+            rows = np.array(jax.device_get(figures), np.float32).reshape(len(figures), -1)
+            if not np.isfinite(rows).all():
+                self._stop(self.done + 1 + int(np.isfinite(rows).all(axis=1).argmin()))
+            self._history.append(rows)
+            self._advance(len(rows))
+            burst = int(np.clip(len(rows) * _WAIT_SECONDS / (time.monotonic() - began + 1e-6), 2, 256))
+            if self.done == self.total or time.monotonic() - self._last_save >= SAVE_SECONDS:
+                self._save(state)
+        return state
+
+    def _advance(self, steps: int) -> None:
+        first, self.done = len(self._history) <= 2 and steps == 1, self.done + steps
+        if first:  # Compilation would spoil the estimate of the time to go.
+            self._bar.n = self._bar.last_print_n = self._bar.initial = self.done
+            self._bar.start_t = self._bar.last_print_t = time.time()
+        else:
+            self._bar.update(steps)
+
+    def _save(self, state: Any) -> None:
+        if self._saved or self.done == self.total:
+            if not all(np.isfinite(leaf).all() for leaf in jax.device_get(jax.tree.leaves(state))):
+                self._stop(self.done)
+        self._last_save = time.monotonic()
+        if self._saved:
+            self._saved.save(self.done, state, self.history)
+
+    def _stop(self, step: int) -> None:
+        kept = " Any earlier checkpoint is kept." if self._saved else ""
+        raise GeommError(
+            f"The loss is not finite at step {step}.{kept} Start a new run with a lower "
+            "learning_rate or temperature."
+        )

@@ -1,0 +1,130 @@
+"""The networks of Chan and Elsheikh's two tables, computed in cheaper but equal ways."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from flax import linen as nn
+from jax import Array, lax
+
+from geomm.grid import Shape
+from geomm.nets.layers import convolve, trim
+from geomm.patches import fold, unfold
+
+_START = nn.initializers.normal(0.02)
+_batch_norm: Any = functools.partial(nn.BatchNorm, momentum=0.9, epsilon=1e-5)
+
+
+def _taps(x: Array, kernel: Array) -> Array:
+    """Each cell times each tap of an (inputs, 3, 3, outputs) kernel: (b, y, x, 3, 3, outputs)."""
+    products = x.reshape(-1, x.shape[-1]) @ kernel.reshape(len(kernel), -1)
+    return products.reshape(*x.shape[:-1], *kernel.shape[1:])
+
+
+def _neighbour(x: Array, axis: int, step: int, border: int) -> Array:
+    """The cell before or after each one. `border` counts inward to the cell that stands outside."""
+    n = x.shape[axis]
+    bounds = [(border, border + 1), (0, n - 1)] if step < 0 else [(1, n), (n - 1 - border, n - border)]
+    return jnp.concatenate([lax.slice_in_dim(x, a, b, axis=axis) for a, b in bounds], axis=axis)
+
+
+def upsampled_convolution(x: Array, kernel: Array) -> Array:
+    """Nearest ×2 upsampling, reflection padding and a 3×3 convolution.
+
+    Upsampling only repeats cells, so the products are taken once at the low resolution: a quarter
+    of the multiplications, in one matrix product.
+    """
+
+    def double(taps: Array, axis: int) -> Array:
+        before, centre, after = jnp.unstack(taps, axis=3)
+        even = _neighbour(before, axis, -1, 0) + centre + after
+        odd = before + centre + _neighbour(after, axis, 1, 0)
+        both = jnp.stack([even, odd], axis=axis + 1)
+        return both.reshape(*even.shape[:axis], -1, *even.shape[axis + 1 :])
+
+    return double(double(_taps(x, kernel), 1), 2)
+
+
+def _reflected_convolution(x: Array, kernel: Array) -> Array:
+    """Reflection padding and a 3×3 convolution, for few outputs."""
+    taps = _taps(x, kernel)
+    for axis in (1, 2):
+        before, centre, after = jnp.unstack(taps, axis=3)
+        taps = _neighbour(before, axis, -1, 1) + centre + _neighbour(after, axis, 1, 1)
+    return taps
+
+
+class PaperGenerator(nn.Module):
+    """A latent vector to the logits of one square size. The paper's last tanh is `squash`."""
+
+    channels: int
+    size: int
+    width: int
+    latent: int
+
+    @property
+    def stride(self) -> Shape:
+        """It has no lattice of latents to shift."""
+        return (1, 1)
+
+    def latent_shape(self, shape: Shape) -> Shape:
+        """One vector, whatever the shape."""
+        return (self.latent,)
+
+    @nn.compact
+    def __call__(self, z: Array, *, train: bool = False) -> Array:
+        doublings = self.size.bit_length() - 3
+        widths = [self.width << max(doublings - 1 - i, 0) for i in range(doublings + 1)]
+        x = z @ self.param("project", _START, (self.latent, 16 * widths[0]))
+        x = x.reshape(len(z), 4, 4, -1)
+        for i, width in enumerate(widths):
+            if i:
+                x = upsampled_convolution(x, self.param(f"up{i}", _START, (x.shape[-1], 3, 3, width)))
+            x = nn.relu(_batch_norm(not train, name=f"norm{i}")(x))
+        x = _reflected_convolution(x, self.param("last", _START, (x.shape[-1], 3, 3, self.channels)))
+        return x + self.param("bias", nn.initializers.zeros, (self.channels,))
+
+
+def _halving_convolution(x: Array, kernel: Array) -> Array:
+    """Conv(4, 2, 1) as a 2×2 convolution of folded cells, whose gradient needs no dilation."""
+    inputs, outputs = kernel.shape[2:]
+    folded = kernel.reshape(2, 2, 2, 2, inputs, outputs).transpose(0, 2, 1, 3, 4, 5)
+    x = fold(jnp.pad(x, [(0, 0), (1, 1), (1, 1), (0, 0)]), (2, 2))
+    return convolve(x, folded.reshape(2, 2, -1, outputs))
+
+
+def _widths(patch: int) -> list[int]:
+    return [32 << i for i in range(patch.bit_length() - 3)]
+
+
+class PatchEncoder(nn.Module):
+    """The autoencoder's first half: square patches to codes in (−1, 1)."""
+
+    code: int = 8
+
+    @nn.compact
+    def __call__(self, x: Array, *, train: bool = False) -> Array:
+        for i, width in enumerate(_widths(x.shape[1])):
+            x = _halving_convolution(x, self.param(f"down{i}", _START, (4, 4, x.shape[-1], width)))
+            x = nn.leaky_relu(_batch_norm(not train, name=f"norm{i}")(x), 0.2)
+        return jnp.tanh(nn.Dense(self.code, kernel_init=_START, name="code")(x.reshape(len(x), -1)))
+
+
+class PatchDecoder(nn.Module):
+    """The autoencoder's second half, used only while it trains.
+
+    ConvT(4, 2, 1) is a 2×2 convolution to four cells at once, unfolded.
+    """
+
+    patch: int
+    channels: int
+
+    @nn.compact
+    def __call__(self, codes: Array) -> Array:
+        first, *widths = _widths(self.patch)[::-1]
+        x = nn.Dense(16 * first, use_bias=False, kernel_init=_START)(codes).reshape(-1, 4, 4, first)
+        for i, width in enumerate([*widths, self.channels]):
+            x = jnp.pad(nn.relu(_batch_norm(False)(x)), [(0, 0), (1, 1), (1, 1), (0, 0)])
+            kernel = self.param(f"up{i}", _START, (2, 2, x.shape[-1], 4 * width))
+            x = trim(unfold(convolve(x, kernel), (2, 2)), 1)
+        return jnp.tanh(x + self.param("bias", nn.initializers.zeros, (self.channels,)))

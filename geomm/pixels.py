@@ -1,0 +1,248 @@
+"""Synthesis by minimising the MMD over the pixels themselves, in one stage or coarse to fine.
+
+    state = None
+    for stage in stages(exemplar, size=256):
+        state = init(stage, state, seed=0)
+        for _ in range(stage.steps):
+            state, loss = train_step(stage, state)
+    grids = realizations(stage, state)
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import struct
+from jax import Array, lax
+
+from geomm import devices
+from geomm.conditions import Conditions
+from geomm.config import Config, X, pixel_config
+from geomm.errors import check_whole
+from geomm.exemplar import Exemplar, Source, load_exemplar
+from geomm.grid import Shape, Size, describe_size, parse_size
+from geomm.loop import Checkpointing
+from geomm.model import score_logits
+from geomm.objective import PatchTerm, Term, discrepancy, static
+from geomm.resources import check_memory
+from geomm.scales import Scales, choose_scales
+from geomm.settling import settle
+from geomm.steering import blur, misfit, soft_pull
+from geomm.terms import build_terms, check_encoder
+from geomm.variables import LEVELS, Variables, channel_count, spans, squash
+
+__all__ = ["init", "realizations", "stages", "train_step"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """A checked request. With `pyramid` it goes coarse to fine, and else as in the paper."""
+
+    variables: Variables
+    shape: Shape
+    config: Config
+    scales: Scales
+    pyramid: bool
+
+    @property
+    def margin(self) -> Shape:
+        """The cells that a pyramid adds on each side and crops at the end, with its border effects."""
+        sides = zip(self.scales.patch, self.scales.pools[-1], strict=True)
+        return tuple(max(patch // 4, 1) * pool * self.pyramid for patch, pool in sides)
+
+
+class Stage(struct.PyTreeNode):
+    """One resolution: `steps` steps on images of `shape` cells, each standing for `pool` cells."""
+
+    terms: tuple[Term, ...]
+    conditions: Conditions
+    design: Design = static()
+    shape: Shape = static()
+    pool: Shape = static()
+    steps: int = static()
+
+
+class State(struct.PyTreeNode):
+    """A batch of images on their way, with one key each."""
+
+    step: Array
+    keys: Array
+    pixels: Array
+    optimizer: Any
+
+
+def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]) -> Design:
+    """Check the request, without any long work."""
+    shape, config = parse_size(size, exemplar.grid.ndim), pixel_config(preset, **settings)
+    check_encoder(exemplar, config, shape)
+    per_cell = 4000 if config.encoder == "vgg" else 200 + 100 * channel_count(exemplar.variables)
+    what = f"Optimising {describe_size(shape)} cells"
+    check_memory(per_cell * math.prod(shape), what, "A trained generator samples any size in tiles.")
+    pyramid = preset == "fast" and config.encoder == "multiscale"
+    return Design(exemplar.variables, shape, config, choose_scales(exemplar.channels), pyramid)
+
+
+def _coarsen(field: Any, design: Design, shape: Shape, pool: Shape) -> np.ndarray:
+    """A (*space, channels) field on a stage's cells: the mean of what is not NaN in each."""
+    ends = np.multiply(shape, pool) - design.margin - design.shape
+    field = np.pad(np.asarray(field, np.float32), [*zip(design.margin, ends, strict=True), (0, 0)], constant_values=np.nan)
+    blocks = field.reshape(*(n for pair in zip(shape, pool, strict=True) for n in pair), -1)
+    axes = tuple(range(1, 2 * len(shape), 2))
+    with np.errstate(invalid="ignore"):
+        return np.nansum(blocks, axes) / (~np.isnan(blocks)).sum(axes, dtype=np.float32)
+
+
+def _stage_conditions(given: Conditions, design: Design, shape: Shape, pool: Shape) -> Conditions:
+    if not given.steers:
+        return Conditions()
+    active = np.ones(design.shape, bool) if given.active is None else given.active
+    return Conditions(
+        wells=None if given.wells is None else _coarsen(given.wells, design, shape, pool),
+        odds=None if given.odds is None else np.nan_to_num(_coarsen(given.odds, design, shape, pool)),
+        shares=given.shares,
+        active=_coarsen(active[..., None], design, shape, pool)[..., 0] > 0,
+    )
+
+
+def build(
+    exemplar: Exemplar,
+    design: Design,
+    seed: int,
+    conditions: Conditions,
+    *,
+    progress: bool = False,
+    saved_encoder: Checkpointing | None = None,
+) -> tuple[Stage, ...]:
+    """`stages` for a request that `design` has checked."""
+    config, one = design.config, (1,) * len(design.shape)
+    terms = build_terms(exemplar, design.scales, config, seed, progress=progress, saved=saved_encoder)
+    if not design.pyramid:
+        held = _stage_conditions(conditions, design, design.shape, one)
+        return (Stage(terms, held, design, design.shape, one, config.steps),)
+    scales = [term for term in terms if isinstance(term, PatchTerm)]
+    coarsest = np.array(scales[-1].pool)
+    cells = np.ceil((design.shape + 2 * np.array(design.margin)) / coarsest)
+    whole = np.maximum(cells, 2 * np.array(design.scales.patch)) * coarsest
+    shares = np.array(X.get('sh',(1.0, 2.0, 3.0, 3.0, 3.0))[: len(scales)])
+    result = []
+    for level, steps in enumerate(np.maximum(1, np.round(config.steps * shares / shares.sum()))):
+        pool = scales[level].pool
+        shape = tuple(int(n) for n in whole // pool)
+        own = tuple(
+            term.replace(pool=tuple(int(p) for p in np.divide(term.pool, pool)))
+            for term in scales[level : level + X.get('nt',3)]
+        )
+        result.append(Stage(own, _stage_conditions(conditions, design, shape, pool), design, shape, pool, int(steps)))
+    return tuple(result[::-1])
+
+
+def stages(
+    exemplar: Source, size: Size = 256, *, preset: str = "fast", seed: int = 0, **settings: Any
+) -> tuple[Stage, ...]:
+    """The stages to go through in order. The arguments are those of `optimize`."""
+    check_whole("seed", seed, 0)
+    exemplar = load_exemplar(exemplar)
+    return jax.device_put(build(exemplar, design(exemplar, size, preset, settings), seed, Conditions()))
+
+
+def _rate(stage: Stage, step: Array) -> Array:
+    rate = stage.design.config.learning_rate
+    return rate * (1 - step / stage.steps) if stage.design.pyramid else jnp.asarray(rate)
+
+
+def _optimizer(stage: Stage) -> optax.GradientTransformation:
+    moments = (X.get('pb1',.8), 0.99, 1e-12) if stage.design.pyramid else ()
+    return optax.adam(lambda step: _rate(stage, step), *moments)
+
+
+def _start(stage: Stage, keys: Array, coarser: Array | None) -> State:
+    shape = (*stage.shape, channel_count(stage.design.variables))
+    if coarser is None:
+        pixels = jax.vmap(lambda key: jax.random.normal(key, shape))(keys)
+        pixels = (0.5 * pixels).clip(-1, 1) if stage.design.pyramid else pixels
+    else:
+        pixels = jax.image.resize(coarser, (len(keys), *shape), "linear")
+    keys = jax.vmap(lambda key: jax.random.split(key)[0])(keys)
+    state = State(jnp.zeros((), jnp.int32), keys, pixels, _optimizer(stage).init(pixels))
+    return _spread(state)
+
+
+_jitted_start = jax.jit(_start)
+
+
+def _spread(state: State) -> State:
+    split = devices.batch_sharding(len(state.keys))
+    return jax.tree.map(lambda a: lax.with_sharding_constraint(a, split if a.ndim else devices.replicated(split)), state)
+
+
+def init(stage: Stage, previous: State | None = None, *, seed: int = 0, members: Sequence[int] = (0,)) -> State:
+    """A stage's first state: the previous stage's images enlarged, or else noise.
+
+    `members` numbers the realizations of the seed that make up the batch.
+    """
+    if previous is not None:
+        return _jitted_start(stage, previous.keys, previous.pixels)
+    keys = np.stack([np.random.SeedSequence([seed, i]).generate_state(2) for i in members])
+    return _jitted_start(stage, devices.place(keys, devices.batch_sharding(len(keys))), None)
+
+
+def image_loss(stage: Stage, key: Array, pixels: Array) -> Array:
+    """The MMD² of one image. Outside a pyramid the image is tanh(pixels)."""
+    if not stage.design.pyramid:
+        return discrepancy(stage.terms, key, squash(stage.design.variables, pixels[None]), across=False)
+    pairs = zip(stage.terms, jax.random.split(key, len(stage.terms)), strict=True)
+    return jnp.stack([term.covering(key, pixels) for term, key in pairs if isinstance(term, PatchTerm)]).mean()
+
+
+def _steer(stage: Stage, pixels: Array, rate: Array) -> Array:
+    """Push the images towards their conditions, beside what the MMD asks."""
+    design, conditions = stage.design, stage.conditions
+    channels = pixels if design.pyramid else squash(design.variables, pixels)
+    pixels += X.get('psoft',0.06) * rate * soft_pull(design.variables, conditions, channels).clip(-4, 4)
+    if conditions.wells is not None:
+        widths = jnp.maximum(X.get('pw',.35) * np.divide(design.scales.grain, stage.pool), 0.4)
+        crowd = blur(1.0 * ~jnp.isnan(conditions.wells[None]), widths)
+        # A coarse cell only has to lean towards its well, since it holds other cells too.
+        strength = 1 / math.prod(stage.pool) ** (X.get('ps',1) / len(stage.pool))
+        pixels += strength * blur(misfit(conditions, channels) / jnp.maximum(crowd, 1), widths)
+    return pixels
+
+
+@jax.jit
+def train_step(stage: Stage, state: State) -> tuple[State, Array]:
+    """One Adam step on every image of the batch, and their mean MMD² before it."""
+
+    def descend(key: Array, pixels: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(image_loss, argnums=2)(stage, jax.random.fold_in(key, state.step), pixels)
+
+    losses, gradient = jax.vmap(descend)(state.keys, state.pixels)
+    updates, moments = _optimizer(stage).update(gradient, state.optimizer)
+    pixels = state.pixels + updates
+    if stage.conditions.steers:
+        pixels = _steer(stage, pixels, _rate(stage, state.step))
+    pixels = pixels.clip(-1, 1) if stage.design.pyramid else pixels
+    return _spread(State(state.step + 1, state.keys, pixels, moments)), losses.mean()
+
+
+def logits_of(stage: Stage, state: State) -> np.ndarray:
+    """The last stage's images as (n, *space, channels) logits, without the margin."""
+    design = stage.design
+    pixels = devices.fetch(state.pixels, devices.batch_sharding(len(state.keys)))
+    if not design.pyramid:
+        return pixels
+    logits = 2 * pixels[:, *(slice(m, m + n) for m, n in zip(design.margin, design.shape, strict=True))]
+    for variable, span in spans(design.variables):
+        for field in logits[..., span] if not variable.codes else ():
+            ranks = (field.ravel().argsort().argsort().reshape(field.shape) + 0.5) / field.size
+            field[...] = score_logits(np.interp(ranks, np.linspace(0, 1, LEVELS), variable.scores))
+    return logits
+
+
+def realizations(stage: Stage, state: State) -> np.ndarray:
+    """The last stage's images in the exemplar's codes and units."""
+    return np.stack([settle(stage.design.variables, Conditions(), image) for image in logits_of(stage, state)])

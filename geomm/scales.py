@@ -1,0 +1,88 @@
+"""Scales and patch sizes, from the exemplar's size and correlation lengths, axis by axis."""
+
+import dataclasses
+
+import numpy as np
+from scipy import ndimage
+
+from geomm import stats
+from geomm.grid import Shape
+
+_WINDOW = {2: 1024, 3: 128}
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    """How an exemplar is resolved. Each shape has one entry for each array axis.
+
+    Attributes:
+        grain: The block of cells that the generator's finest features stand for.
+        factors: The upsampling between its three levels, from coarse to fine.
+        patch: The side of a multi-scale patch, in pooled cells.
+        pools: The pooling of each scale of patches, from fine to coarse.
+        rough: For each channel, whether it varies from cell to cell: a continuous variable does,
+            and so do facies that the exemplar has as specks.
+    """
+
+    grain: Shape
+    factors: tuple[Shape, ...]
+    patch: Shape
+    pools: tuple[Shape, ...]
+    rough: tuple[bool, ...]
+
+    @property
+    def block(self) -> Shape:
+        """Half a grain: the finest detail that interpolated logits control."""
+        return tuple(max(1, g // 2) for g in self.grain)
+
+
+def correlation_lengths(channels: np.ndarray) -> tuple[float, ...]:
+    """The lag along each axis at which the correlation falls to 1/e, or else infinity."""
+    fields = [f for f in np.moveaxis(channels, -1, 0) if not np.isnan(f).all()]
+    level = (1 - np.exp(-1)) * sum(np.nanvar(field) for field in fields)
+    lengths = []
+    for axis, n in enumerate(channels.shape[:-1]):
+        curve = sum((stats.variogram(f, axis, n // 2 + 1) for f in fields), np.zeros(n // 2 + 1))
+        lag = int(np.argmax(curve > level))
+        lengths.append(float(np.interp(level, curve[lag - 1 : lag + 1], [lag - 1, lag])) if lag else np.inf)
+    return tuple(lengths)
+
+
+def _is_rough(field: np.ndarray) -> bool:
+    if (np.abs(field) < 1).any():
+        return True
+    # The Laplacian of ±1 values is this large only where every face neighbour differs.
+    alone = np.abs(ndimage.laplace(field)) == 4 * field.ndim
+    return bool(alone.mean() > 0.002)
+
+
+def _power_of_two(limit: float) -> int:
+    """The largest power of two within the limit, and at least 1."""
+    return 2 ** int(np.log2(max(limit, 1)))
+
+
+def choose_scales(channels: np.ndarray) -> Scales:
+    """The scales for an exemplar's (*space, channels) array."""
+    shape = channels.shape[:-1]
+    window = _WINDOW[len(shape)]
+    centre = channels[tuple(slice(max(n - window, 0) // 2, (n + window) // 2) for n in shape)]
+    lengths = correlation_lengths(centre)
+    # A grain must resolve the thinnest bodies, yet be coarse enough to see the longest ones.
+    grain = tuple(
+        min(2 if length < 3 else 4 if length < 24 else 8, _power_of_two(n / 6))
+        for n, length in zip(shape, lengths, strict=True)
+    )
+    factors = tuple(
+        tuple(2 if g * reach <= n else 1 for n, g in zip(shape, grain, strict=True)) for reach in (12, 6)
+    )
+    side = 8 if len(shape) == 2 else 4
+    patch = tuple(min(side, max(2, n // 2)) for n in shape)
+    pools = [(1,) * len(shape)] + [
+        tuple(
+            _power_of_two(min(span * g / side, n / (2 * p)))
+            for n, g, p in zip(shape, grain, patch, strict=True)
+        )
+        for span in (2, 4, 8, 16)
+    ]
+    rough = tuple(map(_is_rough, np.moveaxis(centre, -1, 0)))
+    return Scales(grain, factors, patch, tuple(dict.fromkeys(pools)), rough)

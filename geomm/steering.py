@@ -1,0 +1,38 @@
+"""The pull of wells and soft data on an image, shared by latent fitting and pixel optimisation."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from geomm.conditions import Conditions, facies_variable
+from geomm.variables import Variables
+
+
+def blur(field: Array, widths: Array) -> Array:
+    """Spread each cell of (batch, *space, channels) into a Gaussian bump of height 1."""
+    for axis in range(1, field.ndim - 1):
+        cells = jnp.arange(field.shape[axis])
+        bumps = jnp.exp(-0.5 * jnp.minimum(jnp.square((cells[:, None] - cells) / widths[axis - 1]), 100))
+        field = jnp.moveaxis(jnp.tensordot(field, bumps, (axis, 0)), -1, axis)
+    return field
+
+
+def misfit(conditions: Conditions, channels: Array) -> Array:
+    """How far each well's channels are from its datum, and 0 in every other cell."""
+    if conditions.wells is None:
+        return jnp.zeros_like(channels)
+    return jnp.nan_to_num(conditions.wells - channels)
+
+
+def soft_pull(variables: Variables, conditions: Conditions, channels: Array) -> Array:
+    """The direction in which the maps and the proportions want each cell to change."""
+    pull = jnp.zeros_like(channels)
+    active = 1.0 if conditions.active is None else conditions.active[..., None]
+    if conditions.odds is not None:
+        pull += conditions.odds
+    if conditions.shares is not None:
+        variable, span = facies_variable(variables, "Proportions")
+        weights = jnp.ones(channels.shape[1:-1])[..., None] * active
+        axes = tuple(range(1, channels.ndim - 1))
+        shares = ((channels[..., span] + 1) / 2 * weights).sum(axes, keepdims=True) / weights.sum()
+        pull = pull.at[..., span].add(40 * (conditions.shares[-variable.width :] - shares))
+    return pull * active

@@ -1,0 +1,261 @@
+"""The paper's Algorithm 1: train a generator to minimise mean MMD² − λ · entropy.
+
+    problem, state = init(exemplar, size=256)
+    for _ in range(problem.config.steps):
+        state, info = train_step(problem, state)
+    model = to_model(problem, state)
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import struct
+from jax import Array, lax
+from jax.sharding import NamedSharding
+
+from geomm import devices, topology, two_point
+from geomm.config import Config, generator_config
+from geomm.critic import Contest, make_contest
+from geomm.errors import GeommError, check_whole
+from geomm.exemplar import Exemplar, Source, load_exemplar
+from geomm.grid import Shape, Size, describe_size, parse_size
+from geomm.kernels import knn_entropy
+from geomm.loop import Checkpointing
+from geomm.model import Model, Network, Spec, calibrate
+from geomm.nets.field import FieldGenerator
+from geomm.nets.paper import PaperGenerator
+from geomm.objective import Term, discrepancy, static
+from geomm.optimizers import critic_optimizer, generator_optimizer
+from geomm.resources import check_memory
+from geomm.scales import Scales, choose_scales
+from geomm.terms import build_terms, check_encoder
+from geomm.topology import Topology
+from geomm.two_point import TwoPoint
+from geomm.variables import harden, squash
+
+__all__ = ["init", "to_model", "train_step"]
+
+
+class Problem(struct.PyTreeNode):
+    """All that stays fixed while a generator trains."""
+
+    terms: tuple[Term, ...]
+    contest: Contest | None
+    two_point: TwoPoint | None
+    topology: Topology | None
+    spec: Spec = static()
+    config: Config = static()
+    sharding: NamedSharding = static()
+    optimizer: optax.GradientTransformation | None = static()
+
+
+class State(struct.PyTreeNode):
+    """All that resuming needs."""
+
+    step: Array
+    key: Array
+    weights: Any
+    optimizer: Any
+    average: Any
+    critic: Any
+    critic_optimizer: Any
+    two_point_errors: Any
+    pressure: Any
+
+
+class Info(NamedTuple):
+    """The step's whole loss, its MMD² under the fixed kernel, and the entropy Ĥ."""
+
+    loss: Array
+    mmd2: Array
+    entropy: Array
+
+
+class Design(NamedTuple):
+    """A checked request."""
+
+    spec: Spec
+    config: Config
+    scales: Scales
+
+
+def _network(config: Config, scales: Scales, shape: Shape) -> Network:
+    if config.network == "field":
+        eighths, blocks = ((8, 6, 3), (2, 2, 1)) if len(shape) == 2 else ((8, 5, 3), (1, 1, 1))
+        widths = tuple(max(2, config.width * share // 8) for share in eighths)
+        return FieldGenerator(scales.rough, widths, blocks, scales.factors, scales.grain, config.latent)
+    side = shape[0]
+    if shape != (side, side) or side < 8 or side & (side - 1):
+        raise GeommError(
+            "The paper's network makes 2D squares whose side is a power of two, such as 256 or "
+            f"512, not {describe_size(shape)}. The fast preset makes any size."
+        )
+    if config.critic_weight or config.two_point_weight or config.topology_weight:
+        raise GeommError("The paper's network needs critic_weight, two_point_weight and topology_weight at 0.")
+    return PaperGenerator(len(scales.rough), side, config.width, config.latent)
+
+
+def _training_shapes(network: Network) -> tuple[Shape, Shape]:
+    """The shapes of the latents and of the image that training works on."""
+    if isinstance(network, PaperGenerator):
+        return (network.latent,), (network.size, network.size)
+    cells = 8 if len(network.grain) == 2 else 5
+    return (*[cells] * len(network.grain), network.latent), tuple(cells * s for s in network.stride)
+
+
+def _optimizer(problem: Problem) -> optax.GradientTransformation:
+    return problem.optimizer or generator_optimizer(problem.config)
+
+
+def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]) -> Design:
+    """Check the request and settle the network, without any long work."""
+    shape = parse_size(size, exemplar.grid.ndim)
+    config = generator_config(preset, shape, **settings)
+    scales = choose_scales(exemplar.channels)
+    network = _network(config, scales, shape)
+    image_shape = _training_shapes(network)[1]
+    check_encoder(exemplar, config, image_shape)
+    weights = jax.eval_shape(network.init, jax.random.key(0), np.zeros((1, *network.latent_shape(network.stride)), np.float32))
+    activations = config.batch * np.prod(image_shape) * (config.width if config.network == "paper" else 8 * network.channels)
+    check_memory(32 * (sum(leaf.size for leaf in jax.tree.leaves(weights)) + int(activations)), "Training this network")
+    return Design(Spec(network, exemplar.variables, shape, exemplar.grid.colours), config, scales)
+
+
+@jax.jit
+def _fresh_state(problem: Problem, key: Array) -> State:
+    network = problem.spec.network
+    latent_shape, image_shape = _training_shapes(network)
+    key, generator_key, critic_key = jax.random.split(key, 3)
+    periodic = isinstance(network, FieldGenerator)
+    options = {"periodic": True} if periodic else {}
+    images, weights = network.init_with_output(generator_key, jnp.zeros((1, *latent_shape)), **options)
+    contest = problem.contest
+    critic = contest.critic.init(critic_key, contest.pair(key, images)[0]) if contest else {}
+    return State(
+        step=jnp.zeros((), jnp.int32),
+        key=key,
+        weights=weights,
+        optimizer=_optimizer(problem).init(weights["params"]),
+        average=jax.tree.map(jnp.copy, weights) if periodic else None,
+        critic=critic,
+        critic_optimizer=critic_optimizer(problem.config).init(critic),
+        two_point_errors=jnp.zeros_like(problem.two_point.errors(images)) if problem.two_point else None,
+        pressure=jnp.zeros_like(problem.topology.target) if problem.topology else None,
+    )
+
+
+def start(
+    exemplar: Exemplar,
+    designed: Design,
+    seed: int,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: bool = False,
+    saved_encoder: Checkpointing | None = None,
+) -> tuple[Problem, State]:
+    """`init` for a request that `design` has checked."""
+    spec, config, scales = designed
+    image_shape, channels = _training_shapes(spec.network)[1], exemplar.channels
+    has_facies = any(variable.codes for variable in exemplar.variables)
+    problem = Problem(
+        terms=build_terms(exemplar, scales, config, seed, progress=progress, saved=saved_encoder),
+        contest=make_contest(channels, scales, image_shape) if config.critic_weight else None,
+        two_point=two_point.measure(channels, image_shape) if config.two_point_weight else None,
+        topology=topology.measure(exemplar.variables, channels, scales.block) if config.topology_weight and has_facies else None,
+        spec=spec,
+        config=config,
+        sharding=devices.batch_sharding(config.batch),
+        optimizer=optimizer,
+    )
+    state = _fresh_state(problem, jax.random.PRNGKey(seed))
+    return devices.place((problem, state), devices.replicated(problem.sharding))
+
+
+def init(
+    exemplar: Source,
+    size: Size = 256,
+    *,
+    preset: str = "fast",
+    seed: int = 0,
+    optimizer: optax.GradientTransformation | None = None,
+    **settings: Any,
+) -> tuple[Problem, State]:
+    """The fixed problem and the first state, on all devices. The arguments are those of `train`.
+
+    `optimizer` replaces the preset's optimiser of the generator.
+    """
+    check_whole("seed", seed, 0)
+    exemplar = load_exemplar(exemplar)
+    return start(exemplar, design(exemplar, size, preset, settings), seed, optimizer=optimizer)
+
+
+def generator_loss(problem: Problem, state: State, params: Any, z: Array, key: Array) -> tuple[Array, Any]:
+    """The loss for latents z, with the step's `Info`, the state's changes and the critic's input."""
+    config, network, variables = problem.config, problem.spec.network, problem.spec.variables
+    weights = state.weights | {"params": params}
+    periodic = isinstance(network, FieldGenerator)
+    options = {"periodic": True} if periodic else {"train": True}
+    logits, statistics = network.apply(weights, z, mutable="batch_stats", **options)
+    images = squash(variables, logits)
+    sharp = images + lax.stop_gradient(harden(variables, images) - images)
+    patch_key, contest_key = jax.random.split(key)
+    mmd2 = discrepancy(problem.terms, patch_key, images, across=periodic)
+    entropy = knn_entropy(images)
+    loss = mmd2 - config.temperature * entropy
+    errors, shown = state.two_point_errors, None
+    if problem.two_point:
+        # One batch is too noisy a sample to square: a running mean stands for one factor.
+        current = problem.two_point.errors(sharp)
+        loss += config.two_point_weight * two_point.weigh(errors, 2 * current - errors)
+        errors += 0.05 * (current - errors)
+    pressure = state.pressure
+    if problem.topology:
+        loss += config.topology_weight * problem.topology.loss(logits, pressure)
+        pressure = problem.topology.adjust(pressure, sharp)
+    if problem.contest:
+        shown = problem.contest.pair(contest_key, images)
+        loss += config.critic_weight * problem.contest.losses(state.critic, *shown)[0]
+    return loss, (Info(loss, mmd2, entropy), weights | statistics, errors, pressure, shown)
+
+
+def _step(problem: Problem, state: State) -> tuple[State, Info]:
+    latent_key, loss_key = jax.random.split(jax.random.fold_in(state.key, state.step))
+    z = jax.random.normal(latent_key, (problem.config.batch, *_training_shapes(problem.spec.network)[0]))
+    z = lax.with_sharding_constraint(z, problem.sharding)
+    params = state.weights["params"]
+    loss = functools.partial(generator_loss, problem, state)
+    gradient, (info, weights, errors, pressure, shown) = jax.grad(loss, has_aux=True)(params, z, loss_key)
+    updates, moments = _optimizer(problem).update(gradient, state.optimizer, params)
+    weights["params"] = optax.apply_updates(params, updates)
+    state = state.replace(step=state.step + 1, weights=weights, optimizer=moments, two_point_errors=errors, pressure=pressure)
+    if state.average is not None:
+        rate = jnp.maximum(0.005, 10 / (state.step + 9))
+        state = state.replace(average=optax.incremental_update(weights, state.average, rate))
+    if contest := problem.contest:
+        gradient = jax.grad(lambda critic: contest.losses(critic, *shown)[1])(state.critic)
+        updates, moments = critic_optimizer(problem.config).update(gradient, state.critic_optimizer)
+        state = state.replace(critic=optax.apply_updates(state.critic, updates), critic_optimizer=moments)
+    return lax.with_sharding_constraint((state, info), devices.replicated(problem.sharding))
+
+
+@jax.jit
+def train_step(problem: Problem, state: State) -> tuple[State, Info]:
+    """One update of the generator, and of the critic if there is one.
+
+    The step's randomness comes from the state's key and step count, so a resumed run repeats an
+    unbroken one.
+    """
+    return _step(problem, state)
+
+
+train_step_in_place = jax.jit(_step, donate_argnums=1)
+
+
+def to_model(problem: Problem, state: State) -> Model:
+    """The generator as it stands, ready to sample."""
+    weights = jax.device_get(state.weights if state.average is None else state.average)
+    return calibrate(problem.spec, jax.tree.map(np.array, weights))

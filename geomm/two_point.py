@@ -1,0 +1,56 @@
+"""A loss on two-point probabilities, which reach further than the patches do."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from geomm import stats
+from geomm.grid import Shape
+from geomm.kernels import linear
+
+MAX_LAG = 64
+
+
+class TwoPoint(struct.PyTreeNode):
+    """The exemplar's mean and its correlation along each axis, channel by channel."""
+
+    mean: Array
+    deviation: Array
+    correlations: tuple[Array, ...]
+
+    def errors(self, images: Array) -> Array:
+        """(channels, 1 + lags): how far the statistics of periodic images are from the exemplar's."""
+        fields = jnp.moveaxis((images - self.mean) / self.deviation, -1, 0)
+        parts = [fields.reshape(len(fields), -1).mean(axis=1, keepdims=True)]
+        for axis, target in enumerate(self.correlations, 2):
+            n = fields.shape[axis]
+            lines = jnp.moveaxis(fields, axis, 1).reshape(len(fields), n, -1)
+            products = jax.vmap(linear)(lines, lines) / lines[0].size
+            # Reading the rows one cell longer than they are puts each diagonal in a column.
+            rows = jnp.concatenate([products, products[..., : target.shape[1]]], axis=2)
+            rows = jnp.pad(rows.reshape(len(rows), -1), [(0, 0), (0, n)]).reshape(len(rows), n, -1)
+            parts.append(rows[..., : target.shape[1]].sum(axis=1) - target)
+        return jnp.concatenate(parts, axis=1)
+
+
+def weigh(first: Array, second: Array) -> Array:
+    """The product of two sets of errors, in which the mean counts as much as all the lags."""
+    product = first * second
+    return product[:, 0].mean() + product[:, 1:].mean()
+
+
+def measure(channels: np.ndarray, shape: Shape) -> TwoPoint:
+    """The exemplar's statistics, at the lags that periodic images of this shape can show."""
+    fields = np.moveaxis(channels, -1, 0)
+    mean = np.array([np.nanmean(field, dtype=float) for field in fields], np.float32)
+    deviation = np.array([max(np.nanstd(field), 0.3) for field in fields], np.float32)
+    correlations = []
+    for axis, (n, side) in enumerate(zip(channels.shape, shape, strict=False)):
+        lags = max(1, min(MAX_LAG, n // 2, side // 2))
+        # From the raw moment, so that a match also matches the two-point probability.
+        raw = np.array([stats.moment(field + 1, axis, lags) for field in fields])
+        curves = (raw - np.square(mean + 1)[:, None]) / np.square(deviation)[:, None]
+        correlations.append(np.array(curves, np.float32))
+    return TwoPoint(mean, deviation, tuple(correlations))  # type: ignore[arg-type]

@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from support import TINY, blobs
+
+import geomm
+
+# The tests' programs are tiny, so compiling them well would take longer than running them.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilations(tmp_path_factory):
+    """Let this process and its children reuse each other's compiled programs."""
+    folder = str(tmp_path_factory.mktemp("compiled"))
+    settings = {
+        "jax_compilation_cache_dir": folder,
+        "jax_persistent_cache_min_compile_time_secs": 0.3,
+        "jax_disable_most_optimizations": True,
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+            patch.setenv(name.upper(), str(value))
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("GEOMM_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("GEOMM_DATA does not name the folder of public training images")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def model():
+    """A small generator of two facies, with the codes -1 and 3."""
+    return geomm.train(blobs(), 40, progress=False, **TINY)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

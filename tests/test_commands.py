@@ -1,0 +1,150 @@
+"""The commands as a user runs them."""
+
+import json
+import shutil
+import signal
+import time
+
+import numpy as np
+import pytest
+from support import TINY, TINY_FLAGS, blobs, finish, python
+
+import geomm
+from experiments import darcy, evaluate, gen, history_match, optimize, paper, sample
+from experiments.bench import __main__ as bench
+from experiments.bench import measure, quality
+
+SAVING_OFTEN = (
+    "import sys, time, geomm.loop, geomm.training as t, experiments.gen as gen;"
+    "geomm.loop.SAVE_SECONDS = 0; step = t.train_step_in_place;"
+    "t.train_step_in_place = lambda *a: time.sleep(0.2) or step(*a); sys.exit(gen.main())"
+)
+
+
+@pytest.fixture(scope="module")
+def flags(tmp_path_factory):
+    path = tmp_path_factory.mktemp("exemplar") / "ti.sgems"
+    geomm.write_grid(path, blobs())
+    return [f"--exemplar={path}", "--size=40", "--samples=3", *TINY_FLAGS]
+
+
+@pytest.fixture(scope="module")
+def run(flags, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs") / "missing" / "run"
+    assert gen.main([*flags, f"--out={folder}"]) == 0
+    return folder
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_gen_writes_what_the_library_gives(run, model):
+    grids = np.load(run / "realizations.npy")
+    np.testing.assert_array_equal(grids, geomm.sample(model, 3))
+    assert json.loads((run / "metrics.json").read_text()) == pytest.approx(geomm.evaluate(blobs(), grids))
+    assert (run / "report.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_ctrl_c_and_kill_resume_to_the_same_bytes(run, flags, tmp_path):
+    def marks():
+        return set(tmp_path.glob("checkpoints/*/complete.json"))
+
+    for stop, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+        before = marks()
+        process = python("-c", "import signal; signal.signal(2, signal.default_int_handler);" + SAVING_OFTEN, *flags, f"--out={tmp_path}")
+        while process.poll() is None and not marks() - before:
+            time.sleep(0.05)
+        process.send_signal(stop)
+        assert "Traceback" not in finish(process, status)
+    assert 0 < max(int(mark.parent.name) for mark in marks()) < TINY["steps"]
+    with pytest.warns(UserWarning, match="of its 60 steps"):
+        geomm.load_model(tmp_path)
+    assert gen.main([*flags, f"--out={tmp_path}"]) == 0
+    assert (tmp_path / "realizations.npy").read_bytes() == (run / "realizations.npy").read_bytes()
+
+
+@pytest.mark.parametrize("change", ["--exemplar=synthetic", "--steps=61", "--seed=1", "--size=41", "--samples=4"])
+def test_another_run_is_refused_and_changes_nothing(run, flags, change, capsys):
+    before = contents(run)
+    assert gen.main([*flags, f"--out={run}", change]) == 1
+    assert "holds another run" in capsys.readouterr().err
+    assert contents(run) == before
+
+
+def test_sample_with_wells_and_formats_then_evaluate(run, flags, tmp_path):
+    shutil.copytree(run, tmp_path / "moved")
+    (tmp_path / "wells.csv").write_text("well,x,y,value\nA,1015,2031,3\nB,1200,2005,-1\n")
+    wells = [f"--hard_data={tmp_path}/wells.csv", "--origin=1000,2000", "--spacing=10"]
+    formats = "--format=gslib,vtk,grdecl,tiff,png"
+    assert sample.main([f"--run={tmp_path}/moved", f"--out={tmp_path}/more", "--samples=2", formats, *wells]) == 0
+    grids = np.load(tmp_path / "more" / "realizations.npy")
+    assert (grids[:, 3, 1] == 3).all() and (grids[:, 0, 20] == -1).all()
+    assert len(list((tmp_path / "more").glob("*/realization_000[01].*"))) == 10
+    assert geomm.read_grid(tmp_path / "more/gslib/realization_0001.gslib").origin == (1000, 2000)
+    assert evaluate.main([flags[0], f"--realizations={tmp_path}/more/tiff", f"--out={tmp_path}/scores"]) == 0
+    assert json.loads((tmp_path / "scores/metrics.json").read_text()) == pytest.approx(geomm.evaluate(blobs(), grids))
+
+
+def test_optimize_with_wells(flags, tmp_path):
+    (tmp_path / "wells.csv").write_text("x,y,value\n5,7,3\n")
+    extra = ["--steps=30", "--despeckle=3", f"--hard_data={tmp_path}/wells.csv", f"--out={tmp_path}/run"]
+    assert optimize.main([*flags[:3], *extra]) == 0
+    assert (np.load(tmp_path / "run/realizations.npy")[:, 7, 5] == 3).all()
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["wells_honoured"] == 1
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--size=big", "A size is"),
+        ("--samples=0", "--samples must be"),
+        ("--steps=many", "steps"),
+        ("--colour=red", "colour"),
+        ("stray", "Unexpected 'stray'"),
+        ("--exemplar=absent.sgems", "neither a file"),
+        ("--hard_data=absent.csv", "Cannot read absent.csv"),
+        ("--origin=a,b", "--origin takes numbers"),
+        ("--format=doc", "--format must be"),
+        ("--samples=2000000000 --size=4000", "GB of disk"),
+        ("--processes=2", "together"),
+        (f"--out={__file__}/run", "Cannot write"),
+    ],
+)
+def test_bad_input_gives_one_line_before_any_training(flags, tmp_path, capsys, flag, message):
+    assert gen.main([*flags, f"--out={tmp_path}", *flag.split()]) == 1
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1
+    assert not (tmp_path / "run.json").exists()
+
+
+@pytest.mark.parametrize("command", [gen, sample, optimize, evaluate, paper, history_match, bench])
+def test_help_lists_every_flag(command, capsys):
+    assert command.main(["--help"]) == 0
+    text = capsys.readouterr().out
+    assert all(f"--{flag.name} " in text for group in command.FLAGS.values() for flag in group)
+
+
+def test_darcy_heads_through_layers_in_series():
+    k = np.array([1.0, 1, 4, 4])
+    resistance = np.cumsum(1 / k) - 0.5 / k
+    np.testing.assert_allclose(darcy.heads(np.log(np.tile(k, (3, 1))))[1], 1 - resistance / (1 / k).sum())
+
+
+def test_history_matching_lowers_the_misfit_and_keeps_facies(run, tmp_path):
+    pytest.importorskip("iterative_ensemble_smoother")
+    assert history_match.main([f"--run={run}", f"--out={tmp_path}", "--size=20", "--members=100", "--wells=12"]) == 0
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    assert metrics["latents updated"]["observed_misfit"] < 0.7 * metrics["prior"]["observed_misfit"]
+    assert metrics["latents updated"]["cells_of_a_true_facies"] == 1 > metrics["cells updated"]["cells_of_a_true_facies"]
+
+
+def test_the_benchmarks_well_scores_see_a_pasted_cell():
+    exemplar = geomm.load_exemplar(blobs())
+    points = quality.draw_wells(exemplar, (47, 53), 20)
+    truth = np.stack([blobs()[::-1]] * 2)
+    assert quality.well_scores(exemplar, truth, points)["honoured"] == 1
+    pasted = np.full_like(truth, -1)
+    pasted[:, *points.coordinates[:, ::-1].astype(int).T] = points.values
+    assert quality.well_scores(exemplar, pasted, points)["in small bodies"] == (points.values == 3).mean()
+    assert measure.markdown({"a": {"s": 0.12345}}).endswith("| a | 0.123 |")

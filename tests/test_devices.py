@@ -1,0 +1,99 @@
+"""Several devices and hosts, simulated on the CPU, and lowering for accelerators."""
+
+import os
+import re
+import socket
+import time
+
+import jax
+import numpy as np
+import on_devices
+import pytest
+from support import PLAIN, SMALL_PAPER, TINY, blobs, finish, python
+
+import geomm
+from experiments import gen
+from geomm import devices, encoders, kernels, pixels, sampling, training
+
+SLOW_GEN = (
+    "import sys, time, geomm.loop, geomm.training as t, experiments.gen as gen;"
+    "geomm.loop.SAVE_SECONDS = 0; step = t.train_step_in_place;"
+    "t.train_step_in_place = lambda *a: time.sleep(0.1) or step(*a); sys.exit(gen.main())"
+)
+
+
+@pytest.fixture(scope="module")
+def on_one_device(model, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("model")
+    geomm.save_model(folder, model)
+    return folder, on_devices.results(folder)[0]
+
+
+@pytest.mark.parametrize("count", [4, 8])
+def test_several_devices_equal_one(on_one_device, tmp_path, count):
+    folder, expected = on_one_device
+    finish(python("-m", "on_devices", count, folder, tmp_path / "out.npz", env=os.environ | {"PYTHONPATH": "tests"}))
+    with np.load(tmp_path / "out.npz") as found:
+        for name, array in expected.items():
+            if array.dtype == np.int8:
+                assert (found[name] == array).mean() > 0.99, name
+            else:
+                np.testing.assert_allclose(found[name], array, rtol=1e-3, atol=1e-4, err_msg=name)
+
+
+def test_a_batch_that_devices_do_not_divide_is_explained(monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 8)
+    assert "split 4 way(s)" in devices.describe_split(4) and "batch of 8" in devices.describe_split(4)
+    assert not devices.describe_split(16)
+
+
+def test_two_hosts_train_and_resume_after_a_kill_and_one_device_opens_it(tmp_path):
+    np.save(tmp_path / "ti.npy", blobs())
+    settings = [f"--{name}={value}" for name, value in (TINY | PLAIN | {"steps": 30}).items()]
+    flags = [f"--exemplar={tmp_path}/ti.npy", "--size=24", "--samples=3", f"--out={tmp_path}/run", *settings]
+
+    def start():
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        hosts = [f"--coordinator={address}", "--processes=2"]
+        return [python("-c", SLOW_GEN, *flags, *hosts, f"--process_id={i}") for i in range(2)]
+
+    pair = start()
+    while all(p.poll() is None for p in pair) and not list(tmp_path.glob("run/checkpoints/*/complete.json")):
+        time.sleep(0.05)
+    pair[1].kill()
+    pair[0].kill()
+    for process in pair:
+        finish(process, -9)
+    assert not (tmp_path / "run" / "realizations.npy").exists()
+    first, second = map(finish, start())
+    assert "Wrote 3" in first and "Wrote" not in second and " 0/30" not in first
+    together = np.load(tmp_path / "run" / "realizations.npy")
+    assert gen.main(flags) == 0
+    assert (np.load(tmp_path / "run" / "realizations.npy") == together).mean() > 0.999
+
+
+def lowered(function, *arguments):
+    exported = jax.export.export(function, platforms=["tpu", "cuda"])(*arguments)
+    assert exported.platforms == ("tpu", "cuda")
+    assert "callback" not in exported.mlir_module()
+    return exported.mlir_module()
+
+
+@pytest.mark.parametrize("options", [TINY, SMALL_PAPER])
+def test_steps_and_samplers_lower_for_accelerators(options):
+    problem, state = training.init(blobs(), 16 if "preset" in options else 40, **options)
+    assert "HIGHEST" in lowered(training.train_step, problem, state)
+    model = geomm.Model(state.weights, {}, problem.spec)
+    lowered(sampling.sample_tiles, model, model.latents(2), model.shifts(2), model.spec.shape)
+    settings = {k: v for k, v in options.items() if k != "width"}
+    stage = pixels.stages(blobs(), 16, **settings)[0]
+    assert "HIGHEST" in lowered(pixels.train_step, stage, pixels.init(stage))
+
+
+def test_the_autoencoder_lowers_and_every_distance_product_has_full_precision():
+    trainer, key, x = encoders.Autoencoder(8, 1), jax.random.PRNGKey(0), np.ones((5, 3), "f4")
+    lowered(encoders.Autoencoder.step, trainer, trainer.init(key), np.ones((4, 8, 8, 1), "f4"), key)
+    text = lowered(jax.jit(jax.grad(lambda x: kernels.mmd2(x, x + 1) + kernels.knn_entropy(x))), x)
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and all("HIGHEST" in line for line in products)

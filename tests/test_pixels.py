@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from support import blobs, body_sizes, smooth_field
+
+import geomm
+from geomm import pixels, settling, store
+
+SMALL = {"steps": 120, "patches": 128, "progress": False}
+
+
+def test_pixels_reproduce_patterns_and_the_parts_equal_the_verb():
+    exemplar = blobs(codes=(-1, 3, 10))
+    grids = geomm.optimize(exemplar, 3, "50x41", **SMALL)
+    scores = geomm.evaluate(exemplar, grids)
+    assert grids.shape == (3, 41, 50)
+    assert scores["proportion"] < 0.06 and scores["pattern_fine"] < 0.12 and scores["diversity"] > 0.8
+    state = None
+    for stage in pixels.stages(exemplar, "50x41", steps=120, patches=128):
+        state = pixels.init(stage, state, members=[2])
+        for _ in range(stage.steps):
+            state, _ = pixels.train_step(stage, state)
+    np.testing.assert_array_equal(pixels.realizations(stage, state)[0], grids[2])
+
+
+def test_skewed_values_in_3d_keep_their_histogram_and_wells():
+    exemplar = np.exp(2 * smooth_field((6, 14, 15), width=1.5))
+    wells = geomm.Points([[3, 4, z] for z in range(4)], [0.3, 0.5, 1, 2])
+    grids = geomm.optimize(exemplar, 1, "13x12x4", hard_data=wells, **SMALL)
+    assert grids[0, :, 4, 3] == pytest.approx(wells.values)
+    assert geomm.evaluate(exemplar, grids)["histogram_ks"] < 0.05
+
+
+@pytest.mark.parametrize("stop", [3, 9])
+def test_an_interrupted_conditional_run_resumes_to_the_same_bytes(tmp_path, monkeypatch, rng, stop):
+    cells = np.argwhere(rng.random((40, 40)) < 0.01)
+    wells = geomm.Points(cells[:, ::-1], blobs(seed=9)[tuple(cells.T)])
+    options = {"exemplar": blobs(), "n": 3, "size": 40, "hard_data": wells} | SMALL
+    unbroken = geomm.optimize(**options)
+    assert (unbroken[:, *cells.T] == wells.values).all()
+    assert min(body_sizes(grid)[tuple(cells.T)].min() for grid in unbroken) > 1
+    write, calls = store.Store.write, []
+
+    def interrupting(self, step, items):
+        calls.append(write(self, step, items))
+        if len(calls) == stop:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(store.Store, "write", interrupting)
+        patch.setattr("geomm.loop.SAVE_SECONDS", 0)
+        geomm.optimize(out=tmp_path, **options)
+    for _ in range(2):
+        np.testing.assert_array_equal(geomm.optimize(out=tmp_path, **options), unbroken)
+    with pytest.raises(geomm.GeommError, match="holds no generator"):
+        geomm.load_model(tmp_path)
+
+
+def test_speck_removal_changes_only_small_bodies():
+    variables = geomm.load_exemplar(blobs()).variables
+    clean = np.where(np.arange(20) < 10, 1.0, -1.0) * np.ones((20, 1))
+    specked = clean.copy()
+    specked[3, 3], specked[8:10, 15] = -1, 1
+    np.testing.assert_array_equal(settling.remove_specks(variables, specked[..., None], 3)[..., 0], clean)
+    np.testing.assert_array_equal(settling.remove_specks(variables, specked[..., None], 0)[..., 0], specked)

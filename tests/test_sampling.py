@@ -1,0 +1,129 @@
+"""Sampling, with and without conditions, and fitting latents."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import blobs, body_sizes
+
+import geomm
+from geomm import GeommError, Points, sampling, stats
+
+
+def wells_from(truth, cells):
+    return Points(cells[:, ::-1] + 0.5, truth[tuple(cells.T)])
+
+
+def test_shapes_codes_and_seeds(model):
+    one, three = geomm.sample(model, 1, "37x23"), geomm.sample(model, 3, "37x23")
+    assert (one.shape, three.shape) == ((1, 23, 37), (3, 23, 37))
+    assert set(np.unique(three)) == {-1, 3}
+    assert len({grid.tobytes() for grid in three}) == 3
+    np.testing.assert_array_equal(one[0], three[0])
+    assert (geomm.sample(model, 3, "37x23", seed=1) != three).mean() > 0.3
+
+
+def test_tiles_equal_the_whole_and_decode(model, monkeypatch):
+    whole = geomm.sample(model, 3, "150x101", seed=4)
+    decoded = model.decode(model.latents(3, "150x101", seed=4), "150x101", shift=model.shifts(3, seed=4), hard=True)
+    monkeypatch.setitem(sampling.TILE_LATENTS, 2, 3)
+    assert (geomm.sample(model, 3, "150x101", seed=4) != whole).sum() <= 1
+    assert (decoded != whole).sum() <= 1
+
+
+def test_no_lattice_wrap_around_or_repeats(model):
+    grids = geomm.sample(model, 1000) == 3
+    share = (blobs() == 3).mean()
+    assert grids.mean() == pytest.approx(share, abs=0.02)
+    assert grids.mean(axis=0).std() < 1.3 * (share * (1 - share) / 1000) ** 0.5
+    assert abs(np.corrcoef(grids[..., 0].ravel(), grids[..., -1].ravel())[0, 1]) < 0.1
+    large = geomm.sample(model, 1, 512)[0]
+    assert stats.two_point(large, 3, -1, 256)[60:].max() < (large == 3).mean() ** 2 + 0.02
+
+
+def test_decode_has_the_gradient_of_finite_differences(model, rng):
+    z, weights = model.latents()[0], rng.normal(size=(40, 40))
+    direction = rng.normal(size=z.shape)
+    function = jax.jit(lambda z: (model.decode(z, facies_values=[0, 1]) * weights).sum())
+    difference = (function(z + 1e-3 * direction) - function(z - 1e-3 * direction)) / 2e-3
+    assert (jax.grad(function)(z) * direction).sum() == pytest.approx(difference, rel=0.05)
+    with pytest.raises(GeommError, match="takes latents of shape"):
+        model.decode(z, 400)
+
+
+def test_what_cannot_fit_is_refused_with_its_size(model):
+    with pytest.raises(GeommError, match="needs about 65,536.0 GB"):
+        geomm.sample(model, 10**9, 256)
+    with pytest.raises(GeommError, match="GB of memory"):
+        geomm.sample(model, 1, 10**7)
+
+
+@pytest.mark.parametrize("layout", ["sparse", "every fourth cell"])
+def test_wells_are_honoured_by_bodies_and_not_specks(model, rng, layout):
+    cells = np.argwhere(rng.random((40, 40)) < 0.01) if layout == "sparse" else 2 * np.argwhere(np.ones((20, 20)))
+    points = wells_from(blobs(seed=9), cells)
+    for grid in geomm.sample(model, 3, hard_data=points):
+        np.testing.assert_array_equal(grid[tuple(cells.T)], points.values)
+        assert body_sizes(grid)[tuple(cells.T)].min() > 1
+
+
+def test_neighbouring_wells_that_differ_are_honoured(model):
+    cells = np.argwhere(np.ones((4, 4)))
+    points = Points(cells[:, ::-1], np.where(cells.sum(axis=1) % 2, 3, -1))
+    assert geomm.sample(model, hard_data=points)[0, :4, :4].ravel().tolist() == points.values.tolist()
+
+
+def test_world_coordinates_and_spread_far_from_wells(model):
+    points = Points([[500_000.3, 6_700_000.0], [500_000.0, 6_700_001.99]], [3, -1])
+    grids = geomm.sample(model, 8, hard_data=points, origin=(500_000, 6_700_000), spacing=(0.1, 0.2))
+    assert (grids[:, 0, 3] == 3).all() and (grids[:, 9, 0] == -1).all()
+    assert (grids == geomm.sample(model, 8))[:, 30:, 30:].mean() > 0.9
+
+
+def test_soft_data_pull_but_hard_data_win(model):
+    chance = np.tile(np.arange(40) < 20, (40, 1)) * 1.0
+    grids = geomm.sample(model, 4, soft_data=chance, hard_data=Points([[35, 20]], [3])) == 3
+    assert grids[..., :20].mean() > grids[..., 20:].mean() + 0.3
+    assert grids[:, 20, 35].all()
+    np.testing.assert_array_equal(geomm.sample(model, 2, soft_data=chance * np.nan), geomm.sample(model, 2))
+
+
+def test_proportions_count_the_active_cells(model):
+    mask = np.tri(40)
+    grids = geomm.sample(model, 2, proportions=(0.8, 0.2), mask=mask)
+    np.testing.assert_array_equal(np.isnan(grids[0]), mask == 0)
+    np.testing.assert_allclose(stats.histogram(grids, (-1, 3)), (0.8, 0.2), atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"hard_data": Points([[1, 1], [2, 2]], [3, 7])}, "row 2: the exemplar has no 7"),
+        ({"hard_data": Points([[1, 1], [40, 2]], [3, 3], lines=(2, 5))}, "line 5.*outside the grid"),
+        ({"hard_data": Points([[1.2, 1], [1.7, 1]], [3, -1])}, "row 1 and row 2.*disagree"),
+        ({"hard_data": Points([[1, 1]], [[3, 4]], ("a", "b"))}, "2 column"),
+        ({"hard_data": Points([[9, 1]], [3]), "mask": np.tri(40)}, "inactive"),
+        ({"proportions": (0.2, 0.3, 0.5)}, "one proportion for each"),
+        ({"proportions": (0.6, 0.6)}, "sum to 1.2"),
+        ({"soft_data": np.ones((4, 4))}, "has the shape"),
+        ({"soft_data": np.full((40, 40), 50)}, r"lie in \[0, 1\]"),
+        ({"spacing": 0}, "spacing"),
+        ({"mask": np.zeros((40, 40))}, "at least one"),
+    ],
+)
+def test_bad_conditions_name_the_cause(model, options, message):
+    with pytest.raises(GeommError, match=message):
+        geomm.sample(model, **options)
+
+
+def test_fit_latents_matches_an_observation_and_keeps_the_spread(model):
+    def corner_mean(grid):
+        return jnp.mean(grid[:8, :8])
+
+    fit = geomm.fit_latents(model, corner_mean, 0.8, 0.02, n=8, steps=100, facies_values=[0, 1])
+    assert (fit.realizations[:, :8, :8] == 3).mean(axis=(1, 2)) == pytest.approx(0.8, abs=0.15)
+    assert fit.latents.std() == pytest.approx(1, abs=0.1)
+    assert stats.diversity(fit.realizations[:, 25:, 25:], (-1, 3)) > 0.85
+    np.testing.assert_array_equal(model.decode(fit.latents, hard=True), fit.realizations)
+    with pytest.raises(GeommError, match="forward gives the shape"):
+        geomm.fit_latents(model, corner_mean, [1, 2], 0.1)

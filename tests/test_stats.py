@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import jensenshannon
+from support import blobs, smooth_field
+
+import geomm
+from geomm import stats
+
+
+@pytest.mark.parametrize("shape", [(11, 13), (5, 7, 11)])
+def test_lagged_statistics_equal_plain_loops_and_skip_holes(rng, shape):
+    grid = np.where(rng.random(shape) < 0.1, np.nan, rng.integers(3, size=shape))
+    for axis in range(grid.ndim):
+        moved = np.moveaxis(grid, axis, 0)
+        for lag in range(4):
+            a, b = moved[: len(moved) - lag], moved[lag:]
+            known = ~np.isnan(a + b)
+            assert stats.two_point(grid, 2, axis, 4)[lag] == pytest.approx(((a == 2) & (b == 2))[known].mean())
+            assert stats.variogram(grid, axis, 4)[lag] == pytest.approx(np.nanmean((a - b) ** 2) / 2, abs=1e-9)
+    assert stats.histogram(grid, (0, 1, 2)).sum() == pytest.approx(1)
+
+
+def test_connectivity_of_stripes_and_of_a_broken_stripe():
+    grid = np.zeros((6, 8))
+    grid[::2] = 1
+    np.testing.assert_array_equal(stats.connectivity(grid, 1, -1, 4), [1, 1, 1, 1])
+    np.testing.assert_array_equal(stats.connectivity(grid, 1, -2, 3), [1, 0, 0])
+    assert stats.connectivity(np.array([[1, 1, 1, 0, 1]]), 1, -1, 3)[2] == 0.5
+
+
+def test_pattern_distance_equals_scipy(rng):
+    a, b = rng.integers(2, size=(2, 5, 6, 7))
+
+    def histogram(grid):
+        windows = np.lib.stride_tricks.sliding_window_view(grid, (2, 2, 2)).reshape(-1, 8)
+        return np.bincount(np.packbits(windows, axis=1).ravel(), minlength=256)
+
+    expected = jensenshannon(histogram(a), histogram(b)) ** 2
+    assert stats.pattern_distance(a, b[None], (0, 1)) == pytest.approx(expected)
+
+
+def test_diversity_equals_pairwise_disagreement(rng):
+    ensemble = rng.integers(3, size=(5, 7, 9))
+    pairs = np.mean([(a != b).mean() for i, a in enumerate(ensemble) for b in ensemble[:i]])
+    chance = 1 - sum((ensemble == code).mean() ** 2 for code in range(3))
+    assert stats.diversity(ensemble, (0, 1, 2)) == pytest.approx(pairs / chance)
+    assert stats.diversity(rng.normal(size=(20, 30, 30))) == pytest.approx(1, abs=0.02)
+
+
+def test_copies_of_the_exemplar_score_as_perfect_but_copied():
+    exemplar = blobs((60, 70))
+    scores = geomm.evaluate(exemplar, np.stack([exemplar] * 2))
+    ideal = dict.fromkeys(scores, 0) | {"bodies": 1, "copied": 1}
+    assert scores == pytest.approx(ideal, abs=1e-9)
+    assert geomm.evaluate(exemplar, blobs((60, 70), seed=5)[None])["copied"] == 0
+
+
+def test_continuous_scores():
+    field = smooth_field((60, 70))
+    scores = geomm.evaluate(field, np.stack([field + 100, field + 100]))
+    assert scores == pytest.approx({"histogram_ks": 1, "variogram": 0, "diversity": 0}, abs=1e-6)
+
+
+def test_wrong_ensembles_are_refused():
+    with pytest.raises(geomm.GeommError, match=r"shaped \(n, y, x\)"):
+        geomm.evaluate(blobs(), blobs())
+    with pytest.raises(geomm.GeommError, match="hold 4, which the exemplar lacks"):
+        geomm.evaluate(blobs(), blobs(codes=(3, 4))[None])

@@ -1,0 +1,113 @@
+"""Run folders and saved models: nothing is lost, and every format version opens."""
+
+import asyncio
+import concurrent.futures
+import json
+import shutil
+
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from etils import epath
+from support import ROOT, TINY, blobs
+
+import geomm
+from geomm import GeommError, folders, loop, store
+from geomm.io.files import as_path
+
+STORED = ROOT / "tests" / "stored"
+
+
+@pytest.fixture
+def checkpoints(tmp_path):
+    result = store.Store(epath.Path(tmp_path))
+    for step in (1, 2, 3):
+        result.write(step, {"state": {"a": np.full(1000, step)}})
+    return result
+
+
+def damage(folder):
+    for file in folder.rglob("*"):
+        if file.is_file() and file.parent.name == "d":
+            file.write_bytes(file.read_bytes()[:20])
+
+
+def test_a_model_saves_and_loads_inside_an_event_loop(model, tmp_path):
+    async def notebook_cell():
+        geomm.save_model(tmp_path, model)
+        return geomm.load_model(tmp_path)
+
+    loaded = asyncio.run(notebook_cell())
+    assert loaded.spec == model.spec
+    np.testing.assert_array_equal(geomm.sample(loaded, 2), geomm.sample(model, 2))
+    with pytest.raises(GeommError, match="already holds"):
+        geomm.save_model(tmp_path, model)
+
+
+@pytest.mark.parametrize("kind", ["field", "paper"])
+@pytest.mark.parametrize("version", range(1, folders.FORMAT_VERSION + 1))
+def test_every_format_version_gives_its_recorded_output(version, kind):
+    model = geomm.load_model(STORED / f"v{version}_{kind}")
+    recorded = np.load(STORED / f"v{version}_{kind}.npy")
+    np.testing.assert_allclose(geomm.sample(model, 2, seed=7), recorded, atol=2e-3)
+
+
+def test_a_newer_format_and_a_stranger_are_refused(tmp_path):
+    with pytest.raises(GeommError, match="no geomm run"):
+        geomm.load_model(tmp_path)
+    shutil.copytree(STORED / "v1_field", tmp_path / "run")
+    record = json.loads((tmp_path / "run" / "run.json").read_text())
+    (tmp_path / "run" / "run.json").write_text(json.dumps(record | {"format_version": 99}))
+    with pytest.raises(GeommError, match="format version 99.*Upgrade"):
+        geomm.load_model(tmp_path / "run")
+
+
+def test_old_checkpoints_are_pruned_and_a_truncated_one_falls_back(checkpoints, tmp_path):
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["2", "3"]
+    damage(tmp_path / "3")
+    with pytest.warns(UserWarning, match="Falling back"):
+        step, (arrays,) = checkpoints.read("state")
+    assert step == 2 and (arrays["a"] == 2).all()
+    damage(tmp_path / "2")
+    with pytest.warns(UserWarning), pytest.raises(GeommError, match="no earlier one"):
+        checkpoints.read("state")
+
+
+def test_a_full_disk_loses_no_checkpoint(checkpoints, monkeypatch):
+    def full(self, path, arrays):
+        path.mkdir()
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(ocp.Checkpointer, "save", full)
+    with pytest.raises(GeommError, match="No space left.*Earlier ones are kept"):
+        checkpoints.write(4, {"state": {"a": np.ones(1)}})
+    assert checkpoints.steps() == [3, 2] and checkpoints.read("state")[0] == 3
+
+
+def test_a_loss_that_is_not_finite_stops_and_keeps_the_last_good_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
+    saved = store.LoopCheckpoints(epath.Path(tmp_path))
+
+    def step(state, index):
+        return {"x": state["x"] - 1}, jnp.log(state["x"])
+
+    with pytest.raises(GeommError, match="not finite at step 6"), loop.Loop(10, "", False, saved) as steps:
+        steps.run(step, {"x": jnp.float32(5)})
+    done, fill, history = saved.latest()
+    assert 0 < done <= 5 and fill({"x": jnp.float32(0)})["x"] == 5 - done
+    np.testing.assert_allclose(history[:, 0], np.log(5 - np.arange(done)), atol=1e-6)
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_two_runs_cannot_write_one_folder(tmp_path, monkeypatch, remote):
+    monkeypatch.setattr(folders, "is_remote", lambda path: remote)
+    with folders.locked(tmp_path), concurrent.futures.ThreadPoolExecutor() as pool:
+        with pytest.raises(GeommError, match="Another run is writing"):
+            pool.submit(geomm.train, blobs(), out=tmp_path, **TINY).result()
+    with folders.locked(tmp_path) as folder:
+        assert not (folder / "run.json").exists()
+
+
+def test_a_bucket_path_stays_whole():
+    assert str(as_path("gs://bucket/run") / "checkpoints") == "gs://bucket/run/checkpoints"
