@@ -78,7 +78,8 @@ def _help(description: str, groups: Groups) -> str:
     return "\n".join(lines)
 
 
-def _parse(groups: Groups, arguments: Sequence[str]) -> Values:
+def parse(groups: Groups, arguments: Sequence[str]) -> Values:
+    """The flags' values."""
     values, every = flags.FlagValues(), [flag for group in groups.values() for flag in group]
     for flag in every:
         _DEFINE[flag.kind](flag.name, flag.default, flag.help, flag_values=values)
@@ -122,7 +123,7 @@ def run(description: str | None, groups: Groups, work: Callable[[Values], None],
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            values = _parse(groups, arguments)
+            values = parse(groups, arguments)
             if "coordinator" in values:
                 _join_hosts(values)
             work(values)

@@ -43,14 +43,14 @@ class Budget:
 BUDGETS = {
     "full": Budget("Full budget: the paper's settings", 1, {}, {}, {}, 100),
     "reduced": Budget(
-        "Reduced budget: half resolution, 300 pixel steps at 0.1, generators of 1/8 width for 1,500 "
-        "steps of 64 patches (half the steps at the larger size)",
+        "Reduced budget: half resolution; 200 pixel steps at 0.15; generators of 1/8 width for 1,200 "
+        "steps (400 at the larger size) of 32 patches",
         2,
         {},
-        {"steps": 300, "learning_rate": 0.1},
-        {"steps": 1500, "width": 8, "patches": 64},
+        {"steps": 200, "learning_rate": 0.15},
+        {"steps": 1200, "width": 8, "patches": 32},
         9,
-        0.5,
+        1 / 3,
     ),
 }
 FIGURES = ("exemplar", "kernels", "pixels256", "neural256", "entropy", "walk", "pixels512", "neural512")

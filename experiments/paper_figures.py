@@ -24,7 +24,7 @@ def histogram_row(exemplar: np.ndarray, grids: np.ndarray) -> Row:
     def draw(figure: FigureBase) -> None:
         slots = figure.subplots(2, 5, sharex=True, sharey=True).ravel()
         for index, (axes, grid) in enumerate(zip(slots, [exemplar, *grids[:9]], strict=False)):
-            axes.hist(grid.ravel(), 20, (-1, 1), weights=np.full(grid.size, 1 / grid.size), color="C0" if index else "k")
+            axes.hist(grid.ravel(), 20, range=(-1, 1), weights=np.full(grid.size, 1 / grid.size), color="C0" if index else "k")
             axes.set_title(f"realization {index - 1}" if index else "exemplar", fontsize=9)
         for axes in slots[1 + len(grids) :]:
             axes.set_axis_off()

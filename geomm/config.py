@@ -76,11 +76,14 @@ def _override(config: Config, settings: dict[str, Any]) -> Config:
     return dataclasses.replace(config, **settings)
 
 
-def generator_config(preset: str, shape: Shape, **settings: Any) -> Config:
+def generator_config(preset: str, shape: Shape, channels: int, /, **settings: Any) -> Config:
     """The preset's settings for training a generator of grids of this shape."""
     check_choice("preset", preset, PRESETS)
     if preset == "fast":
         config = Config() if len(shape) == 2 else Config(steps=2500, width=48, batch=2, patches=128)
+        # A step costs more with more channels, so fewer steps keep the time within minutes.
+        share = 1 if channels == 1 else 0.6 if channels <= 6 else 0.4
+        config = dataclasses.replace(config, steps=round(share * config.steps))
     else:
         config = Config(
             steps=50_000,
@@ -97,7 +100,7 @@ def generator_config(preset: str, shape: Shape, **settings: Any) -> Config:
     return _override(config, settings)
 
 
-def pixel_config(preset: str, **settings: Any) -> Config:
+def pixel_config(preset: str, /, **settings: Any) -> Config:
     """The preset's settings for optimising pixels."""
     check_choice("preset", preset, PRESETS)
     for name in GENERATOR_ONLY:

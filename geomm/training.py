@@ -114,7 +114,7 @@ def _optimizer(problem: Problem) -> optax.GradientTransformation:
 def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]) -> Design:
     """Check the request and settle the network, without any long work."""
     shape = parse_size(size, exemplar.grid.ndim)
-    config = generator_config(preset, shape, **settings)
+    config = generator_config(preset, shape, exemplar.channels.shape[-1], **settings)
     scales = choose_scales(exemplar.channels)
     network = _network(config, scales, shape)
     image_shape = _training_shapes(network)[1]

@@ -17,7 +17,7 @@ def shared_compilations(tmp_path_factory):
     """Let this process and its children reuse each other's compiled programs."""
     folder = str(tmp_path_factory.mktemp("compiled"))
     settings = {
-        "jax_compilation_cache_dir": folder,
+        "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", folder),
         "jax_persistent_cache_min_compile_time_secs": 0.3,
         "jax_disable_most_optimizations": True,
     }

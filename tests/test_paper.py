@@ -23,7 +23,7 @@ from geomm.nets import vgg
     [(256, [2048, 1024, 512, 256, 128, 64, 64], 1e-8), (512, [4096, 2048, 1024, 512, 256, 128, 64, 64], 1e-9)],
 )
 def test_the_preset_is_the_papers_table(size, channels, temperature):
-    config = generator_config("paper", (size, size))
+    config = generator_config("paper", (size, size), 1)
     assert (config.steps, config.batch, config.latent, config.temperature) == (50_000, 4, size, temperature)
     network = networks.PaperGenerator(1, size, config.width, config.latent)
     images, weights = jax.eval_shape(network.init_with_output, jax.random.key(0), np.zeros((4, size), "f4"))
@@ -72,7 +72,7 @@ def test_vgg_mmd_equals_the_gram_loss(tmp_path, rng, vgg_arrays):
     (stage,) = pixels.stages(blobs(), 32, preset="paper", encoder="vgg", vgg_weights=tmp_path / "vgg.safetensors")
     (term,), image = stage.terms, rng.uniform(-1, 1, (32, 32, 1)).astype("f4")
     ours, theirs = (jax.jit(vgg.features)(term.weights, x) for x in (image, geomm.load_exemplar(blobs()).channels))
-    mmd2 = sum(kernels.mmd2(x, y, kernels.polynomial, biased=True) for x, y in zip(ours, theirs, strict=True))
+    mmd2 = sum(float(kernels.mmd2(x, y, kernels.polynomial, biased=True)) for x, y in zip(ours, theirs, strict=True))
     grams = [[np.einsum("ni,nj->ij", x, x, dtype=float) / len(x) for x in map(np.array, side)] for side in (ours, theirs)]
     assert mmd2 == pytest.approx(np.square(np.subtract(*grams)).sum(), rel=1e-3)
     assert jax.jit(term.each)(None, image[None])[0] == pytest.approx(mmd2 / (4 * 5**2), rel=1e-3)

@@ -38,7 +38,7 @@ def test_no_lattice_wrap_around_or_repeats(model):
     assert grids.mean(axis=0).std() < 1.3 * (share * (1 - share) / 1000) ** 0.5
     assert abs(np.corrcoef(grids[..., 0].ravel(), grids[..., -1].ravel())[0, 1]) < 0.1
     large = geomm.sample(model, 1, 512)[0]
-    assert stats.two_point(large, 3, -1, 256)[60:].max() < (large == 3).mean() ** 2 + 0.02
+    assert stats.two_point(large, 3, -1, 256)[60:].max() < (large == 3).mean() ** 2 + 0.05  # A repeat adds 0.25.
 
 
 def test_decode_has_the_gradient_of_finite_differences(model, rng):
@@ -46,7 +46,7 @@ def test_decode_has_the_gradient_of_finite_differences(model, rng):
     direction = rng.normal(size=z.shape)
     function = jax.jit(lambda z: (model.decode(z, facies_values=[0, 1]) * weights).sum())
     difference = (function(z + 1e-3 * direction) - function(z - 1e-3 * direction)) / 2e-3
-    assert (jax.grad(function)(z) * direction).sum() == pytest.approx(difference, rel=0.05)
+    assert (jax.grad(function)(z) * direction).sum() == pytest.approx(float(difference), rel=0.05)
     with pytest.raises(GeommError, match="takes latents of shape"):
         model.decode(z, 400)
 

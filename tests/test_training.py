@@ -39,7 +39,7 @@ def test_the_loss_is_mmd_less_entropy_and_entropy_spreads_the_output():
     for _ in range(10):
         state, info = training.train_step(problem, state)
         infos.append(info)
-    assert info.loss == pytest.approx(info.mmd2 - 1e-2 * info.entropy, rel=1e-5)
+    assert info.loss == pytest.approx(float(info.mmd2 - 1e-2 * info.entropy), rel=1e-5)
     assert infos[-1].entropy > infos[0].entropy
 
 
@@ -68,7 +68,7 @@ def test_3d_convolution_equals_scipy(rng):
 def test_periodic_training_sees_the_network_that_samples(model, rng):
     network, z = model.spec.network, rng.normal(size=(1, 8, 8, model.spec.network.latent))
     torus = np.array(jax.jit(network.apply, static_argnames="periodic")(model.weights, z, periodic=True))[0, ..., 0]
-    plane = np.array(jax.jit(network.apply)(model.weights, np.tile(z, (1, 3, 3, 1))))[0, : len(torus), : len(torus), 0]
+    plane = np.array(jax.jit(network.apply)(model.weights, np.tile(z, (1, 3, 3, 1))))[0, : len(torus), : torus.shape[1], 0]
     match = np.fft.ifft2(np.fft.fft2(plane) * np.fft.fft2(torus).conj()).real
     shift = np.unravel_index(match.argmax(), match.shape)
     np.testing.assert_allclose(np.roll(torus, shift, (0, 1)), plane, atol=1e-4)
@@ -111,7 +111,7 @@ def test_mixed_variables_in_a_thin_3d_grid_with_a_hole():
     grids = geomm.sample(model, 64)
     assert grids.shape == (64, 3, 19, 21, 2)
     np.testing.assert_allclose(stats.histogram(grids[..., 0], (-1, 3, 10)), exemplar.variables[0].shares, atol=0.04)
-    assert geomm.evaluate(exemplar, grids[:16])["k"]["histogram_ks"] < 0.06
+    assert geomm.evaluate(exemplar, grids)["k"]["histogram_ks"] < 0.06
     wells = geomm.Points([[4.5, 5.5, z] for z in range(3)], [[10, 0.5], [10, 0.7], [-1, np.nan]])
     column = geomm.sample(model, 1, hard_data=wells)[0, :, 5, 4]
     assert column[:, 0].tolist() == [10, 10, -1] and column[:2, 1] == pytest.approx([0.5, 0.7])

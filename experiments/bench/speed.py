@@ -68,7 +68,7 @@ def paper(exemplar: Exemplar) -> Table:
         versions["PyTorch s"] = _paper_in_torch(exemplar)
     table = {}
     for task, repeats in (("training step", 1), ("sampling 4", 2), ("pixel step", 5)):
-        rounds = [[seconds(works[task], repeats) for works in versions.values()] for _ in range(3)]
+        rounds = [[seconds(works[task], repeats) for works in versions.values()] for _ in range(2)]
         times = np.median(rounds, axis=0)
         table[task] = dict(zip(versions, times, strict=True)) | ({"ratio": times[1] / times[0]} if len(times) > 1 else {})
     return table

@@ -4,12 +4,13 @@ import jax.numpy as jnp
 from flax import linen as nn
 from jax import Array, lax
 
+LAYOUT = ("NHWC", "HWIO", "NHWC")
+
 
 def convolve(x: Array, kernel: Array) -> Array:
     """The unpadded convolution with a (*window, inputs, outputs) kernel."""
     if x.ndim == 4:
-        numbers = ("NHWC", "HWIO", "NHWC")
-        return lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=numbers)
+        return lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=LAYOUT)
     # XLA's 3D convolution is several times slower on a CPU than its 2D one on stacked layers.
     depth = x.shape[1] - len(kernel) + 1
     layers = jnp.concatenate([x[:, k : k + depth] for k in range(len(kernel))], axis=-1)

@@ -3,13 +3,14 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from flax import linen as nn
 from jax import Array, lax
 
 from geomm.grid import Shape
-from geomm.nets.layers import convolve, trim
-from geomm.patches import fold, unfold
+from geomm.nets.layers import LAYOUT, convolve, trim
+from geomm.patches import unfold
 
 _START = nn.initializers.normal(0.02)
 _batch_norm: Any = functools.partial(nn.BatchNorm, momentum=0.9, epsilon=1e-5)
@@ -85,12 +86,21 @@ class PaperGenerator(nn.Module):
         return x + self.param("bias", nn.initializers.zeros, (self.channels,))
 
 
-def _halving_convolution(x: Array, kernel: Array) -> Array:
-    """Conv(4, 2, 1) as a 2×2 convolution of folded cells, whose gradient needs no dilation."""
-    inputs, outputs = kernel.shape[2:]
-    folded = kernel.reshape(2, 2, 2, 2, inputs, outputs).transpose(0, 2, 1, 3, 4, 5)
-    x = fold(jnp.pad(x, [(0, 0), (1, 1), (1, 1), (0, 0)]), (2, 2))
-    return convolve(x, folded.reshape(2, 2, -1, outputs))
+def _strided(x: Array, kernel: Array) -> Array:
+    return lax.conv_general_dilated(x, kernel, (2, 2), [(1, 1)] * 2, dimension_numbers=LAYOUT)
+
+
+def _halving_gradient(inputs: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    """A 2×2 convolution to four cells at once, which spares the zeros of a dilated one."""
+    x, kernel = inputs
+    folded = kernel.reshape(2, 2, 2, 2, *kernel.shape[2:]).transpose(0, 2, 5, 1, 3, 4)[::-1, ::-1]
+    folded = folded.reshape(2, 2, kernel.shape[3], -1)
+    cells = lax.conv_general_dilated(cotangent, folded, (1, 1), [(1, 1)] * 2, dimension_numbers=LAYOUT)
+    return trim(unfold(cells, (2, 2)), 1), jax.vjp(functools.partial(_strided, x), kernel)[1](cotangent)[0]
+
+
+_halving_convolution = jax.custom_vjp(_strided)  # The paper's Conv(4, 2, 1).
+_halving_convolution.defvjp(lambda x, kernel: (_strided(x, kernel), (x, kernel)), _halving_gradient)
 
 
 def _widths(patch: int) -> list[int]:
