@@ -42,7 +42,12 @@ Groups = dict[str, Sequence[Flag]]
 
 HOSTS = (
     Flag("distributed", bool, False, "Join the other hosts of a TPU pod or cluster, found by JAX."),
-    Flag("coordinator", str, None, "Join hosts by hand instead: HOST:PORT, on which process 0 listens."),
+    Flag(
+        "coordinator",
+        str,
+        None,
+        "Join hosts by hand instead: HOST:PORT, on which process 0 listens.",
+    ),
     Flag("processes", int, None, "With --coordinator, the number of processes."),
     Flag("process_id", int, None, "With --coordinator, this process's number from 0."),
 )
@@ -53,7 +58,9 @@ def numbers(values: Values, name: str) -> list[float]:
     try:
         return [float(word) for word in values[name].value or ()]
     except ValueError:
-        raise GeommError(f"--{name} takes numbers with commas between, not {','.join(values[name].value)}.") from None
+        raise GeommError(
+            f"--{name} takes numbers with commas between, not {','.join(values[name].value)}."
+        ) from None
 
 
 def say(message: str) -> None:
@@ -72,9 +79,15 @@ def _help(description: str, groups: Groups) -> str:
     for title, group in groups.items():
         lines.append(f"\n{title}:")
         for flag in group:
-            default = "" if flag.default is None or flag.kind is bool else f" Default: {flag.default}."
+            default = (
+                "" if flag.default is None or flag.kind is bool else f" Default: {flag.default}."
+            )
             start = f"  --{flag.name}".ljust(22)
-            lines.append(textwrap.fill(flag.help + default, 96, initial_indent=start, subsequent_indent=" " * 22))
+            lines.append(
+                textwrap.fill(
+                    flag.help + default, 96, initial_indent=start, subsequent_indent=" " * 22
+                )
+            )
     return "\n".join(lines)
 
 
@@ -98,23 +111,38 @@ def parse(groups: Groups, arguments: Sequence[str]) -> Values:
 def _join_hosts(values: Values) -> None:
     by_hand = (values.coordinator, values.processes, values.process_id)
     if by_hand != (None, None, None):
-        if None in by_hand or not 0 <= values.process_id < values.processes or ":" not in values.coordinator:
-            raise GeommError("Give --coordinator=HOST:PORT, --processes=N and --process_id=0…N-1 together.")
+        if (
+            None in by_hand
+            or not 0 <= values.process_id < values.processes
+            or ":" not in values.coordinator
+        ):
+            raise GeommError(
+                "Give --coordinator=HOST:PORT, --processes=N and --process_id=0…N-1 together."
+            )
         jax.distributed.initialize(
-            *by_hand, cluster_detection_method="deactivate", coordinator_bind_address=values.coordinator
+            *by_hand,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=values.coordinator,
         )
     elif values.distributed:
         try:
             jax.distributed.initialize()
         except ValueError as error:
-            raise GeommError(f"JAX found no cluster to join ({error}). Try --coordinator.") from None
+            raise GeommError(
+                f"JAX found no cluster to join ({error}). Try --coordinator."
+            ) from None
 
 
 def _show_warning(message: Warning | str, *details: Any, **options: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
-def run(description: str | None, groups: Groups, work: Callable[[Values], None], arguments: Sequence[str] | None) -> int:
+def run(
+    description: str | None,
+    groups: Groups,
+    work: Callable[[Values], None],
+    arguments: Sequence[str] | None,
+) -> int:
     """Parse the arguments, do the work, and return the exit status."""
     arguments = sys.argv[1:] if arguments is None else arguments
     if {"--help", "-help", "-h", "--helpfull"} & set(arguments):

@@ -26,7 +26,9 @@ FLAGS: cli.Groups = {
             required=True,
         ),
         Flag("size", str, None, "NXxNY[xNZ] of the realizations, if their GSLIB header lacks it."),
-        Flag("out", str, "runs/evaluate", "The folder to write. An earlier evaluation is replaced."),
+        Flag(
+            "out", str, "runs/evaluate", "The folder to write. An earlier evaluation is replaced."
+        ),
     ),
     "Reading the training image": options.READING,
 }

@@ -39,7 +39,9 @@ def _generate(values: cli.Values) -> None:
     sampling.check_sampling(spec, spec.shape, ensemble.conditions)
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, "the generator of this folder")
-        model, history = runs.run_training(exemplar, design, values.seed, folder, devices.is_writer())
+        model, history = runs.run_training(
+            exemplar, design, values.seed, folder, devices.is_writer()
+        )
         grids = sampling.stream(model, values.samples, spec.shape, values.seed, ensemble.conditions)
         ensemble.write(folder, cli.progress(grids, values.samples))
         outputs.write_report(folder, exemplar, ensemble.first, ensemble.conditions, history)

@@ -25,9 +25,16 @@ NOISE = 0.01
 CONTRAST = 100.0
 FLAGS: cli.Groups = {
     "Options": (
-        Flag("run", str, None, "A run of experiments.gen on a 2D exemplar of facies.", required=True),
+        Flag(
+            "run", str, None, "A run of experiments.gen on a 2D exemplar of facies.", required=True
+        ),
         Flag("size", str, "96", "Cells of the aquifer: N or NXxNY."),
-        Flag("truth", str, None, "A grid whose centre is the hidden truth. By default a further realization."),
+        Flag(
+            "truth",
+            str,
+            None,
+            "A grid whose centre is the hidden truth. By default a further realization.",
+        ),
         Flag("members", int, 200, "The size of the ensemble."),
         Flag("iterations", int, 8, "ES-MDA's assimilations."),
         Flag("wells", int, 40, "Observed wells. As many again are held out."),
@@ -38,12 +45,16 @@ FLAGS: cli.Groups = {
 Simulate = Callable[[np.ndarray], np.ndarray]
 
 
-def es_mda(prior: np.ndarray, simulate: Simulate, observed: np.ndarray, iterations: int, seed: int) -> np.ndarray:
+def es_mda(
+    prior: np.ndarray, simulate: Simulate, observed: np.ndarray, iterations: int, seed: int
+) -> np.ndarray:
     """The posterior of (members, ...) parameters, of which `simulate` gives (members, wells) heads."""
     try:
         from iterative_ensemble_smoother import ESMDA
     except ImportError:
-        raise GeommError('ES-MDA needs an extra: in the checkout, pip install ".[history]".') from None
+        raise GeommError(
+            'ES-MDA needs an extra: in the checkout, pip install ".[history]".'
+        ) from None
     # Small early steps suit a forward model this far from linear.
     inflation = 1.6 ** np.arange(iterations, 0, -1)
     smoother = ESMDA(np.full(len(observed), NOISE**2), observed, alpha=inflation, seed=seed)
@@ -58,12 +69,22 @@ def _truth(values: cli.Values, model: geomm.Model, shape: Shape) -> np.ndarray:
     if not values.truth:
         return geomm.sample(model, values.members + 1, shape, seed=values.seed)[-1]
     grid = geomm.read_grid(values.truth).values
-    if grid.ndim != 2 or np.less(grid.shape, shape).any() or not np.isin(grid, model.spec.variables[0].codes).all():
-        raise GeommError("--truth must be a 2D grid of the model's facies, at least as large as --size.")
-    return grid[tuple(slice((n - s) // 2, (n + s) // 2) for n, s in zip(grid.shape, shape, strict=True))]
+    if (
+        grid.ndim != 2
+        or np.less(grid.shape, shape).any()
+        or not np.isin(grid, model.spec.variables[0].codes).all()
+    ):
+        raise GeommError(
+            "--truth must be a 2D grid of the model's facies, at least as large as --size."
+        )
+    return grid[
+        tuple(slice((n - s) // 2, (n + s) // 2) for n, s in zip(grid.shape, shape, strict=True))
+    ]
 
 
-def _figure(truth: np.ndarray, ensembles: dict[str, np.ndarray], metrics: dict, cells: np.ndarray) -> list[plots.Row]:
+def _figure(
+    truth: np.ndarray, ensembles: dict[str, np.ndarray], metrics: dict, cells: np.ndarray
+) -> list[plots.Row]:
     style = {"cmap": "cividis", "vmin": 0, "vmax": np.log(CONTRAST)}
     rows = []
     for name, fields in ensembles.items():
@@ -73,7 +94,9 @@ def _figure(truth: np.ndarray, ensembles: dict[str, np.ndarray], metrics: dict, 
             plots.Panel("mean of ln K", fields.mean(axis=0), style, colour_bar=True),
         ]
         misfit = "{observed_misfit:.3f} at observed wells, {held_out_misfit:.3f} at held-out wells"
-        rows.append(plots.grid_row(panels, 2, f"{name}: head misfit {misfit.format(**metrics[name])}"))
+        rows.append(
+            plots.grid_row(panels, 2, f"{name}: head misfit {misfit.format(**metrics[name])}")
+        )
     return rows
 
 
@@ -94,7 +117,9 @@ def _match(values: cli.Values) -> None:
     observed = true_heads[0] + NOISE * rng.standard_normal(values.wells)
 
     def decode(latents: np.ndarray) -> np.ndarray:
-        return np.array([model.decode(z, shape, facies_values=list(log_k), hard=True) for z in latents])
+        return np.array(
+            [model.decode(z, shape, facies_values=list(log_k), hard=True) for z in latents]
+        )
 
     def heads_at_wells(fields: np.ndarray) -> np.ndarray:
         return np.array([darcy.heads(field.clip(-15, 15)).flat[wells] for field in fields])
@@ -112,13 +137,20 @@ def _match(values: cli.Values) -> None:
         ensembles["cells updated"] = update(ensembles["prior"], np.asarray)
         metrics = {}
         for name, fields in ensembles.items():
-            misfits = np.sqrt(np.square(heads_at_wells(fields) - true_heads).mean(axis=2)).mean(axis=0)
+            misfits = np.sqrt(np.square(heads_at_wells(fields) - true_heads).mean(axis=2)).mean(
+                axis=0
+            )
             metrics[name] = {
                 "observed_misfit": float(misfits[0]),
                 "held_out_misfit": float(misfits[1]),
-                "cells_of_a_true_facies": float((np.abs(fields[..., None] - log_k).min(axis=-1) < 0.25).mean()),
+                "cells_of_a_true_facies": float(
+                    (np.abs(fields[..., None] - log_k).min(axis=-1) < 0.25).mean()
+                ),
             }
-            cli.say(f"{name:<16}" + "  ".join(f"{key} {value:.3f}" for key, value in metrics[name].items()))
+            cli.say(
+                f"{name:<16}"
+                + "  ".join(f"{key} {value:.3f}" for key, value in metrics[name].items())
+            )
         write_json(folder / "metrics.json", metrics)
         cells = np.stack(np.unravel_index(wells[0], shape), axis=1)
         plots.stack_rows(_figure(truth, ensembles, metrics, cells), folder / "history_match.png")

@@ -37,7 +37,14 @@ def _optimize(values: cli.Values) -> None:
     design = pixels.design(exemplar, values.size, values.preset, options.settings_of(values))
     ensemble = outputs.Ensemble(values, exemplar.variables, design.shape, exemplar.grid.colours)
     run = runs.PixelRun(
-        exemplar, design, values.samples, values.seed, ensemble.conditions, values.despeckle, values.out, devices.is_writer()
+        exemplar,
+        design,
+        values.samples,
+        values.seed,
+        ensemble.conditions,
+        values.despeckle,
+        values.out,
+        devices.is_writer(),
     )
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, "pixel optimisation", copies=2)

@@ -20,22 +20,39 @@ SAMPLES = Flag("samples", int, 32, "How many realizations to write.")
 SEED = Flag("seed", int, 0, "The same seed gives the same realizations.")
 PRESET = Flag("preset", str, "fast", "'fast', or 'paper' for Chan and Elsheikh's settings.")
 FORMAT = Flag(
-    "format", list, None, "Beside realizations.npy, write a file for each realization: gslib, vtk, grdecl, tiff or png."
+    "format",
+    list,
+    None,
+    "Beside realizations.npy, write a file for each realization: gslib, vtk, grdecl, tiff or png.",
 )
 READING = (
-    Flag("kind", list, "auto", "categorical (facies) or continuous: one for all variables, or one for each."),
+    Flag(
+        "kind",
+        list,
+        "auto",
+        "categorical (facies) or continuous: one for all variables, or one for each.",
+    ),
     Flag("variable", list, None, "The variables to use, by name or number. All by default."),
     Flag("exemplar_size", str, None, "NXxNY[xNZ] of a classic GSLIB file, whose header lacks it."),
-    Flag("axes", str, None, "The stored axes of an array or TIFF, such as xyz, or yxv with variables last."),
+    Flag(
+        "axes",
+        str,
+        None,
+        "The stored axes of an array or TIFF, such as xyz, or yxv with variables last.",
+    ),
     Flag("nodata", float, None, "A value that marks cells without data, beside the usual ones."),
 )
 CONDITIONS = (
-    Flag("hard_data", str, None, "Wells to honour: a GSLIB point file, or CSV with x, y, [z,] value."),
+    Flag(
+        "hard_data", str, None, "Wells to honour: a GSLIB point file, or CSV with x, y, [z,] value."
+    ),
     Flag("origin", list, None, "X,Y[,Z] of the grid's lower corner. 0 by default."),
     Flag("spacing", list, None, "The cell size, D or DX,DY[,DZ]. 1 by default."),
     Flag("soft_data", str, None, "A grid with a probability map for each facies."),
     Flag("soft_weight", float, 1.0, "How strongly the probability maps pull."),
-    Flag("proportions", list, None, "The share of each facies, in the order of their codes: 0.6,0.4."),
+    Flag(
+        "proportions", list, None, "The share of each facies, in the order of their codes: 0.6,0.4."
+    ),
     Flag("mask", str, None, "A grid with 0 in the inactive cells, which come out as no data."),
 )
 _SETTING_HELP = {
@@ -58,9 +75,12 @@ _SETTING_HELP = {
     "topology_weight": "The weight of the Euler characteristic, which mends broken bodies.",
 }
 GENERATOR_SETTINGS = tuple(
-    Flag(field.name, type(field.default), None, _SETTING_HELP[field.name]) for field in dataclasses.fields(config.Config)
+    Flag(field.name, type(field.default), None, _SETTING_HELP[field.name])
+    for field in dataclasses.fields(config.Config)
 )
-PIXEL_SETTINGS = tuple(flag for flag in GENERATOR_SETTINGS if flag.name not in config.GENERATOR_ONLY)
+PIXEL_SETTINGS = tuple(
+    flag for flag in GENERATOR_SETTINGS if flag.name not in config.GENERATOR_ONLY
+)
 
 
 def exemplar_of(values: Values) -> Exemplar:
@@ -91,4 +111,8 @@ def data_of(values: Values) -> Data:
 
 def settings_of(values: Values) -> dict[str, Any]:
     """The settings that the user gave."""
-    return {name: values[name].value for name in _SETTING_HELP if name in values and values[name].value is not None}
+    return {
+        name: values[name].value
+        for name in _SETTING_HELP
+        if name in values and values[name].value is not None
+    }

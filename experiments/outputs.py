@@ -22,7 +22,14 @@ from geomm.resources import check_disk
 from geomm.sampling import realization_bytes
 from geomm.variables import Variables
 
-_SUFFIXES = {"npy": "", "gslib": "gslib", "vtk": "vti", "grdecl": "grdecl", "tiff": "tiff", "png": "png"}
+_SUFFIXES = {
+    "npy": "",
+    "gslib": "gslib",
+    "vtk": "vti",
+    "grdecl": "grdecl",
+    "tiff": "tiff",
+    "png": "png",
+}
 _RECORD = "realizations.json"
 _ADVICE = " For other realizations of a trained model, use python -m experiments.sample."
 
@@ -65,8 +72,14 @@ class Ensemble:
             "placement": self._placement,
         }
         folders.check_same(folder / _RECORD, self._request, _ADVICE)
-        if devices.is_writer() and (folder / "realizations.npy").exists() and not (folder / _RECORD).exists():
-            raise GeommError(f"{folder} holds a realizations.npy of unknown origin. Choose another folder.")
+        if (
+            devices.is_writer()
+            and (folder / "realizations.npy").exists()
+            and not (folder / _RECORD).exists()
+        ):
+            raise GeommError(
+                f"{folder} holds a realizations.npy of unknown origin. Choose another folder."
+            )
         each = realization_bytes(self.variables, self.shape, self.conditions)
         extras = len(self._suffixes) * (3 * each + 4096)
         check_disk(self.values.samples * (copies * each + extras), folder)
@@ -87,8 +100,12 @@ class Ensemble:
     def write(self, folder: epath.Path, grids: Iterable[np.ndarray]) -> None:
         """Stream the realizations to disk. Other hosts only take their part in making them."""
         if devices.is_writer():
-            write_npy_stream(folder / "realizations.npy", self.values.samples, self._passing(folder, grids))
-            say(f"Wrote {self.values.samples} realization(s) of {describe_size(self.shape)} cells to {folder / 'realizations.npy'}")
+            write_npy_stream(
+                folder / "realizations.npy", self.values.samples, self._passing(folder, grids)
+            )
+            say(
+                f"Wrote {self.values.samples} realization(s) of {describe_size(self.shape)} cells to {folder / 'realizations.npy'}"
+            )
         else:
             for _ in grids:
                 pass
@@ -110,10 +127,19 @@ def write_report(
     if conditions and conditions.cells is not None and conditions.values is not None:
         found = evaluation.as_ensemble(exemplar, ensemble)[:, *conditions.cells.T]
         measured = ~np.isnan(conditions.values)
-        metrics["wells_honoured"] = float(np.isclose(found, conditions.values, 1e-6, 0)[:, measured].mean())
+        metrics["wells_honoured"] = float(
+            np.isclose(found, conditions.values, 1e-6, 0)[:, measured].mean()
+        )
     write_json(folder / "metrics.json", metrics)
-    plots.save_figure(folder / "report.png", reports.draw_report(exemplar, ensemble, comparisons, conditions, history))
+    plots.save_figure(
+        folder / "report.png",
+        reports.draw_report(exemplar, ensemble, comparisons, conditions, history),
+    )
     for name, value in metrics.items():
-        figures = ", ".join(f"{k} {v:.4f}" for k, v in value.items()) if isinstance(value, dict) else f"{value:.4f}"
+        figures = (
+            ", ".join(f"{k} {v:.4f}" for k, v in value.items())
+            if isinstance(value, dict)
+            else f"{value:.4f}"
+        )
         say(f"  {name:<16}{figures}")
     say(f"Wrote {folder / 'report.png'} and metrics.json")

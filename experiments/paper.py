@@ -38,22 +38,33 @@ class Budget:
     generator: dict[str, Any]
     pixel_samples: int
     large_share: float = 1.0
+    linear_pixel: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 BUDGETS = {
     "full": Budget("Full budget: the paper's settings", 1, {}, {}, {}, 100),
     "reduced": Budget(
-        "Reduced budget: half resolution; 200 pixel steps at 0.15; generators of 1/8 width for 1,200 "
-        "steps (400 at the larger size) of 32 patches",
+        "Reduced budget: half resolution; 200 pixel steps (2,000 for the linear encoders); "
+        "generators of 1/8 width for 2,400 steps of 32 patches (600 at the larger size)",
         2,
         {},
         {"steps": 200, "learning_rate": 0.15},
-        {"steps": 1200, "width": 8, "patches": 32},
+        {"steps": 2400, "width": 8, "patches": 32},
         9,
-        1 / 3,
+        1 / 4,
+        {"steps": 2000, "learning_rate": 0.02},
     ),
 }
-FIGURES = ("exemplar", "kernels", "pixels256", "neural256", "entropy", "walk", "pixels512", "neural512")
+FIGURES = (
+    "exemplar",
+    "kernels",
+    "pixels256",
+    "neural256",
+    "entropy",
+    "walk",
+    "pixels512",
+    "neural512",
+)
 FLAGS: cli.Groups = {
     "Options": (
         Flag("budget", str, "reduced", "'reduced' or 'full'."),
@@ -87,26 +98,49 @@ class Study:
 
     def optimized(self, size: int, n: int, encoder: str = "autoencoder") -> np.ndarray:
         """Realizations by pixel optimisation."""
+        linear = self.budget.linear_pixel if encoder in ("randproj", "pca") else {}
         vgg = {"vgg_weights": self.vgg_weights} if encoder == "vgg" else {}
-        settings = self._settings(self.budget.pixel | vgg | {"encoder": encoder})
+        settings = self._settings(self.budget.pixel | linear | vgg | {"encoder": encoder})
         design = pixels.design(self.exemplar, size // self.budget.thinning, "paper", settings)
         out = self.folder / f"pixels_{encoder}_{size}"
-        return np.array(list(runs.PixelRun(self.exemplar, design, n, self.seed, Conditions(), 0, out, True, self.folder / "encoder")))
+        return np.array(
+            list(
+                runs.PixelRun(
+                    self.exemplar,
+                    design,
+                    n,
+                    self.seed,
+                    Conditions(),
+                    0,
+                    out,
+                    True,
+                    self.folder / "encoder",
+                )
+            )
+        )
 
     def model(self, size: int, entropy: bool = True) -> geomm.Model:
         """A trained generator. λ grows with the thinning, so that λ·c stays the paper's."""
         temperature = entropy * (1e-8 if size == 256 else 1e-9) * self.budget.thinning**2
-        settings = self._settings(self.budget.generator | {"latent": size, "temperature": temperature})
+        settings = self._settings(
+            self.budget.generator | {"latent": size, "temperature": temperature}
+        )
         if size == 512 and "steps" in settings:
             settings["steps"] = round(settings["steps"] * self.budget.large_share)
         design = training.design(self.exemplar, size // self.budget.thinning, "paper", settings)
         out = self.folder / f"generator_{size}{'' if entropy else '_no_entropy'}"
-        return runs.run_training(self.exemplar, design, self.seed, out, True, self.folder / "encoder")[0]
+        return runs.run_training(
+            self.exemplar, design, self.seed, out, True, self.folder / "encoder"
+        )[0]
 
     def scores(self, grids: np.ndarray) -> dict[str, float]:
         """The figures behind the paper's claims."""
         target, curves = figures.two_point_curves(self.exemplar.values, grids, self.patch)
-        sizes = [np.bincount(ndimage.label(mask)[0].ravel())[1:] for g in grids for mask in (g > 0, g <= 0)]
+        sizes = [
+            np.bincount(ndimage.label(mask)[0].ravel())[1:]
+            for g in grids
+            for mask in (g > 0, g <= 0)
+        ]
         return {
             "realizations": len(grids),
             "channel_share": float((grids > 0).mean()),
@@ -119,7 +153,11 @@ class Study:
 
     def _summary(self, title: str, grids: np.ndarray) -> Result:
         curves = figures.two_point_curves(self.exemplar.values, grids, self.patch)
-        rows = [figures.picture_row(title, grids[:4]), figures.histogram_row(self.exemplar.values, grids), figures.two_point_row(curves)]
+        rows = [
+            figures.picture_row(title, grids[:4]),
+            figures.histogram_row(self.exemplar.values, grids),
+            figures.two_point_row(curves),
+        ]
         return rows, self.scores(grids)
 
     def _exemplar(self) -> Result:
@@ -140,17 +178,29 @@ class Study:
         names = ["randproj", "pca", "autoencoder", *["vgg"] * bool(self.vgg_weights)]
         counts = {"autoencoder": self.budget.pixel_samples}
         results = {name: self.optimized(256, counts.get(name, 4), name)[:4] for name in names}
-        rows = [figures.picture_row(f"Pixel optimisation, {name}", grids) for name, grids in results.items()]
+        rows = [
+            figures.picture_row(f"Pixel optimisation, {name}", grids)
+            for name, grids in results.items()
+        ]
         return rows, {name: self.scores(grids) for name, grids in results.items()}
 
     def _pixels(self, size: int) -> Result:
-        return self._summary(f"Pixel optimisation, the paper's {size}", self.optimized(size, self.budget.pixel_samples))
+        return self._summary(
+            f"Pixel optimisation, the paper's {size}",
+            self.optimized(size, self.budget.pixel_samples),
+        )
 
     def _neural(self, size: int) -> Result:
-        return self._summary(f"Neural synthesis, the paper's {size}", geomm.sample(self.model(size), 100, seed=self.seed))
+        return self._summary(
+            f"Neural synthesis, the paper's {size}",
+            geomm.sample(self.model(size), 100, seed=self.seed),
+        )
 
     def _entropy(self) -> Result:
-        results = {name: geomm.sample(self.model(256, name == "λ > 0"), 100, seed=self.seed) for name in ("λ > 0", "λ = 0")}
+        results = {
+            name: geomm.sample(self.model(256, name == "λ > 0"), 100, seed=self.seed)
+            for name in ("λ > 0", "λ = 0")
+        }
         rows = [figures.picture_row(name, grids[:4]) for name, grids in results.items()]
         return rows, {name: self.scores(grids) for name, grids in results.items()}
 
@@ -160,7 +210,9 @@ class Study:
         z[:, 0] = levels
         grids = np.array([model.decode(one) for one in z])
         changed = ((grids[1:] > 0) != (grids[:-1] > 0)).mean(axis=(1, 2))
-        row = figures.picture_row("One latent coordinate", grids[::6], [f"z₀ = {level:g}" for level in levels[::6]])
+        row = figures.picture_row(
+            "One latent coordinate", grids[::6], [f"z₀ = {level:g}" for level in levels[::6]]
+        )
         return [row], {"largest_change_in_a_step_of_0.5": float(changed.max())}
 
     def figure(self, name: str) -> Result:
@@ -176,17 +228,26 @@ def _reproduce(values: cli.Values) -> None:
         check_choice("--figures", name, FIGURES)
     budget, source = BUDGETS[values.budget], geomm.load_exemplar(values.exemplar)
     if source.grid.ndim != 2 or source.channels.shape[-1] != 1:
-        raise GeommError("The paper's experiments need a 2D exemplar of two facies or one continuous variable.")
+        raise GeommError(
+            "The paper's experiments need a 2D exemplar of two facies or one continuous variable."
+        )
     if values.vgg_weights:
         pixels.design(source, 256, "paper", {"encoder": "vgg", "vgg_weights": values.vgg_weights})
     # As a continuous variable, the realizations come back without thresholding.
-    exemplar = geomm.load_exemplar(source.channels[:: budget.thinning, :: budget.thinning, 0], kind="continuous")
+    exemplar = geomm.load_exemplar(
+        source.channels[:: budget.thinning, :: budget.thinning, 0], kind="continuous"
+    )
     with folders.locked(f"{values.out}/{values.budget}") as folder:
-        folders.claim(folder, {"command": "paper", "exemplar": folders.digest(exemplar.values), "seed": values.seed})
+        folders.claim(
+            folder,
+            {"command": "paper", "exemplar": folders.digest(exemplar.values), "seed": values.seed},
+        )
         study = Study(exemplar, budget, folder, values.seed, values.vgg_weights)
         for name in values.figures:
             rows, scores = study.figure(name)
-            plots.stack_rows([*rows, figures.caption_row(budget.caption)], folder / f"{name}.png", 13)
+            plots.stack_rows(
+                [*rows, figures.caption_row(budget.caption)], folder / f"{name}.png", 13
+            )
             write_json(folder / f"{name}.json", scores)
             cli.say(f"Wrote {folder / name}.png: {scores}")
 

@@ -12,10 +12,14 @@ _STYLE = {"cmap": "viridis", "vmin": -1, "vmax": 1}
 PaddedCurves = tuple[np.ndarray, np.ndarray]
 
 
-def picture_row(title: str, grids: np.ndarray | list[np.ndarray], labels: list[str] | None = None) -> Row:
+def picture_row(
+    title: str, grids: np.ndarray | list[np.ndarray], labels: list[str] | None = None
+) -> Row:
     """Grids side by side, without thresholding."""
     labels = labels or [""] * len(grids)
-    return plots.grid_row([Panel(label, grid, _STYLE) for label, grid in zip(labels, grids, strict=True)], 2, title)
+    return plots.grid_row(
+        [Panel(label, grid, _STYLE) for label, grid in zip(labels, grids, strict=True)], 2, title
+    )
 
 
 def histogram_row(exemplar: np.ndarray, grids: np.ndarray) -> Row:
@@ -24,7 +28,13 @@ def histogram_row(exemplar: np.ndarray, grids: np.ndarray) -> Row:
     def draw(figure: FigureBase) -> None:
         slots = figure.subplots(2, 5, sharex=True, sharey=True).ravel()
         for index, (axes, grid) in enumerate(zip(slots, [exemplar, *grids[:9]], strict=False)):
-            axes.hist(grid.ravel(), 20, range=(-1, 1), weights=np.full(grid.size, 1 / grid.size), color="C0" if index else "k")
+            axes.hist(
+                grid.ravel(),
+                20,
+                range=(-1, 1),
+                weights=np.full(grid.size, 1 / grid.size),
+                color="C0" if index else "k",
+            )
             axes.set_title(f"realization {index - 1}" if index else "exemplar", fontsize=9)
         for axes in slots[1 + len(grids) :]:
             axes.set_axis_off()
@@ -32,10 +42,14 @@ def histogram_row(exemplar: np.ndarray, grids: np.ndarray) -> Row:
     return Row(3.2, draw, "Histograms, without thresholding")
 
 
-def pad_and_crop(grid: np.ndarray, shape: tuple[int, ...], patch: int, rng: np.random.Generator) -> np.ndarray:
+def pad_and_crop(
+    grid: np.ndarray, shape: tuple[int, ...], patch: int, rng: np.random.Generator
+) -> np.ndarray:
     """The paper's rule: pad by half a patch as in training, then crop the exemplar's size at random."""
     padded = np.pad(grid, patch // 2, mode="reflect")
-    corner = [rng.integers(max(n - side, 0) + 1) for n, side in zip(padded.shape, shape, strict=True)]
+    corner = [
+        rng.integers(max(n - side, 0) + 1) for n, side in zip(padded.shape, shape, strict=True)
+    ]
     return padded[tuple(slice(c, c + side) for c, side in zip(corner, shape, strict=True))]
 
 
@@ -44,7 +58,9 @@ def two_point_curves(exemplar: np.ndarray, grids: np.ndarray, patch: int) -> Pad
     rng = np.random.default_rng(0)
     crops = [exemplar, *(pad_and_crop(grid, exemplar.shape, patch, rng) for grid in grids)]
     lags = min(min(crop.shape) for crop in crops) // 2
-    curves = np.array([[stats.two_point(crop > 0, 1, axis, lags) for axis in (1, 0)] for crop in crops])
+    curves = np.array(
+        [[stats.two_point(crop > 0, 1, axis, lags) for axis in (1, 0)] for crop in crops]
+    )
     return curves[0], curves[1:]
 
 
@@ -58,7 +74,11 @@ def _draw_curves(curves: PaddedCurves, figure: FigureBase) -> None:
 
 def two_point_row(curves: PaddedCurves) -> Row:
     """Every realization's function beside the exemplar's."""
-    return Row(3.2, functools.partial(_draw_curves, curves), f"Two-point probability of {len(curves[1])} realizations")
+    return Row(
+        3.2,
+        functools.partial(_draw_curves, curves),
+        f"Two-point probability of {len(curves[1])} realizations",
+    )
 
 
 def caption_row(text: str) -> Row:

@@ -39,7 +39,9 @@ def _sample(values: cli.Values) -> None:
         ensemble.reserve(folder, folders.digest(model))
         ensemble.write(folder, cli.progress(grids, values.samples))
         if ensemble.conditions.steers and devices.is_writer():
-            figure = reports.draw_conditional(spec.variables, spec.colours, np.array(ensemble.first), ensemble.conditions)
+            figure = reports.draw_conditional(
+                spec.variables, spec.colours, np.array(ensemble.first), ensemble.conditions
+            )
             plots.save_figure(folder / "report.png", figure)
 
 

@@ -14,7 +14,11 @@ from torch.nn import functional
 def generator(size: int = 256, latent: int = 256, width: int = 64) -> nn.Sequential:
     """Table 2. `width` is the channel count at the two finest resolutions."""
     channels = width * size // 8
-    layers = [nn.ConvTranspose2d(latent, channels, 4, 1, 0, bias=False), nn.BatchNorm2d(channels), nn.ReLU()]
+    layers = [
+        nn.ConvTranspose2d(latent, channels, 4, 1, 0, bias=False),
+        nn.BatchNorm2d(channels),
+        nn.ReLU(),
+    ]
     for _ in range(int(math.log2(size // 4))):
         narrower = max(channels // 2, width)
         layers += [
@@ -24,7 +28,9 @@ def generator(size: int = 256, latent: int = 256, width: int = 64) -> nn.Sequent
             nn.ReLU(),
         ]
         channels = narrower
-    return nn.Sequential(*layers, nn.Conv2d(channels, 1, 3, 1, 1, padding_mode="reflect"), nn.Tanh())
+    return nn.Sequential(
+        *layers, nn.Conv2d(channels, 1, 3, 1, 1, padding_mode="reflect"), nn.Tanh()
+    )
 
 
 def encoder(patch: int = 64) -> nn.Sequential:
@@ -32,7 +38,11 @@ def encoder(patch: int = 64) -> nn.Sequential:
     layers, channels = [], 1
     for level in range(int(math.log2(patch // 4))):
         wider = 32 * 2**level
-        layers += [nn.Conv2d(channels, wider, 4, 2, 1, bias=False), nn.BatchNorm2d(wider), nn.LeakyReLU(0.2)]
+        layers += [
+            nn.Conv2d(channels, wider, 4, 2, 1, bias=False),
+            nn.BatchNorm2d(wider),
+            nn.LeakyReLU(0.2),
+        ]
         channels = wider
     network = nn.Sequential(*layers, nn.Conv2d(channels, 8, 4, 1, 0), nn.Tanh(), nn.Flatten())
     return network.eval().requires_grad_(False)
@@ -75,7 +85,13 @@ def mean_mmd2(
     return torch.stack(terms).mean()
 
 
-def step(optimizer: torch.optim.Optimizer, images: Tensor, exemplar: Tensor, h: nn.Module, temperature: float) -> float:
+def step(
+    optimizer: torch.optim.Optimizer,
+    images: Tensor,
+    exemplar: Tensor,
+    h: nn.Module,
+    temperature: float,
+) -> float:
     """One update with 128 random patches of 64×64 for each image."""
     own = torch.randint(images.shape[-1] + 1, (len(images), 128, 2))
     theirs = torch.randint(min(exemplar.shape) - 63, (len(images), 128, 2))

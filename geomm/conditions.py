@@ -66,7 +66,9 @@ def _columns(points: Points, variables: Variables) -> np.ndarray:
         wanted = [next((name for name in ("value", "facies", "code") if name in given), "")]
     if any(name in given for name in wanted):
         absent = np.full(len(values), np.nan)
-        return np.stack([values[:, given.index(n)] if n in given else absent for n in wanted], axis=1)
+        return np.stack(
+            [values[:, given.index(n)] if n in given else absent for n in wanted], axis=1
+        )
     if values.shape[1] != len(variables):
         raise GeommError(
             f"The hard data have {values.shape[1]} column(s) of values ({', '.join(points.names)}). "
@@ -76,7 +78,11 @@ def _columns(points: Points, variables: Variables) -> np.ndarray:
 
 
 def _locate(
-    points: Points, variables: Variables, shape: Shape, origin: Sequence[float], spacing: Sequence[float]
+    points: Points,
+    variables: Variables,
+    shape: Shape,
+    origin: Sequence[float],
+    spacing: Sequence[float],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct cells that hold data, and their values."""
     ndim, values = len(shape), _columns(points, variables)
@@ -94,7 +100,9 @@ def _locate(
     for i in np.flatnonzero(~np.isnan(values).all(axis=1)):
         if not inside[i]:
             limits = zip("xyz", origin, spacing, shape[::-1], strict=False)
-            extent = ", ".join(f"{axis} from {o:.12g} to {o + d * n:.12g}" for axis, o, d, n in limits)
+            extent = ", ".join(
+                f"{axis} from {o:.12g} to {o + d * n:.12g}" for axis, o, d, n in limits
+            )
             raise GeommError(
                 f"Hard data, {row(i)}: the point ({', '.join(f'{c:.12g}' for c in where[i])}) is "
                 f"outside the grid ({extent}). Check the size, origin and spacing."
@@ -104,7 +112,9 @@ def _locate(
             if np.isnan(value):
                 continue
             if np.isinf(value) or (variable.codes and value not in variable.codes):
-                raise GeommError(f"Hard data, {row(i)}: the exemplar has no {value:g} ({variable.describe()}).")
+                raise GeommError(
+                    f"Hard data, {row(i)}: the exemplar has no {value:g} ({variable.describe()})."
+                )
             if not variable.codes and not _within(variable, value):
                 raise GeommError(
                     f"Hard data, {row(i)}: {value:g} is far outside the exemplar's range "
@@ -119,7 +129,9 @@ def _locate(
     if not found:
         raise GeommError("The hard data hold no measured value.")
     rows = np.array(list(found.values()))
-    return np.array(list(found), int), np.where(rows < 0, np.nan, np.take_along_axis(values, rows, 0))
+    return np.array(list(found), int), np.where(
+        rows < 0, np.nan, np.take_along_axis(values, rows, 0)
+    )
 
 
 def _within(variable: Variable, value: float) -> bool:
@@ -133,7 +145,9 @@ def _read_map(source: Map, shape: Shape, what: str) -> np.ndarray:
     source = read_grid(source) if isinstance(source, str | os.PathLike) else source
     values = source.values if isinstance(source, Grid) else np.asarray(source)
     if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
-        raise GeommError(f"The {what} has the shape {values.shape}, but the grid is {shape} ({describe_size(shape)}).")
+        raise GeommError(
+            f"The {what} has the shape {values.shape}, but the grid is {shape} ({describe_size(shape)})."
+        )
     return values.reshape(*shape, -1).astype(np.float32)
 
 
@@ -150,11 +164,17 @@ def _odds(source: Map, weight: float, variables: Variables, shape: Shape) -> np.
     if count == 2 and maps.shape[-1] == 1:
         maps = np.concatenate([1 - maps, maps], axis=-1)
     if maps.shape[-1] != count:
-        raise GeommError(f"Give one probability map for each of {count} facies, not {maps.shape[-1]}.")
-    wrong = (maps < 0).any(axis=-1) | (maps > 1).any(axis=-1) | (np.abs(maps.sum(axis=-1) - 1) > 0.02)
+        raise GeommError(
+            f"Give one probability map for each of {count} facies, not {maps.shape[-1]}."
+        )
+    wrong = (
+        (maps < 0).any(axis=-1) | (maps > 1).any(axis=-1) | (np.abs(maps.sum(axis=-1) - 1) > 0.02)
+    )
     if wrong.any():
         cell = tuple(np.argwhere(wrong)[0].tolist())
-        raise GeommError(f"Probabilities lie in [0, 1] and sum to 1, but the cell {cell} has {maps[cell]}.")
+        raise GeommError(
+            f"Probabilities lie in [0, 1] and sum to 1, but the cell {cell} has {maps[cell]}."
+        )
     ratio = weight * np.log((maps + _FLOOR) / (np.array(variable.shares, np.float32) + _FLOOR))
     ratio = np.nan_to_num(ratio - ratio.mean(axis=-1, keepdims=True))
     odds = np.zeros((*shape, channel_count(variables)), np.float32)
@@ -166,9 +186,13 @@ def _shares(proportions: Sequence[float], variables: Variables) -> np.ndarray:
     variable, _ = facies_variable(variables, "Proportions")
     shares = np.array(proportions, np.float32)
     if shares.shape != (len(variable.codes),):
-        raise GeommError(f"Give one proportion for each facies, not {shares.size} ({variable.describe()}).")
+        raise GeommError(
+            f"Give one proportion for each facies, not {shares.size} ({variable.describe()})."
+        )
     if not (shares >= 0).all() or abs(shares.sum() - 1) > 0.011:
-        raise GeommError(f"Proportions are 0 or more and sum to 1, but these sum to {shares.sum():g}.")
+        raise GeommError(
+            f"Proportions are 0 or more and sum to 1, but these sum to {shares.sum():g}."
+        )
     return shares / shares.sum()
 
 
@@ -189,7 +213,9 @@ def gather_conditions(variables: Variables, shape: Shape, data: Data) -> Conditi
         cells, values = _locate(points, variables, shape, origin, spacing)
         if conditions.active is not None and not (on := conditions.active[tuple(cells.T)]).all():
             cell = cells[int(np.argmin(on))][::-1].tolist()
-            raise GeommError(f"Hard data lie in the cell {tuple(cell)} (x first), which the mask makes inactive.")
+            raise GeommError(
+                f"Hard data lie in the cell {tuple(cell)} (x first), which the mask makes inactive."
+            )
         check_memory(16 * math.prod(shape) * channel_count(variables), "Conditioning this grid")
         wells = np.full((*shape, channel_count(variables)), np.nan, np.float32)
         wells[tuple(cells.T)] = to_channels(variables, values)

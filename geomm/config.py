@@ -13,10 +13,15 @@ ENCODERS = ("multiscale", "randproj", "pca", "autoencoder", "vgg")
 KERNELS = ("rational_quadratic", "gaussian", "laplace", "linear", "polynomial")
 ESTIMATORS = ("unbiased", "biased")
 NETWORKS = ("field", "paper")
-GENERATOR_ONLY = ("network", "width", "latent", "batch", "temperature", "critic_weight", "two_point_weight", "topology_weight")
-import os
-
-X = eval("dict(%s)" % os.environ.get("X", ""))
+GENERATOR_ONLY = (
+    "network",
+    "width",
+    "latent",
+    "batch",
+    "temperature",
+    "critic_weight",
+    "two_point_weight",
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,7 +50,13 @@ class Config:
         for name, least in _LEAST.items():
             check_whole(name, getattr(self, name), least)
             object.__setattr__(self, name, int(getattr(self, name)))
-        for name in ("learning_rate", "temperature", "critic_weight", "two_point_weight", "topology_weight"):
+        for name in (
+            "learning_rate",
+            "temperature",
+            "critic_weight",
+            "two_point_weight",
+            "topology_weight",
+        ):
             value = getattr(self, name)
             if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
                 raise GeommError(f"{name} must be a finite number of 0 or more, not {value!r}.")
@@ -56,7 +67,9 @@ class Config:
         check_choice("estimator", self.estimator, ESTIMATORS)
         check_choice("network", self.network, NETWORKS)
         if self.encoder == "vgg" and not self.vgg_weights:
-            raise GeommError("The vgg encoder needs vgg_weights: a .safetensors or .npz file of VGG-19.")
+            raise GeommError(
+                "The vgg encoder needs vgg_weights: a .safetensors or .npz file of VGG-19."
+            )
 
 
 _LEAST = {
@@ -107,7 +120,7 @@ def pixel_config(preset: str, /, **settings: Any) -> Config:
         if name in settings:
             raise GeommError(f"{name} is a setting of the generator, not of pixel optimisation.")
     if preset == "fast" and settings.get("encoder", "multiscale") == "multiscale":
-        return _override(Config(steps=500, learning_rate=0.3, patches=512), settings)
+        return _override(Config(steps=500, learning_rate=0.5, patches=512), settings)
     paper = Config(steps=5000, learning_rate=0.01, encoder="autoencoder", patches=128)
     if preset == "fast":
         paper = dataclasses.replace(paper, steps=1000, learning_rate=0.05)

@@ -75,7 +75,10 @@ class Contest(struct.PyTreeNode):
         """The logistic losses of the generator and of the critic."""
         fakes, reals = (self.critic.apply(params, x) for x in (fake, real))
         fooled = sum(nn.softplus(-score).mean() for score in fakes)
-        caught = sum(nn.softplus(f).mean() + nn.softplus(-r).mean() for f, r in zip(fakes, reals, strict=True))
+        caught = sum(
+            nn.softplus(f).mean() + nn.softplus(-r).mean()
+            for f, r in zip(fakes, reals, strict=True)
+        )
         return fooled / len(fakes), caught / len(fakes)
 
 

@@ -68,19 +68,29 @@ class Autoencoder:
         codes, encoder = PatchEncoder().init_with_output(keys[0], patches)
         decoder = PatchDecoder(self.patch, self.channels).init(keys[1], codes)
         params = (encoder["params"], decoder["params"])
-        return {"params": params, "stats": encoder["batch_stats"], "optimizer": _AMSGRAD().init(params)}
+        return {
+            "params": params,
+            "stats": encoder["batch_stats"],
+            "optimizer": _AMSGRAD().init(params),
+        }
 
     @functools.partial(jax.jit, static_argnums=0)
-    def step(self, state: dict[str, Any], patches: Array, key: Array) -> tuple[dict[str, Any], Array]:
+    def step(
+        self, state: dict[str, Any], patches: Array, key: Array
+    ) -> tuple[dict[str, Any], Array]:
         """Lower |x − d(h(x))|² on one batch of flipped, noisy patches."""
         flip_key, noise_key = jax.random.split(key)
-        for axis, flip in enumerate(jax.random.bernoulli(flip_key, shape=(2, len(patches), 1, 1, 1)), 1):
+        for axis, flip in enumerate(
+            jax.random.bernoulli(flip_key, shape=(2, len(patches), 1, 1, 1)), 1
+        ):
             patches = jnp.where(flip, jnp.flip(patches, axis), patches)
         patches += _NOISE * jax.random.normal(noise_key, patches.shape)
 
         def loss(params: Any) -> tuple[Array, Any]:
             weights = {"params": params[0], "batch_stats": state["stats"]}
-            codes, changed = PatchEncoder().apply(weights, patches, train=True, mutable="batch_stats")
+            codes, changed = PatchEncoder().apply(
+                weights, patches, train=True, mutable="batch_stats"
+            )
             decoder = PatchDecoder(self.patch, self.channels)
             copies, _ = decoder.apply({"params": params[1]}, codes, mutable="batch_stats")
             return jnp.square(copies - patches).mean(), changed["batch_stats"]

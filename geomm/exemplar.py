@@ -58,7 +58,9 @@ def _select(grid: Grid, wanted: Sequence[str]) -> Grid:
         elif name.isdecimal() and 1 <= int(name) <= len(grid.names):
             columns.append(int(name) - 1)
         else:
-            raise GeommError(f"The exemplar has no variable {name!r}, only {', '.join(grid.names)}.")
+            raise GeommError(
+                f"The exemplar has no variable {name!r}, only {', '.join(grid.names)}."
+            )
     values = grid.values.reshape(*grid.shape, -1)[..., columns if len(columns) > 1 else columns[0]]
     names = tuple(grid.names[column] for column in columns)
     return dataclasses.replace(grid, values=values, names=names, axes_guessed=False)
@@ -91,12 +93,16 @@ def load_exemplar(
         grid = NAMED[source]()
     elif isinstance(source, str | os.PathLike):
         if not os.path.exists(os.path.expanduser(source)):
-            raise GeommError(f"The exemplar {source} is neither a file nor one of {', '.join(NAMED)}.")
+            raise GeommError(
+                f"The exemplar {source} is neither a file nor one of {', '.join(NAMED)}."
+            )
         grid = read_grid(source, size=size, axes=axes, nodata=nodata)
     else:
         grid = grid_from_array(np.asarray(source), axes)
         if nodata is not None:
-            grid = dataclasses.replace(grid, values=np.where(grid.values == nodata, np.nan, grid.values))
+            grid = dataclasses.replace(
+                grid, values=np.where(grid.values == nodata, np.nan, grid.values)
+            )
     if variable:
         grid = _select(grid, [variable] if isinstance(variable, str) else variable)
     if grid.axes_guessed:

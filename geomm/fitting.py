@@ -1,6 +1,7 @@
 """Moving latents until their realizations agree with data."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,49 +12,92 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from geomm import devices
+from geomm import devices, topology
 from geomm.conditions import Conditions
-from geomm.config import X
 from geomm.errors import GeommError, check_whole
 from geomm.grid import Shape, Size
 from geomm.model import Model, logits_of, shape_for
 from geomm.nets.field import FieldGenerator
 from geomm.steering import blur, misfit, soft_pull
-from geomm.variables import squash
+from geomm.topology import Topology
+from geomm.variables import harden, squash
 
-_STEPS = X.get('fs',80)
+_STEPS = 80
 _BATCH = 8
+
+
+class _Steering(NamedTuple):
+    """One realization on its way to the data."""
+
+    z: Array
+    start: Array
+    shift: Array
+    velocity: Array
+    urgency: Array
+    topology: Topology | None
+    pressure: Array | None
+
+
+def _grain(model: Model) -> np.ndarray:
+    network = model.spec.network
+    return np.array(network.grain if isinstance(network, FieldGenerator) else (4, 4))
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _begin(model: Model, z: Array, shifts: Array, shape: Shape) -> _Steering:
+    variables, block = model.spec.variables, tuple(max(1, int(g) // 2) for g in _grain(model))
+
+    def one(z: Array, shift: Array) -> _Steering:
+        logits, own, pressure = logits_of(model, z[None], shift[None], shape), None, None
+        if any(variable.codes for variable in variables) and min(shape) >= 2:
+            own = topology.of_images(variables, harden(variables, logits), block)
+            pressure = 0 * own.target
+        return _Steering(z, z, shift, 0 * z, 0 * logits, own, pressure)
+
+    return jax.vmap(one)(z, shifts)
 
 
 @functools.partial(jax.jit, static_argnames="shape")
 def _steer_step(
-    model: Model, conditions: Conditions, start: Array, shifts: Array, state: tuple, progress: Array, shape: Shape
-) -> tuple[tuple, Array]:
-    """One step down the misfit, with each latent held on a spring to its own draw."""
-    z, velocity, urgency = state
-    variables, network = model.spec.variables, model.spec.network
-    logits, back = jax.vjp(lambda z: logits_of(model, z, shifts, shape), z)
-    # A gentler squash than the output's lets contacts some cells away feel the pull.
-    channels, soften = jax.vjp(lambda logits: squash(variables, logits / X.get('soft',3)), logits)
-    sharp = squash(variables, logits / 2)
-    off = misfit(conditions, sharp)
-    urgency = 0.95 * urgency + X.get('urg',.1) * jnp.abs(off)
-    grain = np.array(network.grain if isinstance(network, FieldGenerator) else (4, 4))
-    widths = grain * (X.get('w0',1.2) * (1 - progress) + 0.3)
-    pull = blur(off * (1 + urgency), widths) / jnp.prod(widths) + 0.002 * soft_pull(variables, conditions, squash(variables, logits))
-    force = back(soften(pull)[0] + X.get('dir',.02) * off * (1 + urgency))[0]
-    # Latents far from all data feel no force, and so keep the prior's spread.
-    force /= jnp.sqrt(jnp.square(force).sum(axis=-1, keepdims=True) / force.shape[-1] + X.get('eps',.3)**2)
-    velocity = X.get('mom',.6) * velocity + force - X.get('spr',.03) * (z - start)
-    z += X.get('flr',.12) * jnp.minimum(1, 3 * (1.03 - progress)) * velocity
-    return (z, velocity, urgency), logits
+    model: Model, conditions: Conditions, states: _Steering, progress: Array, shape: Shape
+) -> tuple[_Steering, Array]:
+    """One step down the misfit, with each realization held to its own draw and its own topology."""
+    variables = model.spec.variables
+    # The wells' pull is blurred, widely at first, so that it reaches the nearest contact.
+    widths = _grain(model) * (2 * (1 - progress) + 0.3)
+
+    def one(state: _Steering) -> tuple[_Steering, Array]:
+        logits, back = jax.vjp(
+            lambda z: logits_of(model, z[None], state.shift[None], shape), state.z
+        )
+        off = misfit(conditions, squash(variables, logits / 2))
+        urgency = 0.95 * state.urgency + 0.1 * jnp.abs(off)
+        off *= 1 + urgency
+        pull = blur(off, widths) / jnp.prod(widths) + 0.002 * soft_pull(
+            variables, conditions, squash(variables, logits)
+        )
+        pull = (
+            jax.vjp(lambda logits: squash(variables, logits / 3), logits)[1](pull)[0] + 0.02 * off
+        )
+        pressure = state.pressure
+        if state.topology and pressure is not None:
+            pressure = state.topology.adjust(pressure, harden(variables, logits), gain=1)
+            pull -= 0.05 * math.prod(shape) * jax.grad(state.topology.loss)(logits, pressure)
+        # Latents far from all data feel next to no force, and so keep the prior's spread.
+        force = back(pull)[0]
+        force /= jnp.sqrt(jnp.square(force).mean(axis=-1, keepdims=True) + 0.3**2)
+        velocity = 0.6 * state.velocity + force - 0.03 * (state.z - state.start)
+        z = state.z + 0.12 * jnp.minimum(1, 3 * (1.03 - progress)) * velocity
+        return state._replace(z=z, velocity=velocity, urgency=urgency, pressure=pressure), logits[0]
+
+    return jax.vmap(one)(states)
 
 
 def steer(model: Model, conditions: Conditions, z: Array, shifts: Array, shape: Shape) -> Array:
     """The logits of a batch of latents once they are fitted to wells and soft data."""
-    state = (z, jnp.zeros_like(z), jnp.zeros((len(z), *shape, model.spec.network.channels), device=z.sharding))
+    states = _begin(model, z, shifts, shape)
     for step in range(_STEPS + 1):
-        state, logits = _steer_step(model, conditions, z, shifts, state, np.float32(step / _STEPS), shape)
+        states, logits = _steer_step(model, conditions, states, np.float32(step / _STEPS), shape)
         if step % 16 == 0:
             logits.block_until_ready()  # Bounds the memory of steps that wait their turn.
     return logits
@@ -104,8 +148,14 @@ def fit_latents(
     check_whole("steps", steps, 1)
     shape, start = shape_for(model, size), model.latents(n, size, seed=seed)
     data, deviation = np.asarray(observed, np.float32), np.asarray(noise, np.float32)
-    if not np.isfinite(data).all() or not (deviation > 0).all() or deviation.shape not in ((), data.shape):
-        raise GeommError("observed must be finite, and noise positive: one number, or one for each.")
+    if (
+        not np.isfinite(data).all()
+        or not (deviation > 0).all()
+        or deviation.shape not in ((), data.shape)
+    ):
+        raise GeommError(
+            "observed must be finite, and noise positive: one number, or one for each."
+        )
 
     def predict(z: Array, hard: bool = False) -> Array:
         return forward(model.decode(z, shape, facies_values=facies_values, hard=hard))
@@ -118,7 +168,9 @@ def fit_latents(
         return (jnp.square((predict(z) - target) / deviation).sum() + jnp.square(z - own).sum()) / 2
 
     @jax.jit
-    def step(z: Array, moments: optax.OptState, own: Array, targets: Array) -> tuple[Array, optax.OptState]:
+    def step(
+        z: Array, moments: optax.OptState, own: Array, targets: Array
+    ) -> tuple[Array, optax.OptState]:
         updates, moments = optimizer.update(jax.vmap(jax.grad(loss))(z, own, targets), moments)
         return z + updates, moments
 
@@ -127,7 +179,9 @@ def fit_latents(
         error = jnp.sqrt(jnp.square((predict(z, hard=True) - data) / deviation).mean())
         return model.decode(z, shape, hard=True), error
 
-    targets = data + deviation * np.random.default_rng([seed, 0, 1]).standard_normal((n, *data.shape), np.float32)
+    targets = data + deviation * np.random.default_rng([seed, 0, 1]).standard_normal(
+        (n, *data.shape), np.float32
+    )
     batch = min(n, max(_BATCH, jax.device_count()))
     sharding, parts = devices.batch_sharding(batch), []
     for first in range(0, n, batch):

@@ -26,7 +26,9 @@ _HELD: set[tuple[int, str]] = set()
 
 
 def _busy(folder: epath.Path, advice: str = "") -> GeommError:
-    return GeommError(f"Another run is writing {folder}. Wait for it, or choose another folder.{advice}")
+    return GeommError(
+        f"Another run is writing {folder}. Wait for it, or choose another folder.{advice}"
+    )
 
 
 @contextlib.contextmanager

@@ -42,7 +42,9 @@ class Grid:
         if values.dtype.kind not in "biuf":
             raise GeommError(f"A grid holds real numbers, not {values.dtype}.")
         names = (self.names,) if isinstance(self.names, str) else tuple(self.names)
-        object.__setattr__(self, "values", values.astype(np.int8) if values.dtype == bool else values)
+        object.__setattr__(
+            self, "values", values.astype(np.int8) if values.dtype == bool else values
+        )
         object.__setattr__(self, "names", names)
         wrong_count = len(names) != 1 and values.shape[-1:] != (len(names),)
         if self.ndim not in (2, 3) or wrong_count or not values.size:
@@ -105,7 +107,9 @@ def parse_size(size: Size, ndim: int | None = None) -> Shape:
         parts: list = [int(word) if word.strip().isdecimal() else None for word in words[::-1]]
     else:
         parts = list(size) if isinstance(size, Sequence) else [size]
-    if not 1 <= len(parts) <= 3 or not all(isinstance(n, numbers.Integral) and n > 0 for n in parts):
+    if not 1 <= len(parts) <= 3 or not all(
+        isinstance(n, numbers.Integral) and n > 0 for n in parts
+    ):
         raise GeommError(f"A size is N, NXxNY or NXxNYxNZ in whole cells, not {size!r}.")
     shape = tuple(int(n) for n in parts) * ((ndim or 2) if len(parts) == 1 else 1)
     if ndim == 2 and len(shape) == 3 and shape[0] == 1:

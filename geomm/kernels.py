@@ -105,7 +105,9 @@ def mmd2(x: Array, y: Array, kernel: Kernel = rational_quadratic, *, biased: boo
     function is compiled as part of its caller, and the kernels on their own.
     """
     if x.ndim != 2 or x.shape[1:] != y.shape[1:] or min(len(x), len(y)) < (1 if biased else 2):
-        raise GeommError(f"MMD needs (m, d) and (n, d) samples of two or more: {x.shape}, {y.shape}.")
+        raise GeommError(
+            f"MMD needs (m, d) and (n, d) samples of two or more: {x.shape}, {y.shape}."
+        )
 
     def within(points: Array) -> Array:
         matrix, n = kernel(points, points), len(points)

@@ -37,7 +37,14 @@ class Loop:
         self.done, self._fill, history = found or (0, None, None)
         self._history = [] if history is None else [history]
         self._last_save = time.monotonic()
-        self._bar = tqdm(total=total, initial=self.done, desc=label, unit="step", disable=not progress, mininterval=1)
+        self._bar = tqdm(
+            total=total,
+            initial=self.done,
+            desc=label,
+            unit="step",
+            disable=not progress or self.done == total,
+            mininterval=1,
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -68,7 +75,9 @@ class Loop:
                 self._stop(self.done + 1 + int(np.isfinite(rows).all(axis=1).argmin()))
             self._history.append(rows)
             self._advance(len(rows))
-            burst = int(np.clip(len(rows) * _WAIT_SECONDS / (time.monotonic() - began + 1e-6), 2, 256))
+            burst = int(
+                np.clip(len(rows) * _WAIT_SECONDS / (time.monotonic() - began + 1e-6), 2, 256)
+            )
             if self.done == self.total or time.monotonic() - self._last_save >= SAVE_SECONDS:
                 self._save(state)
         return state

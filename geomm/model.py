@@ -83,16 +83,26 @@ class Model(struct.PyTreeNode):
                 "Pass the size that they were drawn for."
             )
         for variable in self.spec.variables:
-            if variable.codes and facies_values is not None and len(facies_values) != len(variable.codes):
-                raise GeommError(f"facies_values needs one value for each of {variable.describe()}.")
+            if (
+                variable.codes
+                and facies_values is not None
+                and len(facies_values) != len(variable.codes)
+            ):
+                raise GeommError(
+                    f"facies_values needs one value for each of {variable.describe()}."
+                )
         shifts = jnp.broadcast_to(jnp.asarray(shift, jnp.int32), (*batch, len(shape)))
         values = None if facies_values is None else jnp.asarray(facies_values, jnp.float32)
-        grids = _decode(self, z.reshape(-1, *expected), shifts.reshape(-1, len(shape)), values, shape, hard)
+        grids = _decode(
+            self, z.reshape(-1, *expected), shifts.reshape(-1, len(shape)), values, shape, hard
+        )
         return grids.reshape(*batch, *grids.shape[1:])
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
-def _decode(model: Model, z: Array, shifts: Array, values: Array | None, shape: Shape, hard: bool) -> Array:
+def _decode(
+    model: Model, z: Array, shifts: Array, values: Array | None, shape: Shape, hard: bool
+) -> Array:
     variables = model.spec.variables
     channels = squash(variables, logits_of(model, z, shifts, shape))
     channels = harden(variables, channels) if hard else channels
@@ -100,7 +110,9 @@ def _decode(model: Model, z: Array, shifts: Array, values: Array | None, shape: 
     for variable, span in spans(variables):
         if variable.codes:
             shares = (facies_scores(channels[..., span]) + 1) / 2
-            grids.append((shares * (jnp.array(variable.codes) if values is None else values)).sum(axis=-1))
+            grids.append(
+                (shares * (jnp.array(variable.codes) if values is None else values)).sum(axis=-1)
+            )
         else:
             grids.append(to_units(variable, channels[..., span]))
     return grids[0] if len(grids) == 1 else jnp.stack(grids, axis=-1)
@@ -138,7 +150,9 @@ def logits_of(model: Model, z: Array, shifts: Array, shape: Shape) -> Array:
     parts = []
     for index, (variable, span) in enumerate(spans(model.spec.variables)):
         table = model.calibration[f"variable{index}"]
-        parts.append(raw[..., span] + table if variable.codes else jnp.interp(raw[..., span], *table))
+        parts.append(
+            raw[..., span] + table if variable.codes else jnp.interp(raw[..., span], *table)
+        )
     return jnp.concatenate(parts, axis=-1)
 
 

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
 from flax import struct
-from jax import Array, lax
+from jax import Array
 
 from geomm import kernels
-from geomm.config import X
 from geomm.grid import Shape
 from geomm.nets import vgg
 from geomm.nets.layers import wrap
@@ -102,23 +101,20 @@ class PatchTerm(struct.PyTreeNode):
         shift_key, exemplar_key = jax.random.split(key)
         image = pool(image[None], self.pool)[0]
         cells = tuple(n // p * p for n, p in zip(image.shape, self.shape, strict=False))
-        image = jnp.pad(image, [*((p // 2, p - p // 2) for p in self.shape), (0, 0)], mode="reflect")
+        image = jnp.pad(
+            image, [*((p // 2, p - p // 2) for p in self.shape), (0, 0)], mode="reflect"
+        )
         each = math.prod(cells) // math.prod(self.shape)
-        shifts = jax.random.randint(shift_key, (max(1, self.count // X.get('cd',2) // each), len(cells)), 0, jnp.array(self.shape))
+        shifts = jax.random.randint(
+            shift_key,
+            (max(1, self.count // 2 // each), len(cells)),
+            0,
+            jnp.array(self.shape),
+        )
         x = fold(gather_patches(image, shifts, cells), self.shape).reshape(len(shifts) * each, -1)
         groups = math.ceil(len(x) / self.count)
         x = x[: len(x) // groups * groups].reshape(-1, groups, x.shape[-1]).swapaxes(0, 1)
-        y = self.draw(exemplar_key, X.get('ny',1)*self.count)
-        if X.get('ot') and self.pool==(1,1) and len(shifts)*each>X.get('otn',0):
-            def ot(x):
-                d=lax.stop_gradient(kernels.squared_distances(x,y))/self.length**2
-                k=(1/(1+d*X.get('otl',1)))**X['ot']
-                v=jnp.ones(len(y))
-                for _ in range(X.get('it',3)):
-                    u=1/(k@v);v=1/(u@k)
-                k=k*v;t=(k@y)/k.sum(1,keepdims=True)
-                return X.get('otw',.02)*jnp.square(x-t).sum(1).mean()/self.length**2+(self.mmd2(x,y) if X.get('both') else 0)
-            return jax.vmap(ot)(x).mean()
+        y = self.draw(exemplar_key, self.count)
         return jax.vmap(self.mmd2, (0, None))(x, y).mean()
 
 

@@ -1,11 +1,11 @@
 """Synthesis by minimising the MMD over the pixels themselves, in one stage or coarse to fine.
 
-    state = None
-    for stage in stages(exemplar, size=256):
-        state = init(stage, state, seed=0)
-        for _ in range(stage.steps):
-            state, loss = train_step(stage, state)
-    grids = realizations(stage, state)
+state = None
+for stage in stages(exemplar, size=256):
+    state = init(stage, state, seed=0)
+    for _ in range(stage.steps):
+        state, loss = train_step(stage, state)
+grids = realizations(stage, state)
 """
 
 import dataclasses
@@ -20,9 +20,9 @@ import optax
 from flax import struct
 from jax import Array, lax
 
-from geomm import devices
-from geomm.conditions import Conditions
-from geomm.config import Config, X, pixel_config
+from geomm import devices, topology
+from geomm.conditions import Conditions, facies_variable
+from geomm.config import Config, pixel_config
 from geomm.errors import check_whole
 from geomm.exemplar import Exemplar, Source, load_exemplar
 from geomm.grid import Shape, Size, describe_size, parse_size
@@ -34,9 +34,12 @@ from geomm.scales import Scales, choose_scales
 from geomm.settling import settle
 from geomm.steering import blur, misfit, soft_pull
 from geomm.terms import build_terms, check_encoder
-from geomm.variables import LEVELS, Variables, channel_count, spans, squash
+from geomm.topology import Topology
+from geomm.variables import LEVELS, Variables, channel_count, harden, spans, squash
 
 __all__ = ["init", "realizations", "stages", "train_step"]
+# How the steps are shared among the scales, from the finest, where a step costs most.
+_STEP_SHARES = (0.6, 1.5, 4.0, 4.0, 4.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +64,8 @@ class Stage(struct.PyTreeNode):
 
     terms: tuple[Term, ...]
     conditions: Conditions
+    topology: Topology | None
+    mean: Array | np.ndarray | None
     design: Design = static()
     shape: Shape = static()
     pool: Shape = static()
@@ -82,7 +87,9 @@ def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]
     check_encoder(exemplar, config, shape)
     per_cell = 4000 if config.encoder == "vgg" else 200 + 100 * channel_count(exemplar.variables)
     what = f"Optimising {describe_size(shape)} cells"
-    check_memory(per_cell * math.prod(shape), what, "A trained generator samples any size in tiles.")
+    check_memory(
+        per_cell * math.prod(shape), what, "A trained generator samples any size in tiles."
+    )
     pyramid = preset == "fast" and config.encoder == "multiscale"
     return Design(exemplar.variables, shape, config, choose_scales(exemplar.channels), pyramid)
 
@@ -90,7 +97,11 @@ def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]
 def _coarsen(field: Any, design: Design, shape: Shape, pool: Shape) -> np.ndarray:
     """A (*space, channels) field on a stage's cells: the mean of what is not NaN in each."""
     ends = np.multiply(shape, pool) - design.margin - design.shape
-    field = np.pad(np.asarray(field, np.float32), [*zip(design.margin, ends, strict=True), (0, 0)], constant_values=np.nan)
+    field = np.pad(
+        np.asarray(field, np.float32),
+        [*zip(design.margin, ends, strict=True), (0, 0)],
+        constant_values=np.nan,
+    )
     blocks = field.reshape(*(n for pair in zip(shape, pool, strict=True) for n in pair), -1)
     axes = tuple(range(1, 2 * len(shape), 2))
     with np.errstate(invalid="ignore"):
@@ -103,7 +114,9 @@ def _stage_conditions(given: Conditions, design: Design, shape: Shape, pool: Sha
     active = np.ones(design.shape, bool) if given.active is None else given.active
     return Conditions(
         wells=None if given.wells is None else _coarsen(given.wells, design, shape, pool),
-        odds=None if given.odds is None else np.nan_to_num(_coarsen(given.odds, design, shape, pool)),
+        odds=None
+        if given.odds is None
+        else np.nan_to_num(_coarsen(given.odds, design, shape, pool)),
         shares=given.shares,
         active=_coarsen(active[..., None], design, shape, pool)[..., 0] > 0,
     )
@@ -120,24 +133,46 @@ def build(
 ) -> tuple[Stage, ...]:
     """`stages` for a request that `design` has checked."""
     config, one = design.config, (1,) * len(design.shape)
-    terms = build_terms(exemplar, design.scales, config, seed, progress=progress, saved=saved_encoder)
+    terms = build_terms(
+        exemplar, design.scales, config, seed, progress=progress, saved=saved_encoder
+    )
     if not design.pyramid:
         held = _stage_conditions(conditions, design, design.shape, one)
-        return (Stage(terms, held, design, design.shape, one, config.steps),)
+        return (Stage(terms, held, None, None, design, design.shape, one, config.steps),)
     scales = [term for term in terms if isinstance(term, PatchTerm)]
     coarsest = np.array(scales[-1].pool)
     cells = np.ceil((design.shape + 2 * np.array(design.margin)) / coarsest)
     whole = np.maximum(cells, 2 * np.array(design.scales.patch)) * coarsest
-    shares = np.array(X.get('sh',(1.0, 2.0, 3.0, 3.0, 3.0))[: len(scales)])
-    result = []
+    shares = np.array(_STEP_SHARES[: len(scales)])
+    mean = np.nanmean(exemplar.channels, axis=tuple(range(len(one))), dtype=float).astype(
+        np.float32
+    )
+    if conditions.shares is not None:
+        variable, span = facies_variable(design.variables, "Proportions")
+        mean[span] = 2 * conditions.shares[-variable.width :] - 1
+    has_facies, result = any(variable.codes for variable in design.variables), []
     for level, steps in enumerate(np.maximum(1, np.round(config.steps * shares / shares.sum()))):
         pool = scales[level].pool
         shape = tuple(int(n) for n in whole // pool)
         own = tuple(
             term.replace(pool=tuple(int(p) for p in np.divide(term.pool, pool)))
-            for term in scales[level : level + X.get('nt',3)]
+            for term in scales[level : level + 2]
         )
-        result.append(Stage(own, _stage_conditions(conditions, design, shape, pool), design, shape, pool, int(steps)))
+        kept = None
+        if config.topology_weight and has_facies and np.less_equal(pool, design.scales.grain).all():
+            kept = topology.measure(design.variables, exemplar.channels, pool).replace(block=one)
+        result.append(
+            Stage(
+                own,
+                _stage_conditions(conditions, design, shape, pool),
+                kept,
+                mean,
+                design,
+                shape,
+                pool,
+                int(steps),
+            )
+        )
     return tuple(result[::-1])
 
 
@@ -147,16 +182,19 @@ def stages(
     """The stages to go through in order. The arguments are those of `optimize`."""
     check_whole("seed", seed, 0)
     exemplar = load_exemplar(exemplar)
-    return jax.device_put(build(exemplar, design(exemplar, size, preset, settings), seed, Conditions()))
+    return jax.device_put(
+        build(exemplar, design(exemplar, size, preset, settings), seed, Conditions())
+    )
 
 
 def _rate(stage: Stage, step: Array) -> Array:
     rate = stage.design.config.learning_rate
+    rate *= 0.6 if stage.design.pyramid and set(stage.pool) == {1} else 1
     return rate * (1 - step / stage.steps) if stage.design.pyramid else jnp.asarray(rate)
 
 
 def _optimizer(stage: Stage) -> optax.GradientTransformation:
-    moments = (X.get('pb1',.8), 0.99, 1e-12) if stage.design.pyramid else ()
+    moments = (0.8, 0.99, 1e-12) if stage.design.pyramid else ()
     return optax.adam(lambda step: _rate(stage, step), *moments)
 
 
@@ -177,10 +215,15 @@ _jitted_start = jax.jit(_start)
 
 def _spread(state: State) -> State:
     split = devices.batch_sharding(len(state.keys))
-    return jax.tree.map(lambda a: lax.with_sharding_constraint(a, split if a.ndim else devices.replicated(split)), state)
+    return jax.tree.map(
+        lambda a: lax.with_sharding_constraint(a, split if a.ndim else devices.replicated(split)),
+        state,
+    )
 
 
-def init(stage: Stage, previous: State | None = None, *, seed: int = 0, members: Sequence[int] = (0,)) -> State:
+def init(
+    stage: Stage, previous: State | None = None, *, seed: int = 0, members: Sequence[int] = (0,)
+) -> State:
     """A stage's first state: the previous stage's images enlarged, or else noise.
 
     `members` numbers the realizations of the seed that make up the batch.
@@ -194,23 +237,45 @@ def init(stage: Stage, previous: State | None = None, *, seed: int = 0, members:
 def image_loss(stage: Stage, key: Array, pixels: Array) -> Array:
     """The MMD² of one image. Outside a pyramid the image is tanh(pixels)."""
     if not stage.design.pyramid:
-        return discrepancy(stage.terms, key, squash(stage.design.variables, pixels[None]), across=False)
+        return discrepancy(
+            stage.terms, key, squash(stage.design.variables, pixels[None]), across=False
+        )
     pairs = zip(stage.terms, jax.random.split(key, len(stage.terms)), strict=True)
-    return jnp.stack([term.covering(key, pixels) for term, key in pairs if isinstance(term, PatchTerm)]).mean()
+    mmd2 = jnp.stack(
+        [term.covering(key, pixels) for term, key in pairs if isinstance(term, PatchTerm)]
+    ).mean()
+    # Clipping and Adam both favour the commoner facies, so the histogram needs a term of its own.
+    design = stage.design
+    inner = pixels[
+        tuple(
+            slice(m // p, -(-(m + n) // p))
+            for m, n, p in zip(design.margin, design.shape, stage.pool, strict=True)
+        )
+    ]
+    if set(stage.pool) == {1}:
+        inner += lax.stop_gradient(harden(design.variables, inner) - inner)
+    drift = inner.reshape(-1, inner.shape[-1]).mean(axis=0) - stage.mean
+    return mmd2 + 3 * jnp.square(drift).mean()
 
 
 def _steer(stage: Stage, pixels: Array, rate: Array) -> Array:
     """Push the images towards their conditions, beside what the MMD asks."""
     design, conditions = stage.design, stage.conditions
     channels = pixels if design.pyramid else squash(design.variables, pixels)
-    pixels += X.get('psoft',0.06) * rate * soft_pull(design.variables, conditions, channels).clip(-4, 4)
+    pixels += 0.06 * rate * soft_pull(design.variables, conditions, channels).clip(-4, 4)
     if conditions.wells is not None:
-        widths = jnp.maximum(X.get('pw',.35) * np.divide(design.scales.grain, stage.pool), 0.4)
+        widths = jnp.maximum(0.35 * np.divide(design.scales.grain, stage.pool), 0.4)
         crowd = blur(1.0 * ~jnp.isnan(conditions.wells[None]), widths)
         # A coarse cell only has to lean towards its well, since it holds other cells too.
-        strength = 1 / math.prod(stage.pool) ** (X.get('ps',1) / len(stage.pool))
+        strength = 1 / math.prod(stage.pool) ** (1 / len(stage.pool))
         pixels += strength * blur(misfit(conditions, channels) / jnp.maximum(crowd, 1), widths)
     return pixels
+
+
+def _relief(kept: Topology, image: Array) -> Array:
+    """The change at peaks and saddles that moves one image's topology towards the exemplar's."""
+    gradient = jax.grad(kept.loss)(4 * image[None], 4 * kept.excess(image[None]))[0]
+    return 2 * math.prod(image.shape[:-1]) * gradient
 
 
 @jax.jit
@@ -218,11 +283,16 @@ def train_step(stage: Stage, state: State) -> tuple[State, Array]:
     """One Adam step on every image of the batch, and their mean MMD² before it."""
 
     def descend(key: Array, pixels: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(image_loss, argnums=2)(stage, jax.random.fold_in(key, state.step), pixels)
+        return jax.value_and_grad(image_loss, argnums=2)(
+            stage, jax.random.fold_in(key, state.step), pixels
+        )
 
     losses, gradient = jax.vmap(descend)(state.keys, state.pixels)
     updates, moments = _optimizer(stage).update(gradient, state.optimizer)
     pixels = state.pixels + updates
+    if stage.topology:
+        relief = jax.vmap(_relief, (None, 0))(stage.topology, pixels)
+        pixels -= stage.design.config.topology_weight * _rate(stage, state.step) * relief
     if stage.conditions.steers:
         pixels = _steer(stage, pixels, _rate(stage, state.step))
     pixels = pixels.clip(-1, 1) if stage.design.pyramid else pixels
@@ -235,7 +305,9 @@ def logits_of(stage: Stage, state: State) -> np.ndarray:
     pixels = devices.fetch(state.pixels, devices.batch_sharding(len(state.keys)))
     if not design.pyramid:
         return pixels
-    logits = 2 * pixels[:, *(slice(m, m + n) for m, n in zip(design.margin, design.shape, strict=True))]
+    logits = (
+        2 * pixels[:, *(slice(m, m + n) for m, n in zip(design.margin, design.shape, strict=True))]
+    )
     for variable, span in spans(design.variables):
         for field in logits[..., span] if not variable.codes else ():
             ranks = (field.ravel().argsort().argsort().reshape(field.shape) + 0.5) / field.size
@@ -245,4 +317,6 @@ def logits_of(stage: Stage, state: State) -> np.ndarray:
 
 def realizations(stage: Stage, state: State) -> np.ndarray:
     """The last stage's images in the exemplar's codes and units."""
-    return np.stack([settle(stage.design.variables, Conditions(), image) for image in logits_of(stage, state)])
+    return np.stack(
+        [settle(stage.design.variables, Conditions(), image) for image in logits_of(stage, state)]
+    )

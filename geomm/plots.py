@@ -65,7 +65,9 @@ def stack_rows(rows: list[Row], path: PathLike | None = None, width: float = 15)
     """One figure of the rows, written to `path` if that is given."""
     heights = [row.height for row in rows]
     figure = Picture(width, sum(heights))
-    for part, row in zip(figure.subfigures(len(rows), height_ratios=heights, squeeze=False)[:, 0], rows, strict=True):
+    for part, row in zip(
+        figure.subfigures(len(rows), height_ratios=heights, squeeze=False)[:, 0], rows, strict=True
+    ):
         row.draw(part)
         if row.title:
             part.suptitle(row.title, **_LITERAL)
@@ -78,7 +80,9 @@ def facies_colours(variable: Variable, given: Colours = ()) -> list[Any]:
     """A colour for each facies: the picture's own, if the exemplar was one."""
     own = {code: np.array(rgb) / 255 for code, *rgb in given}
     count = len(variable.codes)
-    spare = _EARTH if count <= len(_EARTH) else matplotlib.colormaps["turbo"](np.linspace(0, 1, count))
+    spare = (
+        _EARTH if count <= len(_EARTH) else matplotlib.colormaps["turbo"](np.linspace(0, 1, count))
+    )
     return [own.get(code, spare[i]) for i, code in enumerate(variable.codes)]
 
 
@@ -87,7 +91,10 @@ def style(variable: Variable, given: Colours = ()) -> dict[str, Any]:
     if variable.codes:
         codes = np.array(variable.codes)
         edges = [codes[0] - 1, *(codes[1:] + codes[:-1]) / 2, codes[-1] + 1]
-        return {"cmap": ListedColormap(facies_colours(variable, given)), "norm": BoundaryNorm(edges, len(codes))}
+        return {
+            "cmap": ListedColormap(facies_colours(variable, given)),
+            "norm": BoundaryNorm(edges, len(codes)),
+        }
     low, middle, high = np.quantile(variable.quantiles, [0, 0.5, 1])
     skewed = low > 0 and high - middle > 10 * (middle - low)
     return {"cmap": "viridis", "norm": (LogNorm if skewed else Normalize)(low, high)}
@@ -99,9 +106,14 @@ def _section(panel: Panel, axis: int) -> Panel:
     if cells is not None:
         level = int(np.bincount(cells[:, axis]).argmax())
         within = cells[:, axis] == level
-        cells, values = np.delete(cells[within], axis, axis=1), None if values is None else values[within]
+        cells, values = (
+            np.delete(cells[within], axis, axis=1),
+            None if values is None else values[within],
+        )
     grid = panel.grid[(slice(None),) * axis + (level,)]
-    return panel._replace(title=f"{panel.title}, {'zyx'[axis]} = {level}", grid=grid, cells=cells, values=values)
+    return panel._replace(
+        title=f"{panel.title}, {'zyx'[axis]} = {level}", grid=grid, cells=cells, values=values
+    )
 
 
 def show(axes: Axes, panel: Panel) -> None:
@@ -109,13 +121,19 @@ def show(axes: Axes, panel: Panel) -> None:
     height, width = panel.grid.shape[:2]
     step = math.ceil(max(height, width) / _MAX_SIDE)
     image = axes.imshow(
-        panel.grid[::step, ::step], origin="lower", extent=(0, width, 0, height), interpolation="nearest", **panel.style
+        panel.grid[::step, ::step],
+        origin="lower",
+        extent=(0, width, 0, height),
+        interpolation="nearest",
+        **panel.style,
     )
     axes.set_title(panel.title, fontsize=10, **_LITERAL)
     axes.tick_params(labelsize=7)
     if panel.cells is not None:
         area = float(np.clip(1500 / len(panel.cells), 1, 22))
-        fill = {"facecolors": "none"} if panel.values is None else {"c": panel.values, **panel.style}
+        fill = (
+            {"facecolors": "none"} if panel.values is None else {"c": panel.values, **panel.style}
+        )
         y, x = panel.cells.T + 0.5
         axes.scatter(x, y, area, edgecolors="w", linewidths=area / 25, **fill)
     if panel.colour_bar:
@@ -136,15 +154,27 @@ def grid_row(panels: list[Panel], ndim: int, title: str = "") -> Row:
 
 def realization_panels(ensemble: np.ndarray, options: dict[str, Any], **wells: Any) -> list[Panel]:
     """The first realizations of one variable."""
-    return [Panel(f"realization {i}", grid, options, **wells) for i, grid in enumerate(ensemble[:_SHOWN])]
+    return [
+        Panel(f"realization {i}", grid, options, **wells)
+        for i, grid in enumerate(ensemble[:_SHOWN])
+    ]
 
 
 def variable_row(exemplar: Exemplar, ensemble: np.ndarray, index: int, **wells: Any) -> Row:
     """One variable of the exemplar beside the realizations, which are (n, *space, variables)."""
     variable, grid = exemplar.variables[index], exemplar.grid
     options = style(variable, grid.colours)
-    first = Panel("exemplar", grid.values.reshape(*grid.shape, -1)[..., index], options, colour_bar=not variable.codes)
-    return grid_row([first, *realization_panels(ensemble[..., index], options, **wells)], grid.ndim, variable.name)
+    first = Panel(
+        "exemplar",
+        grid.values.reshape(*grid.shape, -1)[..., index],
+        options,
+        colour_bar=not variable.codes,
+    )
+    return grid_row(
+        [first, *realization_panels(ensemble[..., index], options, **wells)],
+        grid.ndim,
+        variable.name,
+    )
 
 
 def colour_rows(exemplar: Exemplar, ensemble: np.ndarray) -> list[Row]:
@@ -154,7 +184,12 @@ def colour_rows(exemplar: Exemplar, ensemble: np.ndarray) -> list[Row]:
     top = max(variable.quantiles[-1] for variable in exemplar.variables)
     panels = [Panel("exemplar", exemplar.values, {}), *realization_panels(ensemble, {})]
     scale = 1 if top <= 1 else max(top, 255)
-    return [grid_row([p._replace(grid=np.nan_to_num(p.grid / scale, nan=1).clip(0, 1)) for p in panels], exemplar.grid.ndim)]
+    return [
+        grid_row(
+            [p._replace(grid=np.nan_to_num(p.grid / scale, nan=1).clip(0, 1)) for p in panels],
+            exemplar.grid.ndim,
+        )
+    ]
 
 
 def plot(exemplar: Source, realizations: np.ndarray, path: PathLike | None = None) -> Figure:

@@ -18,7 +18,11 @@ from geomm.io.files import PathLike
 from geomm.plots import Panel, Row
 from geomm.variables import Variable, Variables
 
-_TITLES = {"two_point": "Two-point probability", "connectivity": "Connectivity", "variogram": "Variogram"}
+_TITLES = {
+    "two_point": "Two-point probability",
+    "connectivity": "Connectivity",
+    "variogram": "Variogram",
+}
 
 
 def _draw_histogram(axes: Axes, comparison: Comparison, colours: list[Any]) -> None:
@@ -27,13 +31,25 @@ def _draw_histogram(axes: Axes, comparison: Comparison, colours: list[Any]) -> N
         places = np.arange(len(variable.codes))
         shares = np.array([stats.histogram(grid, variable.codes) for grid in comparison.ensemble])
         axes.bar(places - 0.2, variable.shares, 0.4, color=colours, edgecolor="k", hatch="//")
-        axes.bar(places + 0.2, shares.mean(axis=0), 0.4, color=colours, edgecolor="k", yerr=shares.std(axis=0))
+        axes.bar(
+            places + 0.2,
+            shares.mean(axis=0),
+            0.4,
+            color=colours,
+            edgecolor="k",
+            yerr=shares.std(axis=0),
+        )
         axes.set_xticks(places, [f"{code:.12g}" for code in variable.codes], fontsize=7)
-        keys = [Patch(fc="w", ec="k", hatch="//", label="exemplar"), Patch(fc="w", ec="k", label="realizations")]
+        keys = [
+            Patch(fc="w", ec="k", hatch="//", label="exemplar"),
+            Patch(fc="w", ec="k", label="realizations"),
+        ]
         axes.legend(handles=keys, fontsize=7)
     else:
         for values, line in ((comparison.exemplar, "k--"), (comparison.ensemble, "C0")):
-            counts, edges = np.histogram(values, 32, (variable.quantiles[0], variable.quantiles[-1]))
+            counts, edges = np.histogram(
+                values, 32, (variable.quantiles[0], variable.quantiles[-1])
+            )
             axes.plot((edges[1:] + edges[:-1]) / 2, counts / max(counts.sum(), 1), line)
     axes.set_title("Histogram", fontsize=10)
 
@@ -45,7 +61,9 @@ def _draw_statistics(comparison: Comparison, colours: list[Any], figure: FigureB
     for name, curves in comparison.curves.items():
         for axis, axes in zip("xyz"[:ndim], slots, strict=False):
             for curve in (curve for curve in curves if curve.axis == axis):
-                colour = 0.85 * np.array(matplotlib.colors.to_rgb(colours[curve.facies] if colours else "C0"))
+                colour = 0.85 * np.array(
+                    matplotlib.colors.to_rgb(colours[curve.facies] if colours else "C0")
+                )
                 low, high = np.quantile(curve.ensemble, [0.1, 0.9], axis=0)
                 axes.fill_between(np.arange(len(low)), low, high, color=colour, alpha=0.2, lw=0)
                 axes.plot(curve.ensemble.mean(axis=0), color=colour)
@@ -53,13 +71,20 @@ def _draw_statistics(comparison: Comparison, colours: list[Any], figure: FigureB
             axes.set_title(f"{_TITLES[name]}, {axis}", fontsize=10)
             axes.set_xlabel("lag (cells)", fontsize=8)
     scores = "    ".join(f"{name} {value:.3g}" for name, value in comparison.scores.items())
-    figure.supxlabel(f"Dashed: exemplar. Solid and band: mean and 10-90% of the realizations.\n{scores}", fontsize=9)
+    figure.supxlabel(
+        f"Dashed: exemplar. Solid and band: mean and 10-90% of the realizations.\n{scores}",
+        fontsize=9,
+    )
 
 
 def _draw_loss(history: np.ndarray, figure: FigureBase) -> None:
     axes = figure.subplots()
     window = max(1, len(history) // 200)
-    means = history[: len(history) // window * window].reshape(-1, window, history.shape[1]).mean(axis=1)
+    means = (
+        history[: len(history) // window * window]
+        .reshape(-1, window, history.shape[1])
+        .mean(axis=1)
+    )
     labels = ("loss", "MMD²") if history.shape[1] > 1 else ("MMD² of the first realization",)
     for column, label in zip(means.T, labels, strict=False):
         axes.plot(window * np.arange(1, len(means) + 1), column, label=label)
@@ -79,19 +104,34 @@ def _moments_row(variable: Variable, ensemble: np.ndarray, cells: np.ndarray | N
     if variable.codes:
         gaps = np.where(np.isnan(ensemble[0]), np.nan, 0)
         chances = [(ensemble == code).mean(axis=0) + gaps for code in variable.codes]
-        maps = [(f"mean: P(facies {code:.12g})", p) for code, p in zip(variable.codes, chances, strict=True)]
-        maps = [*maps[-min(variable.width, 4) :], ("spread: P(two differ)", 1 - np.square(chances).sum(axis=0))]
+        maps = [
+            (f"mean: P(facies {code:.12g})", p)
+            for code, p in zip(variable.codes, chances, strict=True)
+        ]
+        maps = [
+            *maps[-min(variable.width, 4) :],
+            ("spread: P(two differ)", 1 - np.square(chances).sum(axis=0)),
+        ]
     else:
-        maps = [("mean", ensemble.mean(axis=0)), ("spread: standard deviation", ensemble.std(axis=0))]
-    panels = [Panel(title, field, {"cmap": "magma"}, cells, colour_bar=True) for title, field in maps]
+        maps = [
+            ("mean", ensemble.mean(axis=0)),
+            ("spread: standard deviation", ensemble.std(axis=0)),
+        ]
+    panels = [
+        Panel(title, field, {"cmap": "magma"}, cells, colour_bar=True) for title, field in maps
+    ]
     return plots.grid_row(panels, ensemble.ndim - 1)
 
 
-def draw_conditional(variables: Variables, colours: Colours, realizations: np.ndarray, conditions: Conditions) -> Figure:
+def draw_conditional(
+    variables: Variables, colours: Colours, realizations: np.ndarray, conditions: Conditions
+) -> Figure:
     """The part of the report that needs no exemplar."""
     ensemble, rows = realizations if len(variables) > 1 else realizations[..., None], []
     for index, variable in enumerate(variables[: plots.MAX_VARIABLES]):
-        panels = plots.realization_panels(ensemble[..., index], plots.style(variable, colours), **_wells(conditions, index))
+        panels = plots.realization_panels(
+            ensemble[..., index], plots.style(variable, colours), **_wells(conditions, index)
+        )
         rows.append(plots.grid_row(panels, ensemble.ndim - 2, variable.name))
         rows.append(_moments_row(variable, ensemble[..., index], conditions.cells))
     return plots.stack_rows(rows, width=12)

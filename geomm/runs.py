@@ -31,7 +31,11 @@ def _request(command: str, exemplar: Exemplar, config: Config, seed: int) -> dic
     """What decides a run's result, and so whether a folder holds the same run."""
     check_whole("seed", seed, 0)
     kinds = [bool(variable.codes) for variable in exemplar.variables]
-    request = {"command": command, "exemplar": folders.digest((exemplar.values, kinds)), "seed": int(seed)}
+    request = {
+        "command": command,
+        "exemplar": folders.digest((exemplar.values, kinds)),
+        "seed": int(seed),
+    }
     request |= dataclasses.asdict(config)
     if config.encoder == "vgg":
         request["vgg_weights"] = folders.digest(read_weights(config.vgg_weights))
@@ -39,7 +43,9 @@ def _request(command: str, exemplar: Exemplar, config: Config, seed: int) -> dic
 
 
 @contextlib.contextmanager
-def _claimed(out: PathLike | None, request: dict[str, Any], **content: Any) -> Iterator[epath.Path | None]:
+def _claimed(
+    out: PathLike | None, request: dict[str, Any], **content: Any
+) -> Iterator[epath.Path | None]:
     if out is None:
         yield None
     else:
@@ -49,7 +55,12 @@ def _claimed(out: PathLike | None, request: dict[str, Any], **content: Any) -> I
 
 
 def run_training(
-    exemplar: Exemplar, design: training.Design, seed: int, out: PathLike | None, progress: bool, shared_encoder: epath.Path | None = None
+    exemplar: Exemplar,
+    design: training.Design,
+    seed: int,
+    out: PathLike | None,
+    progress: bool,
+    shared_encoder: epath.Path | None = None,
 ) -> tuple[Model, np.ndarray]:
     """The trained model, and each step's `Info`. Runs of one exemplar and seed may share an encoder."""
     request = _request("train", exemplar, design.config, seed) | {"size": design.spec.shape}
@@ -57,14 +68,18 @@ def run_training(
         if message := devices.describe_split(design.config.batch):
             warnings.warn(message, stacklevel=3)
         saved_encoder = LoopCheckpoints(shared_encoder or folder / "encoder") if folder else None
-        problem, state = training.start(exemplar, design, seed, progress=progress, saved_encoder=saved_encoder)
+        problem, state = training.start(
+            exemplar, design, seed, progress=progress, saved_encoder=saved_encoder
+        )
 
         def model_items(state: training.State) -> dict[str, Any]:
             return saving.model_items(training.to_model(problem, state))
 
         saved = LoopCheckpoints(folder / "checkpoints", model_items) if folder else None
         with Loop(design.config.steps, "training", progress, saved) as loop:
-            state = loop.run(lambda state, _: training.train_step_in_place(problem, state), loop.restore(state))
+            state = loop.run(
+                lambda state, _: training.train_step_in_place(problem, state), loop.restore(state)
+            )
         return training.to_model(problem, state), loop.history
 
 
@@ -90,7 +105,9 @@ def train(
         **settings: Any setting of docs/settings.md, such as steps=2000.
     """
     exemplar = load_exemplar(exemplar)
-    return run_training(exemplar, training.design(exemplar, size, preset, settings), seed, out, progress)[0]
+    return run_training(
+        exemplar, training.design(exemplar, size, preset, settings), seed, out, progress
+    )[0]
 
 
 @dataclasses.dataclass
@@ -123,11 +140,22 @@ class PixelRun:
         # A resumed run keeps its batch, whatever devices it has now.
         with _claimed(self.out, request, batch=min(int(self.n), jax.device_count())) as folder:
             devices.meet("folder claimed")
-            batch = folders.read_record(folder / folders.RUN_FILE)["batch"] if folder else jax.device_count()
+            batch = (
+                folders.read_record(folder / folders.RUN_FILE)["batch"]
+                if folder
+                else jax.device_count()
+            )
             batch = min(self.n, batch)
-            saved_encoder = LoopCheckpoints(self.shared_encoder or folder / "encoder") if folder else None
+            saved_encoder = (
+                LoopCheckpoints(self.shared_encoder or folder / "encoder") if folder else None
+            )
             stages = pixels.build(
-                self.exemplar, self.design, self.seed, self.conditions, progress=self.progress, saved_encoder=saved_encoder
+                self.exemplar,
+                self.design,
+                self.seed,
+                self.conditions,
+                progress=self.progress,
+                saved_encoder=saved_encoder,
             )
             stages = devices.place(stages, devices.replicated(devices.batch_sharding(batch)))
             steps, firsts = sum(stage.steps for stage in stages), range(0, self.n, batch)
@@ -138,23 +166,34 @@ class PixelRun:
                     if file and loop.done > (turn + 1) * steps:
                         grids = np.load(io.BytesIO(file.read_bytes()))
                     else:
-                        grids = self._optimize(stages, range(first, first + batch), loop, turn * steps)
+                        grids = self._optimize(
+                            stages, range(first, first + batch), loop, turn * steps
+                        )
                         if file and devices.is_writer():
                             with atomic_write(file) as stream:
                                 np.save(stream, grids)
                     self.history = loop.history[:steps] if not turn else self.history
                     yield from grids[: self.n - first]
 
-    def _optimize(self, stages: tuple[pixels.Stage, ...], members: range, loop: Loop, end: int) -> np.ndarray:
+    def _optimize(
+        self, stages: tuple[pixels.Stage, ...], members: range, loop: Loop, end: int
+    ) -> np.ndarray:
         state = None
         for stage in stages:
             end += stage.steps
             if loop.done <= end:
                 state = loop.restore(pixels.init(stage, state, seed=self.seed, members=members))
-                state = loop.run(lambda state, _, stage=stage: pixels.train_step(stage, state), state, end)  # type: ignore[misc]
+                state = loop.run(
+                    lambda state, _, stage=stage: pixels.train_step(stage, state), state, end
+                )  # type: ignore[misc]
         variables = self.exemplar.variables
         images = pixels.logits_of(stages[-1], state)  # type: ignore[arg-type]
-        return np.stack([settle(variables, self.conditions, remove_specks(variables, image, self.despeckle)) for image in images])
+        return np.stack(
+            [
+                settle(variables, self.conditions, remove_specks(variables, image, self.despeckle))
+                for image in images
+            ]
+        )
 
 
 def optimize(

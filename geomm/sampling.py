@@ -35,10 +35,14 @@ def realization_bytes(variables: Variables, shape: Shape, conditions: Conditions
 def check_sampling(spec: Spec, shape: Shape, conditions: Conditions) -> None:
     """Refuse a size whose single realization does not fit the memory."""
     network, what = spec.network, f"One realization of {describe_size(shape)} cells"
-    needed = 2 * realization_bytes(spec.variables, shape, conditions) + 4 * math.prod(network.latent_shape(shape))
+    needed = 2 * realization_bytes(spec.variables, shape, conditions) + 4 * math.prod(
+        network.latent_shape(shape)
+    )
     if conditions.steers:
         field = isinstance(network, FieldGenerator)
-        per_cell = 60 * network.widths[-1] / math.prod(network.grain) if field else 40 * network.width
+        per_cell = (
+            60 * network.widths[-1] / math.prod(network.grain) if field else 40 * network.width
+        )
         needed += int(math.prod(shape) * (per_cell + 80 * network.channels)) + 12 * max(shape) ** 2
         what += ", which conditioning holds whole,"
     check_memory(needed, what, "Ask for a smaller size.")
@@ -82,9 +86,18 @@ def _unconditional(model: Model, n: int, shape: Shape, seed: int) -> Iterator[np
         for index in range(n):
             z, shift = draw(model, shape, seed, index)
             for corner in corners:
-                part = z[tuple(slice(c // s, c // s + w) for c, s, w in zip(corner, network.stride, window[:-1], strict=False))]
+                part = z[
+                    tuple(
+                        slice(c // s, c // s + w)
+                        for c, s, w in zip(corner, network.stride, window[:-1], strict=False)
+                    )
+                ]
                 # What lies past the last latents is cropped away below.
-                yield corner, np.pad(part, [(0, w - p) for w, p in zip(window, part.shape, strict=True)]), shift
+                yield (
+                    corner,
+                    np.pad(part, [(0, w - p) for w, p in zip(window, part.shape, strict=True)]),
+                    shift,
+                )
 
     size = jax.device_count() * min(max(1, _CELLS_AT_ONCE // math.prod(tile)), 16)
     sharding = devices.batch_sharding(size)
@@ -96,8 +109,12 @@ def _unconditional(model: Model, n: int, shape: Shape, seed: int) -> Iterator[np
         return places, sample_tiles(model, z, shifts, tile)
 
     # Pairing each batch with the next keeps the devices busy while the host fills in the grid.
-    for (places, result), _ in itertools.pairwise(itertools.chain(map(launch, _batches(jobs(), size)), [((), [])])):
-        for corner, values in zip(places, to_values(variables, devices.fetch(result, sharding)), strict=False):
+    for (places, result), _ in itertools.pairwise(
+        itertools.chain(map(launch, _batches(jobs(), size)), [((), [])])
+    ):
+        for corner, values in zip(
+            places, to_values(variables, devices.fetch(result, sharding)), strict=False
+        ):
             if corner == corners[0]:
                 grid = np.empty((*shape, *values.shape[len(shape) :]), values.dtype)
             target = grid[tuple(slice(c, c + t) for c, t in zip(corner, tile, strict=True))]
@@ -106,29 +123,44 @@ def _unconditional(model: Model, n: int, shape: Shape, seed: int) -> Iterator[np
                 yield grid
 
 
-def _conditional(model: Model, n: int, shape: Shape, seed: int, conditions: Conditions) -> Iterator[np.ndarray]:
+def _conditional(
+    model: Model, n: int, shape: Shape, seed: int, conditions: Conditions
+) -> Iterator[np.ndarray]:
     size = jax.device_count()
     sharding = devices.batch_sharding(size)
-    held = devices.place((model, conditions.replace(cells=None, values=None)), devices.replicated(sharding))
+    held = devices.place(
+        (model, conditions.replace(cells=None, values=None)), devices.replicated(sharding)
+    )
     for batch in _batches((draw(model, shape, seed, index) for index in range(n)), size):
-        z, shifts = devices.place([_stacked(arrays, size) for arrays in zip(*batch, strict=True)], sharding)
+        z, shifts = devices.place(
+            [_stacked(arrays, size) for arrays in zip(*batch, strict=True)], sharding
+        )
         for logits in devices.fetch(steer(*held, z, shifts, shape), sharding)[: len(batch)]:
             yield settle(model.spec.variables, conditions, logits)
 
 
-def stream(model: Model, n: int, shape: Shape, seed: int, conditions: Conditions) -> Iterator[np.ndarray]:
+def stream(
+    model: Model, n: int, shape: Shape, seed: int, conditions: Conditions
+) -> Iterator[np.ndarray]:
     """Realizations one at a time, so that an ensemble need not fit the memory."""
     check_whole("The number of realizations", n, 1)
     check_whole("seed", seed, 0)
     check_sampling(model.spec, shape, conditions)
     if conditions.steers:
         return _conditional(model, n, shape, seed, conditions)
-    return (apply_mask(model.spec.variables, conditions, grid) for grid in _unconditional(model, n, shape, seed))
+    return (
+        apply_mask(model.spec.variables, conditions, grid)
+        for grid in _unconditional(model, n, shape, seed)
+    )
 
 
 def collect(grids: Iterable[np.ndarray], n: int, each: int) -> np.ndarray:
     """n realizations of `each` bytes in one array."""
-    check_memory(n * each, f"Holding {n:,} realization(s)", "python -m experiments.sample streams them to disk.")
+    check_memory(
+        n * each,
+        f"Holding {n:,} realization(s)",
+        "python -m experiments.sample streams them to disk.",
+    )
     for index, grid in enumerate(grids):
         if not index:
             ensemble = np.empty((n, *grid.shape), grid.dtype)
@@ -169,4 +201,8 @@ def sample(
     shape, variables = shape_for(model, size), model.spec.variables
     data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask)
     conditions = gather_conditions(variables, shape, data)
-    return collect(stream(model, n, shape, seed, conditions), n, realization_bytes(variables, shape, conditions))
+    return collect(
+        stream(model, n, shape, seed, conditions),
+        n,
+        realization_bytes(variables, shape, conditions),
+    )

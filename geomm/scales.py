@@ -44,7 +44,9 @@ def correlation_lengths(channels: np.ndarray) -> tuple[float, ...]:
     for axis, n in enumerate(channels.shape[:-1]):
         curve = sum((stats.variogram(f, axis, n // 2 + 1) for f in fields), np.zeros(n // 2 + 1))
         lag = int(np.argmax(curve > level))
-        lengths.append(float(np.interp(level, curve[lag - 1 : lag + 1], [lag - 1, lag])) if lag else np.inf)
+        lengths.append(
+            float(np.interp(level, curve[lag - 1 : lag + 1], [lag - 1, lag])) if lag else np.inf
+        )
     return tuple(lengths)
 
 
@@ -73,7 +75,8 @@ def choose_scales(channels: np.ndarray) -> Scales:
         for n, length in zip(shape, lengths, strict=True)
     )
     factors = tuple(
-        tuple(2 if g * reach <= n else 1 for n, g in zip(shape, grain, strict=True)) for reach in (12, 6)
+        tuple(2 if g * reach <= n else 1 for n, g in zip(shape, grain, strict=True))
+        for reach in (12, 6)
     )
     side = 8 if len(shape) == 2 else 4
     patch = tuple(min(side, max(2, n // 2)) for n in shape)

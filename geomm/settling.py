@@ -17,13 +17,15 @@ from geomm.variables import (
     to_values,
 )
 
-_WIDTH = 2.0
-_CAP = 2.0
-_MARGIN = 0.6
+_WIDTH = 2.5
+_CAP = 1.5
+_MARGIN = 0.8
 _ROUNDS = 40
 
 
-def _spread(shape: tuple[int, ...], cells: tuple[np.ndarray, ...], amounts: np.ndarray, width: float) -> np.ndarray:
+def _spread(
+    shape: tuple[int, ...], cells: tuple[np.ndarray, ...], amounts: np.ndarray, width: float
+) -> np.ndarray:
     """The sum of Gaussian bumps of these heights."""
     field = np.zeros((*shape, amounts.shape[1]), np.float32)
     field[cells] = amounts
@@ -77,7 +79,9 @@ def remove_specks(variables: Variables, logits: np.ndarray, cells: int) -> np.nd
                 labels = ndimage.label(facies == index)[0]
                 small |= (labels > 0) & (np.bincount(labels.ravel())[labels] < cells)
             if not small.all():
-                nearest = ndimage.distance_transform_edt(small, return_distances=False, return_indices=True)
+                nearest = ndimage.distance_transform_edt(
+                    small, return_distances=False, return_indices=True
+                )
                 logits[..., span] = logits[..., span][tuple(nearest)]
     return logits
 
@@ -100,11 +104,17 @@ def settle(variables: Variables, conditions: Conditions, logits: np.ndarray) -> 
     logits = np.array(logits)
     if conditions.shares is not None:
         span = facies_variable(variables, "Proportions")[1]
-        part = logits[..., span] if conditions.active is None else logits[conditions.active][:, span]
-        logits[..., span] += proportion_bias(part.reshape(-1, part.shape[-1]), np.asarray(conditions.shares))
+        part = (
+            logits[..., span] if conditions.active is None else logits[conditions.active][:, span]
+        )
+        logits[..., span] += proportion_bias(
+            part.reshape(-1, part.shape[-1]), np.asarray(conditions.shares)
+        )
     if conditions.wells is not None:
         for variable, span in spans(variables):
-            logits[..., span] = _bend_to_wells(variable, logits[..., span], np.asarray(conditions.wells[..., span]))
+            logits[..., span] = _bend_to_wells(
+                variable, logits[..., span], np.asarray(conditions.wells[..., span])
+            )
     columns = [np.array(column) for column in _columns(variables, logits)]
     if conditions.cells is not None and conditions.values is not None:
         for variable, column, data in zip(variables, columns, conditions.values.T, strict=True):

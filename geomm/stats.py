@@ -91,7 +91,9 @@ def _pattern_ids(grid: np.ndarray, codes: Codes, spacing: int, sides: list[int])
     extent = [n - (side - 1) * spacing for n, side in zip(grid.shape, sides, strict=True)]
     ids, known = np.zeros(extent, np.uint64), np.ones(extent, bool)
     for offset in itertools.product(*map(range, sides)):
-        cells = tuple(slice(o * spacing, o * spacing + n) for o, n in zip(offset, extent, strict=True))
+        cells = tuple(
+            slice(o * spacing, o * spacing + n) for o, n in zip(offset, extent, strict=True)
+        )
         ids = ids * np.uint64(len(codes)) + index[cells]
         known &= ~np.isnan(grid[cells])
     return ids[known]
@@ -148,6 +150,8 @@ def copied(exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes) -> float:
         window = grid[tuple(slice(c, c + side) for c in corner)]
         masks = [(window == code).astype(np.float32) for code in codes]
         if max(mask.mean() for mask in masks) < 0.9:
-            product = sum(s * fft.rfftn(m, padded).conj() for s, m in zip(spectra, masks, strict=True))
+            product = sum(
+                s * fft.rfftn(m, padded).conj() for s, m in zip(spectra, masks, strict=True)
+            )
             hits.append(fft.irfftn(product, padded)[valid].max() >= 0.98 * window.size)
     return float(np.mean(hits)) if hits else 0.0

@@ -11,7 +11,9 @@ def blur(field: Array, widths: Array) -> Array:
     """Spread each cell of (batch, *space, channels) into a Gaussian bump of height 1."""
     for axis in range(1, field.ndim - 1):
         cells = jnp.arange(field.shape[axis])
-        bumps = jnp.exp(-0.5 * jnp.minimum(jnp.square((cells[:, None] - cells) / widths[axis - 1]), 100))
+        bumps = jnp.exp(
+            -0.5 * jnp.minimum(jnp.square((cells[:, None] - cells) / widths[axis - 1]), 100)
+        )
         field = jnp.moveaxis(jnp.tensordot(field, bumps, (axis, 0)), -1, axis)
     return field
 

@@ -64,7 +64,9 @@ def _with_orbax(work: Callable[[Any], Any]) -> Any:
     logger.setLevel(logging.ERROR)
     try:
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            return pool.submit(work, ocp.Checkpointer(handler, multiprocessing_options=options)).result()
+            return pool.submit(
+                work, ocp.Checkpointer(handler, multiprocessing_options=options)
+            ).result()
     finally:
         logger.setLevel(level)
 
@@ -120,11 +122,15 @@ class Store:
         for step in steps:
             folder = self.folder / str(step)
             try:
-                return step, _with_orbax(lambda c, f=folder: [c.restore(f / name) for name in names])  # type: ignore[misc]
+                return step, _with_orbax(
+                    lambda c, f=folder: [c.restore(f / name) for name in names]
+                )  # type: ignore[misc]
             except Exception as error:  # Orbax and TensorStore raise many types for damage.
                 problem = f"The checkpoint {folder} is damaged ({_cause(error)})."
                 if step == steps[-1]:
-                    raise GeommError(f"{problem} There is no earlier one to fall back on.") from None
+                    raise GeommError(
+                        f"{problem} There is no earlier one to fall back on."
+                    ) from None
                 warnings.warn(f"{problem} Falling back to the one before.", stacklevel=2)
         return None
 
@@ -132,7 +138,9 @@ class Store:
 class LoopCheckpoints:
     """Keeps a `Loop` in a store. `extra` gives further items for a state."""
 
-    def __init__(self, folder: epath.Path, extra: Callable[[Any], dict[str, Arrays]] | None = None) -> None:
+    def __init__(
+        self, folder: epath.Path, extra: Callable[[Any], dict[str, Arrays]] | None = None
+    ) -> None:
         self._store, self._extra = Store(folder), extra
 
     def save(self, step: int, state: Any, history: np.ndarray) -> None:

@@ -31,7 +31,9 @@ def check_encoder(exemplar: Exemplar, config: Config, shape: Shape) -> None:
         raise GeommError(f"The {name} encoder is 2D. For 3D use multiscale, pca or randproj.")
     if name == "vgg":
         if exemplar.channels.shape[-1] not in (1, 3) or np.isnan(exemplar.channels).any():
-            raise GeommError("VGG needs an exemplar of one or three channels, without no-data cells.")
+            raise GeommError(
+                "VGG needs an exemplar of one or three channels, without no-data cells."
+            )
         if min(*grid.shape, *shape) < 16:
             raise GeommError("VGG needs an exemplar and a size of at least 16x16 cells.")
         vgg.read_weights(config.vgg_weights)
@@ -46,7 +48,9 @@ def check_encoder(exemplar: Exemplar, config: Config, shape: Shape) -> None:
 
 
 def _no_patches(shape: Shape) -> GeommError:
-    return GeommError(f"No patch of {describe_size(shape)} cells in the exemplar is clear of no-data.")
+    return GeommError(
+        f"No patch of {describe_size(shape)} cells in the exemplar is clear of no-data."
+    )
 
 
 def multiscale_terms(
@@ -67,10 +71,18 @@ def multiscale_terms(
 
 
 def _term(
-    codes: Any, length: Any, encoder: nn.Module, weights: Any, shape: Shape, pool: Shape, config: Config
+    codes: Any,
+    length: Any,
+    encoder: nn.Module,
+    weights: Any,
+    shape: Shape,
+    pool: Shape,
+    config: Config,
 ) -> PatchTerm:
     biased = config.estimator == "biased"
-    return PatchTerm(codes, length, weights, encoder, config.kernel, shape, pool, config.patches, biased)
+    return PatchTerm(
+        codes, length, weights, encoder, config.kernel, shape, pool, config.patches, biased
+    )
 
 
 def _train_autoencoder(
@@ -113,7 +125,9 @@ def build_terms(
     if config.encoder == "autoencoder":
         encoder, weights = PatchEncoder(), _train_autoencoder(source, config, seed, progress, saved)
     elif config.encoder == "pca":
-        weights = encoders.principal_components(source.draw(rng, max(256, min(4096, 2**26 // inputs))))
+        weights = encoders.principal_components(
+            source.draw(rng, max(256, min(4096, 2**26 // inputs)))
+        )
     else:
         weights = encoders.random_projection(rng, inputs)
     encode, held, count = jax.jit(encoder.apply), jax.device_put(weights), len(source.corners)

@@ -37,7 +37,10 @@ def _leads(variables: Variables, logits: Array) -> Array:
             scores = jnp.unstack(facies_scores(logits[..., span]), axis=-1)
             best, second = scores[0], jnp.full_like(scores[0], -jnp.inf)
             for score in scores[1:]:
-                best, second = jnp.maximum(best, score), jnp.maximum(second, jnp.minimum(best, score))
+                best, second = (
+                    jnp.maximum(best, score),
+                    jnp.maximum(second, jnp.minimum(best, score)),
+                )
             gain = 0.5 if variable.width == 1 else 1
             leads += [gain * (score - jnp.where(score == best, second, best)) for score in scores]
     return jnp.stack(leads, axis=-1)
@@ -57,11 +60,16 @@ class Topology(struct.PyTreeNode):
     variables: Variables = static()
     block: Shape = static()
 
-    def adjust(self, pressure: Array, sharp: Array) -> Array:
-        """The pressure on each facies, built up by how far images of nearest facies exceed the target."""
+    def excess(self, sharp: Array) -> Array:
+        """By how much periodic images of nearest facies exceed the target, from −2 to 2."""
         density = euler_density(_indicators(self.variables, sharp, self.block))
-        excess = (density.reshape(-1, len(self.target)).mean(axis=0) - self.target) / self.scale
-        return (0.999 * pressure + 0.03 * excess.clip(-2, 2)).clip(-_MAX_PRESSURE, _MAX_PRESSURE)
+        return (
+            (density.reshape(-1, len(self.target)).mean(axis=0) - self.target) / self.scale
+        ).clip(-2, 2)
+
+    def adjust(self, pressure: Array, sharp: Array, gain: float = 0.03) -> Array:
+        """The pressure on each facies, which builds up for as long as there is an excess."""
+        return (0.999 * pressure + gain * self.excess(sharp)).clip(-_MAX_PRESSURE, _MAX_PRESSURE)
 
     def loss(self, logits: Array, pressure: Array) -> Array:
         """A value whose gradient relieves the pressure, and always lowers the peaks that make specks.
@@ -72,21 +80,38 @@ class Topology(struct.PyTreeNode):
         leads = _leads(self.variables, pool(logits, self.block))
         fixed = lax.stop_gradient(leads)
         saddle = jnp.minimum(jax.grad(lambda fields: euler_density(fields).sum())(fixed), 0)
-        rivals = [jnp.roll(fixed, step, axis) for axis in range(1, leads.ndim - 1) for step in (-1, 1)]
+        rivals = [
+            jnp.roll(fixed, step, axis) for axis in range(1, leads.ndim - 1) for step in (-1, 1)
+        ]
         peak = fixed > functools.reduce(jnp.maximum, rivals)
         on_peaks = jnp.where(self.target > 0, jnp.maximum(pressure, 0), 0)
         push = (pressure - on_peaks) * saddle + (0.5 + on_peaks / 4) * peak
         return (push * jax.nn.sigmoid(leads / 2)).mean()
 
 
+def _summary(densities: Array, variables: Variables, block: Shape) -> Topology:
+    densities = densities.reshape(-1, densities.shape[-1])
+    target, activity = jnp.nan_to_num(
+        jnp.nanmean(jnp.stack([densities, jnp.abs(densities)]), axis=1)
+    )
+    return Topology(target, jnp.abs(target) + 0.02 * activity + 1e-5, variables, block)
+
+
+def of_images(variables: Variables, sharp: Array, block: Shape) -> Topology:
+    """The topology that these images have, for holding on to it while they change."""
+    return _summary(euler_density(_indicators(variables, sharp, block)), variables, block)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def measure(variables: Variables, channels: np.ndarray, block: Shape) -> Topology:
     """The exemplar's topology, from the windows that lie whole within its data."""
     image = jnp.asarray(channels[None])
-    fields = jnp.where(jnp.isnan(pool(image[..., :1], block)), jnp.nan, _indicators(variables, image, block))
+    fields = jnp.where(
+        jnp.isnan(pool(image[..., :1], block)), jnp.nan, _indicators(variables, image, block)
+    )
     fields = jnp.pad(fields, [(0, 0), *[(0, 1)] * len(block), (0, 0)], constant_values=jnp.nan)
     # The mean over the mirror images treats every border alike.
     flips = [[a + 1 for a in range(len(block)) if mask >> a & 1] for mask in range(2 ** len(block))]
-    densities = jnp.stack([euler_density(jnp.flip(fields, axes)) for axes in flips]).reshape(-1, fields.shape[-1])
-    target = jnp.nan_to_num(jnp.nanmean(densities, axis=0))
-    return Topology(target, jnp.abs(target) + 0.02 * jnp.nanmean(jnp.abs(densities), axis=0) + 1e-5, variables, block)
+    return _summary(
+        jnp.stack([euler_density(jnp.flip(fields, axes)) for axes in flips]), variables, block
+    )

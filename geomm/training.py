@@ -1,9 +1,9 @@
 """The paper's Algorithm 1: train a generator to minimise mean MMD² − λ · entropy.
 
-    problem, state = init(exemplar, size=256)
-    for _ in range(problem.config.steps):
-        state, info = train_step(problem, state)
-    model = to_model(problem, state)
+problem, state = init(exemplar, size=256)
+for _ in range(problem.config.steps):
+    state, info = train_step(problem, state)
+model = to_model(problem, state)
 """
 
 import functools
@@ -87,7 +87,9 @@ def _network(config: Config, scales: Scales, shape: Shape) -> Network:
     if config.network == "field":
         eighths, blocks = ((8, 6, 3), (2, 2, 1)) if len(shape) == 2 else ((8, 5, 3), (1, 1, 1))
         widths = tuple(max(2, config.width * share // 8) for share in eighths)
-        return FieldGenerator(scales.rough, widths, blocks, scales.factors, scales.grain, config.latent)
+        return FieldGenerator(
+            scales.rough, widths, blocks, scales.factors, scales.grain, config.latent
+        )
     side = shape[0]
     if shape != (side, side) or side < 8 or side & (side - 1):
         raise GeommError(
@@ -95,7 +97,9 @@ def _network(config: Config, scales: Scales, shape: Shape) -> Network:
             f"512, not {describe_size(shape)}. The fast preset makes any size."
         )
     if config.critic_weight or config.two_point_weight or config.topology_weight:
-        raise GeommError("The paper's network needs critic_weight, two_point_weight and topology_weight at 0.")
+        raise GeommError(
+            "The paper's network needs critic_weight, two_point_weight and topology_weight at 0."
+        )
     return PaperGenerator(len(scales.rough), side, config.width, config.latent)
 
 
@@ -119,9 +123,20 @@ def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]
     network = _network(config, scales, shape)
     image_shape = _training_shapes(network)[1]
     check_encoder(exemplar, config, image_shape)
-    weights = jax.eval_shape(network.init, jax.random.key(0), np.zeros((1, *network.latent_shape(network.stride)), np.float32))
-    activations = config.batch * np.prod(image_shape) * (config.width if config.network == "paper" else 8 * network.channels)
-    check_memory(32 * (sum(leaf.size for leaf in jax.tree.leaves(weights)) + int(activations)), "Training this network")
+    weights = jax.eval_shape(
+        network.init,
+        jax.random.key(0),
+        np.zeros((1, *network.latent_shape(network.stride)), np.float32),
+    )
+    activations = (
+        config.batch
+        * np.prod(image_shape)
+        * (config.width if config.network == "paper" else 8 * network.channels)
+    )
+    check_memory(
+        32 * (sum(leaf.size for leaf in jax.tree.leaves(weights)) + int(activations)),
+        "Training this network",
+    )
     return Design(Spec(network, exemplar.variables, shape, exemplar.grid.colours), config, scales)
 
 
@@ -132,7 +147,9 @@ def _fresh_state(problem: Problem, key: Array) -> State:
     key, generator_key, critic_key = jax.random.split(key, 3)
     periodic = isinstance(network, FieldGenerator)
     options = {"periodic": True} if periodic else {}
-    images, weights = network.init_with_output(generator_key, jnp.zeros((1, *latent_shape)), **options)
+    images, weights = network.init_with_output(
+        generator_key, jnp.zeros((1, *latent_shape)), **options
+    )
     contest = problem.contest
     critic = contest.critic.init(critic_key, contest.pair(key, images)[0]) if contest else {}
     return State(
@@ -143,7 +160,9 @@ def _fresh_state(problem: Problem, key: Array) -> State:
         average=jax.tree.map(jnp.copy, weights) if periodic else None,
         critic=critic,
         critic_optimizer=critic_optimizer(problem.config).init(critic),
-        two_point_errors=jnp.zeros_like(problem.two_point.errors(images)) if problem.two_point else None,
+        two_point_errors=jnp.zeros_like(problem.two_point.errors(images))
+        if problem.two_point
+        else None,
         pressure=jnp.zeros_like(problem.topology.target) if problem.topology else None,
     )
 
@@ -165,7 +184,9 @@ def start(
         terms=build_terms(exemplar, scales, config, seed, progress=progress, saved=saved_encoder),
         contest=make_contest(channels, scales, image_shape) if config.critic_weight else None,
         two_point=two_point.measure(channels, image_shape) if config.two_point_weight else None,
-        topology=topology.measure(exemplar.variables, channels, scales.block) if config.topology_weight and has_facies else None,
+        topology=topology.measure(exemplar.variables, channels, scales.block)
+        if config.topology_weight and has_facies
+        else None,
         spec=spec,
         config=config,
         sharding=devices.batch_sharding(config.batch),
@@ -193,7 +214,9 @@ def init(
     return start(exemplar, design(exemplar, size, preset, settings), seed, optimizer=optimizer)
 
 
-def generator_loss(problem: Problem, state: State, params: Any, z: Array, key: Array) -> tuple[Array, Any]:
+def generator_loss(
+    problem: Problem, state: State, params: Any, z: Array, key: Array
+) -> tuple[Array, Any]:
     """The loss for latents z, with the step's `Info`, the state's changes and the critic's input."""
     config, network, variables = problem.config, problem.spec.network, problem.spec.variables
     weights = state.weights | {"params": params}
@@ -224,21 +247,33 @@ def generator_loss(problem: Problem, state: State, params: Any, z: Array, key: A
 
 def _step(problem: Problem, state: State) -> tuple[State, Info]:
     latent_key, loss_key = jax.random.split(jax.random.fold_in(state.key, state.step))
-    z = jax.random.normal(latent_key, (problem.config.batch, *_training_shapes(problem.spec.network)[0]))
+    z = jax.random.normal(
+        latent_key, (problem.config.batch, *_training_shapes(problem.spec.network)[0])
+    )
     z = lax.with_sharding_constraint(z, problem.sharding)
     params = state.weights["params"]
     loss = functools.partial(generator_loss, problem, state)
-    gradient, (info, weights, errors, pressure, shown) = jax.grad(loss, has_aux=True)(params, z, loss_key)
+    gradient, (info, weights, errors, pressure, shown) = jax.grad(loss, has_aux=True)(
+        params, z, loss_key
+    )
     updates, moments = _optimizer(problem).update(gradient, state.optimizer, params)
     weights["params"] = optax.apply_updates(params, updates)
-    state = state.replace(step=state.step + 1, weights=weights, optimizer=moments, two_point_errors=errors, pressure=pressure)
+    state = state.replace(
+        step=state.step + 1,
+        weights=weights,
+        optimizer=moments,
+        two_point_errors=errors,
+        pressure=pressure,
+    )
     if state.average is not None:
         rate = jnp.maximum(0.005, 10 / (state.step + 9))
         state = state.replace(average=optax.incremental_update(weights, state.average, rate))
     if contest := problem.contest:
         gradient = jax.grad(lambda critic: contest.losses(critic, *shown)[1])(state.critic)
         updates, moments = critic_optimizer(problem.config).update(gradient, state.critic_optimizer)
-        state = state.replace(critic=optax.apply_updates(state.critic, updates), critic_optimizer=moments)
+        state = state.replace(
+            critic=optax.apply_updates(state.critic, updates), critic_optimizer=moments
+        )
     return lax.with_sharding_constraint((state, info), devices.replicated(problem.sharding))
 
 

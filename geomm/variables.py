@@ -66,7 +66,9 @@ def infer_variable(name: str, values: np.ndarray, kind: str) -> Variable:
     levels, counts = np.unique(known, return_counts=True)
     if len(levels) < 2:
         held = f"only the value {levels[0]:g}" if len(levels) else "no data"
-        raise GeommError(f"The exemplar's variable {name!r} holds {held}; it needs two values or more.")
+        raise GeommError(
+            f"The exemplar's variable {name!r} holds {held}; it needs two values or more."
+        )
     if kind == "categorical" and len(levels) > MAX_FACIES:
         raise GeommError(
             f"The variable {name!r} has {len(levels):,} levels, and the limit is {MAX_FACIES} facies. "
@@ -75,7 +77,9 @@ def infer_variable(name: str, values: np.ndarray, kind: str) -> Variable:
     if kind == "categorical" or (kind == "auto" and _looks_categorical(values, levels)):
         return Variable(name, tuple(map(float, levels)), tuple((counts / counts.sum()).tolist()))
     quantiles = np.quantile(known, np.linspace(0, 1, LEVELS), method="nearest").astype(float)
-    ranks = (np.searchsorted(quantiles, quantiles) + np.searchsorted(quantiles, quantiles, "right")) / 2
+    ranks = (
+        np.searchsorted(quantiles, quantiles) + np.searchsorted(quantiles, quantiles, "right")
+    ) / 2
     scores = sum((a - a[0]) / (a[-1] - a[0]) for a in (ranks, quantiles)) - np.ones(LEVELS)
     return Variable(name, quantiles=tuple(quantiles.tolist()), scores=tuple(scores.tolist()))
 
@@ -99,7 +103,9 @@ def to_channels(variables: Variables, values: np.ndarray) -> np.ndarray:
     for index, (variable, span) in enumerate(spans(variables)):
         column = values[..., index, None]
         if variable.codes:
-            part = np.where(column == variable.codes[-variable.width :], np.float32(1), np.float32(-1))
+            part = np.where(
+                column == variable.codes[-variable.width :], np.float32(1), np.float32(-1)
+            )
         else:
             part = np.interp(column, variable.quantiles, variable.scores)
         channels[..., span] = np.where(np.isnan(column), np.nan, part)

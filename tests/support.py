@@ -16,7 +16,9 @@ SMALL_PAPER = {"preset": "paper", "width": 2, "patch_size": 8, "patches": 8, "en
 
 
 def smooth_field(shape, seed=0, width=3.0):
-    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), width, mode="wrap")
+    field = ndimage.gaussian_filter(
+        np.random.default_rng(seed).normal(size=shape), width, mode="wrap"
+    )
     return field / field.std()
 
 
@@ -37,7 +39,9 @@ def body_sizes(grid):
 def python(*arguments, **options):
     """Start Python in the checkout, with its output captured."""
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
+    return subprocess.Popen(
+        command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+    )
 
 
 def finish(process, status=0):

@@ -42,7 +42,9 @@ def contents(folder):
 def test_gen_writes_what_the_library_gives(run, model):
     grids = np.load(run / "realizations.npy")
     np.testing.assert_array_equal(grids, geomm.sample(model, 3))
-    assert json.loads((run / "metrics.json").read_text()) == pytest.approx(geomm.evaluate(blobs(), grids))
+    assert json.loads((run / "metrics.json").read_text()) == pytest.approx(
+        geomm.evaluate(blobs(), grids)
+    )
     assert (run / "report.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -52,7 +54,12 @@ def test_ctrl_c_and_kill_resume_to_the_same_bytes(run, flags, tmp_path):
 
     for stop, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
         before = marks()
-        process = python("-c", "import signal; signal.signal(2, signal.default_int_handler);" + SAVING_OFTEN, *flags, f"--out={tmp_path}")
+        process = python(
+            "-c",
+            "import signal; signal.signal(2, signal.default_int_handler);" + SAVING_OFTEN,
+            *flags,
+            f"--out={tmp_path}",
+        )
         while process.poll() is None and not marks() - before:
             time.sleep(0.05)
         process.send_signal(stop)
@@ -64,7 +71,9 @@ def test_ctrl_c_and_kill_resume_to_the_same_bytes(run, flags, tmp_path):
     assert (tmp_path / "realizations.npy").read_bytes() == (run / "realizations.npy").read_bytes()
 
 
-@pytest.mark.parametrize("change", ["--exemplar=synthetic", "--steps=61", "--seed=1", "--size=41", "--samples=4"])
+@pytest.mark.parametrize(
+    "change", ["--exemplar=synthetic", "--steps=61", "--seed=1", "--size=41", "--samples=4"]
+)
 def test_another_run_is_refused_and_changes_nothing(run, flags, change, capsys):
     before = contents(run)
     assert gen.main([*flags, f"--out={run}", change]) == 1
@@ -77,18 +86,35 @@ def test_sample_with_wells_and_formats_then_evaluate(run, flags, tmp_path):
     (tmp_path / "wells.csv").write_text("well,x,y,value\nA,1015,2031,3\nB,1200,2005,-1\n")
     wells = [f"--hard_data={tmp_path}/wells.csv", "--origin=1000,2000", "--spacing=10"]
     formats = "--format=gslib,vtk,grdecl,tiff,png"
-    assert sample.main([f"--run={tmp_path}/moved", f"--out={tmp_path}/more", "--samples=2", formats, *wells]) == 0
+    assert (
+        sample.main(
+            [f"--run={tmp_path}/moved", f"--out={tmp_path}/more", "--samples=2", formats, *wells]
+        )
+        == 0
+    )
     grids = np.load(tmp_path / "more" / "realizations.npy")
     assert (grids[:, 3, 1] == 3).all() and (grids[:, 0, 20] == -1).all()
     assert len(list((tmp_path / "more").glob("*/realization_000[01].*"))) == 10
     assert geomm.read_grid(tmp_path / "more/gslib/realization_0001.gslib").origin == (1000, 2000)
-    assert evaluate.main([flags[0], f"--realizations={tmp_path}/more/tiff", f"--out={tmp_path}/scores"]) == 0
-    assert json.loads((tmp_path / "scores/metrics.json").read_text()) == pytest.approx(geomm.evaluate(blobs(), grids))
+    assert (
+        evaluate.main(
+            [flags[0], f"--realizations={tmp_path}/more/tiff", f"--out={tmp_path}/scores"]
+        )
+        == 0
+    )
+    assert json.loads((tmp_path / "scores/metrics.json").read_text()) == pytest.approx(
+        geomm.evaluate(blobs(), grids)
+    )
 
 
 def test_optimize_with_wells(flags, tmp_path):
     (tmp_path / "wells.csv").write_text("x,y,value\n5,7,3\n")
-    extra = ["--steps=30", "--despeckle=3", f"--hard_data={tmp_path}/wells.csv", f"--out={tmp_path}/run"]
+    extra = [
+        "--steps=30",
+        "--despeckle=3",
+        f"--hard_data={tmp_path}/wells.csv",
+        f"--out={tmp_path}/run",
+    ]
     assert optimize.main([*flags[:3], *extra]) == 0
     assert (np.load(tmp_path / "run/realizations.npy")[:, 7, 5] == 3).all()
     assert json.loads((tmp_path / "run/metrics.json").read_text())["wells_honoured"] == 1
@@ -128,15 +154,26 @@ def test_help_lists_every_flag(command, capsys):
 def test_darcy_heads_through_layers_in_series():
     k = np.array([1.0, 1, 4, 4])
     resistance = np.cumsum(1 / k) - 0.5 / k
-    np.testing.assert_allclose(darcy.heads(np.log(np.tile(k, (3, 1))))[1], 1 - resistance / (1 / k).sum())
+    np.testing.assert_allclose(
+        darcy.heads(np.log(np.tile(k, (3, 1))))[1], 1 - resistance / (1 / k).sum()
+    )
 
 
 def test_history_matching_lowers_the_misfit_and_keeps_facies(run, tmp_path):
     pytest.importorskip("iterative_ensemble_smoother")
-    assert history_match.main([f"--run={run}", f"--out={tmp_path}", "--size=20", "--members=100", "--wells=12"]) == 0
+    assert (
+        history_match.main(
+            [f"--run={run}", f"--out={tmp_path}", "--size=20", "--members=100", "--wells=12"]
+        )
+        == 0
+    )
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     assert metrics["latents updated"]["observed_misfit"] < 0.7 * metrics["prior"]["observed_misfit"]
-    assert metrics["latents updated"]["cells_of_a_true_facies"] == 1 > metrics["cells updated"]["cells_of_a_true_facies"]
+    assert (
+        metrics["latents updated"]["cells_of_a_true_facies"]
+        == 1
+        > metrics["cells updated"]["cells_of_a_true_facies"]
+    )
 
 
 def test_the_benchmarks_well_scores_see_a_pasted_cell():
@@ -146,5 +183,8 @@ def test_the_benchmarks_well_scores_see_a_pasted_cell():
     assert quality.well_scores(exemplar, truth, points)["honoured"] == 1
     pasted = np.full_like(truth, -1)
     pasted[:, *points.coordinates[:, ::-1].astype(int).T] = points.values
-    assert quality.well_scores(exemplar, pasted, points)["in small bodies"] == (points.values == 3).mean()
+    assert (
+        quality.well_scores(exemplar, pasted, points)["in small bodies"]
+        == (points.values == 3).mean()
+    )
     assert measure.markdown({"a": {"s": 0.12345}}).endswith("| a | 0.123 |")

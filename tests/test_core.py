@@ -11,8 +11,14 @@ from scipy.spatial.distance import cdist, pdist
 from geomm import GeommError, kernels, patches
 
 ORACLES = [
-    (functools.partial(kernels.rational_quadratic, length=1.7), lambda x, y: (1 + cdist(x, y) ** 2 / 1.7**2) ** -0.5),
-    (functools.partial(kernels.rational_quadratic, alpha=2.0), lambda x, y: (1 + cdist(x, y) ** 2 / 4) ** -2),
+    (
+        functools.partial(kernels.rational_quadratic, length=1.7),
+        lambda x, y: (1 + cdist(x, y) ** 2 / 1.7**2) ** -0.5,
+    ),
+    (
+        functools.partial(kernels.rational_quadratic, alpha=2.0),
+        lambda x, y: (1 + cdist(x, y) ** 2 / 4) ** -2,
+    ),
     (functools.partial(kernels.gaussian, length=2.0), lambda x, y: np.exp(-(cdist(x, y) ** 2) / 8)),
     (functools.partial(kernels.laplace, length=2.0), lambda x, y: np.exp(-cdist(x, y) / 2)),
     (kernels.linear, lambda x, y: x @ y.T),
@@ -28,13 +34,17 @@ def reference_mmd2(x, y, kernel, biased):
 
 
 @pytest.mark.parametrize("reflect", [False, True])
-@pytest.mark.parametrize(("space", "shape"), [((13,), (4,)), ((11, 13), (3, 4)), ((7, 5, 11), (2, 3, 5))])
+@pytest.mark.parametrize(
+    ("space", "shape"), [((13,), (4,)), ((11, 13), (3, 4)), ((7, 5, 11), (2, 3, 5))]
+)
 def test_patches_equal_numpy_slices(rng, space, shape, reflect):
     image = rng.normal(size=(*space, 2)).astype("f4")
     padded = np.pad(image, [(reflect * (p // 2),) * 2 for p in (*shape, 0)], mode="reflect")
     corners = rng.integers(np.array(padded.shape[:-1]) - shape + 1, size=(9, len(shape)))
     expected = [padded[tuple(map(slice, corner, corner + shape))] for corner in corners]
-    np.testing.assert_array_equal(patches.gather_patches(image, corners, shape, reflect=reflect), expected)
+    np.testing.assert_array_equal(
+        patches.gather_patches(image, corners, shape, reflect=reflect), expected
+    )
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (2, 1, 3)])
@@ -59,14 +69,24 @@ def test_sampled_patches_reach_every_place_and_no_other():
 
 @pytest.mark.parametrize(("kernel", "oracle"), ORACLES)
 def test_kernel_mmd_and_gradient(rng, kernel, oracle):
-    x, y, direction = rng.normal(size=(7, 3)), rng.normal(0.5, size=(11, 3)), rng.normal(size=(7, 3))
+    x, y, direction = (
+        rng.normal(size=(7, 3)),
+        rng.normal(0.5, size=(11, 3)),
+        rng.normal(size=(7, 3)),
+    )
     np.testing.assert_allclose(kernel(x, y), oracle(x, y), rtol=1e-4, atol=1e-5)
     for biased in (False, True):
-        loss = jax.jit(jax.value_and_grad(functools.partial(kernels.mmd2, kernel=kernel, biased=biased)))
+        loss = jax.jit(
+            jax.value_and_grad(functools.partial(kernels.mmd2, kernel=kernel, biased=biased))
+        )
         value, gradient = loss(x, y)
-        low, middle, high = (reference_mmd2(x + h * direction, y, oracle, biased) for h in (-1e-5, 0, 1e-5))
+        low, middle, high = (
+            reference_mmd2(x + h * direction, y, oracle, biased) for h in (-1e-5, 0, 1e-5)
+        )
         assert value == pytest.approx(middle, rel=1e-4, abs=1e-5)
-        assert np.sum(gradient * direction) == pytest.approx((high - low) / 2e-5, rel=2e-3, abs=1e-5)
+        assert np.sum(gradient * direction) == pytest.approx(
+            (high - low) / 2e-5, rel=2e-3, abs=1e-5
+        )
     value, gradient = loss(np.ones((7, 3)), np.ones((11, 3)))
     assert value == pytest.approx(0, abs=1e-5)
     assert np.isfinite(gradient).all()
@@ -97,7 +117,9 @@ def test_entropy_equals_a_kd_tree(rng, n, k):
     x = rng.normal(size=(n, 3, 5))
     rho = spatial.KDTree(x.reshape(n, -1)).query(x.reshape(n, -1), k + 1)[0][:, -1]
     assert kernels.knn_entropy(x) == pytest.approx(15 * np.log(rho).mean(), rel=1e-5)
-    assert kernels.knn_entropy(2 * x) - kernels.knn_entropy(x) == pytest.approx(15 * np.log(2), rel=1e-4)
+    assert kernels.knn_entropy(2 * x) - kernels.knn_entropy(x) == pytest.approx(
+        15 * np.log(2), rel=1e-4
+    )
     assert np.isfinite(jax.grad(kernels.knn_entropy)(0 * x)).all()
 
 

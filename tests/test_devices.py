@@ -32,7 +32,16 @@ def on_one_device(model, tmp_path_factory):
 @pytest.mark.parametrize("count", [4, 8])
 def test_several_devices_equal_one(on_one_device, tmp_path, count):
     folder, expected = on_one_device
-    finish(python("-m", "on_devices", count, folder, tmp_path / "out.npz", env=os.environ | {"PYTHONPATH": "tests"}))
+    finish(
+        python(
+            "-m",
+            "on_devices",
+            count,
+            folder,
+            tmp_path / "out.npz",
+            env=os.environ | {"PYTHONPATH": "tests"},
+        )
+    )
     with np.load(tmp_path / "out.npz") as found:
         for name, array in expected.items():
             if array.dtype == np.int8:
@@ -43,14 +52,22 @@ def test_several_devices_equal_one(on_one_device, tmp_path, count):
 
 def test_a_batch_that_devices_do_not_divide_is_explained(monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: 8)
-    assert "split 4 way(s)" in devices.describe_split(4) and "batch of 8" in devices.describe_split(4)
+    assert "split 4 way(s)" in devices.describe_split(4) and "batch of 8" in devices.describe_split(
+        4
+    )
     assert not devices.describe_split(16)
 
 
 def test_two_hosts_train_and_resume_after_a_kill_and_one_device_opens_it(tmp_path):
     np.save(tmp_path / "ti.npy", blobs())
     settings = [f"--{name}={value}" for name, value in (TINY | PLAIN | {"steps": 30}).items()]
-    flags = [f"--exemplar={tmp_path}/ti.npy", "--size=24", "--samples=3", f"--out={tmp_path}/run", *settings]
+    flags = [
+        f"--exemplar={tmp_path}/ti.npy",
+        "--size=24",
+        "--samples=3",
+        f"--out={tmp_path}/run",
+        *settings,
+    ]
 
     def start():
         with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -59,7 +76,9 @@ def test_two_hosts_train_and_resume_after_a_kill_and_one_device_opens_it(tmp_pat
         return [python("-c", SLOW_GEN, *flags, *hosts, f"--process_id={i}") for i in range(2)]
 
     pair = start()
-    while all(p.poll() is None for p in pair) and not list(tmp_path.glob("run/checkpoints/*/complete.json")):
+    while all(p.poll() is None for p in pair) and not list(
+        tmp_path.glob("run/checkpoints/*/complete.json")
+    ):
         time.sleep(0.05)
     pair[1].kill()
     pair[0].kill()

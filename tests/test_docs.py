@@ -33,13 +33,17 @@ def blocks(language, page):
 
 def test_the_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "quickstart.ipynb", as_version=4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(f"import sys; sys.path.append({str(ROOT)!r})" + SMALL_BUDGET))
+    notebook.cells.insert(
+        0, nbformat.v4.new_code_cell(f"import sys; sys.path.append({str(ROOT)!r})" + SMALL_BUDGET)
+    )
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks("python", page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks("python", page)], ids=lambda page: page.name
+)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(geomm.training, "generator_config", config.generator_config)
@@ -75,12 +79,16 @@ def test_every_public_name_and_setting_is_documented():
 
 
 def test_imports_run_down_the_architecture_table():
-    rows = re.findall(r"^\| \w+ \| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
+    rows = re.findall(
+        r"^\| \w+ \| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE
+    )
     order = re.findall(r"`(\w+)/?`", " ".join(rows))
     for file in (ROOT / "geomm").rglob("[a-z]*.py"):
         own = order.index(file.relative_to(ROOT / "geomm").parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith(("geomm", "experiments")):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(
+                ("geomm", "experiments")
+            ):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert order.index(name) <= own, (file.name, name)
 

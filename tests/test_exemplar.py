@@ -48,7 +48,9 @@ def test_every_variable_is_used_unless_one_is_picked():
     grid = geomm.Grid(np.dstack([blobs(), smooth_field((47, 53))]), ("facies", "porosity"))
     assert [bool(v.codes) for v in geomm.load_exemplar(grid).variables] == [True, False]
     for choice in ("porosity", "2"):
-        np.testing.assert_array_equal(geomm.load_exemplar(grid, variable=choice).values, grid.values[..., 1])
+        np.testing.assert_array_equal(
+            geomm.load_exemplar(grid, variable=choice).values, grid.values[..., 1]
+        )
 
 
 @pytest.mark.parametrize(
@@ -87,7 +89,10 @@ def test_tilting_gives_the_border_its_weight(rng):
     values = blobs((90, 90), codes=(0, 1))
     values[:4] = 0
     channels = geomm.load_exemplar(values).channels
-    plain, tilted = (banks.patch_source(channels, (8, 8), (2, 2), rng, tilted=t).draw(rng, 40_000).mean() for t in (False, True))
+    plain, tilted = (
+        banks.patch_source(channels, (8, 8), (2, 2), rng, tilted=t).draw(rng, 40_000).mean()
+        for t in (False, True)
+    )
     assert abs(tilted - channels.mean()) < 0.005 < 0.02 < abs(plain - channels.mean())
 
 

@@ -20,13 +20,23 @@ from geomm.nets import vgg
 
 @pytest.mark.parametrize(
     ("size", "channels", "temperature"),
-    [(256, [2048, 1024, 512, 256, 128, 64, 64], 1e-8), (512, [4096, 2048, 1024, 512, 256, 128, 64, 64], 1e-9)],
+    [
+        (256, [2048, 1024, 512, 256, 128, 64, 64], 1e-8),
+        (512, [4096, 2048, 1024, 512, 256, 128, 64, 64], 1e-9),
+    ],
 )
 def test_the_preset_is_the_papers_table(size, channels, temperature):
     config = generator_config("paper", (size, size), 1)
-    assert (config.steps, config.batch, config.latent, config.temperature) == (50_000, 4, size, temperature)
+    assert (config.steps, config.batch, config.latent, config.temperature) == (
+        50_000,
+        4,
+        size,
+        temperature,
+    )
     network = networks.PaperGenerator(1, size, config.width, config.latent)
-    images, weights = jax.eval_shape(network.init_with_output, jax.random.key(0), np.zeros((4, size), "f4"))
+    images, weights = jax.eval_shape(
+        network.init_with_output, jax.random.key(0), np.zeros((4, size), "f4")
+    )
     assert images.shape == (4, size, size, 1)
     assert [norm["mean"].size for norm in weights["batch_stats"].values()] == channels
 
@@ -34,12 +44,20 @@ def test_the_preset_is_the_papers_table(size, channels, temperature):
 def test_upsampled_convolution_equals_the_plain_one(rng):
     x, kernel = rng.normal(size=(1, 3, 5, 2)), rng.normal(size=(2, 3, 3, 1))
     large = x[0].repeat(2, 0).repeat(2, 1)
-    expected = sum(ndimage.correlate(large[..., c], kernel[c, ..., 0], mode="mirror") for c in range(2))
-    np.testing.assert_allclose(jax.jit(networks.upsampled_convolution)(x, kernel)[0, ..., 0], expected, atol=1e-5)
+    expected = sum(
+        ndimage.correlate(large[..., c], kernel[c, ..., 0], mode="mirror") for c in range(2)
+    )
+    np.testing.assert_allclose(
+        jax.jit(networks.upsampled_convolution)(x, kernel)[0, ..., 0], expected, atol=1e-5
+    )
 
 
 def test_pca_keeps_the_variance_of_an_exact_svd_and_randproj_keeps_distances(rng):
-    patches = np.lib.stride_tricks.sliding_window_view(blobs((70, 70)), (20, 20)).reshape(-1, 400).astype("f4")
+    patches = (
+        np.lib.stride_tricks.sliding_window_view(blobs((70, 70)), (20, 20))
+        .reshape(-1, 400)
+        .astype("f4")
+    )
     codes = np.array(encoders.Projection().apply(encoders.principal_components(patches), patches))
     exact = np.linalg.svd(patches - patches.mean(axis=0), compute_uv=False)[:64] ** 2 / len(patches)
     np.testing.assert_allclose(codes.var(axis=0), exact, rtol=0.01)
@@ -48,7 +66,9 @@ def test_pca_keeps_the_variance_of_an_exact_svd_and_randproj_keeps_distances(rng
 
 
 def test_the_autoencoder_learns(rng):
-    patches = np.sign(np.lib.stride_tricks.sliding_window_view(blobs(), (8, 8)).reshape(-1, 8, 8, 1)).astype("f4")
+    patches = np.sign(
+        np.lib.stride_tricks.sliding_window_view(blobs(), (8, 8)).reshape(-1, 8, 8, 1)
+    ).astype("f4")
     trainer, errors = encoders.Autoencoder(8, 1), []
     state = trainer.init(jax.random.key(0))
     for step in range(80):
@@ -69,11 +89,22 @@ def vgg_arrays(rng):
 
 def test_vgg_mmd_equals_the_gram_loss(tmp_path, rng, vgg_arrays):
     safetensors.numpy.save_file(vgg_arrays, tmp_path / "vgg.safetensors")
-    (stage,) = pixels.stages(blobs(), 32, preset="paper", encoder="vgg", vgg_weights=tmp_path / "vgg.safetensors")
+    (stage,) = pixels.stages(
+        blobs(), 32, preset="paper", encoder="vgg", vgg_weights=tmp_path / "vgg.safetensors"
+    )
     (term,), image = stage.terms, rng.uniform(-1, 1, (32, 32, 1)).astype("f4")
-    ours, theirs = (jax.jit(vgg.features)(term.weights, x) for x in (image, geomm.load_exemplar(blobs()).channels))
-    mmd2 = sum(float(kernels.mmd2(x, y, kernels.polynomial, biased=True)) for x, y in zip(ours, theirs, strict=True))
-    grams = [[np.einsum("ni,nj->ij", x, x, dtype=float) / len(x) for x in map(np.array, side)] for side in (ours, theirs)]
+    ours, theirs = (
+        jax.jit(vgg.features)(term.weights, x)
+        for x in (image, geomm.load_exemplar(blobs()).channels)
+    )
+    mmd2 = sum(
+        float(kernels.mmd2(x, y, kernels.polynomial, biased=True))
+        for x, y in zip(ours, theirs, strict=True)
+    )
+    grams = [
+        [np.einsum("ni,nj->ij", x, x, dtype=float) / len(x) for x in map(np.array, side)]
+        for side in (ours, theirs)
+    ]
     assert mmd2 == pytest.approx(np.square(np.subtract(*grams)).sum(), rel=1e-3)
     assert jax.jit(term.each)(None, image[None])[0] == pytest.approx(mmd2 / (4 * 5**2), rel=1e-3)
     state, first = pixels.train_step(stage, pixels.init(stage))
@@ -97,10 +128,19 @@ def test_pad_and_crop_takes_a_window_of_the_mirrored_grid(rng):
 
 def test_the_command_draws_figures_and_keeps_its_runs(tmp_path, monkeypatch):
     few = {"steps": 3, "patches": 8}
-    monkeypatch.setitem(paper.BUDGETS, "reduced", paper.Budget("A test", 8, {"encoder_steps": 3}, few, few | {"width": 2}, 2))
+    monkeypatch.setitem(
+        paper.BUDGETS,
+        "reduced",
+        paper.Budget("A test", 8, {"encoder_steps": 3}, few, few | {"width": 2}, 2),
+    )
     np.save(tmp_path / "ti.npy", blobs((30, 30)).repeat(8, 0).repeat(8, 1))
     names = ["exemplar", "kernels", "pixels256", "neural256", "walk"]
-    assert paper.main([f"--exemplar={tmp_path}/ti.npy", f"--out={tmp_path}", f"--figures={','.join(names)}"]) == 0
+    assert (
+        paper.main(
+            [f"--exemplar={tmp_path}/ti.npy", f"--out={tmp_path}", f"--figures={','.join(names)}"]
+        )
+        == 0
+    )
     assert {path.stem for path in (tmp_path / "reduced").glob("*.png")} == set(names)
     assert json.loads((tmp_path / "reduced" / "neural256.json").read_text())["realizations"] == 100
     model = geomm.load_model(tmp_path / "reduced" / "generator_256")

@@ -13,7 +13,9 @@ def test_pixels_reproduce_patterns_and_the_parts_equal_the_verb():
     grids = geomm.optimize(exemplar, 3, "50x41", **SMALL)
     scores = geomm.evaluate(exemplar, grids)
     assert grids.shape == (3, 41, 50)
-    assert scores["proportion"] < 0.06 and scores["pattern_fine"] < 0.12 and scores["diversity"] > 0.8
+    assert (
+        scores["proportion"] < 0.02 and scores["pattern_fine"] < 0.12 and scores["diversity"] > 0.8
+    )
     state = None
     for stage in pixels.stages(exemplar, "50x41", steps=120, patches=128):
         state = pixels.init(stage, state, members=[2])
@@ -60,5 +62,9 @@ def test_speck_removal_changes_only_small_bodies():
     clean = np.where(np.arange(20) < 10, 1.0, -1.0) * np.ones((20, 1))
     specked = clean.copy()
     specked[3, 3], specked[8:10, 15] = -1, 1
-    np.testing.assert_array_equal(settling.remove_specks(variables, specked[..., None], 3)[..., 0], clean)
-    np.testing.assert_array_equal(settling.remove_specks(variables, specked[..., None], 0)[..., 0], specked)
+    np.testing.assert_array_equal(
+        settling.remove_specks(variables, specked[..., None], 3)[..., 0], clean
+    )
+    np.testing.assert_array_equal(
+        settling.remove_specks(variables, specked[..., None], 0)[..., 0], specked
+    )

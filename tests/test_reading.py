@@ -34,14 +34,20 @@ def file(tmp_path):
         ("4 3 2 2 3 4 5 6 7\n1\ncode\n" + BODY, True),
         ("comment\ngrid\n4 3 2\n5 6 7\n2 3 4\n1\ncode\n" + BODY, True),
         (GEONE.format("+X+Y+Z") + BODY, True),
-        (GEONE.format("+Z-X+Y") + "\n".join(map(str, CUBE[:, :, ::-1].transpose(1, 2, 0).ravel())), True),
+        (
+            GEONE.format("+Z-X+Y")
+            + "\n".join(map(str, CUBE[:, :, ::-1].transpose(1, 2, 0).ravel())),
+            True,
+        ),
     ],
 )
 def test_dialects(file, text, placed):
     grid = geomm.read_grid(file(text))
     np.testing.assert_array_equal(grid.values, CUBE)
     assert grid.values[1, 2, 1] == 21
-    assert (grid.origin, grid.spacing) == (((5, 6, 7), (2, 3, 4)) if placed else ((0, 0, 0), (1, 1, 1)))
+    assert (grid.origin, grid.spacing) == (
+        ((5, 6, 7), (2, 3, 4)) if placed else ((0, 0, 0), (1, 1, 1))
+    )
 
 
 @pytest.mark.parametrize(
@@ -118,7 +124,9 @@ def test_a_pickle_is_never_opened(tmp_path):
     ],
 )
 def test_csv_matrix(file, text):
-    np.testing.assert_array_equal(geomm.read_grid(file(text, "a.CSV")).values, [[0.5, 1, 2], [3, np.nan, 5]])
+    np.testing.assert_array_equal(
+        geomm.read_grid(file(text, "a.CSV")).values, [[0.5, 1, 2], [3, np.nan, 5]]
+    )
 
 
 @pytest.mark.parametrize("suffix", [".png", ".tif"])
@@ -158,7 +166,9 @@ def test_ensembles_as_columns_stacked_or_a_folder(file, tmp_path):
         geomm.write_grid(tmp_path / "each" / f"{i}.gslib", grid)
     for path in (file(columns, "c.gslib"), file(stacked, "s.gslib"), tmp_path / "each"):
         np.testing.assert_array_equal(read_ensemble(path, like), both)
-    np.testing.assert_array_equal(geomm.read_grid(tmp_path / "s.gslib").values, np.moveaxis(both, 0, -1))
+    np.testing.assert_array_equal(
+        geomm.read_grid(tmp_path / "s.gslib").values, np.moveaxis(both, 0, -1)
+    )
 
 
 @pytest.mark.parametrize(
@@ -218,10 +228,14 @@ def test_public_training_images(data, name, shape, percentages):
     grid = geomm.read_grid(data / name)
     assert grid.values.shape == shape
     if percentages is not None:
-        assert geomm.load_exemplar(grid).variables[0].shares == pytest.approx(np.divide(percentages, 100), abs=6e-5)
+        assert geomm.load_exemplar(grid).variables[0].shares == pytest.approx(
+            np.divide(percentages, 100), abs=6e-5
+        )
 
 
 def test_walker_lake_samples(data):
     points = geomm.read_points(data / "B_WLCATsamples.sgems")
     x, y, _ = points.coordinates.astype(int).T
-    assert (geomm.read_grid(data / "A_WLreferenceCAT.sgems").values[y, x] == points.values).sum() == 85
+    assert (
+        geomm.read_grid(data / "A_WLreferenceCAT.sgems").values[y, x] == points.values
+    ).sum() == 85

@@ -25,7 +25,9 @@ def test_shapes_codes_and_seeds(model):
 
 def test_tiles_equal_the_whole_and_decode(model, monkeypatch):
     whole = geomm.sample(model, 3, "150x101", seed=4)
-    decoded = model.decode(model.latents(3, "150x101", seed=4), "150x101", shift=model.shifts(3, seed=4), hard=True)
+    decoded = model.decode(
+        model.latents(3, "150x101", seed=4), "150x101", shift=model.shifts(3, seed=4), hard=True
+    )
     monkeypatch.setitem(sampling.TILE_LATENTS, 2, 3)
     assert (geomm.sample(model, 3, "150x101", seed=4) != whole).sum() <= 1
     assert (decoded != whole).sum() <= 1
@@ -38,7 +40,9 @@ def test_no_lattice_wrap_around_or_repeats(model):
     assert grids.mean(axis=0).std() < 1.3 * (share * (1 - share) / 1000) ** 0.5
     assert abs(np.corrcoef(grids[..., 0].ravel(), grids[..., -1].ravel())[0, 1]) < 0.1
     large = geomm.sample(model, 1, 512)[0]
-    assert stats.two_point(large, 3, -1, 256)[60:].max() < (large == 3).mean() ** 2 + 0.05  # A repeat adds 0.25.
+    assert (
+        stats.two_point(large, 3, -1, 256)[60:].max() < (large == 3).mean() ** 2 + 0.05
+    )  # A repeat adds 0.25.
 
 
 def test_decode_has_the_gradient_of_finite_differences(model, rng):
@@ -60,7 +64,11 @@ def test_what_cannot_fit_is_refused_with_its_size(model):
 
 @pytest.mark.parametrize("layout", ["sparse", "every fourth cell"])
 def test_wells_are_honoured_by_bodies_and_not_specks(model, rng, layout):
-    cells = np.argwhere(rng.random((40, 40)) < 0.01) if layout == "sparse" else 2 * np.argwhere(np.ones((20, 20)))
+    cells = (
+        np.argwhere(rng.random((40, 40)) < 0.01)
+        if layout == "sparse"
+        else 2 * np.argwhere(np.ones((20, 20)))
+    )
     points = wells_from(blobs(seed=9), cells)
     for grid in geomm.sample(model, 3, hard_data=points):
         np.testing.assert_array_equal(grid[tuple(cells.T)], points.values)
@@ -70,12 +78,16 @@ def test_wells_are_honoured_by_bodies_and_not_specks(model, rng, layout):
 def test_neighbouring_wells_that_differ_are_honoured(model):
     cells = np.argwhere(np.ones((4, 4)))
     points = Points(cells[:, ::-1], np.where(cells.sum(axis=1) % 2, 3, -1))
-    assert geomm.sample(model, hard_data=points)[0, :4, :4].ravel().tolist() == points.values.tolist()
+    assert (
+        geomm.sample(model, hard_data=points)[0, :4, :4].ravel().tolist() == points.values.tolist()
+    )
 
 
 def test_world_coordinates_and_spread_far_from_wells(model):
     points = Points([[500_000.3, 6_700_000.0], [500_000.0, 6_700_001.99]], [3, -1])
-    grids = geomm.sample(model, 8, hard_data=points, origin=(500_000, 6_700_000), spacing=(0.1, 0.2))
+    grids = geomm.sample(
+        model, 8, hard_data=points, origin=(500_000, 6_700_000), spacing=(0.1, 0.2)
+    )
     assert (grids[:, 0, 3] == 3).all() and (grids[:, 9, 0] == -1).all()
     assert (grids == geomm.sample(model, 8))[:, 30:, 30:].mean() > 0.9
 
@@ -85,7 +97,9 @@ def test_soft_data_pull_but_hard_data_win(model):
     grids = geomm.sample(model, 4, soft_data=chance, hard_data=Points([[35, 20]], [3])) == 3
     assert grids[..., :20].mean() > grids[..., 20:].mean() + 0.3
     assert grids[:, 20, 35].all()
-    np.testing.assert_array_equal(geomm.sample(model, 2, soft_data=chance * np.nan), geomm.sample(model, 2))
+    np.testing.assert_array_equal(
+        geomm.sample(model, 2, soft_data=chance * np.nan), geomm.sample(model, 2)
+    )
 
 
 def test_proportions_count_the_active_cells(model):
@@ -99,7 +113,10 @@ def test_proportions_count_the_active_cells(model):
     ("options", "message"),
     [
         ({"hard_data": Points([[1, 1], [2, 2]], [3, 7])}, "row 2: the exemplar has no 7"),
-        ({"hard_data": Points([[1, 1], [40, 2]], [3, 3], lines=(2, 5))}, "line 5.*outside the grid"),
+        (
+            {"hard_data": Points([[1, 1], [40, 2]], [3, 3], lines=(2, 5))},
+            "line 5.*outside the grid",
+        ),
         ({"hard_data": Points([[1.2, 1], [1.7, 1]], [3, -1])}, "row 1 and row 2.*disagree"),
         ({"hard_data": Points([[1, 1]], [[3, 4]], ("a", "b"))}, "2 column"),
         ({"hard_data": Points([[9, 1]], [3]), "mask": np.tri(40)}, "inactive"),

@@ -15,8 +15,12 @@ def test_lagged_statistics_equal_plain_loops_and_skip_holes(rng, shape):
         for lag in range(4):
             a, b = moved[: len(moved) - lag], moved[lag:]
             known = ~np.isnan(a + b)
-            assert stats.two_point(grid, 2, axis, 4)[lag] == pytest.approx(((a == 2) & (b == 2))[known].mean())
-            assert stats.variogram(grid, axis, 4)[lag] == pytest.approx(np.nanmean((a - b) ** 2) / 2, abs=1e-9)
+            assert stats.two_point(grid, 2, axis, 4)[lag] == pytest.approx(
+                ((a == 2) & (b == 2))[known].mean()
+            )
+            assert stats.variogram(grid, axis, 4)[lag] == pytest.approx(
+                np.nanmean((a - b) ** 2) / 2, abs=1e-9
+            )
     assert stats.histogram(grid, (0, 1, 2)).sum() == pytest.approx(1)
 
 

@@ -50,7 +50,7 @@ def test_a_model_saves_and_loads_inside_an_event_loop(model, tmp_path):
 def test_every_format_version_gives_its_recorded_output(version, kind):
     model = geomm.load_model(STORED / f"v{version}_{kind}")
     recorded = np.load(STORED / f"v{version}_{kind}.npy")
-    np.testing.assert_allclose(geomm.sample(model, 2, seed=7), recorded, atol=2e-3)
+    np.testing.assert_allclose(geomm.sample(model, 2, seed=7), recorded, atol=1e-3 * recorded.std())
 
 
 def test_a_newer_format_and_a_stranger_are_refused(tmp_path):
@@ -92,7 +92,10 @@ def test_a_loss_that_is_not_finite_stops_and_keeps_the_last_good_checkpoint(tmp_
     def step(state, index):
         return {"x": state["x"] - 1}, jnp.log(state["x"])
 
-    with pytest.raises(GeommError, match="not finite at step 6"), loop.Loop(10, "", False, saved) as steps:
+    with (
+        pytest.raises(GeommError, match="not finite at step 6"),
+        loop.Loop(10, "", False, saved) as steps,
+    ):
         steps.run(step, {"x": jnp.float32(5)})
     done, fill, history = saved.latest()
     assert 0 < done <= 5 and fill({"x": jnp.float32(0)})["x"] == 5 - done

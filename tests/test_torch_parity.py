@@ -26,8 +26,16 @@ def generator_arrays(params):
 def encoder_arrays(params):
     arrays = []
     for i in range(4):
-        arrays += [params[f"down{i}"].transpose(3, 2, 0, 1), params[f"norm{i}"]["scale"], params[f"norm{i}"]["bias"]]
-    return [*arrays, params["code"]["kernel"].reshape(4, 4, -1, 8).transpose(3, 2, 0, 1), params["code"]["bias"]]
+        arrays += [
+            params[f"down{i}"].transpose(3, 2, 0, 1),
+            params[f"norm{i}"]["scale"],
+            params[f"norm{i}"]["bias"],
+        ]
+    return [
+        *arrays,
+        params["code"]["kernel"].reshape(4, 4, -1, 8).transpose(3, 2, 0, 1),
+        params["code"]["bias"],
+    ]
 
 
 def load(module, arrays, statistics):
@@ -35,7 +43,9 @@ def load(module, arrays, statistics):
         parameter.data = torch.tensor(np.array(array, float))
     norms = [layer for layer in module if isinstance(layer, torch.nn.BatchNorm2d)]
     for norm, values in zip(norms, statistics.values(), strict=True):
-        norm.running_mean, norm.running_var = (torch.tensor(np.array(values[k], float)) for k in ("mean", "var"))
+        norm.running_mean, norm.running_var = (
+            torch.tensor(np.array(values[k], float)) for k in ("mean", "var")
+        )
     return module
 
 
@@ -45,20 +55,33 @@ def test_outputs_loss_and_gradients_agree(rng):
     problem, state = training.init(exemplar, SIZE, preset="paper", **settings)
     (term,), key, z = problem.terms, jax.random.key(1), rng.normal(size=(4, SIZE)).astype("f4")
     params = state.weights["params"]
-    gradient, (info, *_) = jax.jit(jax.grad(training.generator_loss, 2, has_aux=True))(problem, state, params, z, key)
+    gradient, (info, *_) = jax.jit(jax.grad(training.generator_loss, 2, has_aux=True))(
+        problem, state, params, z, key
+    )
 
     own_key, exemplar_key = jax.random.split(jax.random.split(jax.random.split(key)[0], 1)[0])
-    own = [random_corners(k, (SIZE + PATCH,) * 2, (PATCH,) * 2, COUNT) for k in jax.random.split(own_key, 4)]
+    own = [
+        random_corners(k, (SIZE + PATCH,) * 2, (PATCH,) * 2, COUNT)
+        for k in jax.random.split(own_key, 4)
+    ]
     indices = jax.random.randint(exemplar_key, (4 * COUNT,), 0, 12 * 17)
     theirs = np.stack(np.unravel_index(np.array(indices), (12, 17)), axis=1).reshape(4, COUNT, 2)
-    g = load(reference.generator(SIZE, SIZE, WIDTH), generator_arrays(params), state.weights["batch_stats"])
-    h = load(reference.encoder(), encoder_arrays(term.weights["params"]), term.weights["batch_stats"])
+    g = load(
+        reference.generator(SIZE, SIZE, WIDTH),
+        generator_arrays(params),
+        state.weights["batch_stats"],
+    )
+    h = load(
+        reference.encoder(), encoder_arrays(term.weights["params"]), term.weights["batch_stats"]
+    )
     latents = torch.tensor(z).double()[..., None, None]
 
     sampled = np.tanh(problem.spec.network.apply(state.weights, z))[..., 0]
     np.testing.assert_allclose(sampled, g.eval()(latents).detach()[:, 0], rtol=1e-3, atol=1e-8)
     images, picture = g.train()(latents), torch.tensor(exemplar.channels[..., 0]).double()
-    mmd2 = reference.mean_mmd2(images, picture, h, torch.tensor(np.array(own)), torch.tensor(theirs), PATCH)
+    mmd2 = reference.mean_mmd2(
+        images, picture, h, torch.tensor(np.array(own)), torch.tensor(theirs), PATCH
+    )
     loss = mmd2 - TEMPERATURE * reference.entropy(images)
     loss.backward()
     assert (info.mmd2, info.loss) == pytest.approx((mmd2.item(), loss.item()), rel=1e-4)

@@ -48,7 +48,9 @@ def test_the_ensemble_mmd_is_zero_for_the_exemplar_and_positive_for_noise(rng):
     problem, _ = training.init(values, 40, patches=256, **PLAIN)
     images = np.stack([geomm.load_exemplar(values).channels] * 4)
     across = jax.jit(problem.terms[0].across)
-    assert np.mean([across(jax.random.key(i), images) for i in range(8)]) == pytest.approx(0, abs=0.005)
+    assert np.mean([across(jax.random.key(i), images) for i in range(8)]) == pytest.approx(
+        0, abs=0.005
+    )
     assert across(jax.random.key(0), np.sign(rng.normal(size=images.shape)).astype("f4")) > 0.03
 
 
@@ -62,13 +64,19 @@ def test_median_length_of_a_term_follows_the_samples(rng):
 def test_3d_convolution_equals_scipy(rng):
     x, kernel = rng.normal(size=(2, 5, 6, 7, 2)), rng.normal(size=(3, 3, 3, 2, 1))
     expected = [sum(ndimage.correlate(v[..., c], kernel[..., c, 0]) for c in range(2)) for v in x]
-    np.testing.assert_allclose(layers.convolve(x, kernel)[..., 0], np.array(expected)[:, 1:-1, 1:-1, 1:-1], atol=1e-4)
+    np.testing.assert_allclose(
+        layers.convolve(x, kernel)[..., 0], np.array(expected)[:, 1:-1, 1:-1, 1:-1], atol=1e-4
+    )
 
 
 def test_periodic_training_sees_the_network_that_samples(model, rng):
     network, z = model.spec.network, rng.normal(size=(1, 8, 8, model.spec.network.latent))
-    torus = np.array(jax.jit(network.apply, static_argnames="periodic")(model.weights, z, periodic=True))[0, ..., 0]
-    plane = np.array(jax.jit(network.apply)(model.weights, np.tile(z, (1, 3, 3, 1))))[0, : len(torus), : torus.shape[1], 0]
+    torus = np.array(
+        jax.jit(network.apply, static_argnames="periodic")(model.weights, z, periodic=True)
+    )[0, ..., 0]
+    plane = np.array(jax.jit(network.apply)(model.weights, np.tile(z, (1, 3, 3, 1))))[
+        0, : len(torus), : torus.shape[1], 0
+    ]
     match = np.fft.ifft2(np.fft.fft2(plane) * np.fft.fft2(torus).conj()).real
     shift = np.unravel_index(match.argmax(), match.shape)
     np.testing.assert_allclose(np.roll(torus, shift, (0, 1)), plane, atol=1e-4)
@@ -79,7 +87,11 @@ def test_two_point_errors_equal_periodic_products(rng):
     measured, images = two_point.measure(channels, (12, 10)), rng.normal(size=(3, 12, 10, 1))
     np.testing.assert_allclose(measured.correlations[0][0, 0], 1, rtol=1e-5)
     fields = (images - channels.mean()) / channels.std()
-    products = [(fields * np.roll(fields, -lag, axis)).mean() for axis, n in ((1, 6), (2, 5)) for lag in range(n)]
+    products = [
+        (fields * np.roll(fields, -lag, axis)).mean()
+        for axis, n in ((1, 6), (2, 5))
+        for lag in range(n)
+    ]
     expected = [fields.mean(), *(products - np.concatenate(measured.correlations, axis=1)[0])]
     np.testing.assert_allclose(jax.jit(measured.errors)(images)[0], expected, atol=1e-4)
 
@@ -88,7 +100,9 @@ def test_two_point_errors_equal_periodic_products(rng):
 def test_euler_characteristic_is_bodies_less_holes(seed):
     mask = np.pad(smooth_field((40, 50), seed, width=1) > 0, 1)
     holes = ndimage.label(~mask, np.ones((3, 3)))[1] - 1
-    assert topology.euler_density(1.0 * mask[None, ..., None]).sum() == ndimage.label(mask)[1] - holes
+    assert (
+        topology.euler_density(1.0 * mask[None, ..., None]).sum() == ndimage.label(mask)[1] - holes
+    )
 
 
 def test_the_critic_sees_every_exemplar_cell_equally_and_the_same_blanks_in_both(monkeypatch):
@@ -110,7 +124,9 @@ def test_mixed_variables_in_a_thin_3d_grid_with_a_hole():
     model = geomm.train(exemplar, "21x19x3", progress=False, **TINY | {"steps": 4, "width": 8})
     grids = geomm.sample(model, 64)
     assert grids.shape == (64, 3, 19, 21, 2)
-    np.testing.assert_allclose(stats.histogram(grids[..., 0], (-1, 3, 10)), exemplar.variables[0].shares, atol=0.04)
+    np.testing.assert_allclose(
+        stats.histogram(grids[..., 0], (-1, 3, 10)), exemplar.variables[0].shares, atol=0.04
+    )
     assert geomm.evaluate(exemplar, grids)["k"]["histogram_ks"] < 0.06
     wells = geomm.Points([[4.5, 5.5, z] for z in range(3)], [[10, 0.5], [10, 0.7], [-1, np.nan]])
     column = geomm.sample(model, 1, hard_data=wells)[0, :, 5, 4]

@@ -26,11 +26,15 @@ def test_random_grids_with_holes_round_trip(tmp_path, suffix, seed):
     rng = np.random.default_rng(seed)
     shape = tuple(rng.integers(2, 30, size=2 + seed % 2))
     names = ("R", "G", "B") if seed % 3 == 0 else ("k",)
-    values = rng.integers(256, size=(*shape, 3)) * 1.0 if len(names) > 1 else rng.lognormal(size=shape)
+    values = (
+        rng.integers(256, size=(*shape, 3)) * 1.0 if len(names) > 1 else rng.lognormal(size=shape)
+    )
     values[(0,) * len(shape)] = np.nan
     geomm.write_grid(tmp_path / f"a{suffix}", geomm.Grid(values, names))
     tolerance = np.nanmax(values) / 65000 if suffix == ".png" else 0
-    np.testing.assert_allclose(geomm.read_grid(tmp_path / f"a{suffix}").values, values, 0, tolerance)
+    np.testing.assert_allclose(
+        geomm.read_grid(tmp_path / f"a{suffix}").values, values, 0, tolerance
+    )
 
 
 def test_a_plain_gslib_title_is_three_numbers(tmp_path):
@@ -40,7 +44,9 @@ def test_a_plain_gslib_title_is_three_numbers(tmp_path):
 
 @pytest.mark.parametrize("suffix", [".vti", ".vtk"])
 def test_vtk_reads_it(tmp_path, suffix):
-    xml, legacy = (pytest.importorskip(f"vtkmodules.{name}") for name in ("vtkIOXML", "vtkIOLegacy"))
+    xml, legacy = (
+        pytest.importorskip(f"vtkmodules.{name}") for name in ("vtkIOXML", "vtkIOLegacy")
+    )
     geomm.write_grid(tmp_path / f"a{suffix}", GRID)
     reader = xml.vtkXMLImageDataReader() if suffix == ".vti" else legacy.vtkStructuredPointsReader()
     reader.SetFileName(str(tmp_path / f"a{suffix}"))
@@ -53,7 +59,9 @@ def test_vtk_reads_it(tmp_path, suffix):
 def test_opm_reads_grdecl(tmp_path):
     parser, state = (pytest.importorskip(f"opm.io.{name}") for name in ("parser", "ecl_state"))
     values = np.where(CUBE == 0, np.nan, CUBE)
-    geomm.write_grid(tmp_path / "a.grdecl", geomm.Grid(values, ("permx",), GRID.origin, GRID.spacing))
+    geomm.write_grid(
+        tmp_path / "a.grdecl", geomm.Grid(values, ("permx",), GRID.origin, GRID.spacing)
+    )
     text = (tmp_path / "a.grdecl").read_text()
     deck = parser.Parser().parse_string(f"RUNSPEC\nDIMENS\n4 3 2 /\nGRID\n{text}\nPORO\n24*0.2 /\n")
     grid = state.EclipseState(deck).grid()

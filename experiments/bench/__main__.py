@@ -28,7 +28,9 @@ FLAGS: cli.Groups = {
         dataclasses.replace(options.EXEMPLAR, default="strebelle"),
         Flag("size", str, "256", options.SIZE_HELP),
         Flag("samples", int, 32, "Realizations of each method. SNESIM makes a sixteenth as many."),
-        Flag("run", str, None, "A trained run of this exemplar to use, instead of timing a training."),
+        Flag(
+            "run", str, None, "A trained run of this exemplar to use, instead of timing a training."
+        ),
         Flag("out", str, "runs/bench", "The folder to write."),
     )
 }
@@ -41,7 +43,9 @@ def _bench(values: cli.Values) -> None:
     exemplar, n = geomm.load_exemplar(values.exemplar), values.samples
     shape = parse_size(values.size, exemplar.grid.ndim)
     if len(exemplar.variables) > 1 or ("wells" in values.parts and not exemplar.variables[0].codes):
-        raise GeommError("The benchmark needs an exemplar of one variable, and of facies for its wells.")
+        raise GeommError(
+            "The benchmark needs an exemplar of one variable, and of facies for its wells."
+        )
     if "paper" in values.parts:
         geomm.training.design(exemplar, 256, "paper", {})
     if values.run:
@@ -49,7 +53,9 @@ def _bench(values: cli.Values) -> None:
     with folders.locked(values.out) as folder, tempfile.TemporaryDirectory() as scratch:
         folders.check_no_run(folder)
         run = values.run or scratch
-        training = {} if values.run or values.parts == ["paper"] else quality.train(exemplar, shape, run)
+        training = (
+            {} if values.run or values.parts == ["paper"] else quality.train(exemplar, shape, run)
+        )
         parts = {
             "methods": lambda: quality.methods(exemplar, shape, n, run, training),
             "wells": lambda: quality.wells(exemplar, shape, n, run),

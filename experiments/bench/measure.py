@@ -37,7 +37,9 @@ def _with_peak(work: Callable[..., Any], arguments: tuple) -> tuple[Any, float]:
     if status.exists():  # Linux's rusage would count the parent's memory too.
         own = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     else:
-        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+            1 if sys.platform == "darwin" else 1024
+        )
     return result, own / 1e9
 
 
@@ -52,5 +54,13 @@ def markdown(table: Table) -> str:
     columns = list(dict.fromkeys(column for row in table.values() for column in row))
     lines = [["", *columns], ["---"] * (1 + len(columns))]
     for name, row in table.items():
-        lines.append([name, *("" if c not in row else f"{row[c]:.3g}" if row[c] < 1000 else f"{row[c]:,.0f}" for c in columns)])
+        lines.append(
+            [
+                name,
+                *(
+                    "" if c not in row else f"{row[c]:.3g}" if row[c] < 1000 else f"{row[c]:,.0f}"
+                    for c in columns
+                ),
+            ]
+        )
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

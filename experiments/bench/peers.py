@@ -52,7 +52,11 @@ def snesim(exemplar: np.ndarray, n: int, shape: Shape, seed: int) -> np.ndarray:
     vars(np).setdefault("NaN", np.nan)  # Its wrapper still uses this name, which NumPy 2 dropped.
     import mpslib
 
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()),
+    ):
         task = mpslib.mpslib(
             method="mps_snesim_tree",
             n_real=n,

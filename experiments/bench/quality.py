@@ -22,7 +22,9 @@ def _train(exemplar: Exemplar, shape: Shape, run: str) -> float:
 
 def _sample(run: str, n: int, shape: Shape) -> tuple[np.ndarray, float]:
     model = geomm.load_model(run)
-    return geomm.sample(model, n, shape, seed=SEED), seconds(lambda: geomm.sample(model, 4 * n, shape)) / (4 * n)
+    return geomm.sample(model, n, shape, seed=SEED), seconds(
+        lambda: geomm.sample(model, 4 * n, shape)
+    ) / (4 * n)
 
 
 def _marginal(make: Callable[[int], np.ndarray], n: int) -> tuple[np.ndarray, float]:
@@ -47,16 +49,25 @@ def train(exemplar: Exemplar, shape: Shape, run: str) -> dict[str, float]:
     return {"training s": time, "training GB": peak}
 
 
-def methods(exemplar: Exemplar, shape: Shape, n: int, run: str, training: dict[str, float]) -> tuple[Table, list[plots.Row]]:
+def methods(
+    exemplar: Exemplar, shape: Shape, n: int, run: str, training: dict[str, float]
+) -> tuple[Table, list[plots.Row]]:
     """One row for each method, and a picture of each."""
-    results = {"geomm generator": isolated(_sample, run, n, shape), "geomm pixels": isolated(_optimize, exemplar, n, shape)}
+    results = {
+        "geomm generator": isolated(_sample, run, n, shape),
+        "geomm pixels": isolated(_optimize, exemplar, n, shape),
+    }
     if peers.installed("geone") and exemplar.variables[0].codes:
         results["DeeSse"] = isolated(_peer, "deesse", exemplar, n, shape)
     if peers.installed("mpslib") and exemplar.variables[0].codes:
         results["MPSlib SNESIM"] = isolated(_peer, "snesim", exemplar, max(2, n // 16), shape)
     table, rows = {}, []
     for name, ((grids, time), peak) in results.items():
-        table[name] = geomm.evaluate(exemplar, grids) | {"n": len(grids), "s each": time, "GB": peak}
+        table[name] = geomm.evaluate(exemplar, grids) | {
+            "n": len(grids),
+            "s each": time,
+            "GB": peak,
+        }
         rows.append(plots.variable_row(exemplar, grids[..., None], 0)._replace(title=name))
     table.get("MPSlib SNESIM", {}).pop("GB", None)  # It runs as a program of its own.
     ours = table["geomm generator"]
@@ -64,11 +75,15 @@ def methods(exemplar: Exemplar, shape: Shape, n: int, run: str, training: dict[s
     for row in table.values():
         row["× generator's time"] = row["s each"] / ours["s each"]
         if training and row["s each"] > ours["s each"]:
-            row["training pays from"] = np.ceil(training["training s"] / (row["s each"] - ours["s each"]))
+            row["training pays from"] = np.ceil(
+                training["training s"] / (row["s each"] - ours["s each"])
+            )
     return table, rows
 
 
-def draw_wells(exemplar: Exemplar, shape: Shape, count: int, western_half: bool = False) -> geomm.Points:
+def draw_wells(
+    exemplar: Exemplar, shape: Shape, count: int, western_half: bool = False
+) -> geomm.Points:
     """Wells at random cells of the exemplar, flipped so that it is not the answer."""
     truth = np.flip(exemplar.values, -2)[tuple(map(slice, shape))]
     truth = truth[..., : shape[-1] // 2] if western_half else truth
@@ -92,7 +107,10 @@ def well_scores(exemplar: Exemplar, grids: np.ndarray, points: geomm.Points) -> 
     return {
         "honoured": float((grids[:, *cells] == points.values).mean()),
         "in small bodies": small / points.values.size / len(grids),
-        **{name: scores[name] for name in ("connectivity", "pattern_fine", "pattern_coarse", "bodies")},
+        **{
+            name: scores[name]
+            for name in ("connectivity", "pattern_fine", "pattern_coarse", "bodies")
+        },
         **({"far diversity": stats.diversity(grids[:, far], codes)} if far.mean() > 0.2 else {}),
     }
 
@@ -102,13 +120,24 @@ def wells(exemplar: Exemplar, shape: Shape, n: int, run: str) -> tuple[Table, li
     model, table, rows = geomm.load_model(run), {}, []
     makers = {
         "generator": lambda n, points: geomm.sample(model, n, shape, seed=SEED, hard_data=points),
-        "pixels": lambda n, points: geomm.optimize(exemplar, n, shape, seed=SEED, hard_data=points, progress=False),
+        "pixels": lambda n, points: geomm.optimize(
+            exemplar, n, shape, seed=SEED, hard_data=points, progress=False
+        ),
     }
     for method, make in makers.items():
         for count, half in ((50, False), (200, False), (50, True)):
-            points, name = draw_wells(exemplar, shape, count, half), f"{method}, {count} wells{' in one half' * half}"
-            grids, time = _marginal(lambda n, make=make, points=points: make(n, points), n // (1 + half))  # type: ignore[misc]
+            points, name = (
+                draw_wells(exemplar, shape, count, half),
+                f"{method}, {count} wells{' in one half' * half}",
+            )
+            grids, time = _marginal(
+                lambda n, make=make, points=points: make(n, points), n // (1 + half)
+            )  # type: ignore[misc]
             table[name] = well_scores(exemplar, grids, points) | {"n": len(grids), "s each": time}
             cells = points.coordinates[:, ::-1].astype(int)
-            rows.append(plots.variable_row(exemplar, grids[..., None], 0, cells=cells, values=points.values)._replace(title=name))
+            rows.append(
+                plots.variable_row(
+                    exemplar, grids[..., None], 0, cells=cells, values=points.values
+                )._replace(title=name)
+            )
     return table, rows

@@ -33,7 +33,9 @@ def _paper_in_geomm(exemplar: Exemplar) -> dict[str, Work]:
     problem, state = training.init(exemplar, 256, preset="paper", encoder_steps=1)
     model = jax.device_put(training.to_model(problem, state))
     design = pixels.design(exemplar, 256, "paper", {})
-    stage = pixels.Stage(problem.terms, Conditions(), design, design.shape, (1, 1), design.config.steps)
+    stage = pixels.Stage(
+        problem.terms, Conditions(), None, None, design, design.shape, (1, 1), design.config.steps
+    )
     return {
         "training step": _repeating(training.train_step_in_place, problem, state),
         "sampling 4": lambda: geomm.sample(model, 4),
@@ -55,7 +57,9 @@ def _paper_in_torch(exemplar: Exemplar) -> dict[str, Work]:
             return g.eval()(torch.randn(4, 256, 1, 1)).numpy()
 
     return {
-        "training step": lambda: paper.step(amsgrad, g.train()(torch.randn(4, 256, 1, 1)), image, h, 1e-8),
+        "training step": lambda: paper.step(
+            amsgrad, g.train()(torch.randn(4, 256, 1, 1)), image, h, 1e-8
+        ),
         "sampling 4": sample,
         "pixel step": lambda: paper.step(adam, cells.tanh(), image, h, 0),
     }
@@ -70,7 +74,9 @@ def paper(exemplar: Exemplar) -> Table:
     for task, repeats in (("training step", 1), ("sampling 4", 2), ("pixel step", 5)):
         rounds = [[seconds(works[task], repeats) for works in versions.values()] for _ in range(2)]
         times = np.median(rounds, axis=0)
-        table[task] = dict(zip(versions, times, strict=True)) | ({"ratio": times[1] / times[0]} if len(times) > 1 else {})
+        table[task] = dict(zip(versions, times, strict=True)) | (
+            {"ratio": times[1] / times[0]} if len(times) > 1 else {}
+        )
     return table
 
 
@@ -79,7 +85,11 @@ def _rate(function: Any, *arguments: Any, static: tuple = ()) -> dict[str, float
     lowered = function.lower(*arguments, *static)
     compiled, compiling = timed(lowered.compile)
     time = seconds(lambda: compiled(*arguments), 30)
-    return {"compile s": compiling, "ms": 1e3 * time, "GFLOP/s": lowered.cost_analysis()["flops"] / time / 1e9}
+    return {
+        "compile s": compiling,
+        "ms": 1e3 * time,
+        "GFLOP/s": lowered.cost_analysis()["flops"] / time / 1e9,
+    }
 
 
 def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
@@ -89,7 +99,9 @@ def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
     table = {
         "2048² matrix product": _rate(jax.jit(jnp.matmul), matrix, matrix),
         "training step": _rate(training.train_step, *training.init(exemplar, shape)),
-        "sampler, 2 grids": _rate(sampling.sample_tiles, model, model.latents(2, shape), model.shifts(2), static=(shape,)),
+        "sampler, 2 grids": _rate(
+            sampling.sample_tiles, model, model.latents(2, shape), model.shifts(2), static=(shape,)
+        ),
         "finest pixel step": _rate(pixels.train_step, stage, pixels.init(stage)),
     }
     peak = table["2048² matrix product"]["GFLOP/s"]
@@ -99,7 +111,11 @@ def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
 def _stream(run: str, n: int, shape: Shape) -> float:
     model = geomm.load_model(run)
     with tempfile.TemporaryDirectory() as folder:
-        return timed(lambda: write_npy_stream(f"{folder}/all.npy", n, sampling.stream(model, n, shape, 0, Conditions())))[1]
+        return timed(
+            lambda: write_npy_stream(
+                f"{folder}/all.npy", n, sampling.stream(model, n, shape, 0, Conditions())
+            )
+        )[1]
 
 
 def field(run: str, ndim: int) -> Table:
@@ -110,5 +126,9 @@ def field(run: str, ndim: int) -> Table:
     table = {}
     for n, shape in requests:
         time, peak = isolated(_stream, run, n, shape)
-        table[f"{n:,} of {describe_size(shape)}"] = {"s": time, "ns a cell": 1e9 * time / n / np.prod(shape), "GB": peak}
+        table[f"{n:,} of {describe_size(shape)}"] = {
+            "s": time,
+            "ns a cell": 1e9 * time / n / np.prod(shape),
+            "GB": peak,
+        }
     return table

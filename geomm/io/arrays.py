@@ -61,7 +61,9 @@ def parse_matrix(text: str) -> np.ndarray:
     for number, cells in rows:
         values = [to_number(cell) for cell in cells]
         if None in values:
-            raise GeommError(f"line {number} holds {cells[values.index(None)]!r}, which is no number.")
+            raise GeommError(
+                f"line {number} holds {cells[values.index(None)]!r}, which is no number."
+            )
         if len(values) != len(rows[0][1]):
             raise GeommError(
                 f"expected {len(rows[0][1])} values on line {number} but found {len(values)}."

@@ -96,7 +96,9 @@ def read_ensemble(path: PathLike, like: Grid, size: Size | None = None) -> np.nd
         parts = [part[None] if part.ndim == rank else part for part in parts]
         if len({part.shape[1:] for part in parts}) != 1 or parts[0].ndim != rank + 1:
             shapes = sorted({part.shape for part in parts})
-            raise GeommError(f"it holds shapes {shapes}, not {like.ndim}D realizations of one size.")
+            raise GeommError(
+                f"it holds shapes {shapes}, not {like.ndim}D realizations of one size."
+            )
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 

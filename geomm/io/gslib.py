@@ -81,7 +81,9 @@ def _geoeas_header(text: str) -> _Header:
         header.spacing, header.origin = numbers[3:6], numbers[6:]
     count = _leading_numbers(line)
     if not count or count[0] % 1 or not 1 <= count[0] <= 100_000:
-        raise GeommError(f"a GSLIB header gives the number of variables where it has {line[:40]!r}.")
+        raise GeommError(
+            f"a GSLIB header gives the number of variables where it has {line[:40]!r}."
+        )
     header.dims = header.dims or (count[1:4] if len(count) >= 4 else [])
     for _ in range(int(count[0])):
         name, header.end = take()

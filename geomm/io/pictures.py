@@ -109,13 +109,17 @@ def write_tiff(file: IO[bytes], grid: Grid) -> None:
     """One page for each layer, with the values unchanged."""
     values = as_volume(grid)[0][:, ::-1].reshape(grid.values.shape)
     layout = {"planarconfig": "contig"} if len(grid.names) > 1 else {}
-    tifffile.imwrite(file, values, photometric="minisblack", metadata={_KEY: _notes(grid)}, **layout)
+    tifffile.imwrite(
+        file, values, photometric="minisblack", metadata={_KEY: _notes(grid)}, **layout
+    )
 
 
 def check_png_variables(names: tuple[str, ...]) -> None:
     """Refuse variables that a PNG cannot hold."""
     if len(names) > 1 and tuple(name.upper() for name in names) != RGB:
-        raise GeommError(f"A PNG holds one variable or R, G and B, not {', '.join(names)}. Use TIFF.")
+        raise GeommError(
+            f"A PNG holds one variable or R, G and B, not {', '.join(names)}. Use TIFF."
+        )
 
 
 def write_png(file: IO[bytes], grid: Grid) -> None:

@@ -61,7 +61,9 @@ def _table(text: str) -> tuple[list[str], list[Row]]:
         rows = split_rows("\n" * start + "\n".join(lines[start:]))
         title = lines[filled[0]].strip(" \t,;")
         if title.isdecimal() and int(title) != len(rows):
-            raise GeommError(f"expected {int(title)} points, as line 1 says, but found {len(rows)}.")
+            raise GeommError(
+                f"expected {int(title)} points, as line 1 says, but found {len(rows)}."
+            )
         return names, rows
     rows = split_rows(text)
     for index, (_, cells) in enumerate(rows):

@@ -67,7 +67,9 @@ def write_grdecl(file: IO[bytes], grid: Grid) -> None:
     """A corner-point grid with I along x, J along y and K downward. Depth is minus z."""
     values, origin, spacing = as_volume(grid)
     nz, ny, nx, _ = values.shape
-    x, y, z = (o + d * np.arange(n + 1) for o, d, n in zip(origin, spacing, (nx, ny, nz), strict=True))
+    x, y, z = (
+        o + d * np.arange(n + 1) for o, d, n in zip(origin, spacing, (nx, ny, nz), strict=True)
+    )
     depths = 0.0 - z[::-1]
     x, y = (a.ravel() for a in np.meshgrid(x, y))
 

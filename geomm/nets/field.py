@@ -79,11 +79,15 @@ class FieldGenerator(nn.Module):
                 x = Conv(width, cell, name=f"narrow{level}")(x)
                 x = upsample(wrap(x, tuple(f - 1 for f in factors)) if periodic else x, factors)
             for block in range(blocks):
-                x = centres(x) + Conv(width, window, name=f"block{level}_{block}")(padded(_activate(x)))
+                x = centres(x) + Conv(width, window, name=f"block{level}_{block}")(
+                    padded(_activate(x))
+                )
         x = _activate(x)
         smooth = 1.5 * Conv(self.channels, cell, name="smooth")(x)
         logits = convolve(padded(smooth), _interpolation_kernel(self.grain, self.channels))
         if any(self.rough):
             detail = Conv(logits.shape[-1], cell, gain=0.01, name="detail")(centres(x))
-            logits += detail * np.tile(0.5 * np.array(self.rough, np.float32), math.prod(self.grain))
+            logits += detail * np.tile(
+                0.5 * np.array(self.rough, np.float32), math.prod(self.grain)
+            )
         return unfold(logits, self.grain)

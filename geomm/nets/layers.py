@@ -35,7 +35,10 @@ def upsample(x: Array, factors: tuple[int, ...]) -> Array:
     """
     for axis, factor in reversed(list(enumerate(factors, 1))):
         if factor > 1:
-            low, high = lax.slice_in_dim(x, 0, -1, axis=axis), lax.slice_in_dim(x, 1, None, axis=axis)
+            low, high = (
+                lax.slice_in_dim(x, 0, -1, axis=axis),
+                lax.slice_in_dim(x, 1, None, axis=axis),
+            )
             along = [(i + 0.5) / factor for i in range(factor)]
             between = jnp.stack([(1 - t) * low + t * high for t in along], axis=axis + 1)
             x = between.reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])

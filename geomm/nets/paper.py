@@ -25,7 +25,9 @@ def _taps(x: Array, kernel: Array) -> Array:
 def _neighbour(x: Array, axis: int, step: int, border: int) -> Array:
     """The cell before or after each one. `border` counts inward to the cell that stands outside."""
     n = x.shape[axis]
-    bounds = [(border, border + 1), (0, n - 1)] if step < 0 else [(1, n), (n - 1 - border, n - border)]
+    bounds = (
+        [(border, border + 1), (0, n - 1)] if step < 0 else [(1, n), (n - 1 - border, n - border)]
+    )
     return jnp.concatenate([lax.slice_in_dim(x, a, b, axis=axis) for a, b in bounds], axis=axis)
 
 
@@ -80,9 +82,13 @@ class PaperGenerator(nn.Module):
         x = x.reshape(len(z), 4, 4, -1)
         for i, width in enumerate(widths):
             if i:
-                x = upsampled_convolution(x, self.param(f"up{i}", _START, (x.shape[-1], 3, 3, width)))
+                x = upsampled_convolution(
+                    x, self.param(f"up{i}", _START, (x.shape[-1], 3, 3, width))
+                )
             x = nn.relu(_batch_norm(not train, name=f"norm{i}")(x))
-        x = _reflected_convolution(x, self.param("last", _START, (x.shape[-1], 3, 3, self.channels)))
+        x = _reflected_convolution(
+            x, self.param("last", _START, (x.shape[-1], 3, 3, self.channels))
+        )
         return x + self.param("bias", nn.initializers.zeros, (self.channels,))
 
 
@@ -95,8 +101,12 @@ def _halving_gradient(inputs: tuple[Array, Array], cotangent: Array) -> tuple[Ar
     x, kernel = inputs
     folded = kernel.reshape(2, 2, 2, 2, *kernel.shape[2:]).transpose(0, 2, 5, 1, 3, 4)[::-1, ::-1]
     folded = folded.reshape(2, 2, kernel.shape[3], -1)
-    cells = lax.conv_general_dilated(cotangent, folded, (1, 1), [(1, 1)] * 2, dimension_numbers=LAYOUT)
-    return trim(unfold(cells, (2, 2)), 1), jax.vjp(functools.partial(_strided, x), kernel)[1](cotangent)[0]
+    cells = lax.conv_general_dilated(
+        cotangent, folded, (1, 1), [(1, 1)] * 2, dimension_numbers=LAYOUT
+    )
+    return trim(unfold(cells, (2, 2)), 1), jax.vjp(functools.partial(_strided, x), kernel)[1](
+        cotangent
+    )[0]
 
 
 _halving_convolution = jax.custom_vjp(_strided)  # The paper's Conv(4, 2, 1).

@@ -28,15 +28,27 @@ def read_weights(path: str) -> Weights:
             raise GeommError("weights must be .safetensors or .npz; a pickle is never opened.")
         try:
             is_npz = file.suffix.lower() == ".npz"
-            arrays = dict(np.load(file, allow_pickle=False)) if is_npz else safetensors.numpy.load_file(file)
-        except (ValueError, TypeError, EOFError, zipfile.BadZipFile, safetensors.SafetensorError) as error:
+            arrays = (
+                dict(np.load(file, allow_pickle=False))
+                if is_npz
+                else safetensors.numpy.load_file(file)
+            )
+        except (
+            ValueError,
+            TypeError,
+            EOFError,
+            zipfile.BadZipFile,
+            safetensors.SafetensorError,
+        ) as error:
             raise GeommError(f"it is no file of plain arrays ({error}).") from None
         weights: Weights = []
         inputs = 3
         for block in BLOCKS:
             weights.append([])
             for number in block:
-                kernel, bias = (arrays.get(f"features.{number}.{part}") for part in ("weight", "bias"))
+                kernel, bias = (
+                    arrays.get(f"features.{number}.{part}") for part in ("weight", "bias")
+                )
                 if kernel is None or bias is None or kernel.shape != (*bias.shape, inputs, 3, 3):
                     raise GeommError(f"it lacks VGG-19's features.{number}.weight and .bias.")
                 weights[-1].append((kernel.transpose(2, 3, 1, 0).astype("f4"), bias.astype("f4")))
@@ -51,7 +63,9 @@ def features(weights: Weights, image: Array) -> list[Array]:
     for block in weights:
         x = nn.max_pool(x, (2, 2), (2, 2)) if responses else x
         for index, (kernel, bias) in enumerate(block):
-            x = nn.relu(convolve(jnp.pad(x, [(0, 0), (1, 1), (1, 1), (0, 0)]), jnp.asarray(kernel)) + bias)
+            x = nn.relu(
+                convolve(jnp.pad(x, [(0, 0), (1, 1), (1, 1), (0, 0)]), jnp.asarray(kernel)) + bias
+            )
             if not index:
                 responses.append(x.reshape(-1, x.shape[-1]))
     return responses
