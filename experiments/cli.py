@@ -59,7 +59,7 @@ def numbers(values: Values, name: str) -> list[float]:
         return [float(word) for word in values[name].value or ()]
     except ValueError:
         raise GeommError(
-            f"--{name} takes numbers with commas between, not {','.join(values[name].value)}."
+            f"--{name} takes numbers with commas between, not {values[name].value}."
         ) from None
 
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from experiments import cli, options, outputs
 from experiments.cli import Flag
-from geomm import devices, folders, runs, sampling, training
+from geomm import devices, folders, planning, runs, sampling
 
 FLAGS: cli.Groups = {
     "Main options": (
@@ -33,7 +33,7 @@ FLAGS: cli.Groups = {
 def _generate(values: cli.Values) -> None:
     exemplar = options.exemplar_of(values)
     cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-    design = training.design(exemplar, values.size, values.preset, options.settings_of(values))
+    design = planning.design(exemplar, values.size, values.preset, options.settings_of(values))
     spec = design.spec
     ensemble = outputs.Ensemble(values, spec.variables, spec.shape, spec.colours)
     sampling.check_sampling(spec, spec.shape, ensemble.conditions)

@@ -48,7 +48,7 @@ Simulate = Callable[[np.ndarray], np.ndarray]
 def es_mda(
     prior: np.ndarray, simulate: Simulate, observed: np.ndarray, iterations: int, seed: int
 ) -> np.ndarray:
-    """The posterior of (members, ...) parameters, of which `simulate` gives (members, wells) heads."""
+    """The posterior of (members, ...) parameters, which `simulate` turns into heads."""
     try:
         from iterative_ensemble_smoother import ESMDA
     except ImportError:

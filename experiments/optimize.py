@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from experiments import cli, options, outputs
 from experiments.cli import Flag
-from geomm import devices, folders, pixels, runs
+from geomm import devices, folders, pixel_stages, runs
 
 FLAGS: cli.Groups = {
     "Main options": (
@@ -34,7 +34,7 @@ FLAGS: cli.Groups = {
 def _optimize(values: cli.Values) -> None:
     exemplar = options.exemplar_of(values)
     cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-    design = pixels.design(exemplar, values.size, values.preset, options.settings_of(values))
+    design = pixel_stages.design(exemplar, values.size, values.preset, options.settings_of(values))
     ensemble = outputs.Ensemble(values, exemplar.variables, design.shape, exemplar.grid.colours)
     run = runs.PixelRun(
         exemplar,

@@ -13,8 +13,8 @@ EXEMPLAR = Flag(
     "exemplar",
     str,
     "synthetic",
-    "The training image: a GSLIB, SGeMS, PNG, TIFF, .npy or CSV file, 'strebelle' (downloaded once) "
-    "or 'synthetic' (built in).",
+    "The training image: a GSLIB, SGeMS, PNG, TIFF, .npy or CSV file, 'strebelle' (downloaded "
+    "once) or 'synthetic' (built in).",
 )
 SAMPLES = Flag("samples", int, 32, "How many realizations to write.")
 SEED = Flag("seed", int, 0, "The same seed gives the same realizations.")

@@ -62,7 +62,7 @@ class Ensemble:
         self.first: list[np.ndarray] = []
 
     def reserve(self, folder: epath.Path, source: str, copies: int = 1) -> None:
-        """Refuse a folder that holds other realizations, or lacks the room for `copies` of these."""
+        """Refuse a folder that holds other realizations, or has no room for `copies` of these."""
         self._request = {
             "source": source,
             "size": describe_size(self.shape),
@@ -85,7 +85,7 @@ class Ensemble:
         check_disk(self.values.samples * (copies * each + extras), folder)
 
     def _passing(self, folder: epath.Path, grids: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Write each realization's own files as it passes, and keep the first few for the report."""
+        """Write each realization's own files as it passes, and keep the first for the report."""
         digits = max(4, len(str(self.values.samples - 1)))
         for index, values in enumerate(grids):
             if not index:
@@ -104,7 +104,8 @@ class Ensemble:
                 folder / "realizations.npy", self.values.samples, self._passing(folder, grids)
             )
             say(
-                f"Wrote {self.values.samples} realization(s) of {describe_size(self.shape)} cells to {folder / 'realizations.npy'}"
+                f"Wrote {self.values.samples} realization(s) of {describe_size(self.shape)} cells "
+                f"to {folder / 'realizations.npy'}"
             )
         else:
             for _ in grids:

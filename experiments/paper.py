@@ -19,7 +19,7 @@ import geomm
 from experiments import cli, options
 from experiments import paper_figures as figures
 from experiments.cli import Flag
-from geomm import encoders, folders, pixels, plots, runs, stats, training
+from geomm import encoders, folders, pixel_stages, planning, plots, runs, stats
 from geomm.banks import patch_source
 from geomm.conditions import Conditions
 from geomm.errors import GeommError, check_choice
@@ -101,7 +101,7 @@ class Study:
         linear = self.budget.linear_pixel if encoder in ("randproj", "pca") else {}
         vgg = {"vgg_weights": self.vgg_weights} if encoder == "vgg" else {}
         settings = self._settings(self.budget.pixel | linear | vgg | {"encoder": encoder})
-        design = pixels.design(self.exemplar, size // self.budget.thinning, "paper", settings)
+        design = pixel_stages.design(self.exemplar, size // self.budget.thinning, "paper", settings)
         out = self.folder / f"pixels_{encoder}_{size}"
         return np.array(
             list(
@@ -127,7 +127,7 @@ class Study:
         )
         if size == 512 and "steps" in settings:
             settings["steps"] = round(settings["steps"] * self.budget.large_share)
-        design = training.design(self.exemplar, size // self.budget.thinning, "paper", settings)
+        design = planning.design(self.exemplar, size // self.budget.thinning, "paper", settings)
         out = self.folder / f"generator_{size}{'' if entropy else '_no_entropy'}"
         return runs.run_training(
             self.exemplar, design, self.seed, out, True, self.folder / "encoder"
@@ -232,7 +232,9 @@ def _reproduce(values: cli.Values) -> None:
             "The paper's experiments need a 2D exemplar of two facies or one continuous variable."
         )
     if values.vgg_weights:
-        pixels.design(source, 256, "paper", {"encoder": "vgg", "vgg_weights": values.vgg_weights})
+        pixel_stages.design(
+            source, 256, "paper", {"encoder": "vgg", "vgg_weights": values.vgg_weights}
+        )
     # As a continuous variable, the realizations come back without thresholding.
     exemplar = geomm.load_exemplar(
         source.channels[:: budget.thinning, :: budget.thinning, 0], kind="continuous"

@@ -45,7 +45,7 @@ def histogram_row(exemplar: np.ndarray, grids: np.ndarray) -> Row:
 def pad_and_crop(
     grid: np.ndarray, shape: tuple[int, ...], patch: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The paper's rule: pad by half a patch as in training, then crop the exemplar's size at random."""
+    """The paper's rule: pad by half a patch, then crop the exemplar's size at random."""
     padded = np.pad(grid, patch // 2, mode="reflect")
     corner = [
         rng.integers(max(n - side, 0) + 1) for n, side in zip(padded.shape, shape, strict=True)
@@ -54,7 +54,7 @@ def pad_and_crop(
 
 
 def two_point_curves(exemplar: np.ndarray, grids: np.ndarray, patch: int) -> PaddedCurves:
-    """The thresholded functions along x and y: the exemplar's (2, lags) and the grids' (n, 2, lags)."""
+    """Thresholded, along x and y: the exemplar's (2, lags) and the grids' (n, 2, lags)."""
     rng = np.random.default_rng(0)
     crops = [exemplar, *(pad_and_crop(grid, exemplar.shape, patch, rng) for grid in grids)]
     lags = min(min(crop.shape) for crop in crops) // 2

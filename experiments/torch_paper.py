@@ -76,7 +76,7 @@ def entropy(images: Tensor) -> Tensor:
 def mean_mmd2(
     images: Tensor, exemplar: Tensor, h: nn.Module, own: Tensor, theirs: Tensor, side: int
 ) -> Tensor:
-    """The mean MMD² of (n, 1, y, x) images, with (n, patches, 2) corners in them and in the exemplar."""
+    """For (n, 1, y, x) images, with (n, patches, 2) corners in them and in the exemplar."""
     padded = functional.pad(images, [side // 2] * 4, mode="reflect")[:, 0]
     terms = [
         mmd2(h(patches(image, a, side)), h(patches(exemplar, b, side)))

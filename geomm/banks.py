@@ -1,6 +1,7 @@
 """Drawing the exemplar's patches: clear of holes, and with its border at full weight."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -74,7 +75,7 @@ def patch_source(
     corners = np.stack(np.unravel_index(places, holes.shape), axis=1)
     filled, axes = np.nan_to_num(channels), tuple(range(len(shape)))
     reach = tuple(s - p + 1 for s, p in zip(span, pool, strict=True))
-    windows = sliding_window_view(_box_mean(filled, pool), reach, axes)  # type: ignore[call-overload]
+    windows: Any = sliding_window_view(_box_mean(filled, pool), reach, axes)
     weights = None
     if tilted:
         target = np.nanmean(channels, axis=axes, dtype=float)

@@ -71,7 +71,7 @@ def _columns(points: Points, variables: Variables) -> np.ndarray:
         )
     if values.shape[1] != len(variables):
         raise GeommError(
-            f"The hard data have {values.shape[1]} column(s) of values ({', '.join(points.names)}). "
+            f"The hard data have {values.shape[1]} column(s) ({', '.join(points.names)}). "
             f"Name those to use after the exemplar's: {', '.join(v.name for v in variables)}."
         )
     return values
@@ -97,7 +97,7 @@ def _locate(
         return f"line {points.lines[i]}" if points.lines else f"row {i + 1}"
 
     found: dict[tuple[float, ...], np.ndarray] = {}
-    for i in np.flatnonzero(~np.isnan(values).all(axis=1)):
+    for i in np.flatnonzero(~np.isnan(values).all(axis=1)).tolist():
         if not inside[i]:
             limits = zip("xyz", origin, spacing, shape[::-1], strict=False)
             extent = ", ".join(
@@ -122,8 +122,9 @@ def _locate(
                 )
             if sources[column] >= 0 and values[sources[column], column] != value:
                 raise GeommError(
-                    f"Hard data, {row(sources[column])} and {row(i)}: they fall in one cell but disagree "
-                    f"({values[sources[column], column]:g} and {value:g}). Keep one, or refine the grid."
+                    f"Hard data, {row(sources[column])} and {row(i)}: they share a cell but "
+                    f"disagree ({values[sources[column], column]:g} and {value:g}). "
+                    "Keep one, or refine the grid."
                 )
             sources[column] = i
     if not found:
@@ -146,7 +147,8 @@ def _read_map(source: Map, shape: Shape, what: str) -> np.ndarray:
     values = source.values if isinstance(source, Grid) else np.asarray(source)
     if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
         raise GeommError(
-            f"The {what} has the shape {values.shape}, but the grid is {shape} ({describe_size(shape)})."
+            f"The {what} has the shape {values.shape}, but the grid has {shape}, "
+            f"which is {describe_size(shape)} cells."
         )
     return values.reshape(*shape, -1).astype(np.float32)
 

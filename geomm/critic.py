@@ -73,13 +73,12 @@ class Contest(struct.PyTreeNode):
 
     def losses(self, params: Any, fake: Array, real: Array) -> tuple[Array, Array]:
         """The logistic losses of the generator and of the critic."""
-        fakes, reals = (self.critic.apply(params, x) for x in (fake, real))
-        fooled = sum(nn.softplus(-score).mean() for score in fakes)
-        caught = sum(
-            nn.softplus(f).mean() + nn.softplus(-r).mean()
-            for f, r in zip(fakes, reals, strict=True)
-        )
-        return fooled / len(fakes), caught / len(fakes)
+        fooled, caught = [], []
+        scores: Any = [self.critic.apply(params, x) for x in (fake, real)]
+        for fakes, reals in zip(*scores, strict=True):
+            fooled.append(nn.softplus(-fakes).mean())
+            caught.append(nn.softplus(fakes).mean() + nn.softplus(-reals).mean())
+        return jnp.stack(fooled).mean(), jnp.stack(caught).mean()
 
 
 def make_contest(channels: np.ndarray, scales: Scales, shape: Shape) -> Contest:

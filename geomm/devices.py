@@ -1,4 +1,4 @@
-"""Spreading a batch over the visible devices. State is replicated, and one device is no special case."""
+"""Spreading a batch over the devices. State is replicated, and one device is no special case."""
 
 import math
 from typing import Any
@@ -21,7 +21,7 @@ def replicated(sharding: NamedSharding) -> NamedSharding:
     return NamedSharding(sharding.mesh, PartitionSpec())
 
 
-def place(tree: Any, sharding: NamedSharding) -> Any:
+def place(tree: Any, sharding: jax.sharding.Sharding) -> Any:
     """Put arrays that every process holds whole on the devices."""
 
     def put(leaf: Any) -> jax.Array:

@@ -30,8 +30,8 @@ class Projection(nn.Module):
     """A fixed linear map of the centred patch."""
 
     def __call__(self, patches: Array) -> Array:
-        centre, matrix = (self.get_variable("params", name) for name in ("centre", "matrix"))
-        return (patches.reshape(len(patches), -1) - centre) @ matrix
+        params = self.variables["params"]
+        return (patches.reshape(len(patches), -1) - params["centre"]) @ params["matrix"]
 
 
 def random_projection(rng: np.random.Generator, inputs: int) -> dict[str, Any]:

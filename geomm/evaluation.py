@@ -69,7 +69,8 @@ def _compare_facies(variable: Variable, exemplar: np.ndarray, ensemble: np.ndarr
     strangers = ensemble[~np.isin(ensemble, codes) & ~np.isnan(ensemble)]
     if strangers.size:
         raise GeommError(
-            f"The realizations hold {strangers[0]:g}, which the exemplar lacks ({variable.describe()})."
+            f"The realizations hold {strangers[0]:g}, which the exemplar lacks "
+            f"({variable.describe()})."
         )
     curves = {
         function.__name__: [

@@ -136,7 +136,7 @@ def load_exemplar(
 def _check_limits(grid: Grid, channels: int) -> None:
     if channels > MAX_CHANNELS or math.prod(grid.shape) * channels > MAX_CHANNEL_VALUES:
         raise GeommError(
-            f"The exemplar has {math.prod(grid.shape):,} cells and {channels} channels (one for each "
-            f"facies or continuous variable). The limits are {MAX_CHANNELS} channels and "
+            f"The exemplar has {math.prod(grid.shape):,} cells and {channels} channels (one for "
+            f"each facies or continuous variable). The limits are {MAX_CHANNELS} channels and "
             f"{MAX_CHANNEL_VALUES:,} cells × channels. Crop it, or pick fewer variables."
         )

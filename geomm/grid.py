@@ -108,7 +108,7 @@ def parse_size(size: Size, ndim: int | None = None) -> Shape:
     else:
         parts = list(size) if isinstance(size, Sequence) else [size]
     if not 1 <= len(parts) <= 3 or not all(
-        isinstance(n, numbers.Integral) and n > 0 for n in parts
+        isinstance(n, numbers.Integral) and int(n) > 0 for n in parts
     ):
         raise GeommError(f"A size is N, NXxNY or NXxNYxNZ in whole cells, not {size!r}.")
     shape = tuple(int(n) for n in parts) * ((ndim or 2) if len(parts) == 1 else 1)

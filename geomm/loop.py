@@ -22,7 +22,7 @@ class Checkpointing(Protocol):
         """Keep the state after `step` steps, with the figures of each step so far."""
 
     def latest(self) -> tuple[int, Callable[[Any], Any], np.ndarray] | None:
-        """The last step kept, a function that fills a like state with its arrays, and the history."""
+        """The last step kept, a function that fills a fresh state from it, and the history."""
 
 
 class Loop:
@@ -34,8 +34,8 @@ class Loop:
     def __init__(self, total: int, label: str, progress: bool, saved: Checkpointing | None) -> None:
         self.total, self._saved = total, saved
         found = saved.latest() if saved else None
-        self.done, self._fill, history = found or (0, None, None)
-        self._history = [] if history is None else [history]
+        self.done, self._fill = found[:2] if found else (0, None)
+        self._history = [found[2]] if found else []
         self._last_save = time.monotonic()
         self._bar = tqdm(
             total=total,
@@ -92,9 +92,11 @@ class Loop:
             self._bar.update(steps)
 
     def _save(self, state: Any) -> None:
-        if self._saved or self.done == self.total:
-            if not all(np.isfinite(leaf).all() for leaf in jax.device_get(jax.tree.leaves(state))):
-                self._stop(self.done)
+        arrays = (
+            jax.device_get(jax.tree.leaves(state)) if self._saved or self.done == self.total else []
+        )
+        if not all(np.isfinite(array).all() for array in arrays):
+            self._stop(self.done)
         self._last_save = time.monotonic()
         if self._saved:
             self._saved.save(self.done, state, self.history)

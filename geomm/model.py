@@ -79,8 +79,8 @@ class Model(struct.PyTreeNode):
         batch = z.shape[: z.ndim - len(expected)]
         if (*batch, *expected) != z.shape:
             raise GeommError(
-                f"The size {describe_size(shape)} takes latents of shape {expected}, not {z.shape}. "
-                "Pass the size that they were drawn for."
+                f"The size {describe_size(shape)} takes latents of shape {expected}, "
+                f"not {z.shape}. Pass the size that they were drawn for."
             )
         for variable in self.spec.variables:
             if (
@@ -124,7 +124,8 @@ def shape_for(model: Model, size: Size | None) -> Shape:
     shape = spec.shape if size is None else parse_size(size, len(spec.shape))
     if isinstance(spec.network, PaperGenerator) and shape != spec.shape:
         raise GeommError(
-            f"The paper's network makes only the size it was trained for, {describe_size(spec.shape)}."
+            f"The paper's network makes only the size it was trained for, "
+            f"{describe_size(spec.shape)}."
         )
     return shape
 
@@ -139,7 +140,7 @@ def draw(model: Model, shape: Shape, seed: int, index: int) -> tuple[np.ndarray,
 
 def logits_of(model: Model, z: Array, shifts: Array, shape: Shape) -> Array:
     """(n, *shape, channels) calibrated logits, for (n, ...) latents and (n, ndim) shifts."""
-    field = model.spec.network.apply(model.weights, z)
+    field: Any = model.spec.network.apply(model.weights, z)
 
     def crop(image: Array, shift: Array) -> Array:
         return lax.dynamic_slice(image, (*shift, jnp.int32(0)), (*shape, image.shape[-1]))
@@ -187,7 +188,7 @@ def calibrate(spec: Spec, weights: Any) -> Model:
         return model
     ndim = len(spec.shape)
     shape = tuple((32 if ndim == 2 else 10) * stride for stride in spec.network.stride)
-    cells = (0, *[slice(None, None, 5)] * ndim)
+    cells: Any = (0, *[slice(None, None, 5)] * ndim)
     sample = []
     for index in range(32):
         z, shift = draw(model, shape, 2**31 - 1, index)

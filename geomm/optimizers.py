@@ -26,7 +26,7 @@ def _hidden_kernels(params: Any) -> Any:
 
 
 def generator_optimizer(config: Config) -> optax.GradientTransformation:
-    """AMSGrad for the paper's network. Muon for the field's, with little momentum against the critic."""
+    """AMSGrad for the paper's network, and Muon for the field's."""
     if config.network == "paper":
         return optax.amsgrad(config.learning_rate)
     return optax.contrib.muon(

@@ -8,7 +8,6 @@ for stage in stages(exemplar, size=256):
 grids = realizations(stage, state)
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -20,56 +19,20 @@ import optax
 from flax import struct
 from jax import Array, lax
 
-from geomm import devices, topology
-from geomm.conditions import Conditions, facies_variable
-from geomm.config import Config, pixel_config
+from geomm import devices
+from geomm.conditions import Conditions
 from geomm.errors import check_whole
-from geomm.exemplar import Exemplar, Source, load_exemplar
-from geomm.grid import Shape, Size, describe_size, parse_size
-from geomm.loop import Checkpointing
+from geomm.exemplar import Source, load_exemplar
+from geomm.grid import Size
 from geomm.model import score_logits
-from geomm.objective import PatchTerm, Term, discrepancy, static
-from geomm.resources import check_memory
-from geomm.scales import Scales, choose_scales
+from geomm.objective import PatchTerm, discrepancy
+from geomm.pixel_stages import Stage, build, design
 from geomm.settling import settle
 from geomm.steering import blur, misfit, soft_pull
-from geomm.terms import build_terms, check_encoder
 from geomm.topology import Topology
-from geomm.variables import LEVELS, Variables, channel_count, harden, spans, squash
+from geomm.variables import LEVELS, channel_count, harden, spans, squash
 
 __all__ = ["init", "realizations", "stages", "train_step"]
-# How the steps are shared among the scales, from the finest, where a step costs most.
-_STEP_SHARES = (0.6, 1.5, 4.0, 4.0, 4.0)
-
-
-@dataclasses.dataclass(frozen=True)
-class Design:
-    """A checked request. With `pyramid` it goes coarse to fine, and else as in the paper."""
-
-    variables: Variables
-    shape: Shape
-    config: Config
-    scales: Scales
-    pyramid: bool
-
-    @property
-    def margin(self) -> Shape:
-        """The cells that a pyramid adds on each side and crops at the end, with its border effects."""
-        sides = zip(self.scales.patch, self.scales.pools[-1], strict=True)
-        return tuple(max(patch // 4, 1) * pool * self.pyramid for patch, pool in sides)
-
-
-class Stage(struct.PyTreeNode):
-    """One resolution: `steps` steps on images of `shape` cells, each standing for `pool` cells."""
-
-    terms: tuple[Term, ...]
-    conditions: Conditions
-    topology: Topology | None
-    mean: Array | np.ndarray | None
-    design: Design = static()
-    shape: Shape = static()
-    pool: Shape = static()
-    steps: int = static()
 
 
 class State(struct.PyTreeNode):
@@ -79,101 +42,6 @@ class State(struct.PyTreeNode):
     keys: Array
     pixels: Array
     optimizer: Any
-
-
-def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]) -> Design:
-    """Check the request, without any long work."""
-    shape, config = parse_size(size, exemplar.grid.ndim), pixel_config(preset, **settings)
-    check_encoder(exemplar, config, shape)
-    per_cell = 4000 if config.encoder == "vgg" else 200 + 100 * channel_count(exemplar.variables)
-    what = f"Optimising {describe_size(shape)} cells"
-    check_memory(
-        per_cell * math.prod(shape), what, "A trained generator samples any size in tiles."
-    )
-    pyramid = preset == "fast" and config.encoder == "multiscale"
-    return Design(exemplar.variables, shape, config, choose_scales(exemplar.channels), pyramid)
-
-
-def _coarsen(field: Any, design: Design, shape: Shape, pool: Shape) -> np.ndarray:
-    """A (*space, channels) field on a stage's cells: the mean of what is not NaN in each."""
-    ends = np.multiply(shape, pool) - design.margin - design.shape
-    field = np.pad(
-        np.asarray(field, np.float32),
-        [*zip(design.margin, ends, strict=True), (0, 0)],
-        constant_values=np.nan,
-    )
-    blocks = field.reshape(*(n for pair in zip(shape, pool, strict=True) for n in pair), -1)
-    axes = tuple(range(1, 2 * len(shape), 2))
-    with np.errstate(invalid="ignore"):
-        return np.nansum(blocks, axes) / (~np.isnan(blocks)).sum(axes, dtype=np.float32)
-
-
-def _stage_conditions(given: Conditions, design: Design, shape: Shape, pool: Shape) -> Conditions:
-    if not given.steers:
-        return Conditions()
-    active = np.ones(design.shape, bool) if given.active is None else given.active
-    return Conditions(
-        wells=None if given.wells is None else _coarsen(given.wells, design, shape, pool),
-        odds=None
-        if given.odds is None
-        else np.nan_to_num(_coarsen(given.odds, design, shape, pool)),
-        shares=given.shares,
-        active=_coarsen(active[..., None], design, shape, pool)[..., 0] > 0,
-    )
-
-
-def build(
-    exemplar: Exemplar,
-    design: Design,
-    seed: int,
-    conditions: Conditions,
-    *,
-    progress: bool = False,
-    saved_encoder: Checkpointing | None = None,
-) -> tuple[Stage, ...]:
-    """`stages` for a request that `design` has checked."""
-    config, one = design.config, (1,) * len(design.shape)
-    terms = build_terms(
-        exemplar, design.scales, config, seed, progress=progress, saved=saved_encoder
-    )
-    if not design.pyramid:
-        held = _stage_conditions(conditions, design, design.shape, one)
-        return (Stage(terms, held, None, None, design, design.shape, one, config.steps),)
-    scales = [term for term in terms if isinstance(term, PatchTerm)]
-    coarsest = np.array(scales[-1].pool)
-    cells = np.ceil((design.shape + 2 * np.array(design.margin)) / coarsest)
-    whole = np.maximum(cells, 2 * np.array(design.scales.patch)) * coarsest
-    shares = np.array(_STEP_SHARES[: len(scales)])
-    mean = np.nanmean(exemplar.channels, axis=tuple(range(len(one))), dtype=float).astype(
-        np.float32
-    )
-    if conditions.shares is not None:
-        variable, span = facies_variable(design.variables, "Proportions")
-        mean[span] = 2 * conditions.shares[-variable.width :] - 1
-    has_facies, result = any(variable.codes for variable in design.variables), []
-    for level, steps in enumerate(np.maximum(1, np.round(config.steps * shares / shares.sum()))):
-        pool = scales[level].pool
-        shape = tuple(int(n) for n in whole // pool)
-        own = tuple(
-            term.replace(pool=tuple(int(p) for p in np.divide(term.pool, pool)))
-            for term in scales[level : level + 2]
-        )
-        kept = None
-        if config.topology_weight and has_facies and np.less_equal(pool, design.scales.grain).all():
-            kept = topology.measure(design.variables, exemplar.channels, pool).replace(block=one)
-        result.append(
-            Stage(
-                own,
-                _stage_conditions(conditions, design, shape, pool),
-                kept,
-                mean,
-                design,
-                shape,
-                pool,
-                int(steps),
-            )
-        )
-    return tuple(result[::-1])
 
 
 def stages(
@@ -236,7 +104,7 @@ def init(
 
 def image_loss(stage: Stage, key: Array, pixels: Array) -> Array:
     """The MMD² of one image. Outside a pyramid the image is tanh(pixels)."""
-    if not stage.design.pyramid:
+    if stage.mean is None:
         return discrepancy(
             stage.terms, key, squash(stage.design.variables, pixels[None]), across=False
         )

@@ -159,7 +159,7 @@ def draw_report(
 
 
 def report(exemplar: Source, realizations: np.ndarray, path: PathLike | None = None) -> Figure:
-    """Pictures, histograms and curves of an ensemble beside its exemplar's. With `path`, as a PNG."""
+    """An ensemble's pictures and statistics beside its exemplar's. With `path`, also as a PNG."""
     exemplar = load_exemplar(exemplar)
     figure = draw_report(exemplar, realizations, compare(exemplar, realizations))
     if path is not None:

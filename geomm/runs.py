@@ -4,14 +4,14 @@ import contextlib
 import dataclasses
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from etils import epath
 
-from geomm import devices, folders, pixels, saving, training
+from geomm import devices, folders, pixel_stages, pixels, planning, saving, training
 from geomm.conditions import Conditions, Data, Map, gather_conditions
 from geomm.config import Config
 from geomm.errors import check_whole
@@ -19,7 +19,7 @@ from geomm.exemplar import Exemplar, Source, load_exemplar
 from geomm.grid import Size
 from geomm.io.files import PathLike, atomic_write
 from geomm.io.points import Points
-from geomm.loop import Loop
+from geomm.loop import Loop, Step
 from geomm.model import Model
 from geomm.nets.vgg import read_weights
 from geomm.sampling import collect, realization_bytes
@@ -54,15 +54,20 @@ def _claimed(
             yield folder
 
 
+def _ignoring_index(step: Callable[[Any, Any], Any], fixed: Any) -> Step:
+    """A `train_step` as a loop's step. Its state has its own count."""
+    return lambda state, _: step(fixed, state)
+
+
 def run_training(
     exemplar: Exemplar,
-    design: training.Design,
+    design: planning.Design,
     seed: int,
     out: PathLike | None,
     progress: bool,
     shared_encoder: epath.Path | None = None,
 ) -> tuple[Model, np.ndarray]:
-    """The trained model, and each step's `Info`. Runs of one exemplar and seed may share an encoder."""
+    """The model, and each step's `Info`. Runs of one exemplar and seed may share an encoder."""
     request = _request("train", exemplar, design.config, seed) | {"size": design.spec.shape}
     with _claimed(out, request, model=saving.describe_spec(design.spec)) as folder:
         if message := devices.describe_split(design.config.batch):
@@ -78,7 +83,7 @@ def run_training(
         saved = LoopCheckpoints(folder / "checkpoints", model_items) if folder else None
         with Loop(design.config.steps, "training", progress, saved) as loop:
             state = loop.run(
-                lambda state, _: training.train_step_in_place(problem, state), loop.restore(state)
+                _ignoring_index(training.train_step_in_place, problem), loop.restore(state)
             )
         return training.to_model(problem, state), loop.history
 
@@ -106,7 +111,7 @@ def train(
     """
     exemplar = load_exemplar(exemplar)
     return run_training(
-        exemplar, training.design(exemplar, size, preset, settings), seed, out, progress
+        exemplar, planning.design(exemplar, size, preset, settings), seed, out, progress
     )[0]
 
 
@@ -115,7 +120,7 @@ class PixelRun:
     """Pixel optimisation of n realizations, one for each device at a time. Iterate to run it."""
 
     exemplar: Exemplar
-    design: pixels.Design
+    design: pixel_stages.Design
     n: int
     seed: int
     conditions: Conditions
@@ -149,7 +154,7 @@ class PixelRun:
             saved_encoder = (
                 LoopCheckpoints(self.shared_encoder or folder / "encoder") if folder else None
             )
-            stages = pixels.build(
+            stages = pixel_stages.build(
                 self.exemplar,
                 self.design,
                 self.seed,
@@ -176,18 +181,15 @@ class PixelRun:
                     yield from grids[: self.n - first]
 
     def _optimize(
-        self, stages: tuple[pixels.Stage, ...], members: range, loop: Loop, end: int
+        self, stages: tuple[pixel_stages.Stage, ...], members: range, loop: Loop, end: int
     ) -> np.ndarray:
-        state = None
+        state: Any = None
         for stage in stages:
             end += stage.steps
             if loop.done <= end:
                 state = loop.restore(pixels.init(stage, state, seed=self.seed, members=members))
-                state = loop.run(
-                    lambda state, _, stage=stage: pixels.train_step(stage, state), state, end
-                )  # type: ignore[misc]
-        variables = self.exemplar.variables
-        images = pixels.logits_of(stages[-1], state)  # type: ignore[arg-type]
+                state = loop.run(_ignoring_index(pixels.train_step, stage), state, end)
+        variables, images = self.exemplar.variables, pixels.logits_of(stages[-1], state)
         return np.stack(
             [
                 settle(variables, self.conditions, remove_specks(variables, image, self.despeckle))
@@ -221,7 +223,7 @@ def optimize(
     than that, and is off at 0.
     """
     exemplar = load_exemplar(exemplar)
-    design = pixels.design(exemplar, size, preset, settings)
+    design = pixel_stages.design(exemplar, size, preset, settings)
     data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask)
     conditions = gather_conditions(exemplar.variables, design.shape, data)
     run = PixelRun(exemplar, design, n, seed, conditions, despeckle, out, progress)

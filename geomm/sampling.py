@@ -12,10 +12,10 @@ from jax import Array
 from geomm import devices
 from geomm.conditions import Conditions, Data, Map, gather_conditions
 from geomm.errors import check_whole
-from geomm.fitting import steer
 from geomm.grid import Shape, Size, describe_size
 from geomm.io.files import PathLike
 from geomm.io.points import Points
+from geomm.latent_steering import steer
 from geomm.model import Model, Spec, draw, logits_of, shape_for
 from geomm.nets.field import FieldGenerator
 from geomm.resources import check_memory
@@ -128,14 +128,14 @@ def _conditional(
 ) -> Iterator[np.ndarray]:
     size = jax.device_count()
     sharding = devices.batch_sharding(size)
-    held = devices.place(
+    model, held = devices.place(
         (model, conditions.replace(cells=None, values=None)), devices.replicated(sharding)
     )
     for batch in _batches((draw(model, shape, seed, index) for index in range(n)), size):
         z, shifts = devices.place(
             [_stacked(arrays, size) for arrays in zip(*batch, strict=True)], sharding
         )
-        for logits in devices.fetch(steer(*held, z, shifts, shape), sharding)[: len(batch)]:
+        for logits in devices.fetch(steer(model, held, z, shifts, shape), sharding)[: len(batch)]:
             yield settle(model.spec.variables, conditions, logits)
 
 

@@ -77,7 +77,7 @@ def connectivity(grid: np.ndarray, code: float, axis: int, lags: int) -> np.ndar
     for lag in range(lags):
         both = np.logical_and(*_pairs(inside, 0, lag))
         joined = np.equal(*_pairs(labels, 0, lag)) & both
-        curve[lag] = np.count_nonzero(joined) / max(np.count_nonzero(both), 1)
+        curve[lag] = np.count_nonzero(joined) / (np.count_nonzero(both) or 1)
     return curve
 
 

@@ -71,6 +71,10 @@ def _with_orbax(work: Callable[[Any], Any]) -> Any:
         logger.setLevel(level)
 
 
+def _restore(item: epath.Path) -> Arrays:
+    return _with_orbax(lambda checkpointer: checkpointer.restore(item))
+
+
 def _cause(error: Exception) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
 
@@ -117,14 +121,12 @@ class Store:
                 path.rmtree()
 
     def read(self, *names: str) -> tuple[int, list[Arrays]] | None:
-        """The named items of the newest checkpoint that opens, or None if none was ever complete."""
+        """The named items of the newest checkpoint that opens, or None if there are none."""
         steps = self.steps()
         for step in steps:
             folder = self.folder / str(step)
             try:
-                return step, _with_orbax(
-                    lambda c, f=folder: [c.restore(f / name) for name in names]
-                )  # type: ignore[misc]
+                return step, [_restore(folder / name) for name in names]
             except Exception as error:  # Orbax and TensorStore raise many types for damage.
                 problem = f"The checkpoint {folder} is damaged ({_cause(error)})."
                 if step == steps[-1]:

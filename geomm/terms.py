@@ -42,8 +42,9 @@ def check_encoder(exemplar: Exemplar, config: Config, shape: Shape) -> None:
             raise GeommError(f"The autoencoder's patch_size is a power of two from 8, not {side}.")
         if side > min(*grid.shape, *shape):
             raise GeommError(
-                f"Patches of {side} cells do not fit both the exemplar ({describe_size(grid.shape)}) "
-                f"and the images ({describe_size(shape)}). Lower patch_size."
+                f"Patches of {side} cells do not fit both the exemplar "
+                f"({describe_size(grid.shape)}) and the images ({describe_size(shape)}). "
+                "Lower patch_size."
             )
 
 

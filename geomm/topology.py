@@ -72,7 +72,7 @@ class Topology(struct.PyTreeNode):
         return (0.999 * pressure + gain * self.excess(sharp)).clip(-_MAX_PRESSURE, _MAX_PRESSURE)
 
     def loss(self, logits: Array, pressure: Array) -> Array:
-        """A value whose gradient relieves the pressure, and always lowers the peaks that make specks.
+        """A value whose gradient relieves the pressure, and lowers the peaks that make specks.
 
         Too high a χ is mended by raising saddles in a facies that forms a network, and by lowering
         peaks in one that forms separate bodies. Too low a χ is mended by lowering saddles.

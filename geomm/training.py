@@ -18,21 +18,19 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 
 from geomm import devices, topology, two_point
-from geomm.config import Config, generator_config
+from geomm.config import Config
 from geomm.critic import Contest, make_contest
-from geomm.errors import GeommError, check_whole
+from geomm.errors import check_whole
 from geomm.exemplar import Exemplar, Source, load_exemplar
-from geomm.grid import Shape, Size, describe_size, parse_size
+from geomm.grid import Size
 from geomm.kernels import knn_entropy
 from geomm.loop import Checkpointing
-from geomm.model import Model, Network, Spec, calibrate
+from geomm.model import Model, Spec, calibrate
 from geomm.nets.field import FieldGenerator
-from geomm.nets.paper import PaperGenerator
 from geomm.objective import Term, discrepancy, static
 from geomm.optimizers import critic_optimizer, generator_optimizer
-from geomm.resources import check_memory
-from geomm.scales import Scales, choose_scales
-from geomm.terms import build_terms, check_encoder
+from geomm.planning import Design, design, training_shapes
+from geomm.terms import build_terms
 from geomm.topology import Topology
 from geomm.two_point import TwoPoint
 from geomm.variables import harden, squash
@@ -75,78 +73,17 @@ class Info(NamedTuple):
     entropy: Array
 
 
-class Design(NamedTuple):
-    """A checked request."""
-
-    spec: Spec
-    config: Config
-    scales: Scales
-
-
-def _network(config: Config, scales: Scales, shape: Shape) -> Network:
-    if config.network == "field":
-        eighths, blocks = ((8, 6, 3), (2, 2, 1)) if len(shape) == 2 else ((8, 5, 3), (1, 1, 1))
-        widths = tuple(max(2, config.width * share // 8) for share in eighths)
-        return FieldGenerator(
-            scales.rough, widths, blocks, scales.factors, scales.grain, config.latent
-        )
-    side = shape[0]
-    if shape != (side, side) or side < 8 or side & (side - 1):
-        raise GeommError(
-            "The paper's network makes 2D squares whose side is a power of two, such as 256 or "
-            f"512, not {describe_size(shape)}. The fast preset makes any size."
-        )
-    if config.critic_weight or config.two_point_weight or config.topology_weight:
-        raise GeommError(
-            "The paper's network needs critic_weight, two_point_weight and topology_weight at 0."
-        )
-    return PaperGenerator(len(scales.rough), side, config.width, config.latent)
-
-
-def _training_shapes(network: Network) -> tuple[Shape, Shape]:
-    """The shapes of the latents and of the image that training works on."""
-    if isinstance(network, PaperGenerator):
-        return (network.latent,), (network.size, network.size)
-    cells = 8 if len(network.grain) == 2 else 5
-    return (*[cells] * len(network.grain), network.latent), tuple(cells * s for s in network.stride)
-
-
 def _optimizer(problem: Problem) -> optax.GradientTransformation:
     return problem.optimizer or generator_optimizer(problem.config)
-
-
-def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]) -> Design:
-    """Check the request and settle the network, without any long work."""
-    shape = parse_size(size, exemplar.grid.ndim)
-    config = generator_config(preset, shape, exemplar.channels.shape[-1], **settings)
-    scales = choose_scales(exemplar.channels)
-    network = _network(config, scales, shape)
-    image_shape = _training_shapes(network)[1]
-    check_encoder(exemplar, config, image_shape)
-    weights = jax.eval_shape(
-        network.init,
-        jax.random.key(0),
-        np.zeros((1, *network.latent_shape(network.stride)), np.float32),
-    )
-    activations = (
-        config.batch
-        * np.prod(image_shape)
-        * (config.width if config.network == "paper" else 8 * network.channels)
-    )
-    check_memory(
-        32 * (sum(leaf.size for leaf in jax.tree.leaves(weights)) + int(activations)),
-        "Training this network",
-    )
-    return Design(Spec(network, exemplar.variables, shape, exemplar.grid.colours), config, scales)
 
 
 @jax.jit
 def _fresh_state(problem: Problem, key: Array) -> State:
     network = problem.spec.network
-    latent_shape, image_shape = _training_shapes(network)
+    latent_shape, image_shape = training_shapes(network)
     key, generator_key, critic_key = jax.random.split(key, 3)
     periodic = isinstance(network, FieldGenerator)
-    options = {"periodic": True} if periodic else {}
+    options: dict[str, Any] = {"periodic": True} if periodic else {}
     images, weights = network.init_with_output(
         generator_key, jnp.zeros((1, *latent_shape)), **options
     )
@@ -178,7 +115,7 @@ def start(
 ) -> tuple[Problem, State]:
     """`init` for a request that `design` has checked."""
     spec, config, scales = designed
-    image_shape, channels = _training_shapes(spec.network)[1], exemplar.channels
+    image_shape, channels = training_shapes(spec.network)[1], exemplar.channels
     has_facies = any(variable.codes for variable in exemplar.variables)
     problem = Problem(
         terms=build_terms(exemplar, scales, config, seed, progress=progress, saved=saved_encoder),
@@ -217,11 +154,11 @@ def init(
 def generator_loss(
     problem: Problem, state: State, params: Any, z: Array, key: Array
 ) -> tuple[Array, Any]:
-    """The loss for latents z, with the step's `Info`, the state's changes and the critic's input."""
+    """The loss for latents z, with the `Info`, the state's changes and the critic's input."""
     config, network, variables = problem.config, problem.spec.network, problem.spec.variables
     weights = state.weights | {"params": params}
     periodic = isinstance(network, FieldGenerator)
-    options = {"periodic": True} if periodic else {"train": True}
+    options: dict[str, Any] = {"periodic": True} if periodic else {"train": True}
     logits, statistics = network.apply(weights, z, mutable="batch_stats", **options)
     images = squash(variables, logits)
     sharp = images + lax.stop_gradient(harden(variables, images) - images)
@@ -248,7 +185,7 @@ def generator_loss(
 def _step(problem: Problem, state: State) -> tuple[State, Info]:
     latent_key, loss_key = jax.random.split(jax.random.fold_in(state.key, state.step))
     z = jax.random.normal(
-        latent_key, (problem.config.batch, *_training_shapes(problem.spec.network)[0])
+        latent_key, (problem.config.batch, *training_shapes(problem.spec.network)[0])
     )
     z = lax.with_sharding_constraint(z, problem.sharding)
     params = state.weights["params"]

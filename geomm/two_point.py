@@ -21,7 +21,7 @@ class TwoPoint(struct.PyTreeNode):
     correlations: tuple[Array, ...]
 
     def errors(self, images: Array) -> Array:
-        """(channels, 1 + lags): how far the statistics of periodic images are from the exemplar's."""
+        """(channels, 1 + lags): the statistics of periodic images, less the exemplar's."""
         fields = jnp.moveaxis((images - self.mean) / self.deviation, -1, 0)
         parts = [fields.reshape(len(fields), -1).mean(axis=1, keepdims=True)]
         for axis, target in enumerate(self.correlations, 2):

@@ -71,7 +71,7 @@ def infer_variable(name: str, values: np.ndarray, kind: str) -> Variable:
         )
     if kind == "categorical" and len(levels) > MAX_FACIES:
         raise GeommError(
-            f"The variable {name!r} has {len(levels):,} levels, and the limit is {MAX_FACIES} facies. "
+            f"The variable {name!r} has {len(levels):,} levels; the limit is {MAX_FACIES} facies. "
             "Use the kind 'continuous', or save the picture with flat colours (JPEG blurs them)."
         )
     if kind == "categorical" or (kind == "auto" and _looks_categorical(values, levels)):

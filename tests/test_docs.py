@@ -18,12 +18,13 @@ from geomm import config
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A small budget for whatever the docs train. Everything else runs as written.
 SMALL_BUDGET = """
-import dataclasses, geomm.config, geomm.training, geomm.pixels
+import dataclasses, geomm.config, geomm.planning, geomm.pixel_stages
 def small(make):
-    cuts = dict(steps=12, width=8, patches=16, critic_weight=0, two_point_weight=0, topology_weight=0)
+    cuts = dict(steps=12, width=8, patches=16)
+    cuts.update(critic_weight=0, two_point_weight=0, topology_weight=0)
     return lambda *a, **k: dataclasses.replace(make(*a, **k), **cuts)
-geomm.training.generator_config = small(geomm.config.generator_config)
-geomm.pixels.pixel_config = small(geomm.config.pixel_config)
+geomm.planning.generator_config = small(geomm.config.generator_config)
+geomm.pixel_stages.pixel_config = small(geomm.config.pixel_config)
 """
 
 
@@ -46,8 +47,8 @@ def test_the_notebook_runs(tmp_path):
 )
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(geomm.training, "generator_config", config.generator_config)
-    monkeypatch.setattr(geomm.pixels, "pixel_config", config.pixel_config)
+    monkeypatch.setattr(geomm.planning, "generator_config", config.generator_config)
+    monkeypatch.setattr(geomm.pixel_stages, "pixel_config", config.pixel_config)
     exec(SMALL_BUDGET, {})
     names = {}
     for block in blocks("python", page):

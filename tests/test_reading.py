@@ -12,7 +12,10 @@ from geomm.io.grids import read_ensemble
 CUBE = np.arange(24).reshape(2, 3, 4)
 BODY = "\n".join(map(str, range(24))) + "\n"
 CLEAN = "4 3 2\n1\nporosité\n" + BODY
-GEONE = "# GRID\n# NX 4\n# NY 3\n# NZ 2\n# SX 2\n# SY 3\n# SZ 4\n# OX 5\n# OY 6\n# OZ 7\n# SORTING {}\ncode\n"
+GEONE = (
+    "# GRID\n# NX 4\n# NY 3\n# NZ 2\n# SX 2\n# SY 3\n# SZ 4\n"
+    "# OX 5\n# OY 6\n# OZ 7\n# SORTING {}\ncode\n"
+)
 
 
 @pytest.fixture
@@ -94,6 +97,7 @@ def test_no_data_codes(file, code):
         ("", "a.gslib", "empty"),
         (bytes(range(256)), "a.gslib", "binary"),
         ("1,2\n3\n4,5\n", "a.csv", "expected 2 values on line 2"),
+        ("1,2\n#DIV/0!,3\n4,5\n", "a.csv", "line 2 holds '#DIV/0!'"),
         ("x,y,value\n1,2,3\n", "a.csv", "points and not a grid"),
         ("junk", "a.npy", "no whole .npy"),
         ("junk", "a.png", "no picture"),
@@ -177,7 +181,7 @@ def test_ensembles_as_columns_stacked_or_a_folder(file, tmp_path):
         "wells\n4\nX\nY\nZ\nfacies\n500000.25 6700000.75 0 1\n500010 6700020 0 3\n",
         "2\r\n4\r\nX\r\nY\r\nZ\r\ncode\r\n500000.25 6700000.75 0 1 \r\n500010 6700020 0 3 \r\n",
         "# POINT SET\nX Y code\n500000.25 6700000.75 1\n500010 6700020 3\n",
-        "\ufeffWell;Facies;Y (m);x\nA-1;1;6700000,75;500000,25\n;;;\n7;3;6700020;500010\n",
+        "\ufeffWell;Facies;Y (m);x\n#1;1;6700000,75;500000,25\n;;;\n7;3;6700020;500010\n",
         'Wells of 2024\nname,x,y,value\n"A, north",500000.25,6700000.75,1\nB,500010,6700020,3',
     ],
 )

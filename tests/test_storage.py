@@ -106,8 +106,8 @@ def test_a_loss_that_is_not_finite_stops_and_keeps_the_last_good_checkpoint(tmp_
 def test_two_runs_cannot_write_one_folder(tmp_path, monkeypatch, remote):
     monkeypatch.setattr(folders, "is_remote", lambda path: remote)
     with folders.locked(tmp_path), concurrent.futures.ThreadPoolExecutor() as pool:
-        with pytest.raises(GeommError, match="Another run is writing"):
-            pool.submit(geomm.train, blobs(), out=tmp_path, **TINY).result()
+        error = pool.submit(geomm.train, blobs(), out=tmp_path, **TINY).exception()
+    assert "Another run is writing" in str(error)
     with folders.locked(tmp_path) as folder:
         assert not (folder / "run.json").exists()
 

@@ -16,7 +16,7 @@ from experiments import cli, options
 from experiments.bench import quality, speed
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
-from geomm import folders, plots
+from geomm import folders, planning, plots
 from geomm.errors import GeommError, check_choice, check_whole
 from geomm.grid import parse_size
 from geomm.io.files import write_json
@@ -47,7 +47,7 @@ def _bench(values: cli.Values) -> None:
             "The benchmark needs an exemplar of one variable, and of facies for its wells."
         )
     if "paper" in values.parts:
-        geomm.training.design(exemplar, 256, "paper", {})
+        planning.design(exemplar, 256, "paper", {})
     if values.run:
         geomm.load_model(values.run)
     with folders.locked(values.out) as folder, tempfile.TemporaryDirectory() as scratch:

@@ -1,5 +1,6 @@
 """Quality and time of every method on the same work, without wells and with them."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -118,11 +119,9 @@ def well_scores(exemplar: Exemplar, grids: np.ndarray, points: geomm.Points) -> 
 def wells(exemplar: Exemplar, shape: Shape, n: int, run: str) -> tuple[Table, list[plots.Row]]:
     """Both methods with 50 and 200 wells, and with 50 in the western half."""
     model, table, rows = geomm.load_model(run), {}, []
-    makers = {
-        "generator": lambda n, points: geomm.sample(model, n, shape, seed=SEED, hard_data=points),
-        "pixels": lambda n, points: geomm.optimize(
-            exemplar, n, shape, seed=SEED, hard_data=points, progress=False
-        ),
+    makers: dict[str, Callable[..., np.ndarray]] = {
+        "generator": functools.partial(geomm.sample, model),
+        "pixels": functools.partial(geomm.optimize, exemplar, progress=False),
     }
     for method, make in makers.items():
         for count, half in ((50, False), (200, False), (50, True)):
@@ -130,9 +129,8 @@ def wells(exemplar: Exemplar, shape: Shape, n: int, run: str) -> tuple[Table, li
                 draw_wells(exemplar, shape, count, half),
                 f"{method}, {count} wells{' in one half' * half}",
             )
-            grids, time = _marginal(
-                lambda n, make=make, points=points: make(n, points), n // (1 + half)
-            )  # type: ignore[misc]
+            work = functools.partial(make, size=shape, seed=SEED, hard_data=points)
+            grids, time = _marginal(work, n // (1 + half))
             table[name] = well_scores(exemplar, grids, points) | {"n": len(grids), "s each": time}
             cells = points.coordinates[:, ::-1].astype(int)
             rows.append(

@@ -11,7 +11,7 @@ import numpy as np
 import geomm
 from experiments.bench import peers
 from experiments.bench.measure import Table, isolated, seconds, timed
-from geomm import pixels, sampling, training
+from geomm import pixel_stages, pixels, sampling, training
 from geomm.conditions import Conditions
 from geomm.exemplar import Exemplar
 from geomm.grid import Shape, describe_size
@@ -32,8 +32,8 @@ def _repeating(step: Callable[[Any, Any], tuple[Any, Any]], fixed: Any, state: A
 def _paper_in_geomm(exemplar: Exemplar) -> dict[str, Work]:
     problem, state = training.init(exemplar, 256, preset="paper", encoder_steps=1)
     model = jax.device_put(training.to_model(problem, state))
-    design = pixels.design(exemplar, 256, "paper", {})
-    stage = pixels.Stage(
+    design = pixel_stages.design(exemplar, 256, "paper", {})
+    stage = pixel_stages.Stage(
         problem.terms, Conditions(), None, None, design, design.shape, (1, 1), design.config.steps
     )
     return {

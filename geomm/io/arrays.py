@@ -37,7 +37,7 @@ def grid_from_array(array: np.ndarray, axes: str | None = None) -> Grid:
             "Name each axis once with x, y, z or v (variables), as in zyx or yxv."
         )
     absent = "".join(axis for axis in "zyxv" if axis not in axes)
-    volume = array.reshape(array.shape + (1,) * len(absent))
+    volume: np.ndarray = array.reshape(array.shape + (1,) * len(absent))
     volume = np.array(volume.transpose([(axes + absent).index(axis) for axis in "zyxv"]), order="C")
     count = volume.shape[-1]
     names = ["value"] if count == 1 else [f"band{i + 1}" for i in range(count)]

@@ -136,7 +136,7 @@ def parse_grids(text: str, shape: Shape | None, *, stacked: bool) -> list[Grid]:
     slowest_first = [axis for _, axis in order[::-1]]
     lengths = {"X": nx, "Y": ny, "Z": nz}
     volumes = values.reshape(repeats, *(lengths[axis] for axis in slowest_first), count)
-    volumes = np.flip(volumes, [3 - i for i, (sign, _) in enumerate(order) if sign == "-"])
+    volumes = np.flip(volumes, tuple(3 - i for i, (sign, _) in enumerate(order) if sign == "-"))
     volumes = volumes.transpose(0, *(1 + slowest_first.index(axis) for axis in "ZYX"), 4)
     return [from_volume(volume, header.names, header.origin, header.spacing) for volume in volumes]
 

@@ -37,7 +37,7 @@ def _from_colours(rgba: np.ndarray) -> Grid:
     """Grey levels, facies for a few colours, or else three variables. Transparent is no data."""
     rgb = rgba[..., :3].astype(np.int64)
     seen = rgba[..., 3] > 0 if rgba.shape[-1] == 4 else np.ones(rgb.shape[:-1], bool)
-    packed, index = np.unique(rgb[seen] @ [65536, 256, 1], return_inverse=True)
+    packed, index = np.unique((rgb[seen] @ [65536, 256, 1]).astype(np.int64), return_inverse=True)
     colours = np.stack([packed >> 16, packed >> 8 & 255, packed & 255], axis=-1)
     few = len(colours) <= _MAX_COLOURS
     if not few and np.ptp(colours, axis=1).any():

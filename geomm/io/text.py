@@ -20,6 +20,8 @@ _MARKS = (
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\u2212": "-", "\xa0": " ", "\ufeff": "", "\x1a": ""}
 _NO_DATA_CODES = (-997799, -9966699, -9999)
 _NO_DATA_WORDS = ("", "na", "n/a", "#n/a", "null")
+# A well called #1 and a spreadsheet's error are cells, and not comments.
+_COMMENT = re.compile(r"\s*(sep=|#(?!\d|DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?))", re.IGNORECASE)
 _CHUNK = 1 << 20
 Row = tuple[int, list[str]]
 
@@ -114,7 +116,7 @@ def split_rows(text: str) -> list[Row]:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"') and not line.lstrip().lower().startswith(("#", "sep="))
+        if line.strip(' \t,;|"') and not _COMMENT.match(line)
     ]
     sample = [re.sub('"[^"]*"', "q", line).strip() for _, line in lines[-20:]]
     separator = next((s for s in ";\t|," if 2 * sum(s in t for t in sample) > len(sample)), None)
@@ -136,5 +138,5 @@ def mark_no_data(values: np.ndarray, nodata: float | None = None) -> np.ndarray:
     """The values with NaN for the no-data codes of the common tools, and for `nodata`."""
     missing = np.isin(values, _NO_DATA_CODES if nodata is None else (*_NO_DATA_CODES, nodata))
     if values.dtype.kind == "f":
-        missing |= np.abs(values) >= np.float64(1e21)
+        missing |= np.isfinite(values) & (np.abs(values) >= np.float64(1e21))
     return np.where(missing, np.nan, values) if missing.any() else values
