@@ -14,7 +14,7 @@ from geomm import devices, evaluation, folders, plots, reports
 from geomm.conditions import Conditions, gather_conditions
 from geomm.errors import GeommError, check_choice, check_whole
 from geomm.exemplar import Exemplar
-from geomm.grid import Colours, Grid, Shape, describe_size, placement
+from geomm.grid import Colours, Grid, Shape, centre, describe_size, placement
 from geomm.io.files import write_json, write_npy_stream
 from geomm.io.grids import write_grid
 from geomm.io.pictures import check_png_variables
@@ -86,12 +86,14 @@ class Ensemble:
 
     def _passing(self, folder: epath.Path, grids: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Write each realization's own files as it passes, and keep the first for the report."""
+        # Wells may lie anywhere, but otherwise the centre of a large grid is enough.
+        window = () if self.conditions.steers else centre(self.shape, evaluation.WINDOW_CELLS)
         digits = max(4, len(str(self.values.samples - 1)))
         for index, values in enumerate(grids):
             if not index:
                 folders.write_record(folder / _RECORD, self._request)
             if index < max(4, evaluation.MAX_CELLS // math.prod(self.shape)):
-                self.first.append(values)
+                self.first.append(values[window].copy())
             for suffix in self._suffixes:
                 grid = Grid(values, self._names, *self._placement, self.colours)
                 write_grid(folder / suffix / f"realization_{index:0{digits}}.{suffix}", grid)

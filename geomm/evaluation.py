@@ -12,10 +12,12 @@ from scipy.stats import ks_2samp
 from geomm import stats
 from geomm.errors import GeommError
 from geomm.exemplar import Exemplar, Source, load_exemplar
+from geomm.grid import centre
 from geomm.variables import Variable
 
 MAX_LAG = 64
 MAX_CELLS = 2**24
+WINDOW_CELLS = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,15 +44,6 @@ class Comparison:
     ensemble: np.ndarray
     curves: dict[str, list[Curve]]
     scores: dict[str, float]
-
-
-def _central(ensemble: np.ndarray, ndim: int, cells: int) -> np.ndarray:
-    """The largest central window of the grids within a number of cells."""
-    space = ensemble.shape[1 : 1 + ndim]
-    side = max(space)
-    while math.prod(min(n, side) for n in space) > cells:
-        side -= 1
-    return ensemble[:, *(slice(max(n - side, 0) // 2, (n + side) // 2) for n in space)]
 
 
 def _curves(
@@ -123,8 +116,8 @@ def as_ensemble(exemplar: Exemplar, realizations: np.ndarray) -> np.ndarray:
 
 def compare(exemplar: Exemplar, realizations: np.ndarray) -> list[Comparison]:
     """Compare each variable, on at most `MAX_CELLS` cells: the first realizations' centres."""
-    ndim = exemplar.grid.ndim
-    ensemble = _central(as_ensemble(exemplar, realizations), ndim, MAX_CELLS // 4)
+    ensemble = as_ensemble(exemplar, realizations)
+    ensemble = ensemble[:, *centre(ensemble.shape[1:-1], WINDOW_CELLS)]
     ensemble = np.array(ensemble[: MAX_CELLS // math.prod(ensemble.shape[1:-1])])
     if np.isnan(ensemble).reshape(len(ensemble), -1).all(axis=1).any():
         raise GeommError("A realization holds no data.")

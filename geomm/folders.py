@@ -155,6 +155,10 @@ def write_record(file: epath.Path, request: dict[str, Any], **content: Any) -> N
 def claim(folder: epath.Path, request: dict[str, Any], **content: Any) -> None:
     """Start a run in a locked folder, or check that it is the run already there."""
     file = folder / RUN_FILE
+    if devices.is_writer() and [p.name for p in folder.iterdir() if p.name[0] != "."] == [RUN_FILE]:
+        read_record(file)
+        file.unlink()  # That run stopped before it saved anything, so there is nothing to lose.
+    devices.meet("folder cleared")
     check_same(file, request)
     if devices.is_writer() and not file.exists():
         for name in ("checkpoints", "encoder", "finished"):

@@ -128,6 +128,14 @@ def describe_size(shape: Shape) -> str:
     return "x".join(str(n) for n in shape[::-1])
 
 
+def centre(shape: Shape, cells: int) -> tuple[slice, ...]:
+    """The largest central window, as near to a cube as fits, within a number of cells."""
+    side = max(shape)
+    while math.prod(min(n, side) for n in shape) > cells:
+        side -= 1
+    return tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in shape)
+
+
 def check_value_count(shape: Sequence[int]) -> None:
     """Refuse a file's declared shape, before anything is allocated for it."""
     if min(shape, default=0) < 1:

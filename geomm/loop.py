@@ -34,7 +34,8 @@ class Loop:
     def __init__(self, total: int, label: str, progress: bool, saved: Checkpointing | None) -> None:
         self.total, self._saved = total, saved
         found = saved.latest() if saved else None
-        self.done, self._fill = found[:2] if found else (0, None)
+        self.done = found[0] if found else 0
+        self._fill = found[1] if found else None
         self._history = [found[2]] if found else []
         self._last_save = time.monotonic()
         self._bar = tqdm(

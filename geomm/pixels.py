@@ -113,6 +113,8 @@ def image_loss(stage: Stage, key: Array, pixels: Array) -> Array:
         [term.covering(key, pixels) for term, key in pairs if isinstance(term, PatchTerm)]
     ).mean()
     # Clipping and Adam both favour the commoner facies, so the histogram needs a term of its own.
+    if stage.conditions.odds is not None and stage.conditions.shares is None:
+        return mmd2  # The maps may ask for other proportions.
     design = stage.design
     inner = pixels[
         tuple(

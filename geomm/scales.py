@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from geomm import stats
-from geomm.grid import Shape
+from geomm.grid import Shape, centre
 
-_WINDOW = {2: 1024, 3: 128}
+# Of a larger exemplar, the centre is enough to measure lengths and topology.
+WINDOW_CELLS = 2**21
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,9 +67,8 @@ def _power_of_two(limit: float) -> int:
 def choose_scales(channels: np.ndarray) -> Scales:
     """The scales for an exemplar's (*space, channels) array."""
     shape = channels.shape[:-1]
-    window = _WINDOW[len(shape)]
-    centre = channels[tuple(slice(max(n - window, 0) // 2, (n + window) // 2) for n in shape)]
-    lengths = correlation_lengths(centre)
+    window = channels[centre(shape, WINDOW_CELLS)]
+    lengths = correlation_lengths(window)
     # A grain must resolve the thinnest bodies, yet be coarse enough to see the longest ones.
     grain = tuple(
         min(2 if length < 3 else 4 if length < 24 else 8, _power_of_two(n / 6))
@@ -87,5 +87,5 @@ def choose_scales(channels: np.ndarray) -> Scales:
         )
         for span in (2, 4, 8, 16)
     ]
-    rough = tuple(map(_is_rough, np.moveaxis(centre, -1, 0)))
+    rough = tuple(map(_is_rough, np.moveaxis(window, -1, 0)))
     return Scales(grain, factors, patch, tuple(dict.fromkeys(pools)), rough)

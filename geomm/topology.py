@@ -13,9 +13,10 @@ import numpy as np
 from flax import struct
 from jax import Array, lax
 
-from geomm.grid import Shape
+from geomm.grid import Shape, centre
 from geomm.objective import static
 from geomm.patches import pool
+from geomm.scales import WINDOW_CELLS
 from geomm.variables import Variables, facies_scores, spans
 
 _MAX_PRESSURE = 8.0
@@ -105,7 +106,7 @@ def of_images(variables: Variables, sharp: Array, block: Shape) -> Topology:
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def measure(variables: Variables, channels: np.ndarray, block: Shape) -> Topology:
     """The exemplar's topology, from the windows that lie whole within its data."""
-    image = jnp.asarray(channels[None])
+    image = jnp.asarray(channels[None, *centre(channels.shape[:-1], WINDOW_CELLS)])
     fields = jnp.where(
         jnp.isnan(pool(image[..., :1], block)), jnp.nan, _indicators(variables, image, block)
     )

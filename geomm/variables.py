@@ -156,8 +156,13 @@ def harden(variables: Variables, channels: Array) -> Array:
 
 
 def to_units(variable: Variable, part: Array) -> Array:
-    """A continuous variable's channel in the exemplar's units."""
-    return jnp.interp(part[..., 0], jnp.array(variable.scores), jnp.array(variable.quantiles))
+    """A continuous variable's channel in the exemplar's units.
+
+    Each level has a short plateau, so that a value which many cells share survives rounding.
+    """
+    scores, first = np.unique(variable.scores, return_index=True)
+    edges = (scores[:, None] + np.array([-3e-6, 3e-6])).ravel()
+    return jnp.interp(part[..., 0], edges, np.array(variable.quantiles)[first].repeat(2))
 
 
 def to_columns(variables: Variables, channels: Array) -> list[Array]:

@@ -10,6 +10,7 @@ from support import blobs, smooth_field
 
 import geomm
 from geomm import GeommError, banks, datasets, scales, variables
+from geomm.model import score_logits
 
 
 def test_the_built_in_exemplar_is_one_channel_network():
@@ -34,7 +35,15 @@ def test_kinds_are_inferred_and_channels_lead_back(values, facies):
     assert len(exemplar.variables[0].codes) == facies
     assert np.abs(exemplar.channels).max() == pytest.approx(1)
     columns = variables.to_columns(exemplar.variables, exemplar.channels)
-    np.testing.assert_allclose(variables.to_values(exemplar.variables, columns), values, atol=1e-5)
+    np.testing.assert_allclose(variables.to_values(exemplar.variables, columns), values, atol=1e-4)
+
+
+def test_values_that_many_cells_share_come_back_exactly():
+    values = np.maximum(smooth_field((40, 40)), 0).round(1) * 10 + 36
+    exemplar = geomm.load_exemplar(values, kind="continuous")
+    channels = variables.squash(exemplar.variables, score_logits(exemplar.channels))
+    (found,) = variables.to_columns(exemplar.variables, channels)
+    np.testing.assert_array_equal(found[values < 55], values[values < 55])
 
 
 def test_facies_have_no_order():

@@ -135,6 +135,29 @@ def test_mixed_variables_in_a_thin_3d_grid_with_a_hole():
 
 
 @pytest.mark.parametrize(
+    ("values", "size"),
+    [
+        (np.eye(8), 1),
+        (blobs((9, 200)), "300x5"),
+        (blobs((2, 20, 20)), "20x20x9"),
+        (blobs((60, 60), codes=range(16)), 30),
+    ],
+)
+def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size):
+    fresh = training._fresh_state
+    monkeypatch.setattr(
+        training, "_fresh_state", lambda *arguments: jax.eval_shape(fresh, *arguments)
+    )
+    monkeypatch.setattr(training.devices, "place", lambda tree, sharding: tree)
+    problem, state = training.init(values, size)
+    assert jax.eval_shape(training.train_step, problem, state)[1].loss.shape == ()
+    spec = problem.spec
+    z = np.zeros(spec.network.latent_shape(spec.shape), "f4")
+    decoded = jax.eval_shape(geomm.Model.decode, geomm.Model(state.weights, {}, spec), z)
+    assert decoded.shape == spec.shape
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"size": "8x8x8"}, "exemplar is 2D but the size"),

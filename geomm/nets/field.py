@@ -18,12 +18,12 @@ def _activate(x: Array) -> Array:
     return nn.leaky_relu(x * lax.rsqrt((x * x).mean(axis=-1, keepdims=True) + 1e-6), 0.2)
 
 
-def _interpolation_kernel(grain: Shape, channels: int) -> np.ndarray:
+def _interpolation_kernel(grain: Shape, channels: int) -> Array:
     """The 3×3[×3] convolution that interpolates a cell linearly into a block of `grain` cells."""
     places = [(np.arange(g) + 0.5) / g - 0.5 for g in grain]
     hats = [np.maximum(1 - np.abs(np.arange(-1, 2)[:, None] - p), 0) for p in places]
     matrix = functools.reduce(np.kron, [*hats, np.eye(channels)])
-    return matrix.reshape(*(3,) * len(grain), channels, -1).astype(np.float32)
+    return jnp.asarray(matrix.reshape(*(3,) * len(grain), channels, -1), jnp.float32)
 
 
 class FieldGenerator(nn.Module):

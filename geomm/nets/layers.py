@@ -1,14 +1,13 @@
 """Convolutions and resampling for (batch, *space, channels) arrays in 2D and 3D."""
 
 import jax.numpy as jnp
-import numpy as np
 from flax import linen as nn
 from jax import Array, lax
 
 LAYOUT = ("NHWC", "HWIO", "NHWC")
 
 
-def convolve(x: Array, kernel: Array | np.ndarray) -> Array:
+def convolve(x: Array, kernel: Array) -> Array:
     """The unpadded convolution with a (*window, inputs, outputs) kernel."""
     if x.ndim == 4:
         return lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=LAYOUT)
