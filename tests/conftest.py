@@ -14,10 +14,11 @@ jax.config.update("jax_disable_most_optimizations", True)
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
-    """Let this process and its children reuse each other's compiled programs."""
-    folder = str(tmp_path_factory.mktemp("compiled"))
+    """Let the test processes and their children reuse each other's compiled programs."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     settings = {
-        "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", folder),
+        "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", str(folder)),
         "jax_persistent_cache_min_compile_time_secs": 0.3,
         "jax_disable_most_optimizations": True,
     }

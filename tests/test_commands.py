@@ -7,18 +7,12 @@ import time
 
 import numpy as np
 import pytest
-from support import TINY, TINY_FLAGS, blobs, finish, python
+from support import SLOW_GEN, TINY, TINY_FLAGS, blobs, finish, python
 
 import geomm
 from experiments import darcy, evaluate, gen, history_match, optimize, paper, sample
 from experiments.bench import __main__ as bench
 from experiments.bench import measure, quality
-
-SAVING_OFTEN = (
-    "import sys, time, geomm.loop, geomm.training as t, experiments.gen as gen;"
-    "geomm.loop.SAVE_SECONDS = 0; step = t.train_step_in_place;"
-    "t.train_step_in_place = lambda *a: time.sleep(0.2) or step(*a); sys.exit(gen.main())"
-)
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +50,7 @@ def test_ctrl_c_and_kill_resume_to_the_same_bytes(run, flags, tmp_path):
         before = marks()
         process = python(
             "-c",
-            "import signal; signal.signal(2, signal.default_int_handler);" + SAVING_OFTEN,
+            SLOW_GEN,
             *flags,
             f"--out={tmp_path}",
         )

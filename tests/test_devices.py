@@ -9,17 +9,11 @@ import jax
 import numpy as np
 import on_devices
 import pytest
-from support import PLAIN, SMALL_PAPER, TINY, blobs, finish, python
+from support import PLAIN, SLOW_GEN, SMALL_PAPER, TINY, blobs, finish, python
 
 import geomm
 from experiments import gen
 from geomm import devices, encoders, kernels, pixels, sampling, training
-
-SLOW_GEN = (
-    "import sys, time, geomm.loop, geomm.training as t, experiments.gen as gen;"
-    "geomm.loop.SAVE_SECONDS = 0; step = t.train_step_in_place;"
-    "t.train_step_in_place = lambda *a: time.sleep(0.1) or step(*a); sys.exit(gen.main())"
-)
 
 
 @pytest.fixture(scope="module")

@@ -50,7 +50,9 @@ def test_a_model_saves_and_loads_inside_an_event_loop(model, tmp_path):
 def test_every_format_version_gives_its_recorded_output(version, kind):
     model = geomm.load_model(STORED / f"v{version}_{kind}")
     recorded = np.load(STORED / f"v{version}_{kind}.npy")
-    np.testing.assert_allclose(geomm.sample(model, 2, seed=7), recorded, atol=1e-2 * recorded[..., -1].std())
+    np.testing.assert_allclose(
+        geomm.sample(model, 2, seed=7), recorded, atol=1e-2 * recorded[..., -1].std()
+    )
 
 
 def test_a_newer_format_and_a_stranger_are_refused(tmp_path):
