@@ -10,24 +10,9 @@ import sys
 from collections.abc import Sequence
 
 from experiments import cli, options, outputs
-from experiments.cli import Flag
 from geomm import devices, folders, planning, runs, sampling
 
-FLAGS: cli.Groups = {
-    "Main options": (
-        options.EXEMPLAR,
-        Flag("size", str, "256", options.SIZE_HELP),
-        options.SAMPLES,
-        options.SEED,
-        Flag("out", str, "runs/gen", "The folder to write, local or gs://."),
-        options.FORMAT,
-        options.PRESET,
-    ),
-    "Reading the training image": options.READING,
-    "Wells and other data": options.CONDITIONS,
-    "Settings (the preset gives the defaults)": options.GENERATOR_SETTINGS,
-    "Several hosts": cli.HOSTS,
-}
+FLAGS = options.synthesis_flags("runs/gen", options.GENERATOR_SETTINGS)
 
 
 def _generate(values: cli.Values) -> None:

@@ -13,22 +13,8 @@ from experiments import cli, options, outputs
 from experiments.cli import Flag
 from geomm import devices, folders, pixel_stages, runs
 
-FLAGS: cli.Groups = {
-    "Main options": (
-        options.EXEMPLAR,
-        Flag("size", str, "256", options.SIZE_HELP),
-        options.SAMPLES,
-        options.SEED,
-        Flag("out", str, "runs/optimize", "The folder to write, local or gs://."),
-        options.FORMAT,
-        options.PRESET,
-        Flag("despeckle", int, 0, "Remove the bodies of fewer cells than this. 0 is off."),
-    ),
-    "Reading the training image": options.READING,
-    "Wells and other data": options.CONDITIONS,
-    "Settings (the preset gives the defaults)": options.PIXEL_SETTINGS,
-    "Several hosts": cli.HOSTS,
-}
+DESPECKLE = Flag("despeckle", int, 0, "Remove the bodies of fewer cells than this. 0 is off.")
+FLAGS = options.synthesis_flags("runs/optimize", (*options.PIXEL_SETTINGS, DESPECKLE))
 
 
 def _optimize(values: cli.Values) -> None:

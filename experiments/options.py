@@ -3,12 +3,13 @@
 import dataclasses
 from typing import Any
 
-from experiments.cli import Flag, Values, numbers
+from experiments.cli import HOSTS, Flag, Groups, Values, numbers
 from geomm import config
 from geomm.conditions import Data
 from geomm.exemplar import Exemplar, load_exemplar
 
 SIZE_HELP = "Cells of each realization: 256, NXxNY or NXxNYxNZ."
+OUT_HELP = "The folder to write, local or gs://."
 EXEMPLAR = Flag(
     "exemplar",
     str,
@@ -81,6 +82,18 @@ GENERATOR_SETTINGS = tuple(
 PIXEL_SETTINGS = tuple(
     flag for flag in GENERATOR_SETTINGS if flag.name not in config.GENERATOR_ONLY
 )
+
+
+def synthesis_flags(out: str, settings: tuple[Flag, ...]) -> Groups:
+    """The flags of a command that goes from an exemplar to realizations."""
+    size, folder = Flag("size", str, "256", SIZE_HELP), Flag("out", str, out, OUT_HELP)
+    return {
+        "Main options": (EXEMPLAR, size, SAMPLES, SEED, folder, FORMAT, PRESET),
+        "Reading the training image": READING,
+        "Wells and other data": CONDITIONS,
+        "Settings (the preset gives the defaults)": settings,
+        "Several hosts": HOSTS,
+    }
 
 
 def exemplar_of(values: Values) -> Exemplar:

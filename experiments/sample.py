@@ -22,7 +22,7 @@ FLAGS: cli.Groups = {
         Flag("size", str, None, f"{options.SIZE_HELP} The run's by default."),
         options.SAMPLES,
         options.SEED,
-        Flag("out", str, "runs/sample", "The folder to write, local or gs://."),
+        Flag("out", str, "runs/sample", options.OUT_HELP),
         options.FORMAT,
     ),
     "Wells and other data": options.CONDITIONS,
