@@ -16,9 +16,9 @@ MAX_LAG = 64
 class TwoPoint(struct.PyTreeNode):
     """The exemplar's mean and its correlation along each axis, channel by channel."""
 
-    mean: Array
-    deviation: Array
-    correlations: tuple[Array, ...]
+    mean: Array | np.ndarray
+    deviation: Array | np.ndarray
+    correlations: tuple[Array | np.ndarray, ...]
 
     def errors(self, images: Array) -> Array:
         """(channels, 1 + lags): the statistics of periodic images, less the exemplar's."""
@@ -41,6 +41,16 @@ def weigh(first: Array, second: Array) -> Array:
     return product[:, 0].mean() + product[:, 1:].mean()
 
 
+def _covariance(field: np.ndarray, axis: int, lags: int) -> np.ndarray:
+    """The covariance at which a stationary field has the same variogram or two-point probability.
+
+    In a finite exemplar the two differ, since the pairs at a long lag have a mean of their own.
+    """
+    if (np.abs(field) < 1).any():
+        return np.nanvar(field) - stats.variogram(field, axis, lags)
+    return stats.moment(field + 1, axis, lags) - np.square(np.nanmean(field, dtype=float) + 1)
+
+
 def measure(channels: np.ndarray, shape: Shape) -> TwoPoint:
     """The exemplar's statistics, at the lags that periodic images of this shape can show."""
     fields = np.moveaxis(channels, -1, 0)
@@ -49,8 +59,6 @@ def measure(channels: np.ndarray, shape: Shape) -> TwoPoint:
     correlations = []
     for axis, (n, side) in enumerate(zip(channels.shape, shape, strict=False)):
         lags = max(1, min(MAX_LAG, n // 2, side // 2))
-        # From the raw moment, so that a match also matches the two-point probability.
-        raw = np.array([stats.moment(field + 1, axis, lags) for field in fields])
-        curves = (raw - np.square(mean + 1)[:, None]) / np.square(deviation)[:, None]
-        correlations.append(np.array(curves, np.float32))
-    return TwoPoint(mean, deviation, tuple(correlations))  # type: ignore[arg-type]
+        curves = np.array([_covariance(field, axis, lags) for field in fields], np.float32)
+        correlations.append(curves / np.square(deviation)[:, None])
+    return TwoPoint(mean, deviation, tuple(correlations))
