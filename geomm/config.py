@@ -96,7 +96,9 @@ def generator_config(preset: str, shape: Shape, channels: int, /, **settings: An
         config = Config() if len(shape) == 2 else Config(steps=2500, width=48, batch=2, patches=128)
         # A step costs more with more channels, so fewer steps keep the time within minutes.
         share = 1 if channels == 1 else 0.6 if channels <= 6 else 0.4
-        config = dataclasses.replace(config, steps=round(share * config.steps))
+        # Among several facies, the topology term can wipe out a rare one before it has formed.
+        topology = config.topology_weight if channels == 1 else 0
+        config = dataclasses.replace(config, steps=round(share * config.steps), topology_weight=topology)
     else:
         config = Config(
             steps=50_000,
