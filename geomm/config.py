@@ -98,7 +98,9 @@ def generator_config(preset: str, shape: Shape, channels: int, /, **settings: An
         share = 1 if channels == 1 else 0.6 if channels <= 6 else 0.4
         # Among several facies, the topology term can wipe out a rare one before it has formed.
         topology = config.topology_weight if channels == 1 else 0
-        config = dataclasses.replace(config, steps=round(share * config.steps), topology_weight=topology)
+        config = dataclasses.replace(
+            config, steps=round(share * config.steps), topology_weight=topology
+        )
     else:
         config = Config(
             steps=50_000,

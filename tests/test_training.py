@@ -128,7 +128,9 @@ def test_mixed_variables_in_a_thin_3d_grid_with_a_hole():
     values = np.stack([blobs(shape, codes=(-1, 3, 10)), permeability], axis=-1)
     values[:, :3, :3] = np.nan
     exemplar = geomm.load_exemplar(geomm.Grid(values, ("facies", "k")))
-    model = geomm.train(exemplar, "21x19x3", progress=False, topology_weight=1, **TINY | {"steps": 4, "width": 8})
+    model = geomm.train(
+        exemplar, "21x19x3", progress=False, topology_weight=1, **TINY | {"steps": 4, "width": 8}
+    )
     grids = geomm.sample(model, 64)
     assert grids.shape == (64, 3, 19, 21, 2)
     np.testing.assert_allclose(
