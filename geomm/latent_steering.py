@@ -42,9 +42,13 @@ def _grain(model: Model) -> np.ndarray:
 def _begin(model: Model, z: Array, shifts: Array, shape: Shape) -> _Steering:
     variables, block = model.spec.variables, tuple(max(1, int(g) // 2) for g in _grain(model))
 
+    # As in training, only two smooth facies: among more, or among specks, it shifts proportions.
+    network = model.spec.network
+    keeps_topology = isinstance(network, FieldGenerator) and network.rough == (False,)
+
     def one(z: Array, shift: Array) -> _Steering:
         logits, own, pressure = logits_of(model, z[None], shift[None], shape), None, None
-        if any(variable.codes for variable in variables) and min(shape) >= 2:
+        if keeps_topology and min(shape) >= 2:
             own = topology.of_images(variables, harden(variables, logits), block)
             pressure = 0 * own.target
         return _Steering(z, z, shift, 0 * z, 0 * logits, own, pressure)

@@ -124,7 +124,7 @@ def build(
     if conditions.shares is not None:
         variable, span = facies_variable(design.variables, "Proportions")
         mean[span] = 2 * conditions.shares[-variable.width :] - 1
-    has_facies, result = any(variable.codes for variable in design.variables), []
+    two_smooth_facies, result = design.scales.rough == (False,), []
     for level, steps in enumerate(np.maximum(1, np.round(config.steps * shares / shares.sum()))):
         pool = scales[level].pool
         shape = tuple(int(n) for n in whole // pool)
@@ -133,7 +133,11 @@ def build(
             for term in scales[level : level + 2]
         )
         kept = None
-        if config.topology_weight and has_facies and np.less_equal(pool, design.scales.grain).all():
+        if (
+            config.topology_weight
+            and two_smooth_facies
+            and np.less_equal(pool, design.scales.grain).all()
+        ):
             kept = topology.measure(design.variables, exemplar.channels, pool).replace(block=one)
         result.append(
             Stage(

@@ -145,8 +145,10 @@ def test_a_picture_gives_the_same_facies_in_every_mode_with_north_up(tmp_path, r
         grid = geomm.read_grid(tmp_path / f"{name}{suffix}")
         np.testing.assert_array_equal(grid.values[::-1], palette.convert("L"))
     geomm.write_grid(tmp_path / "again.png", grid)
-    with Image.open(tmp_path / "again.png") as again:
-        np.testing.assert_array_equal(again.convert(mode), palette.convert(mode))
+    np.testing.assert_array_equal(geomm.read_grid(tmp_path / "again.png").values, grid.values)
+    if (mode, suffix) != ("L", ".tif"):  # A grey TIFF holds values, and has no colours to keep.
+        with Image.open(tmp_path / "again.png") as again:
+            np.testing.assert_array_equal(again.convert(mode), palette.convert(mode))
 
 
 def test_tiff_stacks_and_named_axes(tmp_path, rng):

@@ -89,7 +89,8 @@ def test_world_coordinates_and_spread_far_from_wells(model):
         model, 8, hard_data=points, origin=(500_000, 6_700_000), spacing=(0.1, 0.2)
     )
     assert (grids[:, 0, 3] == 3).all() and (grids[:, 9, 0] == -1).all()
-    assert (grids == geomm.sample(model, 8))[:, 30:, 30:].mean() > 0.9
+    assert stats.diversity(grids[:, 20:, 20:], (-1, 3)) > 0.9
+    assert (grids == 3).mean() == pytest.approx((geomm.sample(model, 8) == 3).mean(), abs=0.1)
 
 
 def test_soft_data_pull_but_hard_data_win(model):

@@ -97,7 +97,7 @@ def test_two_point_errors_equal_periodic_products(rng):
 
 
 def test_a_continuous_target_is_the_variogram_in_spite_of_a_trend():
-    field = (0.6 * np.tanh(smooth_field((30, 40))) + np.linspace(-0.3, 0.3, 40)).astype("f4")
+    field = (0.6 * np.tanh(3 * smooth_field((30, 40))) + np.linspace(-0.3, 0.3, 40)).astype("f4")
     measured = two_point.measure(field[..., None], (32, 32))
     half_square = np.square(field[:, 15:] - field[:, :-15]).mean() / 2
     assert measured.correlations[1][0, 15] == pytest.approx(1 - half_square / field.var(), abs=1e-4)
