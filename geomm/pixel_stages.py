@@ -124,7 +124,7 @@ def build(
     if conditions.shares is not None:
         variable, span = facies_variable(design.variables, "Proportions")
         mean[span] = 2 * conditions.shares[-variable.width :] - 1
-    two_smooth_facies, result = design.scales.rough == (False,), []
+    smooth_facies, result = not all(design.scales.rough), []
     for level, steps in enumerate(np.maximum(1, np.round(config.steps * shares / shares.sum()))):
         pool = scales[level].pool
         shape = tuple(int(n) for n in whole // pool)
@@ -135,7 +135,7 @@ def build(
         kept = None
         if (
             config.topology_weight
-            and two_smooth_facies
+            and smooth_facies
             and np.less_equal(pool, design.scales.grain).all()
         ):
             kept = topology.measure(design.variables, exemplar.channels, pool).replace(block=one)
