@@ -3,6 +3,7 @@
 Each command has its own set of flags, so that they can be imported together.
 """
 
+import contextlib
 import dataclasses
 import os
 import sys
@@ -146,7 +147,8 @@ def run(
     """Parse the arguments, do the work, and return the exit status."""
     arguments = sys.argv[1:] if arguments is None else arguments
     if {"--help", "-help", "-h", "--helpfull"} & set(arguments):
-        print(_help(description or "", groups))
+        with contextlib.suppress(BrokenPipeError):
+            print(_help(description or "", groups), flush=True)
         return 0
     try:
         with warnings.catch_warnings():

@@ -10,14 +10,14 @@ SMALL = {"steps": 120, "patches": 128, "progress": False}
 
 def test_pixels_reproduce_patterns_and_the_parts_equal_the_verb():
     exemplar = blobs(codes=(-1, 3, 10))
-    grids = geomm.optimize(exemplar, 3, "50x41", progress=False)
+    grids = geomm.optimize(exemplar, 3, "50x41", patches=128, progress=False)
     scores = geomm.evaluate(exemplar, grids)
     assert grids.shape == (3, 41, 50)
     assert (
         scores["proportion"] < 0.02 and scores["pattern_fine"] < 0.12 and scores["diversity"] > 0.8
     )
     state = None
-    for stage in pixels.stages(exemplar, "50x41"):
+    for stage in pixels.stages(exemplar, "50x41", patches=128):
         state = pixels.init(stage, state, members=[2])
         for _ in range(stage.steps):
             state, _ = pixels.train_step(stage, state)
