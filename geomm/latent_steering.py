@@ -14,6 +14,7 @@ from geomm.conditions import Conditions
 from geomm.grid import Shape
 from geomm.model import Model, logits_of
 from geomm.nets.field import FieldGenerator
+from geomm.scales import half_grain
 from geomm.steering import blur, misfit, soft_pull
 from geomm.topology import Topology
 from geomm.variables import harden, squash
@@ -40,15 +41,14 @@ def _grain(model: Model) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnames="shape")
 def _begin(model: Model, z: Array, shifts: Array, shape: Shape) -> _Steering:
-    variables, block = model.spec.variables, tuple(max(1, int(g) // 2) for g in _grain(model))
-
+    variables, network, block = model.spec.variables, model.spec.network, None
     # As in training, only two smooth facies: among more, or among specks, it shifts proportions.
-    network = model.spec.network
-    keeps_topology = isinstance(network, FieldGenerator) and network.rough == (False,)
+    if isinstance(network, FieldGenerator) and network.rough == (False,) and min(shape) >= 2:
+        block = half_grain(network.grain)
 
     def one(z: Array, shift: Array) -> _Steering:
         logits, own, pressure = logits_of(model, z[None], shift[None], shape), None, None
-        if keeps_topology and min(shape) >= 2:
+        if block:
             own = topology.of_images(variables, harden(variables, logits), block)
             pressure = 0 * own.target
         return _Steering(z, z, shift, 0 * z, 0 * logits, own, pressure)

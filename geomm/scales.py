@@ -33,8 +33,13 @@ class Scales:
 
     @property
     def block(self) -> Shape:
-        """Half a grain: the finest detail that interpolated logits control."""
-        return tuple(max(1, g // 2) for g in self.grain)
+        """See `half_grain`."""
+        return half_grain(self.grain)
+
+
+def half_grain(grain: Shape) -> Shape:
+    """The finest detail that interpolated logits control."""
+    return tuple(max(1, g // 2) for g in grain)
 
 
 def correlation_lengths(channels: np.ndarray) -> tuple[float, ...]:
