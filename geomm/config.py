@@ -19,16 +19,15 @@ GENERATOR_ONLY = (
     "latent",
     "batch",
     "temperature",
-    "critic_weight",
     "two_point_weight",
 )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:
-    """Every setting, with the fast preset's 2D generator as the default. See docs/settings.md."""
+    """Every setting, with the fast generator of two facies in 2D as the default."""
 
-    steps: int = 5000
+    steps: int = 10_000
     learning_rate: float = 3e-3
     encoder: str = "multiscale"
     encoder_steps: int = 2000
@@ -36,15 +35,15 @@ class Config:
     kernel: str = "rational_quadratic"
     estimator: str = "unbiased"
     patch_size: int = 64
-    patches: int = 64
+    patches: int = 32
     network: str = "field"
     width: int = 64
-    latent: int = 3
+    latent: int = 2
     batch: int = 4
     temperature: float = 1e-8
-    critic_weight: float = 0.05
-    two_point_weight: float = 0.5
-    topology_weight: float = 1.0
+    pattern_weight: float = 0.3
+    two_point_weight: float = 0.7
+    topology_weight: float = 3.0
 
     def __post_init__(self) -> None:
         for name, least in _LEAST.items():
@@ -53,7 +52,7 @@ class Config:
         for name in (
             "learning_rate",
             "temperature",
-            "critic_weight",
+            "pattern_weight",
             "two_point_weight",
             "topology_weight",
         ):
@@ -89,18 +88,31 @@ def _override(config: Config, settings: dict[str, Any]) -> Config:
     return dataclasses.replace(config, **settings)
 
 
-def generator_config(preset: str, shape: Shape, channels: int, /, **settings: Any) -> Config:
-    """The preset's settings for training a generator of grids of this shape."""
+def generator_config(
+    preset: str, shape: Shape, channels: int, facies: bool, /, **settings: Any
+) -> Config:
+    """The preset's settings for training a generator of grids of this shape.
+
+    `facies` says whether all of the variables are categorical.
+    """
     check_choice("preset", preset, PRESETS)
     if preset == "fast":
-        config = Config() if len(shape) == 2 else Config(steps=2500, width=48, batch=2, patches=128)
-        # A step costs more with more channels, so fewer steps keep the time within minutes.
-        share = 1 if channels == 1 else 0.6 if channels <= 6 else 0.4
-        # Among several facies, the topology term can wipe out a rare one before it has formed.
-        topology = config.topology_weight if channels == 1 else 0
-        config = dataclasses.replace(
-            config, steps=round(share * config.steps), topology_weight=topology
-        )
+        config = Config()
+        if len(shape) == 3:
+            config = Config(steps=3000, width=48, latent=3, batch=2, patches=128)
+        if not facies:
+            config = dataclasses.replace(
+                config, latent=3, patches=2 * config.patches, two_point_weight=2.0
+            )
+        if channels > 1:
+            # Each step costs more. A rare facies can be lost to long steps or to the topology term.
+            config = dataclasses.replace(
+                config,
+                steps=round((0.7 if channels <= 6 else 0.4) * config.steps),
+                learning_rate=1.5e-3,
+                latent=3,
+                topology_weight=0.0,
+            )
     else:
         config = Config(
             steps=50_000,
@@ -110,7 +122,7 @@ def generator_config(preset: str, shape: Shape, channels: int, /, **settings: An
             network="paper",
             latent=max(shape),
             temperature=1e-8 if max(shape) <= 256 else 1e-9,
-            critic_weight=0.0,
+            pattern_weight=0.0,
             two_point_weight=0.0,
             topology_weight=0.0,
         )
@@ -124,7 +136,9 @@ def pixel_config(preset: str, /, **settings: Any) -> Config:
         if name in settings:
             raise GeommError(f"{name} is a setting of the generator, not of pixel optimisation.")
     if preset == "fast" and settings.get("encoder", "multiscale") == "multiscale":
-        return _override(Config(steps=500, learning_rate=0.5, patches=512), settings)
+        return _override(
+            Config(steps=500, learning_rate=0.5, patches=512, topology_weight=1.0), settings
+        )
     paper = Config(steps=5000, learning_rate=0.01, encoder="autoencoder", patches=128)
     if preset == "fast":
         paper = dataclasses.replace(paper, steps=1000, learning_rate=0.05)

@@ -94,16 +94,15 @@ class PatchTerm(struct.PyTreeNode):
         return own + kernel(y[::4], y[1::4]).mean() - 2 * kernel(x, y).mean()
 
     def covering(self, key: Array, image: Array) -> Array:
-        """MMD² of one image from randomly shifted lattices of patches, which cover every cell.
+        """MMD² of one periodic image from randomly shifted lattices of patches that cover it.
 
         The patches are dealt into groups of about `count`, so the cost grows only with the cells.
         """
         shift_key, exemplar_key = jax.random.split(key)
         image = pool(image[None], self.pool)[0]
-        cells = tuple(n // p * p for n, p in zip(image.shape, self.shape, strict=False))
-        image = jnp.pad(
-            image, [*((p // 2, p - p // 2) for p in self.shape), (0, 0)], mode="reflect"
-        )
+        sides = list(zip(image.shape, self.shape, strict=False))
+        cells = tuple(n + -n % p for n, p in sides)
+        image = wrap(image[None], tuple(-n % p + p - 1 for n, p in sides))[0]
         each = math.prod(cells) // math.prod(self.shape)
         shifts = jax.random.randint(
             shift_key,

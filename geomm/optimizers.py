@@ -1,4 +1,4 @@
-"""The presets' optimisers for the generator and the critic."""
+"""The presets' optimisers for the generator."""
 
 from typing import Any
 
@@ -38,8 +38,3 @@ def generator_optimizer(config: Config) -> optax.GradientTransformation:
         adam_learning_rate=_schedule(config.learning_rate, config.steps),
         muon_weight_dimension_numbers=_hidden_kernels,
     )
-
-
-def critic_optimizer(config: Config) -> optax.GradientTransformation:
-    """Adam, on the generator's schedule."""
-    return optax.adam(_schedule(2e-3, config.steps), 0.5, 0.99)

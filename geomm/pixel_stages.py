@@ -8,13 +8,14 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from geomm import topology
+from geomm import patterns, topology
 from geomm.conditions import Conditions, facies_variable
 from geomm.config import Config, pixel_config
 from geomm.exemplar import Exemplar
 from geomm.grid import Shape, Size, describe_size, parse_size
 from geomm.loop import Checkpointing
 from geomm.objective import PatchTerm, Term, static
+from geomm.patterns import Patterns
 from geomm.resources import check_memory
 from geomm.scales import Scales, choose_scales
 from geomm.terms import build_terms, check_encoder
@@ -23,6 +24,7 @@ from geomm.variables import Variables, channel_count
 
 # How the steps are shared among the scales, from the finest, where a step costs most.
 _STEP_SHARES = (0.6, 1.5, 4.0, 4.0, 4.0)
+_CONTACT_SHARE = 3.4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +39,16 @@ class Design:
 
     @property
     def margin(self) -> Shape:
-        """The cells on each side that take a pyramid's border effects, and are cropped."""
+        """The cells cropped from each side of a pyramid's periodic image, so that it does not wrap."""
         sides = zip(self.scales.patch, self.scales.pools[-1], strict=True)
         return tuple(max(patch // 4, 1) * pool * self.pyramid for patch, pool in sides)
 
 
 class Stage(struct.PyTreeNode):
-    """One resolution: `steps` steps on images of `shape` cells, each standing for `pool` cells."""
+    """One resolution: `steps` steps on images of `shape` cells, each standing for `pool` cells.
+
+    A stage with `patterns` moves contacts instead of minimising MMD terms, at each of the `pools`.
+    """
 
     terms: tuple[Term, ...]
     conditions: Conditions
@@ -53,6 +58,9 @@ class Stage(struct.PyTreeNode):
     shape: Shape = static()
     pool: Shape = static()
     steps: int = static()
+    drift_weight: float = 3.0
+    patterns: Patterns | None = None
+    pools: tuple[Shape, ...] = static(default=())
 
 
 def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]) -> Design:
@@ -65,7 +73,13 @@ def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]
         per_cell * math.prod(shape), what, "A trained generator samples any size in tiles."
     )
     pyramid = preset == "fast" and config.encoder == "multiscale"
-    return Design(exemplar.variables, shape, config, choose_scales(exemplar.channels), pyramid)
+    return Design(
+        exemplar.variables,
+        shape,
+        config,
+        choose_scales(exemplar.variables, exemplar.channels),
+        pyramid,
+    )
 
 
 def _coarsen(field: Any, design: Design, shape: Shape, pool: Shape) -> np.ndarray:
@@ -96,6 +110,22 @@ def _stage_conditions(given: Conditions, design: Design, shape: Shape, pool: Sha
     )
 
 
+def _target_mean(exemplar: Exemplar, conditions: Conditions) -> np.ndarray:
+    channels = exemplar.channels.reshape(-1, exemplar.channels.shape[-1])
+    mean = np.nanmean(channels, axis=0, dtype=float).astype(np.float32)
+    if conditions.shares is not None:
+        variable, span = facies_variable(exemplar.variables, "Proportions")
+        mean[span] = 2 * conditions.shares[-variable.width :] - 1
+    return mean
+
+
+def _contact_patterns(exemplar: Exemplar, design: Design) -> Patterns | None:
+    """The patterns for a last stage that moves contacts. It suits facies that have no specks."""
+    if len(design.variables) > 1 or any(design.scales.rough) or not design.config.pattern_weight:
+        return None
+    return next(iter(patterns.measure(design.variables, exemplar.channels)), None)
+
+
 def build(
     exemplar: Exemplar,
     design: Design,
@@ -117,38 +147,37 @@ def build(
     coarsest = np.array(scales[-1].pool)
     cells = np.ceil((design.shape + 2 * np.array(design.margin)) / coarsest)
     whole = np.maximum(cells, 2 * np.array(design.scales.patch)) * coarsest
-    shares = np.array(_STEP_SHARES[: len(scales)])
-    mean = np.nanmean(exemplar.channels, axis=tuple(range(len(one))), dtype=float).astype(
-        np.float32
-    )
-    if conditions.shares is not None:
-        variable, span = facies_variable(design.variables, "Proportions")
-        mean[span] = 2 * conditions.shares[-variable.width :] - 1
-    smooth_facies, result = not all(design.scales.rough), []
-    for level, steps in enumerate(np.maximum(1, np.round(config.steps * shares / shares.sum()))):
-        pool = scales[level].pool
-        shape = tuple(int(n) for n in whole // pool)
+    pools, mean = tuple(term.pool for term in scales), _target_mean(exemplar, conditions)
+    shares, last = dict(enumerate(_STEP_SHARES[: len(scales)])), _contact_patterns(exemplar, design)
+    if last:  # It takes over from the scales that are finer than the grain.
+        grain = min(math.prod(design.scales.grain), math.prod(coarsest))
+        shares = {level: 4.0 for level, pool in enumerate(pools) if math.prod(pool) >= grain}
+    total = sum(shares.values()) + (_CONTACT_SHARE if last else 0)
+
+    def stage(own: tuple[Term, ...], kept: Topology | None, pool: Shape, share: float) -> Stage:
+        shape, steps = tuple(int(n) for n in whole // pool), round(config.steps * share / total)
+        held = _stage_conditions(conditions, design, shape, pool)
+        return Stage(own, held, kept, mean, design, shape, pool, max(1, steps))
+
+    def measured(block: Shape) -> Topology | None:
+        if not config.topology_weight or all(design.scales.rough):
+            return None
+        return topology.measure(design.variables, exemplar.channels, block)
+
+    result = []
+    for level, share in reversed(shares.items()):
+        pool = pools[level]
         own = tuple(
             term.replace(pool=tuple(int(p) for p in np.divide(term.pool, pool)))
             for term in scales[level : level + 2]
         )
-        kept = None
-        if (
-            config.topology_weight
-            and smooth_facies
-            and np.less_equal(pool, design.scales.grain).all()
-        ):
-            kept = topology.measure(design.variables, exemplar.channels, pool).replace(block=one)
+        kept = measured(pool) if np.less_equal(pool, design.scales.grain).all() else None
         result.append(
-            Stage(
-                own,
-                _stage_conditions(conditions, design, shape, pool),
-                kept,
-                mean,
-                design,
-                shape,
-                pool,
-                int(steps),
+            stage(own, kept and kept.replace(block=one), pool, share).replace(
+                drift_weight=0.3 if last else 3.0
             )
         )
-    return tuple(result[::-1])
+    if last:
+        moving = stage((), measured(design.scales.block), one, _CONTACT_SHARE)
+        result.append(moving.replace(patterns=last, pools=pools))
+    return tuple(result)

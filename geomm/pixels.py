@@ -19,7 +19,7 @@ import optax
 from flax import struct
 from jax import Array, lax
 
-from geomm import devices
+from geomm import contacts, devices
 from geomm.conditions import Conditions
 from geomm.errors import check_whole
 from geomm.exemplar import Source, load_exemplar
@@ -57,12 +57,14 @@ def stages(
 
 def _rate(stage: Stage, step: Array) -> Array:
     rate = stage.design.config.learning_rate
-    rate *= 0.6 if stage.design.pyramid and set(stage.pool) == {1} else 1
+    if stage.design.pyramid and set(stage.pool) == {1}:
+        rate *= 0.06 if stage.patterns else 0.6
     return rate * (1 - step / stage.steps) if stage.design.pyramid else jnp.asarray(rate)
 
 
 def _optimizer(stage: Stage) -> optax.GradientTransformation:
-    moments = (0.8, 0.99, 1e-12) if stage.design.pyramid else ()
+    # Cells far from any contact have faint gradients, which a large epsilon keeps faint.
+    moments = (0.8, 0.99, 0.7 if stage.patterns else 1e-12) if stage.design.pyramid else ()
     return optax.adam(lambda step: _rate(stage, step), *moments)
 
 
@@ -74,7 +76,8 @@ def _start(stage: Stage, keys: Array, coarser: Array | None) -> State:
     else:
         pixels = jax.image.resize(coarser, (len(keys), *shape), "linear")
     keys = jax.vmap(lambda key: jax.random.split(key)[0])(keys)
-    state = State(jnp.zeros((), jnp.int32), keys, pixels, _optimizer(stage).init(pixels))
+    moved = contacts.no_correction(pixels, stage.pools) if stage.patterns else pixels
+    state = State(jnp.zeros((), jnp.int32), keys, pixels, _optimizer(stage).init(moved))
     return _spread(state)
 
 
@@ -102,20 +105,13 @@ def init(
     return _jitted_start(stage, devices.place(keys, devices.batch_sharding(len(keys))), None)
 
 
-def image_loss(stage: Stage, key: Array, pixels: Array) -> Array:
-    """The MMD² of one image. Outside a pyramid the image is tanh(pixels)."""
-    if stage.mean is None:
-        return discrepancy(
-            stage.terms, key, squash(stage.design.variables, pixels[None]), across=False
-        )
-    pairs = zip(stage.terms, jax.random.split(key, len(stage.terms)), strict=True)
-    mmd2 = jnp.stack(
-        [term.covering(key, pixels) for term, key in pairs if isinstance(term, PatchTerm)]
-    ).mean()
-    # Clipping and Adam both favour the commoner facies, so the histogram needs a term of its own.
-    if stage.conditions.odds is not None and stage.conditions.shares is None:
-        return mmd2  # The maps may ask for other proportions.
+def _drift(stage: Stage, pixels: Array) -> Array:
+    """By how much each channel's mean within the margin exceeds its target."""
     design = stage.design
+    if stage.mean is None or (
+        stage.conditions.odds is not None and stage.conditions.shares is None
+    ):
+        return jnp.zeros(pixels.shape[-1])  # Probability maps may ask for other proportions.
     inner = pixels[
         tuple(
             slice(m // p, -(-(m + n) // p))
@@ -124,20 +120,40 @@ def image_loss(stage: Stage, key: Array, pixels: Array) -> Array:
     ]
     if set(stage.pool) == {1}:
         inner += lax.stop_gradient(harden(design.variables, inner) - inner)
-    drift = inner.reshape(-1, inner.shape[-1]).mean(axis=0) - stage.mean
-    return mmd2 + 3 * jnp.square(drift).mean()
+    return inner.reshape(-1, inner.shape[-1]).mean(axis=0) - stage.mean
+
+
+def image_loss(stage: Stage, key: Array, pixels: Array) -> Array:
+    """The loss of one image. Outside a pyramid it is the MMD² of tanh(pixels)."""
+    design = stage.design
+    if not design.pyramid:
+        return discrepancy(stage.terms, key, squash(design.variables, pixels[None]), across=False)
+    if stage.patterns:
+        loss = design.config.pattern_weight * contacts.pattern_loss(stage.patterns, key, pixels)
+        if stage.topology:
+            loss += design.config.topology_weight * contacts.topology_loss(stage.topology, pixels)
+        return loss
+    pairs = zip(stage.terms, jax.random.split(key, len(stage.terms)), strict=True)
+    mmd2 = jnp.stack(
+        [term.covering(key, pixels) for term, key in pairs if isinstance(term, PatchTerm)]
+    ).mean()
+    # Clipping and Adam both favour the commoner facies, so the histogram needs a term of its own.
+    return mmd2 + stage.drift_weight * jnp.square(_drift(stage, pixels)).mean()
 
 
 def _steer(stage: Stage, pixels: Array, rate: Array) -> Array:
     """Push the images towards their conditions, beside what the MMD asks."""
     design, conditions = stage.design, stage.conditions
     channels = pixels if design.pyramid else squash(design.variables, pixels)
+    if stage.patterns:  # A well need only be clear of the contact.
+        channels = (2 * pixels).clip(-1, 1)
     pixels += 0.06 * rate * soft_pull(design.variables, conditions, channels).clip(-4, 4)
     if conditions.wells is not None:
         widths = jnp.maximum(0.35 * np.divide(design.scales.grain, stage.pool), 0.4)
         crowd = blur(1.0 * ~jnp.isnan(conditions.wells[None]), widths)
         # A coarse cell only has to lean towards its well, since it holds other cells too.
         strength = 1 / math.prod(stage.pool) ** (1 / len(stage.pool))
+        strength *= 0.3 if stage.patterns else 1
         pixels += strength * blur(misfit(conditions, channels) / jnp.maximum(crowd, 1), widths)
     return pixels
 
@@ -150,7 +166,7 @@ def _relief(kept: Topology, image: Array) -> Array:
 
 @jax.jit
 def train_step(stage: Stage, state: State) -> tuple[State, Array]:
-    """One Adam step on every image of the batch, and their mean MMD² before it."""
+    """One Adam step on every image of the batch, and their mean loss before it."""
 
     def descend(key: Array, pixels: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(image_loss, argnums=2)(
@@ -158,9 +174,15 @@ def train_step(stage: Stage, state: State) -> tuple[State, Array]:
         )
 
     losses, gradient = jax.vmap(descend)(state.keys, state.pixels)
+    if stage.patterns:
+        gradient = contacts.level_gradients(gradient, stage.pools)
     updates, moments = _optimizer(stage).update(gradient, state.optimizer)
-    pixels = state.pixels + updates
-    if stage.topology:
+    pixels = state.pixels + (contacts.collapse(updates) if stage.patterns else updates)
+    if stage.patterns:
+        pixels = contacts.diffuse(pixels, _rate(stage, state.step))
+        # One shift of the whole field restores the proportions.
+        pixels = jax.vmap(lambda image: image - 0.3 * _drift(stage, image))(pixels)
+    elif stage.topology:
         relief = jax.vmap(_relief, (None, 0))(stage.topology, pixels)
         pixels -= stage.design.config.topology_weight * _rate(stage, state.step) * relief
     if stage.conditions.steers:

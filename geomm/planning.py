@@ -38,9 +38,9 @@ def _network(config: Config, scales: Scales, shape: Shape) -> Network:
             "The paper's network makes 2D squares whose side is a power of two, such as 256 or "
             f"512, not {describe_size(shape)}. The fast preset makes any size."
         )
-    if config.critic_weight or config.two_point_weight or config.topology_weight:
+    if config.pattern_weight or config.two_point_weight or config.topology_weight:
         raise GeommError(
-            "The paper's network needs critic_weight, two_point_weight and topology_weight at 0."
+            "The paper's network needs pattern_weight, two_point_weight and topology_weight at 0."
         )
     return PaperGenerator(len(scales.rough), side, config.width, config.latent)
 
@@ -56,8 +56,9 @@ def training_shapes(network: Network) -> tuple[Shape, Shape]:
 def design(exemplar: Exemplar, size: Size, preset: str, settings: dict[str, Any]) -> Design:
     """Check the request and settle the network, without any long work."""
     shape = parse_size(size, exemplar.grid.ndim)
-    config = generator_config(preset, shape, exemplar.channels.shape[-1], **settings)
-    scales = choose_scales(exemplar.channels)
+    facies = all(variable.codes for variable in exemplar.variables)
+    config = generator_config(preset, shape, exemplar.channels.shape[-1], facies, **settings)
+    scales = choose_scales(exemplar.variables, exemplar.channels)
     network = _network(config, scales, shape)
     image_shape = training_shapes(network)[1]
     check_encoder(exemplar, config, image_shape)

@@ -54,6 +54,10 @@ def _claimed(
             yield folder
 
 
+def _encoder_store(folder: epath.Path | None, shared: epath.Path | None) -> LoopCheckpoints | None:
+    return LoopCheckpoints(shared or folder / "encoder") if folder else None
+
+
 def _ignoring_index(step: Callable[[Any, Any], Any], fixed: Any) -> Step:
     """A `train_step` as a loop's step. Its state has its own count."""
     return lambda state, _: step(fixed, state)
@@ -72,7 +76,7 @@ def run_training(
     with _claimed(out, request, model=saving.describe_spec(design.spec)) as folder:
         if message := devices.describe_split(design.config.batch):
             warnings.warn(message, stacklevel=3)
-        saved_encoder = LoopCheckpoints(shared_encoder or folder / "encoder") if folder else None
+        saved_encoder = _encoder_store(folder, shared_encoder)
         problem, state = training.start(
             exemplar, design, seed, progress=progress, saved_encoder=saved_encoder
         )
@@ -145,40 +149,33 @@ class PixelRun:
         # A resumed run keeps its batch, whatever devices it has now.
         with _claimed(self.out, request, batch=min(int(self.n), jax.device_count())) as folder:
             devices.meet("folder claimed")
-            batch = (
-                folders.read_record(folder / folders.RUN_FILE)["batch"]
-                if folder
-                else jax.device_count()
-            )
-            batch = min(self.n, batch)
-            saved_encoder = (
-                LoopCheckpoints(self.shared_encoder or folder / "encoder") if folder else None
-            )
-            stages = pixel_stages.build(
-                self.exemplar,
-                self.design,
-                self.seed,
-                self.conditions,
-                progress=self.progress,
-                saved_encoder=saved_encoder,
-            )
-            stages = devices.place(stages, devices.replicated(devices.batch_sharding(batch)))
-            steps, firsts = sum(stage.steps for stage in stages), range(0, self.n, batch)
-            saved = LoopCheckpoints(folder / "checkpoints") if folder else None
-            with Loop(len(firsts) * steps, "optimising", self.progress, saved) as loop:
-                for turn, first in enumerate(firsts):
-                    file = folder / "finished" / f"{first}.npy" if folder else None
-                    if file and loop.done > (turn + 1) * steps:
-                        grids = np.load(io.BytesIO(file.read_bytes()))
-                    else:
-                        grids = self._optimize(
-                            stages, range(first, first + batch), loop, turn * steps
-                        )
-                        if file and devices.is_writer():
-                            with atomic_write(file) as stream:
-                                np.save(stream, grids)
-                    self.history = loop.history[:steps] if not turn else self.history
-                    yield from grids[: self.n - first]
+            record = folders.read_record(folder / folders.RUN_FILE) if folder else {}
+            yield from self._batches(folder, min(self.n, record.get("batch", jax.device_count())))
+
+    def _batches(self, folder: epath.Path | None, batch: int) -> Iterator[np.ndarray]:
+        stages = pixel_stages.build(
+            self.exemplar,
+            self.design,
+            self.seed,
+            self.conditions,
+            progress=self.progress,
+            saved_encoder=_encoder_store(folder, self.shared_encoder),
+        )
+        stages = devices.place(stages, devices.replicated(devices.batch_sharding(batch)))
+        steps, firsts = sum(stage.steps for stage in stages), range(0, self.n, batch)
+        saved = LoopCheckpoints(folder / "checkpoints") if folder else None
+        with Loop(len(firsts) * steps, "optimising", self.progress, saved) as loop:
+            for turn, first in enumerate(firsts):
+                file = folder / "finished" / f"{first}.npy" if folder else None
+                if file and loop.done > (turn + 1) * steps:
+                    grids = np.load(io.BytesIO(file.read_bytes()))
+                else:
+                    grids = self._optimize(stages, range(first, first + batch), loop, turn * steps)
+                    if file and devices.is_writer():
+                        with atomic_write(file) as stream:
+                            np.save(stream, grids)
+                self.history = loop.history[:steps] if not turn else self.history
+                yield from grids[: self.n - first]
 
     def _optimize(
         self, stages: tuple[pixel_stages.Stage, ...], members: range, loop: Loop, end: int

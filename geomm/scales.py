@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from geomm import stats
 from geomm.grid import Shape, centre
+from geomm.variables import Variables
 
 # Of a larger exemplar, the centre is enough to measure lengths and topology.
 WINDOW_CELLS = 2**21
@@ -56,12 +57,22 @@ def correlation_lengths(channels: np.ndarray) -> tuple[float, ...]:
     return tuple(lengths)
 
 
-def _is_rough(field: np.ndarray) -> bool:
-    if (np.abs(field) < 1).any():
-        return True
+def _has_specks(field: np.ndarray) -> bool:
     # The Laplacian of ±1 values is this large only where every face neighbour differs.
     alone = np.abs(ndimage.laplace(field)) == 4 * field.ndim
     return bool(alone.mean() > 0.002)
+
+
+def _thin_share(field: np.ndarray, cells: int) -> float:
+    """Of the runs between contacts, along the axis where it is largest, the share this short."""
+    shares = [0.0]
+    for axis in range(field.ndim):
+        lines, places = np.nonzero(
+            np.abs(np.diff(np.moveaxis(field, axis, -1).reshape(-1, field.shape[axis]))) > 1
+        )
+        runs = np.diff(places)[np.diff(lines) == 0]
+        shares.append((runs <= cells).sum() / max(len(runs), 1))
+    return max(shares)
 
 
 def _power_of_two(limit: float) -> int:
@@ -69,14 +80,18 @@ def _power_of_two(limit: float) -> int:
     return 2 ** int(np.log2(max(limit, 1)))
 
 
-def choose_scales(channels: np.ndarray) -> Scales:
+def choose_scales(variables: Variables, channels: np.ndarray) -> Scales:
     """The scales for an exemplar's (*space, channels) array."""
     shape = channels.shape[:-1]
     window = channels[centre(shape, WINDOW_CELLS)]
     lengths = correlation_lengths(window)
+    owners = [variable for variable in variables for _ in range(variable.width)]
+    facies = [window[..., c] for c, variable in enumerate(owners) if variable.codes]
+    # In 3D a finer grain would cost eight times as much.
+    thin = len(shape) == 2 and bool(facies) and np.mean([_thin_share(f, 4) for f in facies]) > 0.15
     # A grain must resolve the thinnest bodies, yet be coarse enough to see the longest ones.
     grain = tuple(
-        min(2 if length < 3 else 4 if length < 24 else 8, _power_of_two(n / 6))
+        min(2 if thin or length < 3 else 4 if length < 24 else 8, _power_of_two(n / 6))
         for n, length in zip(shape, lengths, strict=True)
     )
     factors = tuple(
@@ -92,5 +107,5 @@ def choose_scales(channels: np.ndarray) -> Scales:
         )
         for span in (2, 4, 8, 16)
     ]
-    rough = tuple(map(_is_rough, np.moveaxis(window, -1, 0)))
+    rough = tuple(not v.codes or _has_specks(window[..., c]) for c, v in enumerate(owners))
     return Scales(grain, factors, patch, tuple(dict.fromkeys(pools)), rough)

@@ -19,7 +19,7 @@ from geomm.patches import pool
 from geomm.scales import WINDOW_CELLS
 from geomm.variables import Variables, facies_scores, spans
 
-_MAX_PRESSURE = 8.0
+_MAX_PRESSURE = 10.0
 
 
 def euler_density(fields: Array) -> Array:

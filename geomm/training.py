@@ -17,9 +17,8 @@ from flax import struct
 from jax import Array, lax
 from jax.sharding import NamedSharding
 
-from geomm import devices, topology, two_point
+from geomm import devices, patterns, topology, two_point
 from geomm.config import Config
-from geomm.critic import Contest, make_contest
 from geomm.errors import check_whole
 from geomm.exemplar import Exemplar, Source, load_exemplar
 from geomm.grid import Size
@@ -28,7 +27,8 @@ from geomm.loop import Checkpointing
 from geomm.model import Model, Spec, calibrate
 from geomm.nets.field import FieldGenerator
 from geomm.objective import Term, discrepancy, static
-from geomm.optimizers import critic_optimizer, generator_optimizer
+from geomm.optimizers import generator_optimizer
+from geomm.patterns import Patterns
 from geomm.planning import Design, design, training_shapes
 from geomm.terms import build_terms
 from geomm.topology import Topology
@@ -37,12 +37,17 @@ from geomm.variables import harden, squash
 
 __all__ = ["init", "to_model", "train_step"]
 
+# The generator's statistics are a blend of the present batch's and a running mean. One batch is
+# too noisy, and the mean alone lags, which sets the proportions swinging until a facies is lost.
+_PRESENT = 0.3
+_FORGETTING = 0.07
+
 
 class Problem(struct.PyTreeNode):
     """All that stays fixed while a generator trains."""
 
     terms: tuple[Term, ...]
-    contest: Contest | None
+    patterns: tuple[Patterns, ...]
     two_point: TwoPoint | None
     topology: Topology | None
     spec: Spec = static()
@@ -59,8 +64,7 @@ class State(struct.PyTreeNode):
     weights: Any
     optimizer: Any
     average: Any
-    critic: Any
-    critic_optimizer: Any
+    histograms: Any
     two_point_errors: Any
     pressure: Any
 
@@ -81,22 +85,19 @@ def _optimizer(problem: Problem) -> optax.GradientTransformation:
 def _fresh_state(problem: Problem, key: Array) -> State:
     network = problem.spec.network
     latent_shape, image_shape = training_shapes(network)
-    key, generator_key, critic_key = jax.random.split(key, 3)
+    key, generator_key = jax.random.split(key)
     periodic = isinstance(network, FieldGenerator)
     options: dict[str, Any] = {"periodic": True} if periodic else {}
     images, weights = network.init_with_output(
         generator_key, jnp.zeros((1, *latent_shape)), **options
     )
-    contest = problem.contest
-    critic = contest.critic.init(critic_key, contest.pair(key, images)[0]) if contest else {}
     return State(
         step=jnp.zeros((), jnp.int32),
         key=key,
         weights=weights,
         optimizer=_optimizer(problem).init(weights["params"]),
         average=jax.tree.map(jnp.copy, weights) if periodic else None,
-        critic=critic,
-        critic_optimizer=critic_optimizer(problem.config).init(critic),
+        histograms=[[t.shares for t in term.templates] for term in problem.patterns],
         two_point_errors=jnp.zeros_like(problem.two_point.errors(images))
         if problem.two_point
         else None,
@@ -119,8 +120,10 @@ def start(
     has_facies = any(variable.codes for variable in exemplar.variables)
     problem = Problem(
         terms=build_terms(exemplar, scales, config, seed, progress=progress, saved=saved_encoder),
-        contest=make_contest(channels, scales, image_shape) if config.critic_weight else None,
-        two_point=two_point.measure(channels, image_shape) if config.two_point_weight else None,
+        patterns=patterns.measure(exemplar.variables, channels) if config.pattern_weight else (),
+        two_point=two_point.measure(exemplar.variables, channels, image_shape)
+        if config.two_point_weight
+        else None,
         topology=topology.measure(exemplar.variables, channels, scales.block)
         if config.topology_weight and has_facies
         else None,
@@ -153,8 +156,8 @@ def init(
 
 def generator_loss(
     problem: Problem, state: State, params: Any, z: Array, key: Array
-) -> tuple[Array, Any]:
-    """The loss for latents z, with the `Info`, the state's changes and the critic's input."""
+) -> tuple[Array, tuple[Info, State]]:
+    """The loss for latents z, with the `Info` and the state's new running statistics."""
     config, network, variables = problem.config, problem.spec.network, problem.spec.variables
     weights = state.weights | {"params": params}
     periodic = isinstance(network, FieldGenerator)
@@ -162,24 +165,37 @@ def generator_loss(
     logits, statistics = network.apply(weights, z, mutable="batch_stats", **options)
     images = squash(variables, logits)
     sharp = images + lax.stop_gradient(harden(variables, images) - images)
-    patch_key, contest_key = jax.random.split(key)
+    patch_key, pattern_key = jax.random.split(key)
     mmd2 = discrepancy(problem.terms, patch_key, images, across=periodic)
     entropy = knn_entropy(images)
     loss = mmd2 - config.temperature * entropy
-    errors, shown = state.two_point_errors, None
+    errors, pressure, histograms = state.two_point_errors, state.pressure, []
+    keys = jax.random.split(pattern_key, len(z))
+    for term, running in zip(problem.patterns, state.histograms, strict=True):
+        each = jax.vmap(term.histograms)(keys, logits)
+        # An image is judged by the others' patterns, or its own would always seem too common.
+        others = [(shares.sum(axis=0) - shares) / (len(z) - 1) for shares in each]
+        found = optax.incremental_update(others, running, _PRESENT)
+        loss += config.pattern_weight * jax.vmap(term.loss)(keys, logits, found).mean()
+        means = [shares.mean(axis=0) for shares in each]
+        histograms.append(optax.incremental_update(means, running, _FORGETTING))
     if problem.two_point:
-        # One batch is too noisy a sample to square: a running mean stands for one factor.
         current = problem.two_point.errors(sharp)
-        loss += config.two_point_weight * two_point.weigh(errors, 2 * current - errors)
-        errors += 0.05 * (current - errors)
-    pressure = state.pressure
+        change = lax.stop_gradient(current) - errors
+        steady, errors = errors + _PRESENT * change, errors + _FORGETTING * change
+        loss += config.two_point_weight * two_point.weigh(steady, 2 * current - steady)
     if problem.topology:
         loss += config.topology_weight * problem.topology.loss(logits, pressure)
         pressure = problem.topology.adjust(pressure, sharp)
-    if problem.contest:
-        shown = problem.contest.pair(contest_key, images)
-        loss += config.critic_weight * problem.contest.losses(state.critic, *shown)[0]
-    return loss, (Info(loss, mmd2, entropy), weights | statistics, errors, pressure, shown)
+    return loss, (
+        Info(loss, mmd2, entropy),
+        state.replace(
+            weights=weights | statistics,
+            histograms=histograms,
+            two_point_errors=errors,
+            pressure=pressure,
+        ),
+    )
 
 
 def _step(problem: Problem, state: State) -> tuple[State, Info]:
@@ -190,33 +206,19 @@ def _step(problem: Problem, state: State) -> tuple[State, Info]:
     z = lax.with_sharding_constraint(z, problem.sharding)
     params = state.weights["params"]
     loss = functools.partial(generator_loss, problem, state)
-    gradient, (info, weights, errors, pressure, shown) = jax.grad(loss, has_aux=True)(
-        params, z, loss_key
-    )
+    gradient, (info, state) = jax.grad(loss, has_aux=True)(params, z, loss_key)
     updates, moments = _optimizer(problem).update(gradient, state.optimizer, params)
-    weights["params"] = optax.apply_updates(params, updates)
-    state = state.replace(
-        step=state.step + 1,
-        weights=weights,
-        optimizer=moments,
-        two_point_errors=errors,
-        pressure=pressure,
-    )
+    weights = state.weights | {"params": optax.apply_updates(params, updates)}
+    state = state.replace(step=state.step + 1, weights=weights, optimizer=moments)
     if state.average is not None:
         rate = jnp.maximum(0.005, 10 / (state.step + 9))
         state = state.replace(average=optax.incremental_update(weights, state.average, rate))
-    if contest := problem.contest:
-        gradient = jax.grad(lambda critic: contest.losses(critic, *shown)[1])(state.critic)
-        updates, moments = critic_optimizer(problem.config).update(gradient, state.critic_optimizer)
-        state = state.replace(
-            critic=optax.apply_updates(state.critic, updates), critic_optimizer=moments
-        )
     return lax.with_sharding_constraint((state, info), devices.replicated(problem.sharding))
 
 
 @jax.jit
 def train_step(problem: Problem, state: State) -> tuple[State, Info]:
-    """One update of the generator, and of the critic if there is one.
+    """One update of the generator.
 
     The step's randomness comes from the state's key and step count, so a resumed run repeats an
     unbroken one.

@@ -9,6 +9,7 @@ from jax import Array
 from geomm import stats
 from geomm.grid import Shape
 from geomm.kernels import linear
+from geomm.variables import Variables
 
 MAX_LAG = 64
 
@@ -41,24 +42,28 @@ def weigh(first: Array, second: Array) -> Array:
     return product[:, 0].mean() + product[:, 1:].mean()
 
 
-def _covariance(field: np.ndarray, axis: int, lags: int) -> np.ndarray:
+def _covariance(field: np.ndarray, axis: int, lags: int, alone: bool) -> np.ndarray:
     """The covariance at which a stationary field has the same variogram or two-point probability.
 
     In a finite exemplar the two differ, since the pairs at a long lag have a mean of their own.
+    A channel that is `alone` in its variable takes the variogram, which treats two facies alike.
     """
-    if (np.abs(field) < 1).any():
+    if alone:
         return np.nanvar(field) - stats.variogram(field, axis, lags)
     return stats.moment(field + 1, axis, lags) - np.square(np.nanmean(field, dtype=float) + 1)
 
 
-def measure(channels: np.ndarray, shape: Shape) -> TwoPoint:
+def measure(variables: Variables, channels: np.ndarray, shape: Shape) -> TwoPoint:
     """The exemplar's statistics, at the lags that periodic images of this shape can show."""
     fields = np.moveaxis(channels, -1, 0)
     mean = np.array([np.nanmean(field, dtype=float) for field in fields], np.float32)
     deviation = np.array([max(np.nanstd(field), 0.3) for field in fields], np.float32)
+    alone = [v.width == 1 for v in variables for _ in range(v.width)]
     correlations = []
     for axis, (n, side) in enumerate(zip(channels.shape, shape, strict=False)):
         lags = max(1, min(MAX_LAG, n // 2, side // 2))
-        curves = np.array([_covariance(field, axis, lags) for field in fields], np.float32)
+        curves = np.array(
+            [_covariance(f, axis, lags, a) for f, a in zip(fields, alone, strict=True)], np.float32
+        )
         correlations.append(curves / np.square(deviation)[:, None])
     return TwoPoint(mean, deviation, tuple(correlations))

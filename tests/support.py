@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 TINY = {"steps": 60, "width": 16, "patches": 16}
 TINY_FLAGS = [f"--{name}={value}" for name, value in TINY.items()]
 # Without the parts that take longest to compile.
-PLAIN = {"critic_weight": 0, "two_point_weight": 0, "topology_weight": 0}
+PLAIN = {"pattern_weight": 0, "two_point_weight": 0, "topology_weight": 0}
 SMALL_PAPER = {"preset": "paper", "width": 2, "patch_size": 8, "patches": 8, "encoder_steps": 2}
 # The gen command, saving all the time and slow enough to be stopped halfway.
 SLOW_GEN = (

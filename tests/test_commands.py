@@ -182,3 +182,15 @@ def test_the_benchmarks_well_scores_see_a_pasted_cell():
         == (points.values == 3).mean()
     )
     assert measure.markdown({"a": {"s": 0.12345}}).endswith("| a | 0.123 |")
+
+
+def test_the_benchmark_takes_medians_and_says_when_training_pays(monkeypatch):
+    exemplar = geomm.load_exemplar(blobs())
+    grids = np.stack([blobs(seed=seed) for seed in (1, 2)])
+    times = iter([0.01, 0.5, 0.02, 2.02, 1, 3])
+    monkeypatch.setattr(quality, "isolated", lambda *arguments: ((grids, next(times)), 1.0))
+    monkeypatch.setattr(quality.peers, "installed", lambda module: False)
+    trainings = [{"training s": time} for time in (90, 101, 500)]
+    table, rows = quality.methods(exemplar, grids.shape[1:], 2, ["a", "b", "c"], trainings)
+    assert table["geomm pixels"]["× generator's time"] == pytest.approx(101)
+    assert table["geomm pixels"]["training pays from"] == 51 and len(rows) == len(table) == 2

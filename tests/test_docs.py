@@ -21,7 +21,7 @@ SMALL_BUDGET = """
 import dataclasses, geomm.config, geomm.planning, geomm.pixel_stages
 def small(make):
     cuts = dict(steps=12, width=8, patches=16)
-    cuts.update(critic_weight=0, two_point_weight=0, topology_weight=0)
+    cuts.update(pattern_weight=0, two_point_weight=0, topology_weight=0)
     return lambda *a, **k: dataclasses.replace(make(*a, **k), **cuts)
 geomm.planning.generator_config = small(geomm.config.generator_config)
 geomm.pixel_stages.pixel_config = small(geomm.config.pixel_config)

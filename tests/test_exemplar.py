@@ -109,8 +109,9 @@ def test_scales_follow_each_axis():
     field = smooth_field((5, 400, 600), width=(0.1, 1, 16))[..., None]
     lengths = scales.correlation_lengths(field[0])
     assert lengths == pytest.approx((2, 32), rel=0.15)  # A Gaussian filter's is twice its width.
-    assert scales.choose_scales(field[0]).grain == (2, 8)
-    thin = scales.choose_scales(field)
+    variables = geomm.load_exemplar(field[..., 0]).variables
+    assert scales.choose_scales(variables, field[0]).grain == (2, 8)
+    thin = scales.choose_scales(variables, field)
     assert thin.grain[0] == 1 and thin.patch[0] * thin.pools[-1][0] <= 5
 
 

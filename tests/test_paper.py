@@ -26,7 +26,7 @@ from geomm.nets import vgg
     ],
 )
 def test_the_preset_is_the_papers_table(size, channels, temperature):
-    config = generator_config("paper", (size, size), 1)
+    config = generator_config("paper", (size, size), 1, True)
     assert (config.steps, config.batch, config.latent, config.temperature) == (
         50_000,
         4,

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from support import blobs, body_sizes, smooth_field
@@ -68,3 +69,10 @@ def test_speck_removal_changes_only_small_bodies():
     np.testing.assert_array_equal(
         settling.remove_specks(variables, specked[..., None], 0)[..., 0], specked
     )
+
+
+def test_the_patch_lattices_reach_every_cell_of_an_uneven_image(rng):
+    term = pixels.stages(blobs(), 40)[0].terms[0]
+    image = rng.normal(size=(term.shape[0] * 2 + 5, term.shape[1] * 2 + 3, 1)).astype("f4")
+    slope = jax.jit(jax.grad(term.replace(count=9).covering, 1))
+    assert all((slope(jax.random.key(seed), image) != 0).all() for seed in range(4))

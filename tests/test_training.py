@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from support import PLAIN, TINY, blobs, smooth_field
 
 import geomm
-from geomm import critic, scales, stats, topology, training, two_point
+from geomm import stats, topology, training, two_point
 from geomm.nets import layers
 
 
@@ -83,8 +83,9 @@ def test_periodic_training_sees_the_network_that_samples(model, rng):
 
 
 def test_two_point_errors_equal_periodic_products(rng):
-    channels = geomm.load_exemplar(blobs()).channels
-    measured, images = two_point.measure(channels, (12, 10)), rng.normal(size=(3, 12, 10, 1))
+    exemplar, images = geomm.load_exemplar(blobs()), rng.normal(size=(3, 12, 10, 1))
+    channels = exemplar.channels
+    measured = two_point.measure(exemplar.variables, channels, (12, 10))
     np.testing.assert_allclose(measured.correlations[0][0, 0], 1, rtol=1e-5)
     fields = (images - channels.mean()) / channels.std()
     products = [
@@ -98,7 +99,7 @@ def test_two_point_errors_equal_periodic_products(rng):
 
 def test_a_continuous_target_is_the_variogram_in_spite_of_a_trend():
     field = (0.6 * np.tanh(3 * smooth_field((30, 40))) + np.linspace(-0.3, 0.3, 40)).astype("f4")
-    measured = two_point.measure(field[..., None], (32, 32))
+    measured = two_point.measure(geomm.load_exemplar(field).variables, field[..., None], (32, 32))
     half_square = np.square(field[:, 15:] - field[:, :-15]).mean() / 2
     assert measured.correlations[1][0, 15] == pytest.approx(1 - half_square / field.var(), abs=1e-4)
 
@@ -110,16 +111,6 @@ def test_euler_characteristic_is_bodies_less_holes(seed):
     assert (
         topology.euler_density(1.0 * mask[None, ..., None]).sum() == ndimage.label(mask)[1] - holes
     )
-
-
-def test_the_critic_sees_every_exemplar_cell_equally_and_the_same_blanks_in_both(monkeypatch):
-    monkeypatch.setattr(critic, "_NOISE", 0)
-    channels = np.ones((20, 20, 1), "f4")
-    channels[:2], channels[10, 10] = -1, np.nan
-    contest = critic.make_contest(channels, scales.choose_scales(channels), (16, 16))
-    fake, real = jax.jit(contest.pair)(jax.random.key(0), np.ones((2000, 16, 16, 1), "f4"))
-    np.testing.assert_array_equal(fake == 0, real == 0)
-    assert real.sum() / np.abs(real).sum() == pytest.approx(np.nanmean(channels), abs=0.005)
 
 
 def test_mixed_variables_in_a_thin_3d_grid_with_a_hole():

@@ -28,9 +28,8 @@ FLAGS: cli.Groups = {
         dataclasses.replace(options.EXEMPLAR, default="strebelle"),
         Flag("size", str, "256", options.SIZE_HELP),
         Flag("samples", int, 32, "Realizations of each method. SNESIM makes a sixteenth as many."),
-        Flag(
-            "run", str, None, "A trained run of this exemplar to use, instead of timing a training."
-        ),
+        Flag("seeds", int, 3, "Seeds for geomm's methods. Each figure is their median."),
+        Flag("run", str, None, "A trained run of this exemplar, instead of timing the training."),
         Flag("out", str, "runs/bench", "The folder to write."),
     )
 }
@@ -40,6 +39,7 @@ def _bench(values: cli.Values) -> None:
     for part in values.parts:
         check_choice("--parts", part, PARTS)
     check_whole("--samples", values.samples, 4)
+    check_whole("--seeds", values.seeds, 1)
     exemplar, n = geomm.load_exemplar(values.exemplar), values.samples
     shape = parse_size(values.size, exemplar.grid.ndim)
     if len(exemplar.variables) > 1 or ("wells" in values.parts and not exemplar.variables[0].codes):
@@ -52,12 +52,14 @@ def _bench(values: cli.Values) -> None:
         geomm.load_model(values.run)
     with folders.locked(values.out) as folder, tempfile.TemporaryDirectory() as scratch:
         folders.check_no_run(folder)
-        run = values.run or scratch
-        training = (
-            {} if values.run or values.parts == ["paper"] else quality.train(exemplar, shape, run)
-        )
+        seeds = values.seeds if "methods" in values.parts else 1
+        runs = [values.run or f"{scratch}/{seed}" for seed in range(seeds)]
+        run, timing = runs[0], not values.run and values.parts != ["paper"]
+        trainings = [
+            quality.train(exemplar, shape, r, s) if timing else {} for s, r in enumerate(runs)
+        ]
         parts = {
-            "methods": lambda: quality.methods(exemplar, shape, n, run, training),
+            "methods": lambda: quality.methods(exemplar, shape, n, runs, trainings),
             "wells": lambda: quality.wells(exemplar, shape, n, run),
             "paper": lambda: (speed.paper(exemplar), []),
             "hot_paths": lambda: (speed.hot_paths(exemplar, shape, run), []),

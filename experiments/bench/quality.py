@@ -17,15 +17,14 @@ from geomm.grid import Shape
 SEED = 2026
 
 
-def _train(exemplar: Exemplar, shape: Shape, run: str) -> float:
-    return timed(lambda: geomm.train(exemplar, shape, out=run))[1]
+def _train(exemplar: Exemplar, shape: Shape, run: str, seed: int) -> float:
+    return timed(lambda: geomm.train(exemplar, shape, seed=seed, out=run))[1]
 
 
-def _sample(run: str, n: int, shape: Shape) -> tuple[np.ndarray, float]:
+def _sample(run: str, n: int, shape: Shape, seed: int) -> tuple[np.ndarray, float]:
     model = geomm.load_model(run)
-    return geomm.sample(model, n, shape, seed=SEED), seconds(
-        lambda: geomm.sample(model, 4 * n, shape)
-    ) / (4 * n)
+    time = seconds(lambda: geomm.sample(model, 4 * n, shape))
+    return geomm.sample(model, n, shape, seed=seed), time / (4 * n)
 
 
 def _marginal(make: Callable[[int], np.ndarray], n: int) -> tuple[np.ndarray, float]:
@@ -35,8 +34,8 @@ def _marginal(make: Callable[[int], np.ndarray], n: int) -> tuple[np.ndarray, fl
     return grids, time / n
 
 
-def _optimize(exemplar: Exemplar, n: int, shape: Shape) -> tuple[np.ndarray, float]:
-    return _marginal(lambda n: geomm.optimize(exemplar, n, shape, seed=SEED, progress=False), n)
+def _optimize(exemplar: Exemplar, n: int, shape: Shape, seed: int) -> tuple[np.ndarray, float]:
+    return _marginal(lambda n: geomm.optimize(exemplar, n, shape, seed=seed, progress=False), n)
 
 
 def _peer(name: str, exemplar: Exemplar, n: int, shape: Shape) -> tuple[np.ndarray, float]:
@@ -44,40 +43,50 @@ def _peer(name: str, exemplar: Exemplar, n: int, shape: Shape) -> tuple[np.ndarr
     return grids, time / n
 
 
-def train(exemplar: Exemplar, shape: Shape, run: str) -> dict[str, float]:
+def train(exemplar: Exemplar, shape: Shape, run: str, seed: int) -> dict[str, float]:
     """Train the default generator into `run`."""
-    time, peak = isolated(_train, exemplar, shape, run)
+    time, peak = isolated(_train, exemplar, shape, run, seed)
     return {"training s": time, "training GB": peak}
 
 
+def _medians(rows: list[dict[str, float]]) -> dict[str, float]:
+    return {name: float(np.median([row[name] for row in rows])) for name in rows[0]}
+
+
 def methods(
-    exemplar: Exemplar, shape: Shape, n: int, run: str, training: dict[str, float]
+    exemplar: Exemplar, shape: Shape, n: int, runs: list[str], trainings: list[dict[str, float]]
 ) -> tuple[Table, list[plots.Row]]:
-    """One row for each method, and a picture of each."""
+    """One row and one picture for each method. geomm's figures are medians over the runs."""
+    seeds = range(SEED, SEED + len(runs))
     results = {
-        "geomm generator": isolated(_sample, run, n, shape),
-        "geomm pixels": isolated(_optimize, exemplar, n, shape),
+        "geomm generator": [
+            isolated(_sample, r, n, shape, s) for r, s in zip(runs, seeds, strict=True)
+        ],
+        "geomm pixels": [isolated(_optimize, exemplar, n, shape, seed) for seed in seeds],
     }
     if peers.installed("geone") and exemplar.variables[0].codes:
-        results["DeeSse"] = isolated(_peer, "deesse", exemplar, n, shape)
+        results["DeeSse"] = [isolated(_peer, "deesse", exemplar, n, shape)]
     if peers.installed("mpslib") and exemplar.variables[0].codes:
-        results["MPSlib SNESIM"] = isolated(_peer, "snesim", exemplar, max(2, n // 16), shape)
+        results["MPSlib SNESIM"] = [isolated(_peer, "snesim", exemplar, max(2, n // 16), shape)]
     table, rows = {}, []
-    for name, ((grids, time), peak) in results.items():
-        table[name] = geomm.evaluate(exemplar, grids) | {
-            "n": len(grids),
-            "s each": time,
-            "GB": peak,
-        }
-        rows.append(plots.variable_row(exemplar, grids[..., None], 0)._replace(title=name))
+    for name, repeats in results.items():
+        table[name] = _medians(
+            [
+                geomm.evaluate(exemplar, grids) | {"n": len(grids), "s each": time, "GB": peak}
+                for (grids, time), peak in repeats
+            ]
+        )
+        (grids, _), _ = repeats[0]
+        panels = plots.realization_panels(grids[:4], plots.style(exemplar.variables[0]))
+        rows.append(plots.grid_row(panels, len(shape), name))
     table.get("MPSlib SNESIM", {}).pop("GB", None)  # It runs as a program of its own.
     ours = table["geomm generator"]
-    ours |= training
+    ours |= _medians(trainings)
     for row in table.values():
         row["× generator's time"] = row["s each"] / ours["s each"]
-        if training and row["s each"] > ours["s each"]:
+        if "training s" in ours and row["s each"] > ours["s each"]:
             row["training pays from"] = np.ceil(
-                training["training s"] / (row["s each"] - ours["s each"])
+                ours["training s"] / (row["s each"] - ours["s each"])
             )
     return table, rows
 

@@ -33,8 +33,8 @@ class FieldGenerator(nn.Module):
     there is no border effect and tiles have no seams. With `periodic` every convolution wraps
     round instead, which training uses to spend nothing on a halo.
 
-    The logits are interpolated between blocks. Only the `rough` channels get detail for each cell
-    on top, because facies would use it to dither into specks where a body fades.
+    The logits are interpolated between blocks, with learned detail for each cell on top. It is
+    faint except in the `rough` channels, since facies would use it to dither into specks.
     """
 
     rough: tuple[bool, ...]
@@ -85,9 +85,7 @@ class FieldGenerator(nn.Module):
         x = _activate(x)
         smooth = 1.5 * Conv(self.channels, cell, name="smooth")(x)
         logits = convolve(padded(smooth), _interpolation_kernel(self.grain, self.channels))
-        if any(self.rough):
-            detail = Conv(logits.shape[-1], cell, gain=0.01, name="detail")(centres(x))
-            logits += detail * np.tile(
-                0.5 * np.array(self.rough, np.float32), math.prod(self.grain)
-            )
+        detail = Conv(logits.shape[-1], cell, gain=0.01, name="detail")(centres(x))
+        gains = np.where(self.rough, 0.5, 0.15).astype(np.float32)
+        logits += detail * np.tile(gains, math.prod(self.grain))
         return unfold(logits, self.grain)
