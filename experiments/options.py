@@ -71,7 +71,7 @@ _SETTING_HELP = {
     "latent": "Latent values for each latent cell, or in all for the paper's network.",
     "batch": "Images in each training step.",
     "temperature": "The weight λ of the entropy, which trades fit for diversity.",
-    "pattern_weight": "The weight of the histograms of small facies patterns.",
+    "pattern_weight": "The weight of the histograms of small patterns.",
     "two_point_weight": "The weight of the two-point statistics.",
     "topology_weight": "The weight of the Euler characteristic, which mends broken bodies.",
 }

@@ -42,7 +42,7 @@ class Config:
     batch: int = 4
     temperature: float = 1e-8
     pattern_weight: float = 0.3
-    two_point_weight: float = 0.7
+    two_point_weight: float = 0.9
     topology_weight: float = 3.0
 
     def __post_init__(self) -> None:
@@ -104,7 +104,7 @@ def generator_config(
             config = dataclasses.replace(
                 config, latent=3, patches=2 * config.patches, two_point_weight=2.0
             )
-        if channels > 1:
+        if channels > 1 or not facies:
             # Each step costs more. A rare facies can be lost to long steps or to the topology term.
             config = dataclasses.replace(
                 config,
@@ -137,7 +137,8 @@ def pixel_config(preset: str, /, **settings: Any) -> Config:
             raise GeommError(f"{name} is a setting of the generator, not of pixel optimisation.")
     if preset == "fast" and settings.get("encoder", "multiscale") == "multiscale":
         return _override(
-            Config(steps=500, learning_rate=0.5, patches=512, topology_weight=1.0), settings
+            Config(steps=500, learning_rate=0.5, patches=384, topology_weight=1.0),
+            settings,
         )
     paper = Config(steps=5000, learning_rate=0.01, encoder="autoencoder", patches=128)
     if preset == "fast":

@@ -23,8 +23,8 @@ def no_correction(pixels: Array, pools: tuple[Shape, ...]) -> list[Array]:
     """Zeros at each resolution, for (batch, *space, channels) images."""
     batch, *space, channels = pixels.shape
     return [
-        jnp.zeros((batch, *(n // p for n, p in zip(space, pool, strict=True)), channels))
-        for pool in pools[: len(_GAINS)]
+        jnp.zeros((batch, *(n // p for n, p in zip(space, block, strict=True)), channels))
+        for block in pools[: len(_GAINS)]
     ]
 
 
@@ -68,5 +68,5 @@ def pattern_loss(patterns: Patterns, key: Array, pixels: Array) -> Array:
 def topology_loss(topology: Topology, pixels: Array) -> Array:
     """Zero, with the gradient that moves one image's topology towards the exemplar's."""
     logits = to_logits(pixels)[None]
-    loss = 6 * topology.loss(logits, 0.7 * topology.excess(harden(topology.variables, logits)))
+    loss = 9 * topology.loss(logits, 0.45 * topology.excess(harden(topology.variables, logits)))
     return loss - jax.lax.stop_gradient(loss)

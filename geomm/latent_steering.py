@@ -17,9 +17,10 @@ from geomm.nets.field import FieldGenerator
 from geomm.scales import half_grain
 from geomm.steering import blur, misfit, soft_pull
 from geomm.topology import Topology
-from geomm.variables import harden, squash
+from geomm.variables import Variables, harden, squash
 
 _STEPS = 80
+_CLEARANCE = 1.4
 
 
 class _Steering(NamedTuple):
@@ -37,6 +38,13 @@ class _Steering(NamedTuple):
 def _grain(model: Model) -> np.ndarray:
     network = model.spec.network
     return np.array(network.grain if isinstance(network, FieldGenerator) else (4, 4))
+
+
+def _as_wells_see(variables: Variables, logits: Array) -> Array:
+    """The channels, in which a facies counts as met once the well is clear of the contact."""
+    facies = np.array([bool(v.codes) for v in variables for _ in range(v.width)])
+    clear = (_CLEARANCE * squash(variables, logits / 2)).clip(-1, 1)
+    return jnp.where(facies, clear, squash(variables, logits))
 
 
 @functools.partial(jax.jit, static_argnames="shape")
@@ -69,7 +77,7 @@ def _steer_step(
         logits, back = jax.vjp(
             lambda z: logits_of(model, z[None], state.shift[None], shape), state.z
         )
-        off = misfit(conditions, squash(variables, logits / 2))
+        off = misfit(conditions, _as_wells_see(variables, logits))
         urgency = 0.95 * state.urgency + 0.1 * jnp.abs(off)
         off *= 1 + urgency
         pull = blur(off, widths) / jnp.prod(widths) + 0.002 * soft_pull(

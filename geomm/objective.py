@@ -98,7 +98,11 @@ class PatchTerm(struct.PyTreeNode):
 
         The patches are dealt into groups of about `count`, so the cost grows only with the cells.
         """
-        shift_key, exemplar_key = jax.random.split(key)
+        roll_key, shift_key, exemplar_key = jax.random.split(key, 3)
+        # Else the pooling's lattice, and the cells that are covered twice, would stay in one place.
+        axes = tuple(range(len(self.shape)))
+        roll = jax.random.randint(roll_key, (len(axes),), 0, jnp.array(image.shape[:-1]))
+        image = jnp.roll(image, roll, axes)
         image = pool(image[None], self.pool)[0]
         sides = list(zip(image.shape, self.shape, strict=False))
         cells = tuple(n + -n % p for n, p in sides)

@@ -46,7 +46,7 @@ def _window_sums(field: Any, side: int, spacing: Shape, *, hashed: bool = True) 
 
 
 def _take(array: Array, indices: Array) -> Array:
-    return array.ravel().at[indices].get(mode="promise_in_bounds")
+    return jnp.ravel(array).at[indices].get(mode="promise_in_bounds")
 
 
 class Template(struct.PyTreeNode):

@@ -24,7 +24,7 @@ from geomm.variables import Variables, channel_count
 
 # How the steps are shared among the scales, from the finest, where a step costs most.
 _STEP_SHARES = (0.6, 1.5, 4.0, 4.0, 4.0)
-_CONTACT_SHARE = 3.4
+_CONTACT_SHARE = 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Design:
 
     @property
     def margin(self) -> Shape:
-        """The cells cropped from each side of a pyramid's periodic image, so that it does not wrap."""
+        """The cells cropped from each side of a pyramid's periodic image, lest it wrap round."""
         sides = zip(self.scales.patch, self.scales.pools[-1], strict=True)
         return tuple(max(patch // 4, 1) * pool * self.pyramid for patch, pool in sides)
 
@@ -172,12 +172,10 @@ def build(
             for term in scales[level : level + 2]
         )
         kept = measured(pool) if np.less_equal(pool, design.scales.grain).all() else None
-        result.append(
-            stage(own, kept and kept.replace(block=one), pool, share).replace(
-                drift_weight=0.3 if last else 3.0
-            )
-        )
+        result.append(stage(own, kept and kept.replace(block=one), pool, share))
     if last:
+        # The last stage sets the proportions, and a strong pull towards them here makes tangles.
+        result = [coarse.replace(drift_weight=0.7) for coarse in result]
         moving = stage((), measured(design.scales.block), one, _CONTACT_SHARE)
         result.append(moving.replace(patterns=last, pools=pools))
     return tuple(result)

@@ -174,9 +174,8 @@ def train_step(stage: Stage, state: State) -> tuple[State, Array]:
         )
 
     losses, gradient = jax.vmap(descend)(state.keys, state.pixels)
-    if stage.patterns:
-        gradient = contacts.level_gradients(gradient, stage.pools)
-    updates, moments = _optimizer(stage).update(gradient, state.optimizer)
+    slopes = contacts.level_gradients(gradient, stage.pools) if stage.patterns else gradient
+    updates, moments = _optimizer(stage).update(slopes, state.optimizer)
     pixels = state.pixels + (contacts.collapse(updates) if stage.patterns else updates)
     if stage.patterns:
         pixels = contacts.diffuse(pixels, _rate(stage, state.step))

@@ -70,7 +70,7 @@ class Topology(struct.PyTreeNode):
 
     def adjust(self, pressure: Array, sharp: Array, gain: float = 0.03) -> Array:
         """The pressure on each facies, which builds up for as long as there is an excess."""
-        return (0.999 * pressure + gain * self.excess(sharp)).clip(-_MAX_PRESSURE, _MAX_PRESSURE)
+        return (pressure + gain * self.excess(sharp)).clip(-_MAX_PRESSURE, _MAX_PRESSURE)
 
     def loss(self, logits: Array, pressure: Array) -> Array:
         """A value whose gradient relieves the pressure, and lowers the peaks that make specks.

@@ -11,11 +11,13 @@ SMALL = {"steps": 120, "patches": 128, "progress": False}
 
 def test_pixels_reproduce_patterns_and_the_parts_equal_the_verb():
     exemplar = blobs(codes=(-1, 3, 10))
-    grids = geomm.optimize(exemplar, 3, "50x41", patches=128, progress=False)
+    grids = geomm.optimize(exemplar, 10, "50x41", patches=128, progress=False)
     scores = geomm.evaluate(exemplar, grids)
-    assert grids.shape == (3, 41, 50)
+    assert grids.shape == (10, 41, 50)
     assert (
-        scores["proportion"] < 0.02 and scores["pattern_fine"] < 0.12 and scores["diversity"] > 0.8
+        scores["proportion"] < 0.005
+        and scores["pattern_fine"] < 0.06
+        and scores["diversity"] > 0.95
     )
     state = None
     for stage in pixels.stages(exemplar, "50x41", patches=128):
@@ -71,8 +73,12 @@ def test_speck_removal_changes_only_small_bodies():
     )
 
 
-def test_the_patch_lattices_reach_every_cell_of_an_uneven_image(rng):
+def test_the_patch_lattices_treat_every_cell_of_an_uneven_image_alike(rng):
     term = pixels.stages(blobs(), 40)[0].terms[0]
     image = rng.normal(size=(term.shape[0] * 2 + 5, term.shape[1] * 2 + 3, 1)).astype("f4")
     slope = jax.jit(jax.grad(term.replace(count=9).covering, 1))
     assert all((slope(jax.random.key(seed), image) != 0).all() for seed in range(4))
+    # On a uniform image, no row or column feels more than another.
+    mean = np.mean([slope(jax.random.key(seed), 0 * image + 2) for seed in range(300)], axis=0)
+    for profile in (mean.mean(axis=0), mean.mean(axis=1)):
+        np.testing.assert_allclose(profile, mean.mean(), rtol=0.15)

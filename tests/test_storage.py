@@ -55,6 +55,16 @@ def test_every_format_version_gives_its_recorded_output(version, kind):
     )
 
 
+def test_a_stored_run_resumes_from_halfway(tmp_path, model):
+    shutil.copytree(STORED / "v1_run", tmp_path / "run")
+    with pytest.warns(UserWarning, match="of its 60 steps"):
+        halfway = geomm.load_model(tmp_path / "run")
+    resumed = geomm.train(blobs(), 40, out=tmp_path / "run", progress=False, **TINY)
+    unbroken = geomm.sample(model, 8)
+    before, after = ((geomm.sample(m, 8) == unbroken).mean() for m in (halfway, resumed))
+    assert after > before > 0.6
+
+
 def test_a_newer_format_and_a_stranger_are_refused(tmp_path):
     with pytest.raises(GeommError, match="no geomm run"):
         geomm.load_model(tmp_path)
