@@ -101,11 +101,9 @@ def generator_config(
         if len(shape) == 3:
             config = Config(steps=3000, width=48, latent=3, batch=2, patches=128)
         if not facies:
-            config = dataclasses.replace(
-                config, latent=3, patches=2 * config.patches, two_point_weight=2.0
-            )
+            config = dataclasses.replace(config, patches=2 * config.patches, two_point_weight=2.0)
         if channels > 1 or not facies:
-            # Each step costs more. A rare facies can be lost to long steps or to the topology term.
+            # Each step costs more. And a rare facies can be lost to long steps or the topology term.
             config = dataclasses.replace(
                 config,
                 steps=round((0.7 if channels <= 6 else 0.4) * config.steps),

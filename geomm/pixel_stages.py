@@ -126,24 +126,11 @@ def _contact_patterns(exemplar: Exemplar, design: Design) -> Patterns | None:
     return next(iter(patterns.measure(design.variables, exemplar.channels)), None)
 
 
-def build(
-    exemplar: Exemplar,
-    design: Design,
-    seed: int,
-    conditions: Conditions,
-    *,
-    progress: bool = False,
-    saved_encoder: Checkpointing | None = None,
+def _pyramid(
+    exemplar: Exemplar, design: Design, conditions: Conditions, scales: list[PatchTerm]
 ) -> tuple[Stage, ...]:
-    """`stages` for a request that `design` has checked."""
+    """The stages from coarse to fine, for one term at each scale."""
     config, one = design.config, (1,) * len(design.shape)
-    terms = build_terms(
-        exemplar, design.scales, config, seed, progress=progress, saved=saved_encoder
-    )
-    if not design.pyramid:
-        held = _stage_conditions(conditions, design, design.shape, one)
-        return (Stage(terms, held, None, None, design, design.shape, one, config.steps),)
-    scales = [term for term in terms if isinstance(term, PatchTerm)]
     coarsest = np.array(scales[-1].pool)
     cells = np.ceil((design.shape + 2 * np.array(design.margin)) / coarsest)
     whole = np.maximum(cells, 2 * np.array(design.scales.patch)) * coarsest
@@ -175,7 +162,27 @@ def build(
         result.append(stage(own, kept and kept.replace(block=one), pool, share))
     if last:
         # The last stage sets the proportions, and a strong pull towards them here makes tangles.
-        result = [coarse.replace(drift_weight=0.7) for coarse in result]
+        result = [coarse.replace(drift_weight=0.3) for coarse in result]
         moving = stage((), measured(design.scales.block), one, _CONTACT_SHARE)
         result.append(moving.replace(patterns=last, pools=pools))
     return tuple(result)
+
+
+def build(
+    exemplar: Exemplar,
+    design: Design,
+    seed: int,
+    conditions: Conditions,
+    *,
+    progress: bool = False,
+    saved_encoder: Checkpointing | None = None,
+) -> tuple[Stage, ...]:
+    """`stages` for a request that `design` has checked."""
+    config, one = design.config, (1,) * len(design.shape)
+    terms = build_terms(
+        exemplar, design.scales, config, seed, progress=progress, saved=saved_encoder
+    )
+    if not design.pyramid:
+        held = _stage_conditions(conditions, design, design.shape, one)
+        return (Stage(terms, held, None, None, design, design.shape, one, config.steps),)
+    return _pyramid(exemplar, design, conditions, [t for t in terms if isinstance(t, PatchTerm)])

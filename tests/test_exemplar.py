@@ -109,9 +109,9 @@ def test_scales_follow_each_axis():
     field = smooth_field((5, 400, 600), width=(0.1, 1, 16))[..., None]
     lengths = scales.correlation_lengths(field[0])
     assert lengths == pytest.approx((2, 32), rel=0.15)  # A Gaussian filter's is twice its width.
-    variables = geomm.load_exemplar(field[..., 0]).variables
-    assert scales.choose_scales(variables, field[0]).grain == (2, 8)
-    thin = scales.choose_scales(variables, field)
+    kinds = geomm.load_exemplar(field[..., 0]).variables
+    assert scales.choose_scales(kinds, field[0]).grain == (2, 8)
+    thin = scales.choose_scales(kinds, field)
     assert thin.grain[0] == 1 and thin.patch[0] * thin.pools[-1][0] <= 5
 
 
@@ -139,3 +139,10 @@ def test_strebelle_downloads_once_with_a_checksum(tmp_path, monkeypatch):
         monkeypatch.setenv("GEOMM_DATA", str(tmp_path / "own"))
         np.testing.assert_array_equal(geomm.load_exemplar("strebelle").values, blobs(seed=4))
         server.shutdown()
+
+
+@pytest.mark.parametrize(("narrow", "grain"), [(3, 2), (9, 4)])
+def test_thin_bodies_among_thick_ones_get_a_finer_grain(narrow, grain):
+    row = np.tile(np.repeat([0, 1, 0, 1], [20, narrow, 20, 20]), 3)
+    exemplar = geomm.load_exemplar(np.tile(row, (60, 1)))
+    assert scales.choose_scales(exemplar.variables, exemplar.channels).grain[1] == grain
