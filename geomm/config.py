@@ -103,7 +103,7 @@ def generator_config(
         if not facies:
             config = dataclasses.replace(config, patches=2 * config.patches, two_point_weight=2.0)
         if channels > 1 or not facies:
-            # Each step costs more. And a rare facies can be lost to long steps or the topology term.
+            # Each step costs more. A rare facies can be lost to long steps or the topology term.
             config = dataclasses.replace(
                 config,
                 steps=round((0.7 if channels <= 6 else 0.4) * config.steps),

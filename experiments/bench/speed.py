@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -80,15 +81,21 @@ def paper(exemplar: Exemplar) -> Table:
     return table
 
 
+def _operations(function: Any, arguments: tuple, static: tuple) -> float:
+    """XLA's count for the program as written, less running sums, which it counts as quadratic."""
+    with mock.patch.object(jnp, "cumsum", lambda array: array):
+        fresh = jax.jit(lambda *arguments: function.__wrapped__(*arguments, *static))
+        return fresh.lower(*arguments).cost_analysis()["flops"]  # type: ignore[index]
+
+
 def _rate(function: Any, *arguments: Any, static: tuple = ()) -> dict[str, float]:
-    """XLA counts the operations in the program as written, before its own rewriting."""
     lowered = function.lower(*arguments, *static)
     compiled, compiling = timed(lowered.compile)
     time = seconds(lambda: compiled(*arguments), 30)
     return {
         "compile s": compiling,
         "ms": 1e3 * time,
-        "GFLOP/s": lowered.cost_analysis()["flops"] / time / 1e9,
+        "GFLOP/s": _operations(function, arguments, static) / time / 1e9,
     }
 
 
