@@ -17,7 +17,7 @@ from geomm.nets.field import FieldGenerator
 from geomm.scales import half_grain
 from geomm.steering import blur, misfit, soft_pull
 from geomm.topology import Topology
-from geomm.variables import Variables, harden, squash
+from geomm.variables import Variables, channel_owners, harden, squash
 
 _STEPS = 80
 _CLEARANCE = 1.4
@@ -42,7 +42,7 @@ def _grain(model: Model) -> np.ndarray:
 
 def _as_wells_see(variables: Variables, logits: Array) -> Array:
     """The channels, in which a facies counts as met once the well is clear of the contact."""
-    facies = np.array([bool(v.codes) for v in variables for _ in range(v.width)])
+    facies = np.array([bool(v.codes) for v in channel_owners(variables)])
     clear = (_CLEARANCE * squash(variables, logits / 2)).clip(-1, 1)
     return jnp.where(facies, clear, squash(variables, logits))
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from geomm import stats
 from geomm.grid import Shape, centre
-from geomm.variables import Variables
+from geomm.variables import Variables, channel_owners
 
 # Of a larger exemplar, the centre is enough to measure lengths and topology.
 WINDOW_CELLS = 2**21
@@ -85,7 +85,7 @@ def choose_scales(variables: Variables, channels: np.ndarray) -> Scales:
     shape = channels.shape[:-1]
     window = channels[centre(shape, WINDOW_CELLS)]
     lengths = correlation_lengths(window)
-    owners = [variable for variable in variables for _ in range(variable.width)]
+    owners = channel_owners(variables)
     facies = [window[..., c] for c, variable in enumerate(owners) if variable.codes]
     # In 3D a finer grain would cost eight times as much.
     thin = len(shape) == 2 and bool(facies) and np.mean([_thin_share(f, 4) for f in facies]) > 0.15

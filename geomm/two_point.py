@@ -9,7 +9,7 @@ from jax import Array
 from geomm import stats
 from geomm.grid import Shape
 from geomm.kernels import linear
-from geomm.variables import Variables
+from geomm.variables import Variables, channel_owners
 
 MAX_LAG = 64
 
@@ -58,7 +58,7 @@ def measure(variables: Variables, channels: np.ndarray, shape: Shape) -> TwoPoin
     fields = np.moveaxis(channels, -1, 0)
     mean = np.array([np.nanmean(field, dtype=float) for field in fields], np.float32)
     deviation = np.array([max(np.nanstd(field), 0.3) for field in fields], np.float32)
-    alone = [v.width == 1 for v in variables for _ in range(v.width)]
+    alone = [v.width == 1 for v in channel_owners(variables)]
     correlations = []
     for axis, (n, side) in enumerate(zip(channels.shape, shape, strict=False)):
         lags = max(1, min(MAX_LAG, n // 2, side // 2))

@@ -92,6 +92,11 @@ def spans(variables: Variables) -> Iterator[tuple[Variable, slice]]:
         start += variable.width
 
 
+def channel_owners(variables: Variables) -> list[Variable]:
+    """The variable that each channel belongs to."""
+    return [variable for variable in variables for _ in range(variable.width)]
+
+
 def channel_count(variables: Variables) -> int:
     """The channels of all variables together."""
     return sum(variable.width for variable in variables)
