@@ -45,26 +45,6 @@ def test_a_model_saves_and_loads_inside_an_event_loop(model, tmp_path):
         geomm.save_model(tmp_path, model)
 
 
-@pytest.mark.parametrize("kind", ["field", "paper"])
-@pytest.mark.parametrize("version", range(1, folders.FORMAT_VERSION + 1))
-def test_every_format_version_gives_its_recorded_output(version, kind):
-    model = geomm.load_model(STORED / f"v{version}_{kind}")
-    recorded = np.load(STORED / f"v{version}_{kind}.npy")
-    np.testing.assert_allclose(
-        geomm.sample(model, 2, seed=7), recorded, atol=1e-2 * recorded[..., -1].std()
-    )
-
-
-def test_a_stored_run_resumes_from_halfway(tmp_path, model):
-    shutil.copytree(STORED / "v1_run", tmp_path / "run")
-    with pytest.warns(UserWarning, match="of its 60 steps"):
-        halfway = geomm.load_model(tmp_path / "run")
-    resumed = geomm.train(blobs(), 40, out=tmp_path / "run", progress=False, **TINY)
-    unbroken = geomm.sample(model, 8)
-    before, after = ((geomm.sample(m, 8) == unbroken).mean() for m in (halfway, resumed))
-    assert after > before > 0.6
-
-
 def test_a_newer_format_and_a_stranger_are_refused(tmp_path):
     with pytest.raises(GeommError, match="no geomm run"):
         geomm.load_model(tmp_path)

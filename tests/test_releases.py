@@ -1,0 +1,72 @@
+"""Programs and folders of every release keep working."""
+
+import json
+import shutil
+
+import interface
+import numpy as np
+import pytest
+from support import ROOT, SMALL_PAPER, TINY, blobs
+
+import geomm
+from geomm import pixels, training
+
+STORED = ROOT / "tests" / "stored"
+RELEASED = json.loads((STORED / "v1_interface.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED["python"])
+def test_every_released_call_still_binds_to_the_same_defaults(name):
+    before, now = RELEASED["python"][name], interface.parameters(name)
+    assert name in interface.public_names() and set(before) <= set(now)
+    positional = [p for p in before if "POSITIONAL" in p]
+    assert now[: len(positional)] == positional
+    assert all("=" in p for p in set(now) - set(before))
+
+
+@pytest.mark.parametrize("command", RELEASED["commands"])
+def test_every_released_flag_keeps_its_type_and_default(command):
+    before, now = RELEASED["commands"][command], interface.flags(command)
+    assert before.items() <= now.items()
+    assert not any(now[name].endswith("!") for name in now.keys() - before.keys())
+
+
+def test_released_results_keep_their_fields():
+    problem, state = training.init(blobs(), 16, **SMALL_PAPER)
+    loss, mmd2, entropy = info = training.train_step(problem, state)[1]
+    assert (info.loss, info.mmd2, info.entropy) == (loss, mmd2, entropy)
+    assert problem.config.steps == 50_000
+    assert sum(stage.steps for stage in pixels.stages(blobs(), 24, steps=40)) == 40
+    exemplar = geomm.load_exemplar(blobs())
+    assert exemplar.values.shape == (47, 53) and "53x47" in exemplar.describe()
+
+
+@pytest.mark.parametrize("name", ["v1_field", "v1_paper"])
+def test_a_stored_model_gives_its_recorded_output(name):
+    model, recorded = geomm.load_model(STORED / name), np.load(STORED / f"{name}.npy")
+    np.testing.assert_allclose(
+        geomm.sample(model, 2, seed=7), recorded, atol=1e-2 * recorded[..., -1].std()
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "options"),
+    [("v1_run", 40, TINY), ("v1_paper_run", 16, SMALL_PAPER | {"steps": 6})],
+)
+def test_a_stored_run_resumes_to_what_its_release_made_of_it(tmp_path, name, size, options):
+    folder, recorded = shutil.copytree(STORED / name, tmp_path / name), STORED / f"{name}.npy"
+    with pytest.warns(UserWarning, match=f"of its {options['steps']} steps"):
+        halfway = geomm.load_model(folder)
+    resumed = geomm.train(blobs(), size, out=folder, progress=False, **options)
+    before, after, reopened = (
+        np.abs(model.decode(model.latents(2)) - np.load(recorded)).mean()
+        for model in (halfway, resumed, geomm.load_model(folder))
+    )
+    assert reopened == after < 0.5 * before
+
+
+def test_a_stored_pixel_run_with_a_well_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "v1_pixel_run", tmp_path / "run")
+    options = {"hard_data": geomm.Points([[5, 7]], [3]), "steps": 40, "patches": 32}
+    grids = geomm.optimize(blobs(), 1, 24, out=folder, progress=False, **options)
+    assert (grids == np.load(STORED / "v1_pixel_run.npy")).mean() > 0.99
