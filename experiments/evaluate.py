@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 from experiments import cli, options, outputs
 from experiments.cli import Flag
-from geomm import folders
 from geomm.io.grids import read_ensemble
+from geomm.runs import folders
 
 FLAGS: cli.Groups = {
     "Main options": (

@@ -10,7 +10,9 @@ import sys
 from collections.abc import Sequence
 
 from experiments import cli, options, outputs
-from geomm import devices, folders, planning, runs, sampling
+from geomm import devices, sampling
+from geomm.runs import folders, generator_run
+from geomm.training import planning
 
 FLAGS = options.synthesis_flags("runs/gen", options.GENERATOR_SETTINGS)
 
@@ -24,7 +26,7 @@ def _generate(values: cli.Values) -> None:
     sampling.check_sampling(spec, spec.shape, ensemble.conditions)
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, "the generator of this folder")
-        model, history = runs.run_training(
+        model, history = generator_run.run_training(
             exemplar, design, values.seed, folder, devices.is_writer()
         )
         grids = sampling.stream(model, values.samples, spec.shape, values.seed, ensemble.conditions)

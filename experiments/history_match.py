@@ -15,11 +15,12 @@ from tqdm.auto import trange
 import geomm
 from experiments import cli, darcy, options
 from experiments.cli import Flag
-from geomm import folders, plots
 from geomm.errors import GeommError, check_whole
 from geomm.grid import Shape
 from geomm.io.files import write_json
-from geomm.model import shape_for
+from geomm.model.model import shape_for
+from geomm.reporting import plots
+from geomm.runs import folders
 
 NOISE = 0.01
 CONTRAST = 100.0
@@ -117,9 +118,9 @@ def _match(values: cli.Values) -> None:
     observed = true_heads[0] + NOISE * rng.standard_normal(values.wells)
 
     def decode(latents: np.ndarray) -> np.ndarray:
-        return np.array(
-            [model.decode(z, shape, facies_values=list(log_k), hard=True) for z in latents]
-        )
+        options: dict = {"facies_values": list(log_k), "hard": True}
+        members = zip(latents, model.shifts(values.members, seed=values.seed), strict=True)
+        return np.array([model.decode(z, shape, shift=s, **options) for z, s in members])
 
     def heads_at_wells(fields: np.ndarray) -> np.ndarray:
         return np.array([darcy.heads(field.clip(-15, 15)).flat[wells] for field in fields])

@@ -11,7 +11,9 @@ from collections.abc import Sequence
 
 from experiments import cli, options, outputs
 from experiments.cli import Flag
-from geomm import devices, folders, pixel_stages, runs
+from geomm import devices
+from geomm.pixels import planning
+from geomm.runs import folders, pixel_run
 
 DESPECKLE = Flag("despeckle", int, 0, "Remove the bodies of fewer cells than this. 0 is off.")
 FLAGS = options.synthesis_flags("runs/optimize", (*options.PIXEL_SETTINGS, DESPECKLE))
@@ -20,9 +22,9 @@ FLAGS = options.synthesis_flags("runs/optimize", (*options.PIXEL_SETTINGS, DESPE
 def _optimize(values: cli.Values) -> None:
     exemplar = options.exemplar_of(values)
     cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-    design = pixel_stages.design(exemplar, values.size, values.preset, options.settings_of(values))
+    design = planning.design(exemplar, values.size, values.preset, options.settings_of(values))
     ensemble = outputs.Ensemble(values, exemplar.variables, design.shape, exemplar.grid.colours)
-    run = runs.PixelRun(
+    run = pixel_run.PixelRun(
         exemplar,
         design,
         values.samples,

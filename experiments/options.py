@@ -5,8 +5,8 @@ from typing import Any
 
 from experiments.cli import HOSTS, Flag, Groups, Values, numbers
 from geomm import config
-from geomm.conditions import Data
-from geomm.exemplar import Exemplar, load_exemplar
+from geomm.conditioning.conditions import Data
+from geomm.data.exemplar import Exemplar, load_exemplar
 
 SIZE_HELP = "Cells of each realization: 256, NXxNY or NXxNYxNZ."
 OUT_HELP = "The folder to write, local or gs://."

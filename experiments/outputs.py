@@ -10,17 +10,19 @@ from etils import epath
 
 from experiments.cli import Values, say
 from experiments.options import data_of
-from geomm import devices, evaluation, folders, plots, reports
-from geomm.conditions import Conditions, gather_conditions
+from geomm import devices
+from geomm.conditioning.conditions import Conditions, gather_conditions
+from geomm.data.exemplar import Exemplar
+from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_choice, check_whole
-from geomm.exemplar import Exemplar
 from geomm.grid import Colours, Grid, Shape, centre, describe_size, placement
 from geomm.io.files import write_json, write_npy_stream
 from geomm.io.grids import write_grid
 from geomm.io.pictures import check_png_variables
+from geomm.reporting import evaluation, plots, reports
 from geomm.resources import check_disk
+from geomm.runs import folders
 from geomm.sampling import realization_bytes
-from geomm.variables import Variables
 
 _SUFFIXES = {
     "npy": "",
@@ -87,7 +89,7 @@ class Ensemble:
     def _passing(self, folder: epath.Path, grids: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Write each realization's own files as it passes, and keep the first for the report."""
         # Wells may lie anywhere, but otherwise the centre of a large grid is enough.
-        window = () if self.conditions.steers else centre(self.shape, evaluation.WINDOW_CELLS)
+        window = () if self.conditions.has_data else centre(self.shape, evaluation.WINDOW_CELLS)
         digits = max(4, len(str(self.values.samples - 1)))
         for index, values in enumerate(grids):
             if not index:
@@ -130,9 +132,9 @@ def write_report(
     if conditions and conditions.cells is not None and conditions.values is not None:
         found = evaluation.as_ensemble(exemplar, ensemble)[:, *conditions.cells.T]
         measured = ~np.isnan(conditions.values)
-        metrics["wells_honoured"] = float(
-            np.isclose(found, conditions.values, 1e-6, 0)[:, measured].mean()
-        )
+        rounding = np.array([0 if variable.codes else 1e-6 for variable in exemplar.variables])
+        met = np.abs(found - conditions.values) <= rounding * np.abs(conditions.values)
+        metrics["wells_honoured"] = float(met[:, measured].mean())
     write_json(folder / "metrics.json", metrics)
     plots.save_figure(
         folder / "report.png",

@@ -19,12 +19,17 @@ import geomm
 from experiments import cli, options
 from experiments import paper_figures as figures
 from experiments.cli import Flag
-from geomm import encoders, folders, pixel_stages, planning, plots, runs, stats
-from geomm.banks import patch_source
-from geomm.conditions import Conditions
+from geomm import stats
+from geomm.conditioning.conditions import Conditions
+from geomm.data.exemplar import Exemplar
+from geomm.data.patch_source import patch_source
 from geomm.errors import GeommError, check_choice
-from geomm.exemplar import Exemplar
 from geomm.io.files import write_json
+from geomm.nets import encoders
+from geomm.pixels import planning as pixel_planning
+from geomm.reporting import plots
+from geomm.runs import folders, generator_run, pixel_run
+from geomm.training import planning
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,11 +106,13 @@ class Study:
         linear = self.budget.linear_pixel if encoder in ("randproj", "pca") else {}
         vgg = {"vgg_weights": self.vgg_weights} if encoder == "vgg" else {}
         settings = self._settings(self.budget.pixel | linear | vgg | {"encoder": encoder})
-        design = pixel_stages.design(self.exemplar, size // self.budget.thinning, "paper", settings)
+        design = pixel_planning.design(
+            self.exemplar, size // self.budget.thinning, "paper", settings
+        )
         out = self.folder / f"pixels_{encoder}_{size}"
         return np.array(
             list(
-                runs.PixelRun(
+                pixel_run.PixelRun(
                     self.exemplar,
                     design,
                     n,
@@ -129,7 +136,7 @@ class Study:
             settings["steps"] = round(settings["steps"] * self.budget.large_share)
         design = planning.design(self.exemplar, size // self.budget.thinning, "paper", settings)
         out = self.folder / f"generator_{size}{'' if entropy else '_no_entropy'}"
-        return runs.run_training(
+        return generator_run.run_training(
             self.exemplar, design, self.seed, out, True, self.folder / "encoder"
         )[0]
 
@@ -232,7 +239,7 @@ def _reproduce(values: cli.Values) -> None:
             "The paper's experiments need a 2D exemplar of two facies or one continuous variable."
         )
     if values.vgg_weights:
-        pixel_stages.design(
+        pixel_planning.design(
             source, 256, "paper", {"encoder": "vgg", "vgg_weights": values.vgg_weights}
         )
     # As a continuous variable, the realizations come back without thresholding.

@@ -5,8 +5,9 @@ import functools
 import numpy as np
 from matplotlib.figure import FigureBase
 
-from geomm import plots, stats
-from geomm.plots import Panel, Row
+from geomm import stats
+from geomm.reporting import plots
+from geomm.reporting.plots import Panel, Row
 
 _STYLE = {"cmap": "viridis", "vmin": -1, "vmax": 1}
 PaddedCurves = tuple[np.ndarray, np.ndarray]

@@ -13,8 +13,10 @@ import numpy as np
 
 from experiments import cli, options, outputs
 from experiments.cli import Flag
-from geomm import devices, folders, load_model, plots, reports, sampling
-from geomm.model import shape_for
+from geomm import devices, load_model, sampling
+from geomm.model.model import shape_for
+from geomm.reporting import plots, reports
+from geomm.runs import folders
 
 FLAGS: cli.Groups = {
     "Main options": (
@@ -38,7 +40,7 @@ def _sample(values: cli.Values) -> None:
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, folders.digest(model))
         ensemble.write(folder, cli.progress(grids, values.samples))
-        if ensemble.conditions.steers and devices.is_writer():
+        if ensemble.conditions.has_data and devices.is_writer():
             figure = reports.draw_conditional(
                 spec.variables, spec.colours, np.array(ensemble.first), ensemble.conditions
             )

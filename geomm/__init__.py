@@ -7,23 +7,24 @@
     realizations = geomm.sample(model, 32)
     geomm.plot(exemplar, realizations)
 
-The public API is the names in `__all__`, here and in the five modules that it lists.
+The public API is the names in `__all__`, here and in the modules that it lists.
 """
 
-from geomm import kernels, patches, pixels, stats, training
+from geomm import kernels, losses, patches, pixels, stats, training
+from geomm.conditioning.observations import fit_latents
+from geomm.data.exemplar import load_exemplar
 from geomm.errors import GeommError
-from geomm.evaluation import evaluate
-from geomm.exemplar import load_exemplar
-from geomm.fitting import fit_latents
 from geomm.grid import Grid
 from geomm.io.grids import read_grid, write_grid
 from geomm.io.points import Points, read_points
-from geomm.model import Model
-from geomm.plots import plot
-from geomm.reports import report
-from geomm.runs import optimize, train
+from geomm.model.model import Model
+from geomm.reporting.evaluation import evaluate
+from geomm.reporting.plots import plot
+from geomm.reporting.reports import report
+from geomm.runs.generator_run import train
+from geomm.runs.pixel_run import optimize
+from geomm.runs.saving import load_model, save_model
 from geomm.sampling import sample
-from geomm.saving import load_model, save_model
 
 __all__ = [
     "GeommError",
@@ -35,6 +36,7 @@ __all__ = [
     "kernels",
     "load_exemplar",
     "load_model",
+    "losses",
     "optimize",
     "patches",
     "pixels",

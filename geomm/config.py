@@ -5,10 +5,12 @@ import math
 import numbers
 from typing import Any
 
-from geomm.errors import GeommError, check_choice, check_whole
-from geomm.grid import Shape
+import jax.numpy as jnp
+import numpy as np
 
-PRESETS = ("fast", "paper")
+from geomm.errors import GeommError, check_choice, check_whole
+from geomm.kernels import Kernel
+
 ENCODERS = ("multiscale", "randproj", "pca", "autoencoder", "vgg")
 KERNELS = ("rational_quadratic", "gaussian", "laplace", "linear", "polynomial")
 ESTIMATORS = ("unbiased", "biased")
@@ -32,7 +34,7 @@ class Config:
     encoder: str = "multiscale"
     encoder_steps: int = 2000
     vgg_weights: str = ""
-    kernel: str = "rational_quadratic"
+    kernel: str | Kernel = "rational_quadratic"
     estimator: str = "unbiased"
     patch_size: int = 64
     patches: int = 32
@@ -62,7 +64,10 @@ class Config:
             object.__setattr__(self, name, float(value))
         object.__setattr__(self, "vgg_weights", str(self.vgg_weights))
         check_choice("encoder", self.encoder, ENCODERS)
-        check_choice("kernel", self.kernel, KERNELS)
+        if callable(self.kernel):
+            kernel_fingerprint(self.kernel)
+        else:
+            check_choice("kernel", self.kernel, KERNELS)
         check_choice("estimator", self.estimator, ESTIMATORS)
         check_choice("network", self.network, NETWORKS)
         if self.encoder == "vgg" and not self.vgg_weights:
@@ -82,63 +87,20 @@ _LEAST = {
 }
 
 
-def _override(config: Config, settings: dict[str, Any]) -> Config:
+def kernel_fingerprint(kernel: Kernel) -> str:
+    """Check a kernel of the user's, and give the values by which a run folder knows it again."""
+    points = np.sin(np.arange(20, dtype=np.float32)).reshape(5, 4)
+    matrix = np.asarray(kernel(jnp.asarray(points[:2]), jnp.asarray(points[2:])))
+    if matrix.shape != (2, 3) or not np.isfinite(matrix).all():
+        raise GeommError(
+            "A kernel takes (m, d) and (n, d) points to a finite (m, n) matrix. For 2 and 3 points "
+            f"this one gave the shape {matrix.shape}."
+        )
+    return " ".join(f"{value:.4g}" for value in matrix.ravel())
+
+
+def override(config: Config, settings: dict[str, Any]) -> Config:
+    """The config with the user's settings."""
     for name in settings:
         check_choice("A setting", name, [field.name for field in dataclasses.fields(Config)])
     return dataclasses.replace(config, **settings)
-
-
-def generator_config(
-    preset: str, shape: Shape, channels: int, facies: bool, /, **settings: Any
-) -> Config:
-    """The preset's settings for training a generator of grids of this shape.
-
-    `facies` says whether all of the variables are categorical.
-    """
-    check_choice("preset", preset, PRESETS)
-    if preset == "fast":
-        config = Config()
-        if len(shape) == 3:
-            config = Config(steps=3000, width=48, latent=3, batch=2, patches=128)
-        if not facies:
-            config = dataclasses.replace(config, patches=2 * config.patches, two_point_weight=2.0)
-        if channels > 1 or not facies:
-            # Each step costs more. A rare facies can be lost to long steps or the topology term.
-            config = dataclasses.replace(
-                config,
-                steps=round((0.7 if channels <= 6 else 0.4) * config.steps),
-                learning_rate=1.5e-3,
-                latent=3,
-                topology_weight=0.0,
-            )
-    else:
-        config = Config(
-            steps=50_000,
-            learning_rate=1e-3,
-            encoder="autoencoder",
-            patches=128,
-            network="paper",
-            latent=max(shape),
-            temperature=1e-8 if max(shape) <= 256 else 1e-9,
-            pattern_weight=0.0,
-            two_point_weight=0.0,
-            topology_weight=0.0,
-        )
-    return _override(config, settings)
-
-
-def pixel_config(preset: str, /, **settings: Any) -> Config:
-    """The preset's settings for optimising pixels."""
-    check_choice("preset", preset, PRESETS)
-    for name in GENERATOR_ONLY:
-        if name in settings:
-            raise GeommError(f"{name} is a setting of the generator, not of pixel optimisation.")
-    if preset == "fast" and settings.get("encoder", "multiscale") == "multiscale":
-        return _override(
-            Config(steps=500, learning_rate=0.5, patches=384, topology_weight=1.0),
-            settings,
-        )
-    paper = Config(steps=5000, learning_rate=0.01, encoder="autoencoder", patches=128)
-    if preset == "fast":
-        paper = dataclasses.replace(paper, steps=1000, learning_rate=0.05)
-    return _override(paper, settings)

@@ -1,6 +1,7 @@
 """A regular grid of values, and sizes as geomodellers write them."""
 
 import dataclasses
+import itertools
 import math
 import numbers
 import re
@@ -134,6 +135,20 @@ def centre(shape: Shape, cells: int) -> tuple[slice, ...]:
     while math.prod(min(n, side) for n in shape) > cells:
         side -= 1
     return tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in shape)
+
+
+def spread_windows(shape: Shape, cells: int) -> list[tuple[slice, ...]]:
+    """Equal windows of at most so many cells, which cover the shape with little overlap."""
+    largest = [
+        part.indices(n)[1] - part.start for part, n in zip(centre(shape, cells), shape, strict=True)
+    ]
+    axes = []
+    for n, most in zip(shape, largest, strict=True):
+        count = math.ceil(n / most)
+        side = math.ceil(n / count)
+        starts = np.linspace(0, n - side, count).astype(int).tolist()
+        axes.append([slice(start, start + side) for start in starts])
+    return list(itertools.product(*axes))
 
 
 def check_value_count(shape: Sequence[int]) -> None:

@@ -7,12 +7,15 @@ of those here with `functools.partial`.
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from geomm.arrays import AnyArray
 from geomm.errors import GeommError
 
 __all__ = [
@@ -26,17 +29,25 @@ __all__ = [
     "rational_quadratic",
 ]
 
-Kernel = Callable[[Array, Array], Array]
+Kernel = Callable[[Any, Any], Array]
+X = Float[AnyArray, "m d"]
+Y = Float[AnyArray, "n d"]
+Matrix = Float[Array, "m n"]
+Scalar = Float[Array, ""]
 _TINY = 1e-12
 
 
 @jax.jit
-def linear(x: Array, y: Array) -> Array:
-    """k = x·y, in full precision: accelerators would otherwise round the factors."""
+def linear(x: X, y: Y) -> Matrix:
+    """k = x·y, in full precision: accelerators would otherwise round the factors.
+
+    >>> linear(jnp.array([[1.0, 2.0]]), jnp.array([[3.0, 4.0]])).tolist()
+    [[11.0]]
+    """
     return jnp.matmul(x, y.T, precision=lax.Precision.HIGHEST)
 
 
-def squared_distances(x: Array, y: Array) -> Array:
+def squared_distances(x: X, y: Y) -> Matrix:
     """|x − y|² through one matrix product, clamped at zero against rounding."""
     centre = lax.stop_gradient(y.mean(axis=0))
     x, y = x - centre, y - centre
@@ -44,35 +55,50 @@ def squared_distances(x: Array, y: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="alpha")
-def rational_quadratic(x: Array, y: Array, length: ArrayLike = 1.0, alpha: float = 0.5) -> Array:
-    """k = (1 + |x − y|² / (2 α l²))^−α."""
+def rational_quadratic(x: X, y: Y, length: ArrayLike = 1.0, alpha: float = 0.5) -> Matrix:
+    """k = (1 + |x − y|² / (2 α l²))^−α.
+
+    >>> round(rational_quadratic(jnp.zeros((1, 3)), jnp.ones((1, 3))).item(), 4)
+    0.5
+    """
     base = 1 + squared_distances(x, y) * (0.5 / (alpha * jnp.square(length)))
     return lax.rsqrt(base) if alpha == 0.5 else base**-alpha
 
 
 @jax.jit
-def gaussian(x: Array, y: Array, length: ArrayLike = 1.0) -> Array:
-    """k = exp(−|x − y|² / (2 l²))."""
+def gaussian(x: X, y: Y, length: ArrayLike = 1.0) -> Matrix:
+    """k = exp(−|x − y|² / (2 l²)).
+
+    >>> round(gaussian(jnp.zeros((1, 2)), jnp.ones((1, 2))).item(), 4)  # 1 / e
+    0.3679
+    """
     return jnp.exp(-0.5 * squared_distances(x, y) / jnp.square(length))
 
 
 @jax.jit
-def laplace(x: Array, y: Array, length: ArrayLike = 1.0) -> Array:
+def laplace(x: X, y: Y, length: ArrayLike = 1.0) -> Matrix:
     """k = exp(−|x − y| / l), with a zero gradient where x = y.
 
     A root magnifies the rounding of `squared_distances`, so this takes true differences.
+
+    >>> round(laplace(jnp.zeros((1, 4)), jnp.ones((1, 4)), length=2.0).item(), 4)
+    0.3679
     """
     squares = jnp.square(x[:, None] - y).sum(axis=-1)
     return jnp.exp(-jnp.sqrt(jnp.maximum(squares, _TINY**2)) / length)
 
 
 @functools.partial(jax.jit, static_argnames="degree")
-def polynomial(x: Array, y: Array, degree: int = 2, offset: ArrayLike = 0.0) -> Array:
-    """k = (x·y + offset)^degree."""
+def polynomial(x: X, y: Y, degree: int = 2, offset: ArrayLike = 0.0) -> Matrix:
+    """k = (x·y + offset)^degree.
+
+    >>> polynomial(jnp.ones((1, 2)), jnp.ones((1, 2)), degree=3, offset=1.0).tolist()
+    [[27.0]]
+    """
     return (linear(x, y) + offset) ** degree
 
 
-def _kth_smallest(values: Array, k: Array) -> Array:
+def _kth_smallest(values: Float[Array, " values"], k: Array) -> Array:
     """Select among non-negative floats by bisecting their bits, which is faster than a sort."""
     bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
 
@@ -85,10 +111,13 @@ def _kth_smallest(values: Array, k: Array) -> Array:
 
 
 @jax.jit
-def median_distance(x: Array, y: Array | None = None) -> Array:
+def median_distance(x: X, y: Y | None = None) -> Scalar:
     """The median heuristic's length: the median distance from x to y, or within x alone.
 
     No gradient goes through it. It is at least 1e-6, so that a kernel stays finite.
+
+    >>> round(median_distance(jnp.array([[0.0], [1.0], [4.0]])).item(), 4)
+    3.0
     """
     x, y = lax.stop_gradient((x, y))
     squares = squared_distances(x, x if y is None else y)
@@ -97,19 +126,22 @@ def median_distance(x: Array, y: Array | None = None) -> Array:
     return jnp.sqrt(jnp.maximum(middle, _TINY)).mean()
 
 
-def mmd2(x: Array, y: Array, kernel: Kernel = rational_quadratic, *, biased: bool = False) -> Array:
+def mmd2(x: X, y: Y, kernel: Kernel = rational_quadratic, *, biased: bool = False) -> Scalar:
     """MMD² = E k(x, x′) + E k(y, y′) − 2 E k(x, y), for (m, d) and (n, d) samples.
 
     The unbiased form leaves each point's pairing with itself out, and can be negative. The
     biased form, the paper's equation, keeps it. The kernel may close over traced values, so this
     function is compiled as part of its caller, and the kernels on their own.
+
+    >>> mmd2(jnp.zeros((4, 1)), jnp.full((4, 1), 3.0), linear).item()  # The means' distance²
+    9.0
     """
     if x.ndim != 2 or x.shape[1:] != y.shape[1:] or min(len(x), len(y)) < (1 if biased else 2):
         raise GeommError(
             f"MMD needs (m, d) and (n, d) samples of two or more: {x.shape}, {y.shape}."
         )
 
-    def within(points: Array) -> Array:
+    def within(points: AnyArray) -> Array:
         matrix, n = kernel(points, points), len(points)
         return matrix.mean() if biased else (matrix.sum() - jnp.trace(matrix)) / (n * (n - 1))
 
@@ -117,11 +149,14 @@ def mmd2(x: Array, y: Array, kernel: Kernel = rational_quadratic, *, biased: boo
 
 
 @functools.partial(jax.jit, static_argnames="k")
-def knn_entropy(samples: Array, k: int | None = None) -> Array:
+def knn_entropy(samples: Float[AnyArray, " n *components"], k: int | None = None) -> Scalar:
     """Ĥ = (c / N) Σ log ρᵢ, the Kozachenko-Leonenko entropy without its constant.
 
     Each of the N samples has c components, and ρᵢ is the distance from sample i to its k-th
     nearest other sample. By default k = round(√N). Coincident samples count as 1e-6 apart.
+
+    >>> round(knn_entropy(jnp.array([[0.0], [2.0]])).item(), 4)  # ln 2
+    0.6931
     """
     count = len(samples)
     k = round(math.sqrt(count)) if k is None else k

@@ -12,7 +12,13 @@ from geomm.errors import GeommError
 
 SAVE_SECONDS = 20.0
 _WAIT_SECONDS = 1.0
+_MAX_BURST = 256
 Step = Callable[[Any, int], tuple[Any, Any]]
+
+
+def ignoring_index(step: Callable[[Any, Any], Any], fixed: Any) -> Step:
+    """A `train_step` as a loop's step. Its state has its own count."""
+    return lambda state, _: step(fixed, state)
 
 
 class Checkpointing(Protocol):
@@ -77,7 +83,9 @@ class Loop:
             self._history.append(rows)
             self._advance(len(rows))
             burst = int(
-                np.clip(len(rows) * _WAIT_SECONDS / (time.monotonic() - began + 1e-6), 2, 256)
+                np.clip(
+                    len(rows) * _WAIT_SECONDS / (time.monotonic() - began + 1e-6), 2, _MAX_BURST
+                )
             )
             if self.done == self.total or time.monotonic() - self._last_save >= SAVE_SECONDS:
                 self._save(state)

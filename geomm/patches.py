@@ -6,10 +6,16 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Integer, Shaped
 
+from geomm.arrays import AnyArray
 from geomm.errors import GeommError
 
 __all__ = ["gather_patches", "sample_patches"]
+
+Image = Shaped[AnyArray, "*space channels"]
+Images = Shaped[AnyArray, "batch *space channels"]
+Patches = Shaped[Array, "n *shape channels"]
 
 
 def _check_fit(image_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
@@ -20,15 +26,19 @@ def _check_fit(image_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
         )
 
 
-def pad_by_reflection(image: Array, shape: tuple[int, ...]) -> Array:
+def pad_by_reflection(image: Image, shape: tuple[int, ...]) -> Shaped[Array, "*padded channels"]:
     """Mirror half a patch onto each side, so that border cells are sampled often enough."""
     return jnp.pad(image, [*((p // 2, p // 2) for p in shape), (0, 0)], mode="reflect")
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "reflect"))
 def gather_patches(
-    image: Array, corners: Array, shape: tuple[int, ...], *, reflect: bool = False
-) -> Array:
+    image: Image,
+    corners: Integer[AnyArray, "n ndim"],
+    shape: tuple[int, ...],
+    *,
+    reflect: bool = False,
+) -> Patches:
     """The patches whose first cells are `corners`.
 
     Args:
@@ -37,8 +47,9 @@ def gather_patches(
         shape: The patch's cells along each axis.
         reflect: Pad by half a patch first.
 
-    Returns:
-        (n, *shape, channels).
+    >>> image = jnp.arange(12).reshape(3, 4, 1)
+    >>> gather_patches(image, jnp.array([[1, 2]]), (2, 2))[0, ..., 0].tolist()
+    [[6, 7], [10, 11]]
     """
     if reflect and image.ndim == len(shape) + 1:
         image = pad_by_reflection(image, shape)
@@ -59,16 +70,22 @@ def random_corners(key: Array, space: tuple[int, ...], shape: tuple[int, ...], n
 
 @functools.partial(jax.jit, static_argnames=("shape", "n", "reflect"))
 def sample_patches(
-    key: Array, image: Array, shape: tuple[int, ...], n: int, *, reflect: bool = False
-) -> Array:
-    """(n, *shape, channels) patches from uniformly random places."""
+    key: Array, image: Image, shape: tuple[int, ...], n: int, *, reflect: bool = False
+) -> Patches:
+    """n patches from uniformly random places.
+
+    >>> sample_patches(jax.random.key(0), jnp.zeros((9, 9, 2)), (4, 3), 5).shape
+    (5, 4, 3, 2)
+    """
     if reflect and image.ndim == len(shape) + 1:
         image = pad_by_reflection(image, shape)
     _check_fit(image.shape, shape)
     return gather_patches(image, random_corners(key, image.shape[:-1], shape, n), shape)
 
 
-def fold(images: Array, shape: tuple[int, ...]) -> Array:
+def space_to_depth(
+    images: Images, shape: tuple[int, ...]
+) -> Shaped[AnyArray, "batch *blocks depth"]:
     """Abutting patches as vectors: (batch, *space, c) -> (batch, *space / shape, prod(shape) c).
 
     This is `gather_patches` on a lattice of corners, but only a reshape, so that its gradient
@@ -83,8 +100,10 @@ def fold(images: Array, shape: tuple[int, ...]) -> Array:
     return images.reshape(batch, *split, channels).transpose(order).reshape(batch, *counts, -1)
 
 
-def unfold(vectors: Array, shape: tuple[int, ...]) -> Array:
-    """The inverse of `fold`."""
+def depth_to_space(
+    vectors: Shaped[AnyArray, "batch *blocks depth"], shape: tuple[int, ...]
+) -> Images:
+    """The inverse of `space_to_depth`."""
     batch, *counts, width = vectors.shape
     ndim, channels = len(shape), width // math.prod(shape)
     order = (0, *(1 + axis + half for axis in range(ndim) for half in (0, ndim)), 2 * ndim + 1)
@@ -92,7 +111,7 @@ def unfold(vectors: Array, shape: tuple[int, ...]) -> Array:
     return images.reshape(batch, *(n * p for n, p in zip(counts, shape, strict=True)), channels)
 
 
-def pool(images: Array, factors: tuple[int, ...]) -> Array:
+def pool(images: Images, factors: tuple[int, ...]) -> Float[AnyArray, "batch *blocks channels"]:
     """The mean over abutting blocks of (batch, *space, channels) images."""
     # Sums of strided slices: a CPU is far slower at reducing a short axis.
     for axis, factor in enumerate(factors, 1):

@@ -8,7 +8,8 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, ndimage, special
+from scipy import fft, ndimage
+from scipy.spatial.distance import jensenshannon
 
 __all__ = [
     "connectivity",
@@ -21,6 +22,10 @@ __all__ = [
 ]
 
 Codes = Sequence[float] | np.ndarray
+_COPY_SIDE = {2: 48, 3: 16}
+_COPY_WINDOWS = 100
+_COPY_TOLERANCE = 0.02
+_MIXED = 0.1
 
 
 def _pairs(grid: np.ndarray, axis: int, lag: int) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +50,11 @@ def _per_known_pair(sums: np.ndarray, known: np.ndarray, axis: int) -> np.ndarra
 
 
 def histogram(grid: np.ndarray, codes: Codes) -> np.ndarray:
-    """Each facies' share of the cells that have data."""
+    """Each facies' share of the cells that have data.
+
+    >>> histogram(np.array([[0, 1], [1, np.nan]]), (0, 1)).round(2)
+    array([0.33, 0.67])
+    """
     counts = np.array([np.count_nonzero(grid == code) for code in codes])
     return counts / np.count_nonzero(~np.isnan(grid))
 
@@ -57,12 +66,20 @@ def moment(grid: np.ndarray, axis: int, lags: int) -> np.ndarray:
 
 
 def two_point(grid: np.ndarray, code: float, axis: int, lags: int) -> np.ndarray:
-    """P(two cells h apart are both of the facies), for h = 0 … lags − 1."""
+    """P(two cells h apart are both of the facies), for h = 0 … lags − 1.
+
+    >>> two_point(np.array([[1, 1, 0, 0, 1]]), 1, axis=-1, lags=3).round(2)
+    array([0.6 , 0.25, 0.  ])
+    """
     return np.maximum(moment(np.where(np.isnan(grid), np.nan, grid == code), axis, lags), 0)
 
 
 def variogram(grid: np.ndarray, axis: int, lags: int) -> np.ndarray:
-    """γ(h) = ½ E (Z(u) − Z(u + h))², for h = 0 … lags − 1."""
+    """γ(h) = ½ E (Z(u) − Z(u + h))², for h = 0 … lags − 1.
+
+    >>> variogram(np.array([[0.0, 1, 2, 3]]), axis=-1, lags=3)[1:].round(2)
+    array([0.5, 2. ])
+    """
     known = ~np.isnan(grid)
     z = np.nan_to_num(grid - np.nanmean(grid, dtype=float))
     squares = _lagged_sums(z * z, known, axis, lags) + _lagged_sums(known, z * z, axis, lags)
@@ -70,7 +87,11 @@ def variogram(grid: np.ndarray, axis: int, lags: int) -> np.ndarray:
 
 
 def connectivity(grid: np.ndarray, code: float, axis: int, lags: int) -> np.ndarray:
-    """P(two cells h apart lie in one face-connected body | both are of the facies)."""
+    """P(two cells h apart lie in one face-connected body | both are of the facies).
+
+    >>> connectivity(np.array([[1, 1, 1, 0, 1]]), 1, axis=-1, lags=3)
+    array([1. , 1. , 0.5])
+    """
     labels = np.ascontiguousarray(np.moveaxis(ndimage.label(grid == code)[0], axis, 0))
     inside = labels > 0
     curve = np.zeros(lags)
@@ -106,6 +127,9 @@ def pattern_distance(
 
     A pattern is 4×4 cells for two facies, 3×3 for more and 2×2×2 in 3D, `spacing` cells apart.
     `codes` are in rising order.
+
+    >>> round(pattern_distance(np.zeros((5, 5)), np.ones((1, 5, 5)), (0, 1)), 3)  # ln 2
+    0.693
     """
     side = 2 if exemplar.ndim == 3 else 4 if len(codes) == 2 else 3
     shortest = np.minimum(exemplar.shape, ensemble.shape[1:])
@@ -118,7 +142,7 @@ def pattern_distance(
         p, q = np.zeros((2, len(union)))
         p[np.searchsorted(union, ids)] = counts / counts.sum()
         q[np.searchsorted(union, own)] = own_counts / own_counts.sum()
-        distances.append(sum(special.rel_entr(d, (p + q) / 2).sum() for d in (p, q)) / 2)
+        distances.append(np.nan_to_num(jensenshannon(p, q)) ** 2)
     return float(np.mean(distances))
 
 
@@ -126,6 +150,9 @@ def diversity(ensemble: np.ndarray, codes: Codes | None = None) -> float:
     """How much two realizations differ, over how much independent ones would. Ideally 1.
 
     With `codes` the difference is disagreement, and without them the squared difference.
+
+    >>> diversity(np.array([[[0, 1]], [[0, 1]]]), (0, 1))
+    0.0
     """
     count = len(ensemble)
     cells = ensemble[:, ~np.isnan(ensemble).any(axis=0)]
@@ -134,24 +161,42 @@ def diversity(ensemble: np.ndarray, codes: Codes | None = None) -> float:
     return float(local / overall * count / (count - 1)) if overall and count > 1 else 0.0
 
 
+def _window_shape(shape: Sequence[int]) -> list[int]:
+    """As near to a cube as fits the shape, and longer where it can be if an axis is thin."""
+    cells, side = _COPY_SIDE[len(shape)] ** len(shape), _COPY_SIDE[len(shape)]
+    thin = min(shape) < max(shape) / 2
+    while thin and np.minimum(shape, side).prod() < cells and side < max(shape):
+        side += 1
+    return np.minimum(shape, side).tolist()
+
+
 def copied(exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes) -> float:
     """The share of large mixed windows that equal an exemplar window in 98% of their cells.
 
-    It tries 100 seeded windows, 48 cells wide in 2D and 16 in 3D.
+    It tries 100 seeded windows of 48×48 or 16×16×16 cells, or of as many cells in a thin grid.
+    Mixed means that a tenth of the cells, or as many as in the exemplar if that is fewer, differ
+    from the commonest facies. At most a fifth as many cells as those may then be wrong.
+
+    >>> grid = np.random.default_rng(0).integers(2, size=(60, 60))
+    >>> copied(grid, grid[None], (0, 1)), copied(grid, grid.T[None], (0, 1))
+    (1.0, 0.0)
     """
-    side = min(48 if exemplar.ndim == 2 else 16, *exemplar.shape, *ensemble.shape[1:])
+    sides = _window_shape(np.minimum(exemplar.shape, ensemble.shape[1:]).tolist())
     padded = [fft.next_fast_len(n, real=True) for n in exemplar.shape]
     spectra = [fft.rfftn((exemplar == code).astype(np.float32), padded) for code in codes]
-    valid = tuple(slice(n - side + 1) for n in exemplar.shape)
+    valid = tuple(slice(n - side + 1) for n, side in zip(exemplar.shape, sides, strict=True))
+    mixed = min(_MIXED, 1 - histogram(exemplar, codes).max())
     rng, hits = np.random.default_rng(0), []
-    for _ in range(100):
+    for _ in range(_COPY_WINDOWS):
         grid = ensemble[rng.integers(len(ensemble))]
-        corner = [rng.integers(n - side + 1) for n in grid.shape]
-        window = grid[tuple(slice(c, c + side) for c in corner)]
+        corner = [rng.integers(n - side + 1) for n, side in zip(grid.shape, sides, strict=True)]
+        window = grid[tuple(slice(c, c + side) for c, side in zip(corner, sides, strict=True))]
         masks = [(window == code).astype(np.float32) for code in codes]
-        if max(mask.mean() for mask in masks) < 0.9:
+        minority = 1 - max(mask.mean(dtype=float) for mask in masks)
+        if minority > mixed - 0.5 / window.size and not np.isnan(window).any():
             product = sum(
                 s * fft.rfftn(m, padded).conj() for s, m in zip(spectra, masks, strict=True)
             )
-            hits.append(fft.irfftn(product, padded)[valid].max() >= 0.98 * window.size)
+            wrong = 1 - fft.irfftn(product, padded)[valid].max().round() / window.size
+            hits.append(wrong <= _COPY_TOLERANCE * min(1, minority / _MIXED))
     return float(np.mean(hits)) if hits else 0.0

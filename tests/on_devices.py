@@ -7,7 +7,8 @@ import numpy as np
 from support import SMALL_PAPER, TINY, blobs
 
 import geomm
-from geomm import pixels, store, training
+from geomm import pixels, training
+from geomm.runs import store
 
 
 def results(saved_model):

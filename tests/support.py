@@ -15,7 +15,7 @@ PLAIN = {"pattern_weight": 0, "two_point_weight": 0, "topology_weight": 0}
 SMALL_PAPER = {"preset": "paper", "width": 2, "patch_size": 8, "patches": 8, "encoder_steps": 2}
 # The gen command, saving all the time and slow enough to be stopped halfway.
 SLOW_GEN = (
-    "import signal, sys, time, geomm.loop, geomm.training as t, experiments.gen as gen;"
+    "import signal, sys, time, geomm.loop, geomm.training.algorithm1 as t, experiments.gen as gen;"
     "signal.signal(signal.SIGINT, signal.default_int_handler);"
     "geomm.loop.SAVE_SECONDS = 0; step = t.train_step_in_place;"
     "t.train_step_in_place = lambda *a: time.sleep(0.1) or step(*a); sys.exit(gen.main())"

@@ -13,6 +13,8 @@ import geomm
 from experiments import darcy, evaluate, gen, history_match, optimize, paper, sample
 from experiments.bench import __main__ as bench
 from experiments.bench import measure, quality
+from geomm.reporting import reports
+from geomm.reporting.evaluation import compare
 
 
 @pytest.fixture(scope="module")
@@ -168,6 +170,21 @@ def test_history_matching_lowers_the_misfit_and_keeps_facies(run, tmp_path):
         == 1
         > metrics["cells updated"]["cells_of_a_true_facies"]
     )
+
+
+def test_history_matching_starts_from_the_realizations_of_sample(run, model, tmp_path, monkeypatch):
+    priors = []
+    monkeypatch.setattr(history_match, "es_mda", lambda prior, *rest: priors.append(prior) or prior)
+    assert (
+        history_match.main([f"--run={run}", f"--out={tmp_path}", "--size=20", "--members=3"]) == 0
+    )
+    np.testing.assert_array_equal(priors[1] > 0, geomm.sample(model, 3, 20) == 3)
+
+
+def test_the_pixel_loss_is_not_called_an_mmd():
+    exemplar, grids = geomm.load_exemplar(blobs()), blobs()[None]
+    figure = reports.draw_report(exemplar, grids, compare(exemplar, grids), None, np.ones((9, 1)))
+    assert figure.axes[-1].get_legend_handles_labels()[1] == ["loss of the first realization"]
 
 
 def test_the_benchmarks_well_scores_see_a_pasted_cell():

@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jaxtyping
 import numpy as np
 import pytest
 from scipy import spatial
@@ -51,10 +52,10 @@ def test_patches_equal_numpy_slices(rng, space, shape, reflect):
 def test_fold_equals_gathering_a_lattice(rng, shape):
     image = rng.normal(size=(*(6,) * len(shape), 2)).astype("f4")
     corners = np.argwhere(np.ones([6 // p for p in shape])) * shape
-    folded = patches.fold(image[None], shape)
+    folded = patches.space_to_depth(image[None], shape)
     gathered = patches.gather_patches(image, corners, shape)
     np.testing.assert_array_equal(folded.reshape(gathered.shape), gathered)
-    np.testing.assert_array_equal(patches.unfold(folded, shape)[0], image)
+    np.testing.assert_array_equal(patches.depth_to_space(folded, shape)[0], image)
     means = gathered.reshape(len(corners), -1, 2).mean(axis=1)
     np.testing.assert_allclose(patches.pool(image[None], shape).reshape(-1, 2), means, atol=1e-6)
 
@@ -128,3 +129,8 @@ def test_too_few_samples_are_refused():
         kernels.knn_entropy(np.ones((1, 3)))
     with pytest.raises(GeommError, match="two or more"):
         kernels.mmd2(np.ones((1, 3)), np.ones((4, 3)))
+
+
+def test_shapes_are_enforced_in_the_tests():
+    with pytest.raises(jaxtyping.TypeCheckError):
+        kernels.squared_distances(np.ones((2, 3)), np.ones((4, 1)))

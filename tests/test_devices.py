@@ -13,7 +13,9 @@ from support import PLAIN, SLOW_GEN, SMALL_PAPER, TINY, blobs, finish, python
 
 import geomm
 from experiments import gen
-from geomm import devices, encoders, kernels, pixels, sampling, training
+from geomm import devices, kernels, pixels, training
+from geomm.model import tiles
+from geomm.nets import encoders
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +102,7 @@ def test_steps_and_samplers_lower_for_accelerators(options):
     problem, state = training.init(blobs(), 16 if "preset" in options else 40, **options)
     assert "HIGHEST" in lowered(training.train_step, problem, state)
     model = geomm.Model(state.weights, {}, problem.spec)
-    lowered(sampling.sample_tiles, model, model.latents(2), model.shifts(2), model.spec.shape)
+    lowered(tiles.sample_tiles, model, model.latents(2), model.shifts(2), model.spec.shape)
     settings = {k: v for k, v in options.items() if k != "width"}
     stage = pixels.stages(blobs(), 16, **settings)[0]
     assert "HIGHEST" in lowered(pixels.train_step, stage, pixels.init(stage))

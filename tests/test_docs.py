@@ -18,13 +18,15 @@ from geomm import config
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A small budget for whatever the docs train. Everything else runs as written.
 SMALL_BUDGET = """
-import dataclasses, geomm.config, geomm.planning, geomm.pixel_stages
-def small(make):
-    cuts = dict(steps=12, width=8, patches=16)
-    cuts.update(pattern_weight=0, two_point_weight=0, topology_weight=0)
-    return lambda *a, **k: dataclasses.replace(make(*a, **k), **cuts)
-geomm.planning.generator_config = small(geomm.config.generator_config)
-geomm.pixel_stages.pixel_config = small(geomm.config.pixel_config)
+import dataclasses
+from geomm.pixels import planning as pixel_planning, presets as pixel_presets
+from geomm.training import planning, presets
+cuts = dict(steps=12, width=8, patches=16, pattern_weight=0, two_point_weight=0, topology_weight=0)
+def small_scheme(*a, **k):
+    scheme = pixel_presets.pixel_scheme(*a, **k)
+    return scheme._replace(config=dataclasses.replace(scheme.config, **cuts))
+planning.generator_config = lambda *a, **k: presets.generator_config(*a, **k | cuts)
+pixel_planning.pixel_scheme = small_scheme
 """
 
 
@@ -47,8 +49,8 @@ def test_the_notebook_runs(tmp_path):
 )
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(geomm.planning, "generator_config", config.generator_config)
-    monkeypatch.setattr(geomm.pixel_stages, "pixel_config", config.pixel_config)
+    for module, name in ((geomm.training, "generator_config"), (geomm.pixels, "pixel_scheme")):
+        monkeypatch.setattr(module.planning, name, getattr(module.presets, name))
     exec(SMALL_BUDGET, {})
     names = {}
     for block in blocks("python", page):
@@ -81,9 +83,9 @@ def test_every_public_name_and_setting_is_documented():
 
 def test_imports_run_down_the_architecture_table():
     rows = re.findall(
-        r"^\| \w+ \| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE
+        r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE
     )
-    order = re.findall(r"`(\w+)/?`", " ".join(rows))
+    order = re.findall(r"`(\w+)(?:/|\.py)`", " ".join(rows))
     for file in (ROOT / "geomm").rglob("[a-z]*.py"):
         own = order.index(file.relative_to(ROOT / "geomm").parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(file.read_text())):

@@ -9,8 +9,9 @@ from scipy import ndimage
 from support import blobs, smooth_field
 
 import geomm
-from geomm import GeommError, banks, datasets, scales, variables
-from geomm.model import score_logits
+from geomm import GeommError
+from geomm.data import datasets, patch_source, scales, variables
+from geomm.data.variables import score_logits
 
 
 def test_the_built_in_exemplar_is_one_channel_network():
@@ -41,7 +42,7 @@ def test_kinds_are_inferred_and_channels_lead_back(values, facies):
 def test_values_that_many_cells_share_come_back_exactly():
     values = np.maximum(smooth_field((40, 40)), 0).round(1) * 10 + 36
     exemplar = geomm.load_exemplar(values, kind="continuous")
-    channels = variables.squash(exemplar.variables, score_logits(exemplar.channels))
+    channels = variables.activate(exemplar.variables, score_logits(exemplar.channels))
     (found,) = variables.to_columns(exemplar.variables, channels)
     np.testing.assert_array_equal(found[values < 55], values[values < 55])
 
@@ -87,7 +88,7 @@ def test_patches_that_touch_a_hole_are_left_out(rng):
     values[20:25, 30:33] = np.nan
     exemplar = geomm.load_exemplar(values)
     assert exemplar.variables[0].codes == (-1, 3)
-    source = banks.patch_source(exemplar.channels, (4, 3), (2, 4), rng, tilted=False)
+    source = patch_source.patch_source(exemplar.channels, (4, 3), (2, 4), rng, tilted=False)
     windows = np.lib.stride_tricks.sliding_window_view(exemplar.channels[..., 0], (8, 12))
     whole = windows[~np.isnan(windows).any(axis=(2, 3))]
     pooled = whole.reshape(-1, 4, 2, 3, 4).mean(axis=(2, 4))
@@ -99,7 +100,7 @@ def test_tilting_gives_the_border_its_weight(rng):
     values[:4] = 0
     channels = geomm.load_exemplar(values).channels
     plain, tilted = (
-        banks.patch_source(channels, (8, 8), (2, 2), rng, tilted=t).draw(rng, 40_000).mean()
+        patch_source.patch_source(channels, (8, 8), (2, 2), rng, tilted=t).draw(rng, 40_000).mean()
         for t in (False, True)
     )
     assert abs(tilted - channels.mean()) < 0.005 < 0.02 < abs(plain - channels.mean())
@@ -110,9 +111,9 @@ def test_scales_follow_each_axis():
     lengths = scales.correlation_lengths(field[0])
     assert lengths == pytest.approx((2, 32), rel=0.15)  # A Gaussian filter's is twice its width.
     kinds = geomm.load_exemplar(field[..., 0]).variables
-    assert scales.choose_scales(kinds, field[0]).grain == (2, 8)
+    assert scales.choose_scales(kinds, field[0]).coarsening == (2, 8)
     thin = scales.choose_scales(kinds, field)
-    assert thin.grain[0] == 1 and thin.patch[0] * thin.pools[-1][0] <= 5
+    assert thin.coarsening[0] == 1 and thin.patch[0] * thin.pools[-1][0] <= 5
 
 
 def test_strebelle_downloads_once_with_a_checksum(tmp_path, monkeypatch):
@@ -141,8 +142,16 @@ def test_strebelle_downloads_once_with_a_checksum(tmp_path, monkeypatch):
         server.shutdown()
 
 
-@pytest.mark.parametrize(("narrow", "grain"), [(3, 2), (9, 4)])
-def test_thin_bodies_among_thick_ones_get_a_finer_grain(narrow, grain):
+@pytest.mark.parametrize(("narrow", "coarsening"), [(3, 2), (9, 4)])
+def test_thin_bodies_among_thick_ones_get_a_smaller_block(narrow, coarsening):
     row = np.tile(np.repeat([0, 1, 0, 1], [20, narrow, 20, 20]), 3)
     exemplar = geomm.load_exemplar(np.tile(row, (60, 1)))
-    assert scales.choose_scales(exemplar.variables, exemplar.channels).grain[1] == grain
+    assert scales.choose_scales(exemplar.variables, exemplar.channels).coarsening[1] == coarsening
+
+
+@pytest.mark.parametrize("choice", [2, np.int64(2), [2], ("b",)])
+def test_a_variable_is_picked_by_a_plain_number_too(choice):
+    grid = geomm.Grid(np.stack([blobs(), blobs(seed=3)], axis=-1), ("a", "b"))
+    np.testing.assert_array_equal(geomm.load_exemplar(grid, variable=choice).values, blobs(seed=3))
+    with pytest.raises(GeommError, match="numbered from 1"):
+        geomm.load_exemplar(grid, variable=0)

@@ -12,10 +12,11 @@ from support import blobs
 
 import geomm
 from experiments import paper, paper_figures
-from geomm import encoders, kernels, pixels
-from geomm.config import generator_config
+from geomm import kernels, pixels
+from geomm.losses.term import as_batch
+from geomm.nets import encoders, vgg
 from geomm.nets import paper as networks
-from geomm.nets import vgg
+from geomm.training.presets import Case, generator_config
 
 
 @pytest.mark.parametrize(
@@ -26,7 +27,7 @@ from geomm.nets import vgg
     ],
 )
 def test_the_preset_is_the_papers_table(size, channels, temperature):
-    config = generator_config("paper", (size, size), 1, True)
+    config = generator_config("paper", Case((size, size), 1, True))
     assert (config.steps, config.batch, config.latent, config.temperature) == (
         50_000,
         4,
@@ -92,9 +93,9 @@ def test_vgg_mmd_equals_the_gram_loss(tmp_path, rng, vgg_arrays):
     (stage,) = pixels.stages(
         blobs(), 32, preset="paper", encoder="vgg", vgg_weights=tmp_path / "vgg.safetensors"
     )
-    (term,), image = stage.terms, rng.uniform(-1, 1, (32, 32, 1)).astype("f4")
+    term, image = stage.terms["mmd"], rng.uniform(-1, 1, (32, 32, 1)).astype("f4")
     ours, theirs = (
-        jax.jit(vgg.features)(term.weights, x)
+        jax.jit(vgg.features)(term.layers, x)
         for x in (image, geomm.load_exemplar(blobs()).channels)
     )
     mmd2 = sum(
@@ -106,7 +107,10 @@ def test_vgg_mmd_equals_the_gram_loss(tmp_path, rng, vgg_arrays):
         for side in (ours, theirs)
     ]
     assert mmd2 == pytest.approx(np.square(np.subtract(*grams)).sum(), rel=1e-3)
-    assert jax.jit(term.each)(None, image[None])[0] == pytest.approx(mmd2 / (4 * 5**2), rel=1e-3)
+    batch = as_batch(stage.variables, image[None], jax.numpy.array(image[None]))
+    assert jax.jit(term.loss)(jax.random.key(0), batch, None)[0] == pytest.approx(
+        mmd2 / (4 * 5**2), rel=1e-3
+    )
     state, first = pixels.train_step(stage, pixels.init(stage))
     assert pixels.train_step(stage, state)[1] < first
 

@@ -10,7 +10,8 @@ from scipy import ndimage
 from support import blobs, smooth_field
 
 import geomm
-from geomm import contacts, patterns
+from geomm.losses import patterns, templates
+from geomm.pixels import contacts
 
 KEY = np.zeros(2, np.uint32)
 
@@ -29,13 +30,13 @@ def windows(facies, template):
 
 @pytest.mark.parametrize("shape", [(60, 70), (8, 20, 22)])
 def test_histograms_equal_counted_patterns(monkeypatch, shape):
-    monkeypatch.setattr(patterns, "_COUNTED_ONE_IN", 1)
+    monkeypatch.setattr(templates, "_COUNTED_ONE_IN", 1)
     values = np.pad(blobs(shape, codes=(0, 1)), 13)
     (term,) = measured(values)
     found = term.histograms(KEY, 2.0 * values[..., None] - 1)
     for template, shares in zip(term.templates, found, strict=True):
         counts = sorted(collections.Counter(map(bytes, windows(values, template))).values())
-        assert shares[0] == 0 and template.shares.sum() == pytest.approx(1)
+        assert shares[0] == 0 and template.frequencies.sum() == pytest.approx(1)
         # A few rare patterns share a hash.
         assert len(shares) - 1 >= 0.98 * len(counts)
         np.testing.assert_allclose(np.sort(shares)[-8:] * values.size, counts[-8:], rtol=0.01)
@@ -44,7 +45,7 @@ def test_histograms_equal_counted_patterns(monkeypatch, shape):
 @pytest.mark.parametrize("count", [2, 3])
 def test_the_gradient_is_the_slope_under_a_random_bias(monkeypatch, count):
     """Raising one facies everywhere changes the witness by what the gradient sums to."""
-    monkeypatch.setattr(patterns, "_COUNTED_ONE_IN", 1)
+    monkeypatch.setattr(templates, "_COUNTED_ONE_IN", 1)
     monkeypatch.setattr(patterns, "_PROBED_ONE_IN", 1)
     monkeypatch.setattr(patterns, "_CONTACT_WIDTH", 0.5 if count == 2 else 0.1)
     (term,) = measured(blobs((80, 80), codes=range(count)))
@@ -69,7 +70,7 @@ def test_the_gradient_is_the_slope_under_a_random_bias(monkeypatch, count):
 
 def test_the_witness_is_zero_at_a_match_and_one_for_a_stranger():
     template = measured(blobs())[0].templates[0]
-    witness = template.witness(template.shares)
+    witness = template.witness(template.frequencies)
     assert witness[0] == 1 and np.abs(witness[1:]).max() < 1e-5
 
 
@@ -78,7 +79,7 @@ def test_templates_shrink_when_patterns_are_too_many_and_skip_holes(rng):
     assert {t.side for t in measured(rng.integers(6, size=(60, 60)))[0].templates} == {2}
     stripes = np.tile(np.arange(64) // 32, (64, 1)).astype(float)
     holed = np.where(rng.random(stripes.shape) < 0.01, np.nan, stripes)
-    assert len(measured(holed)[0].templates[0].shares) == 1 + 5
+    assert len(measured(holed)[0].templates[0].frequencies) == 1 + 5
 
 
 def test_a_continuous_variable_is_cut_at_its_quartiles():

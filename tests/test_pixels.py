@@ -4,7 +4,9 @@ import pytest
 from support import blobs, body_sizes, smooth_field
 
 import geomm
-from geomm import pixels, settling, store
+from geomm import pixels
+from geomm.conditioning import correction
+from geomm.runs import store
 
 SMALL = {"steps": 120, "patches": 128, "progress": False}
 
@@ -66,19 +68,30 @@ def test_speck_removal_changes_only_small_bodies():
     specked = clean.copy()
     specked[3, 3], specked[8:10, 15] = -1, 1
     np.testing.assert_array_equal(
-        settling.remove_specks(variables, specked[..., None], 3)[..., 0], clean
+        correction.remove_specks(variables, specked[..., None], 3)[..., 0], clean
     )
     np.testing.assert_array_equal(
-        settling.remove_specks(variables, specked[..., None], 0)[..., 0], specked
+        correction.remove_specks(variables, specked[..., None], 0)[..., 0], specked
     )
 
 
 def test_the_patch_lattices_treat_every_cell_of_an_uneven_image_alike(rng):
-    term = pixels.stages(blobs(), 40)[0].terms[0]
+    term = pixels.stages(blobs(), 40)[0].terms["mmd"].comparisons[0]
     image = rng.normal(size=(term.shape[0] * 2 + 5, term.shape[1] * 2 + 3, 1)).astype("f4")
-    slope = jax.jit(jax.grad(term.replace(count=9).covering, 1))
+    slope = jax.jit(
+        jax.grad(lambda key, image: term.replace(count=9).covering(key, image[None])[0], 1)
+    )
     assert all((slope(jax.random.key(seed), image) != 0).all() for seed in range(4))
     # On a uniform image, no row or column feels more than another.
     mean = np.mean([slope(jax.random.key(seed), 0 * image + 2) for seed in range(300)], axis=0)
     for profile in (mean.mean(axis=0), mean.mean(axis=1)):
         np.testing.assert_allclose(profile, mean.mean(), rtol=0.15)
+
+
+@pytest.mark.parametrize("options", [{}, {"encoder": "randproj", "patch_size": 8}])
+def test_the_pixels_meet_the_wells_before_any_correction(monkeypatch, rng, options):
+    cells = np.argwhere(rng.random((40, 40)) < 0.03)
+    wells = geomm.Points(cells[:, ::-1], blobs(seed=9)[tuple(cells.T)])
+    monkeypatch.setattr(correction, "_bend_to_wells", lambda variable, logits, wells: logits)
+    (grid,) = geomm.optimize(blobs(), 1, 40, hard_data=wells, **SMALL | options)
+    assert (grid[tuple(cells.T)] == wells.values).mean() > 0.9

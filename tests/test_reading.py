@@ -234,7 +234,7 @@ def test_public_training_images(data, name, shape, percentages):
     grid = geomm.read_grid(data / name)
     assert grid.values.shape == shape
     if percentages is not None:
-        assert geomm.load_exemplar(grid).variables[0].shares == pytest.approx(
+        assert geomm.load_exemplar(grid).variables[0].proportions == pytest.approx(
             np.divide(percentages, 100), abs=6e-5
         )
 

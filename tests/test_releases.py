@@ -70,3 +70,12 @@ def test_a_stored_pixel_run_with_a_well_resumes(tmp_path):
     options = {"hard_data": geomm.Points([[5, 7]], [3]), "steps": 40, "patches": 32}
     grids = geomm.optimize(blobs(), 1, 24, out=folder, progress=False, **options)
     assert (grids == np.load(STORED / "v1_pixel_run.npy")).mean() > 0.99
+
+
+def test_a_stored_run_resumes_though_its_patterns_were_counted_elsewhere(tmp_path, monkeypatch):
+    monkeypatch.setattr("geomm.losses.templates._MEASURED_PATTERNS", 1500)
+    folder = shutil.copytree(STORED / "v1_run", tmp_path / "run")
+    model = geomm.train(blobs(), 40, out=folder, progress=False, **TINY)
+    assert (
+        np.mean((model.decode(model.latents(2)) > 1) == (np.load(STORED / "v1_run.npy") > 1)) > 0.8
+    )

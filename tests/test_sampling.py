@@ -1,5 +1,7 @@
 """Sampling, with and without conditions, and fitting latents."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,9 @@ import pytest
 from support import blobs, body_sizes
 
 import geomm
-from geomm import GeommError, Points, sampling, stats
+from geomm import GeommError, Points, stats
+from geomm.conditioning import correction
+from geomm.model import tiles
 
 
 def wells_from(truth, cells):
@@ -28,7 +32,7 @@ def test_tiles_equal_the_whole_and_decode(model, monkeypatch):
     decoded = model.decode(
         model.latents(3, "150x101", seed=4), "150x101", shift=model.shifts(3, seed=4), hard=True
     )
-    monkeypatch.setitem(sampling.TILE_LATENTS, 2, 3)
+    monkeypatch.setitem(tiles.TILE_STRIDES, 2, 3)
     assert (geomm.sample(model, 3, "150x101", seed=4) != whole).sum() <= 1
     assert (decoded != whole).sum() <= 1
 
@@ -145,3 +149,37 @@ def test_fit_latents_matches_an_observation_and_keeps_the_spread(model):
     np.testing.assert_array_equal(model.decode(fit.latents, hard=True), fit.realizations)
     with pytest.raises(GeommError, match="forward gives the shape"):
         geomm.fit_latents(model, corner_mean, [1, 2], 0.1)
+
+
+def test_the_generator_meets_the_wells_before_any_correction(model, monkeypatch, rng):
+    cells = np.argwhere(rng.random((40, 40)) < 0.015)
+    points = wells_from(blobs(seed=9), cells)
+    monkeypatch.setattr(correction, "_bend_to_wells", lambda variable, logits, wells: logits)
+    assert (geomm.sample(model, 4, hard_data=points)[:, *cells.T] == points.values).mean() > 0.85
+
+
+def test_a_fit_to_no_information_gives_the_realizations_of_sample(model):
+    fit = geomm.fit_latents(model, jnp.mean, 0.0, 1e6, n=3, seed=5, steps=2)
+    realizations, latents, _ = fit
+    assert (realizations == geomm.sample(model, 3, seed=5)).mean() > 0.999
+    for member, grid in zip(latents, realizations, strict=True):
+        np.testing.assert_array_equal(model.decode(member, hard=True), grid)
+    plain = model.decode(np.array(latents), shift=model.shifts(3, seed=5), hard=True)
+    np.testing.assert_array_equal(plain, realizations)
+    np.testing.assert_array_equal(model.decode(latents, shift=latents.shifts, hard=True), plain)
+
+
+@pytest.mark.parametrize("codes", [(20_240_101, 20_240_103), (2**40 + 1, 2**40 + 2)])
+def test_large_codes_keep_their_digits(model, codes):
+    spec = dataclasses.replace(
+        model.spec, variables=geomm.load_exemplar(blobs(codes=codes)).variables
+    )
+    large, expected = model.replace(spec=spec), np.where(geomm.sample(model) == 3, *codes[::-1])
+    assert geomm.sample(large, mask=np.ones((40, 40))).tolist() == expected.tolist()
+    fit = geomm.fit_latents(large, jnp.mean, 0.0, 1e6, n=1, steps=1, facies_values=[0, 1])
+    assert set(fit.realizations.ravel().tolist()) == set(codes)
+    if codes[0] < 2**31:
+        assert large.decode(fit.latents, hard=True).tolist() == fit.realizations.tolist()
+    else:
+        with pytest.raises(GeommError, match="facies_values"):
+            large.decode(fit.latents, hard=True)

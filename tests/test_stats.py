@@ -70,3 +70,12 @@ def test_wrong_ensembles_are_refused():
         geomm.evaluate(blobs(), blobs())
     with pytest.raises(geomm.GeommError, match="hold 4, which the exemplar lacks"):
         geomm.evaluate(blobs(), blobs(codes=(3, 4))[None])
+
+
+def test_copied_sees_no_copy_in_an_independent_thin_grid_and_every_copy_of_a_rare_facies():
+    thin = [1 * (smooth_field((3, 80, 80), seed) > 0) for seed in (0, 1)]
+    strip = [1 * (smooth_field((8, 600), seed) > 0) for seed in (0, 1)]
+    rare = [1 * (smooth_field((200, 200), seed, 1.5) > 2.2) for seed in (0, 1)]
+    for exemplar, other in (thin, strip, rare):
+        assert stats.copied(exemplar, other[None], (0, 1)) == 0
+        assert stats.copied(exemplar, exemplar[None], (0, 1)) == 1

@@ -13,8 +13,10 @@ from etils import epath
 from support import ROOT, TINY, blobs
 
 import geomm
-from geomm import GeommError, folders, loop, store
+from geomm import GeommError, loop
 from geomm.io.files import as_path
+from geomm.runs import folders, store
+from geomm.training import algorithm1
 
 STORED = ROOT / "tests" / "stored"
 
@@ -115,3 +117,24 @@ def test_a_run_that_saved_nothing_does_not_hold_its_folder(tmp_path):
 
 def test_a_bucket_path_stays_whole():
     assert str(as_path("gs://bucket/run") / "checkpoints") == "gs://bucket/run/checkpoints"
+
+
+def test_a_run_of_another_layout_is_refused_and_still_opens(tmp_path):
+    folder = shutil.copytree(STORED / "v1_run", tmp_path / "run")
+    record = json.loads((folder / "run.json").read_text())
+    record["model"]["network"]["rough"] = [True]  # No array's shape shows this.
+    (folder / "run.json").write_text(text := json.dumps(record))
+    with pytest.raises(GeommError, match=r"another layout: nugget is \[True\] there"):
+        geomm.train(blobs(), 40, out=folder, **TINY)
+    assert (folder / "run.json").read_text() == text
+    with pytest.warns(UserWarning):
+        assert geomm.load_model(folder).spec.network.nugget == (True,)
+
+
+def test_a_run_calibrates_once_however_often_it_saves(tmp_path, monkeypatch, model):
+    calls, calibrate = [], algorithm1.calibrate
+    monkeypatch.setattr(algorithm1, "calibrate", lambda m: calls.append(1) or calibrate(m))
+    monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
+    geomm.train(blobs(), 40, out=tmp_path, progress=False, **TINY)
+    assert len(calls) == 1 and len(list(tmp_path.glob("checkpoints/*"))) == 2
+    assert geomm.load_model(tmp_path).calibration == model.calibration

@@ -8,6 +8,7 @@ from support import blobs
 import geomm
 from geomm import training
 from geomm.patches import random_corners
+from geomm.training.algorithm1 import generator_loss
 
 torch = pytest.importorskip("torch")
 reference = pytest.importorskip("experiments.torch_paper")
@@ -53,9 +54,13 @@ def test_outputs_loss_and_gradients_agree(rng):
     exemplar = geomm.load_exemplar(blobs((75, 80)))
     settings = {"width": WIDTH, "patches": COUNT, "encoder_steps": 5, "temperature": TEMPERATURE}
     problem, state = training.init(exemplar, SIZE, preset="paper", **settings)
-    (term,), key, z = problem.terms, jax.random.key(1), rng.normal(size=(4, SIZE)).astype("f4")
+    (term,), key, z = (
+        problem.terms["mmd"].comparisons,
+        jax.random.key(1),
+        rng.normal(size=(4, SIZE)).astype("f4"),
+    )
     params = state.weights["params"]
-    gradient, (info, *_) = jax.jit(jax.grad(training.generator_loss, 2, has_aux=True))(
+    gradient, (info, *_) = jax.jit(jax.grad(generator_loss, 2, has_aux=True))(
         problem, state, params, z, key
     )
 

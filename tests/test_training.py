@@ -9,8 +9,10 @@ from scipy.spatial.distance import cdist
 from support import PLAIN, TINY, blobs, smooth_field
 
 import geomm
-from geomm import stats, topology, training, two_point
+from geomm import stats, training
+from geomm.losses import topology, two_point
 from geomm.nets import layers
+from geomm.training import planning
 
 
 def test_training_lowers_the_mmd_in_one_trace_and_equals_the_verb(model):
@@ -47,7 +49,7 @@ def test_the_ensemble_mmd_is_zero_for_the_exemplar_and_positive_for_noise(rng):
     values = blobs((128, 128))
     problem, _ = training.init(values, 40, patches=256, **PLAIN)
     images = np.stack([geomm.load_exemplar(values).channels] * 4)
-    across = jax.jit(problem.terms[0].across)
+    across = jax.jit(problem.terms["mmd"].comparisons[0].across)
     assert np.mean([across(jax.random.key(i), images) for i in range(8)]) == pytest.approx(
         0, abs=0.005
     )
@@ -58,7 +60,9 @@ def test_median_length_of_a_term_follows_the_samples(rng):
     problem, _ = training.init(blobs(), 40, encoder="randproj", patch_size=8, **PLAIN)
     x, y = rng.normal(size=(5, 3)), rng.normal(size=(7, 3))
     expected = (1 + cdist(x, y) ** 2 / np.median(cdist(x, y)) ** 2) ** -0.5
-    np.testing.assert_allclose(problem.terms[0].kernel_for(x, y)(x, y), expected, rtol=1e-5)
+    np.testing.assert_allclose(
+        problem.terms["mmd"].comparisons[0].kernel_for(x, y)(x, y), expected, rtol=1e-5
+    )
 
 
 def test_3d_convolution_equals_scipy(rng):
@@ -71,9 +75,9 @@ def test_3d_convolution_equals_scipy(rng):
 
 def test_periodic_training_sees_the_network_that_samples(model, rng):
     network, z = model.spec.network, rng.normal(size=(1, 8, 8, model.spec.network.latent))
-    torus = np.array(
-        jax.jit(network.apply, static_argnames="periodic")(model.weights, z, periodic=True)
-    )[0, ..., 0]
+    torus = np.array(jax.jit(network.apply, static_argnames="train")(model.weights, z, train=True))[
+        0, ..., 0
+    ]
     plane = np.array(jax.jit(network.apply)(model.weights, np.tile(z, (1, 3, 3, 1))))[
         0, : len(torus), : torus.shape[1], 0
     ]
@@ -125,7 +129,7 @@ def test_mixed_variables_in_a_thin_3d_grid_with_a_hole():
     grids = geomm.sample(model, 64)
     assert grids.shape == (64, 3, 19, 21, 2)
     np.testing.assert_allclose(
-        stats.histogram(grids[..., 0], (-1, 3, 10)), exemplar.variables[0].shares, atol=0.04
+        stats.histogram(grids[..., 0], (-1, 3, 10)), exemplar.variables[0].proportions, atol=0.04
     )
     assert geomm.evaluate(exemplar, grids)["k"]["histogram_ks"] < 0.06
     wells = geomm.Points([[4.5, 5.5, z] for z in range(3)], [[10, 0.5], [10, 0.7], [-1, np.nan]])
@@ -144,11 +148,11 @@ def test_mixed_variables_in_a_thin_3d_grid_with_a_hole():
     ],
 )
 def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size):
-    fresh = training._fresh_state
+    fresh = planning.first_state
     monkeypatch.setattr(
-        training, "_fresh_state", lambda *arguments: jax.eval_shape(fresh, *arguments)
+        planning, "first_state", lambda *arguments: jax.eval_shape(fresh, *arguments)
     )
-    monkeypatch.setattr(training.devices, "place", lambda tree, sharding: tree)
+    monkeypatch.setattr(planning.devices, "place", lambda tree, sharding: tree)
     problem, state = training.init(values, size)
     assert jax.eval_shape(training.train_step, problem, state)[1].loss.shape == ()
     spec = problem.spec

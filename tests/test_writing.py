@@ -89,3 +89,10 @@ def test_a_name_stays_text_in_plots(tmp_path):
     figure = geomm.report(exemplar, np.eye(9)[None], tmp_path / "report.png")
     assert figure.subfigs[0].get_suptitle() == NAME
     assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("suffix", ["gslib", "tiff", "png"])
+def test_large_codes_keep_their_digits_in_a_file(tmp_path, suffix):
+    values = np.where(np.eye(9), 20_240_101, 20_240_103)
+    geomm.write_grid(tmp_path / f"a.{suffix}", values)
+    assert geomm.read_grid(tmp_path / f"a.{suffix}").values.tolist() == values.tolist()

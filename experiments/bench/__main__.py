@@ -16,10 +16,12 @@ from experiments import cli, options
 from experiments.bench import quality, speed
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
-from geomm import folders, planning, plots
 from geomm.errors import GeommError, check_choice, check_whole
 from geomm.grid import parse_size
 from geomm.io.files import write_json
+from geomm.reporting import plots
+from geomm.runs import folders
+from geomm.training import planning
 
 PARTS = ("methods", "wells", "paper", "hot_paths", "field")
 FLAGS: cli.Groups = {

@@ -9,9 +9,10 @@ from scipy import ndimage
 import geomm
 from experiments.bench import peers
 from experiments.bench.measure import Table, isolated, seconds, timed
-from geomm import plots, stats
-from geomm.exemplar import Exemplar
+from geomm import stats
+from geomm.data.exemplar import Exemplar
 from geomm.grid import Shape
+from geomm.reporting import plots
 
 # Tuning never used this seed.
 SEED = 2026

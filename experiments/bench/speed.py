@@ -12,11 +12,14 @@ import numpy as np
 import geomm
 from experiments.bench import peers
 from experiments.bench.measure import Table, isolated, seconds, timed
-from geomm import pixel_stages, pixels, sampling, training
-from geomm.conditions import Conditions
-from geomm.exemplar import Exemplar
+from geomm import pixels, sampling, training
+from geomm.conditioning.conditions import Conditions
+from geomm.data.exemplar import Exemplar
 from geomm.grid import Shape, describe_size
 from geomm.io.files import write_npy_stream
+from geomm.model import tiles
+from geomm.pixels import planning
+from geomm.training import algorithm1
 
 Work = Callable[[], Any]
 
@@ -33,12 +36,10 @@ def _repeating(step: Callable[[Any, Any], tuple[Any, Any]], fixed: Any, state: A
 def _paper_in_geomm(exemplar: Exemplar) -> dict[str, Work]:
     problem, state = training.init(exemplar, 256, preset="paper", encoder_steps=1)
     model = jax.device_put(training.to_model(problem, state))
-    design = pixel_stages.design(exemplar, 256, "paper", {})
-    stage = pixel_stages.Stage(
-        problem.terms, Conditions(), None, None, design, design.shape, (1, 1), design.config.steps
-    )
+    design = planning.design(exemplar, 256, "paper", {})
+    stage = planning.published_stage(design, problem.terms["mmd"], Conditions())
     return {
-        "training step": _repeating(training.train_step_in_place, problem, state),
+        "training step": _repeating(algorithm1.train_step_in_place, problem, state),
         "sampling 4": lambda: geomm.sample(model, 4),
         "pixel step": _repeating(pixels.train_step, stage, pixels.init(stage)),
     }
@@ -107,7 +108,7 @@ def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
         "2048² matrix product": _rate(jax.jit(jnp.matmul), matrix, matrix),
         "training step": _rate(training.train_step, *training.init(exemplar, shape)),
         "sampler, 2 grids": _rate(
-            sampling.sample_tiles, model, model.latents(2, shape), model.shifts(2), static=(shape,)
+            tiles.sample_tiles, model, model.latents(2, shape), model.shifts(2), static=(shape,)
         ),
         "finest pixel step": _rate(pixels.train_step, stage, pixels.init(stage)),
     }

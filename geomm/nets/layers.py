@@ -1,14 +1,24 @@
 """Convolutions and resampling for (batch, *space, channels) arrays in 2D and 3D."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from flax import linen as nn
 from jax import Array, lax
+from jaxtyping import Float
+
+from geomm.arrays import AnyArray
+from geomm.grid import Shape
 
 LAYOUT = ("NHWC", "HWIO", "NHWC")
+Images = Float[AnyArray, "batch *space channels"]
+Resized = Float[AnyArray, "batch *resized channels"]
 
 
-def convolve(x: Array, kernel: Array) -> Array:
-    """The unpadded convolution with a (*window, inputs, outputs) kernel."""
+def convolve(
+    x: Images, kernel: Float[AnyArray, "*window channels outputs"]
+) -> Float[Array, "batch *inner outputs"]:
+    """The unpadded convolution."""
     if x.ndim == 4:
         return lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=LAYOUT)
     # XLA's 3D convolution is several times slower on a CPU than its 2D one on stacked layers.
@@ -18,17 +28,17 @@ def convolve(x: Array, kernel: Array) -> Array:
     return y.reshape(len(x), depth, *y.shape[1:])
 
 
-def wrap(x: Array, extra: tuple[int, ...]) -> Array:
+def wrap(x: Images, extra: Shape) -> Resized:
     """Continue periodic images by `extra` cells along each axis."""
     return jnp.pad(x, [(0, 0), *((0, n) for n in extra), (0, 0)], mode="wrap")
 
 
-def trim(x: Array, cells: int) -> Array:
+def trim(x: Images, cells: int) -> Resized:
     """Drop a rim of cells."""
     return x[:, *[slice(cells, -cells)] * (x.ndim - 2)]
 
 
-def upsample(x: Array, factors: tuple[int, ...]) -> Array:
+def upsample(x: Images, factors: Shape) -> Resized:
     """Interpolate linearly between cell centres: an axis of n cells becomes factor × (n − 1).
 
     An axis with a factor of 1 stays as it is.
@@ -45,19 +55,21 @@ def upsample(x: Array, factors: tuple[int, ...]) -> Array:
     return x
 
 
-class Conv(nn.Module):
-    """An unpadded convolution with a bias."""
+def _unpadded(x: Array, kernel: Array, *layout: Any, **options: Any) -> Array:
+    if set(kernel.shape[:-2]) == {1}:
+        rows = x.reshape(-1, x.shape[-1]) @ kernel.reshape(kernel.shape[-2:])
+        return rows.reshape(*x.shape[:-1], -1)
+    return convolve(x, kernel)
 
-    features: int
-    window: tuple[int, ...]
-    gain: float = 1.0
 
-    @nn.compact
-    def __call__(self, x: Array) -> Array:
-        start = nn.initializers.variance_scaling(self.gain**2, "fan_in", "uniform")
-        kernel = self.param("kernel", start, (*self.window, x.shape[-1], self.features))
-        bias = self.param("bias", nn.initializers.zeros, (self.features,))
-        if set(self.window) == {1}:
-            rows = x.reshape(-1, x.shape[-1]) @ kernel.reshape(-1, self.features)
-            return rows.reshape(*x.shape[:-1], -1) + bias
-        return convolve(x, kernel) + bias
+def convolution(features: int, window: Shape, gain: float = 1.0, *, name: str) -> nn.Conv:
+    """Flax's unpadded convolution, computed by `convolve`."""
+    start = nn.initializers.variance_scaling(gain**2, "fan_in", "uniform")
+    return nn.Conv(
+        features,
+        window,
+        padding="VALID",
+        kernel_init=start,
+        conv_general_dilated=_unpadded,
+        name=name,
+    )

@@ -9,9 +9,13 @@ from flax import linen as nn
 from jax import Array, lax
 
 from geomm.grid import Shape
+from geomm.nets.generator import Inputs
 from geomm.nets.layers import LAYOUT, convolve, trim
-from geomm.patches import unfold
+from geomm.patches import depth_to_space
 
+_LEAK = 0.2
+_ENCODER_WIDTH = 32
+_VALUES_PER_FEATURE = 10
 _START = nn.initializers.normal(0.02)
 _batch_norm: Any = functools.partial(nn.BatchNorm, momentum=0.9, epsilon=1e-5)
 
@@ -58,24 +62,37 @@ def _reflected_convolution(x: Array, kernel: Array) -> Array:
 
 
 class PaperGenerator(nn.Module):
-    """A latent vector to the logits of one square size. The paper's last tanh is `squash`."""
+    """A latent vector to the logits of one square size. The paper's last tanh is `activate`."""
 
     channels: int
     size: int
     width: int
     latent: int
 
+    stride = (1, 1)
+    coarsening = (4, 4)
+
     @property
-    def stride(self) -> Shape:
-        """It has no lattice of latents to shift."""
-        return (1, 1)
+    def nugget(self) -> tuple[bool, ...]:
+        return (True,) * self.channels
+
+    @property
+    def fixed_shape(self) -> Shape:
+        return (self.size, self.size)
+
+    @property
+    def training_shapes(self) -> tuple[Shape, Shape]:
+        return (self.latent,), self.fixed_shape
+
+    @property
+    def values_per_cell(self) -> float:
+        return _VALUES_PER_FEATURE * self.width
 
     def latent_shape(self, shape: Shape) -> Shape:
-        """One vector, whatever the shape."""
         return (self.latent,)
 
     @nn.compact
-    def __call__(self, z: Array, *, train: bool = False) -> Array:
+    def __call__(self, z: Array, inputs: Inputs | None = None, *, train: bool = False) -> Array:
         doublings = self.size.bit_length() - 3
         widths = [self.width << max(doublings - 1 - i, 0) for i in range(doublings + 1)]
         x = z @ self.param("project", _START, (self.latent, 16 * widths[0]))
@@ -104,9 +121,9 @@ def _halving_gradient(inputs: tuple[Array, Array], cotangent: Array) -> tuple[Ar
     cells = lax.conv_general_dilated(
         cotangent, folded, (1, 1), [(1, 1)] * 2, dimension_numbers=LAYOUT
     )
-    return trim(unfold(cells, (2, 2)), 1), jax.vjp(functools.partial(_strided, x), kernel)[1](
-        cotangent
-    )[0]
+    return trim(depth_to_space(cells, (2, 2)), 1), jax.vjp(functools.partial(_strided, x), kernel)[
+        1
+    ](cotangent)[0]
 
 
 _halving_convolution = jax.custom_vjp(_strided)  # The paper's Conv(4, 2, 1).
@@ -114,7 +131,7 @@ _halving_convolution.defvjp(lambda x, kernel: (_strided(x, kernel), (x, kernel))
 
 
 def _widths(patch: int) -> list[int]:
-    return [32 << i for i in range(patch.bit_length() - 3)]
+    return [_ENCODER_WIDTH << i for i in range(patch.bit_length() - 3)]
 
 
 class PatchEncoder(nn.Module):
@@ -126,14 +143,14 @@ class PatchEncoder(nn.Module):
     def __call__(self, x: Array, *, train: bool = False) -> Array:
         for i, width in enumerate(_widths(x.shape[1])):
             x = _halving_convolution(x, self.param(f"down{i}", _START, (4, 4, x.shape[-1], width)))
-            x = nn.leaky_relu(_batch_norm(not train, name=f"norm{i}")(x), 0.2)
+            x = nn.leaky_relu(_batch_norm(not train, name=f"norm{i}")(x), _LEAK)
         return jnp.tanh(nn.Dense(self.code, kernel_init=_START, name="code")(x.reshape(len(x), -1)))
 
 
 class PatchDecoder(nn.Module):
     """The autoencoder's second half, used only while it trains.
 
-    ConvT(4, 2, 1) is a 2×2 convolution to four cells at once, unfolded.
+    ConvT(4, 2, 1) is a 2×2 convolution to four cells at once, moved from depth to space.
     """
 
     patch: int
@@ -146,5 +163,5 @@ class PatchDecoder(nn.Module):
         for i, width in enumerate([*widths, self.channels]):
             x = jnp.pad(nn.relu(_batch_norm(False)(x)), [(0, 0), (1, 1), (1, 1), (0, 0)])
             kernel = self.param(f"up{i}", _START, (2, 2, x.shape[-1], 4 * width))
-            x = trim(unfold(convolve(x, kernel), (2, 2)), 1)
+            x = trim(depth_to_space(convolve(x, kernel), (2, 2)), 1)
         return jnp.tanh(x + self.param("bias", nn.initializers.zeros, (self.channels,)))

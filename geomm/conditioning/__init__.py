@@ -1,0 +1,1 @@
+"""Making realizations honour wells, soft data and other observations."""

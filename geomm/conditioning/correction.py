@@ -1,0 +1,128 @@
+"""From logits to a finished realization that honours its conditions exactly."""
+
+import functools
+
+import jax
+import numpy as np
+from scipy import ndimage
+
+from geomm.conditioning.conditions import Conditions, facies_variable
+from geomm.data.variables import (
+    Variable,
+    Variables,
+    activate,
+    nearest_facies,
+    output_dtype,
+    score_logits,
+    spans,
+    to_columns,
+    to_values,
+)
+from geomm.model.calibration import proportion_bias
+
+_WIDTH = 2.5
+_CAP = 1.5
+_MARGIN = 0.8
+_ROUNDS = 40
+_NARROWEST = 0.1
+_TOLERANCE = 1e-3
+
+
+def _spread(
+    shape: tuple[int, ...], cells: tuple[np.ndarray, ...], amounts: np.ndarray, width: float
+) -> np.ndarray:
+    """The sum of Gaussian bumps of these heights."""
+    field = np.zeros((*shape, amounts.shape[1]), np.float32)
+    field[cells] = amounts
+    bump = np.exp(-0.5 * np.square(np.arange(-3 * np.ceil(width), 3 * np.ceil(width) + 1) / width))
+    for axis in range(len(shape)):
+        field = ndimage.correlate1d(field, bump, axis, mode="constant")
+    return field
+
+
+def _shortfall(variable: Variable, logits: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """What the wells' logits lack: a continuous datum's value, or a clear lead for a facies."""
+    if not variable.codes:
+        return score_logits(wanted) - logits
+    if variable.width == 1:
+        return wanted * np.maximum(_MARGIN - wanted * logits, 0)
+    lead = logits[wanted > 0] - np.where(wanted > 0, -np.inf, logits).max(axis=1)
+    return (wanted > 0) * np.maximum(_MARGIN - lead, 0)[:, None]
+
+
+def _bend_to_wells(variable: Variable, logits: np.ndarray, wells: np.ndarray) -> np.ndarray:
+    """Add the smooth field that closes what is left of each misfit.
+
+    It moves the nearest contact across a well, or failing that grows a small body round it. The
+    bumps narrow only as far as wells that are close together demand.
+    """
+    shape, cells = logits.shape[:-1], np.nonzero(~np.isnan(wells[..., 0]))
+    wanted = wells[cells]
+    if variable.codes:  # Capping changes no facies, and lets a bump reach beyond its own cell.
+        top = logits.max(axis=-1, keepdims=True) - _CAP if variable.width > 1 else 0
+        logits = np.clip(logits - top, -_CAP, _CAP)
+    for turn in range(_ROUNDS):
+        lacking = _shortfall(variable, logits[cells], wanted)
+        off = np.abs(lacking).max(axis=1) > (_MARGIN / 2 if variable.codes else _TOLERANCE)
+        if not off.any():
+            return logits
+        width = _WIDTH * min(1, 2 + _NARROWEST - 2 * turn / _ROUNDS)
+        crowd = _spread(shape, cells, off[:, None], width)[cells]
+        logits = logits + _spread(shape, cells, lacking / np.maximum(crowd, 1), width)
+    logits[cells] += _shortfall(variable, logits[cells], wanted)
+    return logits
+
+
+def remove_specks(variables: Variables, logits: np.ndarray, cells: int) -> np.ndarray:
+    """Give each body of fewer than `cells` cells the facies of the nearest larger one."""
+    logits = np.array(logits)
+    for variable, span in spans(variables):
+        if variable.codes and cells > 1:
+            facies = np.asarray(nearest_facies(logits[..., span]))
+            small = np.zeros(facies.shape, bool)
+            for index in range(len(variable.codes)):
+                labels = ndimage.label(facies == index)[0]
+                small |= (labels > 0) & (np.bincount(labels.ravel())[labels] < cells)
+            if not small.all():
+                nearest = ndimage.distance_transform_edt(
+                    small, return_distances=False, return_indices=True
+                )
+                logits[..., span] = logits[..., span][tuple(nearest)]
+    return logits
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _columns(variables: Variables, logits: jax.Array) -> list[jax.Array]:
+    return to_columns(variables, activate(variables, logits))
+
+
+def apply_mask(variables: Variables, conditions: Conditions, values: np.ndarray) -> np.ndarray:
+    """The values with NaN in the inactive cells."""
+    if conditions.active is not None:
+        values = values.astype(output_dtype(variables, gaps=True), copy=False)
+        values[~conditions.active] = np.nan
+    return values
+
+
+def finalize(variables: Variables, conditions: Conditions, logits: np.ndarray) -> np.ndarray:
+    """One realization in the exemplar's codes and units, from its (*space, channels) logits."""
+    logits = np.array(logits)
+    if conditions.proportions is not None:
+        span = facies_variable(variables, "Proportions")[1]
+        part = (
+            logits[..., span] if conditions.active is None else logits[conditions.active][:, span]
+        )
+        logits[..., span] += proportion_bias(
+            part.reshape(-1, part.shape[-1]), np.asarray(conditions.proportions)
+        )
+    if conditions.wells is not None:
+        for variable, span in spans(variables):
+            logits[..., span] = _bend_to_wells(
+                variable, logits[..., span], np.asarray(conditions.wells[..., span])
+            )
+    columns = [np.array(column) for column in _columns(variables, logits)]
+    if conditions.cells is not None and conditions.values is not None:
+        for variable, column, data in zip(variables, columns, conditions.values.T, strict=True):
+            if not variable.codes:  # The field already passes through; this removes the rounding.
+                column[tuple(conditions.cells[~np.isnan(data)].T)] = data[~np.isnan(data)]
+    return apply_mask(variables, conditions, to_values(variables, columns))

@@ -1,0 +1,1 @@
+"""The exemplar: its variables as channels, its scales and its patches."""

@@ -1,0 +1,210 @@
+"""An exemplar's variables, and the way between their codes or units and channels in [−1, 1].
+
+Two facies share one channel. More have one channel each, so that none lies between two others.
+A continuous variable has one channel, its score: the mean of its rank and its scaled value.
+The rank spreads out a skewed variable, and the value keeps the tails apart.
+
+Synthesis works on logits, one for each channel.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from geomm.arrays import AnyArray
+from geomm.errors import GeommError
+
+KINDS = ("auto", "categorical", "continuous")
+MAX_FACIES = 64
+LEVELS = 1025
+# The most levels that count as facies unseen: of whole numbers, and of any.
+_WHOLE_LEVELS, _ANY_LEVELS = 16, 8
+_OPEN_END = 1e-6
+_PLATEAU = 3e-6
+Channels = Float[AnyArray, "*cells channels"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """Facies `codes` and `proportions`, or a continuous variable's `quantiles` and `scores`."""
+
+    name: str
+    codes: tuple[float, ...] = ()
+    proportions: tuple[float, ...] = ()
+    quantiles: tuple[float, ...] = ()
+    scores: tuple[float, ...] = ()
+
+    @property
+    def width(self) -> int:
+        """The number of channels."""
+        return len(self.codes) if len(self.codes) > 2 else 1
+
+    def describe(self) -> str:
+        """One line for the user."""
+        if not self.codes:
+            return f"{self.name}: continuous, from {self.quantiles[0]:g} to {self.quantiles[-1]:g}"
+        listed = (f"{c:.12g} ({s:.1%})" for c, s in zip(self.codes, self.proportions, strict=True))
+        return f"{self.name}: categorical, facies {', '.join(listed)}"
+
+
+Variables = tuple[Variable, ...]
+
+
+def _looks_categorical(values: np.ndarray, levels: np.ndarray) -> bool:
+    if (levels % 1).any():
+        return len(levels) <= _ANY_LEVELS
+    if len(levels) <= _WHOLE_LEVELS or len(levels) > MAX_FACIES:
+        return len(levels) <= _WHOLE_LEVELS
+    # Many facies form bodies with contacts of all sorts; a rounded field moves level by level.
+    jumps = np.abs(np.diff(np.searchsorted(levels, values), axis=-1))
+    return bool((jumps == 0).mean() > 0.5 and (jumps > 1).sum() > (jumps == 1).sum())
+
+
+def infer_variable(name: str, values: np.ndarray, kind: str) -> Variable:
+    """Describe a grid of values, in which NaN is no data."""
+    known = values[~np.isnan(values)]
+    levels, counts = np.unique(known, return_counts=True)
+    if len(levels) < 2:
+        held = f"only the value {levels[0]:g}" if len(levels) else "no data"
+        raise GeommError(
+            f"The exemplar's variable {name!r} holds {held}; it needs two values or more."
+        )
+    if kind == "categorical" and len(levels) > MAX_FACIES:
+        raise GeommError(
+            f"The variable {name!r} has {len(levels):,} levels; the limit is {MAX_FACIES} facies. "
+            "Use the kind 'continuous', or save the picture with flat colours (JPEG blurs them)."
+        )
+    if kind == "categorical" or (kind == "auto" and _looks_categorical(values, levels)):
+        return Variable(name, tuple(map(float, levels)), tuple((counts / counts.sum()).tolist()))
+    quantiles = np.quantile(known, np.linspace(0, 1, LEVELS), method="nearest").astype(float)
+    ranks = (
+        np.searchsorted(quantiles, quantiles) + np.searchsorted(quantiles, quantiles, "right")
+    ) / 2
+    scores = sum((a - a[0]) / (a[-1] - a[0]) for a in (ranks, quantiles)) - np.ones(LEVELS)
+    return Variable(name, quantiles=tuple(quantiles.tolist()), scores=tuple(scores.tolist()))
+
+
+def spans(variables: Variables) -> Iterator[tuple[Variable, slice]]:
+    """Each variable with its slice of the channels."""
+    start = 0
+    for variable in variables:
+        yield variable, slice(start, start + variable.width)
+        start += variable.width
+
+
+def channel_owners(variables: Variables) -> list[Variable]:
+    """The variable that each channel belongs to."""
+    return [variable for variable in variables for _ in range(variable.width)]
+
+
+def channel_count(variables: Variables) -> int:
+    """The channels of all variables together."""
+    return sum(variable.width for variable in variables)
+
+
+def to_channels(variables: Variables, values: np.ndarray) -> np.ndarray:
+    """(..., variables) values -> (..., channels). No data gives NaN."""
+    channels = np.empty((*values.shape[:-1], channel_count(variables)), np.float32)
+    for index, (variable, span) in enumerate(spans(variables)):
+        column = values[..., index, None]
+        if variable.codes:
+            part = np.where(
+                column == variable.codes[-variable.width :], np.float32(1), np.float32(-1)
+            )
+        else:
+            part = np.interp(column, variable.quantiles, variable.scores)
+        channels[..., span] = np.where(np.isnan(column), np.nan, part)
+    return channels
+
+
+def _softmax(logits: Channels) -> Float[Array, "*cells channels"]:
+    """Column by column, because a CPU is several times slower at reducing a short last axis."""
+    top = functools.reduce(jnp.maximum, jnp.unstack(jax.lax.stop_gradient(logits), axis=-1))
+    odds = [jnp.exp(column - top) for column in jnp.unstack(logits, axis=-1)]
+    scale = 1 / functools.reduce(jnp.add, odds)
+    return jnp.stack([column * scale for column in odds], axis=-1)
+
+
+def activate(variables: Variables, logits: Channels) -> Float[Array, "*cells channels"]:
+    """Logits -> channels, smoothly: tanh, or its counterpart for several facies."""
+    parts = [
+        2 * _softmax(2 * logits[..., span]) - 1 if v.width > 1 else jnp.tanh(logits[..., span])
+        for v, span in spans(variables)
+    ]
+    return jnp.concatenate(parts, axis=-1)
+
+
+def facies_scores(part: Channels) -> Float[Array, "*cells facies"]:
+    """One variable's logits or channels, with one column for each facies."""
+    return jnp.asarray(part) if part.shape[-1] > 1 else jnp.concatenate([-part, part], axis=-1)
+
+
+def nearest_facies(part: Channels) -> Int[Array, "*cells"]:
+    """The index of the facies that one variable's logits or channels are nearest to."""
+    best, *rivals = jnp.unstack(facies_scores(part), axis=-1)
+    index = jnp.zeros(best.shape, jnp.int8)
+    for facies, rival in enumerate(rivals, 1):
+        index, best = jnp.where(rival > best, facies, index), jnp.maximum(rival, best)
+    return index
+
+
+def discretize(variables: Variables, channels: Channels) -> Float[Array, "*cells channels"]:
+    """Channels moved to their nearest facies. Continuous ones stay as they are."""
+    parts = []
+    for variable, span in spans(variables):
+        part = channels[..., span]
+        if variable.codes:
+            chosen = jax.nn.one_hot(nearest_facies(part), len(variable.codes))
+            part = 2 * chosen[..., -variable.width :] - 1
+        parts.append(part)
+    return jnp.concatenate(parts, axis=-1)
+
+
+def score_logits(scores: Sequence[float] | np.ndarray) -> np.ndarray:
+    """The logits of a continuous variable's scores."""
+    return np.arctanh(np.clip(scores, -1 + _OPEN_END, 1 - _OPEN_END))
+
+
+def to_units(variable: Variable, part: Float[AnyArray, "*cells 1"]) -> Float[Array, "*cells"]:
+    """A continuous variable's channel in the exemplar's units.
+
+    Each level has a short plateau, so that a value which many cells share survives rounding.
+    """
+    scores, first = np.unique(variable.scores, return_index=True)
+    edges = (scores[:, None] + np.array([-_PLATEAU, _PLATEAU])).ravel()
+    return jnp.interp(part[..., 0], edges, np.array(variable.quantiles)[first].repeat(2))
+
+
+def to_columns(variables: Variables, channels: Channels) -> list[Array]:
+    """For each variable, the index of the nearest facies, or the value in its units."""
+    return [
+        nearest_facies(channels[..., span]) if v.codes else to_units(v, channels[..., span])
+        for v, span in spans(variables)
+    ]
+
+
+def output_dtype(variables: Variables, *, gaps: bool = False) -> np.dtype:
+    """The smallest signed integer that holds the codes, or a float for units and NaN `gaps`."""
+    codes = np.array([code for variable in variables for code in variable.codes])
+    integers = [np.int8, np.int16, np.int32, np.int64]
+    choices: list[Any] = integers if all(v.codes for v in variables) and not gaps else []
+    with np.errstate(invalid="ignore"):
+        exact = (t for t in [*choices, np.float32] if (codes.astype(t) == codes).all())
+        return np.dtype(next(exact, np.float64))
+
+
+def to_values(variables: Variables, columns: list[Array] | list[np.ndarray]) -> np.ndarray:
+    """The result of `to_columns` in the exemplar's own codes, variables last if several."""
+    dtype = output_dtype(variables)
+    values = [
+        np.array(v.codes, dtype).take(np.asarray(column)) if v.codes else np.asarray(column, dtype)
+        for v, column in zip(variables, columns, strict=True)
+    ]
+    return values[0] if len(values) == 1 else np.stack(values, axis=-1)

@@ -1,0 +1,150 @@
+"""Building the MMD term: the chosen encoder, and the codes of the exemplar's patches."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import linen as nn
+
+from geomm import kernels
+from geomm.config import Config
+from geomm.data.exemplar import Exemplar
+from geomm.data.patch_source import PatchSource, patch_source
+from geomm.data.scales import Scales
+from geomm.errors import GeommError
+from geomm.grid import Shape, describe_size
+from geomm.loop import Checkpointing, Loop
+from geomm.losses.gram import GramMMD, gram
+from geomm.losses.mmd import MMD, PatchComparison
+from geomm.losses.term import Term
+from geomm.nets import encoders, vgg
+from geomm.nets.paper import PatchEncoder
+
+# The stored patches of one scale: about this many values, within these numbers of patches.
+_STORED_VALUES, _FEWEST_STORED, _MOST_STORED = 2**23, 2048, 16_384
+# PCA is fitted on about this many values, within these numbers of patches.
+_PCA_VALUES, _FEWEST_PCA, _MOST_PCA = 2**26, 256, 4096
+# The kernel's length over the usual distance between patches. Narrow tells sharp from blurred.
+_BANDWIDTH, _LEAST_LENGTH = 0.3, 1e-3
+_VGG_SIDE = 16
+_ENCODED_AT_ONCE = 128
+
+
+def check_encoder(exemplar: Exemplar, config: Config, shape: Shape) -> None:
+    """Refuse an encoder that does not suit the exemplar, or images of this shape."""
+    name, side, grid = config.encoder, config.patch_size, exemplar.grid
+    if name in ("autoencoder", "vgg") and grid.ndim != 2:
+        raise GeommError(f"The {name} encoder is 2D. For 3D use multiscale, pca or randproj.")
+    if name == "vgg":
+        if exemplar.channels.shape[-1] not in (1, 3) or np.isnan(exemplar.channels).any():
+            raise GeommError(
+                "VGG needs an exemplar of one or three channels, without no-data cells."
+            )
+        if min(*grid.shape, *shape) < _VGG_SIDE:
+            raise GeommError(f"VGG needs an exemplar and a size of at least {_VGG_SIDE} a side.")
+        vgg.read_weights(config.vgg_weights)
+    elif name != "multiscale":
+        if name == "autoencoder" and (side < 8 or side & (side - 1)):
+            raise GeommError(f"The autoencoder's patch_size is a power of two from 8, not {side}.")
+        if side > min(*grid.shape, *shape):
+            raise GeommError(
+                f"Patches of {side} cells do not fit both the exemplar "
+                f"({describe_size(grid.shape)}) and the images ({describe_size(shape)}). "
+                "Lower patch_size."
+            )
+
+
+def _no_patches(shape: Shape) -> GeommError:
+    return GeommError(
+        f"No patch of {describe_size(shape)} cells in the exemplar is clear of no-data."
+    )
+
+
+def multiscale(
+    channels: np.ndarray, scales: Scales, config: Config, rng: np.random.Generator
+) -> tuple[PatchComparison, ...]:
+    """One comparison for each scale that has whole patches. The encoder is the pooling itself."""
+    found = []
+    size = _STORED_VALUES // (math.prod(scales.patch) * channels.shape[-1])
+    size = min(_MOST_STORED, max(_FEWEST_STORED, size))
+    for pool in scales.pools:
+        if source := patch_source(channels, scales.patch, pool, rng, tilted=True):
+            codes = source.draw(rng, size).reshape(size, -1)
+            length = np.float32(_BANDWIDTH * np.sqrt(2 * codes.var(axis=0).sum()) + _LEAST_LENGTH)
+            found.append(
+                _comparison(codes, length, encoders.Flatten(), {}, scales.patch, pool, config)
+            )
+    if not found:
+        raise _no_patches(scales.patch)
+    return tuple(found)
+
+
+def _comparison(
+    codes: Any,
+    length: Any,
+    encoder: nn.Module,
+    weights: Any,
+    shape: Shape,
+    pool: Shape,
+    config: Config,
+) -> PatchComparison:
+    biased = config.estimator == "biased"
+    kernel = config.kernel if callable(config.kernel) else getattr(kernels, config.kernel)
+    return PatchComparison(
+        codes, length, weights, encoder, kernel, shape, pool, config.patches, biased
+    )
+
+
+def _train_autoencoder(
+    source: PatchSource, config: Config, seed: int, progress: bool, saved: Checkpointing | None
+) -> dict[str, Any]:
+    trainer = encoders.Autoencoder(config.patch_size, source.take(slice(1)).shape[-1])
+    key = jax.random.key(seed)
+
+    def step(state: dict[str, Any], index: int) -> tuple[dict[str, Any], Any]:
+        patches = source.draw(np.random.default_rng([seed, index]), encoders.BATCH)
+        return trainer.step(state, patches, jax.random.fold_in(key, index))
+
+    with Loop(config.encoder_steps, "autoencoder", progress, saved) as loop:
+        state = loop.run(step, loop.restore(trainer.init(key)))
+    return jax.device_get(trainer.encoder_weights(state))
+
+
+def mmd_term(
+    exemplar: Exemplar,
+    scales: Scales,
+    config: Config,
+    seed: int,
+    estimate: Callable[..., jax.Array],
+    *,
+    progress: bool = False,
+    saved: Checkpointing | None = None,
+) -> Term:
+    """The term of the configured encoder. An autoencoder trains here, or resumes from `saved`."""
+    channels, rng = exemplar.channels, np.random.default_rng(seed)
+    if config.encoder == "multiscale":
+        return MMD(multiscale(channels, scales, config, rng), estimate)
+    if config.encoder == "vgg":
+        layers = vgg.read_weights(config.vgg_weights)
+        return GramMMD(layers, [gram(x) for x in vgg.features(layers, jnp.asarray(channels))])
+    shape, pool = (config.patch_size,) * exemplar.grid.ndim, (1,) * exemplar.grid.ndim
+    source = patch_source(channels, shape, pool, rng, tilted=False)
+    if source is None:
+        raise _no_patches(shape)
+    inputs = source.take(slice(1)).size
+    encoder: nn.Module = encoders.Projection()
+    if config.encoder == "autoencoder":
+        encoder, weights = PatchEncoder(), _train_autoencoder(source, config, seed, progress, saved)
+    elif config.encoder == "pca":
+        weights = encoders.principal_components(
+            source.draw(rng, max(_FEWEST_PCA, min(_MOST_PCA, _PCA_VALUES // inputs)))
+        )
+    else:
+        weights = encoders.random_projection(rng, inputs)
+    encode, held, count = jax.jit(encoder.apply), jax.device_put(weights), len(source.corners)
+    chunks = np.arange(count + -count % _ENCODED_AT_ONCE).reshape(-1, _ENCODED_AT_ONCE) % count
+    codes = np.concatenate([np.asarray(encode(held, source.take(chunk))) for chunk in chunks])
+    return MMD((_comparison(codes[:count], None, encoder, weights, shape, pool, config),), estimate)

@@ -1,0 +1,1 @@
+"""A trained generator, its calibration, and large grids by tiles."""

@@ -1,0 +1,14 @@
+"""Synthesis by minimising the MMD over the pixels themselves, in one stage or coarse to fine.
+
+state = None
+for stage in stages(exemplar, size=256):
+    state = init(stage, state, seed=0)
+    for _ in range(stage.steps):
+        state, loss = train_step(stage, state)
+grids = realizations(stage, state)
+"""
+
+from geomm.pixels.descent import init, realizations, train_step
+from geomm.pixels.planning import stages
+
+__all__ = ["init", "realizations", "stages", "train_step"]

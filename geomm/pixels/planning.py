@@ -1,0 +1,228 @@
+"""From a request to the stages of pixel optimisation, with their sizes, terms and conditions."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from geomm.conditioning.conditions import Conditions, facies_variable
+from geomm.config import Config
+from geomm.data.exemplar import Exemplar, Source, load_exemplar
+from geomm.data.scales import Scales, choose_scales
+from geomm.data.variables import Variables, channel_count
+from geomm.errors import check_whole
+from geomm.grid import Shape, Size, describe_size, parse_size
+from geomm.loop import Checkpointing
+from geomm.losses import patterns, topology
+from geomm.losses.encoding import check_encoder, mmd_term, multiscale
+from geomm.losses.mmd import MMD, PatchComparison
+from geomm.losses.patterns import Patterns
+from geomm.losses.term import Term, Terms, own_terms
+from geomm.losses.topology import Topology
+from geomm.pixels.contacts import ContactStage, OwnPatterns, OwnTopology
+from geomm.pixels.presets import pixel_scheme
+from geomm.pixels.pyramid import Proportions, ScaleStage
+from geomm.pixels.stage import Stage
+from geomm.resources import check_memory
+
+# Each scale's part of the steps, from the finest, where a step costs most.
+_STEP_PARTS = (0.6, 1.5, 4.0, 4.0, 4.0)
+_CONTACT_PART = 3.0
+# The learning rate at full resolution, over the setting.
+_FINEST_RATE, _CONTACT_RATE = 0.6, 0.06
+# A stage of contacts sets the proportions, and a strong term on them before it makes tangles.
+_PROPORTION_WEIGHT, _PROPORTION_WEIGHT_BEFORE_CONTACTS = 3.0, 0.3
+_BYTES_PER_CELL, _BYTES_PER_CHANNEL, _VGG_BYTES_PER_CELL = 200, 100, 4000
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """A checked request. With `pyramid` it goes coarse to fine, and else as in the paper."""
+
+    variables: Variables
+    shape: Shape
+    config: Config
+    scales: Scales
+    pyramid: bool
+    terms: Terms
+
+    @property
+    def margin(self) -> Shape:
+        """The cells cropped from each side of a pyramid's periodic image, lest it wrap round."""
+        sides = zip(self.scales.patch, self.scales.pools[-1], strict=True)
+        return tuple(max(patch // 4, 1) * pool * self.pyramid for patch, pool in sides)
+
+
+def design(
+    exemplar: Exemplar,
+    size: Size,
+    preset: str,
+    settings: dict[str, Any],
+    terms: Sequence[Term] = (),
+) -> Design:
+    """Check the request, without any long work."""
+    shape, channels = parse_size(size, exemplar.grid.ndim), channel_count(exemplar.variables)
+    config, pyramid = pixel_scheme(preset, **settings)
+    check_encoder(exemplar, config, shape)
+    per_cell = _BYTES_PER_CELL + _BYTES_PER_CHANNEL * channels
+    check_memory(
+        (_VGG_BYTES_PER_CELL if config.encoder == "vgg" else per_cell) * math.prod(shape),
+        f"Optimising {describe_size(shape)} cells",
+        "A trained generator samples any size in tiles.",
+    )
+    scales = choose_scales(exemplar.variables, exemplar.channels)
+    own = own_terms(terms, (1, *shape, channels))
+    return Design(exemplar.variables, shape, config, scales, pyramid, own)
+
+
+def _coarsen(field: Any, design: Design, shape: Shape, pool: Shape) -> np.ndarray:
+    """A (*space, channels) field on a stage's cells: the mean of what is not NaN in each."""
+    ends = np.multiply(shape, pool) - design.margin - design.shape
+    field = np.pad(
+        np.asarray(field, np.float32),
+        [*zip(design.margin, ends, strict=True), (0, 0)],
+        constant_values=np.nan,
+    )
+    blocks = field.reshape(*(n for pair in zip(shape, pool, strict=True) for n in pair), -1)
+    axes = tuple(range(1, 2 * len(shape), 2))
+    with np.errstate(invalid="ignore"):
+        return np.nansum(blocks, axes) / (~np.isnan(blocks)).sum(axes, dtype=np.float32)
+
+
+def _stage_conditions(given: Conditions, design: Design, shape: Shape, pool: Shape) -> Conditions:
+    if not given.has_data:
+        return Conditions()
+    active = np.ones(design.shape, bool) if given.active is None else given.active
+    return Conditions(
+        wells=None if given.wells is None else _coarsen(given.wells, design, shape, pool),
+        odds=None
+        if given.odds is None
+        else np.nan_to_num(_coarsen(given.odds, design, shape, pool)),
+        proportions=given.proportions,
+        active=_coarsen(active[..., None], design, shape, pool)[..., 0] > 0,
+    )
+
+
+def _proportions(
+    exemplar: Exemplar, design: Design, conditions: Conditions, pool: Shape
+) -> Proportions | None:
+    if conditions.odds is not None and conditions.proportions is None:
+        return None  # Probability maps may ask for other proportions than the exemplar's.
+    channels = exemplar.channels.reshape(-1, exemplar.channels.shape[-1])
+    mean = np.nanmean(channels, axis=0, dtype=float).astype(np.float32)
+    if conditions.proportions is not None:
+        variable, span = facies_variable(exemplar.variables, "Proportions")
+        mean[span] = 2 * conditions.proportions[-variable.width :] - 1
+    sides = zip(design.margin, design.shape, pool, strict=True)
+    window = tuple((m // p, -(-(m + n) // p)) for m, n, p in sides)
+    return Proportions(mean, window, sharp=set(pool) == {1})
+
+
+def _contact_patterns(exemplar: Exemplar, design: Design) -> Patterns | None:
+    """The patterns for a last stage that moves contacts. It suits facies that have no specks."""
+    if len(design.variables) > 1 or any(design.scales.nugget) or not design.config.pattern_weight:
+        return None
+    return next(iter(patterns.measure(design.variables, exemplar.channels)), None)
+
+
+def _topology(exemplar: Exemplar, design: Design, block: Shape) -> Topology | None:
+    if not design.config.topology_weight or all(design.scales.nugget):
+        return None
+    found = topology.measure(design.variables, exemplar.channels, block)
+    return found.replace(weight=design.config.topology_weight)
+
+
+def _pyramid(exemplar: Exemplar, design: Design, seed: int, conditions: Conditions) -> list[Stage]:
+    """The stages from coarse to fine. Each compares its own scale and the next coarser one."""
+    config, coarsening, one = design.config, design.scales.coarsening, (1,) * len(design.shape)
+    scales = multiscale(exemplar.channels, design.scales, config, np.random.default_rng(seed))
+    pools, last = tuple(scale.pool for scale in scales), _contact_patterns(exemplar, design)
+    cells = np.ceil((design.shape + 2 * np.array(design.margin)) / pools[-1])
+    whole = np.maximum(cells, 2 * np.array(design.scales.patch)) * pools[-1]
+    parts = dict(enumerate(_STEP_PARTS[: len(scales)]))
+    if last:  # It takes over from the scales that are finer than the coarsening.
+        finest = min(math.prod(coarsening), math.prod(pools[-1]))
+        parts = {i: _STEP_PARTS[-1] for i, pool in enumerate(pools) if math.prod(pool) >= finest}
+    total = sum(parts.values()) + (_CONTACT_PART if last else 0)
+
+    def layout(pool: Shape, part: float, rate: float) -> dict[str, Any]:
+        shape = tuple(int(n) for n in whole // pool)
+        return {
+            "conditions": _stage_conditions(conditions, design, shape, pool),
+            "variables": design.variables,
+            "coarsening": coarsening,
+            "shape": shape,
+            "pool": pool,
+            "steps": max(1, round(config.steps * part / total)),
+            "learning_rate": config.learning_rate * (rate if pool == one else 1),
+            "window": tuple((m, m + n) for m, n in zip(design.margin, design.shape, strict=True)),
+        }
+
+    result: list[Stage] = []
+    for level, part in reversed(parts.items()):
+        pool = pools[level]
+        compared = tuple(
+            scale.replace(pool=tuple(int(p) for p in np.divide(scale.pool, pool)))
+            for scale in scales[level : level + 2]
+        )
+        terms = Terms(mmd=MMD(compared, PatchComparison.covering))
+        if target := _proportions(exemplar, design, conditions, pool):
+            weight = _PROPORTION_WEIGHT_BEFORE_CONTACTS if last else _PROPORTION_WEIGHT
+            terms["proportions"] = target.replace(weight=weight)
+        euler = _topology(exemplar, design, pool) if np.less_equal(pool, coarsening).all() else None
+        euler = euler and euler.replace(block=one)
+        result.append(ScaleStage(terms, topology=euler, **layout(pool, part, _FINEST_RATE)))
+    if last:
+        terms = Terms(patterns=OwnPatterns(last, weight=config.pattern_weight))
+        if euler := _topology(exemplar, design, design.scales.block):
+            terms["topology"] = OwnTopology(euler, weight=euler.weight)
+        target = _proportions(exemplar, design, conditions, one)
+        fields = layout(one, _CONTACT_PART, _CONTACT_RATE)
+        result.append(ContactStage(terms, topology=None, proportions=target, pools=pools, **fields))
+    return result
+
+
+def published_stage(design: Design, mmd: Term, conditions: Conditions) -> Stage:
+    """The paper's single stage."""
+    config, shape, one = design.config, design.shape, (1,) * len(design.shape)
+    held = _stage_conditions(conditions, design, shape, one)
+    layout = (design.scales.coarsening, shape, one, config.steps, config.learning_rate)
+    return Stage(Terms(mmd=mmd), held, design.variables, *layout)
+
+
+def build(
+    exemplar: Exemplar,
+    design: Design,
+    seed: int,
+    conditions: Conditions,
+    *,
+    progress: bool = False,
+    saved_encoder: Checkpointing | None = None,
+) -> tuple[Stage, ...]:
+    """`stages` for a request that `design` has checked. The user's terms join the last stage."""
+    if design.pyramid:
+        *coarse, last = _pyramid(exemplar, design, seed, conditions)
+    else:
+        request = (exemplar, design.scales, design.config, seed, PatchComparison.each)
+        mmd = mmd_term(*request, progress=progress, saved=saved_encoder)
+        coarse, last = [], published_stage(design, mmd, conditions)
+    return (*coarse, last.replace(terms=last.terms | design.terms))
+
+
+def stages(
+    exemplar: Source,
+    size: Size = 256,
+    *,
+    preset: str = "fast",
+    seed: int = 0,
+    terms: Sequence[Term] = (),
+    **settings: Any,
+) -> tuple[Stage, ...]:
+    """The stages to go through in order. The arguments are those of `optimize`."""
+    check_whole("seed", seed, 0)
+    exemplar = load_exemplar(exemplar)
+    designed = design(exemplar, size, preset, settings, terms)
+    return jax.device_put(build(exemplar, designed, seed, Conditions()))

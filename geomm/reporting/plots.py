@@ -1,0 +1,201 @@
+"""Pictures of grids. Figures are made without pyplot, so that no backend is chosen."""
+
+import io
+import math
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
+from matplotlib.figure import Figure, FigureBase
+
+from geomm.data.exemplar import Exemplar, Source, load_exemplar
+from geomm.data.variables import Variable
+from geomm.grid import Colours
+from geomm.io.files import PathLike, atomic_write
+from geomm.io.pictures import RGB
+from geomm.reporting.evaluation import as_ensemble
+
+MAX_VARIABLES = 4
+_SHOWN = 4
+_MAX_SIDE = 1024
+_EARTH = ("#2f4b6e", "#f2c65b", "#c8553d", "#6fb09a", "#8d6bb1", "#d9d2c5", "#7a5232", "#e58fb5")
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def __init__(self, width: float, height: float) -> None:
+        super().__init__(figsize=(width, height), layout="constrained")
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+class Panel(NamedTuple):
+    """A grid to draw, with `imshow`'s options, and wells as their cells and values."""
+
+    title: str
+    grid: np.ndarray
+    style: dict[str, Any]
+    cells: np.ndarray | None = None
+    values: np.ndarray | None = None
+    colour_bar: bool = False
+
+
+class Row(NamedTuple):
+    """A strip of a figure, its height in inches, and what draws into it."""
+
+    height: float
+    draw: Any
+    title: str = ""
+
+
+def save_figure(path: PathLike, figure: Figure, dpi: int = 100) -> None:
+    """Write a PNG, whole or not at all."""
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=dpi)
+
+
+def stack_rows(rows: list[Row], path: PathLike | None = None, width: float = 15) -> Figure:
+    """One figure of the rows, written to `path` if that is given."""
+    heights = [row.height for row in rows]
+    figure = Picture(width, sum(heights))
+    for part, row in zip(
+        figure.subfigures(len(rows), height_ratios=heights, squeeze=False)[:, 0], rows, strict=True
+    ):
+        row.draw(part)
+        if row.title:
+            part.suptitle(row.title, **_LITERAL)
+    if path is not None:
+        save_figure(path, figure)
+    return figure
+
+
+def facies_colours(variable: Variable, given: Colours = ()) -> list[Any]:
+    """A colour for each facies: the picture's own, if the exemplar was one."""
+    own = {code: np.array(rgb) / 255 for code, *rgb in given}
+    count = len(variable.codes)
+    spare = (
+        _EARTH if count <= len(_EARTH) else matplotlib.colormaps["turbo"](np.linspace(0, 1, count))
+    )
+    return [own.get(code, spare[i]) for i, code in enumerate(variable.codes)]
+
+
+def style(variable: Variable, given: Colours = ()) -> dict[str, Any]:
+    """The colour map and scale of a variable."""
+    if variable.codes:
+        codes = np.array(variable.codes)
+        edges = [codes[0] - 1, *(codes[1:] + codes[:-1]) / 2, codes[-1] + 1]
+        return {
+            "cmap": ListedColormap(facies_colours(variable, given)),
+            "norm": BoundaryNorm(edges, len(codes)),
+        }
+    low, middle, high = np.quantile(variable.quantiles, [0, 0.5, 1])
+    skewed = low > 0 and high - middle > 10 * (middle - low)
+    return {"cmap": "viridis", "norm": (LogNorm if skewed else Normalize)(low, high)}
+
+
+def _section(panel: Panel, axis: int) -> Panel:
+    """A 3D panel's slice across an axis: the one with the most wells, or else the middle one."""
+    cells, values, level = panel.cells, panel.values, panel.grid.shape[axis] // 2
+    if cells is not None:
+        level = int(np.bincount(cells[:, axis]).argmax())
+        within = cells[:, axis] == level
+        cells, values = (
+            np.delete(cells[within], axis, axis=1),
+            None if values is None else values[within],
+        )
+    grid = panel.grid[(slice(None),) * axis + (level,)]
+    return panel._replace(
+        title=f"{panel.title}, {'zyx'[axis]} = {level}", grid=grid, cells=cells, values=values
+    )
+
+
+def show(axes: Axes, panel: Panel) -> None:
+    """Draw a 2D panel with north up."""
+    height, width = panel.grid.shape[:2]
+    step = math.ceil(max(height, width) / _MAX_SIDE)
+    image = axes.imshow(
+        panel.grid[::step, ::step],
+        origin="lower",
+        extent=(0, width, 0, height),
+        interpolation="nearest",
+        **panel.style,
+    )
+    axes.set_title(panel.title, fontsize=10, **_LITERAL)
+    axes.tick_params(labelsize=7)
+    if panel.cells is not None:
+        area = float(np.clip(1500 / len(panel.cells), 1, 22))
+        fill = (
+            {"facecolors": "none"} if panel.values is None else {"c": panel.values, **panel.style}
+        )
+        y, x = panel.cells.T + 0.5
+        axes.scatter(x, y, area, edgecolors="w", linewidths=area / 25, **fill)
+    if panel.colour_bar:
+        axes.figure.colorbar(image, ax=axes, shrink=0.7).ax.tick_params(labelsize=7)
+
+
+def grid_row(panels: list[Panel], ndim: int, title: str = "") -> Row:
+    """Panels side by side. A 3D grid gets three orthogonal slices."""
+
+    def draw(figure: FigureBase) -> None:
+        table = figure.subplots(1 if ndim == 2 else 3, len(panels), squeeze=False)
+        for column, panel in zip(table.T, panels, strict=True):
+            for axis, axes in enumerate(column):
+                show(axes, panel if ndim == 2 else _section(panel, axis))
+
+    return Row(3.2 if ndim == 2 else 7.2, draw, title)
+
+
+def realization_panels(ensemble: np.ndarray, options: dict[str, Any], **wells: Any) -> list[Panel]:
+    """The first realizations of one variable."""
+    return [
+        Panel(f"realization {i}", grid, options, **wells)
+        for i, grid in enumerate(ensemble[:_SHOWN])
+    ]
+
+
+def variable_row(exemplar: Exemplar, ensemble: np.ndarray, index: int, **wells: Any) -> Row:
+    """One variable of the exemplar beside the realizations, which are (n, *space, variables)."""
+    variable, grid = exemplar.variables[index], exemplar.grid
+    options = style(variable, grid.colours)
+    first = Panel(
+        "exemplar",
+        grid.values.reshape(*grid.shape, -1)[..., index],
+        options,
+        colour_bar=not variable.codes,
+    )
+    return grid_row(
+        [first, *realization_panels(ensemble[..., index], options, **wells)],
+        grid.ndim,
+        variable.name,
+    )
+
+
+def colour_rows(exemplar: Exemplar, ensemble: np.ndarray) -> list[Row]:
+    """A row in true colour if the variables are R, G and B, and else none."""
+    if tuple(v.name.upper() if v.quantiles else "" for v in exemplar.variables) != RGB:
+        return []
+    top = max(variable.quantiles[-1] for variable in exemplar.variables)
+    panels = [Panel("exemplar", exemplar.values, {}), *realization_panels(ensemble, {})]
+    scale = 1 if top <= 1 else max(top, 255)
+    return [
+        grid_row(
+            [p._replace(grid=np.nan_to_num(p.grid / scale, nan=1).clip(0, 1)) for p in panels],
+            exemplar.grid.ndim,
+        )
+    ]
+
+
+def plot(exemplar: Source, realizations: np.ndarray, path: PathLike | None = None) -> Figure:
+    """The exemplar beside the first four realizations. With `path`, also as a PNG file."""
+    exemplar = load_exemplar(exemplar)
+    ensemble = as_ensemble(exemplar, realizations)
+    indices = range(min(len(exemplar.variables), MAX_VARIABLES))
+    rows = colour_rows(exemplar, ensemble) or [variable_row(exemplar, ensemble, i) for i in indices]
+    return stack_rows(rows, path, 3 * (1 + min(_SHOWN, len(ensemble))))

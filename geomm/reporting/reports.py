@@ -1,0 +1,168 @@
+"""The report: realizations, their statistics beside the exemplar's, wells, and the loss."""
+
+import functools
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.patches import Patch
+
+from geomm import stats
+from geomm.conditioning.conditions import Conditions
+from geomm.data.exemplar import Exemplar, Source, load_exemplar
+from geomm.data.variables import Variable, Variables
+from geomm.grid import Colours
+from geomm.io.files import PathLike
+from geomm.reporting import plots
+from geomm.reporting.evaluation import Comparison, as_ensemble, compare
+from geomm.reporting.plots import Panel, Row
+
+_TITLES = {
+    "two_point": "Two-point probability",
+    "connectivity": "Connectivity",
+    "variogram": "Variogram",
+}
+
+
+def _draw_histogram(axes: Axes, comparison: Comparison, colours: list[Any]) -> None:
+    variable = comparison.variable
+    if variable.codes:
+        places = np.arange(len(variable.codes))
+        found = np.array([stats.histogram(grid, variable.codes) for grid in comparison.ensemble])
+        axes.bar(places - 0.2, variable.proportions, 0.4, color=colours, edgecolor="k", hatch="//")
+        axes.bar(
+            places + 0.2,
+            found.mean(axis=0),
+            0.4,
+            color=colours,
+            edgecolor="k",
+            yerr=found.std(axis=0),
+        )
+        axes.set_xticks(places, [f"{code:.12g}" for code in variable.codes], fontsize=7)
+        keys = [
+            Patch(fc="w", ec="k", hatch="//", label="exemplar"),
+            Patch(fc="w", ec="k", label="realizations"),
+        ]
+        axes.legend(handles=keys, fontsize=7)
+    else:
+        for values, line in ((comparison.exemplar, "k--"), (comparison.ensemble, "C0")):
+            counts, edges = np.histogram(
+                values, 32, (variable.quantiles[0], variable.quantiles[-1])
+            )
+            axes.plot((edges[1:] + edges[:-1]) / 2, counts / max(counts.sum(), 1), line)
+    axes.set_title("Histogram", fontsize=10)
+
+
+def _draw_statistics(comparison: Comparison, colours: list[Any], figure: FigureBase) -> None:
+    ndim = comparison.exemplar.ndim
+    slots = iter(figure.subplots(1, 1 + ndim * len(comparison.curves), squeeze=False)[0])
+    _draw_histogram(next(slots), comparison, colours)
+    for name, curves in comparison.curves.items():
+        for axis, axes in zip("xyz"[:ndim], slots, strict=False):
+            for curve in (curve for curve in curves if curve.axis == axis):
+                colour = 0.85 * np.array(
+                    matplotlib.colors.to_rgb(colours[curve.facies] if colours else "C0")
+                )
+                low, high = np.quantile(curve.ensemble, [0.1, 0.9], axis=0)
+                axes.fill_between(np.arange(len(low)), low, high, color=colour, alpha=0.2, lw=0)
+                axes.plot(curve.ensemble.mean(axis=0), color=colour)
+                axes.plot(curve.exemplar, "--", color=colour)
+            axes.set_title(f"{_TITLES[name]}, {axis}", fontsize=10)
+            axes.set_xlabel("lag (cells)", fontsize=8)
+    scores = "    ".join(f"{name} {value:.3g}" for name, value in comparison.scores.items())
+    figure.supxlabel(
+        f"Dashed: exemplar. Solid and band: mean and 10-90% of the realizations.\n{scores}",
+        fontsize=9,
+    )
+
+
+def _draw_loss(history: np.ndarray, figure: FigureBase) -> None:
+    axes = figure.subplots()
+    window = max(1, len(history) // 200)
+    means = (
+        history[: len(history) // window * window]
+        .reshape(-1, window, history.shape[1])
+        .mean(axis=1)
+    )
+    labels = ("loss", "MMD²") if history.shape[1] > 1 else ("loss of the first realization",)
+    for column, label in zip(means.T, labels, strict=False):
+        axes.plot(window * np.arange(1, len(means) + 1), column, label=label)
+    axes.set_yscale("symlog", linthresh=0.01)
+    axes.set_xlabel("step")
+    axes.legend(fontsize=8)
+
+
+def _wells(conditions: Conditions | None, index: int) -> dict[str, np.ndarray]:
+    if conditions is None or conditions.cells is None or conditions.values is None:
+        return {}
+    return {"cells": conditions.cells, "values": conditions.values[:, index]}
+
+
+def _moments_row(variable: Variable, ensemble: np.ndarray, cells: np.ndarray | None) -> Row:
+    """The ensemble's mean and spread, cell by cell."""
+    if variable.codes:
+        gaps = np.where(np.isnan(ensemble[0]), np.nan, 0)
+        chances = [(ensemble == code).mean(axis=0) + gaps for code in variable.codes]
+        maps = [
+            (f"mean: P(facies {code:.12g})", p)
+            for code, p in zip(variable.codes, chances, strict=True)
+        ]
+        maps = [
+            *maps[-min(variable.width, 4) :],
+            ("spread: P(two differ)", 1 - np.square(chances).sum(axis=0)),
+        ]
+    else:
+        maps = [
+            ("mean", ensemble.mean(axis=0)),
+            ("spread: standard deviation", ensemble.std(axis=0)),
+        ]
+    panels = [
+        Panel(title, field, {"cmap": "magma"}, cells, colour_bar=True) for title, field in maps
+    ]
+    return plots.grid_row(panels, ensemble.ndim - 1)
+
+
+def draw_conditional(
+    variables: Variables, colours: Colours, realizations: np.ndarray, conditions: Conditions
+) -> Figure:
+    """The part of the report that needs no exemplar."""
+    ensemble, rows = realizations if len(variables) > 1 else realizations[..., None], []
+    for index, variable in enumerate(variables[: plots.MAX_VARIABLES]):
+        panels = plots.realization_panels(
+            ensemble[..., index], plots.style(variable, colours), **_wells(conditions, index)
+        )
+        rows.append(plots.grid_row(panels, ensemble.ndim - 2, variable.name))
+        rows.append(_moments_row(variable, ensemble[..., index], conditions.cells))
+    return plots.stack_rows(rows, width=12)
+
+
+def draw_report(
+    exemplar: Exemplar,
+    realizations: np.ndarray,
+    comparisons: list[Comparison],
+    conditions: Conditions | None = None,
+    history: np.ndarray | None = None,
+) -> Figure:
+    """The report, with the wells, mean and spread of a conditional run, and the loss."""
+    ensemble = as_ensemble(exemplar, realizations)
+    rows = plots.colour_rows(exemplar, ensemble)
+    for index, comparison in enumerate(comparisons[: plots.MAX_VARIABLES]):
+        rows.append(plots.variable_row(exemplar, ensemble, index, **_wells(conditions, index)))
+        if conditions and conditions.has_data:
+            rows.append(_moments_row(comparison.variable, ensemble[..., index], conditions.cells))
+        colours = plots.facies_colours(comparison.variable, exemplar.grid.colours)
+        rows.append(Row(3.0, functools.partial(_draw_statistics, comparison, colours)))
+    if history is not None:
+        rows.append(Row(2.0, functools.partial(_draw_loss, history)))
+    return plots.stack_rows(rows)
+
+
+def report(exemplar: Source, realizations: np.ndarray, path: PathLike | None = None) -> Figure:
+    """An ensemble's pictures and statistics beside its exemplar's. With `path`, also as a PNG."""
+    exemplar = load_exemplar(exemplar)
+    figure = draw_report(exemplar, realizations, compare(exemplar, realizations))
+    if path is not None:
+        plots.save_figure(path, figure)
+    return figure

@@ -1,0 +1,1 @@
+"""Run folders: resuming, checkpoints and format versions."""

@@ -1,0 +1,185 @@
+"""Output folders: one writer at a time, a format version, and nothing overwritten by mistake."""
+
+import contextlib
+import hashlib
+import json
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+import numpy as np
+from etils import epath
+
+from geomm import devices
+from geomm.errors import GeommError
+from geomm.io.files import PathLike, as_path, is_remote, write_json, writing
+from geomm.runs import migrations
+from geomm.runs.migrations import FORMAT_VERSION
+
+RUN_FILE = "run.json"
+_LEASE_SECONDS = 60
+_HELD: set[tuple[int, str]] = set()
+
+
+def _busy(folder: epath.Path, advice: str = "") -> GeommError:
+    return GeommError(
+        f"Another run is writing {folder}. Wait for it, or choose another folder.{advice}"
+    )
+
+
+@contextlib.contextmanager
+def _file_lock(folder: epath.Path) -> Iterator[None]:
+    """The system drops this lock when its process dies, however that happens."""
+    lock = filelock.FileLock(Path(folder, ".lock"), blocking=False)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise _busy(folder) from None
+    try:
+        for leftover in Path(folder).glob(".*.partial"):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+@contextlib.contextmanager
+def _lease(folder: epath.Path) -> Iterator[None]:
+    """A bucket has no locks, so the writer keeps renewing a note that lapses when it dies."""
+    note, owner, ended = folder / ".lease", uuid.uuid4().hex, threading.Event()
+
+    def renew() -> None:
+        note.write_text(f"{owner} {time.time()}")
+
+    def keep_renewing() -> None:
+        while not ended.wait(_LEASE_SECONDS / 4):
+            with contextlib.suppress(OSError):
+                renew()
+
+    with writing(folder):
+        if note.exists() and time.time() - float(note.read_text().split()[1]) < _LEASE_SECONDS:
+            raise _busy(folder, f" A run that was killed frees it after {_LEASE_SECONDS} s.")
+        renew()
+        time.sleep(1)  # Of two runs that start together, the later note wins.
+        if not note.read_text().startswith(owner):
+            raise _busy(folder)
+    thread = threading.Thread(target=keep_renewing, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+        note.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def locked(path: PathLike) -> Iterator[epath.Path]:
+    """Make the folder and be its only writer. The same thread may take it again."""
+    folder = as_path(path)
+    holder = (threading.get_ident(), str(folder))
+    if holder in _HELD or not devices.is_writer():
+        yield folder
+        return
+    with (_lease if is_remote(folder) else _file_lock)(folder):
+        _HELD.add(holder)
+        try:
+            yield folder
+        finally:
+            _HELD.discard(holder)
+
+
+def digest(tree: Any) -> str:
+    """A fingerprint of a pytree's numbers, whatever their types, for a run's record."""
+    result = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        result.update(repr(np.shape(leaf)).encode())
+        flat = np.ravel(leaf)
+        for start in range(0, len(flat), 2**20):
+            part = flat[start : start + 2**20].astype("<f8") + 0.0
+            result.update(np.where(np.isnan(part), np.inf, part).tobytes())
+    return result.hexdigest()
+
+
+def read_record(file: epath.Path) -> dict[str, Any]:
+    """A JSON record of a format version that this geomm knows."""
+    try:
+        record = json.loads(file.read_text())
+        newer = record["format_version"] > FORMAT_VERSION
+        record = record if newer else migrations.record(record)
+    except (FileNotFoundError, NotADirectoryError):
+        raise GeommError(f"{file.parent} is no geomm run: it has no {file.name}.") from None
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise GeommError(f"Cannot read {file}: {error!r}.") from None
+    if newer:
+        raise GeommError(
+            f"{file} has format version {record['format_version']}, and this geomm reads up to "
+            f"{FORMAT_VERSION}. Upgrade geomm."
+        )
+    return record
+
+
+def _changes(before: dict[str, Any], now: dict[str, Any]) -> str:
+    changes = [
+        f"{key} is {before.get(key)!s:.16} there and {value!s:.16} here"
+        for key, value in json.loads(json.dumps(now)).items()
+        if before.get(key) != value
+    ]
+    return "; ".join(changes[:4])
+
+
+def check_same(file: epath.Path, request: dict[str, Any], advice: str = "") -> None:
+    """Refuse if the file records another request."""
+    if file.exists() and (changes := _changes(read_record(file).get("request", {}), request)):
+        raise GeommError(
+            f"{file.parent} holds another run: {changes}. Nothing was changed. "
+            f"Choose another folder.{advice}"
+        )
+
+
+def check_no_run(folder: epath.Path) -> None:
+    """Refuse to put a report over that of a run."""
+    if (folder / RUN_FILE).exists():
+        raise GeommError(f"{folder} holds a run with a report of its own. Choose another folder.")
+
+
+def write_record(file: epath.Path, request: dict[str, Any], **content: Any) -> None:
+    """Record a request, unless the file is there already."""
+    if devices.is_writer() and not file.exists():
+        write_json(file, {"format_version": FORMAT_VERSION, "request": request, **content})
+
+
+def _reopen(file: epath.Path, network: dict[str, Any]) -> None:
+    """Check a run's layout, and mark it as one that may hold checkpoints of the present version."""
+    record = read_record(file)
+    if changes := _changes(record.get("model", {}).get("network", {}), network):
+        raise GeommError(
+            f"{file.parent} holds a network of another layout: {changes}. Nothing was changed. "
+            "Its model still opens with load_model; to train, choose another folder."
+        )
+    if record["format_version"] < FORMAT_VERSION and devices.is_writer():
+        write_json(file, record | {"format_version": FORMAT_VERSION})
+
+
+def claim(folder: epath.Path, request: dict[str, Any], **content: Any) -> None:
+    """Start a run in a locked folder, or check that it is the run already there."""
+    file = folder / RUN_FILE
+    if devices.is_writer() and [p.name for p in folder.iterdir() if p.name[0] != "."] == [RUN_FILE]:
+        read_record(file)
+        file.unlink()  # That run stopped before it saved anything, so there is nothing to lose.
+    devices.meet("folder cleared")
+    check_same(file, request)
+    if file.exists():
+        _reopen(file, content.get("model", {}).get("network", {}))
+    if devices.is_writer() and not file.exists():
+        for name in ("checkpoints", "encoder", "finished"):
+            if (folder / name).exists():
+                raise GeommError(f"{folder} holds {name} but no {RUN_FILE}. Choose another folder.")
+    write_record(file, request, **content)

@@ -1,0 +1,55 @@
+"""What decides a run's result, and so whether a folder holds the same run."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+from etils import epath
+
+from geomm.config import Config, kernel_fingerprint
+from geomm.data.exemplar import Exemplar
+from geomm.errors import check_whole
+from geomm.io.files import PathLike
+from geomm.losses.term import Terms
+from geomm.nets.vgg import read_weights
+from geomm.runs import folders
+from geomm.runs.store import LoopCheckpoints
+
+
+def describe(
+    command: str, exemplar: Exemplar, config: Config, terms: Terms, seed: int
+) -> dict[str, Any]:
+    """The request as plain values. A term of the user's counts by its name, weight and arrays."""
+    check_whole("seed", seed, 0)
+    kinds = [bool(variable.codes) for variable in exemplar.variables]
+    request = {
+        "command": command,
+        "exemplar": folders.digest((exemplar.values, kinds)),
+        "seed": int(seed),
+        **{field.name: getattr(config, field.name) for field in dataclasses.fields(config)},
+        "terms": [[name, term.weight, folders.digest(term)] for name, term in terms.items()],
+    }
+    if callable(config.kernel):
+        request["kernel"] = kernel_fingerprint(config.kernel)
+    if config.encoder == "vgg":
+        request["vgg_weights"] = folders.digest(read_weights(config.vgg_weights))
+    return request
+
+
+@contextlib.contextmanager
+def claimed(
+    out: PathLike | None, request: dict[str, Any], **content: Any
+) -> Iterator[epath.Path | None]:
+    """The run's folder, locked and checked against the request, or None without `out`."""
+    if out is None:
+        yield None
+    else:
+        with folders.locked(out) as folder:
+            folders.claim(folder, request, **content)
+            yield folder
+
+
+def encoder_store(folder: epath.Path | None, shared: epath.Path | None) -> LoopCheckpoints | None:
+    """Where the run's autoencoder is kept."""
+    return LoopCheckpoints(shared or folder / "encoder") if folder else None

@@ -1,0 +1,80 @@
+"""Models on disk. A run folder and a saved model have the same format."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+from flax import traverse_util
+
+from geomm.data.variables import Variable
+from geomm.errors import GeommError
+from geomm.io.files import PathLike, as_path
+from geomm.model.calibration import calibrate
+from geomm.model.model import Model, Spec
+from geomm.runs import folders, store
+from geomm.training.architectures import ARCHITECTURES
+
+
+def describe_spec(spec: Spec) -> dict[str, Any]:
+    """The spec as plain JSON values."""
+    network: Any = spec.network
+    kind = {architecture.module: name for name, architecture in ARCHITECTURES.items()}[
+        type(network)
+    ]
+    names = [f.name for f in dataclasses.fields(network) if f.name not in ("parent", "name")]
+    return {
+        "network": {"kind": kind} | {name: getattr(network, name) for name in names},
+        "variables": [dataclasses.asdict(variable) for variable in spec.variables],
+        "shape": spec.shape,
+        "colours": spec.colours,
+    }
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _frozen(item) for key, item in value.items()}
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _parse_spec(description: dict[str, Any]) -> Spec:
+    fields = _frozen(description)
+    network = ARCHITECTURES[fields["network"].pop("kind")].module(**fields["network"])
+    variables = tuple(Variable(**variable) for variable in fields["variables"])
+    return Spec(network, variables, fields["shape"], fields["colours"])
+
+
+def model_items(model: Model) -> dict[str, store.Arrays]:
+    """The part of a checkpoint that sampling needs."""
+    return {"model": store.flatten({"weights": model.weights, "calibration": model.calibration})}
+
+
+def save_model(path: PathLike, model: Model) -> None:
+    """Save a model in a new folder, which `load_model` and `experiments.sample` open."""
+    with folders.locked(path) as folder:
+        checkpoints = store.Store(folder / "checkpoints")
+        if checkpoints.steps():
+            raise GeommError(f"{folder} already holds a model or a run. Choose another folder.")
+        request = {"command": "save_model", "model": folders.digest(model)}
+        folders.claim(folder, request, model=describe_spec(model.spec))
+        checkpoints.write(0, model_items(model))
+
+
+def load_model(path: PathLike) -> Model:
+    """Open a saved model, or the newest checkpoint of a run, on any number of devices."""
+    folder = as_path(path)
+    record = folders.read_record(folder / folders.RUN_FILE)
+    if "model" not in record:
+        raise GeommError(f"{folder} holds no generator: pixel optimisation does not make one.")
+    try:
+        spec = _parse_spec(record["model"])
+    except (KeyError, TypeError) as error:
+        raise GeommError(f"The model's description in {folder} is damaged ({error!r}).") from None
+    found = store.Store(folder / "checkpoints").read("model")
+    if found is None:
+        raise GeommError(f"{folder} has no checkpoint yet. Run its training command again.")
+    step, (arrays,) = found
+    if step < (steps := record["request"].get("steps", 0)):
+        warnings.warn(f"The model in {folder} has had {step} of its {steps} steps.", stacklevel=2)
+    tree = traverse_util.unflatten_dict(arrays, sep=":")
+    model = Model(tree["weights"], tree.get("calibration", {}), spec)
+    return model if model.calibration else calibrate(model)

@@ -1,0 +1,159 @@
+"""Numbered Orbax checkpoints of plain, named arrays. No other module touches Orbax."""
+
+import concurrent.futures
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from etils import epath
+
+from geomm import devices
+from geomm.errors import GeommError
+from geomm.io.files import write_json
+
+KEEP = 2
+_MARK = "complete.json"
+Arrays = dict[str, np.ndarray]
+
+
+def _name(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=":")
+
+
+def flatten(tree: Any) -> Arrays:
+    """A pytree's arrays on the host, named by their paths."""
+    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def fill(arrays: Arrays, like: Any) -> Any:
+    """The arrays in the structure of `like`, and on its devices."""
+
+    def leaf(path: jax.tree_util.KeyPath, fresh: jax.Array) -> jax.Array:
+        array = arrays.get(_name(path))
+        if array is None or array.shape != fresh.shape:
+            raise GeommError(f"The checkpoint's {_name(path)} does not fit this run's settings.")
+        return devices.place(array, fresh.sharding)
+
+    return jax.tree.map_with_path(leaf, like)
+
+
+def _with_orbax(work: Callable[[Any], Any]) -> Any:
+    """Call `work(checkpointer)` for this process alone, off any event loop that a notebook runs."""
+    import orbax.checkpoint as ocp  # It takes a second, which plain sampling need not spend.
+
+    me = jax.process_index()
+    options = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=options)
+    logger = logging.getLogger("absl")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            return pool.submit(
+                work, ocp.Checkpointer(handler, multiprocessing_options=options)
+            ).result()
+    finally:
+        logger.setLevel(level)
+
+
+def _restore(item: epath.Path) -> Arrays:
+    return _with_orbax(lambda checkpointer: checkpointer.restore(item))
+
+
+def _cause(error: Exception) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+
+
+class Store:
+    """A folder of checkpoints. Each is a numbered folder of items, and counts once it is marked."""
+
+    def __init__(self, folder: epath.Path) -> None:
+        self.folder = folder
+
+    def _numbered(self) -> Iterator[epath.Path]:
+        if self.folder.exists():
+            yield from (path for path in self.folder.iterdir() if path.name.isdecimal())
+
+    def steps(self) -> list[int]:
+        """The complete checkpoints, newest first."""
+        return sorted((int(p.name) for p in self._numbered() if (p / _MARK).exists()), reverse=True)
+
+    def write(self, step: int, items: dict[str, Arrays]) -> None:
+        """Write a checkpoint, and only then prune: a failure loses no earlier one."""
+        target = self.folder / str(step)
+
+        def save(checkpointer: Any) -> None:
+            for name, arrays in items.items():
+                checkpointer.save(target / name, arrays)
+
+        try:
+            if target.exists():
+                target.rmtree()
+            target.mkdir(parents=True, exist_ok=True)
+            _with_orbax(save)
+            write_json(target / _MARK, {"step": step})
+        except (OSError, ValueError) as error:
+            if target.exists():
+                target.rmtree()
+            raise GeommError(
+                f"Cannot write the checkpoint {target}: {_cause(error)}. Earlier ones are kept, so "
+                "the same command resumes once that is mended."
+            ) from None
+        kept = [older for older in self.steps() if older <= step][:KEEP]
+        for path in list(self._numbered()):
+            if int(path.name) not in kept:
+                (path / _MARK).unlink(missing_ok=True)
+                path.rmtree()
+
+    def read(self, *names: str) -> tuple[int, list[Arrays]] | None:
+        """The named items of the newest checkpoint that opens, or None if there are none."""
+        steps = self.steps()
+        for step in steps:
+            folder = self.folder / str(step)
+            try:
+                return step, [_restore(folder / name) for name in names]
+            except Exception as error:  # Orbax and TensorStore raise many types for damage.
+                problem = f"The checkpoint {folder} is damaged ({_cause(error)})."
+                if step == steps[-1]:
+                    raise GeommError(
+                        f"{problem} There is no earlier one to fall back on."
+                    ) from None
+                warnings.warn(f"{problem} Falling back to the one before.", stacklevel=2)
+        return None
+
+
+class LoopCheckpoints:
+    """Keeps a `Loop` in a store. `extra` gives further items for a state.
+
+    `migrate` takes the stored arrays and those of a fresh state to the arrays to resume from.
+    """
+
+    def __init__(
+        self,
+        folder: epath.Path,
+        extra: Callable[[Any], dict[str, Arrays]] | None = None,
+        migrate: Callable[[Arrays, Arrays], Arrays] = lambda stored, fresh: stored,
+    ) -> None:
+        self._store, self._extra, self._migrate = Store(folder), extra, migrate
+
+    def save(self, step: int, state: Any, history: np.ndarray) -> None:
+        """See `Checkpointing`. Every process holds the whole state, so one writes it."""
+        if devices.is_writer():
+            items = {"state": flatten(state) | {"history": history}}
+            self._store.write(step, items | (self._extra(state) if self._extra else {}))
+
+    def latest(self) -> tuple[int, Callable[[Any], Any], np.ndarray] | None:
+        """See `Checkpointing`."""
+        found = self._store.read("state", *["model"] * bool(self._extra))
+        devices.meet("checkpoint read")
+        if found is None:
+            return None
+        step, (arrays, *_) = found
+        return (
+            step,
+            lambda like: fill(self._migrate(arrays, flatten(like)), like),
+            arrays["history"],
+        )

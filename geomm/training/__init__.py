@@ -1,0 +1,12 @@
+"""Training a generator, step by step.
+
+problem, state = init(exemplar, size=256)
+for _ in range(problem.config.steps):
+    state, info = train_step(problem, state)
+model = to_model(problem, state)
+"""
+
+from geomm.training.algorithm1 import to_model, train_step
+from geomm.training.planning import init
+
+__all__ = ["init", "to_model", "train_step"]

@@ -1,0 +1,83 @@
+"""The generator's presets, as data: settings, and the changes that some exemplars call for.
+
+The network and each term's weight are settings, so they fix the generator, loss and optimiser.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from geomm.config import Config, override
+from geomm.errors import check_choice
+from geomm.grid import Shape
+
+
+class Case(NamedTuple):
+    """What a preset may adapt to. `facies` says whether all of the variables are categorical."""
+
+    shape: Shape
+    channels: int
+    facies: bool
+
+
+class Rule(NamedTuple):
+    """Settings for the cases to which it applies. One may be a function of the case and config."""
+
+    applies: Callable[[Case], bool]
+    settings: dict[str, Any]
+
+
+def _always(case: Case) -> bool:
+    return True
+
+
+PRESETS: dict[str, tuple[Rule, ...]] = {
+    "fast": (
+        Rule(
+            lambda case: len(case.shape) == 3,
+            {"steps": 3000, "width": 48, "latent": 3, "batch": 2, "patches": 128},
+        ),
+        Rule(
+            lambda case: not case.facies,
+            {"patches": lambda _, config: 2 * config.patches, "two_point_weight": 2.0},
+        ),
+        # Each step costs more. A rare facies can be lost to long steps or the topology term.
+        Rule(
+            lambda case: case.channels > 1 or not case.facies,
+            {
+                "steps": lambda case, c: round((0.7 if case.channels <= 6 else 0.4) * c.steps),
+                "learning_rate": 1.5e-3,
+                "latent": 3,
+                "topology_weight": 0.0,
+            },
+        ),
+    ),
+    "paper": (
+        Rule(
+            _always,
+            {
+                "steps": 50_000,
+                "learning_rate": 1e-3,
+                "encoder": "autoencoder",
+                "patches": 128,
+                "network": "paper",
+                "latent": lambda case, _: max(case.shape),
+                "pattern_weight": 0.0,
+                "two_point_weight": 0.0,
+                "topology_weight": 0.0,
+            },
+        ),
+        Rule(lambda case: max(case.shape) > 256, {"temperature": 1e-9}),
+    ),
+}
+
+
+def generator_config(preset: str, case: Case, /, **settings: Any) -> Config:
+    """`Config`'s defaults, then the preset's rules in order, then the user's settings."""
+    check_choice("preset", preset, PRESETS)
+    config = Config()
+    for rule in PRESETS[preset]:
+        if rule.applies(case):
+            changes = {k: v(case, config) if callable(v) else v for k, v in rule.settings.items()}
+            config = dataclasses.replace(config, **changes)
+    return override(config, settings)

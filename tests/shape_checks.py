@@ -1,0 +1,15 @@
+"""A pytest plugin that enforces the numerical core's jaxtyping shapes. It loads before geomm."""
+
+import jaxtyping
+from beartype import beartype
+
+CORE = ["kernels", "patches", "data.variables", "nets.layers", "nets.field"]
+CORE += [f"losses.{name}" for name in ("term", "mmd", "gram", "patterns", "two_point", "topology")]
+
+
+def check(function):
+    """JAX rebuilds pytrees round placeholders, so constructors go unchecked."""
+    return function if function.__name__ == "__init__" else beartype(function)
+
+
+jaxtyping.install_import_hook([f"geomm.{name}" for name in CORE], f"{__name__}.check")
