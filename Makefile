@@ -21,5 +21,5 @@ $(VENV)/.installed: pyproject.toml
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable ".[dev,history,readers]"
+	$(BIN)/python -m pip install --quiet --editable ".[bench,dev,history,readers]"
 	touch $@

@@ -70,6 +70,13 @@ def say(message: str) -> None:
         print(message, flush=True)
 
 
+def say_figures(figures: dict[str, Any]) -> None:
+    """Print numbers by name, or each variable's on a line."""
+    for name, value in figures.items():
+        parts = value.items() if isinstance(value, dict) else [("", value)]
+        say(f"  {name:<20}" + ", ".join(f"{key} {number:.4f}".strip() for key, number in parts))
+
+
 def progress(items: Iterable[Any], total: int) -> Iterable[Any]:
     """A progress bar over realizations, if they take long."""
     return tqdm(items, "sampling", total, unit="grid", delay=3, disable=jax.process_index() != 0)

@@ -10,17 +10,26 @@ import sys
 from collections.abc import Sequence
 
 from experiments import cli, options, outputs
-from geomm import devices, sampling
+from geomm import Model, devices, sampling
 from geomm.runs import folders, generator_run
 from geomm.training import planning
 
-FLAGS = options.synthesis_flags("runs/gen", options.GENERATOR_SETTINGS)
+PRESET = cli.Flag(
+    "preset",
+    str,
+    None,
+    "multipass (the default), fast (one pass, poor with wells) or paper (Chan and Elsheikh's).",
+)
+FLAGS = options.synthesis_flags("runs/gen", (PRESET, options.PASSES), options.GENERATOR_SETTINGS)
 
 
 def _generate(values: cli.Values) -> None:
     exemplar = options.exemplar_of(values)
     cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-    design = planning.design(exemplar, values.size, values.preset, options.settings_of(values))
+    settings = options.settings_of(values)
+    preset = generator_run.preset_for(values.preset, settings, values.out or None)
+    design = planning.design(exemplar, values.size, preset, settings)
+    options.with_passes(Model({}, {}, design.spec), values)
     spec = design.spec
     ensemble = outputs.Ensemble(values, spec.variables, spec.shape, spec.colours)
     sampling.check_sampling(spec, spec.shape, ensemble.conditions)
@@ -29,9 +38,11 @@ def _generate(values: cli.Values) -> None:
         model, history = generator_run.run_training(
             exemplar, design, values.seed, folder, devices.is_writer()
         )
-        grids = sampling.stream(model, values.samples, spec.shape, values.seed, ensemble.conditions)
+        model = options.with_passes(model, values)
+        tally = sampling.tally_for(spec, conditions := ensemble.conditions)
+        grids = sampling.stream(model, values.samples, spec.shape, values.seed, conditions, tally)
         ensemble.write(folder, cli.progress(grids, values.samples))
-        outputs.write_report(folder, exemplar, ensemble.first, ensemble.conditions, history)
+        outputs.write_report(folder, exemplar, ensemble.first, conditions, history, tally)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

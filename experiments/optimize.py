@@ -16,7 +16,8 @@ from geomm.pixels import planning
 from geomm.runs import folders, pixel_run
 
 DESPECKLE = Flag("despeckle", int, 0, "Remove the bodies of fewer cells than this. 0 is off.")
-FLAGS = options.synthesis_flags("runs/optimize", (*options.PIXEL_SETTINGS, DESPECKLE))
+PRESET = Flag("preset", str, "fast", "'fast', or 'paper' for Chan and Elsheikh's settings.")
+FLAGS = options.synthesis_flags("runs/optimize", (PRESET,), (*options.PIXEL_SETTINGS, DESPECKLE))
 
 
 def _optimize(values: cli.Values) -> None:
@@ -37,7 +38,8 @@ def _optimize(values: cli.Values) -> None:
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, "pixel optimisation", copies=2)
         ensemble.write(folder, run)
-        outputs.write_report(folder, exemplar, ensemble.first, ensemble.conditions, run.history)
+        history = {"loss of the first realization": run.history[:, 0]}
+        outputs.write_report(folder, exemplar, ensemble.first, ensemble.conditions, history)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

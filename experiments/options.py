@@ -7,6 +7,7 @@ from experiments.cli import HOSTS, Flag, Groups, Values, numbers
 from geomm import config
 from geomm.conditioning.conditions import Data
 from geomm.data.exemplar import Exemplar, load_exemplar
+from geomm.model.model import Model
 
 SIZE_HELP = "Cells of each realization: 256, NXxNY or NXxNYxNZ."
 OUT_HELP = "The folder to write, local or gs://."
@@ -15,11 +16,13 @@ EXEMPLAR = Flag(
     str,
     "synthetic",
     "The training image: a GSLIB, SGeMS, PNG, TIFF, .npy or CSV file, 'strebelle' (downloaded "
-    "once) or 'synthetic' (built in).",
+    "once) or, built in, 'synthetic' or 'meanders'.",
 )
 SAMPLES = Flag("samples", int, 32, "How many realizations to write.")
 SEED = Flag("seed", int, 0, "The same seed gives the same realizations.")
-PRESET = Flag("preset", str, "fast", "'fast', or 'paper' for Chan and Elsheikh's settings.")
+PASSES = Flag(
+    "passes", int, None, "The generator's passes in sampling. Fewer are faster. 12 by default."
+)
 FORMAT = Flag(
     "format",
     list,
@@ -43,16 +46,29 @@ READING = (
     ),
     Flag("nodata", float, None, "A value that marks cells without data, beside the usual ones."),
 )
-CONDITIONS = (
-    Flag(
-        "hard_data", str, None, "Wells to honour: a GSLIB point file, or CSV with x, y, [z,] value."
-    ),
+HARD_DATA = Flag(
+    "hard_data",
+    str,
+    None,
+    "Wells to honour, as a table with x, y, [z,] value, or a grid with no data where unknown.",
+)
+PLACEMENT = (
     Flag("origin", list, None, "X,Y[,Z] of the grid's lower corner. 0 by default."),
     Flag("spacing", list, None, "The cell size, D or DX,DY[,DZ]. 1 by default."),
+)
+CONDITIONS = (
+    HARD_DATA,
+    *PLACEMENT,
     Flag("soft_data", str, None, "A grid with a probability map for each facies."),
-    Flag("soft_weight", float, 1.0, "How strongly the probability maps pull."),
+    Flag("soft_weight", float, 1.0, "The weight of the probability maps as evidence."),
     Flag(
         "proportions", list, None, "The share of each facies, in the order of their codes: 0.6,0.4."
+    ),
+    Flag(
+        "zones",
+        str,
+        None,
+        "A grid of zone numbers, or z for layers. --proportions then lists each zone's in turn.",
     ),
     Flag("mask", str, None, "A grid with 0 in the inactive cells, which come out as no data."),
 )
@@ -66,10 +82,10 @@ _SETTING_HELP = {
     "estimator": "The form of the MMD: unbiased or biased.",
     "patch_size": "The side of a patch, for randproj, pca and autoencoder.",
     "patches": "Patches drawn from each image at each step.",
-    "network": "The generator: field (any size) or paper.",
+    "network": "The generator: unet, field or paper.",
     "width": "The generator's width in channels.",
-    "latent": "Latent values for each latent cell, or in all for the paper's network.",
-    "batch": "Images in each training step.",
+    "latent": "Latents for each latent cell of field, or in all for paper.",
+    "batch": "Images or windows in each training step.",
     "temperature": "The weight λ of the entropy, which trades fit for diversity.",
     "pattern_weight": "The weight of the histograms of small patterns.",
     "two_point_weight": "The weight of the two-point statistics.",
@@ -84,11 +100,11 @@ PIXEL_SETTINGS = tuple(
 )
 
 
-def synthesis_flags(out: str, settings: tuple[Flag, ...]) -> Groups:
+def synthesis_flags(out: str, own: tuple[Flag, ...], settings: tuple[Flag, ...]) -> Groups:
     """The flags of a command that goes from an exemplar to realizations."""
     size, folder = Flag("size", str, "256", SIZE_HELP), Flag("out", str, out, OUT_HELP)
     return {
-        "Main options": (EXEMPLAR, size, SAMPLES, SEED, folder, FORMAT, PRESET),
+        "Main options": (EXEMPLAR, size, SAMPLES, SEED, folder, FORMAT, *own),
         "Reading the training image": READING,
         "Wells and other data": CONDITIONS,
         "Settings (the preset gives the defaults)": settings,
@@ -119,6 +135,7 @@ def data_of(values: Values) -> Data:
         values.soft_weight,
         numbers(values, "proportions") or None,
         values.mask,
+        values.zones,
     )
 
 
@@ -129,3 +146,8 @@ def settings_of(values: Values) -> dict[str, Any]:
         for name in _SETTING_HELP
         if name in values and values[name].value is not None
     }
+
+
+def with_passes(model: Model, values: Values) -> Model:
+    """The model at the passes that the flags ask for."""
+    return model if values.passes is None else model.with_passes(values.passes)

@@ -2,16 +2,18 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from etils import epath
 
-from experiments.cli import Values, say
+from experiments.cli import Values, say, say_figures
 from experiments.options import data_of
 from geomm import devices
 from geomm.conditioning.conditions import Conditions, gather_conditions
+from geomm.conditioning.tally import Tally
 from geomm.data.exemplar import Exemplar
 from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_choice, check_whole
@@ -20,6 +22,7 @@ from geomm.io.files import write_json, write_npy_stream
 from geomm.io.grids import write_grid
 from geomm.io.pictures import check_png_variables
 from geomm.reporting import evaluation, plots, reports
+from geomm.reporting.advice import advice
 from geomm.resources import check_disk
 from geomm.runs import folders
 from geomm.sampling import realization_bytes
@@ -72,6 +75,7 @@ class Ensemble:
             "seed": self.values.seed,
             "conditions": folders.digest(self.conditions),
             "placement": self._placement,
+            "passes": self.values.passes if "passes" in self.values else None,
         }
         folders.check_same(folder / _RECORD, self._request, _ADVICE)
         if (
@@ -116,12 +120,19 @@ class Ensemble:
                 pass
 
 
+def corrections(tally: Tally | None) -> dict[str, float]:
+    """The share of the facies data that needed a correction after the last pass, if any."""
+    share = tally.corrected_share if tally else None
+    return {} if share is None else {"wells_corrected": share}
+
+
 def write_report(
     folder: epath.Path,
     exemplar: Exemplar,
     realizations: np.ndarray | list[np.ndarray],
     conditions: Conditions | None = None,
-    history: np.ndarray | None = None,
+    history: dict[str, np.ndarray] | None = None,
+    tally: Tally | None = None,
 ) -> None:
     """Write metrics.json and report.png, and print the scores."""
     if not devices.is_writer():
@@ -135,16 +146,14 @@ def write_report(
         rounding = np.array([0 if variable.codes else 1e-6 for variable in exemplar.variables])
         met = np.abs(found - conditions.values) <= rounding * np.abs(conditions.values)
         metrics["wells_honoured"] = float(met[:, measured].mean())
+    metrics |= corrections(tally)
     write_json(folder / "metrics.json", metrics)
     plots.save_figure(
         folder / "report.png",
         reports.draw_report(exemplar, ensemble, comparisons, conditions, history),
     )
-    for name, value in metrics.items():
-        figures = (
-            ", ".join(f"{k} {v:.4f}" for k, v in value.items())
-            if isinstance(value, dict)
-            else f"{value:.4f}"
-        )
-        say(f"  {name:<16}{figures}")
+    say_figures(metrics)
+    for comparison in () if conditions and conditions.has_data else comparisons:
+        if lines := advice(comparison):
+            warnings.warn("\n  ".join([f"{comparison.variable.name}:", *lines]), stacklevel=1)
     say(f"Wrote {folder / 'report.png'} and metrics.json")

@@ -26,6 +26,7 @@ FLAGS: cli.Groups = {
         options.SEED,
         Flag("out", str, "runs/sample", options.OUT_HELP),
         options.FORMAT,
+        options.PASSES,
     ),
     "Wells and other data": options.CONDITIONS,
     "Several hosts": cli.HOSTS,
@@ -33,13 +34,15 @@ FLAGS: cli.Groups = {
 
 
 def _sample(values: cli.Values) -> None:
-    model = load_model(values.run)
+    model = options.with_passes(load_model(values.run), values)
     spec, shape = model.spec, shape_for(model, values.size)
     ensemble = outputs.Ensemble(values, spec.variables, shape, spec.colours)
-    grids = sampling.stream(model, values.samples, shape, values.seed, ensemble.conditions)
+    tally = sampling.tally_for(spec, ensemble.conditions)
+    grids = sampling.stream(model, values.samples, shape, values.seed, ensemble.conditions, tally)
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, folders.digest(model))
         ensemble.write(folder, cli.progress(grids, values.samples))
+        cli.say_figures(outputs.corrections(tally))
         if ensemble.conditions.has_data and devices.is_writer():
             figure = reports.draw_conditional(
                 spec.variables, spec.colours, np.array(ensemble.first), ensemble.conditions

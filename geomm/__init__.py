@@ -18,6 +18,7 @@ from geomm.grid import Grid
 from geomm.io.grids import read_grid, write_grid
 from geomm.io.points import Points, read_points
 from geomm.model.model import Model
+from geomm.reporting.cross_validation import cross_validate
 from geomm.reporting.evaluation import evaluate
 from geomm.reporting.plots import plot
 from geomm.reporting.reports import report
@@ -31,6 +32,7 @@ __all__ = [
     "Grid",
     "Model",
     "Points",
+    "cross_validate",
     "evaluate",
     "fit_latents",
     "kernels",

@@ -14,7 +14,7 @@ from geomm.kernels import Kernel
 ENCODERS = ("multiscale", "randproj", "pca", "autoencoder", "vgg")
 KERNELS = ("rational_quadratic", "gaussian", "laplace", "linear", "polynomial")
 ESTIMATORS = ("unbiased", "biased")
-NETWORKS = ("field", "paper")
+NETWORKS = ("unet", "field", "paper")
 GENERATOR_ONLY = (
     "network",
     "width",

@@ -121,3 +121,11 @@ def pool(images: Images, factors: tuple[int, ...]) -> Float[AnyArray, "batch *bl
             parts = [lax.slice_in_dim(images, start, stop, step, axis) for start in range(step)]
             images, factor = functools.reduce(jnp.add, parts) / step, factor // step
     return images
+
+
+def block_mean(
+    blocks: Float[AnyArray, "*coarse cells channels"],
+) -> Float[AnyArray, "*coarse channels"]:
+    """The mean over the cells of each block, by `pool`."""
+    *coarse, cells, channels = blocks.shape
+    return pool(blocks.reshape(-1, cells, channels), (cells,)).reshape(*coarse, channels)

@@ -2,25 +2,30 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from geomm import devices
-from geomm.conditioning.conditions import Conditions, Data, Map, gather_conditions
+from geomm.conditioning.conditions import Conditions, Data, Map, check_no_zones, gather_conditions
 from geomm.conditioning.correction import apply_mask, finalize
+from geomm.conditioning.hard_data import HardData
 from geomm.conditioning.latent_optimization import fit_to_data
+from geomm.conditioning.tally import Tally
+from geomm.conditioning.tilting import tilt_for
 from geomm.data.variables import Variables, output_dtype
 from geomm.errors import check_whole
 from geomm.grid import Shape, Size, describe_size
-from geomm.io.files import PathLike
-from geomm.io.points import Points
+from geomm.model import passes as multipass
 from geomm.model.model import Model, Spec, draw, shape_for
 from geomm.model.tiles import batches, stacked, unconditional
 from geomm.resources import check_memory
 
 # The forms of each channel that conditioning holds at once, and the copies of the blur's matrix.
 _CHANNEL_COPIES, _BLUR_COPIES = 20, 3
+# The same for a multipass generator: of its coarse draft, and with data of the whole grid.
+_DRAFT_COPIES, _KNOWN_COPIES = 6, 10
 
 
 def realization_bytes(variables: Variables, shape: Shape, conditions: Conditions) -> int:
@@ -32,17 +37,22 @@ def realization_bytes(variables: Variables, shape: Shape, conditions: Conditions
 def check_sampling(spec: Spec, shape: Shape, conditions: Conditions) -> None:
     """Refuse a size whose single realization does not fit the memory."""
     network, what = spec.network, f"One realization of {describe_size(shape)} cells"
-    needed = 2 * realization_bytes(spec.variables, shape, conditions) + 4 * math.prod(
-        network.latent_shape(shape)
-    )
-    if conditions.has_data:
-        per_cell = network.values_per_cell + _CHANNEL_COPIES * network.channels
-        needed += 4 * int(math.prod(shape) * per_cell + _BLUR_COPIES * max(shape) ** 2)
-        what += ", which conditioning holds whole,"
+    cells, latents = math.prod(shape), network.latent_shape(shape)
+    needed = 2 * realization_bytes(spec.variables, shape, conditions)
+    if network.passes:
+        needed += 4 * math.prod(latents[1:]) * (_DRAFT_COPIES + 2 * (latents[0] - network.passes))
+        needed += 4 * cells * network.channels * _KNOWN_COPIES * conditions.has_data
+    else:
+        check_no_zones(conditions)
+        needed += 4 * math.prod(latents)
+        if conditions.has_data:
+            per_cell = network.values_per_cell + _CHANNEL_COPIES * network.channels
+            needed += 4 * int(cells * per_cell + _BLUR_COPIES * max(shape) ** 2)
+            what += ", which conditioning holds whole,"
     check_memory(needed, what, "Ask for a smaller size.")
 
 
-def _conditional(
+def _fitted(
     model: Model, n: int, shape: Shape, seed: int, conditions: Conditions
 ) -> Iterator[np.ndarray]:
     size = jax.device_count()
@@ -54,24 +64,54 @@ def _conditional(
         z, shifts = devices.place(
             [stacked(arrays, size) for arrays in zip(*batch, strict=True)], sharding
         )
-        for logits in devices.fetch(fit_to_data(model, held, z, shifts, shape), sharding)[
-            : len(batch)
-        ]:
-            yield finalize(model.spec.variables, conditions, logits)
+        logits = fit_to_data(model, held, z, shifts, shape)
+        yield from devices.fetch(logits, sharding)[: len(batch)]
+
+
+def _told(
+    model: Model, n: int, shape: Shape, seed: int, conditions: Conditions
+) -> Iterator[np.ndarray]:
+    """Conditional logits of a generator that takes the known cells as an input."""
+    variables = model.spec.variables
+    tilt = tilt_for(variables, model.spec.network, conditions, shape)
+    tilt = devices.place(tilt, devices.replicated(devices.batch_sharding(1)))
+    options: dict[str, Any] = {"known": conditions.wells, "adjust": tilt, "as_logits": True}
+    return multipass.realizations(model, n, shape, seed, **options)
+
+
+def _finalized(
+    model: Model, conditions: Conditions, images: Iterable[np.ndarray], tally: Tally | None
+) -> Iterator[np.ndarray]:
+    tally = tally or tally_for(model.spec, conditions)
+    for logits in images:
+        yield finalize(model.spec.variables, conditions, logits, tally)
+    tally.warn()
+
+
+def tally_for(spec: Spec, conditions: Conditions) -> Tally:
+    """A fresh count of the corrections that sampling makes."""
+    return Tally(spec.variables, spec.network.nugget, conditions)
 
 
 def stream(
-    model: Model, n: int, shape: Shape, seed: int, conditions: Conditions
+    model: Model,
+    n: int,
+    shape: Shape,
+    seed: int,
+    conditions: Conditions,
+    tally: Tally | None = None,
 ) -> Iterator[np.ndarray]:
     """Realizations one at a time, so that an ensemble need not fit the memory."""
     check_whole("The number of realizations", n, 1)
     check_whole("seed", seed, 0)
     check_sampling(model.spec, shape, conditions)
+    plain, conditional = (
+        (multipass.realizations, _told) if model.spec.network.passes else (unconditional, _fitted)
+    )
     if conditions.has_data:
-        return _conditional(model, n, shape, seed, conditions)
+        return _finalized(model, conditions, conditional(model, n, shape, seed, conditions), tally)
     return (
-        apply_mask(model.spec.variables, conditions, grid)
-        for grid in unconditional(model, n, shape, seed)
+        apply_mask(model.spec.variables, conditions, grid) for grid in plain(model, n, shape, seed)
     )
 
 
@@ -95,13 +135,15 @@ def sample(
     size: Size | None = None,
     *,
     seed: int = 0,
-    hard_data: Points | PathLike | None = None,
+    hard_data: HardData | None = None,
     origin: Sequence[float] = (),
     spacing: float | Sequence[float] = (),
     soft_data: Map | None = None,
     soft_weight: float = 1.0,
-    proportions: Sequence[float] | None = None,
+    proportions: Sequence[float] | np.ndarray | None = None,
     mask: Map | None = None,
+    zones: Map | None = None,
+    passes: int | None = None,
 ) -> np.ndarray:
     """n realizations, as (n, [z,] y, x[, variables]) in the exemplar's codes and units.
 
@@ -110,17 +152,22 @@ def sample(
         n: How many. Realization i of a seed is the same for every n.
         size: 256, "NXxNY[xNZ]" or an array shape. By default the size given to `train`.
         seed: A whole number from 0.
-        hard_data: Wells, which every realization honours: `Points` or a file.
+        hard_data: Wells, which every realization honours: `Points`, a grid with NaN for the
+            cells that are not known, or a file of either.
         origin: The grid's lower corner in the wells' coordinates, as (x, y[, z]). By default 0.
         spacing: The cell size: one number or (dx, dy[, dz]). By default 1.
         soft_data: Probability maps on the grid, one for each facies along the last axis. For two
             facies, the second's map is enough. NaN means no information.
-        soft_weight: How strongly the maps pull.
+        soft_weight: The weight of the maps as evidence.
         proportions: The share of each facies in every realization, in the order of their codes.
         mask: 0 or NaN for inactive cells, which come out as NaN.
+        zones: A map of zone numbers, or "z" for layers ("x" and "y" likewise). `proportions` then
+            has a row for each zone, in the order of their numbers.
+        passes: As in `Model.with_passes`.
     """
+    model = model if passes is None else model.with_passes(passes)
     shape, variables = shape_for(model, size), model.spec.variables
-    data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask)
+    data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask, zones)
     conditions = gather_conditions(variables, shape, data)
     return collect(
         stream(model, n, shape, seed, conditions),

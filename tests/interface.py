@@ -6,8 +6,17 @@ import json
 
 import geomm
 
-COMMANDS = ("gen", "sample", "optimize", "evaluate", "history_match", "paper", "bench.__main__")
-METHODS = ("Model.latents", "Model.shifts", "Model.decode")
+COMMANDS = (
+    "gen",
+    "sample",
+    "optimize",
+    "evaluate",
+    "history_match",
+    "cross_validate",
+    "paper",
+    "bench.__main__",
+)
+METHODS = ("Model.latents", "Model.shifts", "Model.decode", "Model.with_passes")
 # Users are given these, and never make them.
 OPAQUE = ("Model", "GeommError")
 

@@ -4,20 +4,22 @@ import sys
 
 import jax
 import numpy as np
-from support import SMALL_PAPER, TINY, blobs
+from support import BRIEF, SMALL_PAPER, TINY, blobs
 
 import geomm
 from geomm import pixels, training
 from geomm.runs import store
+from geomm.training import algorithm1
 
 
 def results(saved_model):
     arrays = {}
-    for name, options in (("fast", TINY), ("paper", SMALL_PAPER)):
+    for name, options in (("fast", TINY), ("paper", SMALL_PAPER), ("multipass", BRIEF)):
         problem, state = training.init(blobs(), 16 if name == "paper" else 40, **options)
         for _ in range(2):
             state, info = training.train_step(problem, state)
         arrays |= store.flatten({name: {"info": info, "weights": state.weights}})
+    arrays["passes"] = geomm.sample(algorithm1.uncalibrated(problem, state), 9, passes=2)
     stage = pixels.stages(blobs(), 24, patches=32)[0]
     state, arrays["pixel loss"] = pixels.train_step(stage, pixels.init(stage, members=range(8)))
     model = geomm.load_model(saved_model)

@@ -3,8 +3,11 @@
 import jaxtyping
 from beartype import beartype
 
-CORE = ["kernels", "patches", "data.variables", "nets.layers", "nets.field"]
-CORE += [f"losses.{name}" for name in ("term", "mmd", "gram", "patterns", "two_point", "topology")]
+CORE = ["kernels", "patches", "data.variables", "nets.layers", "nets.field", "nets.unet"]
+CORE += [
+    f"losses.{name}"
+    for name in ("term", "mmd", "gram", "patterns", "two_point", "topology", "same_place")
+]
 
 
 def check(function):

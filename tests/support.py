@@ -8,7 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 ROOT = Path(__file__).parent.parent
-TINY = {"steps": 60, "width": 16, "patches": 16}
+TINY = {"preset": "fast", "steps": 60, "width": 16, "patches": 16}
+MULTIPASS = {"steps": 400, "width": 24, "patches": 16, "pattern_weight": 0}
+BRIEF = {"steps": 2, "width": 8, "patches": 4, "pattern_weight": 0, "two_point_weight": 0}
 TINY_FLAGS = [f"--{name}={value}" for name, value in TINY.items()]
 # Without the parts that take longest to compile.
 PLAIN = {"pattern_weight": 0, "two_point_weight": 0, "topology_weight": 0}

@@ -12,9 +12,8 @@ from support import SLOW_GEN, TINY, TINY_FLAGS, blobs, finish, python
 import geomm
 from experiments import darcy, evaluate, gen, history_match, optimize, paper, sample
 from experiments.bench import __main__ as bench
-from experiments.bench import measure, quality
+from experiments.bench import forecasts, measure, quality, shapes
 from geomm.reporting import reports
-from geomm.reporting.evaluation import compare
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +102,9 @@ def test_sample_with_wells_and_formats_then_evaluate(run, flags, tmp_path):
     )
 
 
-def test_optimize_with_wells(flags, tmp_path):
+def test_optimize_with_wells(flags, tmp_path, monkeypatch):
+    curves, draw = [], reports.draw_report
+    monkeypatch.setattr(reports, "draw_report", lambda *a: curves.extend(a[-1]) or draw(*a))
     (tmp_path / "wells.csv").write_text("x,y,value\n5,7,3\n")
     extra = [
         "--steps=30",
@@ -114,6 +115,7 @@ def test_optimize_with_wells(flags, tmp_path):
     assert optimize.main([*flags[:3], *extra]) == 0
     assert (np.load(tmp_path / "run/realizations.npy")[:, 7, 5] == 3).all()
     assert json.loads((tmp_path / "run/metrics.json").read_text())["wells_honoured"] == 1
+    assert curves == ["loss of the first realization"]
 
 
 @pytest.mark.parametrize(
@@ -181,23 +183,31 @@ def test_history_matching_starts_from_the_realizations_of_sample(run, model, tmp
     np.testing.assert_array_equal(priors[1] > 0, geomm.sample(model, 3, 20) == 3)
 
 
-def test_the_pixel_loss_is_not_called_an_mmd():
-    exemplar, grids = geomm.load_exemplar(blobs()), blobs()[None]
-    figure = reports.draw_report(exemplar, grids, compare(exemplar, grids), None, np.ones((9, 1)))
-    assert figure.axes[-1].get_legend_handles_labels()[1] == ["loss of the first realization"]
+def test_poor_figures_are_named_in_the_log_and_the_report_and_good_ones_are_not(
+    tmp_path, capsys, rng
+):
+    exemplar = blobs((200, 200))
+    np.save(tmp_path / "ti.npy", exemplar)
+    good = np.stack([blobs((200, 200), seed=seed) for seed in range(2, 18, 2)])
+    for grids, poor in ((good, False), (rng.choice([-1, 3], good.shape), True)):
+        np.save(tmp_path / "grids.npy", grids)
+        flags = [f"--exemplar={tmp_path}/ti.npy", f"--realizations={tmp_path}/grids.npy"]
+        assert evaluate.main([*flags, f"--out={tmp_path}/out"]) == 0
+        log = capsys.readouterr().err
+        assert ("Poor bodies" in log and "more steps" in log) == poor == bool(log)
+    assert "Poor bodies" in geomm.report(exemplar, grids).subfigs[-1].texts[0].get_text()
 
 
-def test_the_benchmarks_well_scores_see_a_pasted_cell():
-    exemplar = geomm.load_exemplar(blobs())
-    points = quality.draw_wells(exemplar, (47, 53), 20)
-    truth = np.stack([blobs()[::-1]] * 2)
-    assert quality.well_scores(exemplar, truth, points)["honoured"] == 1
-    pasted = np.full_like(truth, -1)
-    pasted[:, *points.coordinates[:, ::-1].astype(int).T] = points.values
-    assert (
-        quality.well_scores(exemplar, pasted, points)["in small bodies"]
-        == (points.values == 3).mean()
-    )
+def test_the_benchmarks_kriging_and_counts_of_faults():
+    truth = blobs(seed=9)
+    known = forecasts.draw_wells(truth, 150, 0)
+    chance = forecasts.indicator_kriging(blobs((200, 200)), (-1, 3), known)[1]
+    assert np.abs(chance - (known == 3))[~np.isnan(known)].max() < 0.2
+    assert np.square(chance - (truth == 3)).mean() < 0.6 * (truth == 3).var()
+    y, x = np.indices((100, 100))
+    drawn = (np.abs(np.hypot(x - 50, y - 70) - 15) < 3) | (np.abs(y - 25) < 3) & (x < 60)
+    assert shapes.rings(drawn) == 1
+    assert not shapes.installed("skimage") or shapes.blind_ends(drawn) == 1
     assert measure.markdown({"a": {"s": 0.12345}}).endswith("| a | 0.123 |")
 
 

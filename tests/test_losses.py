@@ -105,7 +105,7 @@ def test_the_generators_loss_is_the_weighted_sum_of_the_presets_terms(start):
 
 @pytest.mark.parametrize(("name", "fault"), [("patterns", pattern_error), ("topology", bodies)])
 def test_each_term_of_the_contact_stage_mends_its_own_fault(name, fault):
-    stage = pixels.stages(EXEMPLAR, 40)[-1].replace(steps=40, learning_rate=0.01)
+    stage = pixels.stages(EXEMPLAR, 40)[-1].replace(steps=60)
     stage = stage.replace(terms=Terms({name: stage.terms[name]}))
     image = (0.3 * smooth_field(stage.shape, 1, 1.2)[..., None]).astype("f4")
     state = pixels.init(stage).replace(pixels=jnp.array(image[None]))

@@ -46,9 +46,9 @@ def test_histograms_equal_counted_patterns(monkeypatch, shape):
 def test_the_gradient_is_the_slope_under_a_random_bias(monkeypatch, count):
     """Raising one facies everywhere changes the witness by what the gradient sums to."""
     monkeypatch.setattr(templates, "_COUNTED_ONE_IN", 1)
-    monkeypatch.setattr(patterns, "_PROBED_ONE_IN", 1)
     monkeypatch.setattr(patterns, "_CONTACT_WIDTH", 0.5 if count == 2 else 0.1)
     (term,) = measured(blobs((80, 80), codes=range(count)))
+    term = term.replace(probed_one_in=1)
     width = 1 if count == 2 else count
     logits = np.stack([smooth_field((96, 96), seed, 3) for seed in range(width)], axis=-1)
     logits = (2 * logits / logits.std() - 2 * (np.arange(width) == 0)).astype("f4")

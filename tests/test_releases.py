@@ -12,7 +12,12 @@ import geomm
 from geomm import pixels, training
 
 STORED = ROOT / "tests" / "stored"
+# The default preset of a generator now follows from the settings and the run folder.
 RELEASED = json.loads((STORED / "v1_interface.json").read_text())
+for name in ("train", "training.init"):
+    RELEASED["python"][name] = [p.replace("='fast'", "=None") for p in RELEASED["python"][name]]
+RELEASED["commands"]["gen"]["preset"] = "str=None"
+UNNAMED = {name: value for name, value in TINY.items() if name != "preset"}
 
 
 @pytest.mark.parametrize("name", RELEASED["python"])
@@ -51,7 +56,7 @@ def test_a_stored_model_gives_its_recorded_output(name):
 
 @pytest.mark.parametrize(
     ("name", "size", "options"),
-    [("v1_run", 40, TINY), ("v1_paper_run", 16, SMALL_PAPER | {"steps": 6})],
+    [("v1_run", 40, UNNAMED), ("v1_paper_run", 16, SMALL_PAPER | {"steps": 6})],
 )
 def test_a_stored_run_resumes_to_what_its_release_made_of_it(tmp_path, name, size, options):
     folder, recorded = shutil.copytree(STORED / name, tmp_path / name), STORED / f"{name}.npy"

@@ -119,7 +119,7 @@ def test_proportions_count_the_active_cells(model):
     [
         ({"hard_data": Points([[1, 1], [2, 2]], [3, 7])}, "row 2: the exemplar has no 7"),
         (
-            {"hard_data": Points([[1, 1], [40, 2]], [3, 3], lines=(2, 5))},
+            {"hard_data": Points([[1, 1], [40.1, 2]], [3, 3], lines=(2, 5))},
             "line 5.*outside the grid",
         ),
         ({"hard_data": Points([[1.2, 1], [1.7, 1]], [3, -1])}, "row 1 and row 2.*disagree"),

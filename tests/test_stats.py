@@ -5,6 +5,7 @@ from support import blobs, smooth_field
 
 import geomm
 from geomm import stats
+from geomm.reporting import flow
 
 
 @pytest.mark.parametrize("shape", [(11, 13), (5, 7, 11)])
@@ -79,3 +80,12 @@ def test_copied_sees_no_copy_in_an_independent_thin_grid_and_every_copy_of_a_rar
     for exemplar, other in (thin, strip, rare):
         assert stats.copied(exemplar, other[None], (0, 1)) == 0
         assert stats.copied(exemplar, exemplar[None], (0, 1)) == 1
+
+
+def test_flow_through_layers_is_their_arithmetic_and_harmonic_mean(rng):
+    layers = rng.uniform(1, 100, (7, 1, 1)) * np.ones((7, 3, 4))
+    assert flow.effective_permeability(layers) == pytest.approx(1 / (1 / layers).mean())
+    assert flow.effective_permeability(layers.T) == pytest.approx(layers.mean())
+    stripes = np.tile(np.arange(40) % 2, (40, 1))
+    expected = np.log(101 / 2 / (2 / 1.01))
+    assert geomm.evaluate(stripes, stripes.T[None])["flow"] == pytest.approx(expected)

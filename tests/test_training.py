@@ -47,7 +47,7 @@ def test_the_loss_is_mmd_less_entropy_and_entropy_spreads_the_output():
 
 def test_the_ensemble_mmd_is_zero_for_the_exemplar_and_positive_for_noise(rng):
     values = blobs((128, 128))
-    problem, _ = training.init(values, 40, patches=256, **PLAIN)
+    problem, _ = training.init(values, 40, preset="fast", patches=256, **PLAIN)
     images = np.stack([geomm.load_exemplar(values).channels] * 4)
     across = jax.jit(problem.terms["mmd"].comparisons[0].across)
     assert np.mean([across(jax.random.key(i), images) for i in range(8)]) == pytest.approx(
@@ -153,7 +153,7 @@ def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size):
         planning, "first_state", lambda *arguments: jax.eval_shape(fresh, *arguments)
     )
     monkeypatch.setattr(planning.devices, "place", lambda tree, sharding: tree)
-    problem, state = training.init(values, size)
+    problem, state = training.init(values, size, preset="fast")
     assert jax.eval_shape(training.train_step, problem, state)[1].loss.shape == ()
     spec = problem.spec
     z = np.zeros(spec.network.latent_shape(spec.shape), "f4")

@@ -10,31 +10,64 @@ import dataclasses
 import sys
 import tempfile
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 import geomm
 from experiments import cli, options
-from experiments.bench import quality, speed
+from experiments.bench import forecasts, quality, speed
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
+from geomm.conditioning.conditions import Data, gather_conditions
+from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError, check_choice, check_whole
 from geomm.grid import parse_size
 from geomm.io.files import write_json
+from geomm.io.grids import read_ensemble
 from geomm.reporting import plots
 from geomm.runs import folders
 from geomm.training import planning
 
-PARTS = ("methods", "wells", "paper", "hot_paths", "field")
+PARTS = ("methods", "geology", "wells", "paper", "hot_paths", "field")
 FLAGS: cli.Groups = {
     "Options": (
-        Flag("parts", list, ",".join(PARTS), "The parts to run."),
+        Flag("parts", list, "methods,wells,paper,hot_paths,field", f"Any of {', '.join(PARTS)}."),
         dataclasses.replace(options.EXEMPLAR, default="strebelle"),
         Flag("size", str, "256", options.SIZE_HELP),
         Flag("samples", int, 32, "Realizations of each method. SNESIM makes a sixteenth as many."),
         Flag("seeds", int, 3, "Seeds for geomm's methods. Each figure is their median."),
         Flag("run", str, None, "A trained run of this exemplar, instead of timing the training."),
+        Flag("passes", list, None, "For geology, the numbers of passes to compare."),
+        Flag(
+            "truth",
+            str,
+            None,
+            "For wells, one or more grids. By default the exemplar, turned round.",
+        ),
+        Flag("wells", list, "25,100,400", "For wells, the numbers to draw from each truth."),
+        Flag("hard_data", str, None, "For wells, a file of them instead."),
         Flag("out", str, "runs/bench", "The folder to write."),
     )
 }
+
+
+def _wells(values: cli.Values, exemplar: Exemplar) -> tuple[np.ndarray, dict[str, list]]:
+    """The truths, and for each case a partly known grid of each."""
+    turned = np.flip(exemplar.values)[None]
+    truths = 1.0 * (read_ensemble(values.truth, exemplar.grid) if values.truth else turned)
+    if values.hard_data:
+        known = np.full(truths.shape[1:], np.nan)
+        data = gather_conditions(exemplar.variables, known.shape, Data(values.hard_data))
+        known[*data.cells.T] = data.values[:, 0]  # type: ignore[union-attr, index]
+        return truths, {"given wells": [known] * len(truths)}
+    counts = [int(count) for count in cli.numbers(values, "wells")]
+    for count in counts:
+        check_whole("--wells", count, 1, truths.shape[-1] * truths.shape[-2] - 1)
+    return truths, {
+        f"{count} wells": [forecasts.draw_wells(truth, count, i) for i, truth in enumerate(truths)]
+        for count in counts
+    }
 
 
 def _bench(values: cli.Values) -> None:
@@ -44,10 +77,13 @@ def _bench(values: cli.Values) -> None:
     check_whole("--seeds", values.seeds, 1)
     exemplar, n = geomm.load_exemplar(values.exemplar), values.samples
     shape = parse_size(values.size, exemplar.grid.ndim)
-    if len(exemplar.variables) > 1 or ("wells" in values.parts and not exemplar.variables[0].codes):
+    several = len(exemplar.variables) > 1 and values.parts != ["geology"]
+    if several or ("wells" in values.parts and not exemplar.variables[0].codes):
         raise GeommError(
             "The benchmark needs an exemplar of one variable, and of facies for its wells."
         )
+    wells: Any = _wells(values, exemplar) if "wells" in values.parts else None
+    passes = [int(count) for count in cli.numbers(values, "passes")]
     if "paper" in values.parts:
         planning.design(exemplar, 256, "paper", {})
     if values.run:
@@ -62,7 +98,8 @@ def _bench(values: cli.Values) -> None:
         ]
         parts = {
             "methods": lambda: quality.methods(exemplar, shape, n, runs, trainings),
-            "wells": lambda: quality.wells(exemplar, shape, n, run),
+            "wells": lambda: forecasts.compare(exemplar, run, wells[0], wells[1], n),
+            "geology": lambda: quality.geology(exemplar, shape, n, run, passes),
             "paper": lambda: (speed.paper(exemplar), []),
             "hot_paths": lambda: (speed.hot_paths(exemplar, shape, run), []),
             "field": lambda: (speed.field(run, len(shape)), []),

@@ -7,6 +7,7 @@ import os
 import tempfile
 
 import numpy as np
+import psutil
 
 from geomm.grid import Shape
 
@@ -16,13 +17,24 @@ def installed(module: str) -> bool:
     return importlib.util.find_spec(module) is not None
 
 
-def deesse(exemplar: np.ndarray, n: int, shape: Shape, seed: int) -> np.ndarray:
-    """Direct sampling with two pyramid levels, from `geone`. Its licence is for academic use."""
+def deesse(
+    exemplar: np.ndarray, n: int, shape: Shape, seed: int, known: np.ndarray | None = None
+) -> np.ndarray:
+    """Direct sampling with two pyramid levels, from `geone`. Its licence is for academic use.
+
+    `known` is a grid of hard data, with NaN elsewhere.
+    """
     import geone
 
     volume = exemplar.reshape(1, -1, *exemplar.shape[-2:]).astype(float)
     image = geone.img.Img(*volume.shape[:0:-1], nv=1, val=volume, varname="code")
     nx, ny, nz = (*shape[::-1], 1)[:3]
+    points = None
+    if known is not None:
+        volume = known.reshape(nz, ny, nx)
+        cells = np.argwhere(~np.isnan(volume))
+        columns = np.vstack([cells.T[::-1] + 0.5, volume[*cells.T]])
+        points = geone.img.PointSet(len(cells), 4, columns, varname=["X", "Y", "Z", "code"])
     interface = geone.deesseinterface
     task = interface.DeesseInput(
         nx=nx,
@@ -31,6 +43,7 @@ def deesse(exemplar: np.ndarray, n: int, shape: Shape, seed: int) -> np.ndarray:
         nv=1,
         varname="code",
         TI=image,
+        dataPointSet=points,
         distanceType="categorical",
         nneighboringNode=24,
         distanceThreshold=0.02,
@@ -43,7 +56,13 @@ def deesse(exemplar: np.ndarray, n: int, shape: Shape, seed: int) -> np.ndarray:
         seed=seed + 1,
         nrealization=n,
     )
-    result = interface.deesseRun(task, nthreads=os.cpu_count(), verbose=0)
+    result = interface.deesseRun(
+        task,
+        nthreads=len(psutil.Process().cpu_affinity())
+        if hasattr(psutil.Process, "cpu_affinity")
+        else os.cpu_count(),
+        verbose=0,
+    )
     return np.array([grid.val.reshape(shape) for grid in result["sim"]])
 
 

@@ -1,18 +1,17 @@
-"""Quality and time of every method on the same work, without wells and with them."""
+"""Quality and time of every method on the same work, without wells."""
 
 import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
 import geomm
-from experiments.bench import peers
+from experiments.bench import peers, shapes
 from experiments.bench.measure import Table, isolated, seconds, timed
-from geomm import stats
 from geomm.data.exemplar import Exemplar
 from geomm.grid import Shape
 from geomm.reporting import plots
+from geomm.reporting.evaluation import as_ensemble, compare
 
 # Tuning never used this seed.
 SEED = 2026
@@ -24,8 +23,8 @@ def _train(exemplar: Exemplar, shape: Shape, run: str, seed: int) -> float:
 
 def _sample(run: str, n: int, shape: Shape, seed: int) -> tuple[np.ndarray, float]:
     model = geomm.load_model(run)
-    time = seconds(lambda: geomm.sample(model, 4 * n, shape))
-    return geomm.sample(model, n, shape, seed=seed), time / (4 * n)
+    time = seconds(lambda: geomm.sample(model, n, shape), 2)
+    return geomm.sample(model, n, shape, seed=seed), time / n
 
 
 def _marginal(make: Callable[[int], np.ndarray], n: int) -> tuple[np.ndarray, float]:
@@ -92,60 +91,25 @@ def methods(
     return table, rows
 
 
-def draw_wells(
-    exemplar: Exemplar, shape: Shape, count: int, western_half: bool = False
-) -> geomm.Points:
-    """Wells at random cells of the exemplar, flipped so that it is not the answer."""
-    truth = np.flip(exemplar.values, -2)[tuple(map(slice, shape))]
-    truth = truth[..., : shape[-1] // 2] if western_half else truth
-    places = np.random.default_rng([SEED, count]).choice(truth.size, count, replace=False)
-    cells = np.stack(np.unravel_index(places, truth.shape), axis=1)
-    return geomm.Points(cells[:, ::-1] + 0.5, truth.flat[places])
-
-
-def well_scores(exemplar: Exemplar, grids: np.ndarray, points: geomm.Points) -> dict[str, float]:
-    """Whether wells are honoured, and by geology that is still like the exemplar."""
-    cells, codes = tuple(points.coordinates[:, ::-1].astype(int).T), exemplar.variables[0].codes
-    small = 0
-    for grid in grids:
-        for code in codes:
-            labels = ndimage.label(grid == code)[0]
-            small += ((labels[cells] > 0) & (np.bincount(labels.ravel())[labels[cells]] < 10)).sum()
-    clear = np.ones(grids.shape[1:], bool)
-    clear[cells] = False
-    far = ndimage.distance_transform_edt(clear) > 32
-    scores = geomm.evaluate(exemplar, grids)
-    return {
-        "honoured": float((grids[:, *cells] == points.values).mean()),
-        "in small bodies": small / points.values.size / len(grids),
-        **{
-            name: scores[name]
-            for name in ("connectivity", "pattern_fine", "pattern_coarse", "bodies")
-        },
-        **({"far diversity": stats.diversity(grids[:, far], codes)} if far.mean() > 0.2 else {}),
+def geology(
+    exemplar: Exemplar, shape: Shape, n: int, run: str, passes: list[int]
+) -> tuple[Table, list[plots.Row]]:
+    """The generator at each number of passes beside DeeSse, which makes a quarter as many."""
+    model, (variable, *others) = geomm.load_model(run), exemplar.variables
+    models = {f"geomm, {count} passes": model.with_passes(count) for count in passes}
+    results = {
+        name: _marginal(functools.partial(geomm.sample, each, size=shape, seed=SEED), n)
+        for name, each in (models or {"geomm": model}).items()
     }
-
-
-def wells(exemplar: Exemplar, shape: Shape, n: int, run: str) -> tuple[Table, list[plots.Row]]:
-    """Both methods with 50 and 200 wells, and with 50 in the western half."""
-    model, table, rows = geomm.load_model(run), {}, []
-    makers: dict[str, Callable[..., np.ndarray]] = {
-        "generator": functools.partial(geomm.sample, model),
-        "pixels": functools.partial(geomm.optimize, exemplar, progress=False),
-    }
-    for method, make in makers.items():
-        for count, half in ((50, False), (200, False), (50, True)):
-            points, name = (
-                draw_wells(exemplar, shape, count, half),
-                f"{method}, {count} wells{' in one half' * half}",
-            )
-            work = functools.partial(make, size=shape, seed=SEED, hard_data=points)
-            grids, time = _marginal(work, n // (1 + half))
-            table[name] = well_scores(exemplar, grids, points) | {"n": len(grids), "s each": time}
-            cells = points.coordinates[:, ::-1].astype(int)
-            rows.append(
-                plots.variable_row(
-                    exemplar, grids[..., None], 0, cells=cells, values=points.values
-                )._replace(title=name)
-            )
+    if peers.installed("geone") and variable.codes and not others:
+        results["DeeSse"] = _peer("deesse", exemplar, max(4, n // 4), shape)
+    table, rows = {}, []
+    for name, (grids, time) in results.items():
+        for comparison in compare(exemplar, grids):
+            faults = shapes.faults(comparison.ensemble, comparison.variable.codes)
+            row = f"{name}, {comparison.variable.name}" if others else name
+            table[row] = comparison.scores | faults | {"n": len(grids), "s each": time}
+        ensemble = as_ensemble(exemplar, grids)
+        found = plots.colour_rows(exemplar, ensemble) or [plots.variable_row(exemplar, ensemble, 0)]
+        rows.append(found[0]._replace(title=name))
     return table, rows

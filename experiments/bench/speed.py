@@ -17,7 +17,7 @@ from geomm.conditioning.conditions import Conditions
 from geomm.data.exemplar import Exemplar
 from geomm.grid import Shape, describe_size
 from geomm.io.files import write_npy_stream
-from geomm.model import tiles
+from geomm.model import passes
 from geomm.pixels import planning
 from geomm.training import algorithm1
 
@@ -100,16 +100,22 @@ def _rate(function: Any, *arguments: Any, static: tuple = ()) -> dict[str, float
     }
 
 
+@jax.jit
+def _warm_up_gradient(problem: algorithm1.Problem, state: algorithm1.State) -> Any:
+    slope = jax.grad(algorithm1.generator_loss, 2, has_aux=True)
+    return slope(problem, state, state.weights["params"], None, state.key, False)[0]
+
+
 def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
-    """The fast preset's steps and sampler beside a large matrix product."""
+    """The generator's gradient and pass, and a pixel step, beside a large matrix product."""
     model, matrix = jax.device_put(geomm.load_model(run)), jnp.ones((2048, 2048))
-    stage = pixels.stages(exemplar, shape)[-1]
+    stage, (problem, state) = pixels.stages(exemplar, shape)[-1], training.init(exemplar, shape)
+    draft = jnp.asarray(model.latents(2, shape)[:, 0])
+    one_pass = (model, np.float32(1), (draft, None), np.zeros(len(shape), int))
     table = {
         "2048² matrix product": _rate(jax.jit(jnp.matmul), matrix, matrix),
-        "training step": _rate(training.train_step, *training.init(exemplar, shape)),
-        "sampler, 2 grids": _rate(
-            tiles.sample_tiles, model, model.latents(2, shape), model.shifts(2), static=(shape,)
-        ),
+        "warm-up gradient": _rate(_warm_up_gradient, problem, state),
+        "one pass, 2 grids": _rate(passes.estimate_tile, *one_pass, static=(draft.shape[1:-1],)),
         "finest pixel step": _rate(pixels.train_step, stage, pixels.init(stage)),
     }
     peak = table["2048² matrix product"]["GFLOP/s"]

@@ -3,37 +3,37 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from flax import struct
 from jax import Array
 
+from geomm.conditioning.hard_data import HardData, locate
 from geomm.data.variables import Variable, Variables, channel_count, spans, to_channels
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape, describe_size, placement
 from geomm.io.files import PathLike
 from geomm.io.grids import read_grid
-from geomm.io.points import Points, read_points
 from geomm.resources import check_memory
 
 Map = Grid | np.ndarray | PathLike
 _FLOOR = 0.01
 # How far the probabilities of a cell, and the proportions, may be from a sum of 1.
 _MAP_TOLERANCE, _PROPORTION_TOLERANCE = 0.02, 0.011
-_FACE_ALLOWANCE = 1e-7
 
 
 class Data(NamedTuple):
     """Conditioning data as the user gives them. `sample` describes each."""
 
-    hard_data: Points | PathLike | None = None
+    hard_data: HardData | None = None
     origin: Sequence[float] = ()
     spacing: float | Sequence[float] = ()
     soft_data: Map | None = None
     soft_weight: float = 1.0
-    proportions: Sequence[float] | None = None
+    proportions: Sequence[float] | np.ndarray | None = None
     mask: Map | None = None
+    zones: Map | None = None
 
 
 class Conditions(struct.PyTreeNode):
@@ -44,8 +44,9 @@ class Conditions(struct.PyTreeNode):
         cells: (n, ndim) indices of the cells that hold hard data.
         values: (n, variables) their data in the exemplar's codes and units.
         odds: (*space, channels) weighted log odds of the maps against the exemplar's proportions.
-        proportions: The target proportions.
+        proportions: The target proportions, with a row for each zone if there are `zones`.
         active: (*space) which cells are active.
+        zones: (*space) each cell's row of the proportions, or −1 for none.
     """
 
     wells: Array | np.ndarray | None = None
@@ -54,95 +55,12 @@ class Conditions(struct.PyTreeNode):
     odds: Array | np.ndarray | None = None
     proportions: Array | np.ndarray | None = None
     active: Array | np.ndarray | None = None
+    zones: np.ndarray | None = None
 
     @property
     def has_data(self) -> bool:
         """Whether the geology has to move, which a mask alone does not ask."""
         return any(part is not None for part in (self.wells, self.odds, self.proportions))
-
-
-def _columns(points: Points, variables: Variables) -> np.ndarray:
-    """The points' values as (n, variables), matched by name or else by order."""
-    values = points.values.reshape(len(points.values), -1)
-    given, wanted = [name.lower() for name in points.names], [v.name.lower() for v in variables]
-    if len(wanted) == 1 and wanted[0] not in given:
-        wanted = [next((name for name in ("value", "facies", "code") if name in given), "")]
-    if any(name in given for name in wanted):
-        absent = np.full(len(values), np.nan)
-        return np.stack(
-            [values[:, given.index(n)] if n in given else absent for n in wanted], axis=1
-        )
-    if values.shape[1] != len(variables):
-        raise GeommError(
-            f"The hard data have {values.shape[1]} column(s) ({', '.join(points.names)}). "
-            f"Name those to use after the exemplar's: {', '.join(v.name for v in variables)}."
-        )
-    return values
-
-
-def _locate(
-    points: Points,
-    variables: Variables,
-    shape: Shape,
-    origin: Sequence[float],
-    spacing: Sequence[float],
-) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct cells that hold data, and their values."""
-    ndim, values = len(shape), _columns(points, variables)
-    if points.coordinates.shape[1] < ndim:
-        raise GeommError("The grid is 3D, but the hard data have no z column.")
-    where = points.coordinates[:, :ndim]
-    # The allowance keeps a point on a cell's lower face inside it, in spite of rounding.
-    indices = np.floor((where - origin) / spacing + _FACE_ALLOWANCE)[:, ::-1]
-    inside = ((indices >= 0) & (indices < shape)).all(axis=1)
-
-    def row(i: int) -> str:
-        return f"line {points.lines[i]}" if points.lines else f"row {i + 1}"
-
-    found: dict[tuple[float, ...], np.ndarray] = {}
-    for i in np.flatnonzero(~np.isnan(values).all(axis=1)).tolist():
-        if not inside[i]:
-            limits = zip("xyz", origin, spacing, shape[::-1], strict=False)
-            extent = ", ".join(
-                f"{axis} from {o:.12g} to {o + d * n:.12g}" for axis, o, d, n in limits
-            )
-            raise GeommError(
-                f"Hard data, {row(i)}: the point ({', '.join(f'{c:.12g}' for c in where[i])}) is "
-                f"outside the grid ({extent}). Check the size, origin and spacing."
-            )
-        sources = found.setdefault(tuple(indices[i]), np.full(len(variables), -1))
-        for column, (variable, value) in enumerate(zip(variables, values[i], strict=True)):
-            if np.isnan(value):
-                continue
-            if np.isinf(value) or (variable.codes and value not in variable.codes):
-                raise GeommError(
-                    f"Hard data, {row(i)}: the exemplar has no {value:.12g} "
-                    f"({variable.describe()})."
-                )
-            if not variable.codes and not _within(variable, value):
-                raise GeommError(
-                    f"Hard data, {row(i)}: {value:.12g} is far outside the exemplar's range "
-                    f"({variable.describe()}). Check the units."
-                )
-            if sources[column] >= 0 and values[sources[column], column] != value:
-                raise GeommError(
-                    f"Hard data, {row(sources[column])} and {row(i)}: they share a cell but "
-                    f"disagree ({values[sources[column], column]:.12g} and {value:.12g}). "
-                    "Keep one, or refine the grid."
-                )
-            sources[column] = i
-    if not found:
-        raise GeommError("The hard data hold no measured value.")
-    rows = np.array(list(found.values()))
-    return np.array(list(found), int), np.where(
-        rows < 0, np.nan, np.take_along_axis(values, rows, 0)
-    )
-
-
-def _within(variable: Variable, value: float) -> bool:
-    """A measurement may pass the exemplar's extremes, by up to a quarter of its range."""
-    low, high = variable.quantiles[0], variable.quantiles[-1]
-    return low - (high - low) / 4 <= value <= high + (high - low) / 4
 
 
 def _read_map(source: Map, shape: Shape, what: str) -> np.ndarray:
@@ -190,46 +108,85 @@ def _odds(source: Map, weight: float, variables: Variables, shape: Shape) -> np.
     return odds if odds.any() else None
 
 
-def _proportions(given: Sequence[float], variables: Variables) -> np.ndarray:
+def _zones(source: Map | str, shape: Shape) -> np.ndarray:
+    """Each cell's zone from 0 in the order of their numbers, and −1 for a cell in none."""
+    if isinstance(source, str) and source in tuple("xyz"[: len(shape)]):
+        return np.indices(shape, np.int32, sparse=True)[-1 - "xyz".index(source)] + np.zeros(
+            shape, np.int32
+        )
+    numbers = _read_map(source, shape, "map of zones")
+    if numbers.shape[-1] != 1:
+        raise GeommError("A map of zones is one variable.")
+    numbers = numbers[..., 0]
+    found = np.searchsorted(np.unique(numbers[~np.isnan(numbers)]), numbers)
+    return np.where(np.isnan(numbers), -1, found).astype(np.int32)
+
+
+def _proportions(given: Any, variables: Variables, zones: np.ndarray | None) -> np.ndarray:
+    """(facies,) proportions, or with zones a row for each."""
     variable, _ = facies_variable(variables, "Proportions")
-    proportions = np.array(given, np.float32)
-    if proportions.shape != (len(variable.codes),):
+    table, count = np.array(given, np.float32), len(variable.codes)
+    rows = 1 if zones is None else int(zones.max()) + 1
+    if table.size != rows * count or table.shape[1:] not in ((), (count,)):
+        each = "" if zones is None else f" in each of {rows} zones"
         raise GeommError(
-            f"Give one proportion for each facies, not {proportions.size} ({variable.describe()})."
+            f"Give one proportion for each facies{each}, not {table.size} ({variable.describe()})."
         )
-    if not (proportions >= 0).all() or abs(proportions.sum() - 1) > _PROPORTION_TOLERANCE:
+    table = table.reshape(count) if zones is None else table.reshape(rows, count)
+    sums = table.sum(axis=-1, keepdims=True)
+    wrong = ~((table >= 0) & (np.abs(sums - 1) <= _PROPORTION_TOLERANCE)).all(axis=-1)
+    if wrong.any():
         raise GeommError(
-            f"Proportions are 0 or more and sum to 1, but these sum to {proportions.sum():g}."
+            "Proportions are 0 or more and sum to 1, but these sum to "
+            f"{sums.flat[wrong.argmax()]:g}."
         )
-    return proportions / proportions.sum()
+    return table / sums
+
+
+def with_hard_data(
+    variables: Variables, shape: Shape, cells: np.ndarray, values: np.ndarray
+) -> Conditions:
+    """The conditions of hard data alone, which `locate` has checked."""
+    check_memory(16 * math.prod(shape) * channel_count(variables), "Conditioning this grid")
+    wells = np.full((*shape, channel_count(variables)), np.nan, np.float32)
+    wells[tuple(cells.T)] = to_channels(variables, values)
+    return Conditions(wells, cells, values)
 
 
 def gather_conditions(variables: Variables, shape: Shape, data: Data) -> Conditions:
     """Check the data against the exemplar and the grid."""
-    hard_data, origin, spacing, soft_data, soft_weight, proportions, mask = data
-    origin, spacing = placement(origin, spacing, len(shape))
-    if not 0 <= soft_weight < math.inf:
-        raise GeommError(f"soft_weight must be a finite number of 0 or more, not {soft_weight}.")
+    origin, spacing = placement(data.origin, data.spacing, len(shape))
+    if not 0 <= data.soft_weight < math.inf:
+        raise GeommError(
+            f"soft_weight must be a finite number of 0 or more, not {data.soft_weight}."
+        )
     conditions = Conditions()
-    if mask is not None:
-        active = np.nan_to_num(_read_map(mask, shape, "mask")) != 0
+    if data.hard_data is not None:
+        cells, values, _ = locate(data.hard_data, variables, shape, origin, spacing)
+        conditions = with_hard_data(variables, shape, cells, values)
+    if data.mask is not None:
+        active = np.nan_to_num(_read_map(data.mask, shape, "mask")) != 0
         if active.shape[-1] != 1 or not active.any():
             raise GeommError("A mask is one variable, and is not 0 in at least one, active, cell.")
         conditions = conditions.replace(active=active[..., 0])
-    if hard_data is not None:
-        points = hard_data if isinstance(hard_data, Points) else read_points(hard_data)
-        cells, values = _locate(points, variables, shape, origin, spacing)
-        if conditions.active is not None and not (on := conditions.active[tuple(cells.T)]).all():
-            cell = cells[int(np.argmin(on))][::-1].tolist()
+        if conditions.cells is not None and not (on := active[*conditions.cells.T, 0]).all():
+            cell = conditions.cells[int(np.argmin(on))][::-1].tolist()
             raise GeommError(
                 f"Hard data lie in the cell {tuple(cell)} (x first), which the mask makes inactive."
             )
-        check_memory(16 * math.prod(shape) * channel_count(variables), "Conditioning this grid")
-        wells = np.full((*shape, channel_count(variables)), np.nan, np.float32)
-        wells[tuple(cells.T)] = to_channels(variables, values)
-        conditions = conditions.replace(wells=wells, cells=cells, values=values)
-    if soft_data is not None:
-        conditions = conditions.replace(odds=_odds(soft_data, soft_weight, variables, shape))
-    if proportions is not None:
-        conditions = conditions.replace(proportions=_proportions(proportions, variables))
+    if data.soft_data is not None:
+        odds = _odds(data.soft_data, data.soft_weight, variables, shape)
+        conditions = conditions.replace(odds=odds)
+    if data.proportions is not None:
+        zones = None if data.zones is None else _zones(data.zones, shape)
+        table = _proportions(data.proportions, variables, zones)
+        conditions = conditions.replace(proportions=table, zones=zones)
+    elif data.zones is not None:
+        raise GeommError("zones need proportions: one for each facies in each zone.")
     return conditions
+
+
+def check_no_zones(conditions: Conditions) -> None:
+    """Refuse what only a multipass generator can do."""
+    if conditions.zones is not None:
+        raise GeommError("Proportions by zone need a generator of the multipass preset.")

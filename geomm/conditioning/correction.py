@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from geomm.conditioning.conditions import Conditions, facies_variable
+from geomm.conditioning.tally import Tally
 from geomm.data.variables import (
     Variable,
     Variables,
@@ -26,6 +27,7 @@ _MARGIN = 0.8
 _ROUNDS = 40
 _NARROWEST = 0.1
 _TOLERANCE = 1e-3
+_BOX = 8
 
 
 def _spread(
@@ -73,6 +75,39 @@ def _bend_to_wells(variable: Variable, logits: np.ndarray, wells: np.ndarray) ->
     return logits
 
 
+def _unmet(variable: Variable, logits: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Which of the (n, channels) logits do not give their data. NaN is no datum."""
+    if not variable.codes:
+        return np.abs(score_logits(wanted) - logits)[:, 0] > _TOLERANCE
+    if variable.width == 1:
+        return ((logits > 0) != (wanted > 0))[:, 0] & ~np.isnan(wanted[:, 0])
+    return (logits.argmax(axis=1) != wanted.argmax(axis=1)) & ~np.isnan(wanted[:, 0])
+
+
+def _boxes(cells: np.ndarray, shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    """Boxes that hold the cells with room for their bumps, so that the rest costs nothing."""
+    blocks = np.zeros([-(-n // _BOX) for n in shape], bool)
+    blocks[tuple((cells // _BOX).T)] = True
+    labels = ndimage.label(ndimage.maximum_filter(blocks, 3))[0]
+    return [
+        tuple(slice(s.start * _BOX, s.stop * _BOX) for s in box)
+        for box in ndimage.find_objects(labels)
+    ]
+
+
+def _meet_proportions(variables: Variables, conditions: Conditions, logits: np.ndarray) -> None:
+    part = logits[..., facies_variable(variables, "Proportions")[1]]
+    for index, target in enumerate(np.atleast_2d(np.asarray(conditions.proportions))):
+        zone = (
+            np.ones(part.shape[:-1], bool)
+            if conditions.zones is None
+            else conditions.zones == index
+        )
+        counted = zone if conditions.active is None else zone & conditions.active
+        if counted.any():
+            part[zone] += proportion_bias(part[counted], target)
+
+
 def remove_specks(variables: Variables, logits: np.ndarray, cells: int) -> np.ndarray:
     """Give each body of fewer than `cells` cells the facies of the nearest larger one."""
     logits = np.array(logits)
@@ -104,25 +139,27 @@ def apply_mask(variables: Variables, conditions: Conditions, values: np.ndarray)
     return values
 
 
-def finalize(variables: Variables, conditions: Conditions, logits: np.ndarray) -> np.ndarray:
+def finalize(
+    variables: Variables, conditions: Conditions, logits: np.ndarray, tally: Tally | None = None
+) -> np.ndarray:
     """One realization in the exemplar's codes and units, from its (*space, channels) logits."""
-    logits = np.array(logits)
+    logits, corrected = np.array(logits), np.zeros((), bool)
     if conditions.proportions is not None:
-        span = facies_variable(variables, "Proportions")[1]
-        part = (
-            logits[..., span] if conditions.active is None else logits[conditions.active][:, span]
-        )
-        logits[..., span] += proportion_bias(
-            part.reshape(-1, part.shape[-1]), np.asarray(conditions.proportions)
-        )
-    if conditions.wells is not None:
+        _meet_proportions(variables, conditions, logits)
+    if conditions.wells is not None and conditions.cells is not None:
+        cells = tuple(conditions.cells.T)
         for variable, span in spans(variables):
-            logits[..., span] = _bend_to_wells(
-                variable, logits[..., span], np.asarray(conditions.wells[..., span])
-            )
+            part, wells = logits[..., span], np.asarray(conditions.wells)[..., span]
+            unmet = _unmet(variable, part[cells], wells[cells])
+            corrected = corrected | unmet & bool(variable.codes)
+            for box in _boxes(conditions.cells[unmet], part.shape[:-1]) if unmet.any() else ():
+                part[box] = _bend_to_wells(variable, part[box], wells[box])
     columns = [np.array(column) for column in _columns(variables, logits)]
     if conditions.cells is not None and conditions.values is not None:
         for variable, column, data in zip(variables, columns, conditions.values.T, strict=True):
             if not variable.codes:  # The field already passes through; this removes the rounding.
                 column[tuple(conditions.cells[~np.isnan(data)].T)] = data[~np.isnan(data)]
-    return apply_mask(variables, conditions, to_values(variables, columns))
+    grid = apply_mask(variables, conditions, to_values(variables, columns))
+    if tally:
+        tally.add(grid, corrected)
+    return grid

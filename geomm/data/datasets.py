@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pooch
 
-from geomm.data.synthetic import channel_network
+from geomm.data.synthetic import channel_network, meanders
 from geomm.errors import GeommError
 from geomm.grid import Grid
 from geomm.io.grids import read_grid
@@ -42,5 +42,6 @@ def _strebelle() -> Grid:
 
 NAMED = {
     "synthetic": lambda: Grid(channel_network(), ("synthetic channels",)),
+    "meanders": lambda: Grid(meanders(), ("meanders",)),
     "strebelle": _strebelle,
 }

@@ -80,7 +80,7 @@ def load_exemplar(
     """Load a training image and infer what its variables are.
 
     Args:
-        source: "synthetic" (built in), "strebelle", a file, a `Grid` or an array.
+        source: "synthetic" or "meanders" (built in), "strebelle", a file, a `Grid` or an array.
         kind: "auto", "categorical" or "continuous": one for all variables, or one for each.
         variable: The variables to use, by name or by number from 1. All by default.
         size, axes, nodata: As in `read_grid`.

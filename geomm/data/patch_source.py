@@ -14,7 +14,7 @@ _RIDGE, _LEAST_RIDGE = 0.02, 1e-6
 _NEWTON_STEPS, _DAMPING = 12, 0.5
 
 
-def _box_mean(array: np.ndarray, window: Shape) -> np.ndarray:
+def box_mean(array: np.ndarray, window: Shape) -> np.ndarray:
     """The mean over the window that starts at each cell, wherever it fits."""
     for axis, side in enumerate(window):
         if side > 1:
@@ -68,7 +68,7 @@ def patch_source(
     span = tuple(int(n) for n in np.multiply(shape, pool))
     if any(s > n for s, n in zip(span, channels.shape, strict=False)):
         return None
-    holes = _box_mean(np.isnan(channels[..., 0]).astype(np.float32), span)
+    holes = box_mean(np.isnan(channels[..., 0]).astype(np.float32), span)
     places = np.flatnonzero(holes < 0.5 / np.prod(span))
     if not len(places):
         return None
@@ -77,9 +77,9 @@ def patch_source(
     corners = np.stack(np.unravel_index(places, holes.shape), axis=1)
     filled, axes = np.nan_to_num(channels), tuple(range(len(shape)))
     reach = tuple(s - p + 1 for s, p in zip(span, pool, strict=True))
-    windows: Any = sliding_window_view(_box_mean(filled, pool), reach, axes)
+    windows: Any = sliding_window_view(box_mean(filled, pool), reach, axes)
     weights = None
     if tilted:
         target = np.nanmean(channels, axis=axes, dtype=float)
-        weights = tilt(_box_mean(filled, span)[tuple(corners.T)], target)
+        weights = tilt(box_mean(filled, span)[tuple(corners.T)], target)
     return PatchSource(windows[..., *(slice(None, None, p) for p in pool)], corners, weights)

@@ -3,11 +3,11 @@
 import dataclasses
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from geomm import stats
 from geomm.data.variables import Variables, channel_owners
-from geomm.grid import Shape, centre
+from geomm.grid import Shape, centre, spread_windows
 
 # Of a larger exemplar, the centre is enough to measure lengths.
 WINDOW_CELLS = 2**21
@@ -22,6 +22,11 @@ _FEWEST_CELLS, _FEWEST_BY_LEVEL = 6, (12, 6)
 # The side of a patch in 2D and 3D, and the coarse cells that the scales of patches span.
 _PATCH_SIDE, _SPANS = {2: 8, 3: 4}, (2, 4, 8, 16)
 
+# The lowest, middle and highest levels of noise, as multiples of the amplitudes below which these
+# shares of the variance lie.
+_LEVEL_FACTORS, _LEVEL_SHARES = (0.9, 0.9, 2.7), (0.08, 0.5, 0.9)
+_LEAST_LEVEL_RATIO = 3
+
 
 @dataclasses.dataclass(frozen=True)
 class Scales:
@@ -34,6 +39,7 @@ class Scales:
         pools: The pooling of each scale of patches, from fine to coarse.
         nugget: For each channel, whether it varies from cell to cell: a continuous variable does,
             and so do facies that the exemplar has as specks.
+        lengths: The correlation lengths.
     """
 
     coarsening: Shape
@@ -41,6 +47,7 @@ class Scales:
     patch: Shape
     pools: tuple[Shape, ...]
     nugget: tuple[bool, ...]
+    lengths: tuple[float, ...]
 
     @property
     def block(self) -> Shape:
@@ -125,4 +132,23 @@ def choose_scales(variables: Variables, channels: np.ndarray) -> Scales:
         for span in _SPANS
     ]
     nugget = tuple(not v.codes or _has_specks(window[..., c]) for c, v in enumerate(owners))
-    return Scales(coarsening, factors, patch, tuple(dict.fromkeys(pools)), nugget)
+    return Scales(coarsening, factors, patch, tuple(dict.fromkeys(pools)), nugget, lengths)
+
+
+def noise_levels(channels: np.ndarray) -> tuple[float, float, float]:
+    """The levels of noise that hide the exemplar's finest detail, half of it, and all of it.
+
+    White noise of size σ hides the frequencies whose power is below σ².
+    """
+    parts = (channels[window] for window in spread_windows(channels.shape[:-1], WINDOW_CELLS))
+    part = max(parts, key=lambda part: np.nansum(np.abs(np.diff(part, axis=0))))
+    fields = np.moveaxis(part, -1, 0)
+    power = sum(np.square(np.abs(fft.fftn(np.nan_to_num(f - np.nanmean(f))))) for f in fields)
+    # A contact changes two channels, however many there are.
+    power = power / np.count_nonzero(~np.isnan(fields[0])) / min(len(fields), 2)
+    power = np.sort(ndimage.gaussian_filter(power, 1, mode="wrap"), axis=None).astype(float)
+    places = np.searchsorted(np.cumsum(power) / power.sum(), _LEVEL_SHARES)
+    low, middle, high = np.sqrt(power[places]) * _LEVEL_FACTORS
+    levels = min(low, middle / _LEAST_LEVEL_RATIO), middle, high
+    # Rounded, so that every machine finds the same layout for a run that it resumes.
+    return tuple(float(f"{level:.2g}") for level in levels)  # type: ignore[return-value]

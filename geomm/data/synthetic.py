@@ -1,4 +1,4 @@
-"""The built-in exemplar: a synthetic network of channels, drawn from a seed."""
+"""The built-in exemplars, drawn from a seed: a network of channels, and thin meanders."""
 
 import itertools
 
@@ -41,3 +41,26 @@ def channel_network(size: int = 256, seed: int = 4) -> np.ndarray:
     bodies = ndimage.label(ndimage.distance_transform_edt(clear)[inner, inner] <= 2 * half_width)[0]
     # The border can cut a bend off the network.
     return (bodies == 1 + np.bincount(bodies.ravel())[1:].argmax()).astype(np.int8)
+
+
+def meanders(size: int = 500, seed: int = 1) -> np.ndarray:
+    """A (size, size) grid with unbroken channels about 6 cells wide, in loops of about 100 cells.
+
+    Each is a sine-generated curve (Langbein and Leopold, 1966), whose heading swings to and fro.
+    """
+    rng, margin, gap, step = np.random.RandomState(seed), 100, 82, 0.25
+    along = np.arange(0, 4 * size, step)
+
+    def wandering(low: float, high: float, knots: int) -> np.ndarray:
+        return np.interp(along, np.linspace(0, along[-1], knots), rng.uniform(low, high, knots))
+
+    clear = np.ones((size + 2 * margin,) * 2, bool)
+    for level in np.arange(20, size + gap / 2, gap):
+        phase = np.cumsum(2 * np.pi * step / wandering(150, 230, 30))
+        heading = wandering(1.2, 1.85, 24) * np.sin(phase + rng.uniform(0, 7))
+        x, y = step * np.cumsum([np.cos(heading), np.sin(heading)], axis=1)
+        y += margin + level + rng.uniform(-6, 6) - ndimage.gaussian_filter1d(y, 500)
+        inside = (x > 0) & (x < len(clear) - 1)
+        clear[np.rint(y[inside]).astype(int), np.rint(x[inside]).astype(int)] = False
+    distance = ndimage.distance_transform_edt(clear)[margin:-margin, margin:-margin]
+    return (distance <= 2.9).astype(np.int8)

@@ -132,13 +132,16 @@ def _softmax(logits: Channels) -> Float[Array, "*cells channels"]:
     return jnp.stack([column * scale for column in odds], axis=-1)
 
 
+def activate_groups(widths: Sequence[int], logits: Channels) -> Float[Array, "*cells channels"]:
+    """`activate` for variables of so many channels each."""
+    parts = jnp.split(logits, np.cumsum(widths)[:-1], axis=-1) if len(widths) > 1 else [logits]
+    parts = [2 * _softmax(2 * part) - 1 if part.shape[-1] > 1 else jnp.tanh(part) for part in parts]
+    return jnp.concatenate(parts, axis=-1)
+
+
 def activate(variables: Variables, logits: Channels) -> Float[Array, "*cells channels"]:
     """Logits -> channels, smoothly: tanh, or its counterpart for several facies."""
-    parts = [
-        2 * _softmax(2 * logits[..., span]) - 1 if v.width > 1 else jnp.tanh(logits[..., span])
-        for v, span in spans(variables)
-    ]
-    return jnp.concatenate(parts, axis=-1)
+    return activate_groups([variable.width for variable in variables], logits)
 
 
 def facies_scores(part: Channels) -> Float[Array, "*cells facies"]:

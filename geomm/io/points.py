@@ -15,7 +15,8 @@ _AXES = {
     "y": ("y", "northing", "north", "ylocation", "ycoord", "utmy"),
     "z": ("z", "elevation", "zlocation", "zcoord"),
 }
-_LABELS = ("", "well", "wellname", "wellid", "name", "id", "borehole", "uwi")
+_WELLS = ("well", "wellname", "wellid", "name", "borehole", "uwi")
+_LABELS = ("", "id", *_WELLS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,12 +28,14 @@ class Points:
         values: (n,), or (n, variables). NaN marks a value that was not measured.
         names: The name of each variable, if known.
         lines: The line of the file that each point came from, for messages.
+        wells: The name of each point's well. Without names, points of one x and y are one well.
     """
 
     coordinates: np.ndarray
     values: np.ndarray
     names: tuple[str, ...] = ()
     lines: tuple[int, ...] = ()
+    wells: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         where, values = np.asarray(self.coordinates, float), np.asarray(self.values, float)
@@ -41,6 +44,9 @@ class Points:
                 f"Points need (n, 2) or (n, 3) coordinates and n values, not {where.shape} "
                 f"and {values.shape}."
             )
+        if len(self.wells) not in (0, len(where)):
+            raise GeommError(f"Give a well for each of {len(where)} points, not {len(self.wells)}.")
+        object.__setattr__(self, "wells", tuple(map(str, self.wells)))
         object.__setattr__(self, "coordinates", where)
         object.__setattr__(self, "values", values)
 
@@ -108,6 +114,7 @@ def _parse(text: str) -> Points:
         values[:, 0] if len(measured) == 1 else values,
         tuple(names[i] for i in measured),
         tuple(number for number, _ in rows),
+        next((tuple(c[i] for _, c in rows) for i, n in enumerate(plain) if n in _WELLS), ()),
     )
 
 

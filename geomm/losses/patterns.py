@@ -23,7 +23,8 @@ from geomm.losses.templates import Template, largest_template, take
 from geomm.losses.term import FORGETTING, PRESENT, Batch, Term
 
 _SPACINGS = (1, 2, 4)
-_PROBED_ONE_IN = 24
+# Where images are cheap, and where each costs many passes.
+_PROBED_ONE_IN, DENSELY = 24, 8
 _CONTACT_WIDTH = 0.5
 _CUT_QUANTILES = (0.25, 0.75)
 _MAX_CUT = 0.95
@@ -34,13 +35,15 @@ Image = Float[AnyArray, "*space channels"]
 class Patterns(struct.PyTreeNode):
     """The templates of one variable, whose logits are the channels from `first` to `last`.
 
-    A continuous variable is cut into two facies at the logit `level`.
+    A continuous variable is cut into two facies at the logit `level`. The gradient is estimated
+    at one cell in `probed_one_in`.
     """
 
     templates: tuple[Template, ...]
     level: Array | None
     first: int = static()
     last: int = static()
+    probed_one_in: int = static()
 
     def _part(self, logits: Image) -> AnyArray:
         part = logits[..., self.first : self.last]
@@ -64,7 +67,7 @@ class Patterns(struct.PyTreeNode):
         best = functools.reduce(jnp.maximum, columns)
         columns = tuple(jnp.where(facies == k, jnp.inf, best - s) for k, s in enumerate(columns))
         margins, behind = functools.reduce(jnp.minimum, columns), jnp.stack(columns, axis=-1)
-        cells, density = _probe(key, margins.ravel())
+        cells, density = _probe(key, margins.ravel(), self.probed_one_in)
         own, margin = take(facies, cells), take(margins, cells)
         rival = behind.reshape(-1, count)[cells].argmin(axis=1).astype(jnp.int32)
 
@@ -113,10 +116,10 @@ class PatternHistograms(Term):
         return total, after
 
 
-def _probe(key: AnyArray, margins: Array) -> tuple[Array, Array]:
+def _probe(key: AnyArray, margins: Array, one_in: int) -> tuple[Array, Array]:
     """Cells drawn by how likely a small bias is to turn them, and the mean of that density."""
     total = jnp.cumsum(jnp.exp(-margins / _CONTACT_WIDTH) / (2 * _CONTACT_WIDTH))
-    n = math.ceil(len(margins) / _PROBED_ONE_IN)
+    n = math.ceil(len(margins) / one_in)
     cells = jnp.searchsorted(total, (jnp.arange(n) + jax.random.uniform(key)) / n * total[-1])
     return jnp.minimum(cells, len(margins) - 1), total[-1] / len(margins)
 
@@ -131,12 +134,16 @@ def _cuts(variable: Variable, part: np.ndarray) -> list[tuple[Any, np.ndarray]]:
     return [(np.arctanh(level), np.sign(part - level)) for level in levels]
 
 
-def measure(variables: Variables, channels: np.ndarray) -> tuple[Patterns, ...]:
+def measure(
+    variables: Variables, channels: np.ndarray, probed_one_in: int = _PROBED_ONE_IN
+) -> tuple[Patterns, ...]:
     """The patterns of each variable, weighted to restore the exemplar's proportions."""
     result = []
     for variable, span in spans(variables):
         for level, part in _cuts(variable, channels[..., span]):
             found = [largest_template(part, gap) for gap in _SPACINGS[: 3 if variable.codes else 1]]
             if distinct := {(t.side, t.spacing): t for t in found if t}:
-                result.append(Patterns(tuple(distinct.values()), level, span.start, span.stop))
+                result.append(
+                    Patterns(tuple(distinct.values()), level, span.start, span.stop, probed_one_in)
+                )
     return tuple(result)

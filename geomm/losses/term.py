@@ -3,7 +3,7 @@
 import collections
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +29,13 @@ class Batch(NamedTuple):
         logits: Before the output's activation.
         images: In [−1, 1]. Two facies share one channel, and more have one each.
         sharp: With each cell at its nearest facies, and the gradient of `images`.
+        generator: In training, the Flax module with its present weights.
     """
 
     logits: Array
     images: Array
     sharp: Array
+    generator: Any = None
 
 
 def as_batch(
@@ -51,6 +53,8 @@ class Term(struct.PyTreeNode):
     """One part of the loss. A subclass is a frozen dataclass, whose fields are its arrays."""
 
     weight: float = struct.field(pytree_node=False, default=1.0, kw_only=True)
+    # False for a term that runs the generator itself. Only those act during a warm-up.
+    on_realizations: ClassVar[bool] = True
 
     def init(self, batch: Batch) -> Any:
         """What the term carries from step to step, as a pytree of arrays. By default nothing."""

@@ -26,6 +26,8 @@ from geomm.errors import GeommError, check_whole
 from geomm.grid import Colours, Shape, Size, describe_size, parse_size
 from geomm.nets.generator import Generator
 
+MAX_PASSES = 256
+
 
 class ShiftedLatents(np.ndarray):
     """Latents that remember the `shifts` at which they were fitted, and which `decode` then takes.
@@ -63,6 +65,23 @@ class Model(struct.PyTreeNode):
         variables = "; ".join(variable.describe() for variable in self.spec.variables)
         return f"<geomm.Model of {describe_size(self.spec.shape)} cells. {variables}>"
 
+    def with_passes(self, passes: int) -> "Model":
+        """The same model, making another number of passes: fewer for speed, or more for quality."""
+        check_whole("passes", passes, 1, MAX_PASSES)
+        network: Any = self.spec.network
+        if not network.passes:
+            raise GeommError("Only a model of the multipass preset makes passes.")
+        calibration = self.calibration
+        if ladder := calibration.get("passes"):
+            # Between two calibrated counts, interpolate in the logarithm.
+            counts = sorted(ladder, key=int)
+            place = np.interp(np.log(passes), np.log([int(c) for c in counts]), range(len(counts)))
+            below, above = (ladder[counts[int(f(place))]] for f in (np.floor, np.ceil))
+            rest = np.float32(place % 1)
+            calibration = calibration | jax.tree.map(lambda a, b: a + rest * (b - a), below, above)
+        spec = dataclasses.replace(self.spec, network=network.with_passes(int(passes)))
+        return Model(self.weights, calibration, spec)
+
     def latents(self, n: int = 1, size: Size | None = None, *, seed: int = 0) -> np.ndarray:
         """The standard normal latents of a seed's first n realizations, as (n, *latent shape)."""
         check_whole("n", n, 1)
@@ -71,7 +90,7 @@ class Model(struct.PyTreeNode):
     def shifts(self, n: int = 1, *, seed: int = 0) -> np.ndarray:
         """The (n, ndim) shifts that `sample` gives the same realizations. See `decode`."""
         check_whole("n", n, 1)
-        return np.stack([draw(self, self.spec.shape, seed, i)[1] for i in range(n)])
+        return np.stack([start_draw(self, seed, i)[1] for i in range(n)])
 
     def decode(
         self,
@@ -170,22 +189,21 @@ def shape_for(model: Model, size: Size | None) -> Shape:
     return shape
 
 
-def draw(model: Model, shape: Shape, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """The latents and shift of one realization, which depend on its seed and index alone."""
+def start_draw(model: Model, seed: int, index: int) -> tuple[np.random.Generator, np.ndarray]:
+    """The source of one realization's latents, and its shift. Seed and index alone decide both."""
     check_whole("seed", seed, 0)
-    rng, network = np.random.default_rng([seed, index]), model.spec.network
-    shift = rng.integers(network.stride).astype(np.int32)
-    return rng.standard_normal(network.latent_shape(shape), np.float32), shift
+    rng = np.random.default_rng([seed, index])
+    return rng, rng.integers(model.spec.network.stride).astype(np.int32)
 
 
-def logits_of(model: Model, z: Array, shifts: Array, shape: Shape) -> Array:
-    """(n, *shape, channels) calibrated logits, for (n, ...) latents and (n, ndim) shifts."""
-    field: Any = model.spec.network.apply(model.weights, z)
+def draw(model: Model, shape: Shape, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """The latents and shift of one realization."""
+    rng, shift = start_draw(model, seed, index)
+    return rng.standard_normal(model.spec.network.latent_shape(shape), np.float32), shift
 
-    def crop(image: Array, shift: Array) -> Array:
-        return lax.dynamic_slice(image, (*shift, jnp.int32(0)), (*shape, image.shape[-1]))
 
-    raw = jax.vmap(crop)(field, shifts)
+def calibrated(model: Model, raw: Array) -> Array:
+    """The network's logits with the model's calibration, if it has one."""
     if not model.calibration:
         return raw
     parts = []
@@ -195,3 +213,13 @@ def logits_of(model: Model, z: Array, shifts: Array, shape: Shape) -> Array:
             raw[..., span] + table if variable.codes else jnp.interp(raw[..., span], *table)
         )
     return jnp.concatenate(parts, axis=-1)
+
+
+def logits_of(model: Model, z: Array, shifts: Array, shape: Shape) -> Array:
+    """(n, *shape, channels) calibrated logits, for (n, ...) latents and (n, ndim) shifts."""
+    field: Any = model.spec.network.apply(model.weights, z)
+
+    def crop(image: Array, shift: Array) -> Array:
+        return lax.dynamic_slice(image, (*shift, jnp.int32(0)), (*shape, image.shape[-1]))
+
+    return calibrated(model, jax.vmap(crop)(field, shifts))

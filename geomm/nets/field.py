@@ -58,6 +58,7 @@ class FieldGenerator(nn.Module):
     latent: int
 
     fixed_shape = None
+    passes = 0
 
     @property
     def training_shapes(self) -> tuple[Shape, Shape]:

@@ -48,10 +48,20 @@ class Generator(Protocol):
     def values_per_cell(self) -> float:
         """About how many activations its gradient keeps for each cell of the output."""
 
+    @property
+    def passes(self) -> int:
+        """How often it runs on a draft of its own, or 0 if it has no draft.
+
+        A generator with passes takes the input "known", with NaN for the cells that are not.
+        """
+
     def latent_shape(self, shape: Shape) -> Shape:
         """The latents that cover `shape`, wherever it is shifted within one stride."""
 
     def init(self, *arguments: Any, **options: Any) -> Any:
+        """Flax's."""
+
+    def bind(self, *arguments: Any, **options: Any) -> Any:
         """Flax's."""
 
     def apply(self, *arguments: Any, **options: Any) -> Any:

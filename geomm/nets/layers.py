@@ -1,7 +1,10 @@
 """Convolutions and resampling for (batch, *space, channels) arrays in 2D and 3D."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from flax import linen as nn
 from jax import Array, lax
@@ -21,10 +24,14 @@ def convolve(
     """The unpadded convolution."""
     if x.ndim == 4:
         return lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=LAYOUT)
-    # XLA's 3D convolution is several times slower on a CPU than its 2D one on stacked layers.
+    return _by_layers(convolve, x, kernel)
+
+
+def _by_layers(plane: Callable[[Array, Array], Array], x: AnyArray, kernel: AnyArray) -> Array:
+    """XLA's 3D convolution is several times slower on a CPU than its 2D one on stacked layers."""
     depth = x.shape[1] - len(kernel) + 1
     layers = jnp.concatenate([x[:, k : k + depth] for k in range(len(kernel))], axis=-1)
-    y = convolve(layers.reshape(-1, *layers.shape[2:]), jnp.concatenate(list(kernel), axis=-2))
+    y = plane(layers.reshape(-1, *layers.shape[2:]), jnp.concatenate(list(kernel), axis=-2))
     return y.reshape(len(x), depth, *y.shape[1:])
 
 
@@ -71,5 +78,57 @@ def convolution(features: int, window: Shape, gain: float = 1.0, *, name: str) -
         padding="VALID",
         kernel_init=start,
         conv_general_dilated=_unpadded,
+        name=name,
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _plane_convolution(x: Array, kernel: Array, padding: str) -> Array:
+    return lax.conv_general_dilated(x, kernel, (1, 1), padding, dimension_numbers=LAYOUT)
+
+
+@_plane_convolution.defjvp
+def _tangent(padding: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The usual tangent, in the layouts whose transposes have `LAYOUT`.
+
+    Inside a loop or a branch, XLA runs a convolution of any other layout 20 times slower on a CPU.
+    """
+    (x, kernel), (dx, dkernel) = primals, tangents
+    conv = functools.partial(lax.conv_general_dilated, window_strides=(1, 1), padding=padding)
+    by_x = conv(dx, kernel.swapaxes(2, 3), dimension_numbers=("NHWC", "HWOI", "NHWC"))
+    by_kernel = conv(
+        x.swapaxes(0, 3), jnp.moveaxis(dkernel, 2, 0), dimension_numbers=("CHWN", "IHWO", "HWNC")
+    )
+    return _plane_convolution(x, kernel, padding), by_x + jnp.moveaxis(by_kernel, 2, 0)
+
+
+def _padded(x: Array, kernel: Array, strides: Any, padding: str, **options: Any) -> Array:
+    if x.ndim == 4:
+        return _plane_convolution(x, kernel, padding)
+    x = x if padding == "VALID" else jnp.pad(x, [(0, 0), (1, 1), (0, 0), (0, 0), (0, 0)])
+    return _by_layers(functools.partial(_plane_convolution, padding=padding), x, kernel)
+
+
+def _each_cell(x: Array, kernel: Array, *layout: Any, **options: Any) -> Array:
+    """As a convolution, whose gradient XLA computes faster on a CPU than that of a product."""
+    found = _plane_convolution(x.reshape(-1, *x.shape[-3:]), kernel[None, None], "VALID")
+    return found.reshape(*x.shape[:-1], -1)
+
+
+def pointwise(features: int, gain: float = 1.0, *, name: str | None = None) -> nn.Dense:
+    """A linear map of each cell, without a bias."""
+    start = nn.initializers.variance_scaling(gain**2, "fan_in", "uniform")
+    return nn.Dense(features, use_bias=False, kernel_init=start, dot_general=_each_cell, name=name)
+
+
+def spatial(features: int, ndim: int, periodic: bool, gain: float = 1.0, *, name: str) -> nn.Conv:
+    """A 3×3[×3] convolution without a bias, which pads with zeros or else wraps round."""
+    return nn.Conv(
+        features,
+        (3,) * ndim,
+        padding="CIRCULAR" if periodic else "SAME",
+        use_bias=False,
+        kernel_init=nn.initializers.variance_scaling(gain**2, "fan_in", "uniform"),
+        conv_general_dilated=_padded,
         name=name,
     )

@@ -69,6 +69,7 @@ class PaperGenerator(nn.Module):
     width: int
     latent: int
 
+    passes = 0
     stride = (1, 1)
     coarsening = (4, 4)
 

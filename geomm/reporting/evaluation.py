@@ -14,6 +14,7 @@ from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.data.variables import Variable
 from geomm.errors import GeommError
 from geomm.grid import centre
+from geomm.reporting.flow import flow_distance
 
 MAX_LAG = 64
 MAX_CELLS = 2**24
@@ -84,6 +85,8 @@ def _compare_facies(variable: Variable, exemplar: np.ndarray, ensemble: np.ndarr
         "diversity": stats.diversity(ensemble, codes),
         "copied": stats.copied(exemplar, ensemble, codes),
     }
+    if (flow := flow_distance(exemplar, ensemble, codes)) is not None:
+        scores["flow"] = flow
     return Comparison(variable, exemplar, ensemble, curves, scores)
 
 

@@ -21,7 +21,7 @@ MAX_VARIABLES = 4
 _SHOWN = 4
 _MAX_SIDE = 1024
 _EARTH = ("#2f4b6e", "#f2c65b", "#c8553d", "#6fb09a", "#8d6bb1", "#d9d2c5", "#7a5232", "#e58fb5")
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 class Picture(Figure):
@@ -70,7 +70,7 @@ def stack_rows(rows: list[Row], path: PathLike | None = None, width: float = 15)
     ):
         row.draw(part)
         if row.title:
-            part.suptitle(row.title, **_LITERAL)
+            part.suptitle(row.title, **LITERAL)
     if path is not None:
         save_figure(path, figure)
     return figure
@@ -127,7 +127,7 @@ def show(axes: Axes, panel: Panel) -> None:
         interpolation="nearest",
         **panel.style,
     )
-    axes.set_title(panel.title, fontsize=10, **_LITERAL)
+    axes.set_title(panel.title, fontsize=10, **LITERAL)
     axes.tick_params(labelsize=7)
     if panel.cells is not None:
         area = float(np.clip(1500 / len(panel.cells), 1, 22))

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Patch
+from scipy import special
 
 from geomm import stats
 from geomm.conditioning.conditions import Conditions
@@ -16,9 +17,17 @@ from geomm.data.variables import Variable, Variables
 from geomm.grid import Colours
 from geomm.io.files import PathLike
 from geomm.reporting import plots
+from geomm.reporting.advice import advice
 from geomm.reporting.evaluation import Comparison, as_ensemble, compare
+from geomm.reporting.forecasts import facies_probabilities
 from geomm.reporting.plots import Panel, Row
 
+_MAPS_IN_A_ROW = 5
+# Marks for more data than this, as for a grid that is partly known, would hide the picture.
+_MAX_DRAWN_DATA = 10_000
+_HISTORY_POINTS = 200
+# A curve that spans this ratio gets a logarithmic scale, which is linear near 0.
+_LOG_RANGE, _LINEAR_BELOW = 10, 0.01
 _TITLES = {
     "two_point": "Two-point probability",
     "connectivity": "Connectivity",
@@ -78,50 +87,51 @@ def _draw_statistics(comparison: Comparison, colours: list[Any], figure: FigureB
     )
 
 
-def _draw_loss(history: np.ndarray, figure: FigureBase) -> None:
-    axes = figure.subplots()
-    window = max(1, len(history) // 200)
-    means = (
-        history[: len(history) // window * window]
-        .reshape(-1, window, history.shape[1])
-        .mean(axis=1)
-    )
-    labels = ("loss", "MMD²") if history.shape[1] > 1 else ("loss of the first realization",)
-    for column, label in zip(means.T, labels, strict=False):
-        axes.plot(window * np.arange(1, len(means) + 1), column, label=label)
-    axes.set_yscale("symlog", linthresh=0.01)
-    axes.set_xlabel("step")
-    axes.legend(fontsize=8)
+def _draw_history(history: dict[str, np.ndarray], figure: FigureBase) -> None:
+    slots = figure.subplots(1, len(history), squeeze=False)[0]
+    for axes, (name, values) in zip(slots, history.items(), strict=True):
+        window = max(1, len(values) // _HISTORY_POINTS)
+        means = values[: len(values) // window * window].reshape(-1, window).mean(axis=1)
+        axes.plot(window * np.arange(1, len(means) + 1), means)
+        if means.max() > _LOG_RANGE * np.median(np.abs(means)):
+            axes.set_yscale("symlog", linthresh=_LINEAR_BELOW)
+        axes.set_title(name, fontsize=10)
+        axes.set_xlabel("step")
+
+
+def _advice_row(lines: list[str]) -> Row:
+    def draw(figure: FigureBase) -> None:
+        figure.text(0.02, 0.5, "\n".join(lines), va="center", fontsize=11, color="firebrick")
+
+    return Row(0.2 + 0.22 * len(lines), draw)
 
 
 def _wells(conditions: Conditions | None, index: int) -> dict[str, np.ndarray]:
     if conditions is None or conditions.cells is None or conditions.values is None:
         return {}
+    if len(conditions.cells) > _MAX_DRAWN_DATA:
+        return {}
     return {"cells": conditions.cells, "values": conditions.values[:, index]}
 
 
-def _moments_row(variable: Variable, ensemble: np.ndarray, cells: np.ndarray | None) -> Row:
-    """The ensemble's mean and spread, cell by cell."""
+def _moments_rows(variable: Variable, ensemble: np.ndarray, cells: np.ndarray | None) -> list[Row]:
+    """Cell by cell: each facies' probability and the entropy, or the mean and spread."""
     if variable.codes:
-        gaps = np.where(np.isnan(ensemble[0]), np.nan, 0)
-        chances = [(ensemble == code).mean(axis=0) + gaps for code in variable.codes]
-        maps = [
-            (f"mean: P(facies {code:.12g})", p)
-            for code, p in zip(variable.codes, chances, strict=True)
-        ]
-        maps = [
-            *maps[-min(variable.width, 4) :],
-            ("spread: P(two differ)", 1 - np.square(chances).sum(axis=0)),
-        ]
+        chances = facies_probabilities(ensemble, variable.codes)
+        chances = np.where(np.isnan(ensemble[0]), np.nan, chances)
+        maps = [(f"P(facies {c:.12g})", p) for c, p in zip(variable.codes, chances, strict=True)]
+        maps.append(("entropy, in bits", special.entr(chances).sum(axis=0) / np.log(2)))
     else:
         maps = [
             ("mean", ensemble.mean(axis=0)),
             ("spread: standard deviation", ensemble.std(axis=0)),
         ]
+    cells = None if cells is None or len(cells) > _MAX_DRAWN_DATA else cells
     panels = [
         Panel(title, field, {"cmap": "magma"}, cells, colour_bar=True) for title, field in maps
     ]
-    return plots.grid_row(panels, ensemble.ndim - 1)
+    firsts = range(0, len(panels), _MAPS_IN_A_ROW)
+    return [plots.grid_row(panels[i : i + _MAPS_IN_A_ROW], ensemble.ndim - 1) for i in firsts]
 
 
 def draw_conditional(
@@ -134,7 +144,7 @@ def draw_conditional(
             ensemble[..., index], plots.style(variable, colours), **_wells(conditions, index)
         )
         rows.append(plots.grid_row(panels, ensemble.ndim - 2, variable.name))
-        rows.append(_moments_row(variable, ensemble[..., index], conditions.cells))
+        rows += _moments_rows(variable, ensemble[..., index], conditions.cells)
     return plots.stack_rows(rows, width=12)
 
 
@@ -143,19 +153,21 @@ def draw_report(
     realizations: np.ndarray,
     comparisons: list[Comparison],
     conditions: Conditions | None = None,
-    history: np.ndarray | None = None,
+    history: dict[str, np.ndarray] | None = None,
 ) -> Figure:
-    """The report, with the wells, mean and spread of a conditional run, and the loss."""
+    """The report, with the wells, mean and spread of a conditional run, and named curves."""
     ensemble = as_ensemble(exemplar, realizations)
     rows = plots.colour_rows(exemplar, ensemble)
     for index, comparison in enumerate(comparisons[: plots.MAX_VARIABLES]):
         rows.append(plots.variable_row(exemplar, ensemble, index, **_wells(conditions, index)))
         if conditions and conditions.has_data:
-            rows.append(_moments_row(comparison.variable, ensemble[..., index], conditions.cells))
+            rows += _moments_rows(comparison.variable, ensemble[..., index], conditions.cells)
         colours = plots.facies_colours(comparison.variable, exemplar.grid.colours)
         rows.append(Row(3.0, functools.partial(_draw_statistics, comparison, colours)))
+        if not (conditions and conditions.has_data) and (lines := advice(comparison)):
+            rows.append(_advice_row(lines))
     if history is not None:
-        rows.append(Row(2.0, functools.partial(_draw_loss, history)))
+        rows.append(Row(2.4, functools.partial(_draw_history, history)))
     return plots.stack_rows(rows)
 
 

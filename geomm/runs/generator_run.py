@@ -10,13 +10,32 @@ from etils import epath
 from geomm import devices
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.grid import Size
-from geomm.io.files import PathLike
+from geomm.io.files import PathLike, as_path
 from geomm.loop import Loop, ignoring_index
 from geomm.losses.term import Term
 from geomm.model.model import Model
-from geomm.runs import migrations, requests, saving
+from geomm.runs import folders, migrations, requests, saving
 from geomm.runs.store import LoopCheckpoints
 from geomm.training import algorithm1, planning
+from geomm.training.presets import default_preset
+
+# The columns of the history that are true values. The whole loss holds surrogates.
+_CURVES = (
+    None,
+    "MMD² of the realizations' patches",
+    None,
+    "MMD² at the same place",
+    "negative log likelihood of a cell",
+)
+
+
+def preset_for(preset: str | None, settings: dict[str, Any], out: PathLike | None) -> str | None:
+    """With no preset given, a run that is being resumed keeps the network that it has."""
+    if preset is None and out is not None and (file := as_path(out) / folders.RUN_FILE).exists():
+        stored = folders.read_record(file)["request"]
+        if (file.parent / "checkpoints").exists() and "network" in stored:
+            return default_preset(settings | {"network": stored["network"]})
+    return preset
 
 
 def run_training(
@@ -26,8 +45,11 @@ def run_training(
     out: PathLike | None,
     progress: bool,
     shared_encoder: epath.Path | None = None,
-) -> tuple[Model, np.ndarray]:
-    """The model, and each step's `Info`. Runs of one exemplar and seed may share an encoder."""
+) -> tuple[Model, dict[str, np.ndarray]]:
+    """The model, and the curves of its training by name.
+
+    Runs of one exemplar and seed may share an encoder.
+    """
     request = requests.describe("train", exemplar, design.config, design.terms, seed)
     request["size"] = design.spec.shape
     with requests.claimed(out, request, model=saving.describe_spec(design.spec)) as folder:
@@ -51,14 +73,15 @@ def run_training(
         with Loop(design.config.steps, "training", progress, saved) as loop:
             step = ignoring_index(algorithm1.train_step_in_place, problem)
             state = loop.run(step, loop.restore(state))
-        return finished or algorithm1.to_model(problem, state), loop.history
+        curves = {name: curve for name, curve in zip(_CURVES, loop.history.T, strict=False) if name}
+        return finished or algorithm1.to_model(problem, state), curves
 
 
 def train(
     exemplar: Source = "synthetic",
     size: Size = 256,
     *,
-    preset: str = "fast",
+    preset: str | None = None,
     seed: int = 0,
     out: PathLike | None = None,
     progress: bool = True,
@@ -70,14 +93,15 @@ def train(
     Args:
         exemplar: Whatever `load_exemplar` takes or gives.
         size: The size that the model samples by default: 256, "NXxNY[xNZ]" or an array shape.
-        preset: "fast", or "paper" for the published networks and budget.
+        preset: "multipass", "fast", or "paper" for the published networks and budget. By default
+            "multipass", unless the settings or the run in `out` are those of "fast".
         seed: The same seed gives the same model.
         out: A run folder to keep checkpoints in. The same call then resumes.
         progress: Show a progress bar.
         terms: Loss terms of your own, added to the preset's.
         **settings: Any setting of docs/settings.md, such as steps=2000.
     """
-    exemplar = load_exemplar(exemplar)
+    exemplar, preset = load_exemplar(exemplar), preset_for(preset, settings, out)
     return run_training(
         exemplar, planning.design(exemplar, size, preset, settings, terms), seed, out, progress
     )[0]

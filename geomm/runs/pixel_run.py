@@ -10,13 +10,13 @@ import numpy as np
 from etils import epath
 
 from geomm import devices
-from geomm.conditioning.conditions import Conditions, Data, Map, gather_conditions
+from geomm.conditioning.conditions import Conditions, Data, Map, check_no_zones, gather_conditions
 from geomm.conditioning.correction import finalize, remove_specks
+from geomm.conditioning.hard_data import HardData
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.errors import check_whole
 from geomm.grid import Size
 from geomm.io.files import PathLike, atomic_write
-from geomm.io.points import Points
 from geomm.loop import Loop, ignoring_index
 from geomm.losses.term import Term
 from geomm.pixels import descent, planning
@@ -44,6 +44,7 @@ class PixelRun:
     def __post_init__(self) -> None:
         check_whole("The number of realizations", self.n, 1)
         check_whole("despeckle", self.despeckle, 0)
+        check_no_zones(self.conditions)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         request = requests.describe(
@@ -116,7 +117,7 @@ def optimize(
     preset: str = "fast",
     seed: int = 0,
     despeckle: int = 0,
-    hard_data: Points | PathLike | None = None,
+    hard_data: HardData | None = None,
     origin: Sequence[float] = (),
     spacing: float | Sequence[float] = (),
     soft_data: Map | None = None,

@@ -17,7 +17,7 @@ from jax.sharding import NamedSharding
 from geomm import devices
 from geomm.arrays import static
 from geomm.config import Config
-from geomm.losses.term import Terms, as_batch, weighted_sum
+from geomm.losses.term import Batch, Terms, as_batch, weighted_sum
 from geomm.model.calibration import calibrate
 from geomm.model.model import Model, Spec
 from geomm.training.architectures import ARCHITECTURES
@@ -25,6 +25,8 @@ from geomm.training.architectures import ARCHITECTURES
 # The averaged weights forget at a rate of about _FIRST_STEPS / step, down to _SLOWEST_AVERAGING.
 _FIRST_STEPS = 10
 _SLOWEST_AVERAGING = 0.005
+_MEASURED_ONE_IN = 250
+_MAX_GRADIENT, _TINY = 1.5, 1e-12
 
 
 class Problem(struct.PyTreeNode):
@@ -36,9 +38,17 @@ class Problem(struct.PyTreeNode):
     sharding: NamedSharding = static()
     optimizer: optax.GradientTransformation | None = static()
 
+    @property
+    def warm_up(self) -> int:
+        """The steps before the terms on whole realizations join."""
+        return round(ARCHITECTURES[self.config.network].warm_up * self.config.steps)
+
 
 class State(struct.PyTreeNode):
-    """All that resuming needs. `terms` has each term's own state."""
+    """All that resuming needs. `terms` has each term's own state.
+
+    After a warm-up began, `measured` is the last `Info` of the terms on realizations.
+    """
 
     step: Array
     key: Array
@@ -46,6 +56,7 @@ class State(struct.PyTreeNode):
     optimizer: Any
     average: Any
     terms: dict[str, Any]
+    measured: Any
 
 
 class Info(NamedTuple):
@@ -77,37 +88,71 @@ def first_state(problem: Problem, key: Array) -> State:
         optimizer=_optimizer(problem).init(weights["params"]),
         average=jax.tree.map(jnp.copy, weights) if averaged else None,
         terms={name: term.init(batch) for name, term in problem.terms.items()},
+        measured=Info(*jnp.zeros(3)) if _part(problem, False) else None,
     )
+
+
+def _part(problem: Problem, on_realizations: bool) -> Terms:
+    return Terms((n, t) for n, t in problem.terms.items() if t.on_realizations == on_realizations)
 
 
 def generator_loss(
-    problem: Problem, state: State, params: Any, z: Array, key: Array
+    problem: Problem, state: State, params: Any, z: Array, key: Array, on_realizations: bool = True
 ) -> tuple[Array, tuple[Info, State]]:
-    """The loss for latents z, with the `Info` and the state's new running statistics."""
-    weights = state.weights | {"params": params}
-    logits, statistics = problem.spec.network.apply(weights, z, train=True, mutable="batch_stats")
-    batch, keys = (
-        as_batch(problem.spec.variables, logits),
-        jax.random.split(key, len(problem.terms)),
+    """The loss for latents z, with the `Info` and the state's new running statistics.
+
+    It is that of the terms on realizations, or else of those that run the generator themselves.
+    """
+    network, weights = problem.spec.network, state.weights | {"params": params}
+    terms, statistics, batch = _part(problem, on_realizations), {}, Batch(*jnp.zeros((3, 0)))
+    if on_realizations:
+        logits, statistics = network.apply(weights, z, train=True, mutable="batch_stats")
+        batch = as_batch(problem.spec.variables, logits)
+    batch = batch._replace(generator=network.bind(weights))
+    loss, values, after = weighted_sum(terms, jax.random.split(key, len(terms)), batch, state.terms)
+    info = Info(loss, values.get("mmd", 0 * loss), -values.get("entropy", 0 * loss))
+    return loss, (info, state.replace(weights=weights | statistics, terms=state.terms | after))
+
+
+def _gradient(problem: Problem, state: State) -> tuple[Any, Info, State]:
+    key = jax.random.fold_in(state.key, state.step)
+    (latent_key, loss_key), params = jax.random.split(key), state.weights["params"]
+    slope = jax.grad(generator_loss, argnums=2, has_aux=True)
+
+    def on_realizations(state: State) -> tuple[Any, Info, State]:
+        z = jax.random.normal(
+            latent_key, (problem.config.batch, *problem.spec.network.training_shapes[0])
+        )
+        z = lax.with_sharding_constraint(z, problem.sharding)
+        gradient, (info, state) = slope(problem, state, params, z, loss_key)
+        return gradient, info, state
+
+    if state.measured is None:
+        return on_realizations(state)
+    # A whole realization costs many passes, so the warm-up makes one only now and then, to measure.
+    warm = state.step >= problem.warm_up
+    gradient, info, state = lax.cond(
+        warm | (state.step % _MEASURED_ONE_IN == 0),
+        on_realizations,
+        lambda state: (optax.tree.zeros_like(params), state.measured, state),
+        state,
     )
-    loss, values, terms = weighted_sum(problem.terms, keys, batch, state.terms)
-    info = Info(loss, values["mmd"], -values["entropy"])
-    return loss, (info, state.replace(weights=weights | statistics, terms=terms))
+    # At a fork between two geologies the gradient through the passes is now and then huge.
+    scale = warm * jnp.minimum(1, _MAX_GRADIENT / (optax.tree.norm(gradient) + _TINY))
+    own, (rest, state) = slope(problem, state, params, None, jax.random.fold_in(key, 2), False)
+    whole = info._replace(loss=rest.loss + warm * info.loss)
+    return optax.tree.add_scale(own, scale, gradient), whole, state.replace(measured=info)
 
 
 def _step(problem: Problem, state: State) -> tuple[State, Info]:
-    latent_key, loss_key = jax.random.split(jax.random.fold_in(state.key, state.step))
-    latent_shape = problem.spec.network.training_shapes[0]
-    z = jax.random.normal(latent_key, (problem.config.batch, *latent_shape))
-    z = lax.with_sharding_constraint(z, problem.sharding)
     params = state.weights["params"]
-    loss = functools.partial(generator_loss, problem, state)
-    gradient, (info, state) = jax.grad(loss, has_aux=True)(params, z, loss_key)
+    gradient, info, state = _gradient(problem, state)
     updates, moments = _optimizer(problem).update(gradient, state.optimizer, params)
     weights = state.weights | {"params": optax.apply_updates(params, updates)}
     state = state.replace(step=state.step + 1, weights=weights, optimizer=moments)
     if state.average is not None:
-        rate = jnp.maximum(_SLOWEST_AVERAGING, _FIRST_STEPS / (state.step + (_FIRST_STEPS - 1)))
+        since = jnp.where(state.step > problem.warm_up, state.step - problem.warm_up, state.step)
+        rate = jnp.maximum(_SLOWEST_AVERAGING, _FIRST_STEPS / (since + (_FIRST_STEPS - 1)))
         state = state.replace(average=optax.incremental_update(weights, state.average, rate))
     return lax.with_sharding_constraint((state, info), devices.replicated(problem.sharding))
 
@@ -122,7 +167,12 @@ def train_step(problem: Problem, state: State) -> tuple[State, Info]:
     return _step(problem, state)
 
 
-train_step_in_place = jax.jit(_step, donate_argnums=1)
+@functools.partial(jax.jit, donate_argnums=1)
+def train_step_in_place(problem: Problem, state: State) -> tuple[State, tuple[Array, ...]]:
+    """`train_step` that uses up the state. After the `Info` come the figures of the same place."""
+    state, info = _step(problem, state)
+    own = state.terms.get("same_place")
+    return state, (*info, own["mmd2"], own["log_loss"]) if own else info
 
 
 def uncalibrated(problem: Problem, state: State) -> Model:

@@ -12,6 +12,7 @@ from geomm import devices
 from geomm.config import Config
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.data.scales import Scales, choose_scales
+from geomm.data.windows import windows
 from geomm.errors import check_whole
 from geomm.grid import Size, parse_size
 from geomm.loop import Checkpointing
@@ -19,15 +20,17 @@ from geomm.losses import patterns, topology, two_point
 from geomm.losses.encoding import check_encoder, mmd_term
 from geomm.losses.entropy import Entropy
 from geomm.losses.mmd import PatchComparison
+from geomm.losses.same_place import SamePlace
 from geomm.losses.term import Term, Terms, own_terms
 from geomm.model.model import Spec
 from geomm.resources import check_memory
 from geomm.training.algorithm1 import Problem, State, first_state
 from geomm.training.architectures import ARCHITECTURES
-from geomm.training.presets import Case, generator_config
+from geomm.training.presets import Case, default_preset, generator_config
 
 # A weight has its gradient, moments and mean beside it, and an image's channel as many forms.
 _COPIES = 8
+_WINDOWS_PER_IMAGE = {2: 2, 3: 1}
 
 
 class Design(NamedTuple):
@@ -42,16 +45,18 @@ class Design(NamedTuple):
 def design(
     exemplar: Exemplar,
     size: Size,
-    preset: str,
+    preset: str | None,
     settings: dict[str, Any],
     terms: Sequence[Term] = (),
 ) -> Design:
     """Check the request and lay out the network, without any long work."""
     shape, channels = parse_size(size, exemplar.grid.ndim), exemplar.channels.shape[-1]
     case = Case(shape, channels, all(variable.codes for variable in exemplar.variables))
-    config = generator_config(preset, case, **settings)
+    config = generator_config(
+        default_preset(settings) if preset is None else preset, case, **settings
+    )
     scales = choose_scales(exemplar.variables, exemplar.channels)
-    network = ARCHITECTURES[config.network].build(config, scales, shape)
+    network = ARCHITECTURES[config.network].build(config, exemplar, scales, shape)
     image_shape = network.training_shapes[1]
     check_encoder(exemplar, config, image_shape)
     z = np.zeros((1, *network.latent_shape(network.stride)), np.float32)
@@ -71,7 +76,9 @@ def _terms(exemplar: Exemplar, designed: Design, seed: int, **encoder_options: A
     estimate = PatchComparison.each if spec.network.fixed_shape else PatchComparison.across
     terms = Terms(mmd=mmd_term(exemplar, scales, config, seed, estimate, **encoder_options))
     if config.pattern_weight:
-        found = patterns.measure(variables, channels)
+        found = patterns.measure(
+            variables, channels, *[patterns.DENSELY] * bool(spec.network.passes)
+        )
         terms["patterns"] = patterns.PatternHistograms(found, weight=config.pattern_weight)
     terms["entropy"] = Entropy(weight=config.temperature)
     if config.two_point_weight:
@@ -80,6 +87,15 @@ def _terms(exemplar: Exemplar, designed: Design, seed: int, **encoder_options: A
     if config.topology_weight and any(variable.codes for variable in variables):
         euler = topology.measure(variables, channels, scales.block)
         terms["topology"] = euler.replace(weight=config.topology_weight)
+    if spec.network.passes:
+        network: Any = spec.network
+        terms["same_place"] = SamePlace(
+            windows(channels, network.window, np.random.default_rng(seed)),
+            variables,
+            count=config.batch * _WINDOWS_PER_IMAGE[len(spec.shape)],
+            gaps=bool(np.isnan(channels).any()),
+            sharding=devices.batch_sharding(config.batch),
+        )
     return terms | own
 
 
@@ -104,7 +120,7 @@ def init(
     exemplar: Source,
     size: Size = 256,
     *,
-    preset: str = "fast",
+    preset: str | None = None,
     seed: int = 0,
     optimizer: optax.GradientTransformation | None = None,
     terms: Sequence[Term] = (),

@@ -32,6 +32,15 @@ def _always(case: Case) -> bool:
 
 
 PRESETS: dict[str, tuple[Rule, ...]] = {
+    "multipass": (
+        Rule(
+            _always,
+            {"network": "unet", "steps": 6000, "batch": 2, "patches": 128, "topology_weight": 0.0},
+        ),
+        # Each step costs more.
+        Rule(lambda case: case.channels > 1, {"steps": 4500}),
+        Rule(lambda case: len(case.shape) == 3, {"steps": 2500}),
+    ),
     "fast": (
         Rule(
             lambda case: len(case.shape) == 3,
@@ -70,6 +79,14 @@ PRESETS: dict[str, tuple[Rule, ...]] = {
         Rule(lambda case: max(case.shape) > 256, {"temperature": 1e-9}),
     ),
 }
+
+
+def default_preset(settings: dict[str, Any]) -> str:
+    """The default, unless a setting is given that belongs to the generator of "fast"."""
+    if "network" in settings:
+        return "multipass" if settings["network"] == "unet" else "fast"
+    other_encoder = settings.get("encoder", Config.encoder) != Config.encoder
+    return "fast" if other_encoder or {"latent", "topology_weight"} & set(settings) else "multipass"
 
 
 def generator_config(preset: str, case: Case, /, **settings: Any) -> Config:

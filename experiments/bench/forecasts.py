@@ -1,0 +1,98 @@
+"""Forecasts of the facies between wells, by geomm, DeeSse and indicator kriging."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft, linalg
+
+import geomm
+from experiments.bench import peers, shapes
+from experiments.bench.measure import Table, timed
+from experiments.bench.quality import SEED
+from geomm import sampling
+from geomm.conditioning.conditions import with_hard_data
+from geomm.data.exemplar import Exemplar
+from geomm.reporting import forecasts, plots
+
+_RIDGE = 0.02
+# The covariance is tapered over this share of the exemplar, beyond which it is mostly chance.
+_TAPER = 0.25
+_AT_ONCE = 4096
+
+
+def draw_wells(truth: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """A grid that is NaN but for so many random cells, or in 3D vertical wells."""
+    plan = np.zeros(truth.shape[-2:], bool)
+    plan.flat[np.random.default_rng(seed).choice(plan.size, count, replace=False)] = True
+    return np.where(plan, truth, np.nan)
+
+
+def indicator_kriging(
+    exemplar: np.ndarray, codes: tuple[float, ...], known: np.ndarray
+) -> np.ndarray:
+    """(facies, *space) probabilities by simple kriging, with the exemplar's own covariances."""
+    cells, everywhere = np.argwhere(~np.isnan(known)), np.argwhere(np.ones(known.shape))
+    period = np.add(exemplar.shape, known.shape)
+    lags = np.ix_(*(fft.fftfreq(p, 1 / p) / n for p, n in zip(period, exemplar.shape, strict=True)))
+    taper, maps = np.exp(-sum(np.square(lag / _TAPER) for lag in lags)), []
+    for code in codes:
+        mean = (exemplar == code).mean()
+        power = np.square(np.abs(fft.rfftn((exemplar == code) - mean, period)))
+        table = fft.irfftn(power, period) * taper / exemplar.size
+        table.flat[0] *= 1 + _RIDGE
+
+        def covariance(places: np.ndarray, table: np.ndarray = table) -> np.ndarray:
+            return table[*np.moveaxis(places[:, None] - cells, -1, 0)]
+
+        weights = linalg.solve(covariance(cells), (known[*cells.T] == code) - mean, assume_a="sym")
+        parts = np.array_split(everywhere, -(-len(everywhere) // _AT_ONCE))
+        maps.append(mean + np.concatenate([covariance(part) @ weights for part in parts]))
+    found = np.reshape(maps, (len(codes), *known.shape)).clip(1e-9, 1)
+    return found / found.sum(axis=0)
+
+
+def _geomm(model: geomm.Model, n: int, known: np.ndarray, seed: int) -> tuple[np.ndarray, dict]:
+    cells = np.argwhere(~np.isnan(known))
+    conditions = with_hard_data(model.spec.variables, known.shape, cells, known[*cells.T, None])
+    tally = sampling.tally_for(model.spec, conditions)
+    grids = np.stack(list(sampling.stream(model, n, known.shape, seed, conditions, tally)))
+    return grids, {"corrected": tally.corrected_share}
+
+
+def _deesse(exemplar: Exemplar, n: int, known: np.ndarray, seed: int) -> tuple[np.ndarray, dict]:
+    return peers.deesse(exemplar.values, n, known.shape, seed, known), {}
+
+
+def compare(
+    exemplar: Exemplar, run: str, truths: np.ndarray, cases: dict[str, list[np.ndarray]], n: int
+) -> tuple[Table, list[plots.Row]]:
+    """Each case has a partly known grid for each truth. A figure is the mean over the truths."""
+    (variable,), table, rows = exemplar.variables, {}, []
+    methods: dict[str, Callable] = {"geomm": functools.partial(_geomm, geomm.load_model(run), n)}
+    if peers.installed("geone"):
+        methods["DeeSse"] = functools.partial(_deesse, exemplar, n)
+    style, codes = plots.style(variable), variable.codes
+    for case, knowns in cases.items():
+        methods["geomm"](knowns[0], 0)  # It compiles.
+        results: dict[str, list[dict[str, float]]] = {}
+        for index, (truth, known) in enumerate(zip(truths, knowns, strict=True)):
+            scored, cells = np.isnan(known) & ~np.isnan(truth), np.argwhere(~np.isnan(known))
+            for name, method in methods.items():
+                (grids, own), time = timed(functools.partial(method, known, SEED + index))
+                found = forecasts.scores(variable, grids[:, scored], truth[scored])
+                plain = {"brier": found.pop("brier_of_histogram")}
+                found |= shapes.faults(grids, codes) | own | {"s each": time / n}
+                results.setdefault(name, []).append(found)
+                if not index:
+                    mean = plots.Panel("P(second facies)", (grids == codes[1]).mean(axis=0), {})
+                    panels = [plots.Panel("truth", truth, style, cells, known[*cells.T])]
+                    panels += [*plots.realization_panels(grids[:3], style), mean]
+                    rows.append(plots.grid_row(panels, truth.ndim, f"{name}, {case}"))
+            kriged = indicator_kriging(exemplar.values, codes, known)[:, scored]
+            kriging = {"brier": forecasts.brier(kriged, truth[scored], codes)}
+            results.setdefault("indicator kriging", []).append(kriging)
+            results.setdefault("proportions", []).append(plain)
+        for name, each in results.items():
+            table[f"{name}, {case}"] = {k: float(np.mean([e[k] for e in each])) for k in each[0]}
+    return table, rows

@@ -1,0 +1,60 @@
+"""Leave out wells, forecast them from the others, and rank trained models by the result.
+
+    python -m experiments.cross_validate --runs=runs/channels,runs/lobes --hard_data=wells.csv
+
+It prints the scores, and writes metrics.json and report.png.
+"""
+
+import dataclasses
+import sys
+from collections.abc import Sequence
+
+import geomm
+from experiments import cli, options
+from experiments.cli import Flag
+from geomm.io.files import write_json
+from geomm.runs import folders
+
+FLAGS: cli.Groups = {
+    "Main options": (
+        Flag("runs", list, None, "The folders that experiments.gen wrote.", required=True),
+        dataclasses.replace(options.HARD_DATA, required=True),
+        Flag("size", str, None, f"{options.SIZE_HELP} The first run's by default."),
+        Flag("folds", int, 5, "Into how many parts the wells are dealt."),
+        Flag("samples", int, 32, "The realizations for each fold."),
+        options.SEED,
+        Flag("out", str, "runs/cross_validate", "The folder to write. An earlier one is replaced."),
+    ),
+    "The grid's place": options.PLACEMENT,
+}
+
+
+def _cross_validate(values: cli.Values) -> None:
+    models = {run: geomm.load_model(run) for run in values.runs}
+    with folders.locked(values.out) as folder:
+        folders.check_no_run(folder)
+        result = geomm.cross_validate(
+            models,
+            values.hard_data,
+            values.size,
+            folds=values.folds,
+            n=values.samples,
+            seed=values.seed,
+            origin=cli.numbers(values, "origin"),
+            spacing=cli.numbers(values, "spacing"),
+        )
+        write_json(folder / "metrics.json", result.scores)
+        result.plot(folder / "report.png")
+    for rank, (name, scores) in enumerate(result.scores.items(), 1):
+        cli.say(f"{rank}. {name}")
+        cli.say_figures(scores)
+    cli.say(f"Wrote {folder / 'report.png'} and metrics.json")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command."""
+    return cli.run(__doc__, FLAGS, _cross_validate, arguments)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,84 @@
+"""Windows of the exemplar to learn from, and random choices of the cells that are known in them."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from geomm.arrays import AnyArray, static
+from geomm.data.patch_source import box_mean
+from geomm.data.variables import Variables
+from geomm.grid import Shape
+from geomm.patches import gather_patches
+
+_CORNERS = 65_536
+# A window may hang over the border by this share of its side.
+_OVERHANG = 0.25
+# A window with less than this share of the data that the fullest one has is never drawn.
+_LEAST_DATA = 0.25
+_WITH_DATA = 0.55
+# The share of the cells that is known is log-uniform between these.
+_SPARSEST, _DENSEST = 1 / 1400, 1 / 10
+# The chance that data run through the window along an axis, as a well or a section does.
+_LINE, _VERTICAL_LINE = 0.08, 0.5
+# The chances that a box is left without data, that all else is then known, and that a variable
+# of several is missing.
+_BOX, _ALL_ELSE, _MISSING = 0.3, 0.3, 0.3
+
+
+class Windows(struct.PyTreeNode):
+    """The exemplar with a mirrored rim, in which each of its own cells counts the same.
+
+    Windows that stay inside would over-weigh the centre. A rim of no data would tell the network
+    where it is, and let it learn a small exemplar by heart. The rim is context, and has no weight.
+
+    Attributes:
+        cells: (*space, channels + 1), with each cell's weight last.
+    """
+
+    cells: AnyArray
+    corners: AnyArray
+    shape: Shape = static()
+
+    def draw(self, key: Array, n: int) -> tuple[Array, Array]:
+        """n windows, with NaN for no data, and the weights of their cells, which average 1."""
+        corners = self.corners[jax.random.randint(key, (n,), 0, len(self.corners))]
+        found = gather_patches(self.cells, corners, self.shape)
+        return found[..., :-1], found[..., -1:]
+
+
+def windows(channels: np.ndarray, shape: Shape, rng: np.random.Generator) -> Windows:
+    """The windows of this shape in an exemplar's (*space, channels) array."""
+    sides = list(zip(channels.shape, shape, strict=False))
+    rims = [(max(int(_OVERHANG * side), side - n),) * 2 for n, side in sides]
+    weights = np.pad(~np.isnan(channels[..., :1]), [*rims, (0, 0)]).astype(np.float32)
+    data = box_mean(weights[..., 0], shape)
+    places = rng.choice(np.flatnonzero(data >= _LEAST_DATA * data.max()), _CORNERS)
+    for axis, side in enumerate(shape):
+        covering = np.convolve(np.ones(data.shape[axis], np.float32), np.ones(side, np.float32))
+        weights /= covering.reshape(-1, *[1] * (len(shape) - axis))
+    weights /= box_mean(weights[..., 0], shape).flat[places].mean()
+    cells = np.concatenate([np.pad(channels, [*rims, (0, 0)], "symmetric"), weights], axis=-1)
+    corners = np.stack(np.unravel_index(places, data.shape), axis=1).astype(np.int32)
+    return Windows(cells, corners, shape)
+
+
+def known_cells(key: Array, shape: Shape, variables: Variables) -> Array:
+    """Which of a window's (*shape, channels) are known: none, points, wells, sections or most."""
+    cell_key, *keys = jax.random.split(key, 4)
+    with_data, density, box, all_else = jax.random.uniform(keys[0], (4,))
+    lines, starts, sides = jax.random.uniform(keys[1], (3, len(shape)))
+    draws, inside = jax.random.uniform(cell_key, shape), jnp.array(True)
+    for axis, n in enumerate(shape):
+        chance = _VERTICAL_LINE if len(shape) - axis == 3 else _LINE
+        draws = jnp.where(lines[axis] < chance, jnp.take(draws, np.array([0]), axis), draws)
+        place = (jnp.arange(n) / n - starts[axis]).reshape(-1, *[1] * (len(shape) - 1 - axis))
+        inside &= jnp.abs(place) < (1 + 3 * sides[axis]) / 6
+    share = _SPARSEST * jnp.exp(density * math.log(_DENSEST / _SPARSEST))
+    share = jnp.where((box < _BOX) & (all_else < _ALL_ELSE), 1, share)
+    known = (with_data < _WITH_DATA) & (draws < share) & ~(inside & (box < _BOX))
+    present = jax.random.uniform(keys[2], (len(variables),)) > _MISSING * (len(variables) > 1)
+    return known[..., None] & jnp.repeat(present, np.array([v.width for v in variables]))

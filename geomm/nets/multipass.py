@@ -1,0 +1,241 @@
+"""The default generator, which refines a noisy draft of its own output in several passes.
+
+A draft is the image less its mean, pooled over blocks of cells, plus normal noise. Its level σ is
+that of the noise on single cells which would pool to the same. Each pass estimates the image from
+the draft and from the cells that are known. The estimate, with less noise, is the next draft.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import linen as nn
+from jax import Array, lax
+from jaxtyping import Float
+
+from geomm.arrays import AnyArray
+from geomm.data.variables import activate_groups
+from geomm.grid import Shape
+from geomm.nets.generator import Inputs
+from geomm.nets.layers import pointwise, spatial
+from geomm.nets.unet import UNet
+from geomm.patches import block_mean, depth_to_space, pool, space_to_depth
+
+Coarse = Float[AnyArray, "batch *coarse _"]
+Cells = Float[AnyArray, "batch *space channels"]
+# The levels are quantiles of a log-logistic distribution of this scale, cut at both ends.
+_SPREAD = 0.7
+# The share of a draft's noise that the next one keeps is the ratio of their levels to this power.
+# Ancestral sampling has 2. Fresher noise gives a pass more freedom to mend the last one's faults.
+_FORGETTING = 3
+# Autoguidance (Karras et al., 2024): step this far away from the early head's logits, above this
+# share of the middle level. The early head makes more of the same faults.
+_GUIDANCE, _GUIDED_ABOVE = 1.0, 0.35
+# With P passes, the first level's quantile is 1 − _TOP / P and the last one's _BOTTOM / P².
+_TOP, _BOTTOM = 0.4, 0.6
+# About the variance of a pooled image, by which the drafts are brought to unit size.
+_VARIANCE = 0.4
+# The gradient through the early passes is far noisier than that of the last, so it counts less.
+_CHAIN_GRADIENT = 0.25
+_DETAIL_GAIN, _KNOWN_GAIN = 0.3, 2.0
+_VALUES_PER_FEATURE = 15
+
+
+class MultipassGenerator(nn.Module):
+    """Latents are (layers, *coarse, channels) noise: a layer for each pass, then `latent` more.
+
+    Those last are for detail within the blocks, and only channels with a nugget have any. The
+    image is periodic, and a realization is cut from it. A border would tell the network where it
+    is, and bring the exemplar's own corners into every realization.
+
+    Attributes:
+        groups: The channels of each variable.
+        mean: Each channel's mean in the exemplar.
+        levels: The lowest, middle and highest level of noise.
+        window: The cells of a training window.
+        torus: The cells of a periodic training image.
+        margin: The fewest cells that part a realization from its own other side.
+    """
+
+    nugget: tuple[bool, ...]
+    groups: tuple[int, ...]
+    mean: tuple[float, ...]
+    levels: tuple[float, float, float]
+    coarsening: Shape
+    widths: tuple[int, ...]
+    down: tuple[int, ...]
+    up: tuple[int, ...]
+    factors: tuple[Shape, ...]
+    window: Shape
+    torus: Shape
+    margin: Shape
+    latent: int
+    passes: int
+
+    fixed_shape = None
+
+    @property
+    def channels(self) -> int:
+        return len(self.nugget)
+
+    @property
+    def stride(self) -> Shape:
+        return tuple(map(math.prod, zip(self.coarsening, *self.factors, strict=True)))
+
+    @property
+    def training_shapes(self) -> tuple[Shape, Shape]:
+        return self._latents(np.array(self.torus)), self.torus
+
+    @property
+    def values_per_cell(self) -> float:
+        return _VALUES_PER_FEATURE * self.passes * self.widths[0] / math.prod(self.coarsening)
+
+    @property
+    def halo(self) -> Shape:
+        """The coarse cells round a tile that one pass needs, in whole strides."""
+        period = np.array(self.stride) // self.coarsening
+        reach = np.array(UNet(1, self.widths, self.down, self.up, self.factors, parent=None).reach)
+        return tuple(int(n) for n in -(-reach // period) * period)
+
+    def _latents(self, cells: np.ndarray) -> Shape:
+        coarse = (int(n) for n in cells // self.coarsening)
+        return (self.passes + self.latent, *coarse, self.channels)
+
+    def latent_shape(self, shape: Shape) -> Shape:
+        stride = np.array(self.stride)
+        cells = -(-(shape + np.maximum(self.margin, stride)) // stride) * stride
+        return self._latents(np.maximum(cells, self.torus))
+
+    def with_passes(self, passes: int) -> "MultipassGenerator":
+        """The same network, run another number of times."""
+        return dataclasses.replace(self, passes=passes)
+
+    @nn.nowrap
+    def level(self, quantile: Any) -> Any:
+        """The level of noise at a quantile, from the lowest at 0 to the highest at 1."""
+        lowest, middle, highest = self.levels
+        low, high = (1 / (1 + (middle / end) ** (1 / _SPREAD)) for end in (lowest, highest))
+        share = low + (high - low) * quantile
+        return middle * (share / (1 - share)) ** _SPREAD
+
+    @property
+    def schedule(self) -> np.ndarray:
+        """The level of each pass."""
+        quantiles = np.linspace(1 - _TOP / self.passes, _BOTTOM / self.passes**2, self.passes)
+        return self.level(quantiles).astype(np.float32)
+
+    @nn.nowrap
+    def pooled_noise(self, level: Any, noise: Coarse) -> Coarse:
+        """Standard normal values as the noise of a draft."""
+        return level / math.sqrt(math.prod(self.coarsening)) * noise
+
+    @nn.nowrap
+    def next_draft(
+        self, draft: Coarse, estimate: Coarse, level: Any, lower: Any, noise: Coarse
+    ) -> Coarse:
+        """The draft at a lower level, from the pooled image that a pass estimated."""
+        estimate, kept = estimate - np.array(self.mean, np.float32), (lower / level) ** _FORGETTING
+        fresh = self.pooled_noise(jnp.sqrt(lower**2 - (kept * level) ** 2), noise)
+        return estimate + kept * (draft - estimate) + fresh
+
+    def setup(self) -> None:
+        outputs = self.channels * math.prod(self.coarsening)
+        self.unet = UNet(outputs, self.widths, self.down, self.up, self.factors)
+        self.known = pointwise(self.widths[0], _KNOWN_GAIN)
+        self.gap = pointwise(self.widths[0])
+        self.fine = Detail(outputs)
+
+    def context(self, known: Cells) -> Coarse:
+        """The features of the known cells. NaN marks the others, and all NaN gives zeros."""
+        given, values = 1.0 * ~jnp.isnan(known), jnp.nan_to_num(known)
+        count = pool(given, self.coarsening) * math.prod(self.coarsening)
+        total = pool(values, self.coarsening) * math.prod(self.coarsening)
+        scale = lax.rsqrt(jnp.maximum(count[..., :1], 1))
+        cells = [space_to_depth(part, self.coarsening) * scale for part in (values, given)]
+        summary = [total / jnp.maximum(count, 1), jnp.minimum(count, 1)]
+        return self.known(jnp.concatenate([*cells, *summary], axis=-1))
+
+    def gaps(self, missing: Coarse) -> Coarse:
+        """The features of the share of each block that an exemplar lacks."""
+        return self.gap(missing)
+
+    def denoise(
+        self, draft: Coarse, level: Array, context: Coarse | None, flips: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """One run of the U-Net. Its logits have each block's cells along the last axis.
+
+        `flips` comes with training windows, which are not periodic, and says along which axes each
+        was mirrored. Mirror images keep it from learning the exemplar by heart, and since it is
+        told, they do not show in realizations.
+        """
+        periodic = flips is None
+        flips = jnp.zeros((len(draft), len(self.coarsening))) if flips is None else flips
+        levels = jnp.broadcast_to(level, len(draft))
+        variance = jnp.square(levels).reshape(-1, *[1] * (draft.ndim - 1))
+        drafts, cells = [], math.prod(self.coarsening)
+        for factors in ((1,) * len(self.coarsening), *self.factors):
+            draft, cells = pool(draft, factors), cells * math.prod(factors)
+            drafts.append(draft * lax.rsqrt(_VARIANCE + variance / cells))
+        return self.unet(drafts, context, jnp.log(levels / self.levels[1]), flips, periodic)
+
+    def detail(self, features: Coarse, noise: Coarse) -> Array:
+        """What (batch, *coarse, latent × channels) noise adds to the logits of each block."""
+        return np.tile(self.nugget, math.prod(self.coarsening)) * self.fine(features, noise)
+
+    def _guided(self, draft: Coarse, level: Array, context: Coarse | None) -> tuple[Array, Array]:
+        logits, early, features = self.denoise(draft, level, context)
+        guidance = _GUIDANCE * (level > _GUIDED_ABOVE * self.levels[1])
+        return logits + guidance * (logits - early), features
+
+    def estimate(self, draft: Coarse, level: Array, context: Coarse | None) -> Array:
+        """A pass that is not the last: the expected image, pooled."""
+        logits, _ = self._guided(draft, level, context)
+        cells = logits.reshape(*logits.shape[:-1], -1, self.channels)
+        return block_mean(activate_groups(self.groups, cells))
+
+    def finish(
+        self, draft: Coarse, level: Array, context: Coarse | None, noise: Coarse | None
+    ) -> Cells:
+        """The last pass: the logits of every cell."""
+        logits, features = self._guided(draft, level, context)
+        if noise is not None:
+            logits += self.detail(features, noise)
+        return depth_to_space(logits, self.coarsening)
+
+    def __call__(self, z: AnyArray, inputs: Inputs | None = None, *, train: bool = False) -> Cells:
+        layers, levels = jnp.moveaxis(z, 1, 0), jnp.asarray(self.schedule)
+        context = self.context(inputs["known"]) if inputs else None
+        draft = self.pooled_noise(levels[0], layers[0])
+        if self.is_initializing():
+            self.context(jnp.zeros((1, *self.coarsening, self.channels)))
+            self.gaps(draft[..., :1])
+        elif self.passes > 1:
+
+            def one_pass(self: MultipassGenerator, draft: Array, step: tuple) -> tuple[Array, None]:
+                level, lower, noise = step
+                estimate = self.estimate(draft, level, context)
+                return self.next_draft(draft, estimate, level, lower, noise), None
+
+            chain = nn.scan(one_pass, variable_broadcast="params", split_rngs={"params": False})
+            steps = (levels[:-1], levels[1:], layers[1 : self.passes])
+            draft, _ = chain(self, draft, steps)
+            if train:
+                draft = optax.scale_gradient(draft, _CHAIN_GRADIENT)
+        noise = jnp.concatenate(list(layers[self.passes :]), axis=-1) if self.latent else None
+        return self.finish(draft, levels[-1], context, noise)
+
+
+class Detail(nn.Module):
+    """Noise that is correlated across blocks, scaled by the features of each."""
+
+    outputs: int
+
+    @nn.compact
+    def __call__(self, features: Coarse, noise: Coarse) -> Array:
+        width = features.shape[-1]
+        field = spatial(width, features.ndim - 2, True, name="noise")(noise)
+        scale = 1 + pointwise(width, _DETAIL_GAIN, name="scale")(features)
+        return pointwise(self.outputs, _DETAIL_GAIN, name="cells")(scale * field)

@@ -1,0 +1,102 @@
+"""A U-Net on coarse cells, which is told how noisy its input is."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from flax import linen as nn
+from jax import Array
+from jaxtyping import Float
+
+from geomm.arrays import AnyArray
+from geomm.grid import Shape
+from geomm.nets.layers import pointwise, spatial
+from geomm.patches import depth_to_space, space_to_depth
+
+Features = Float[AnyArray, "batch *coarse _"]
+# The level of noise enters through bumps at these logarithms of its ratio to the middle level.
+_BUMPS, _BUMP_WIDTH = np.linspace(-2.4, 2, 6, dtype=np.float32), 0.7
+_BLOCK_GAIN, _SKIP_GAIN, _HEAD_GAIN, _DRAFT_GAIN = 0.7, 0.7, 0.1, 0.5
+_LOGIT_GAIN = 2
+# The level from which the early head reads.
+_EARLY = 1
+
+
+def _embedding(level: Float[Array, " batch"]) -> Float[Array, "batch features"]:
+    level = level[:, None]
+    bumps = jnp.exp(-0.5 * jnp.square((level - _BUMPS) / _BUMP_WIDTH))
+    return jnp.concatenate([jnp.ones_like(level), level / 2, bumps], axis=1)
+
+
+class UNet(nn.Module):
+    """Residual convolutions down through the levels and up again, with no normalisation.
+
+    `down` and `up` count each level's blocks, and `factors` has the pooling between levels.
+    """
+
+    outputs: int
+    widths: tuple[int, ...]
+    down: tuple[int, ...]
+    up: tuple[int, ...]
+    factors: tuple[Shape, ...]
+
+    @property
+    def reach(self) -> Shape:
+        """How many cells of the finest level away an input can change an output."""
+        sizes = np.cumprod([(1,) * len(self.factors[0]), *self.factors], axis=0)
+        blocks = np.add(self.down, (*self.up, 0))
+        return tuple(int(n) for n in blocks @ sizes + sizes[-1] - 1)
+
+    @nn.compact
+    def __call__(
+        self,
+        drafts: list[AnyArray],
+        context: Features | None,
+        level: Array,
+        labels: Array,
+        periodic: bool,
+    ) -> tuple[Features, Features, Features]:
+        """The outputs, those of an early head that has seen less, and the last features.
+
+        `drafts` has an input for each level, and `context` is added to the first features.
+        `labels` are further (batch, n) numbers that it is told beside the level.
+        """
+        embedding, ndim = jnp.concatenate([_embedding(level), labels], axis=1), len(self.factors[0])
+
+        def activate(x: Any, name: str) -> Array:
+            """A gain and bias from the level of noise (FiLM), then the non-linearity."""
+            film = nn.Dense(
+                2 * x.shape[-1],
+                use_bias=False,
+                kernel_init=nn.initializers.zeros,
+                name=f"film_{name}",
+            )(embedding)
+            gain, bias = jnp.split(film.reshape(len(film), *[1] * ndim, -1), 2, axis=-1)
+            return nn.silu(x * (1 + gain) + bias)
+
+        def blocks(x: Any, count: int, name: str) -> Array:
+            for i in range(count):
+                layer = spatial(x.shape[-1], ndim, periodic, _BLOCK_GAIN, name=f"block_{name}_{i}")
+                x += layer(activate(x, f"{name}_{i}"))
+            return x
+
+        x = pointwise(self.widths[0], name="draft0")(drafts[0])
+        x, skips = x if context is None else x + context, []
+        for i, width in enumerate(self.widths):
+            if i:
+                skips.append(x)
+                x = pointwise(width, name=f"narrow_down{i}")(space_to_depth(x, self.factors[i - 1]))
+                x += pointwise(width, _DRAFT_GAIN, name=f"draft{i}")(drafts[i])
+            x = blocks(x, self.down[i], f"down{i}")
+            if i == _EARLY:
+                head = pointwise(
+                    self.outputs * math.prod(self.factors[0]), _HEAD_GAIN, name="early"
+                )
+                early = depth_to_space(head(activate(x, "early")), self.factors[0])
+        for i, factors in reversed(list(enumerate(self.factors))):
+            x = pointwise(self.widths[i] * math.prod(factors), name=f"narrow_up{i}")(x)
+            x = blocks(_SKIP_GAIN * (skips[i] + depth_to_space(x, factors)), self.up[i], f"up{i}")
+        x = activate(x, "last")
+        outputs = pointwise(self.outputs, _HEAD_GAIN, name="last")(x)
+        return _LOGIT_GAIN * outputs, _LOGIT_GAIN * early, x

@@ -1,0 +1,53 @@
+"""Saying when an ensemble's figures are poor, and what to try."""
+
+from typing import NamedTuple
+
+from geomm.reporting.evaluation import Comparison
+
+# Below this many realizations, or cells in all, chance alone makes the figures poor.
+_FEWEST_REALIZATIONS, _FEWEST_CELLS = 8, 200_000
+_LONGER = "Train for more steps, or sample with more passes."
+_STATIONARY = (
+    "If the exemplar has a trend, or only a few of its largest bodies, use a larger or more "
+    "uniform one. Otherwise train for more steps."
+)
+
+
+class Limit(NamedTuple):
+    """The range outside which a figure is poor, what that means, and what to try."""
+
+    least: float
+    most: float
+    meaning: str
+    remedy: str
+
+
+# About twice what a good run gives on public training images.
+LIMITS = {
+    "proportion": Limit(0, 0.04, "the proportions are off", _STATIONARY),
+    "two_point": Limit(0, 0.1, "bodies have other sizes or spacings", _STATIONARY),
+    "connectivity": Limit(0, 0.35, "bodies connect differently", _LONGER),
+    "pattern_fine": Limit(0, 0.05, "contacts have another texture", _LONGER),
+    "bodies": Limit(0.4, 3, "there are too many bodies, or too few", _LONGER),
+    "diversity": Limit(0.85, 2, "realizations are too alike", "Raise the temperature."),
+    "copied": Limit(0, 0.6, "much is copied", "Train for fewer steps, or on a larger exemplar."),
+    "histogram_ks": Limit(0, 0.06, "the histogram is off", _STATIONARY),
+    "variogram": Limit(0, 0.2, "the variogram is off", _STATIONARY),
+}
+
+
+def advice(comparison: Comparison) -> list[str]:
+    """A line for each poor figure of an unconditional ensemble, then what to try."""
+    ensemble = comparison.ensemble
+    if len(ensemble) < _FEWEST_REALIZATIONS or ensemble.size < _FEWEST_CELLS:
+        return []
+    poor = {
+        name: limit
+        for name, limit in LIMITS.items()
+        if name in comparison.scores and not limit.least <= comparison.scores[name] <= limit.most
+    }
+    lines = [
+        f"Poor {name} ({comparison.scores[name]:.3g}): {limit.meaning}."
+        for name, limit in poor.items()
+    ]
+    return lines + list(dict.fromkeys(limit.remedy for limit in poor.values()))

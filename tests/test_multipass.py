@@ -1,0 +1,337 @@
+"""The default generator: its losses, its passes, its tiles, and what it is told."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import ndimage, special, stats
+from support import MULTIPASS, blobs, body_sizes, smooth_field
+
+import geomm
+from experiments import cross_validate, gen, sample
+from geomm import GeommError, Points, training
+from geomm.conditioning import correction
+from geomm.data import scales, windows
+from geomm.losses import same_place
+from geomm.model import passes
+from geomm.nets import layers
+from geomm.reporting import forecasts
+from geomm.runs import generator_run
+from geomm.training import planning
+
+EXEMPLAR = blobs((96, 96), codes=(0, 1))
+TRUTH = blobs((64, 64), codes=(0, 1), seed=20)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("multipass")
+    design = planning.design(geomm.load_exemplar(EXEMPLAR), 64, None, MULTIPASS)
+    return folder, *generator_run.run_training(
+        geomm.load_exemplar(EXEMPLAR), design, 0, folder, False
+    )
+
+
+@pytest.fixture(scope="module")
+def model(run):
+    return run[1]
+
+
+def known_at(truth, share, seed=0):
+    return np.where(np.random.default_rng(seed).random(truth.shape) < share, truth, np.nan)
+
+
+def test_it_is_the_default_and_learns_the_exemplar(run):
+    folder, model, curves = run
+    mmd2 = curves["MMD² of the realizations' patches"]
+    assert model.spec.network.passes == 12 and mmd2[-10:].mean() < 0.1 * mmd2[0]
+    assert all(curve[-20:].mean() < 0.8 * curve[:5].mean() for curve in curves.values())
+    scores = geomm.evaluate(EXEMPLAR, grids := geomm.sample(model, 24))
+    assert scores["proportion"] < 0.03 and scores["two_point"] < 0.05 and scores["diversity"] > 0.95
+    np.testing.assert_array_equal(geomm.sample(geomm.load_model(folder), 3), grids[:3])
+
+
+@pytest.mark.parametrize(
+    ("settings", "network"),
+    [
+        ({"steps": 5, "width": 8}, "unet"),
+        ({"latent": 3}, "field"),
+        ({"topology_weight": 1}, "field"),
+        ({"encoder": "pca", "patch_size": 8}, "field"),
+        ({"network": "field"}, "field"),
+    ],
+)
+def test_the_settings_of_fast_work_without_its_name(settings, network):
+    assert (
+        planning.design(geomm.load_exemplar(EXEMPLAR), 64, None, settings).config.network == network
+    )
+
+
+def test_tiles_equal_the_whole_and_decode(model, monkeypatch):
+    size = "400x70"
+    whole = geomm.sample(model, 2, size, seed=4)
+    decoded = model.decode(
+        model.latents(2, size, seed=4), size, shift=model.shifts(2, seed=4), hard=True
+    )
+    wells = Points([[3, 4], [200, 30], [399, 69]], [1, 0, 1])
+    told = geomm.sample(model, 1, size, hard_data=wells)
+    monkeypatch.setitem(passes.TILE_CELLS, 2, 40)
+    assert len(passes._tiles(model, model.latents(1, size).shape[2:-1])[1]) > 3
+    assert (geomm.sample(model, 2, size, seed=4) != whole).mean() < 1e-3
+    assert (geomm.sample(model, 1, size, hard_data=wells) != told).mean() < 1e-3
+    assert (decoded != whole).mean() < 1e-3
+
+
+def test_one_pass_reaches_no_further_than_its_halo(model, rng):
+    network = model.spec.network
+    draft = rng.normal(size=(1, 16, 256, 1)).astype("f4")
+    slope = jax.jit(
+        jax.grad(
+            lambda d: network.apply(model.weights, d, 3.0, None, method="estimate")[
+                0, :, 128:136
+            ].sum()
+        )
+    )(draft)
+    felt = np.flatnonzero(np.abs(slope).sum(axis=(0, 1, 3)))
+    assert 128 - network.halo[1] <= felt.min() < 120 and 144 < felt.max() < 136 + network.halo[1]
+
+
+def test_no_lattice_and_no_border_show_in_an_ensemble(model):
+    grids = geomm.sample(model, 400)
+    assert grids.mean(axis=0).std() < 1.3 * (0.25 / 400) ** 0.5
+    assert abs(np.corrcoef(grids[..., 0].ravel(), grids[..., -1].ravel())[0, 1]) < 0.1
+
+
+def test_any_number_of_passes_keeps_the_proportions(model):
+    for count in (1, 4, 30):
+        grids = geomm.sample(model, 24, passes=count)
+        assert grids.mean() == pytest.approx(EXEMPLAR.mean(), abs=0.05)
+        assert model.with_passes(count).latents().shape[1] == count
+    with pytest.raises(GeommError, match="passes must be"):
+        geomm.sample(model, passes=0)
+
+
+def test_decode_has_the_gradient_of_finite_differences_in_both_modes(model, rng):
+    model = model.with_passes(3)
+    z, weights = model.latents()[0], rng.normal(size=(64, 64))
+    direction = rng.normal(size=z.shape).astype("f4")
+    function = jax.jit(lambda z: (model.decode(z) * weights).sum())
+    difference = float(function(z + 1e-3 * direction) - function(z - 1e-3 * direction)) / 2e-3
+    assert (jax.grad(function)(z) * direction).sum() == pytest.approx(difference, rel=0.05)
+    assert jax.jvp(function, (z,), (direction,))[1] == pytest.approx(difference, rel=0.05)
+
+
+@pytest.mark.parametrize("shape", [(2, 5, 7, 3), (2, 4, 5, 3, 2)])
+@pytest.mark.parametrize(("periodic", "mode"), [(True, "wrap"), (False, "constant")])
+def test_padded_convolutions_and_their_gradients(rng, shape, periodic, mode):
+    layer, x = (
+        layers.spatial(1, len(shape) - 2, periodic, name="c"),
+        rng.normal(size=shape).astype("f4"),
+    )
+    kernel = rng.normal(size=(*[3] * (len(shape) - 2), shape[-1], 1)).astype("f4")
+
+    def plain(x, kernel):
+        channels = range(shape[-1])
+        return np.array(
+            [
+                sum(ndimage.correlate(v[..., c], kernel[..., c, 0], mode=mode) for c in channels)
+                for v in x
+            ]
+        )
+
+    found, back = jax.vjp(lambda x, k: layer.apply({"params": {"kernel": k}}, x)[..., 0], x, kernel)
+    np.testing.assert_allclose(found, plain(x, kernel), atol=1e-4)
+    seen, dx, dk = (rng.normal(size=a.shape).astype("f4") for a in (found, x, kernel))
+    by_x, by_kernel = back(seen)
+    assert (by_x * dx).sum() == pytest.approx((plain(dx, kernel) * seen).sum(), rel=1e-3)
+    assert (by_kernel * dk).sum() == pytest.approx((plain(x, dk) * seen).sum(), rel=1e-3)
+
+
+def test_every_cell_of_the_exemplar_counts_the_same_and_no_gap_does(rng):
+    index = np.arange(30 * 41.0).reshape(30, 41, 1)
+    index[10:13, 20:24] = np.nan
+    found, weights = windows.windows(index.astype("f4"), (16, 24), rng).draw(
+        jax.random.key(0), 20_000
+    )
+    assert weights.mean() == pytest.approx(1, abs=0.02) and not weights[np.isnan(found)].any()
+    totals = np.bincount(np.nan_to_num(found).astype(int).ravel(), weights.ravel())
+    totals = totals[~np.isnan(index.ravel())]
+    np.testing.assert_allclose(totals, totals.mean(), rtol=0.25)
+
+
+def test_the_scores_of_one_pass_equal_closed_forms(rng):
+    variables = geomm.load_exemplar(blobs(codes=(0, 1, 2))).variables
+    logits, classes = rng.normal(size=(2, 3, 4, 5, 3)), rng.integers(3, size=(2, 3, 4, 5))
+    truth = jnp.array(2.0 * np.eye(3)[classes] - 1)
+    expected = -np.take_along_axis(
+        special.log_softmax(2 * logits, -1), classes[..., None], -1
+    ).mean()
+    found = same_place.log_loss(variables, jnp.array(logits), truth, jnp.ones_like(truth))
+    assert found == pytest.approx(expected, rel=1e-5)
+    # The energy MMD is a proper score: outputs of the truth's own spread do best.
+    a, b, x = jnp.array(rng.normal(size=(3, 1, 4000, 4, 1)))
+    scores = [
+        same_place.energy_mmd2(s * a, s * b, x, jnp.ones((1, 4000, 4))) for s in (0.6, 1, 1.5)
+    ]
+    assert np.argmin(scores) == 1
+    assert same_place.linear_mmd2(x + 0.5, x, jnp.ones((1, 4000, 4))) == pytest.approx(
+        0.25, rel=1e-4
+    )
+
+
+def test_the_levels_of_noise_grow_with_the_bodies():
+    small = np.sign(smooth_field((128, 128), width=2))[..., None]
+    large = np.sign(smooth_field((384, 384), width=6))[..., None]
+    assert scales.noise_levels(large)[1] / scales.noise_levels(small)[1] == pytest.approx(
+        3, rel=0.25
+    )
+
+
+@pytest.mark.parametrize(
+    ("values", "size"),
+    [
+        (np.eye(8), 1),
+        (blobs((9, 200)), "300x5"),
+        (blobs((2, 20, 20)), "20x20x9"),
+        (np.where(np.eye(64), np.nan, blobs((64, 64), codes=range(16))), 30),
+        (
+            geomm.Grid(np.stack([blobs((6, 26, 30)), smooth_field((6, 26, 30))], -1), ("f", "k")),
+            "9x8x7",
+        ),
+    ],
+)
+def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size):
+    fresh = planning.first_state
+    monkeypatch.setattr(
+        planning, "first_state", lambda *arguments: jax.eval_shape(fresh, *arguments)
+    )
+    monkeypatch.setattr(planning.devices, "place", lambda tree, sharding: tree)
+    problem, state = training.init(values, size)
+    assert jax.eval_shape(training.train_step, problem, state)[1].loss.shape == ()
+    spec = problem.spec
+    z = np.zeros(spec.network.latent_shape(spec.shape), "f4")
+    decoded = jax.eval_shape(geomm.Model.decode, geomm.Model(state.weights, {}, spec), z)
+    assert decoded.shape[: len(spec.shape)] == spec.shape
+
+
+def test_a_run_resumes_to_the_same_bytes_across_the_end_of_the_warm_up(run, tmp_path, monkeypatch):
+    write = geomm.runs.store.Store.write
+
+    def interrupting(self, step, items):
+        write(self, step, items)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(geomm.runs.store.Store, "write", interrupting)
+        patch.setattr("geomm.loop.SAVE_SECONDS", 2)
+        geomm.train(EXEMPLAR, 64, out=tmp_path, progress=False, **MULTIPASS)
+    np.save(tmp_path / ".ti.npy", EXEMPLAR)
+    flags = [f"--{name}={value}" for name, value in MULTIPASS.items()]
+    flags += [f"--exemplar={tmp_path}/.ti.npy", "--size=64", "--samples=3", "--passes=4"]
+    assert gen.main([*flags, f"--out={tmp_path}"]) == 0
+    expected = geomm.sample(run[1], 3, passes=4)
+    np.testing.assert_array_equal(np.load(tmp_path / "realizations.npy"), expected)
+
+
+def test_the_network_itself_meets_wells_and_forecasts_between_them(model, monkeypatch):
+    known = known_at(TRUTH, 0.03)
+    wells = ~np.isnan(known)
+    grids = geomm.sample(model, 16, hard_data=known)
+    assert (grids[:, wells] == known[wells]).all()
+    assert np.mean([body_sizes(grid)[wells] < 3 for grid in grids]) < 0.02
+    found = forecasts.scores(model.spec.variables[0], grids[:, ~wells], TRUTH[~wells])
+    assert found["brier"] < 0.75 * found["brier_of_histogram"] and 0.6 < found["spread"] < 1.4
+    monkeypatch.setattr(correction, "_bend_to_wells", lambda variable, logits, wells: logits)
+    assert (geomm.sample(model, 8, hard_data=known)[:, wells] == known[wells]).mean() > 0.9
+
+
+def test_a_well_changes_nothing_far_away(model):
+    free = geomm.sample(model, 2, "400x70", seed=4)
+    told = geomm.sample(
+        model, 2, "400x70", seed=4, hard_data=Points([[20, 30]], [1 - free[0, 30, 20]])
+    )
+    assert (told != free)[..., :60].any() and (told != free)[..., 150:300].mean() < 1e-3
+
+
+def test_a_gap_is_filled_and_the_rest_is_kept(model, tmp_path):
+    known = 1.0 * TRUTH
+    known[20:32, 24:36] = np.nan
+    geomm.write_grid(tmp_path / "gap.gslib", known)
+    grids = geomm.sample(model, 8, hard_data=tmp_path / "gap.gslib")
+    assert (grids == known)[:, ~np.isnan(known)].all()
+    assert (grids == TRUTH)[:, np.isnan(known)].mean() > 0.65
+
+
+def test_wells_that_contradict_the_exemplar_are_met_and_named(model):
+    known = np.full((64, 64), np.nan)
+    known[28:35, 38:45] = 0
+    known[31, 41] = 1
+    with pytest.warns(UserWarning, match=r"contradict the exemplar: \(41, 31\)"):
+        assert geomm.sample(model, 4, hard_data=known)[:, 31, 41].all()
+
+
+def test_soft_data_sharpen_the_forecast(model):
+    chance = ndimage.gaussian_filter(1.0 * TRUTH, 4)
+    grids = geomm.sample(model, 32, soft_data=chance)
+    assert np.square(grids.mean(axis=0) - TRUTH).mean() < 0.8 * TRUTH.var()
+
+
+def test_proportions_by_zone_are_met_by_the_passes(model, monkeypatch):
+    options = {
+        "zones": np.tile(np.arange(64) // 32 * 7, (64, 1)),
+        "proportions": [[0.75, 0.25], [0.3, 0.7]],
+    }
+    grids = geomm.sample(model, 8, **options)
+    np.testing.assert_allclose(
+        grids.reshape(8, 64, 2, 32).mean(axis=(1, 3)), [[0.25, 0.7]] * 8, atol=0.002
+    )
+    layers = geomm.sample(model, 1, zones="y", proportions=[0.75, 0.25] * 64)
+    np.testing.assert_allclose(layers.mean(axis=2), 0.25, atol=0.02)
+    monkeypatch.setattr(correction, "_meet_proportions", lambda *arguments: None)
+    unforced = geomm.sample(model, 8, **options).reshape(8, 64, 2, 32).mean(axis=(0, 1, 3))
+    np.testing.assert_allclose(unforced, [0.25, 0.7], atol=0.08)
+    with pytest.raises(GeommError, match="in each of 2 zones"):
+        geomm.sample(model, **options | {"proportions": [0.5, 0.5]})
+
+
+def test_cross_validation_ranks_the_right_geology_first_and_keeps_wells_whole(model, run, tmp_path):
+    cells = np.argwhere(~np.isnan(known_at(TRUTH, 0.05)))
+    points = Points(cells[:, ::-1] + 0.5, TRUTH[*cells.T])
+    deaf = jax.tree.map(lambda a: a, model.weights)
+    deaf["params"]["known"] = jax.tree.map(np.zeros_like, deaf["params"]["known"])
+    models = {"deaf": model.replace(weights=deaf), "right": model}
+    result = geomm.cross_validate(models, points, folds=3, n=8, progress=False)
+    assert list(result.scores) == ["right", "deaf"]
+    assert result.scores["right"]["brier"] < 0.7 * result.scores["right"]["brier_of_histogram"]
+    # With all of one half as one well, nothing near a point is left to forecast it from.
+    halves = Points(points.coordinates, points.values, wells=tuple(cells[:, 1] // 32))
+    (apart,) = geomm.cross_validate(model, halves, n=8, progress=False).scores.values()
+    assert apart["brier"] > 0.85 * apart["brier_of_histogram"]
+    rows = "".join(f"{x},{y},{TRUTH[y, x]}\n" for y, x in cells)
+    (tmp_path / "wells.csv").write_text("x,y,facies\n" + rows)
+    flags = [f"--hard_data={tmp_path}/wells.csv", "--samples=8"]
+    assert (
+        cross_validate.main([f"--runs={run[0]}", "--folds=3", f"--out={tmp_path}/cv", *flags]) == 0
+    )
+    assert json.loads((tmp_path / "cv/metrics.json").read_text()) == {
+        str(run[0]): result.scores["right"]
+    }
+    assert sample.main([f"--run={run[0]}", f"--out={tmp_path}/more", *flags]) == 0
+
+
+def test_forecast_scores_equal_their_definitions(rng):
+    members, truth = rng.normal(size=(7, 50)), rng.normal(size=50)
+    expected = np.mean(
+        [stats.energy_distance(m, [t]) ** 2 / 2 for m, t in zip(members.T, truth, strict=True)]
+    )
+    assert forecasts.crps(members, truth) == pytest.approx(expected)
+    (variable,), chance = geomm.load_exemplar(EXEMPLAR).variables, rng.random(20_000)
+    draws = 1 * (rng.random((6, 20_000)) < chance)
+    found = forecasts.scores(variable, draws[1:], draws[0])
+    assert found["spread"] == pytest.approx(1, abs=0.03)
+    assert found["brier"] == pytest.approx((1 + 1 / 5) / 3, abs=0.01)
+    many = 1 * (rng.random((200, 20_000)) < chance)
+    curve = forecasts.reliability(variable, many, draws[0])
+    np.testing.assert_allclose(curve.observed, curve.stated, atol=0.03)
