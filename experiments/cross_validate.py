@@ -9,9 +9,12 @@ import dataclasses
 import sys
 from collections.abc import Sequence
 
+import numpy as np
+
 import geomm
 from experiments import cli, options
 from experiments.cli import Flag
+from geomm.conditioning.conditions import frame
 from geomm.io.files import write_json
 from geomm.runs import folders
 
@@ -25,23 +28,26 @@ FLAGS: cli.Groups = {
         options.SEED,
         Flag("out", str, "runs/cross_validate", "The folder to write. An earlier one is replaced."),
     ),
+    "Reading wells": options.WELL_READING,
     "The grid's place": options.PLACEMENT,
 }
 
 
 def _cross_validate(values: cli.Values) -> None:
     models = {run: geomm.load_model(run) for run in values.runs}
+    spec, data = next(iter(models.values())).spec, options.place_of(values)
+    data = data._replace(hard_data=options.hard_data_of(values))
+    shape, place = frame(values.size, spec.shape, spec.place, data)
     with folders.locked(values.out) as folder:
         folders.check_no_run(folder)
         result = geomm.cross_validate(
             models,
-            values.hard_data,
-            values.size,
+            data.hard_data,  # type: ignore[arg-type]
             folds=values.folds,
             n=values.samples,
             seed=values.seed,
-            origin=cli.numbers(values, "origin"),
-            spacing=cli.numbers(values, "spacing"),
+            like=place.grid(np.broadcast_to(0, shape), ("value",)),
+            skip_outside=values.skip_outside,
         )
         write_json(folder / "metrics.json", result.scores)
         result.plot(folder / "report.png")

@@ -28,10 +28,12 @@ def _generate(values: cli.Values) -> None:
     cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
     settings = options.settings_of(values)
     preset = generator_run.preset_for(values.preset, settings, values.out or None)
-    design = planning.design(exemplar, values.size, preset, settings)
+    design = planning.design(
+        exemplar, options.shape_of(values, exemplar.grid.shape), preset, settings
+    )
     options.with_passes(Model({}, {}, design.spec), values)
     spec = design.spec
-    ensemble = outputs.Ensemble(values, spec.variables, spec.shape, spec.colours)
+    ensemble = outputs.Ensemble(values, spec.variables, spec.shape, spec.colours, spec.place)
     sampling.check_sampling(spec, spec.shape, ensemble.conditions)
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, "the generator of this folder")

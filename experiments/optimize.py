@@ -23,8 +23,15 @@ FLAGS = options.synthesis_flags("runs/optimize", (PRESET,), (*options.PIXEL_SETT
 def _optimize(values: cli.Values) -> None:
     exemplar = options.exemplar_of(values)
     cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-    design = planning.design(exemplar, values.size, values.preset, options.settings_of(values))
-    ensemble = outputs.Ensemble(values, exemplar.variables, design.shape, exemplar.grid.colours)
+    design = planning.design(
+        exemplar,
+        options.shape_of(values, exemplar.grid.shape),
+        values.preset,
+        options.settings_of(values),
+    )
+    ensemble = outputs.Ensemble(
+        values, exemplar.variables, design.shape, exemplar.grid.colours, exemplar.place
+    )
     run = pixel_run.PixelRun(
         exemplar,
         design,

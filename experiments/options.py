@@ -3,10 +3,14 @@
 import dataclasses
 from typing import Any
 
-from experiments.cli import HOSTS, Flag, Groups, Values, numbers
+from experiments.cli import HOSTS, Flag, Groups, Values, numbers, say
 from geomm import config
-from geomm.conditioning.conditions import Data
+from geomm.conditioning.conditions import Data, frame
+from geomm.conditioning.hard_data import read_hard_data
 from geomm.data.exemplar import Exemplar, load_exemplar
+from geomm.errors import GeommError
+from geomm.grid import Grid, Shape
+from geomm.io.points import Points, read_points
 from geomm.model.model import Model
 
 SIZE_HELP = "Cells of each realization: 256, NXxNY or NXxNYxNZ."
@@ -15,7 +19,7 @@ EXEMPLAR = Flag(
     "exemplar",
     str,
     "synthetic",
-    "The training image: a GSLIB, SGeMS, PNG, TIFF, .npy or CSV file, 'strebelle' (downloaded "
+    "The training image: a file of docs/files.md or a folder of slices, 'strebelle' (downloaded "
     "once) or, built in, 'synthetic' or 'meanders'.",
 )
 SAMPLES = Flag("samples", int, 32, "How many realizations to write.")
@@ -27,7 +31,11 @@ FORMAT = Flag(
     "format",
     list,
     None,
-    "Beside realizations.npy, write a file for each realization: gslib, vtk, grdecl, tiff or png.",
+    "Beside realizations.npy: a file for each realization as gslib, vtk, grdecl, roff, tiff, "
+    "geotiff or png, or one for all as netcdf.",
+)
+PROPERTIES = Flag(
+    "properties", list, None, "For grdecl, each facies' values: PERMX=1,100,PORO=0.1,0.25."
 )
 READING = (
     Flag(
@@ -37,7 +45,12 @@ READING = (
         "categorical (facies) or continuous: one for all variables, or one for each.",
     ),
     Flag("variable", list, None, "The variables to use, by name or number. All by default."),
-    Flag("exemplar_size", str, None, "NXxNY[xNZ] of a classic GSLIB file, whose header lacks it."),
+    Flag(
+        "exemplar_size",
+        str,
+        None,
+        "NXxNY[xNZ] of a file that lacks it: classic GSLIB, or raw bytes.",
+    ),
     Flag(
         "axes",
         str,
@@ -45,6 +58,16 @@ READING = (
         "The stored axes of an array or TIFF, such as xyz, or yxv with variables last.",
     ),
     Flag("nodata", float, None, "A value that marks cells without data, beside the usual ones."),
+    Flag(
+        "flip", str, "", "The axes to turn round, such as y if a table's first row is the northern."
+    ),
+    Flag(
+        "colours",
+        str,
+        "auto",
+        "exact keeps a blurred picture's every colour; indices takes a palette's.",
+    ),
+    Flag("dtype", str, None, "The type of raw bytes, such as uint16 or float32."),
 )
 HARD_DATA = Flag(
     "hard_data",
@@ -52,14 +75,31 @@ HARD_DATA = Flag(
     None,
     "Wells to honour, as a table with x, y, [z,] value, or a grid with no data where unknown.",
 )
+WELL_READING = (
+    Flag("legend", list, None, "The code of each facies that the wells name: sand=1,shale=0."),
+    Flag("columns", list, None, "A name for every column of the wells: well,x,y,depth,facies."),
+    Flag(
+        "skip_outside", bool, False, "Pass over wells outside the grid, instead of refusing them."
+    ),
+)
 PLACEMENT = (
+    Flag("like", str, None, "A grid whose size, origin, spacing, angle and CRS to take."),
     Flag("origin", list, None, "X,Y[,Z] of the grid's lower corner. 0 by default."),
     Flag("spacing", list, None, "The cell size, D or DX,DY[,DZ]. 1 by default."),
+    Flag("centred", bool, False, "The origin is the first cell's centre, as in classic GSLIB."),
+    Flag(
+        "angle",
+        float,
+        None,
+        "The degrees by which the grid is turned anticlockwise about its origin.",
+    ),
+    Flag("crs", str, None, "The coordinate reference system to write, such as EPSG:32632."),
 )
 CONDITIONS = (
     HARD_DATA,
+    *WELL_READING,
     *PLACEMENT,
-    Flag("soft_data", str, None, "A grid with a probability map for each facies."),
+    Flag("soft_data", str, None, "A grid or points with a probability for each facies."),
     Flag("soft_weight", float, 1.0, "The weight of the probability maps as evidence."),
     Flag(
         "proportions", list, None, "The share of each facies, in the order of their codes: 0.6,0.4."
@@ -104,7 +144,7 @@ def synthesis_flags(out: str, own: tuple[Flag, ...], settings: tuple[Flag, ...])
     """The flags of a command that goes from an exemplar to realizations."""
     size, folder = Flag("size", str, "256", SIZE_HELP), Flag("out", str, out, OUT_HELP)
     return {
-        "Main options": (EXEMPLAR, size, SAMPLES, SEED, folder, FORMAT, *own),
+        "Main options": (EXEMPLAR, size, SAMPLES, SEED, folder, FORMAT, PROPERTIES, *own),
         "Reading the training image": READING,
         "Wells and other data": CONDITIONS,
         "Settings (the preset gives the defaults)": settings,
@@ -112,30 +152,77 @@ def synthesis_flags(out: str, own: tuple[Flag, ...], settings: tuple[Flag, ...])
     }
 
 
-def exemplar_of(values: Values) -> Exemplar:
-    """The exemplar that the flags name."""
+def exemplar_of(values: Values, file: str | None = None) -> Exemplar:
+    """The exemplar that the flags name, or a file as they say to read it."""
     kind = values.kind[0] if len(values.kind) == 1 else values.kind
     return load_exemplar(
-        values.exemplar,
+        file or values.exemplar,
         kind=kind,
         variable=values.variable or (),
         size=values.exemplar_size,
         axes=values.axes,
         nodata=values.nodata,
+        flip=values.flip,
+        colours=values.colours,
+        dtype=values.dtype,
     )
+
+
+def _well_options(values: Values) -> dict[str, Any]:
+    try:
+        legend = {
+            name: float(code) for name, code in (w.rsplit("=", 1) for w in values.legend or ())
+        }
+    except ValueError:
+        raise GeommError(
+            f"--legend is written sand=1,shale=0, not {','.join(values.legend)}."
+        ) from None
+    return {"legend": legend, "columns": values.columns or ()}
+
+
+def points_of(values: Values, file: str) -> Points:
+    """A file of wells, as the flags say to read it."""
+    return read_points(file, **_well_options(values))
+
+
+def hard_data_of(values: Values) -> Points | Grid | None:
+    """The hard data that the flags name. It prints how they were read."""
+    if values.hard_data is None:
+        return None
+    found = read_hard_data(values.hard_data, **_well_options(values))
+    notes = found.describe() if isinstance(found, Points) else "\n  ".join(["a grid", *found.notes])
+    say(f"Hard data {values.hard_data}: {notes}")
+    return found
+
+
+def place_of(values: Values) -> Data:
+    """What the flags say of the grid's place."""
+    return Data(
+        origin=numbers(values, "origin"),
+        spacing=numbers(values, "spacing"),
+        like=values.like,
+        angle=values.angle,
+        skip_outside=values.skip_outside,
+        crs=values.crs,
+        centred=values.centred,
+    )
+
+
+def shape_of(values: Values, default: Shape) -> Shape:
+    """The shape of --size if that is given, and else of --like, --size's default or `default`."""
+    size = None if values.like and not values["size"].present else values.size
+    return frame(size, default, None, Data(like=values.like))[0]
 
 
 def data_of(values: Values) -> Data:
     """The conditioning data that the flags name."""
-    return Data(
-        values.hard_data,
-        numbers(values, "origin"),
-        numbers(values, "spacing"),
-        values.soft_data,
-        values.soft_weight,
-        numbers(values, "proportions") or None,
-        values.mask,
-        values.zones,
+    return place_of(values)._replace(
+        hard_data=hard_data_of(values),
+        soft_data=values.soft_data,
+        soft_weight=values.soft_weight,
+        proportions=numbers(values, "proportions") or None,
+        mask=values.mask,
+        zones=values.zones,
     )
 
 

@@ -10,31 +10,22 @@ import numpy as np
 from etils import epath
 
 from experiments.cli import Values, say, say_figures
+from experiments.formats import Writer
 from experiments.options import data_of
 from geomm import devices
-from geomm.conditioning.conditions import Conditions, gather_conditions
+from geomm.conditioning.conditions import Conditions, frame, gather_conditions
 from geomm.conditioning.tally import Tally
 from geomm.data.exemplar import Exemplar
 from geomm.data.variables import Variables
-from geomm.errors import GeommError, check_choice, check_whole
-from geomm.grid import Colours, Grid, Shape, centre, describe_size, placement
-from geomm.io.files import write_json, write_npy_stream
-from geomm.io.grids import write_grid
-from geomm.io.pictures import check_png_variables
+from geomm.errors import GeommError, check_whole
+from geomm.grid import Colours, Shape, centre, describe_size
+from geomm.io.files import check_disk, open_npy, write_json, write_npy_stream
+from geomm.place import Place
 from geomm.reporting import evaluation, plots, reports
 from geomm.reporting.advice import advice
-from geomm.resources import check_disk
 from geomm.runs import folders
 from geomm.sampling import realization_bytes
 
-_SUFFIXES = {
-    "npy": "",
-    "gslib": "gslib",
-    "vtk": "vti",
-    "grdecl": "grdecl",
-    "tiff": "tiff",
-    "png": "png",
-}
 _RECORD = "realizations.json"
 _ADVICE = " For other realizations of a trained model, use python -m experiments.sample."
 
@@ -47,6 +38,7 @@ class Ensemble:
     variables: Variables
     shape: Shape
     colours: Colours
+    place: Place | None
 
     def __post_init__(self) -> None:
         check_whole("--samples", self.values.samples, 1)
@@ -54,15 +46,12 @@ class Ensemble:
         if not self.values.out:
             raise GeommError("--out needs the name of a folder.")
         data = data_of(self.values)
-        self.conditions = gather_conditions(self.variables, self.shape, data)
-        self._placement = placement(data.origin, data.spacing, len(self.shape))
-        self._names = tuple(variable.name for variable in self.variables)
-        formats = [name.lower() for name in self.values.format or ()]
-        for name in formats:
-            check_choice("--format", name, _SUFFIXES)
-        if "png" in formats:
-            check_png_variables(self._names)
-        self._suffixes = [_SUFFIXES[name] for name in formats if name != "npy"]
+        self._place = frame(self.shape, self.shape, self.place, data)[1]
+        self.conditions = gather_conditions(self.variables, self.shape, data, self._place)
+        if not self._place.is_plain:
+            say(f"Grid: {self._place.describe(self.shape)}")
+        chosen = (self.values.format or [], self.values.properties or [])
+        self._writer = Writer(*chosen, self.variables, self._place, self.colours)
         self._request: dict[str, Any] = {}
         self.first: list[np.ndarray] = []
 
@@ -74,7 +63,8 @@ class Ensemble:
             "samples": self.values.samples,
             "seed": self.values.seed,
             "conditions": folders.digest(self.conditions),
-            "placement": self._placement,
+            "placement": (self._place.origin, self._place.spacing),
+            "angle": self._place.angle or None,
             "passes": self.values.passes if "passes" in self.values else None,
         }
         folders.check_same(folder / _RECORD, self._request, _ADVICE)
@@ -87,8 +77,7 @@ class Ensemble:
                 f"{folder} holds a realizations.npy of unknown origin. Choose another folder."
             )
         each = realization_bytes(self.variables, self.shape, self.conditions)
-        extras = len(self._suffixes) * (3 * each + 4096)
-        check_disk(self.values.samples * (copies * each + extras), folder)
+        check_disk(self.values.samples * (copies * each + self._writer.size(self.shape)), folder)
 
     def _passing(self, folder: epath.Path, grids: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Write each realization's own files as it passes, and keep the first for the report."""
@@ -100,9 +89,7 @@ class Ensemble:
                 folders.write_record(folder / _RECORD, self._request)
             if index < max(4, evaluation.MAX_CELLS // math.prod(self.shape)):
                 self.first.append(values[window].copy())
-            for suffix in self._suffixes:
-                grid = Grid(values, self._names, *self._placement, self.colours)
-                write_grid(folder / suffix / f"realization_{index:0{digits}}.{suffix}", grid)
+            self._writer.write_one(folder, f"realization_{index:0{digits}}", values)
             yield values
 
     def write(self, folder: epath.Path, grids: Iterable[np.ndarray]) -> None:
@@ -111,6 +98,7 @@ class Ensemble:
             write_npy_stream(
                 folder / "realizations.npy", self.values.samples, self._passing(folder, grids)
             )
+            self._writer.write_all(folder, lambda: open_npy(folder / "realizations.npy"))
             say(
                 f"Wrote {self.values.samples} realization(s) of {describe_size(self.shape)} cells "
                 f"to {folder / 'realizations.npy'}"

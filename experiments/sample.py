@@ -26,6 +26,7 @@ FLAGS: cli.Groups = {
         options.SEED,
         Flag("out", str, "runs/sample", options.OUT_HELP),
         options.FORMAT,
+        options.PROPERTIES,
         options.PASSES,
     ),
     "Wells and other data": options.CONDITIONS,
@@ -35,8 +36,8 @@ FLAGS: cli.Groups = {
 
 def _sample(values: cli.Values) -> None:
     model = options.with_passes(load_model(values.run), values)
-    spec, shape = model.spec, shape_for(model, values.size)
-    ensemble = outputs.Ensemble(values, spec.variables, shape, spec.colours)
+    spec, shape = model.spec, shape_for(model, options.shape_of(values, model.spec.shape))
+    ensemble = outputs.Ensemble(values, spec.variables, shape, spec.colours, spec.place)
     tally = sampling.tally_for(spec, ensemble.conditions)
     grids = sampling.stream(model, values.samples, shape, values.seed, ensemble.conditions, tally)
     with folders.locked(values.out) as folder:

@@ -10,22 +10,26 @@
 The public API is the names in `__all__`, here and in the modules that it lists.
 """
 
-from geomm import kernels, losses, patches, pixels, stats, training
-from geomm.conditioning.observations import fit_latents
-from geomm.data.exemplar import load_exemplar
-from geomm.errors import GeommError
-from geomm.grid import Grid
-from geomm.io.grids import read_grid, write_grid
-from geomm.io.points import Points, read_points
-from geomm.model.model import Model
-from geomm.reporting.cross_validation import cross_validate
-from geomm.reporting.evaluation import evaluate
-from geomm.reporting.plots import plot
-from geomm.reporting.reports import report
-from geomm.runs.generator_run import train
-from geomm.runs.pixel_run import optimize
-from geomm.runs.saving import load_model, save_model
-from geomm.sampling import sample
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from geomm import kernels, losses, patches, pixels, stats, training
+    from geomm.conditioning.observations import fit_latents
+    from geomm.data.exemplar import load_exemplar
+    from geomm.errors import GeommError
+    from geomm.grid import Grid
+    from geomm.io.grids import read_grid, write_grid
+    from geomm.io.points import Points, read_points
+    from geomm.model.model import Model
+    from geomm.reporting.cross_validation import cross_validate
+    from geomm.reporting.evaluation import evaluate
+    from geomm.reporting.plots import plot
+    from geomm.reporting.reports import report
+    from geomm.runs.generator_run import train
+    from geomm.runs.pixel_run import optimize
+    from geomm.runs.saving import load_model, save_model
+    from geomm.sampling import sample
 
 __all__ = [
     "GeommError",
@@ -53,3 +57,35 @@ __all__ = [
     "training",
     "write_grid",
 ]
+# Each name is imported on first use, so that reading a file does not wait for the training stack.
+_HOMES = {
+    "fit_latents": "conditioning.observations",
+    "load_exemplar": "data.exemplar",
+    "GeommError": "errors",
+    "Grid": "grid",
+    "read_grid": "io.grids",
+    "write_grid": "io.grids",
+    "Points": "io.points",
+    "read_points": "io.points",
+    "Model": "model.model",
+    "cross_validate": "reporting.cross_validation",
+    "evaluate": "reporting.evaluation",
+    "plot": "reporting.plots",
+    "report": "reporting.reports",
+    "train": "runs.generator_run",
+    "optimize": "runs.pixel_run",
+    "load_model": "runs.saving",
+    "save_model": "runs.saving",
+    "sample": "sampling",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'geomm' has no attribute {name!r}")
+    module = importlib.import_module(f"geomm.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return __all__

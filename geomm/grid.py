@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from geomm.errors import GeommError
 
@@ -15,6 +16,13 @@ MAX_VALUES = 1_000_000_000
 Shape = tuple[int, ...]
 Size = int | str | Sequence[int]
 Colours = tuple[tuple[float, int, int, int], ...]
+
+
+def unmasked(values: ArrayLike) -> np.ndarray:
+    """A plain array, with NaN for what a masked array hides."""
+    if isinstance(values, np.ma.MaskedArray) and values.mask.any():
+        return np.where(values.mask, np.nan, values.data)
+    return np.asarray(values)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +37,10 @@ class Grid:
         spacing: The cell size, as (x, y[, z]). One by default.
         colours: (code, red, green, blue) for each facies of a picture.
         axes_guessed: The file does not say whether its last axis holds variables or layers.
+        angle: The degrees by which it is turned anticlockwise about its origin, seen from above.
+        crs: Its coordinate reference system, as "EPSG:32632" or WKT.
+        georeferenced: Its place came from a format made for that, and realizations take it over.
+        notes: How a file was read.
     """
 
     values: np.ndarray
@@ -37,9 +49,13 @@ class Grid:
     spacing: tuple[float, ...] = ()
     colours: Colours = ()
     axes_guessed: bool = False
+    angle: float = 0.0
+    crs: str = ""
+    georeferenced: bool = False
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        values = np.asarray(self.values)
+        values = unmasked(self.values)
         if values.dtype.kind not in "biuf":
             raise GeommError(f"A grid holds real numbers, not {values.dtype}.")
         names = (self.names,) if isinstance(self.names, str) else tuple(self.names)
@@ -55,6 +71,16 @@ class Grid:
         origin, spacing = placement(self.origin, self.spacing, self.ndim)
         object.__setattr__(self, "origin", origin)
         object.__setattr__(self, "spacing", spacing)
+        if not isinstance(self.angle, numbers.Real) or not math.isfinite(self.angle):
+            raise GeommError(f"The angle is a finite number of degrees, not {self.angle!r}.")
+
+    def noting(self, *notes: str) -> "Grid":
+        """With further notes."""
+        return dataclasses.replace(self, notes=(*self.notes, *notes))
+
+    def placed(self, georeferenced: bool = True) -> "Grid":
+        """Marked as `georeferenced`."""
+        return dataclasses.replace(self, georeferenced=georeferenced)
 
     @property
     def ndim(self) -> int:
@@ -113,8 +139,8 @@ def parse_size(size: Size, ndim: int | None = None) -> Shape:
     ):
         raise GeommError(f"A size is N, NXxNY or NXxNYxNZ in whole cells, not {size!r}.")
     shape = tuple(int(n) for n in parts) * ((ndim or 2) if len(parts) == 1 else 1)
-    if ndim == 2 and len(shape) == 3 and shape[0] == 1:
-        shape = shape[1:]
+    if ndim == 2 and len(shape) == 3 and 1 in shape:
+        shape = tuple(np.delete(shape, shape.index(1)).tolist())
     if ndim is not None and len(shape) != ndim:
         form = "NXxNY" if ndim == 2 else "NXxNYxNZ"
         raise GeommError(

@@ -1,12 +1,10 @@
-"""Refusing at once what cannot fit the memory or the disk."""
+"""Refusing at once what cannot fit the memory."""
 
-import shutil
 from pathlib import Path
 
 import psutil
 
 from geomm.errors import GeommError
-from geomm.io.files import PathLike, as_path, is_remote
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
@@ -23,15 +21,3 @@ def check_memory(needed: int, what: str, remedy: str = "") -> None:
     if needed > (free := available_memory()):
         sizes = f"needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free"
         raise GeommError(f"{what} {sizes}. {remedy}".strip())
-
-
-def check_disk(needed: int, folder: PathLike) -> None:
-    """Refuse to write more bytes into a local folder than its disk has free."""
-    if not is_remote(folder):
-        path = Path(as_path(folder))
-        free = shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
-        if needed > free:
-            raise GeommError(
-                f"The output needs {needed / 1e9:,.1f} GB of disk, and {folder} has "
-                f"{free / 1e9:,.1f} GB free."
-            )

@@ -8,7 +8,14 @@ import jax
 import numpy as np
 
 from geomm import devices
-from geomm.conditioning.conditions import Conditions, Data, Map, check_no_zones, gather_conditions
+from geomm.conditioning.conditions import (
+    Conditions,
+    Data,
+    Map,
+    check_no_zones,
+    frame,
+    gather_conditions,
+)
 from geomm.conditioning.correction import apply_mask, finalize
 from geomm.conditioning.hard_data import HardData
 from geomm.conditioning.latent_optimization import fit_to_data
@@ -16,7 +23,9 @@ from geomm.conditioning.tally import Tally
 from geomm.conditioning.tilting import tilt_for
 from geomm.data.variables import Variables, output_dtype
 from geomm.errors import check_whole
-from geomm.grid import Shape, Size, describe_size
+from geomm.grid import Grid, Shape, Size, describe_size
+from geomm.io.files import PathLike
+from geomm.io.points import Points
 from geomm.model import passes as multipass
 from geomm.model.model import Model, Spec, draw, shape_for
 from geomm.model.tiles import batches, stacked, unconditional
@@ -138,11 +147,14 @@ def sample(
     hard_data: HardData | None = None,
     origin: Sequence[float] = (),
     spacing: float | Sequence[float] = (),
-    soft_data: Map | None = None,
+    soft_data: Map | Points | None = None,
     soft_weight: float = 1.0,
     proportions: Sequence[float] | np.ndarray | None = None,
     mask: Map | None = None,
     zones: Map | None = None,
+    like: Grid | PathLike | None = None,
+    angle: float | None = None,
+    skip_outside: bool = False,
     passes: int | None = None,
 ) -> np.ndarray:
     """n realizations, as (n, [z,] y, x[, variables]) in the exemplar's codes and units.
@@ -154,21 +166,38 @@ def sample(
         seed: A whole number from 0.
         hard_data: Wells, which every realization honours: `Points`, a grid with NaN for the
             cells that are not known, or a file of either.
-        origin: The grid's lower corner in the wells' coordinates, as (x, y[, z]). By default 0.
+        origin: The grid's lower corner in the wells' coordinates, as (x, y[, z]). By default
+            0, or that of an exemplar that has a place in the world.
         spacing: The cell size: one number or (dx, dy[, dz]). By default 1.
         soft_data: Probability maps on the grid, one for each facies along the last axis. For two
-            facies, the second's map is enough. NaN means no information.
+            facies, the second's map is enough. NaN means no information. Or `Points` with those.
         soft_weight: The weight of the maps as evidence.
         proportions: The share of each facies in every realization, in the order of their codes.
-        mask: 0 or NaN for inactive cells, which come out as NaN.
+        mask: 0, less or NaN for inactive cells, which come out as NaN.
         zones: A map of zone numbers, or "z" for layers ("x" and "y" likewise). `proportions` then
             has a row for each zone, in the order of their numbers.
+        like: A grid or a file whose size and place to take, where those are not given.
+        angle: The degrees by which the grid is turned anticlockwise about its origin.
+        skip_outside: Pass over points outside the grid, with a warning, instead of refusing them.
         passes: As in `Model.with_passes`.
     """
     model = model if passes is None else model.with_passes(passes)
-    shape, variables = shape_for(model, size), model.spec.variables
-    data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask, zones)
-    conditions = gather_conditions(variables, shape, data)
+    data = Data(
+        hard_data,
+        origin,
+        spacing,
+        soft_data,
+        soft_weight,
+        proportions,
+        mask,
+        zones,
+        like,
+        angle,
+        skip_outside,
+    )
+    shape, place = frame(size, model.spec.shape, model.spec.place, data)
+    shape, variables = shape_for(model, shape), model.spec.variables
+    conditions = gather_conditions(variables, shape, data, place)
     return collect(
         stream(model, n, shape, seed, conditions),
         n,

@@ -46,3 +46,14 @@ def model():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def file(tmp_path):
+    """Write text or bytes to a file of a name, and give its path."""
+
+    def write(content, name="grid.gslib"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return write

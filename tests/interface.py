@@ -13,6 +13,7 @@ COMMANDS = (
     "evaluate",
     "history_match",
     "cross_validate",
+    "inspect",
     "paper",
     "bench.__main__",
 )

@@ -188,7 +188,7 @@ def test_poor_figures_are_named_in_the_log_and_the_report_and_good_ones_are_not(
 ):
     exemplar = blobs((200, 200))
     np.save(tmp_path / "ti.npy", exemplar)
-    good = np.stack([blobs((200, 200), seed=seed) for seed in range(2, 18, 2)])
+    good = np.stack([np.roll(exemplar, 25 * i, 0)[::-1, ::-1] for i in range(8)])
     for grids, poor in ((good, False), (rng.choice([-1, 3], good.shape), True)):
         np.save(tmp_path / "grids.npy", grids)
         flags = [f"--exemplar={tmp_path}/ti.npy", f"--realizations={tmp_path}/grids.npy"]

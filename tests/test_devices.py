@@ -25,6 +25,7 @@ def on_one_device(model, tmp_path_factory):
     return folder, on_devices.results(folder)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 8])
 def test_several_devices_equal_one(on_one_device, tmp_path, count):
     folder, expected = on_one_device
@@ -56,6 +57,7 @@ def test_a_batch_that_devices_do_not_divide_is_explained(monkeypatch):
     assert not devices.describe_split(16)
 
 
+@pytest.mark.slow
 def test_two_hosts_train_and_resume_after_a_kill_and_one_device_opens_it(tmp_path):
     np.save(tmp_path / "ti.npy", blobs())
     settings = [f"--{name}={value}" for name, value in (TINY | PLAIN | {"steps": 30}).items()]

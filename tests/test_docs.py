@@ -14,17 +14,22 @@ from support import ROOT, finish, python
 import geomm
 from experiments import cli
 from geomm import config
+from geomm.model import calibration
+from geomm.pixels import planning as pixel_planning
+from geomm.training import planning
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A small budget for whatever the docs train. Everything else runs as written.
 SMALL_BUDGET = """
 import dataclasses
+from geomm.model import calibration
 from geomm.pixels import planning as pixel_planning, presets as pixel_presets
 from geomm.training import planning, presets
 cuts = dict(steps=12, width=8, patches=16, pattern_weight=0, two_point_weight=0, topology_weight=0)
 def small_scheme(*a, **k):
     scheme = pixel_presets.pixel_scheme(*a, **k)
     return scheme._replace(config=dataclasses.replace(scheme.config, **cuts))
+calibration._OWN_CELLS = 0
 planning.generator_config = lambda *a, **k: presets.generator_config(*a, **k | cuts)
 pixel_planning.pixel_scheme = small_scheme
 """
@@ -34,6 +39,7 @@ def blocks(language, page):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "quickstart.ipynb", as_version=4)
     notebook.cells.insert(
@@ -44,13 +50,15 @@ def test_the_notebook_runs(tmp_path):
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks("python", page)], ids=lambda page: page.name
 )
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for module, name in ((geomm.training, "generator_config"), (geomm.pixels, "pixel_scheme")):
-        monkeypatch.setattr(module.planning, name, getattr(module.presets, name))
+    cut = {planning: "generator_config", pixel_planning: "pixel_scheme", calibration: "_OWN_CELLS"}
+    for module, name in cut.items():  # This puts them back afterwards.
+        monkeypatch.setattr(module, name, getattr(module, name))
     exec(SMALL_BUDGET, {})
     names = {}
     for block in blocks("python", page):
@@ -98,7 +106,7 @@ def test_imports_run_down_the_architecture_table():
 
 def test_importing_has_no_side_effects():
     checks = (
-        "import sys, geomm, jax, matplotlib; from absl import flags;"
+        "import sys, jax, matplotlib; from geomm import *; from absl import flags;"
         "assert not flags.FLAGS.is_parsed() and 'matplotlib.pyplot' not in sys.modules;"
         "assert matplotlib.get_backend(auto_select=False) is None;"
         # This is refused once a backend has started.

@@ -18,15 +18,6 @@ GEONE = (
 )
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="grid.gslib"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 @pytest.mark.parametrize(
     ("text", "placed"),
     [
@@ -102,7 +93,8 @@ def test_no_data_codes(file, code):
         ("junk", "a.npy", "no whole .npy"),
         ("junk", "a.png", "no picture"),
         ("junk", "a.tif", "no picture"),
-        ("junk", "a.xlsx", "does not read"),
+        ("junk", "a.xlsx", "no Excel workbook"),
+        ("junk", "a.pkl", "does not read"),
     ],
 )
 def test_bad_files_name_the_cause(file, content, name, message):
@@ -196,7 +188,7 @@ def test_point_dialects_keep_utm_precision(file, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("1,2,3\n", "no line names the columns"),
+        ("1,2,3,4,5\n", "one column named x.*--columns"),
         ("x,value\n1,2\n", "one column named y"),
         ("x,y,value\n", "no points"),
         ("x,y,value\n1,2,0\n1,2\n", "expected 3 values on line 3"),

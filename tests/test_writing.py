@@ -1,14 +1,22 @@
 """Written grids, read back by geomm and by the tools that they are for."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 import geomm
+from experiments import formats, sample
 from geomm.io import files
+from geomm.place import Place
 
 CUBE = np.arange(24).reshape(2, 3, 4)
 NAME = 'k <"mD"> & $\\frac$ é'
 GRID = geomm.Grid(CUBE, (NAME,), (500000.125, 6700000.25, -90), (25, 12.5, 2))
+TURNED = dataclasses.replace(GRID, angle=30.0, crs="EPSG:32632")
+# The centre of the cell x = 1, y = 2, z = 1, which holds 21.
+WHERE = 500000.125 + 6700000.25j + (1.5 * 25 + 2.5j * 12.5) * np.exp(1j * np.pi / 6)
+LIBRARIES = {".vti": "vtkmodules", ".nc": "xarray", ".tif": "rasterio"}
 
 
 @pytest.mark.parametrize("suffix", [".gslib", ".SGEMS", ".tiff", ".png", ".npy"])
@@ -37,6 +45,87 @@ def test_random_grids_with_holes_round_trip(tmp_path, suffix, seed):
     )
 
 
+@pytest.mark.parametrize("suffix", [".gslib", ".png", ".grdecl", *LIBRARIES])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_place_travels_through_every_format(tmp_path, suffix, ndim):
+    pytest.importorskip(LIBRARIES.get(suffix, "numpy"))
+    place = (GRID.origin[:ndim], GRID.spacing[:ndim])
+    written = geomm.Grid(CUBE if ndim == 3 else CUBE[0], (NAME,), *place, angle=30, crs=TURNED.crs)
+    geomm.write_grid(tmp_path / f"a{suffix}", written)
+    grid = geomm.read_grid(tmp_path / f"a{suffix}")
+    np.testing.assert_array_equal(grid.values, written.values)
+    np.testing.assert_allclose([grid.origin, grid.spacing], place, rtol=0, atol=1e-6)
+    assert (grid.angle, grid.crs) == (pytest.approx(30), TURNED.crs)
+    assert suffix == ".grdecl" or grid.names == (NAME,)
+
+
+def test_rasterio_xarray_and_xtgeo_find_a_cell_in_its_place(tmp_path):
+    rasterio, xarray, xtgeo = map(pytest.importorskip, ("rasterio", "xarray", "xtgeo"))
+    for suffix in ("tif", "nc", "roff"):
+        geomm.write_grid(tmp_path / f"a.{suffix}", dataclasses.replace(TURNED, names=("k",)))
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert next(file.sample([(WHERE.real, WHERE.imag)])).tolist() == [9, 21]
+        assert file.crs.to_epsg() == 32632
+    with xarray.open_dataset(tmp_path / "a.nc") as file:
+        cell = file["k"].isel(x=1, y=2, z=1)
+        found = [float(a) for a in (cell, cell.easting, cell.northing, cell.z)]
+    assert found == pytest.approx([21, WHERE.real, WHERE.imag, -87], abs=1e-6)
+    places = [a.values[1, 2, 0] for a in xtgeo.grid_from_file(tmp_path / "a.roff").get_xyz()]
+    assert places == pytest.approx([WHERE.real, WHERE.imag, 87], abs=1e-2)
+    assert xtgeo.gridproperty_from_file(tmp_path / "a.roff", name="k").values[1, 2, 0] == 21
+
+
+def test_the_command_writes_every_format_like_a_file(model, tmp_path):
+    xarray, parser, _, _ = map(
+        pytest.importorskip, ("xarray", "opm.io.parser", "rasterio", "roffio")
+    )
+    geomm.save_model(tmp_path / "model", model)
+    like = geomm.Grid(np.ones((20, 30)), origin=(5e5, 6.7e6), spacing=25, crs="EPSG:32632")
+    geomm.write_grid(tmp_path / "like.tif", like)
+    (tmp_path / "wells.csv").write_text("x,y,facies\n500060,6700110,sand\n")
+    flags = [f"--run={tmp_path}/model", f"--like={tmp_path}/like.tif", f"--out={tmp_path}/out"]
+    flags += [f"--hard_data={tmp_path}/wells.csv", "--legend=sand=3", "--samples=2"]
+    flags += [f"--format={','.join(formats.FORMATS)}", "--properties=PERMX=1,100,SATNUM=1,2"]
+    assert sample.main(flags) == 0
+    grids = np.load(tmp_path / "out/realizations.npy")
+    assert grids.shape == (2, 20, 30) and (grids[:, 4, 2] == 3).all()
+    with xarray.open_dataset(tmp_path / "out/realizations.nc") as file:
+        assert not file["value"].variable._in_memory
+        np.testing.assert_array_equal(file["value"], grids)
+        assert (file.x[0], file.y[0]) == (500_012.5, 6_700_012.5)
+    second = geomm.read_grid(tmp_path / "out/geotiff/realization_0001.tif")
+    assert (second.origin, second.crs) == (like.origin, like.crs)
+    stem = tmp_path / "out/grdecl/realization_0001"
+    deck = parser.Parser().parse_string(
+        f"RUNSPEC\nDIMENS\n30 20 1 /\nGRID\nINCLUDE\n'{stem}.grdecl' /\n"
+        f"REGIONS\nINCLUDE\n'{stem}_regions.inc' /\n"
+    )
+    sand = grids[1].ravel() == 3
+    np.testing.assert_array_equal(deck["PERMX"].get_raw_array(), np.where(sand, 100, 1))
+    np.testing.assert_array_equal(deck["SATNUM"].get_int_array(), 1 + sand)
+    variables = model.spec.variables
+    writer = formats.Writer(["grdecl"], ["PERMX=1", "100"], variables, Place.of(like), ())
+    assert 1 <= writer.size((20, 30)) / stem.with_suffix(".grdecl").stat().st_size < 3
+
+
+def test_a_vertical_section_is_2d_and_is_written_back_upright(tmp_path):
+    section = geomm.Grid(np.eye(9)[:, None], origin=(10, 20, 30), spacing=(2, 1, 0.5))
+    exemplar = geomm.load_exemplar(section)
+    assert exemplar.values.shape == (9, 9)
+    writer = formats.Writer(["gslib"], [], exemplar.variables, exemplar.place, ())
+    writer.write_one(tmp_path, "a", np.tri(5, 7))
+    back = geomm.read_grid(tmp_path / "gslib/a.gslib")
+    np.testing.assert_array_equal(back.values, np.tri(5, 7)[:, None])
+    assert (back.origin, back.spacing) == (section.origin, section.spacing)
+
+
+def test_a_name_cannot_add_a_keyword_to_a_deck(tmp_path):
+    parser = pytest.importorskip("opm.io.parser")
+    geomm.write_grid(tmp_path / "a.grdecl", geomm.Grid(CUBE, ("end\nINCLUDE\n'x' /",)))
+    deck = parser.Parser().parse_string(f"GRID\n{(tmp_path / 'a.grdecl').read_text()}")
+    assert {"MAPAXES", "GRIDUNIT", "ZCORN"} < {keyword.name for keyword in deck}
+
+
 def test_a_plain_gslib_title_is_three_numbers(tmp_path):
     geomm.write_grid(tmp_path / "a.gslib", CUBE[0])
     assert (tmp_path / "a.gslib").read_text().split("\n")[:5] == ["4 3 1", "1", "value", "0", "1"]
@@ -54,6 +143,12 @@ def test_vtk_reads_it(tmp_path, suffix):
     image = reader.GetOutput()
     assert (image.GetOrigin(), image.GetSpacing()) == (GRID.origin, GRID.spacing)
     assert image.GetCellData().GetArray(NAME).GetTuple1(image.ComputeCellId([1, 2, 1])) == 21
+    geomm.write_grid(tmp_path / f"b{suffix}", TURNED)
+    reader = xml.vtkXMLImageDataReader() if suffix == ".vti" else legacy.vtkDataSetReader()
+    reader.SetFileName(str(tmp_path / f"b{suffix}"))
+    reader.Update()
+    centre = np.reshape(reader.GetOutput().GetCell(21).GetBounds(), (3, 2)).mean(axis=1)
+    assert centre == pytest.approx([WHERE.real, WHERE.imag, -87], abs=1e-6)
 
 
 def test_opm_reads_grdecl(tmp_path):

@@ -1,5 +1,6 @@
 """Wells, probability maps, proportions and masks, checked and laid out on the grid."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Sequence
@@ -9,15 +10,17 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from geomm.conditioning.hard_data import HardData, locate
+from geomm.conditioning.hard_data import HardData, cells_of, locate, read_hard_data
+from geomm.conditioning.maps import Map, on_grid, read_soft_data, spread
 from geomm.data.variables import Variable, Variables, channel_count, spans, to_channels
 from geomm.errors import GeommError
-from geomm.grid import Grid, Shape, describe_size, placement
+from geomm.grid import Grid, Shape, Size, parse_size
 from geomm.io.files import PathLike
 from geomm.io.grids import read_grid
+from geomm.io.points import Points
+from geomm.place import Place, flattened
 from geomm.resources import check_memory
 
-Map = Grid | np.ndarray | PathLike
 _FLOOR = 0.01
 # How far the probabilities of a cell, and the proportions, may be from a sum of 1.
 _MAP_TOLERANCE, _PROPORTION_TOLERANCE = 0.02, 0.011
@@ -29,11 +32,16 @@ class Data(NamedTuple):
     hard_data: HardData | None = None
     origin: Sequence[float] = ()
     spacing: float | Sequence[float] = ()
-    soft_data: Map | None = None
+    soft_data: Map | Points | None = None
     soft_weight: float = 1.0
     proportions: Sequence[float] | np.ndarray | None = None
     mask: Map | None = None
     zones: Map | None = None
+    like: Grid | PathLike | None = None
+    angle: float | None = None
+    skip_outside: bool = False
+    crs: str | None = None
+    centred: bool = False
 
 
 class Conditions(struct.PyTreeNode):
@@ -63,18 +71,6 @@ class Conditions(struct.PyTreeNode):
         return any(part is not None for part in (self.wells, self.odds, self.proportions))
 
 
-def _read_map(source: Map, shape: Shape, what: str) -> np.ndarray:
-    """(*shape, columns) values."""
-    source = read_grid(source) if isinstance(source, str | os.PathLike) else source
-    values = source.values if isinstance(source, Grid) else np.asarray(source)
-    if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
-        raise GeommError(
-            f"The {what} has the shape {values.shape}, but the grid has {shape}, "
-            f"which is {describe_size(shape)} cells."
-        )
-    return values.reshape(*shape, -1).astype(np.float32)
-
-
 def facies_variable(variables: Variables, what: str) -> tuple[Variable, slice]:
     candidates = [(variable, span) for variable, span in spans(variables) if variable.codes]
     if len(candidates) != 1:
@@ -82,9 +78,17 @@ def facies_variable(variables: Variables, what: str) -> tuple[Variable, slice]:
     return candidates[0]
 
 
-def _odds(source: Map, weight: float, variables: Variables, shape: Shape) -> np.ndarray | None:
+def _odds(data: Data, variables: Variables, shape: Shape, place: Place) -> np.ndarray | None:
     variable, span = facies_variable(variables, "Probability maps")
-    maps, count = _read_map(source, shape, "probability map"), len(variable.codes)
+    source: Any = data.soft_data
+    source = read_soft_data(source) if isinstance(source, str | os.PathLike) else source
+    cells, weight, count = None, data.soft_weight, len(variable.codes)
+    if isinstance(source, Points):
+        rows = np.arange(len(source.values))
+        cells, rows, _ = cells_of(source, rows, shape, place, data.skip_outside, "Soft data")
+        maps = source.values.reshape(len(source.values), -1)[rows].astype(np.float32)
+    else:
+        maps = on_grid(source, shape, place, "probability map").astype(np.float32)
     if count == 2 and maps.shape[-1] == 1:
         maps = np.concatenate([1 - maps, maps], axis=-1)
     if maps.shape[-1] != count:
@@ -97,24 +101,26 @@ def _odds(source: Map, weight: float, variables: Variables, shape: Shape) -> np.
         | (np.abs(maps.sum(axis=-1) - 1) > _MAP_TOLERANCE)
     )
     if wrong.any():
-        cell = tuple(np.argwhere(wrong)[0].tolist())
+        first = tuple(np.argwhere(wrong)[0].tolist())
+        cell = first if cells is None else tuple(cells[first].tolist())
         raise GeommError(
-            f"Probabilities lie in [0, 1] and sum to 1, but the cell {cell} has {maps[cell]}."
+            f"Probabilities lie in [0, 1] and sum to 1, but the cell {cell} has {maps[first]}."
         )
     ratio = weight * np.log((maps + _FLOOR) / (np.array(variable.proportions, np.float32) + _FLOOR))
     ratio = np.nan_to_num(ratio - ratio.mean(axis=-1, keepdims=True))
+    ratio = ratio if cells is None else spread(cells, ratio, shape)
     odds = np.zeros((*shape, channel_count(variables)), np.float32)
     odds[..., span] = ratio[..., -variable.width :]
     return odds if odds.any() else None
 
 
-def _zones(source: Map | str, shape: Shape) -> np.ndarray:
+def _zones(source: Map | str, shape: Shape, place: Place) -> np.ndarray:
     """Each cell's zone from 0 in the order of their numbers, and −1 for a cell in none."""
     if isinstance(source, str) and source in tuple("xyz"[: len(shape)]):
         return np.indices(shape, np.int32, sparse=True)[-1 - "xyz".index(source)] + np.zeros(
             shape, np.int32
         )
-    numbers = _read_map(source, shape, "map of zones")
+    numbers = on_grid(source, shape, place, "map of zones")
     if numbers.shape[-1] != 1:
         raise GeommError("A map of zones is one variable.")
     numbers = numbers[..., 0]
@@ -153,21 +159,58 @@ def with_hard_data(
     return Conditions(wells, cells, values)
 
 
-def gather_conditions(variables: Variables, shape: Shape, data: Data) -> Conditions:
+def _fits(points: Points, shape: Shape, place: Place) -> bool:
+    places = place.to_cells(points.coordinates)
+    return bool(((places >= 0) & (places <= shape)).all(axis=1).any())
+
+
+def frame(size: Size | None, default: Shape, own: Place | None, data: Data) -> tuple[Shape, Place]:
+    """The grid's shape and place. The exemplar's `own` yields to `like`, and both to the rest."""
+    ndim, place = len(default), own or Place.plain(len(default))
+    if data.like is not None:
+        like = data.like if isinstance(data.like, Grid) else read_grid(data.like)
+        default, place = (flattened(like) if ndim == 2 else like).shape, Place.of(like, ndim)
+        if len(default) != ndim:
+            raise GeommError(f"like is a {len(default)}D grid, and the exemplar is {ndim}D.")
+    shape = default if size is None else parse_size(size, ndim)
+    unplaced = data.like is None and not np.size(data.origin) and not np.size(data.spacing)
+    if own and not own.section and unplaced and data.hard_data is not None:
+        # Wells that count in cells keep doing so beside an exemplar that lies elsewhere.
+        given = data.hard_data
+        given = read_hard_data(given) if isinstance(given, str | os.PathLike) else given
+        if (
+            isinstance(given, Points)
+            and not _fits(given, shape, own)
+            and _fits(given, shape, Place.plain(ndim))
+        ):
+            place = Place.plain(ndim)
+    place = place.changed(data.origin, data.spacing, data.angle)
+    if data.centred:
+        place = dataclasses.replace(
+            place, origin=tuple(place.to_world(np.full((1, ndim), -0.5))[0].tolist())
+        )
+    return shape, place if data.crs is None else dataclasses.replace(place, crs=data.crs)
+
+
+def gather_conditions(
+    variables: Variables, shape: Shape, data: Data, place: Place | None = None
+) -> Conditions:
     """Check the data against the exemplar and the grid."""
-    origin, spacing = placement(data.origin, data.spacing, len(shape))
+    place = place or frame(None, shape, None, data)[1]
     if not 0 <= data.soft_weight < math.inf:
         raise GeommError(
             f"soft_weight must be a finite number of 0 or more, not {data.soft_weight}."
         )
     conditions = Conditions()
     if data.hard_data is not None:
-        cells, values, _ = locate(data.hard_data, variables, shape, origin, spacing)
+        cells, values, _ = locate(data.hard_data, variables, shape, place, data.skip_outside)
         conditions = with_hard_data(variables, shape, cells, values)
     if data.mask is not None:
-        active = np.nan_to_num(_read_map(data.mask, shape, "mask")) != 0
+        active = on_grid(data.mask, shape, place, "mask") > 0
         if active.shape[-1] != 1 or not active.any():
-            raise GeommError("A mask is one variable, and is not 0 in at least one, active, cell.")
+            raise GeommError(
+                "A mask is one variable, and is above 0 in at least one, active, cell."
+            )
         conditions = conditions.replace(active=active[..., 0])
         if conditions.cells is not None and not (on := active[*conditions.cells.T, 0]).all():
             cell = conditions.cells[int(np.argmin(on))][::-1].tolist()
@@ -175,10 +218,10 @@ def gather_conditions(variables: Variables, shape: Shape, data: Data) -> Conditi
                 f"Hard data lie in the cell {tuple(cell)} (x first), which the mask makes inactive."
             )
     if data.soft_data is not None:
-        odds = _odds(data.soft_data, data.soft_weight, variables, shape)
+        odds = _odds(data, variables, shape, place)
         conditions = conditions.replace(odds=odds)
     if data.proportions is not None:
-        zones = None if data.zones is None else _zones(data.zones, shape)
+        zones = None if data.zones is None else _zones(data.zones, shape, place)
         table = _proportions(data.proportions, variables, zones)
         conditions = conditions.replace(proportions=table, zones=zones)
     elif data.zones is not None:

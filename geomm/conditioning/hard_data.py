@@ -2,17 +2,19 @@
 
 import os
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from geomm.conditioning.maps import on_grid
 from geomm.data.variables import Variable, Variables
 from geomm.errors import GeommError
-from geomm.grid import Grid, Shape, describe_size
+from geomm.grid import Grid, Shape
 from geomm.io.files import PathLike
 from geomm.io.grids import read_grid
+from geomm.io.nodata import mark_no_data
 from geomm.io.points import Points, read_points
+from geomm.place import Place
 
 HardData = Points | Grid | np.ndarray | PathLike
 # It keeps a point on a cell's lower face inside it, in spite of rounding.
@@ -34,14 +36,25 @@ def _columns(points: Points, variables: Variables) -> np.ndarray:
     if len(wanted) == 1 and wanted[0] not in given:
         wanted = [next((name for name in ("value", "facies", "code") if name in given), "")]
     if any(name in given for name in wanted):
+        if unused := [n for n in points.names if n.lower() not in wanted]:
+            warnings.warn(
+                f"Hard data: the exemplar has no {', '.join(unused)}, which go(es) unused.",
+                stacklevel=2,
+            )
         absent = np.full(len(values), np.nan)
         return np.stack(
             [values[:, given.index(n)] if n in given else absent for n in wanted], axis=1
         )
+    if len(variables) > 1 and values.shape[1] == len(variables) and given:
+        pairs = ", ".join(f"{n} as {v.name}" for n, v in zip(points.names, variables, strict=True))
+        warnings.warn(
+            f"Hard data: no name is the exemplar's, so they go by order: {pairs}.", stacklevel=2
+        )
     if values.shape[1] != len(variables):
         raise GeommError(
             f"The hard data have {values.shape[1]} column(s) ({', '.join(points.names)}). "
-            f"Name those to use after the exemplar's: {', '.join(v.name for v in variables)}."
+            f"Name those to use after the exemplar's: {', '.join(v.name for v in variables)}. "
+            "--columns renames them."
         )
     return values
 
@@ -71,10 +84,15 @@ def _well_numbers(points: Points) -> np.ndarray:
 
 
 def _one_value(
-    points: Points, rows: np.ndarray, values: np.ndarray, wells: np.ndarray, variable: Variable
+    points: Points,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    values: np.ndarray,
+    wells: np.ndarray,
+    variable: Variable,
 ) -> float:
     """A cell's value from the rows in it: for one well's log, the commonest facies or the mean."""
-    levels, counts = np.unique(values[rows], return_counts=True)
+    levels, which = np.unique(values[rows], return_inverse=True)
     places = np.unique(points.coordinates[rows], axis=0)
     if len(levels) > 1 and (len(set(wells[rows])) > 1 or len(places) == 1):
         other = rows[np.argmax(values[rows] != values[rows[0]])]
@@ -83,60 +101,93 @@ def _one_value(
             f"disagree ({values[rows[0]]:.12g} and {values[other]:.12g}). "
             "Keep one, or refine the grid."
         )
-    return levels[counts.argmax()] if variable.codes or len(levels) == 1 else values[rows].mean()
+    if variable.codes or len(levels) == 1:
+        return levels[np.bincount(which, weights).argmax()]
+    return np.average(values[rows], weights=weights)
+
+
+def cells_of(
+    points: Points, rows: np.ndarray, shape: Shape, place: Place, skip_outside: bool, what: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each cell that these rows reach: its indices, the row, and the share that it fills."""
+    places, weights = place.to_cells(points.coordinates[rows]), np.ones(len(rows))
+    if points.thickness is not None and place.axes[-1] == 2:
+        # What lies above or below the grid is cut off, and the rest is split at the layers.
+        top, base = places[:, 0], places[:, 0] - points.thickness[rows] / place.spacing[2]
+        lowest = np.floor(base.clip(0, shape[0]) + _FACE_ALLOWANCE)
+        counts = (np.ceil(top.clip(0, shape[0]) - _FACE_ALLOWANCE) - lowest).astype(int)
+        crossed = (counts > 0) | (top > base)
+        counts = np.where(crossed, counts.clip(0), 1)
+        layers = (lowest - np.cumsum(counts) + counts).repeat(counts) + np.arange(counts.sum())
+        rows, places, top, base, crossed = (
+            a.repeat(counts, 0) for a in (rows, places, top, base, crossed)
+        )
+        weights = np.where(crossed, np.minimum(top, layers + 1) - np.maximum(base, layers), 1).clip(
+            _FACE_ALLOWANCE
+        )
+        places[crossed, 0] = layers[crossed] + 0.5
+        if not len(rows):
+            raise GeommError(
+                f"{what}: no interval reaches the grid ({place.describe(shape)}). "
+                "Depths count as −z."
+            )
+    inside = ((places >= -_FACE_ALLOWANCE) & (places <= np.add(shape, _FACE_ALLOWANCE))).all(axis=1)
+    if not inside.all():
+        count, first = len(set(rows[~inside])), int(rows[np.argmin(inside)])
+        if not skip_outside or not inside.any():
+            point = ", ".join(f"{c:.12g}" for c in points.coordinates[first, : len(place.origin)])
+            raise GeommError(
+                f"{what}, {_row(points, first)}: the point ({point}) is outside the grid "
+                f"({place.describe(shape)}). Check the size, origin and spacing"
+                + f", or pass over the {count:,} outside with --skip_outside" * bool(inside.any())
+                + "."
+            )
+        warnings.warn(f"{what}: {count:,} row(s) outside the grid are skipped.", stacklevel=2)
+    cells = np.minimum(np.floor(places[inside] + _FACE_ALLOWANCE), np.array(shape) - 1)
+    return cells.astype(int), rows[inside], weights[inside]
 
 
 def _from_points(
-    points: Points,
-    variables: Variables,
-    shape: Shape,
-    origin: Sequence[float],
-    spacing: Sequence[float],
+    points: Points, variables: Variables, shape: Shape, place: Place, skip_outside: bool
 ) -> Located:
-    ndim, values = len(shape), _columns(points, variables)
-    if points.coordinates.shape[1] < ndim:
-        raise GeommError("The grid is 3D, but the hard data have no z column.")
-    where, rows = points.coordinates[:, :ndim], np.flatnonzero(~np.isnan(values).all(axis=1))
-    places = ((where - origin) / spacing)[:, ::-1]
-    inside = ((places >= -_FACE_ALLOWANCE) & (places <= np.add(shape, _FACE_ALLOWANCE))).all(axis=1)
-    for i in rows[~inside[rows]][:1]:
-        limits = zip("xyz", origin, spacing, shape[::-1], strict=False)
-        extent = ", ".join(f"{axis} from {o:.12g} to {o + d * n:.12g}" for axis, o, d, n in limits)
-        raise GeommError(
-            f"Hard data, {_row(points, i)}: the point ({', '.join(f'{c:.12g}' for c in where[i])}) "
-            f"is outside the grid ({extent}). Check the size, origin and spacing."
-        )
-    for variable, column in zip(variables, values.T, strict=True):
+    values = np.stack([mark_no_data(column) for column in _columns(points, variables).T], axis=1)
+    rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+    if not len(rows):
+        raise GeommError("The hard data hold no measured value.")
+    cells, rows, weights = cells_of(points, rows, shape, place, skip_outside, "Hard data")
+    for variable, column in zip(variables, values[rows].T, strict=True):
         if fault := _fault(variable, column):
-            raise GeommError(f"Hard data, {_row(points, fault[0])}: {fault[1]}")
-    indices = np.minimum(np.floor(places[rows] + _FACE_ALLOWANCE), np.array(shape) - 1).astype(int)
+            raise GeommError(f"Hard data, {_row(points, rows[fault[0]])}: {fault[1]}")
     members: dict[tuple[int, ...], list[int]] = {}
-    for cell, row in zip(map(tuple, indices.tolist()), rows.tolist(), strict=True):
-        members.setdefault(cell, []).append(row)
-    firsts, wells, merged = [found[0] for found in members.values()], _well_numbers(points), 0
+    for index, cell in enumerate(map(tuple, cells.tolist())):
+        members.setdefault(cell, []).append(index)
+    firsts, wells, merged = rows[[found[0] for found in members.values()]], _well_numbers(points), 0
     result = values[firsts]
     for target, found in zip(result, map(np.array, members.values()), strict=True):
         for column, variable in enumerate(variables) if len(found) > 1 else ():
-            if len(measured := found[~np.isnan(values[found, column])]):
-                target[column] = _one_value(points, measured, values[:, column], wells, variable)
-                merged += bool((values[measured, column] != target[column]).any())
+            if len(own := found[~np.isnan(values[rows[found], column])]):
+                target[column] = _one_value(
+                    points, rows[own], weights[own], values[:, column], wells, variable
+                )
+                merged += bool((values[rows[own], column] != target[column]).any())
     if merged:
         warnings.warn(
             f"The logs are finer than the grid: {merged:,} cell(s) hold several values, and take "
             "the commonest facies or the mean.",
             stacklevel=2,
         )
-    return Located(np.array(list(members), int).reshape(-1, ndim), result, wells[firsts])
+    return Located(np.array(list(members), int), result, wells[firsts])
 
 
-def _from_grid(source: Grid | np.ndarray, variables: Variables, shape: Shape) -> Located:
-    grid = source.values if isinstance(source, Grid) else np.ma.filled(source * 1.0, np.nan)
-    if grid.shape not in ((*shape, len(variables)), *[shape] * (len(variables) == 1)):
+def _from_grid(
+    source: Grid | np.ndarray, variables: Variables, shape: Shape, place: Place
+) -> Located:
+    grid = on_grid(source, shape, place, "grid of hard data")
+    if grid.shape[-1] != len(variables):
         raise GeommError(
-            f"The grid of hard data has the shape {grid.shape}, but the realizations have "
-            f"{describe_size(shape)} cells, shaped {shape}, of {len(variables)} variable(s)."
+            f"The grid of hard data has {grid.shape[-1]} variable(s), and the exemplar "
+            f"{len(variables)}."
         )
-    grid = grid.reshape(*shape, -1)
     cells = np.argwhere(~np.isnan(grid).all(axis=-1))
     values = grid[tuple(cells.T)].astype(float)
     for variable, column in zip(variables, values.T, strict=True):
@@ -146,10 +197,10 @@ def _from_grid(source: Grid | np.ndarray, variables: Variables, shape: Shape) ->
     return Located(cells, values, np.ravel_multi_index(tuple(cells.T[-2:]), shape[-2:]))
 
 
-def read_hard_data(path: PathLike) -> Points | Grid:
+def read_hard_data(path: PathLike, **options: Any) -> Points | Grid:
     """A file of points, or else of a grid with no data where it is not known."""
     try:
-        return read_points(path)
+        return read_points(path, **options)
     except GeommError as error:
         try:
             grid = read_grid(path)
@@ -161,18 +212,14 @@ def read_hard_data(path: PathLike) -> Points | Grid:
 
 
 def locate(
-    data: HardData,
-    variables: Variables,
-    shape: Shape,
-    origin: Sequence[float],
-    spacing: Sequence[float],
+    data: HardData, variables: Variables, shape: Shape, place: Place, skip_outside: bool = False
 ) -> Located:
     """The data on the grid, checked against the exemplar."""
     given = read_hard_data(data) if isinstance(data, str | os.PathLike) else data
     if isinstance(given, Points):
-        found = _from_points(given, variables, shape, origin, spacing)
+        found = _from_points(given, variables, shape, place, skip_outside)
     elif isinstance(given, Grid | np.ndarray):
-        found = _from_grid(given, variables, shape)
+        found = _from_grid(given, variables, shape, place)
     else:
         raise GeommError(f"hard_data is Points, a Grid, an array or a file, not {type(data)}.")
     if not len(found.cells):

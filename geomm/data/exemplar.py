@@ -13,9 +13,11 @@ from geomm.data.variables import KINDS, Variables, channel_count, infer_variable
 from geomm.errors import GeommError, check_choice
 from geomm.grid import Grid, Size, describe_size
 from geomm.io.arrays import grid_from_array
+from geomm.io.colours import RGB
 from geomm.io.files import PathLike
-from geomm.io.grids import read_grid
-from geomm.io.pictures import RGB
+from geomm.io.grids import Reading, read_as
+from geomm.io.nodata import warn_of_lone_values
+from geomm.place import Place, flattened
 
 MAX_CHANNEL_VALUES = 400_000_000
 MAX_CHANNELS = 128
@@ -24,10 +26,14 @@ MIN_SIDE = 8
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Exemplar:
-    """A grid whose variables are each known as categorical or continuous. See `load_exemplar`."""
+    """A grid whose variables are each known as categorical or continuous. See `load_exemplar`.
+
+    `place` is where its realizations lie by default, if it has one to give them.
+    """
 
     grid: Grid
     variables: Variables
+    place: Place | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -42,9 +48,13 @@ class Exemplar:
         return channels
 
     def describe(self) -> str:
-        """The size and each variable's kind, for the user."""
+        """The size and place, each variable's kind and how it was read, for the user."""
         lines = [f"  {variable.describe()}" for variable in self.variables]
-        return "\n".join([f"{describe_size(self.grid.shape)} cells", *lines])
+        place, shape = self.place or Place.of(self.grid), self.grid.shape
+        first = f"{describe_size(shape)} cells" if place.is_plain else place.describe(shape)
+        gaps = np.count_nonzero(np.isnan(self.channels[..., 0]))
+        notes = [f"no data in {gaps:,} cells"] * bool(gaps) + list(self.grid.notes)
+        return "\n".join([first, *lines, *(f"  {note}" for note in notes)])
 
 
 Source = Exemplar | Grid | np.ndarray | PathLike
@@ -76,6 +86,9 @@ def load_exemplar(
     size: Size | None = None,
     axes: str | None = None,
     nodata: float | None = None,
+    flip: str = "",
+    colours: str = "auto",
+    dtype: str | None = None,
 ) -> Exemplar:
     """Load a training image and infer what its variables are.
 
@@ -83,30 +96,28 @@ def load_exemplar(
         source: "synthetic" or "meanders" (built in), "strebelle", a file, a `Grid` or an array.
         kind: "auto", "categorical" or "continuous": one for all variables, or one for each.
         variable: The variables to use, by name or by number from 1. All by default.
-        size, axes, nodata: As in `read_grid`.
+        size, axes, nodata, flip, colours, dtype: As in `read_grid`.
     """
     # None and the empty string choose nothing, and the number 0 is a mistake.
     wanted = [v for v in np.ravel(np.array(variable, object)) if v not in (None, "")]
+    colours = "exact" if colours == "auto" and "continuous" in np.ravel(kind) else colours
+    how, place = Reading(size, axes, nodata, flip, colours, dtype, tuple(map(str, wanted))), None
     if isinstance(source, Exemplar):
         if kind == "auto" and not wanted:
             return source
-        grid = source.grid
+        grid, place = source.grid, source.place
     elif isinstance(source, Grid):
-        grid = source
+        grid = how.finish(source)
     elif isinstance(source, str) and source in NAMED:
-        grid = NAMED[source]()
+        grid = how.finish(NAMED[source]())
     elif isinstance(source, str | os.PathLike):
         if not os.path.exists(os.path.expanduser(source)):
             raise GeommError(
                 f"The exemplar {source} is neither a file nor one of {', '.join(NAMED)}."
             )
-        grid = read_grid(source, size=size, axes=axes, nodata=nodata)
+        grid = read_as(source, how)
     else:
-        grid = grid_from_array(np.asarray(source), axes)
-        if nodata is not None:
-            grid = dataclasses.replace(
-                grid, values=np.where(grid.values == nodata, np.nan, grid.values)
-            )
+        grid = how.finish(dataclasses.replace(grid_from_array(source, axes), notes=()))
     if wanted:
         grid = _select(grid, wanted)
     if grid.axes_guessed:
@@ -115,6 +126,9 @@ def load_exemplar(
             "variables. Name the stored axes with axes (--axes): yxz or xyz for layers, yxv for "
             "variables, or zyx."
         )
+    if (own := Place.of(grid, 2)).section:
+        grid = flattened(grid).noting(f"a vertical {own.section} section, taken as 2D")
+    place = place or (own if own.section or grid.georeferenced or grid.crs or grid.angle else None)
     if sorted(grid.shape)[-2] < MIN_SIDE or min(grid.shape) < 2:
         raise GeommError(
             f"The exemplar is {describe_size(grid.shape)} cells. It needs at least {MIN_SIDE} "
@@ -134,7 +148,9 @@ def load_exemplar(
     columns = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
     variables = tuple(map(infer_variable, grid.names, columns, kinds))
     _check_limits(grid, channel_count(variables))
-    return Exemplar(grid, variables)
+    for name, column in zip(grid.names, columns, strict=True):
+        warn_of_lone_values(name, column)
+    return Exemplar(grid, variables, place)
 
 
 def _check_limits(grid: Grid, channels: int) -> None:

@@ -3,7 +3,8 @@
 import itertools
 
 import numpy as np
-from scipy import interpolate, ndimage
+import scipy
+from scipy import ndimage
 
 
 def channel_network(size: int = 256, seed: int = 4) -> np.ndarray:
@@ -20,7 +21,7 @@ def channel_network(size: int = 256, seed: int = 4) -> np.ndarray:
         bends = np.cumsum(rng.uniform(26, 50, size // 26 + 8)) - 3 * margin
         sides = (-1) ** (np.arange(len(bends)) + rng.randint(2))
         heights = level + sides * rng.uniform(2, 13, len(bends))
-        channels.append(interpolate.CubicSpline(bends, heights)(x))
+        channels.append(scipy.interpolate.CubicSpline(bends, heights)(x))
     lines = [(x, channel) for channel in channels]
     for pair in itertools.pairwise(channels):
         start = rng.uniform(0, size / 2)

@@ -1,13 +1,16 @@
-"""Grids without a header: `.npy` arrays and CSV matrices, whose first row is the southern one."""
+"""Grids without a header: arrays, raw bytes and tables, whose first row is the southern one."""
 
+import contextlib
 import dataclasses
+import math
 from pathlib import Path
 
 import numpy as np
 
 from geomm.errors import GeommError
-from geomm.grid import Grid, check_value_count, from_volume
-from geomm.io.text import split_rows, to_number
+from geomm.grid import Grid, Shape, check_value_count, describe_size, from_volume, unmasked
+from geomm.io.lattices import from_cells, is_cell_list, role
+from geomm.io.text import Row, to_number
 
 
 def read_npy(path: Path) -> np.ndarray:
@@ -23,6 +26,7 @@ def read_npy(path: Path) -> np.ndarray:
 
 def grid_from_array(array: np.ndarray, axes: str | None = None) -> Grid:
     """The grid for an array whose axes are named by the letters x, y, z and v (variables)."""
+    array = unmasked(array)
     check_value_count(array.shape)
     guessed = not axes and array.ndim == 3 and 1 < array.shape[2] <= min(8, *array.shape[:2]) - 2
     if not axes:
@@ -41,22 +45,79 @@ def grid_from_array(array: np.ndarray, axes: str | None = None) -> Grid:
     volume = np.array(volume.transpose([(axes + absent).index(axis) for axis in "zyxv"]), order="C")
     count = volume.shape[-1]
     names = ["value"] if count == 1 else [f"band{i + 1}" for i in range(count)]
-    return dataclasses.replace(from_volume(volume, names), axes_guessed=guessed)
+    note = f"stored as {axes}, with its first row as the southern one; --flip=y turns it"
+    return dataclasses.replace(from_volume(volume, names), axes_guessed=guessed).noting(note)
 
 
-def parse_matrix(text: str) -> np.ndarray:
-    """A table of numbers. Titles and column labels above it are skipped; a gap is no data."""
-    rows = split_rows(text)
+def read_raw(path: Path, shape: Shape | None, dtype: str | None, axes: str | None) -> Grid:
+    """Bare values, with x fastest unless `axes` says otherwise."""
+    if shape is None:
+        raise GeommError("raw bytes have no header. Give their size with --exemplar_size.")
+    check_value_count(shape)
+    each, rest = divmod(path.stat().st_size, math.prod(shape))
+    if dtype is None and (each, rest) != (1, 0):
+        raise GeommError(
+            f"it has {path.stat().st_size / math.prod(shape):.6g} bytes for each of "
+            f"{describe_size(shape)} cells. Check the size, and give their type with --dtype, "
+            "such as uint16 or float32."
+        )
+    try:
+        kind = np.dtype(dtype or "uint8")
+    except (TypeError, ValueError, SyntaxError):
+        raise GeommError(f"{dtype!r} is no type of number, such as uint16 or >f4.") from None
+    if kind.kind not in "biuf" or (each, rest) != (kind.itemsize, 0):
+        raise GeommError(
+            f"its {path.stat().st_size:,} bytes are not {describe_size(shape)} of {kind}."
+        )
+    sides = dict(zip("xyz", shape[::-1], strict=False))
+    stored = [sides.get(axis, 1) for axis in axes.lower()] if axes else shape
+    if math.prod(stored) != math.prod(shape):
+        raise GeommError(f"axes {axes!r} do not fit the size {describe_size(shape)}.")
+    values = np.fromfile(path, kind).astype(kind.newbyteorder("=")).reshape(stored)
+    return grid_from_array(values, axes or "zyx"[-len(shape) :]).noting(f"raw {kind}")
+
+
+def from_rows(rows: list[Row], axes: str | None, shape: Shape | None) -> Grid:
+    """A table as a list of cells, as a matrix, or as one column of a given shape."""
+    names: list[str] = []
     while rows and all(not cell or to_number(cell) is None for cell in rows[0][1]):
-        if {"x", "y"} <= {cell.lower() for cell in rows.pop(0)[1]}:
-            raise GeommError("it has columns x and y, so it holds points and not a grid.")
+        cells = rows.pop(0)[1]
+        names = cells if any(map(role, cells)) or not any(map(role, names)) else names
+    roles = set(map(role, names))
+    if {"x", "y"} <= roles and any(
+        to_number(cell) is None for _, cells in rows[:1] for cell in cells
+    ):
+        raise GeommError("it has columns x and y beside text, so it holds points and not a grid.")
+    table = _matrix(rows)
+    if {"x", "y"} <= roles or {"i", "j"} <= roles:
+        if len(names) < table.shape[1] or not (grid := from_cells(names[: table.shape[1]], table)):
+            raise GeommError("it names coordinates, but no column of values.")
+        return grid
+    if not axes and is_cell_list(table):
+        with contextlib.suppress(GeommError):
+            grid = from_cells([*"xyz"[: table.shape[1] - 1], "value"], table)
+            return grid.noting("--axes=yx reads it as a matrix")  # type: ignore[union-attr]
+    if shape and table.shape != shape:
+        if len(table) != math.prod(shape) and table.size != math.prod(shape):
+            raise GeommError(
+                f"its {len(table):,} rows of {table.shape[1]} are not {describe_size(shape)} cells."
+            )
+        if table.size > math.prod(shape):
+            raise GeommError("it has several unnamed columns. Name them, as in x,y,z,facies.")
+        table = table.reshape(shape)
+    return grid_from_array(table, axes or "zyx"[-table.ndim :])
+
+
+def _matrix(rows: list[Row]) -> np.ndarray:
+    """A table of numbers, in which a gap is no data."""
     if not rows:
         raise GeommError("it holds no numbers.")
     first = rows[0][1]
     if len(first) > 2 and first == ["", *map(str, range(len(first) - 1))]:
         rows = [(number, cells[1:]) for number, cells in rows[1:]]  # A data frame's labels.
     while rows and all(cells and not cells[-1] for _, cells in rows):
-        rows = [(number, cells[:-1]) for number, cells in rows]
+        spare = min(len(c) - max((i + 1 for i, x in enumerate(c) if x), default=0) for _, c in rows)
+        rows = [(number, cells[:-spare]) for number, cells in rows]
     matrix = []
     for number, cells in rows:
         values = [to_number(cell) for cell in cells]
@@ -69,4 +130,6 @@ def parse_matrix(text: str) -> np.ndarray:
                 f"expected {len(rows[0][1])} values on line {number} but found {len(values)}."
             )
         matrix.append(values)
+    if not matrix or not matrix[0]:
+        raise GeommError("it holds no numbers.")
     return np.array(matrix, dtype=np.float64)

@@ -1,8 +1,10 @@
 """Paths, local or remote, and files that appear whole or not at all."""
 
 import contextlib
+import io
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -62,6 +64,13 @@ def write_json(path: PathLike, content: dict[str, Any]) -> None:
         file.write(json.dumps(content, indent=1).encode() + b"\n")
 
 
+def open_npy(path: PathLike) -> np.ndarray:
+    """An array that geomm wrote, mapped if it is local."""
+    if is_remote(path):
+        return np.load(io.BytesIO(as_path(path).read_bytes()))
+    return np.load(as_path(path), mmap_mode="r")
+
+
 def write_npy_stream(path: PathLike, count: int, arrays: Iterable[np.ndarray]) -> None:
     """Stack `count` arrays in one `.npy` file, holding one at a time."""
     with atomic_write(path) as file:
@@ -72,3 +81,15 @@ def write_npy_stream(path: PathLike, count: int, arrays: Iterable[np.ndarray]) -
                     file, header | {"shape": (count, *array.shape)}
                 )
             file.write(np.ascontiguousarray(array).data)
+
+
+def check_disk(needed: int, folder: PathLike) -> None:
+    """Refuse to write more bytes into a local folder than its disk has free."""
+    if not is_remote(folder):
+        path = Path(as_path(folder))
+        free = shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+        if needed > free:
+            raise GeommError(
+                f"The output needs {needed / 1e9:,.1f} GB of disk, and {folder} has "
+                f"{free / 1e9:,.1f} GB free."
+            )

@@ -1,51 +1,146 @@
 """Reading and writing a grid in whichever format its file name says."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from geomm.errors import GeommError
-from geomm.grid import Grid, Size, as_volume, from_volume, parse_size
-from geomm.io import arrays, gslib, pictures, simulators
+from geomm.errors import GeommError, check_choice
+from geomm.grid import Grid, Shape, Size, as_volume, from_volume, parse_size
+from geomm.io import (
+    archives,
+    arrays,
+    containers,
+    eclipse,
+    esri,
+    gslib,
+    netcdf,
+    pictures,
+    roff,
+    tables,
+    tiff,
+    vtk,
+)
 from geomm.io.files import PathLike, as_path, atomic_write
-from geomm.io.text import mark_no_data, read_text, reading
+from geomm.io.nodata import mark_no_data, without_marks
+from geomm.io.text import read_text, reading, split_rows
+from geomm.place import flattened
 
+COLOURS = ("auto", "exact", "indices")
 _WRITERS: dict[str, Callable[[IO[bytes], Grid], None]] = {
     ".npy": lambda file, grid: np.save(file, grid.values, allow_pickle=False),
     ".gslib": gslib.write_gslib,
     ".sgems": gslib.write_gslib,
-    ".vti": simulators.write_vti,
-    ".vtk": simulators.write_legacy_vtk,
-    ".grdecl": simulators.write_grdecl,
-    ".tif": pictures.write_tiff,
-    ".tiff": pictures.write_tiff,
+    ".vti": vtk.write_vti,
+    ".vtk": vtk.write_legacy_vtk,
+    ".grdecl": eclipse.write_grdecl,
+    ".roff": roff.write_roff,
+    ".nc": netcdf.write_netcdf,
+    ".tif": tiff.write_tiff,
+    ".tiff": tiff.write_tiff,
+    ".geotiff": tiff.write_geotiff,
     ".png": pictures.write_png,
 }
-_UNREAD = (".vti", ".vtk", ".grdecl", ".npz", ".pkl", ".xls", ".xlsx", ".zip", ".gz", ".mat")
+_CONTAINERS = {
+    ".npz": containers.read_npz,
+    ".mat": containers.read_matlab,
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), containers.read_netcdf),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), containers.read_hdf5),
+}
+_UNREAD = (".pkl", ".xls", ".roff", ".egrid", ".vtu", ".vts", ".vtr", ".shp")
 
 
-def _read_grids(
-    path: Path, size: Size | None, axes: str | None, nodata: float | None, *, stacked: bool
-) -> list[Grid]:
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """The arguments of `read_grid`. `wanted` names the arrays to take from a file of several."""
+
+    size: Size | None = None
+    axes: str | None = None
+    nodata: float | None = None
+    flip: str = ""
+    colours: str = "auto"
+    dtype: str | None = None
+    wanted: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("colours", self.colours, COLOURS)
+        if not set(self.flip) <= set("xyz"):
+            raise GeommError(f"flip names axes with x, y and z, not {self.flip!r}.")
+
+    @property
+    def shape(self) -> Shape | None:
+        """The size that the user gave."""
+        return parse_size(self.size) if self.size else None
+
+    def finish(self, grid: Grid) -> Grid:
+        """What every source gets: NaN for the marks of no data, and the flips."""
+        grid = without_marks(grid, self.nodata)
+        if not self.flip:
+            return grid
+        axes = tuple(grid.ndim - 1 - "xyz".index(axis) for axis in set(self.flip))
+        if min(axes) < 0:
+            raise GeommError("a 2D grid has no z to flip.")
+        return dataclasses.replace(grid, values=np.flip(grid.values, axes)).noting(
+            f"flipped along {self.flip}"
+        )
+
+
+def _read_text(path: Path, how: Reading, stacked: bool) -> list[Grid]:
+    text, suffix = read_text(path), path.suffix.lower()
+    if esri.is_esri(text):
+        return [esri.parse_esri(text, path)]
+    if suffix in (".grdecl", ".inc") or eclipse.is_grdecl(text):
+        return [eclipse.parse_grdecl(text, how.shape)]
+    if suffix in (".csv", ".tsv", ".xyz") or not gslib.has_header(text):
+        return [arrays.from_rows(split_rows(text), how.axes, how.shape)]
+    return gslib.parse_grids(text, how.shape, stacked=stacked)
+
+
+def _decode(path: Path, how: Reading, stacked: bool = False) -> list[Grid]:
     suffix = path.suffix.lower()
+    if path.is_dir():
+        return [archives.read_slices(path, functools.partial(_read_one, how=how))]
+    if suffix in archives.PACKED:
+        with archives.unpacked(path) as folder:
+            return _decode(folder, how)
     if suffix in _UNREAD:
-        raise GeommError(f"geomm does not read {suffix}. Use GSLIB, .npy, CSV, PNG or TIFF.")
+        raise GeommError(f"geomm does not read {suffix}. docs/files.md lists what it does.")
+    if suffix in _CONTAINERS:
+        return [_CONTAINERS[suffix](path, how.axes, how.wanted)]
     if suffix == ".npy":
-        grids = [arrays.grid_from_array(arrays.read_npy(path), axes)]
-    elif suffix in (".tif", ".tiff"):
-        grids = [pictures.read_tiff(path, axes)]
-    elif suffix in (".png", ".jpg", ".jpeg", ".bmp", ".gif"):
-        grids = [pictures.read_picture(path)]
-    else:
-        text = read_text(path)
-        if suffix in (".csv", ".tsv") or (suffix == ".txt" and gslib.is_matrix(text)):
-            grids = [arrays.grid_from_array(arrays.parse_matrix(text), axes)]
-        else:
-            grids = gslib.parse_grids(text, parse_size(size) if size else None, stacked=stacked)
-    return [dataclasses.replace(grid, values=mark_no_data(grid.values, nodata)) for grid in grids]
+        return [arrays.grid_from_array(arrays.read_npy(path), how.axes)]
+    if suffix in (".raw", ".bin") or how.dtype:
+        return [arrays.read_raw(path, how.shape, how.dtype, how.axes)]
+    if suffix in (".tif", ".tiff", ".geotiff"):
+        return [tiff.read_tiff(path, how.axes, how.colours)]
+    if suffix in (".png", ".jpg", ".jpeg", ".bmp", ".gif"):
+        return [pictures.read_picture(path, how.colours)]
+    if suffix in (".vti", ".vtk"):
+        return [vtk.read_vtk(path)]
+    if suffix in tables.EXCEL:
+        rows, notes = tables.sheet_rows(path)
+        return [arrays.from_rows(rows, how.axes, how.shape).noting(*notes)]
+    return _read_text(path, how, stacked)
+
+
+def _read_one(path: Path, how: Reading) -> Grid:
+    with reading(path):
+        first, *others = grids = _decode(path, how)
+    if not others:
+        return first
+    names = [f"{name}_{i}" for i in range(len(grids)) for name in first.names]
+    volume = np.concatenate([as_volume(grid)[0] for grid in grids], axis=-1)
+    return from_volume(volume, names, first.origin, first.spacing)
+
+
+def read_as(path: PathLike, how: Reading) -> Grid:
+    """`read_grid` with its arguments in one value."""
+    grid = _read_one(file := Path(path).expanduser(), how)
+    with reading(file):
+        return how.finish(grid)
 
 
 def read_grid(
@@ -54,23 +149,22 @@ def read_grid(
     size: Size | None = None,
     axes: str | None = None,
     nodata: float | None = None,
+    flip: str = "",
+    colours: str = "auto",
+    dtype: str | None = None,
 ) -> Grid:
-    """Read a GSLIB or SGeMS grid, a picture, a TIFF stack, a `.npy` array or a CSV matrix.
+    """Read a grid in any format of docs/files.md. Its `notes` say how it was read.
 
     Args:
-        path: The file. Its extension picks the format; an unknown one is read as GSLIB.
-        size: The dimensions of a classic GSLIB file, whose header has none.
+        path: The file, or a folder of slices. The extension picks the format, or else the text.
+        size: The dimensions of a file that lacks them: classic GSLIB, or raw bytes.
         axes: The stored axes of an array or TIFF, such as "xyz" or "yxv" (v for variables).
-        nodata: A value that marks no data, beside those of the common tools.
+        nodata: A value that marks no data, beside those of the common tools. NaN turns those off.
+        flip: The axes to turn round, such as "y" for a table whose first row is the northern one.
+        colours: "exact" keeps a blurred picture's every colour, and "indices" takes a palette's.
+        dtype: The type of raw bytes, such as "uint16" or ">f4".
     """
-    file = Path(path).expanduser()
-    with reading(file):
-        first, *others = grids = _read_grids(file, size, axes, nodata, stacked=False)
-    if not others:
-        return first
-    names = [f"{name}_{i}" for i in range(len(grids)) for name in first.names]
-    volume = np.concatenate([as_volume(grid)[0] for grid in grids], axis=-1)
-    return from_volume(volume, names, first.origin, first.spacing)
+    return read_as(path, Reading(size, axes, nodata, flip, colours, dtype))
 
 
 def read_ensemble(path: PathLike, like: Grid, size: Size | None = None) -> np.ndarray:
@@ -82,16 +176,21 @@ def read_ensemble(path: PathLike, like: Grid, size: Size | None = None) -> np.nd
     rank, count = like.values.ndim, len(like.names)
     with reading(file):
         if file.is_dir():
-            names = sorted(name for name in file.iterdir() if not name.name.startswith("."))
-            parts = [read_ensemble(name, like, size) for name in names if name.is_file()]
+            parts = [read_ensemble(name, like, size) for name in archives.in_order(file)]
         elif file.suffix.lower() == ".npy":
             parts = [mark_no_data(arrays.read_npy(file))]
         else:
             parts = []
-            for grid in _read_grids(file, size, None, None, stacked=True):
+            for grid in map(without_marks, _decode(file, Reading(size), stacked=True)):
+                grid = flattened(grid) if like.ndim == 2 else grid
                 if len(grid.names) % count:
                     raise GeommError(f"it has {len(grid.names)} variable(s), the exemplar {count}.")
-                columns = np.moveaxis(grid.values.reshape(*grid.shape, -1, count), -2, 0)
+                columns = grid.values.reshape(*grid.shape, -1, count)
+                if (
+                    file.suffix.lower() in _CONTAINERS
+                ):  # There, each variable's realizations adjoin.
+                    columns = grid.values.reshape(*grid.shape, count, -1).swapaxes(-1, -2)
+                columns = np.moveaxis(columns, -2, 0)
                 parts += list(columns if count > 1 else columns[..., 0])
         parts = [part[None] if part.ndim == rank else part for part in parts]
         if len({part.shape[1:] for part in parts}) != 1 or parts[0].ndim != rank + 1:
@@ -103,10 +202,10 @@ def read_ensemble(path: PathLike, like: Grid, size: Size | None = None) -> np.nd
 
 
 def write_grid(path: PathLike, grid: Grid | np.ndarray) -> None:
-    """Write .npy, .gslib, .sgems, .vti, .vtk, .grdecl, .tiff or .png, whole or not at all."""
+    """Write a grid in any format of docs/files.md, by its extension, whole or not at all."""
     suffix = as_path(path).suffix.lower()
     if suffix not in _WRITERS:
         raise GeommError(f"Cannot write {path}: its name must end in {', '.join(_WRITERS)}.")
-    grid = grid if isinstance(grid, Grid) else arrays.grid_from_array(np.asarray(grid))
+    grid = grid if isinstance(grid, Grid) else arrays.grid_from_array(grid)
     with atomic_write(path) as file:
         _WRITERS[suffix](file, grid)

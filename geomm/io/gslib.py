@@ -3,14 +3,16 @@
 import dataclasses
 import math
 import re
+import urllib.parse
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape, as_volume, check_value_count, describe_size, from_volume
-from geomm.io.text import check_decimal_commas, parse_numbers, to_number
+from geomm.io.lattices import from_cells, role
+from geomm.io.text import parse_body, to_number
 
 _GEONE_KEY = re.compile(r"^\s*#\s*([NSO][XYZ]|SORTING)\s+(\S+)", re.MULTILINE | re.IGNORECASE)
 
@@ -24,6 +26,7 @@ class _Header:
     spacing: list[float] = dataclasses.field(default_factory=list)
     sorting: str = "+X+Y+Z"
     may_stack: bool = False
+    world: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def _lines(text: str) -> Iterator[tuple[str, int]]:
@@ -84,34 +87,54 @@ def _geoeas_header(text: str) -> _Header:
         raise GeommError(
             f"a GSLIB header gives the number of variables where it has {line[:40]!r}."
         )
-    header.dims = header.dims or (count[1:4] if len(count) >= 4 else [])
+    if len(count) >= 4 and not header.dims:
+        header.dims = count[1:4]
+    if len(count) >= 10 and not header.origin:  # GSLIB's own origin is the first cell's centre.
+        header.spacing = count[7:10]
+        header.origin = [
+            centre - cell / 2 for centre, cell in zip(count[4:7], count[7:10], strict=True)
+        ]
+    if match := re.search(r" angle=(-?[\d.]+(?:e-?\d+)?) crs=(\S*)$", title):
+        header.world = {
+            "angle": to_number(match[1]),
+            "crs": urllib.parse.unquote(match[2]),
+            "georeferenced": True,
+        }
     for _ in range(int(count[0])):
         name, header.end = take()
         header.names.append(name)
     return header
 
 
-def is_matrix(text: str) -> bool:
-    """Whether the text opens with rows of numbers alone, and so has no GSLIB header."""
+def has_header(text: str) -> bool:
+    """Whether the text opens as GSLIB does, and not as rows of numbers or a table's names."""
     rows = [line for (line, _), _ in zip(_lines(text), range(3), strict=False)]
-    return all(len(_leading_numbers(row)) > 1 for row in rows)
+    table = len(rows) > 1 and all(len(_leading_numbers(row)) > 1 for row in rows[1:])
+    return (
+        bool(_GEONE_KEY.search(text[:10_000]))
+        or not table
+        or len(rows) < 3
+        and len(rows[0].split()) == 3
+    )
 
 
-def _parse_body(text: str, start: int, expected: int) -> np.ndarray:
-    """Commas mark decimals where that gives the expected count, and else separate values."""
-    sample = text[start : start + 10_000]
-    if text.find(",", start) >= 0 and not re.search(r"\.|,\d*,|,\s", sample):
-        values = parse_numbers(text, start, decimal_commas=True)
-        if len(values) and len(values) % expected == 0:
-            check_decimal_commas(text[start:])
-            return values
-    return parse_numbers(text, start, decimal_commas=False)
+def _as_cells(text: str, header: _Header) -> Grid | None:
+    """The grid, if the columns give each cell's place, as Petrel's i, j and k do."""
+    roles = {role(name) for name in header.names}
+    if not ({"i", "j"} <= roles or {"x", "y"} <= roles):
+        return None
+    values = parse_body(text, header.end, len(header.names))
+    if len(values) % len(header.names):
+        raise GeommError(f"its {len(values):,} values do not fill {len(header.names)} columns.")
+    return from_cells(header.names, values.reshape(-1, len(header.names)))
 
 
 def parse_grids(text: str, shape: Shape | None, *, stacked: bool) -> list[Grid]:
     """The grids that a file holds one after another: one, unless they may be `stacked`."""
     keys = {key.upper(): value for key, value in _GEONE_KEY.findall(text[:10_000])}
     header = _geone_header(text, keys) if "NX" in keys else _geoeas_header(text)
+    if cells := _as_cells(text, header):
+        return [cells]
     dims = list(shape[::-1]) if shape else header.dims
     if len(dims) not in (2, 3) or any(n % 1 for n in dims):
         raise GeommError(
@@ -122,7 +145,7 @@ def parse_grids(text: str, shape: Shape | None, *, stacked: bool) -> list[Grid]:
     count = len(header.names)
     check_value_count((nz, ny, nx, count))
     expected = nx * ny * nz * count
-    values = _parse_body(text, header.end, expected)
+    values = parse_body(text, header.end, expected)
     repeats, rest = divmod(len(values), expected)
     if rest or not repeats or (repeats > 1 and not (stacked or header.may_stack)):
         raise GeommError(
@@ -138,7 +161,8 @@ def parse_grids(text: str, shape: Shape | None, *, stacked: bool) -> list[Grid]:
     volumes = values.reshape(repeats, *(lengths[axis] for axis in slowest_first), count)
     volumes = np.flip(volumes, tuple(3 - i for i, (sign, _) in enumerate(order) if sign == "-"))
     volumes = volumes.transpose(0, *(1 + slowest_first.index(axis) for axis in "ZYX"), 4)
-    return [from_volume(volume, header.names, header.origin, header.spacing) for volume in volumes]
+    grids = (from_volume(volume, header.names, header.origin, header.spacing) for volume in volumes)
+    return [dataclasses.replace(grid, **header.world) for grid in grids]
 
 
 def write_rows(file: IO[bytes], rows: np.ndarray) -> None:
@@ -151,11 +175,13 @@ def write_rows(file: IO[bytes], rows: np.ndarray) -> None:
 
 
 def write_gslib(file: IO[bytes], grid: Grid) -> None:
-    """The title is `nx ny nz`, and then spacing and origin unless they are the defaults."""
+    """The title is `nx ny nz`, then spacing, origin, angle and CRS unless they are the defaults."""
     values, origin, spacing = as_volume(grid)
-    title: list[float] = list(values.shape[2::-1])
-    if any(origin) or set(spacing) != {1}:
+    title: list[float | str] = list(values.shape[2::-1])
+    if any(origin) or set(spacing) != {1} or grid.angle or grid.crs:
         title += [*spacing, *origin]
-    names = [" ".join(name.split()) or "value" for name in grid.names]
+    if grid.angle or grid.crs:
+        title += [f"angle={grid.angle}", f"crs={urllib.parse.quote(grid.crs, safe=':')}"]
+    names = [" ".join(name.split()).strip(',;"') or "value" for name in grid.names]
     file.write("\n".join([" ".join(map(str, title)), str(len(names)), *names, ""]).encode())
     write_rows(file, values.reshape(-1, len(names)))

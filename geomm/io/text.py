@@ -18,10 +18,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\u2212": "-", "\xa0": " ", "\ufeff": "", "\x1a": ""}
-_NO_DATA_CODES = (-997799, -9966699, -9999)
 _NO_DATA_WORDS = ("", "na", "n/a", "#n/a", "null")
 # A well called #1 and a spreadsheet's error are cells, and not comments.
 _COMMENT = re.compile(r"\s*(sep=|#(?!\d|DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?))", re.IGNORECASE)
+# Thousands that can be nothing else: two marks, a mark and a decimal point, or no comma or dot.
+_GROUPED = re.compile(
+    r"[-+]?(?!\d+[.,]\d+$)[1-9]\d{0,2}(?P<mark>[,.' ’\u202f])\d{3}((?P=mark)\d{3})*"
+    r"((?!(?P=mark))(?P<point>[.,])\d*)?"
+)
 _CHUNK = 1 << 20
 Row = tuple[int, list[str]]
 
@@ -63,6 +67,11 @@ def to_number(token: str) -> float | None:
     token = token.strip().strip("\"'").lower()
     if token in _NO_DATA_WORDS:
         return np.nan
+    if not token.replace(".", "", 1).isdecimal() and (grouped := _GROUPED.fullmatch(token)):
+        whole, _, fraction = (
+            token.rpartition(grouped["point"]) if grouped["point"] else (token, "", "")
+        )
+        token = f"{whole.replace(grouped['mark'], '')}.{fraction}"
     try:
         return None if "_" in token else float(token.replace(",", ".").replace("d", "e"))
     except ValueError:
@@ -72,7 +81,11 @@ def to_number(token: str) -> float | None:
 def check_decimal_commas(text: str) -> None:
     """Refuse commas that could as well group thousands as mark decimals."""
     first = None
-    for match in re.finditer(r"[\d.]*,[\d.,]*", text):
+    for match in re.finditer(r"(?<![\d.])[\d.]*,[\d.,]*", text):
+        if "." in match[0] or match[0].count(",") > 1:
+            if not re.search(r",\d*$", match[0]) or match[0].count(",") > 1:
+                continue  # A number whose commas group thousands settles nothing about the others.
+            return
         if not re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[0]):
             return
         first = first or match[0]
@@ -100,6 +113,17 @@ def parse_numbers(text: str, start: int, *, decimal_commas: bool) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def parse_body(text: str, start: int, expected: int) -> np.ndarray:
+    """Commas mark decimals where that gives the expected count, and else separate values."""
+    sample = text[start : start + 10_000]
+    if text.find(",", start) >= 0 and not re.search(r"\.|,\d*,|,\s", sample):
+        values = parse_numbers(text, start, decimal_commas=True)
+        if len(values) and len(values) % expected == 0:
+            check_decimal_commas(text[start:])
+            return values
+    return parse_numbers(text, start, decimal_commas=False)
+
+
 def _parse_slowly(chunk: str, first_line: int) -> np.ndarray:
     values = []
     for line_number, line in enumerate(chunk.split("\n"), first_line):
@@ -118,7 +142,7 @@ def split_rows(text: str) -> list[Row]:
         for number, line in enumerate(text.split("\n"), 1)
         if line.strip(' \t,;|"') and not _COMMENT.match(line)
     ]
-    sample = [re.sub('"[^"]*"', "q", line).strip() for _, line in lines[-20:]]
+    sample = [re.sub('"[^"]*"', "q", line[:2000]).strip() for _, line in lines[-20:]]
     separator = next((s for s in ";\t|," if 2 * sum(s in t for t in sample) > len(sample)), None)
     if separator == "," and any(re.search(r"\d +-?\d+,\d|\d,\d+ +-?\d", t) for t in sample):
         separator = None
@@ -132,11 +156,3 @@ def split_rows(text: str) -> list[Row]:
         rows.append((number, [cell.strip() for cell in cells]))
     check_decimal_commas(" ".join(c for _, row in rows for c in row if "," in c and to_number(c)))
     return rows
-
-
-def mark_no_data(values: np.ndarray, nodata: float | None = None) -> np.ndarray:
-    """The values with NaN for the no-data codes of the common tools, and for `nodata`."""
-    missing = np.isin(values, _NO_DATA_CODES if nodata is None else (*_NO_DATA_CODES, nodata))
-    if values.dtype.kind == "f":
-        missing |= np.isfinite(values) & (np.abs(values) >= np.float64(1e21))
-    return np.where(missing, np.nan, values) if missing.any() else values

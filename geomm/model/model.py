@@ -25,6 +25,7 @@ from geomm.data.variables import (
 from geomm.errors import GeommError, check_whole
 from geomm.grid import Colours, Shape, Size, describe_size, parse_size
 from geomm.nets.generator import Generator
+from geomm.place import Place
 
 MAX_PASSES = 256
 
@@ -46,12 +47,13 @@ class ShiftedLatents(np.ndarray):
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
-    """All about a model but its arrays. `shape` is the size that it samples by default."""
+    """All about a model but its arrays. `shape` and `place` are where it samples by default."""
 
     network: Generator
     variables: Variables
     shape: Shape
     colours: Colours = ()
+    place: Place | None = None
 
 
 class Model(struct.PyTreeNode):

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
-from geomm.conditioning.conditions import with_hard_data
+from geomm.conditioning.conditions import Data, frame, with_hard_data
 from geomm.conditioning.hard_data import HardData, Located, locate
 from geomm.errors import GeommError, check_whole
-from geomm.grid import Shape, Size, placement
+from geomm.grid import Grid, Shape, Size
 from geomm.io.files import PathLike
 from geomm.model.model import Model, shape_for
 from geomm.reporting import forecasts, plots
@@ -93,6 +93,9 @@ def cross_validate(
     seed: int = 0,
     origin: Sequence[float] = (),
     spacing: float | Sequence[float] = (),
+    like: Grid | PathLike | None = None,
+    angle: float | None = None,
+    skip_outside: bool = False,
     progress: bool = True,
 ) -> CrossValidation:
     """Leave out folds of whole wells, forecast them from the rest, and rank the models.
@@ -103,7 +106,7 @@ def cross_validate(
         size: The grid. By default the first model's.
         folds: Into how many parts the wells are dealt. It is at most the number of wells.
         n: The realizations for each fold.
-        seed, origin, spacing: As in `sample`.
+        seed, origin, spacing, like, angle, skip_outside: As in `sample`.
         progress: Show a progress bar.
     """
     listed = [models] if isinstance(models, Model) else models
@@ -119,10 +122,10 @@ def cross_validate(
     for name, value, least in (("folds", folds, 2), ("n", n, 2), ("seed", seed, 0)):
         check_whole(name, value, least)
     first = next(iter(named.values()))
-    shape = shape_for(first, size)
-    where = placement(origin, spacing, len(shape))
+    request = Data(hard_data, origin, spacing, like=like, angle=angle)
+    shape, place = frame(size, first.spec.shape, first.spec.place, request)
     located = {
-        name: locate(hard_data, model.spec.variables, shape_for(model, shape), *where)
+        name: locate(hard_data, model.spec.variables, shape_for(model, shape), place, skip_outside)
         for name, model in named.items()
     }
     names = [v.name for v in first.spec.variables]

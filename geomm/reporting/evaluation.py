@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.stats import ks_2samp
+import scipy
 
 from geomm import stats
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
@@ -94,7 +94,7 @@ def _compare_values(variable: Variable, exemplar: np.ndarray, ensemble: np.ndarr
     curves = _curves(stats.variogram, exemplar, ensemble)
     known = [grid[~np.isnan(grid)].astype(np.float32) for grid in (exemplar, ensemble)]
     scores = {
-        "histogram_ks": ks_2samp(*known, method="asymp").statistic,
+        "histogram_ks": scipy.stats.ks_2samp(*known, method="asymp").statistic,
         "variogram": max(curve.error.max() for curve in curves) / known[0].var(dtype=float),
         "diversity": stats.diversity(ensemble),
     }

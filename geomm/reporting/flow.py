@@ -1,9 +1,9 @@
 """How differently water flows through realizations and through their exemplar."""
 
 import numpy as np
+import scipy
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from scipy.stats import wasserstein_distance
 
 from geomm.stats import Codes
 
@@ -56,4 +56,6 @@ def flow_distance(exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes) -> f
     halves = np.maximum(np.array(exemplar.shape) // 2, 1)
     shape = np.minimum(np.minimum(halves, ensemble.shape[1:]), _SIDE[exemplar.ndim])
     ours, theirs = (_upscaled(grids, codes, shape) for grids in (ensemble, exemplar[None]))
-    return max(map(wasserstein_distance, ours.T, theirs.T)) if ours.size and theirs.size else None
+    if not (ours.size and theirs.size):
+        return None
+    return max(map(scipy.stats.wasserstein_distance, ours.T, theirs.T))

@@ -13,8 +13,9 @@ from matplotlib.figure import Figure, FigureBase
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.data.variables import Variable
 from geomm.grid import Colours
+from geomm.io.colours import RGB
 from geomm.io.files import PathLike, atomic_write
-from geomm.io.pictures import RGB
+from geomm.io.points import Points
 from geomm.reporting.evaluation import as_ensemble
 
 MAX_VARIABLES = 4
@@ -36,8 +37,20 @@ class Picture(Figure):
         return buffer.getvalue()
 
 
+class _FaciesNorm(BoundaryNorm):
+    """One colour for each code."""
+
+    def __init__(self, codes: tuple[float, ...]) -> None:
+        middles = np.add(codes[1:], codes[:-1]) / 2
+        super().__init__([codes[0] - 1, *middles, codes[-1] + 1], len(codes))
+        self.codes = codes
+
+
 class Panel(NamedTuple):
-    """A grid to draw, with `imshow`'s options, and wells as their cells and values."""
+    """A grid to draw, with `imshow`'s options, and wells as their cells and values.
+
+    The wells have `dark` rims on a blank grid.
+    """
 
     title: str
     grid: np.ndarray
@@ -45,6 +58,7 @@ class Panel(NamedTuple):
     cells: np.ndarray | None = None
     values: np.ndarray | None = None
     colour_bar: bool = False
+    dark: bool = False
 
 
 class Row(NamedTuple):
@@ -89,11 +103,9 @@ def facies_colours(variable: Variable, given: Colours = ()) -> list[Any]:
 def style(variable: Variable, given: Colours = ()) -> dict[str, Any]:
     """The colour map and scale of a variable."""
     if variable.codes:
-        codes = np.array(variable.codes)
-        edges = [codes[0] - 1, *(codes[1:] + codes[:-1]) / 2, codes[-1] + 1]
         return {
             "cmap": ListedColormap(facies_colours(variable, given)),
-            "norm": BoundaryNorm(edges, len(codes)),
+            "norm": _FaciesNorm(variable.codes),
         }
     low, middle, high = np.quantile(variable.quantiles, [0, 0.5, 1])
     skewed = low > 0 and high - middle > 10 * (middle - low)
@@ -135,9 +147,19 @@ def show(axes: Axes, panel: Panel) -> None:
             {"facecolors": "none"} if panel.values is None else {"c": panel.values, **panel.style}
         )
         y, x = panel.cells.T + 0.5
-        axes.scatter(x, y, area, edgecolors="w", linewidths=area / 25, **fill)
+        axes.scatter(
+            x, y, area, edgecolors="k" if panel.dark else "w", linewidths=area / 25, **fill
+        )
     if panel.colour_bar:
-        axes.figure.colorbar(image, ax=axes, shrink=0.7).ax.tick_params(labelsize=7)
+        bar = axes.figure.colorbar(image, ax=axes, shrink=0.7)
+        bar.ax.tick_params(labelsize=7)
+        if isinstance(image.norm, _FaciesNorm):
+            edges = image.norm.boundaries
+            bar.set_ticks(
+                ((edges[1:] + edges[:-1]) / 2).tolist(),
+                labels=[f"{c:.12g}" for c in image.norm.codes],
+            )
+            bar.minorticks_off()
 
 
 def grid_row(panels: list[Panel], ndim: int, title: str = "") -> Row:
@@ -175,6 +197,30 @@ def variable_row(exemplar: Exemplar, ensemble: np.ndarray, index: int, **wells: 
         grid.ndim,
         variable.name,
     )
+
+
+def exemplar_row(exemplar: Exemplar, title: str) -> Row:
+    """Each variable of the exemplar, with its scale."""
+    grid = exemplar.grid
+    columns = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)[:MAX_VARIABLES]
+    panels = [
+        Panel(variable.name, column, style(variable, grid.colours), colour_bar=True)
+        for variable, column in zip(exemplar.variables, columns, strict=False)
+    ]
+    return grid_row(panels, grid.ndim, title)
+
+
+def points_row(title: str, points: Points) -> Row:
+    """A map of points in their own coordinates, coloured by the first variable."""
+
+    def draw(figure: FigureBase) -> None:
+        axes, values = figure.subplots(), points.values.reshape(len(points.values), -1)[:, 0]
+        x, y = points.coordinates[:, :2].T
+        figure.colorbar(axes.scatter(x, y, c=values, edgecolors="k"))
+        axes.set_aspect("equal", "datalim")
+        axes.ticklabel_format(useOffset=False, style="plain")
+
+    return Row(5, draw, title)
 
 
 def colour_rows(exemplar: Exemplar, ensemble: np.ndarray) -> list[Row]:

@@ -99,9 +99,11 @@ def _draw_history(history: dict[str, np.ndarray], figure: FigureBase) -> None:
         axes.set_xlabel("step")
 
 
-def _advice_row(lines: list[str]) -> Row:
+def _text_row(lines: list[str], colour: str) -> Row:
     def draw(figure: FigureBase) -> None:
-        figure.text(0.02, 0.5, "\n".join(lines), va="center", fontsize=11, color="firebrick")
+        figure.text(
+            0.02, 0.5, "\n".join(lines), va="center", fontsize=11, color=colour, **plots.LITERAL
+        )
 
     return Row(0.2 + 0.22 * len(lines), draw)
 
@@ -165,7 +167,9 @@ def draw_report(
         colours = plots.facies_colours(comparison.variable, exemplar.grid.colours)
         rows.append(Row(3.0, functools.partial(_draw_statistics, comparison, colours)))
         if not (conditions and conditions.has_data) and (lines := advice(comparison)):
-            rows.append(_advice_row(lines))
+            rows.append(_text_row(lines, "firebrick"))
+    if exemplar.grid.notes:
+        rows.append(_text_row([f"The exemplar: {note}" for note in exemplar.grid.notes], "dimgrey"))
     if history is not None:
         rows.append(Row(2.4, functools.partial(_draw_history, history)))
     return plots.stack_rows(rows)

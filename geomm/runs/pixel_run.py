@@ -1,7 +1,6 @@
 """Pixel optimisation in one call, with or without a folder to resume from."""
 
 import dataclasses
-import io
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,13 +9,21 @@ import numpy as np
 from etils import epath
 
 from geomm import devices
-from geomm.conditioning.conditions import Conditions, Data, Map, check_no_zones, gather_conditions
+from geomm.conditioning.conditions import (
+    Conditions,
+    Data,
+    Map,
+    check_no_zones,
+    frame,
+    gather_conditions,
+)
 from geomm.conditioning.correction import finalize, remove_specks
 from geomm.conditioning.hard_data import HardData
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.errors import check_whole
-from geomm.grid import Size
-from geomm.io.files import PathLike, atomic_write
+from geomm.grid import Grid, Size
+from geomm.io.files import PathLike, atomic_write, open_npy
+from geomm.io.points import Points
 from geomm.loop import Loop, ignoring_index
 from geomm.losses.term import Term
 from geomm.pixels import descent, planning
@@ -80,7 +87,7 @@ class PixelRun:
             for turn, first in enumerate(firsts):
                 file = folder / "finished" / f"{first}.npy" if folder else None
                 if file and loop.done > (turn + 1) * steps:
-                    grids = np.load(io.BytesIO(file.read_bytes()))
+                    grids = np.array(open_npy(file))
                 else:
                     grids = self._optimize(stages, range(first, first + batch), loop, turn * steps)
                     if file and devices.is_writer():
@@ -120,10 +127,13 @@ def optimize(
     hard_data: HardData | None = None,
     origin: Sequence[float] = (),
     spacing: float | Sequence[float] = (),
-    soft_data: Map | None = None,
+    soft_data: Map | Points | None = None,
     soft_weight: float = 1.0,
     proportions: Sequence[float] | None = None,
     mask: Map | None = None,
+    like: Grid | PathLike | None = None,
+    angle: float | None = None,
+    skip_outside: bool = False,
     out: PathLike | None = None,
     progress: bool = True,
     terms: Sequence[Term] = (),
@@ -132,11 +142,24 @@ def optimize(
     """n realizations by optimising their pixels, with no generator to train.
 
     The arguments are those of `train` and `sample`. `despeckle` removes the bodies of fewer cells
-    than that, and is off at 0.
+    than that, and is off at 0. `like` gives only the place.
     """
     exemplar = load_exemplar(exemplar)
     design = planning.design(exemplar, size, preset, settings, terms)
-    data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask)
-    conditions = gather_conditions(exemplar.variables, design.shape, data)
+    data = Data(
+        hard_data,
+        origin,
+        spacing,
+        soft_data,
+        soft_weight,
+        proportions,
+        mask,
+        None,
+        like,
+        angle,
+        skip_outside,
+    )
+    place = frame(design.shape, design.shape, exemplar.place, data)[1]
+    conditions = gather_conditions(exemplar.variables, design.shape, data, place)
     run = PixelRun(exemplar, design, n, seed, conditions, despeckle, out, progress)
     return collect(run, n, realization_bytes(exemplar.variables, design.shape, conditions))

@@ -11,6 +11,7 @@ from geomm.errors import GeommError
 from geomm.io.files import PathLike, as_path
 from geomm.model.calibration import calibrate
 from geomm.model.model import Model, Spec
+from geomm.place import Place
 from geomm.runs import folders, store
 from geomm.training.architectures import ARCHITECTURES
 
@@ -27,6 +28,7 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
         "variables": [dataclasses.asdict(variable) for variable in spec.variables],
         "shape": spec.shape,
         "colours": spec.colours,
+        "place": spec.place and dataclasses.asdict(spec.place),
     }
 
 
@@ -40,7 +42,8 @@ def _parse_spec(description: dict[str, Any]) -> Spec:
     fields = _frozen(description)
     network = ARCHITECTURES[fields["network"].pop("kind")].module(**fields["network"])
     variables = tuple(Variable(**variable) for variable in fields["variables"])
-    return Spec(network, variables, fields["shape"], fields["colours"])
+    place = Place(**fields["place"]) if fields.get("place") else None
+    return Spec(network, variables, fields["shape"], fields["colours"], place)
 
 
 def model_items(model: Model) -> dict[str, store.Arrays]:

@@ -65,7 +65,7 @@ def design(
     values = _COPIES * sum(leaf.size for leaf in weights)
     values += cells * (network.values_per_cell + _COPIES**2 * channels)
     check_memory(int(4 * values), "Training this network")
-    spec = Spec(network, exemplar.variables, shape, exemplar.grid.colours)
+    spec = Spec(network, exemplar.variables, shape, exemplar.grid.colours, exemplar.place)
     return Design(spec, config, scales, own_terms(terms, (config.batch, *image_shape, channels)))
 
 

@@ -1,0 +1,163 @@
+"""Files that hold named arrays: NetCDF, HDF5, MATLAB and .npz. Sizes are checked before reading."""
+
+import dataclasses
+import math
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.io
+
+from geomm.errors import GeommError
+from geomm.grid import Grid, as_volume, check_value_count, from_volume
+from geomm.io.arrays import grid_from_array
+from geomm.io.extras import decoding, require
+from geomm.io.lattices import regular_axis, role
+from geomm.resources import check_memory
+
+_LETTERS = {"x": "x", "y": "y", "z": "z", "depth": "z", "i": "x", "j": "y", "k": "z"}
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_CRS_KEYS = ("crs", "crs_wkt", "spatial_ref")
+
+
+class Stored(NamedTuple):
+    """An array that is not yet read."""
+
+    shape: tuple[int, ...]
+    read: Callable[[], Any]
+
+
+def _chosen(arrays: dict[str, Stored], wanted: Sequence[str]) -> dict[str, Stored]:
+    """The grids among the arrays: those that are wanted by name, or else all, if of one shape."""
+    grids = {name: a for name, a in arrays.items() if sum(n > 1 for n in a.shape) >= 2}
+    grids = {name: grids[name] for name in wanted if name in grids} or grids
+    if len({array.shape for array in grids.values()}) != 1:
+        listed = ", ".join(f"{name} {array.shape}" for name, array in grids.items())
+        raise GeommError(
+            f"it holds arrays of several shapes: {listed}. Pick one with --variable."
+            if grids
+            else "it holds no 2D or 3D array of numbers."
+        )
+    shape = (len(grids), *next(iter(grids.values())).shape)
+    check_value_count(shape)
+    check_memory(16 * math.prod(shape), "reading it")
+    return grids
+
+
+def _joined(arrays: dict[str, Stored], axes: str | None) -> Grid:
+    grids = [grid_from_array(np.asarray(array.read()), axes) for array in arrays.values()]
+    names = [
+        name if len(grid.names) == 1 else f"{name}_{number}"
+        for name, grid in zip(arrays, grids, strict=True)
+        for number in range(1, len(grid.names) + 1)
+    ]
+    joined = from_volume(np.concatenate([as_volume(grid)[0] for grid in grids], axis=-1), names)
+    return dataclasses.replace(joined, axes_guessed=grids[0].axes_guessed, notes=grids[0].notes)
+
+
+def read_npz(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
+    """NumPy's archive. Nothing is ever unpickled."""
+    with decoding(".npz file"), zipfile.ZipFile(path) as archive, np.load(path) as loaded:
+        arrays = {}
+        for name in loaded.files:
+            with archive.open(f"{name}.npy") as member:
+                first = np.lib.format.read_magic(member)[0] == 1
+                header = (
+                    np.lib.format.read_array_header_1_0
+                    if first
+                    else np.lib.format.read_array_header_2_0
+                )
+                shape, _, dtype = header(member)
+            if dtype.kind in "biuf":
+                arrays[name] = Stored(shape, lambda name=name: loaded[name])  # type: ignore[misc]
+        return _joined(_chosen(arrays, wanted), axes)
+
+
+def read_hdf5(path: Path, axes: str | None, wanted: Sequence[str], matlab: bool = False) -> Grid:
+    """Its own data sets of numbers, in any group. MATLAB's are stored transposed."""
+    h5py, arrays = require("h5py"), {}
+
+    def visit(name: str, item: Any) -> None:
+        own = isinstance(item, h5py.Dataset) and not item.external and not item.is_virtual
+        if own and item.dtype.kind in "biuf":
+            arrays[name] = Stored(item.shape or (), lambda: item[()].T if matlab else item[()])
+
+    with decoding("HDF5 file"), h5py.File(path, "r") as file:
+        file.visititems(visit)
+        return _matlab(arrays, axes, wanted) if matlab else _joined(_chosen(arrays, wanted), axes)
+
+
+def _matlab(arrays: dict[str, Stored], axes: str | None, wanted: Sequence[str]) -> Grid:
+    chosen = _chosen(arrays, wanted)
+    if axes or len(next(iter(chosen.values())).shape) != 3:
+        return _joined(chosen, axes)
+    return _joined(chosen, "yxz").noting(
+        "rows, columns and pages are y, x and z; --axes=xyz swaps them"
+    )
+
+
+def read_matlab(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
+    """A .mat file of any version."""
+    with decoding("MATLAB file"):
+        with path.open("rb") as file:
+            if scipy.io.matlab.matfile_version(file)[0] == 2:
+                return read_hdf5(path, axes, wanted, matlab=True)
+        arrays = {
+            name: Stored(shape, lambda n=name: scipy.io.loadmat(path, variable_names=[n])[n])  # type: ignore[misc]
+            for name, shape, kind in scipy.io.whosmat(path)
+            if kind.startswith(_MATLAB_NUMBERS)
+        }
+        return _matlab(arrays, axes, wanted)
+
+
+def _letters(array: Any) -> str:
+    """Each dimension as x, y, z or v, by its name or CF's `axis`, and else by its position."""
+    letters = [
+        str(array[dim].attrs.get("axis", "")).lower().strip("t") or _LETTERS.get(role(str(dim)), "")
+        for dim in array.dims
+    ]
+    letters = [
+        "v" if dim == "realization" else own for dim, own in zip(array.dims, letters, strict=True)
+    ]
+    spare = [letter for letter in "xyzv" if letter not in letters]
+    return "".join(own or (spare.pop(0) if spare else "?") for own in letters[::-1])[::-1]
+
+
+def read_netcdf(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
+    """Data variables, ordered and placed by their coordinates, with the CRS of a grid mapping."""
+    xarray, _ = require("xarray"), require("netCDF4")
+    options = {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
+    with decoding("NetCDF file"), xarray.open_dataset(path, engine="netcdf4", **options) as file:
+        numbers = {str(n): a for n, a in file.data_vars.items() if a.dtype.kind in "biuf"}
+        names = list(_chosen({n: Stored(a.shape, a.load) for n, a in numbers.items()}, wanted))
+        data = file[names]
+        data = data.squeeze([d for d, n in data.sizes.items() if n == 1 and not role(str(d))])
+        dims, letters = data[names[0]].dims, axes or _letters(data[names[0]])
+        corner, cell, notes = dict.fromkeys("xyz", 0.0), dict.fromkeys("xyz", 1.0), []
+        for dim, letter in zip(dims, letters, strict=False):
+            kind, attributes = role(str(dim)), data[dim].attrs
+            down = kind in ("depth", "k") or attributes.get("positive") == "down"
+            if letter not in corner or not (down or dim in data.coords):
+                continue
+            centres = data[dim].values.astype(float) * (-1 if down else 1)
+            if (found := regular_axis(centres)) is None or found[0].max() >= len(centres):
+                raise GeommError(f"its coordinate {dim} is not evenly spaced.")
+            data = data.isel({dim: np.argsort(found[0])})
+            corner[letter], cell[letter] = found[1], float(attributes.get("spacing", found[2]))
+            corner[letter] += (found[2] - cell[letter]) / 2
+            notes.append(f"{letter} from the coordinate {dim}{', counted downward' * down}")
+        labels = {n: data[n].attrs.get("geomm_name", n) for n in names}
+        arrays = {labels[n]: Stored((), lambda n=n: data[n].transpose(*dims).values) for n in names}  # type: ignore[misc]
+        grid, mapping = _joined(arrays, letters), numbers[names[0]].attrs.get("grid_mapping")
+        attributes = file.attrs | (file[mapping].attrs if mapping in file.variables else {})
+    origin = np.array([*corner.values()]) + [*attributes.get("geomm_offset", (0, 0)), 0]
+    return dataclasses.replace(
+        grid,
+        origin=tuple(origin[: grid.ndim]),
+        spacing=tuple(cell.values())[: grid.ndim],
+        angle=float(attributes.get("geomm_angle", 0)),
+        crs=str(next((attributes[key] for key in _CRS_KEYS if key in attributes), "")),
+        notes=tuple(notes) or grid.notes,
+    ).placed(bool(notes))

@@ -1,0 +1,43 @@
+"""The libraries that only some formats need."""
+
+import contextlib
+import importlib
+from collections.abc import Iterator
+from typing import Any
+
+from geomm.errors import GeommError
+
+EXTRAS = {
+    "rasterio": "gis",
+    "xarray": "netcdf",
+    "netCDF4": "netcdf",
+    "h5py": "hdf5",
+    "openpyxl": "excel",
+    "lasio": "las",
+    "roffio": "roff",
+    "vtkmodules": "vtk",
+}
+
+
+def require(module: str) -> Any:
+    """The module, or an error that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise GeommError(
+            f"this format needs {package}. In geomm's folder, run: "
+            f'pip install ".[{EXTRAS[package]}]"'
+        ) from None
+
+
+@contextlib.contextmanager
+def decoding(what: str) -> Iterator[None]:
+    """Other libraries raise many types for a damaged file."""
+    try:
+        yield
+    except (GeommError, FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        raise GeommError(f"it is no {what} that can be decoded ({cause}).") from None

@@ -1,0 +1,107 @@
+"""The values by which tools mark a cell without data."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from geomm.grid import Grid
+
+_ALWAYS = (-997799, -9966699, -9999, -9999999)
+# These could be measurements, such as depths, so they count only where they stand apart.
+_IF_APART = (
+    -99999999,
+    -999999,
+    -99999,
+    -32768,
+    -32767,
+    -9999.25,
+    -999.99,
+    -999.25,
+    -999,
+    -99.99,
+    -99,
+)
+_HUGE = 1e21
+# A value is lone if it is this many times the others' range away from them, in so many cells.
+_LONE_GAP, _LONE_CELLS = 20, 2
+
+
+def _lowest_stands_apart(levels: np.ndarray) -> bool:
+    """Whether its gap is larger than any among the other levels, and no mere step between them."""
+    gaps = np.diff(levels)
+    return (
+        len(levels) < 3
+        or gaps[0] > 5 * np.median(gaps[1:])
+        and (levels[1] >= 0 or gaps[0] > gaps[1:].max())
+    )
+
+
+def marks(values: np.ndarray, nodata: float | None = None) -> list[float]:
+    """The marks of no data that one variable holds. With `nodata` NaN, there are none."""
+    if nodata is not None and np.isnan(nodata):
+        return []
+    kind = values.dtype.type if values.dtype.kind == "f" else float
+    listed = _ALWAYS if nodata is None else (*_ALWAYS, nodata)
+    found: list[float] = [mark for mark in listed if np.any(values == kind(mark))]
+    if values.dtype.kind == "f":
+        found += np.unique(
+            values[np.isfinite(values) & (np.abs(values) >= np.float64(_HUGE))]
+        ).tolist()
+    if (values <= max(_IF_APART)).any():
+        levels = np.setdiff1d(values[np.isfinite(values)], np.array(found, values.dtype))
+        while (
+            len(levels)
+            and np.isclose(levels[0], _IF_APART, 1e-7).any()
+            and _lowest_stands_apart(levels)
+        ):
+            found, levels = [*found, levels[0].item()], levels[1:]
+    return found
+
+
+def mark_no_data(values: np.ndarray, nodata: float | None = None) -> np.ndarray:
+    """One variable's values, with NaN for the marks of the common tools and for `nodata`."""
+    found = marks(values, nodata)
+    return (
+        np.where(np.isin(values, np.array(found, values.dtype)), np.nan, values)
+        if found
+        else values
+    )
+
+
+def without_marks(grid: Grid, nodata: float | None = None) -> Grid:
+    """The grid with NaN for every mark, and a note of each."""
+    columns, notes, values = grid.values.reshape(*grid.shape, -1), [], None
+    for index, name in enumerate(grid.names):
+        column = columns[..., index]
+        found = marks(column, nodata)
+        found += [-1] * bool(name.lower() == "idomain" and (column == -1).any())
+        if found:
+            values = (
+                columns + np.zeros((), np.result_type(columns, np.nan))
+                if values is None
+                else values
+            )
+            missing = np.isin(column, np.array(found, column.dtype))
+            values[missing, index] = np.nan
+            listed = ", ".join(f"{mark:.12g}" for mark in found[:3])
+            notes.append(f"{name}: {listed} taken as no data, in {missing.sum():,} cells")
+    if values is None:
+        return grid
+    return dataclasses.replace(grid, values=values.reshape(grid.values.shape)).noting(*notes)
+
+
+def warn_of_lone_values(name: str, values: np.ndarray) -> None:
+    """Warn of a value far from all others, which is likely a mark that is on no list."""
+    levels, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)
+    for end, rest in ((0, levels[1:]), (-1, levels[:-1])) if len(levels) > 2 else ():
+        if (
+            np.abs(rest - levels[end]).min() > _LONE_GAP * np.ptp(rest)
+            and counts[end] >= _LONE_CELLS
+        ):
+            warnings.warn(
+                f"{name} has {levels[end]:.12g} in {counts[end]:,} cells, far from its other "
+                f"values ({rest[0]:.12g} to {rest[-1]:.12g}). If it marks no data, give "
+                f"--nodata={levels[end]:.12g}.",
+                stacklevel=3,
+            )
