@@ -25,7 +25,7 @@ EXEMPLAR = Flag(
 SAMPLES = Flag("samples", int, 32, "How many realizations to write.")
 SEED = Flag("seed", int, 0, "The same seed gives the same realizations.")
 PASSES = Flag(
-    "passes", int, None, "The generator's passes in sampling. Fewer are faster. 12 by default."
+    "passes", int, None, "The generator's passes in sampling. Fewer are faster. 10 by default."
 )
 FORMAT = Flag(
     "format",

@@ -19,7 +19,7 @@ _CORNERS = 65_536
 _OVERHANG = 0.25
 # A window with less than this share of the data that the fullest one has is never drawn.
 _LEAST_DATA = 0.25
-_WITH_DATA = 0.55
+_WITH_DATA = 0.7
 # The share of the cells that is known is log-uniform between these.
 _SPARSEST, _DENSEST = 1 / 1400, 1 / 10
 # The chance that data run through the window along an axis, as a well or a section does.

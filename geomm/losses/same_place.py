@@ -111,7 +111,7 @@ class SamePlace(Term):
             images, weights = (jnp.where(flip, jnp.flip(a, axis), a) for a in (images, weights))
         choose = functools.partial(known_cells, shape=shape, variables=self.variables)
         known = jax.vmap(choose)(jax.random.split(keys[1], self.count))
-        context = network.context(jnp.where(known, images, jnp.nan))
+        context = network.context(jnp.where(known, images, jnp.nan)).features
         # One window in each stratum of the levels, the lowest first.
         quantiles = (
             jnp.arange(self.count) + jax.random.uniform(keys[2], (self.count,))

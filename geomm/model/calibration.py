@@ -23,7 +23,7 @@ _SWEEPS = 6
 # realizations it makes at its own passes. At other counts it makes one in so many of those.
 _TORI = {2: 3, 3: 2}
 _OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 8_000_000, 64, 8
-_OTHER_PASSES = (1, 2, 3, 5, 8, 24)
+_OTHER_PASSES = (1, 2, 3, 5, 24)
 
 
 def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from geomm import devices
 from geomm.data.variables import activate, to_columns, to_values
 from geomm.grid import Shape
 from geomm.model.model import Model, calibrated, start_draw
+from geomm.nets.multipass import Context
 
 # The most coarse cells along each axis of a tile, without its halo, in 2D and 3D.
 TILE_CELLS = {2: 384, 3: 64}
@@ -73,7 +74,7 @@ def finish_tile(
 
 
 @functools.partial(jax.jit, static_argnames="coarse")
-def _context(model: Model, known: Array, shifts: Array, coarse: Shape) -> Array:
+def _context(model: Model, known: Array, shifts: Array, coarse: Shape) -> Context:
     network = model.spec.network
     canvas = jnp.full((*np.multiply(coarse, network.coarsening), network.channels), jnp.nan)
     placed = jax.vmap(lambda shift: lax.dynamic_update_slice(canvas, known, (*shift, 0)))(shifts)
@@ -110,8 +111,9 @@ def _batch(
 
     context = None if known is None else _context(model, known, shifts, layer[:-1])
     draft = devices.place(network.pooled_noise(levels[0], noise()), sharding)
+    estimate: Any = draft
     for level, lower in itertools.pairwise(levels):
-        estimate: Any = None
+        before, estimate = estimate, None
         for corner, part in tiles:
             found = estimate_tile(model, level, (draft, context), np.array(corner), side)
             if len(tiles) == 1:
@@ -122,7 +124,7 @@ def _batch(
         estimate = estimate if len(tiles) == 1 else devices.place(estimate, sharding)
         estimate = adjust(estimate, level, shifts) if adjust else estimate
         draft = _next_draft(
-            network, draft, estimate, level, lower, devices.place(noise(), sharding)
+            network, draft, estimate, before, level, lower, devices.place(noise(), sharding)
         )
     detail = [noise() for _ in range(network.latent)]
     whole = (

@@ -7,7 +7,7 @@ the draft and from the cells that are known. The estimate, with less noise, is t
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +31,12 @@ _SPREAD = 0.7
 # The share of a draft's noise that the next one keeps is the ratio of their levels to this power.
 # Ancestral sampling has 2. Fresher noise gives a pass more freedom to mend the last one's faults.
 _FORGETTING = 3
+# An estimate is a mean, so a chain of few passes loses variance. Each is carried on by this share
+# of its change since the last pass, as in a second-order multistep solver (Lu et al., 2022).
+_MOMENTUM = 0.6
+# What an estimate lacks at the known cells is added round them, so that no pass loses sight of a
+# well. A block that has less than this weight of them near it gets more than their mean.
+_FEW_KNOWN = 0.125
 # Autoguidance (Karras et al., 2024): step this far away from the early head's logits, above this
 # share of the middle level. The early head makes more of the same faults.
 _GUIDANCE, _GUIDED_ABOVE = 1.0, 0.35
@@ -42,6 +48,19 @@ _VARIANCE = 0.4
 _CHAIN_GRADIENT = 0.25
 _DETAIL_GAIN, _KNOWN_GAIN = 0.3, 2.0
 _VALUES_PER_FEATURE = 15
+
+
+class Context(NamedTuple):
+    """The known cells as features, and as they are, with each block's along the last axis."""
+
+    features: Any
+    known: Any
+
+
+def _blur(x: Array) -> Array:
+    for axis in range(1, x.ndim - 1):
+        x = x / 2 + (jnp.roll(x, 1, axis) + jnp.roll(x, -1, axis)) / 4
+    return x
 
 
 class MultipassGenerator(nn.Module):
@@ -98,7 +117,7 @@ class MultipassGenerator(nn.Module):
         """The coarse cells round a tile that one pass needs, in whole strides."""
         period = np.array(self.stride) // self.coarsening
         reach = np.array(UNet(1, self.widths, self.down, self.up, self.factors, parent=None).reach)
-        return tuple(int(n) for n in -(-reach // period) * period)
+        return tuple(int(n) for n in -(-(reach + 1) // period) * period)
 
     def _latents(self, cells: np.ndarray) -> Shape:
         coarse = (int(n) for n in cells // self.coarsening)
@@ -134,9 +153,10 @@ class MultipassGenerator(nn.Module):
 
     @nn.nowrap
     def next_draft(
-        self, draft: Coarse, estimate: Coarse, level: Any, lower: Any, noise: Coarse
+        self, draft: Coarse, estimate: Coarse, before: Coarse, level: Any, lower: Any, noise: Coarse
     ) -> Coarse:
-        """The draft at a lower level, from the pooled image that a pass estimated."""
+        """The draft at a lower level, from the pooled estimates of a pass and of the one before."""
+        estimate += _MOMENTUM * (level < self.schedule[0]) * (estimate - before)
         estimate, kept = estimate - np.array(self.mean, np.float32), (lower / level) ** _FORGETTING
         fresh = self.pooled_noise(jnp.sqrt(lower**2 - (kept * level) ** 2), noise)
         return estimate + kept * (draft - estimate) + fresh
@@ -148,15 +168,16 @@ class MultipassGenerator(nn.Module):
         self.gap = pointwise(self.widths[0])
         self.fine = Detail(outputs)
 
-    def context(self, known: Cells) -> Coarse:
-        """The features of the known cells. NaN marks the others, and all NaN gives zeros."""
+    def context(self, known: Cells) -> Context:
+        """What a pass is told. NaN marks the cells that are not known, and all NaN is as none."""
         given, values = 1.0 * ~jnp.isnan(known), jnp.nan_to_num(known)
         count = pool(given, self.coarsening) * math.prod(self.coarsening)
         total = pool(values, self.coarsening) * math.prod(self.coarsening)
         scale = lax.rsqrt(jnp.maximum(count[..., :1], 1))
         cells = [space_to_depth(part, self.coarsening) * scale for part in (values, given)]
         summary = [total / jnp.maximum(count, 1), jnp.minimum(count, 1)]
-        return self.known(jnp.concatenate([*cells, *summary], axis=-1))
+        features = self.known(jnp.concatenate([*cells, *summary], axis=-1))
+        return Context(features, space_to_depth(known, self.coarsening))
 
     def gaps(self, missing: Coarse) -> Coarse:
         """The features of the share of each block that an exemplar lacks."""
@@ -185,19 +206,25 @@ class MultipassGenerator(nn.Module):
         """What (batch, *coarse, latent × channels) noise adds to the logits of each block."""
         return np.tile(self.nugget, math.prod(self.coarsening)) * self.fine(features, noise)
 
-    def _guided(self, draft: Coarse, level: Array, context: Coarse | None) -> tuple[Array, Array]:
-        logits, early, features = self.denoise(draft, level, context)
+    def _guided(self, draft: Coarse, level: Array, context: Context | None) -> tuple[Array, Array]:
+        logits, early, features = self.denoise(draft, level, context and context.features)
         guidance = _GUIDANCE * (level > _GUIDED_ABOVE * self.levels[1])
         return logits + guidance * (logits - early), features
 
-    def estimate(self, draft: Coarse, level: Array, context: Coarse | None) -> Array:
+    def estimate(self, draft: Coarse, level: Array, context: Context | None) -> Array:
         """A pass that is not the last: the expected image, pooled."""
         logits, _ = self._guided(draft, level, context)
-        cells = logits.reshape(*logits.shape[:-1], -1, self.channels)
-        return block_mean(activate_groups(self.groups, cells))
+        cells = activate_groups(self.groups, logits.reshape(*logits.shape[:-1], -1, self.channels))
+        if context is None:
+            return block_mean(cells)
+        known = context.known.reshape(cells.shape)
+        given, size = ~jnp.isnan(known), cells.shape[-2]
+        lacking = block_mean(jnp.where(given, jnp.nan_to_num(known) - cells, 0))
+        weight = jnp.maximum(_blur(block_mean(1.0 * given)), _FEW_KNOWN / size)
+        return block_mean(cells) + _blur(lacking) / weight
 
     def finish(
-        self, draft: Coarse, level: Array, context: Coarse | None, noise: Coarse | None
+        self, draft: Coarse, level: Array, context: Context | None, noise: Coarse | None
     ) -> Cells:
         """The last pass: the logits of every cell."""
         logits, features = self._guided(draft, level, context)
@@ -214,14 +241,14 @@ class MultipassGenerator(nn.Module):
             self.gaps(draft[..., :1])
         elif self.passes > 1:
 
-            def one_pass(self: MultipassGenerator, draft: Array, step: tuple) -> tuple[Array, None]:
-                level, lower, noise = step
-                estimate = self.estimate(draft, level, context)
-                return self.next_draft(draft, estimate, level, lower, noise), None
+            def one_pass(self: MultipassGenerator, last: tuple, step: tuple) -> tuple[tuple, None]:
+                draft, before = last
+                estimate = self.estimate(draft, step[0], context)
+                return (self.next_draft(draft, estimate, before, *step), estimate), None
 
             chain = nn.scan(one_pass, variable_broadcast="params", split_rngs={"params": False})
             steps = (levels[:-1], levels[1:], layers[1 : self.passes])
-            draft, _ = chain(self, draft, steps)
+            (draft, _), _ = chain(self, (draft, jnp.zeros_like(draft)), steps)
             if train:
                 draft = optax.scale_gradient(draft, _CHAIN_GRADIENT)
         noise = jnp.concatenate(list(layers[self.passes :]), axis=-1) if self.latent else None

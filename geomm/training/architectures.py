@@ -28,9 +28,11 @@ _FIELD_LEVELS = {2: ((8, 6, 3), (2, 2, 1)), 3: ((8, 5, 3), (1, 1, 1))}
 _SMALLEST_PAPER_SIDE = 8
 # The same for the U-Net, with its blocks on the way down and on the way up.
 _UNET_LEVELS = {
-    2: ((2, 6, 8, 8), (0, 2, 2, 1), (1, 2, 1)),
+    2: ((3, 6, 8, 8), (1, 2, 2, 1), (1, 2, 1)),
     3: ((2, 4, 6), (0, 1, 2), (1, 1)),
 }
+# The finest level's eighths for more than two channels, and for more than six.
+_MANY_CHANNELS = (4, 6)
 # The coarse cells along each axis of a training image, in 2D and 3D.
 _UNET_SIDE = {2: 32, 3: 16}
 # A window spans at most this share of the exemplar, and a stride this share.
@@ -39,7 +41,7 @@ _TORUS_WINDOWS = {2: 2, 3: 1}
 _MARGIN_LENGTHS = 3
 # On an exemplar this large, thin bodies gain less from small blocks than all gain from a wide view.
 _LARGE_SIDE, _USUAL_COARSENING = 160, 4
-_PASSES = 12
+_PASSES = 10
 _UNET_WARM_UP = 0.92
 _UNET_MUON_RATE, _WEIGHT_DECAY = 8, 0.02
 # The rate is level for this share of the warm-up, and then falls to this share of itself.
@@ -81,7 +83,7 @@ def _unet(config: Config, exemplar: Exemplar, scales: Scales, shape: Shape) -> G
     window = np.minimum(full, np.ceil(_WINDOW_SHARE * sides / stride) * stride).astype(int)
     torus = np.minimum(full, _TORUS_WINDOWS[ndim] * window)
     if channels > 2:  # The finest level carries every channel of every cell of its block.
-        eighths = (min(eighths[0] * (2 + (channels > 6)), eighths[1]), *eighths[1:])
+        eighths = (min(_MANY_CHANNELS[channels > 6], eighths[1]), *eighths[1:])
     margin = np.minimum(np.ceil(_MARGIN_LENGTHS * np.array(scales.lengths)), torus // 2).astype(int)
     mean = np.nanmean(exemplar.channels, axis=tuple(range(ndim)), dtype=float)
     return MultipassGenerator(
