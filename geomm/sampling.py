@@ -84,7 +84,7 @@ def _told(
     variables = model.spec.variables
     tilt = tilt_for(variables, model.spec.network, conditions, shape)
     tilt = devices.place(tilt, devices.replicated(devices.batch_sharding(1)))
-    options: dict[str, Any] = {"known": conditions.wells, "adjust": tilt, "as_logits": True}
+    options: dict[str, Any] = {"known": conditions.wells, "steering": tilt, "as_logits": True}
     return multipass.realizations(model, n, shape, seed, **options)
 
 

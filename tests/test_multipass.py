@@ -275,7 +275,7 @@ def test_wells_that_contradict_the_exemplar_are_met_and_named(model):
 def test_soft_data_sharpen_the_forecast(model):
     chance = ndimage.gaussian_filter(1.0 * TRUTH, 4)
     grids = geomm.sample(model, 32, soft_data=chance)
-    assert np.square(grids.mean(axis=0) - TRUTH).mean() < 0.8 * TRUTH.var()
+    assert np.square(grids.mean(axis=0) - TRUTH).mean() < np.square(chance - TRUTH).mean()
 
 
 def test_proportions_by_zone_are_met_by_the_passes(model, monkeypatch):

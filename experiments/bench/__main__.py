@@ -16,7 +16,7 @@ import numpy as np
 
 import geomm
 from experiments import cli, options
-from experiments.bench import forecasts, quality, speed
+from experiments.bench import forecasts, quality, speed, steering
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
 from geomm.conditioning.conditions import Data, gather_conditions
@@ -29,7 +29,7 @@ from geomm.reporting import plots
 from geomm.runs import folders
 from geomm.training import planning
 
-PARTS = ("methods", "geology", "wells", "paper", "hot_paths", "field")
+PARTS = ("methods", "geology", "wells", "steering", "sampling", "paper", "hot_paths", "field")
 FLAGS: cli.Groups = {
     "Options": (
         Flag("parts", list, "methods,wells,paper,hot_paths,field", f"Any of {', '.join(PARTS)}."),
@@ -38,7 +38,7 @@ FLAGS: cli.Groups = {
         Flag("samples", int, 32, "Realizations of each method. SNESIM makes a sixteenth as many."),
         Flag("seeds", int, 3, "Seeds for geomm's methods. Each figure is their median."),
         Flag("run", str, None, "A trained run of this exemplar, instead of timing the training."),
-        Flag("passes", list, None, "For geology, the numbers of passes to compare."),
+        Flag("passes", list, None, "For geology and sampling, the numbers of passes to compare."),
         Flag(
             "truth",
             str,
@@ -78,11 +78,12 @@ def _bench(values: cli.Values) -> None:
     exemplar, n = geomm.load_exemplar(values.exemplar), values.samples
     shape = parse_size(values.size, exemplar.grid.ndim)
     several = len(exemplar.variables) > 1 and values.parts != ["geology"]
-    if several or ("wells" in values.parts and not exemplar.variables[0].codes):
+    told = bool({"wells", "steering"} & set(values.parts))
+    if several or (told and not exemplar.variables[0].codes):
         raise GeommError(
             "The benchmark needs an exemplar of one variable, and of facies for its wells."
         )
-    wells: Any = _wells(values, exemplar) if "wells" in values.parts else None
+    wells: Any = _wells(values, exemplar) if told else None
     passes = [int(count) for count in cli.numbers(values, "passes")]
     if "paper" in values.parts:
         planning.design(exemplar, 256, "paper", {})
@@ -99,8 +100,12 @@ def _bench(values: cli.Values) -> None:
         parts = {
             "methods": lambda: quality.methods(exemplar, shape, n, runs, trainings),
             "wells": lambda: forecasts.compare(exemplar, run, wells[0], wells[1], n),
-            "geology": lambda: quality.geology(exemplar, shape, n, run, passes),
+            "steering": lambda: steering.compare(
+                exemplar, run, wells[0], next(iter(wells[1].values())), n
+            ),
+            "geology": lambda: quality.geology(exemplar, shape, n, run, passes, folder),
             "paper": lambda: (speed.paper(exemplar), []),
+            "sampling": lambda: (speed.sampling_times(exemplar, shape, run, passes), []),
             "hot_paths": lambda: (speed.hot_paths(exemplar, shape, run), []),
             "field": lambda: (speed.field(run, len(shape)), []),
         }

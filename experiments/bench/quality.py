@@ -4,12 +4,14 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from etils import epath
 
 import geomm
 from experiments.bench import peers, shapes
 from experiments.bench.measure import Table, isolated, seconds, timed
 from geomm.data.exemplar import Exemplar
 from geomm.grid import Shape
+from geomm.io.files import atomic_write
 from geomm.reporting import plots
 from geomm.reporting.evaluation import as_ensemble, compare
 
@@ -92,9 +94,12 @@ def methods(
 
 
 def geology(
-    exemplar: Exemplar, shape: Shape, n: int, run: str, passes: list[int]
+    exemplar: Exemplar, shape: Shape, n: int, run: str, passes: list[int], folder: epath.Path
 ) -> tuple[Table, list[plots.Row]]:
-    """The generator at each number of passes beside DeeSse, which makes a quarter as many."""
+    """The generator at each number of passes beside DeeSse, which makes half as many.
+
+    The first realizations of each go in geology.npz, for the gallery.
+    """
     model, (variable, *others) = geomm.load_model(run), exemplar.variables
     models = {f"geomm, {count} passes": model.with_passes(count) for count in passes}
     results = {
@@ -102,7 +107,10 @@ def geology(
         for name, each in (models or {"geomm": model}).items()
     }
     if peers.installed("geone") and variable.codes and not others:
-        results["DeeSse"] = _peer("deesse", exemplar, max(4, n // 4), shape)
+        results["DeeSse"] = _peer("deesse", exemplar, max(4, n // 2), shape)
+    firsts = {name: grids[:4] for name, (grids, _) in results.items()}
+    with atomic_write(folder / "geology.npz") as file:
+        np.savez(file, codes=variable.codes, colour=len(others) == 2, **firsts)  # type: ignore[arg-type]
     table, rows = {}, []
     for name, (grids, time) in results.items():
         for comparison in compare(exemplar, grids):

@@ -1,5 +1,6 @@
-"""Speed alone: the paper's preset beside PyTorch, the hot paths' arithmetic, and field sizes."""
+"""Speed alone: sampling, the paper's preset beside PyTorch, the hot paths, and field sizes."""
 
+import functools
 import tempfile
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import geomm
-from experiments.bench import peers
+from experiments.bench import forecasts, peers
 from experiments.bench.measure import Table, isolated, seconds, timed
 from geomm import pixels, sampling, training
-from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.conditions import Conditions, Data, gather_conditions
 from geomm.data.exemplar import Exemplar
 from geomm.grid import Shape, describe_size
 from geomm.io.files import write_npy_stream
@@ -22,6 +23,7 @@ from geomm.pixels import planning
 from geomm.training import algorithm1
 
 Work = Callable[[], Any]
+_WELLS = 100
 
 
 def _repeating(step: Callable[[Any, Any], tuple[Any, Any]], fixed: Any, state: Any) -> Work:
@@ -122,25 +124,58 @@ def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
     return {name: row | {"of the product's": row["GFLOP/s"] / peak} for name, row in table.items()}
 
 
-def _stream(run: str, n: int, shape: Shape) -> float:
-    model = geomm.load_model(run)
+def sampling_times(exemplar: Exemplar, shape: Shape, run: str, counts: list[int]) -> Table:
+    """A realization at each number of passes, with wells, and by DeeSse. They take turns."""
+    model, n = geomm.load_model(run), 24
+    known = forecasts.draw_wells(geomm.sample(model, 1, shape, seed=1)[0], _WELLS, 0)
+    works: dict[str, tuple[Work, int]] = {
+        "default": (lambda: geomm.sample(model, n, shape), n),
+        f"{_WELLS} wells": (lambda: geomm.sample(model, n, shape, hard_data=known), n),
+    }
+    for count in counts:
+        works[f"{count} passes"] = (
+            functools.partial(geomm.sample, model, n, shape, passes=count),
+            n,
+        )
+    for work, _ in works.values():
+        work()
+    if peers.installed("geone") and exemplar.variables[0].codes:
+        works["DeeSse"] = (lambda: peers.deesse(exemplar.values, 3, shape, 0), 3)
+    rounds = [[timed(work)[1] / each for work, each in works.values()] for _ in range(3)]
+    times = dict(zip(works, np.median(rounds, axis=0), strict=True))
+    return {
+        name: {"ms": 1e3 * time}
+        | ({"× DeeSse": times["DeeSse"] / time} if "DeeSse" in times else {})
+        for name, time in times.items()
+    }
+
+
+def _stream(run: str, n: int, shape: Shape, wells: int) -> float:
+    model, data = geomm.load_model(run), Data()
+    if wells:  # Their logs are the columns of one section.
+        plan = np.random.default_rng(0).integers(shape[-2:], size=(wells, 2))
+        logs = geomm.sample(model, 1, (shape[0], 1, wells))[0, :, 0].T
+        places = [(x, y, z) for y, x in plan.tolist() for z in range(shape[0])]
+        data = Data(geomm.Points(np.array(places), logs.ravel()))
+
+    def work() -> None:
+        conditions = gather_conditions(model.spec.variables, shape, data)
+        write_npy_stream(f"{folder}/all.npy", n, sampling.stream(model, n, shape, 0, conditions))
+
     with tempfile.TemporaryDirectory() as folder:
-        return timed(
-            lambda: write_npy_stream(
-                f"{folder}/all.npy", n, sampling.stream(model, n, shape, 0, Conditions())
-            )
-        )[1]
+        return timed(work)[1]
 
 
 def field(run: str, ndim: int) -> Table:
     """Field-size requests streamed to disk, each beside one of a tenth of its cells."""
-    requests: list[tuple[int, Shape]] = [(1, (64, 229, 229)), (1, (128, 512, 512))]
+    requests: list[tuple[int, Shape, int]] = [(1, (64, 229, 229), 40), (1, (128, 512, 512), 200)]
     if ndim == 2:
-        requests = [(1, (2590, 2590)), (1, (8192, 8192)), (1000, (256, 256)), (10_000, (256, 256))]
+        requests = [(1, (n, n), 0) for n in (2590, 8192)]
+        requests += [(n, (256, 256), 0) for n in (1000, 10_000)]
     table = {}
-    for n, shape in requests:
-        time, peak = isolated(_stream, run, n, shape)
-        table[f"{n:,} of {describe_size(shape)}"] = {
+    for n, shape, wells in requests:
+        time, peak = isolated(_stream, run, n, shape, wells)
+        table[f"{n:,} of {describe_size(shape)}" + f", {wells} wells" * bool(wells)] = {
             "s": time,
             "ns a cell": 1e9 * time / n / np.prod(shape),
             "GB": peak,

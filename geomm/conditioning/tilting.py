@@ -1,10 +1,11 @@
-"""Soft data and proportions for a multipass generator, as a tilt on each pass's estimate.
+"""Soft data and proportions for a multipass generator, as an exponential tilt of its prior.
 
-At a high level of noise the estimate is about the prior, so a tilt there moves the geology. At a
-low one it would only thicken the bodies, so it fades.
+Weighing each image x by exp(λ·x) is the same as adding σ²λ to the draft that a pass sees. So the
+network itself decides how to comply, and at a low level of noise, where it could only thicken the
+bodies, the tilt has faded.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,89 +15,106 @@ from jax import Array, lax
 
 from geomm.arrays import AnyArray, static
 from geomm.conditioning.conditions import Conditions, facies_variable
-from geomm.data.variables import Variables, activate_groups
+from geomm.data.variables import Variables, channel_count
+from geomm.grid import Shape
 from geomm.patches import pool
 
-_SMALLEST_PROBABILITY = 1e-6
-_SCALINGS = 8
-# The tilt is at half its strength at this share of the middle level of noise.
-_HALF_STRENGTH = 0.7
-_MAX_BIAS = 3
-_PROPORTION_GAIN = 1.0
-_SOFT_GAIN = 1.0
+# The cells of one body repeat each other's evidence, so σ is in units of the middle level. The
+# shift levels off at this many of those, beyond which the network has seen nothing like it.
+_SATURATION = 1.5
+_SOFT_GAIN = 2.0
+# The tilt for proportions starts from their distance to the exemplar's, and learns from the error
+# of each pass. The second gain is shared among the passes.
+_FIRST_GAIN, _FEEDBACK_GAIN = 3.0, 30.0
+
+
+class Push(NamedTuple):
+    """λ on each member's blocks, with their target channels and zones, where those are given."""
+
+    field: Array
+    targets: Array | None
+    zones: Array | None
 
 
 class Tilt(struct.PyTreeNode):
-    """The maps' log odds, each zone's proportions, and each cell's zone or else −1."""
+    """The maps' log odds, each zone's proportions as channels, and each cell's zone or else −1."""
 
     odds: AnyArray | None
-    proportions: AnyArray | None
-    zones: AnyArray
+    targets: AnyArray | None
+    zones: AnyArray | None
     variables: Variables = static()
     network: Any = static()
 
-    def strength(self, level: Any) -> Any:
-        """From 1 at a high level of noise to 0 at none."""
-        return 1 / (1 + (_HALF_STRENGTH * self.network.levels[1] / level) ** 2)
-
-    def _pooled(self, field: Array, shift: Array, coarse: tuple[int, ...]) -> Array:
+    def _pooled(self, field: Array, shift: Array, coarse: Shape) -> Array:
         canvas = jnp.zeros((*np.multiply(coarse, self.network.coarsening), field.shape[-1]))
         placed = lax.dynamic_update_slice(canvas, field.astype(jnp.float32), (*shift, 0))
         return pool(placed[None], self.network.coarsening)[0]
 
-    def _one(self, estimate: Array, level: Array, shift: Array) -> Array:
-        variable, span = facies_variable(self.variables, "Soft data")
-        coarse, strength = estimate.shape[:-1], self.strength(level)
+    @property
+    def _facies(self) -> np.ndarray:
+        """1 in the channels of the facies, and 0 in the others."""
+        chosen = np.zeros(self.network.channels, np.float32)
+        chosen[facies_variable(self.variables, "Soft data")[1]] = 1
+        return chosen
 
-        def probabilities(logits: Array) -> Array:
-            return (activate_groups((variable.width,), logits) + 1) / 2
-
-        def as_logits(found: Array) -> Array:
-            found = found.clip(_SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY)
-            return jnp.log(found if variable.width > 1 else found / (1 - found)) / 2
-
-        logits = as_logits((estimate[..., span] + 1) / 2)
+    def _first(self, draft: Array, shift: Array) -> Push:
+        field, coarse = jnp.zeros_like(draft), draft.shape[:-1]
         if self.odds is not None:
-            # The odds are centred over the facies, and two facies share one logit.
-            gain = _SOFT_GAIN * (1 if variable.width == 1 else 0.5)
-            logits += gain * strength * self._pooled(self.odds[..., span], shift, coarse)
-        if self.proportions is not None:
-            weights = self._pooled(self.zones[..., None] >= 0, shift, coarse)
-            # A block goes with the zone of its first cell, which is near enough for a tilt.
-            places = zip(coarse, self.network.coarsening, shift, self.zones.shape, strict=True)
-            firsts = jnp.ix_(*((jnp.arange(n) * c - s).clip(0, m - 1) for n, c, s, m in places))
-            zones, target = self.zones[firsts].clip(0), self.proportions[:, -variable.width :]
-
-            def total(field: Array) -> Array:
-                rows = (field * weights).reshape(zones.size, -1)
-                return jax.ops.segment_sum(rows, zones.ravel(), len(target))
-
-            bias, size = jnp.zeros_like(target), total(jnp.ones(()))
-            for _ in range(_SCALINGS):
-                found = total(probabilities(logits + bias[zones])) / jnp.maximum(size, 1e-6)
-                bias += (size > 0) * (as_logits(target) - as_logits(found))
-            logits += (
-                _PROPORTION_GAIN
-                * strength
-                * (weights > 0)
-                * bias[zones].clip(-_MAX_BIAS, _MAX_BIAS)
-            )
-        return estimate.at[..., span].set(2 * probabilities(logits) - 1)
+            # The odds are centred over the facies, and two facies share one channel.
+            gain = _SOFT_GAIN * (1 if self._facies.sum() == 1 else 0.5)
+            field += gain * self._pooled(jnp.asarray(self.odds), shift, coarse)
+        if self.targets is None or self.zones is None:
+            return Push(field, None, None)
+        # A block goes with the zone at its centre, and one of the margin with the nearest cell's.
+        sides, block = np.array(self.zones.shape), np.array(self.network.coarsening)
+        period, margin = coarse * block, (coarse * block - sides) // 2
+        centres = jnp.moveaxis(jnp.indices(coarse), 0, -1) * block + block // 2 - shift
+        centres = (centres + margin) % period - margin
+        nearest = centres.clip(0, sides - 1)
+        zones = jnp.asarray(self.zones)[*jnp.moveaxis(nearest, -1, 0)].astype(jnp.int32)
+        usual = np.array(self.network.mean, np.float32)
+        targets = jnp.where(zones[..., None] >= 0, jnp.asarray(self.targets)[zones], usual)
+        field += _FIRST_GAIN * self._facies * (targets - usual)
+        return Push(field, targets, jnp.where((centres == nearest).all(axis=-1), zones, -1))
 
     @jax.jit
-    def __call__(self, estimates: Array, level: Array, shifts: Array) -> Array:
-        """A batch of pooled estimates, tilted."""
-        return jax.vmap(self._one, (0, None, 0))(estimates, level, shifts)
+    def first(self, drafts: Array, shifts: Array) -> Push:
+        """The push on a batch before its first pass."""
+        return jax.vmap(self._first)(drafts, shifts)
+
+    @jax.jit
+    def seen(self, push: Push, drafts: Array, level: Array) -> Array:
+        """The drafts as a pass at this level is to see them."""
+        share = jnp.square(level / self.network.levels[1])
+        return drafts + share / (1 + share / _SATURATION**2) * push.field
+
+    @jax.jit
+    def after(self, push: Push, estimates: Array) -> Push:
+        """The push for the next pass: harder in each zone whose proportions are still off."""
+        if self.targets is None or push.targets is None or push.zones is None:
+            return push
+        count = len(self.targets) + 1
+
+        def mean_error(errors: Array, zones: Array) -> Array:
+            rows = jnp.column_stack([errors.reshape(zones.size, -1), jnp.ones(zones.size)])
+            sums = jax.ops.segment_sum(rows, zones.ravel() + 1, count).at[0].set(0)
+            return (sums[:, :-1] / jnp.maximum(sums[:, -1:], 1))[zones + 1]
+
+        errors = jax.vmap(mean_error)(self._facies * (push.targets - estimates), push.zones)
+        return push._replace(field=push.field + _FEEDBACK_GAIN / self.network.passes * errors)
 
 
 def tilt_for(
-    variables: Variables, network: Any, conditions: Conditions, shape: tuple[int, ...]
+    variables: Variables, network: Any, conditions: Conditions, shape: Shape
 ) -> Tilt | None:
     """The tilt, if the conditions ask for one."""
-    if conditions.odds is None and conditions.proportions is None:
-        return None
-    table, zones = conditions.proportions, conditions.zones
-    if table is not None:
-        table, zones = np.atleast_2d(table), np.zeros(shape, np.int8) if zones is None else zones
-        zones = zones if conditions.active is None else np.where(conditions.active, zones, -1)
-    return Tilt(conditions.odds, table, zones, variables, network)
+    if conditions.proportions is None:
+        odds = conditions.odds
+        return None if odds is None else Tilt(odds, None, None, variables, network)
+    variable, span = facies_variable(variables, "Proportions")
+    table = np.atleast_2d(conditions.proportions)
+    targets = np.zeros((len(table), channel_count(variables)), np.float32)
+    targets[:, span] = 2 * table[:, -variable.width :] - 1
+    zones = np.zeros(shape, np.int8) if conditions.zones is None else conditions.zones
+    zones = zones if conditions.active is None else np.where(conditions.active, zones, -1)
+    return Tilt(conditions.odds, targets, zones, variables, network)

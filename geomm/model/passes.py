@@ -7,8 +7,8 @@ exactly what the whole grid would.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,19 @@ TILE_CELLS = {2: 384, 3: 64}
 _CELLS_AT_ONCE = 2**18
 _MAX_BATCH = 16
 Window = tuple[slice, ...]
-# Changes a batch's pooled estimate, given its level of noise and the members' shifts.
-Adjust = Callable[[Array, Any, Array], Array]
+
+
+class Steering(Protocol):
+    """Changes the drafts that the early passes see. It has a state for each batch."""
+
+    def first(self, drafts: Array, shifts: Array) -> Any:
+        """The state before the first pass."""
+
+    def seen(self, state: Any, drafts: Array, level: Any) -> Array:
+        """The drafts as a pass at this level is to see them."""
+
+    def after(self, state: Any, estimates: Array) -> Any:
+        """The state after a pass."""
 
 
 def _tiles(model: Model, coarse: Shape) -> tuple[Shape, list[tuple[Shape, Window]]]:
@@ -95,7 +106,7 @@ def _batch(
     shape: Shape,
     draws: list[tuple[np.random.Generator, np.ndarray]],
     known: Array | None,
-    adjust: Adjust | None,
+    steering: Steering | None,
     as_logits: bool,
 ) -> Iterator[np.ndarray]:
     network: Any = model.spec.network
@@ -112,17 +123,19 @@ def _batch(
     context = None if known is None else _context(model, known, shifts, layer[:-1])
     draft = devices.place(network.pooled_noise(levels[0], noise()), sharding)
     estimate: Any = draft
+    state = steering and steering.first(draft, shifts)
     for level, lower in itertools.pairwise(levels):
         before, estimate = estimate, None
+        seen = steering.seen(state, draft, level) if steering else draft
         for corner, part in tiles:
-            found = estimate_tile(model, level, (draft, context), np.array(corner), side)
+            found = estimate_tile(model, level, (seen, context), np.array(corner), side)
             if len(tiles) == 1:
                 estimate = found
             else:
                 estimate = np.empty(draft.shape, np.float32) if estimate is None else estimate
                 estimate[:, *part] = devices.fetch(found, sharding)[:, *_within(part, corner)]
         estimate = estimate if len(tiles) == 1 else devices.place(estimate, sharding)
-        estimate = adjust(estimate, level, shifts) if adjust else estimate
+        state = steering and steering.after(state, estimate)
         draft = _next_draft(
             network, draft, estimate, before, level, lower, devices.place(noise(), sharding)
         )
@@ -155,7 +168,7 @@ def realizations(
     seed: int,
     *,
     known: Any = None,
-    adjust: Adjust | None = None,
+    steering: Steering | None = None,
     as_logits: bool = False,
 ) -> Iterator[np.ndarray]:
     """The first n realizations of a seed, in the exemplar's codes and units or else as logits.
@@ -170,5 +183,5 @@ def realizations(
     for first in range(0, n, size):
         draws = [start_draw(model, seed, index) for index in range(first, first + size)]
         yield from itertools.islice(
-            _batch(model, shape, draws, known, adjust, as_logits), n - first
+            _batch(model, shape, draws, known, steering, as_logits), n - first
         )
