@@ -9,12 +9,12 @@ import jax
 import numpy as np
 import on_devices
 import pytest
-from support import PLAIN, SLOW_GEN, SMALL_PAPER, TINY, blobs, finish, python
+from support import BRIEF, PLAIN, SLOW_GEN, SMALL_PAPER, TINY, blobs, finish, python
 
 import geomm
 from experiments import gen
 from geomm import devices, kernels, pixels, training
-from geomm.model import tiles
+from geomm.model import passes, tiles
 from geomm.nets import encoders
 
 
@@ -108,6 +108,14 @@ def test_steps_and_samplers_lower_for_accelerators(options):
     settings = {k: v for k, v in options.items() if k != "width"}
     stage = pixels.stages(blobs(), 16, **settings)[0]
     assert "HIGHEST" in lowered(pixels.train_step, stage, pixels.init(stage))
+
+
+def test_the_default_step_and_its_passes_lower_for_accelerators():
+    problem, state = training.init(blobs(), 40, **BRIEF)
+    assert "HIGHEST" in lowered(training.train_step, problem, state)
+    model = geomm.Model(state.weights, {}, problem.spec)
+    draft, corner = model.latents(2)[:, 0], np.zeros(2, int)
+    lowered(passes.estimate_tile, model, 1.0, (draft, None), corner, draft.shape[1:-1])
 
 
 def test_the_autoencoder_lowers_and_every_distance_product_has_full_precision():

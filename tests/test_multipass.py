@@ -247,6 +247,34 @@ def test_the_network_itself_meets_wells_and_forecasts_between_them(model, monkey
     assert (geomm.sample(model, 8, hard_data=known)[:, wells] == known[wells]).mean() > 0.9
 
 
+def test_wells_and_a_section_of_one_variable_in_3d_with_a_deviated_log():
+    values = np.stack([blobs((12, 26, 30), (0, 1)), smooth_field((12, 26, 30))], axis=-1)
+    spec = planning.design(
+        geomm.load_exemplar(geomm.Grid(values, ("rock", "k"))), "14x12x9", None, {"width": 8}
+    ).spec
+    z = np.zeros((1, *spec.network.latent_shape(spec.shape)), "f4")
+    fresh = geomm.Model(jax.jit(spec.network.init)(jax.random.key(0), z), {}, spec)
+    known, truth = np.full((9, 12, 14, 2), np.nan), values[:9, :12, :14]
+    known[:, 3, :, 0] = truth[:, 3, :, 0]
+    log = (range(9), range(2, 11), range(9))
+    known[log] = truth[log]
+    (grid,) = geomm.sample(fresh, hard_data=known, passes=2)
+    np.testing.assert_allclose(grid[~np.isnan(known)], known[~np.isnan(known)], rtol=1e-6)
+
+
+def test_a_pass_adds_what_it_lacks_at_a_well(model):
+    network, draft = model.spec.network, jnp.zeros((1, 16, 16, 1))
+    known = np.full((1, *np.multiply(16, network.coarsening), 1), np.nan, "f4")
+    known[0, *np.multiply(8, network.coarsening)] = 1
+    # With no weights its logits are 0, so all of the estimate is what it lacks.
+    idle = jax.tree.map(np.zeros_like, model.weights)
+    context = network.apply(idle, known, method="context")
+    expected = np.zeros((16, 16))
+    expected[7:10, 7:10] = [[0.5, 1, 0.5], [1, 1, 1], [0.5, 1, 0.5]]
+    found = network.apply(idle, draft, 3.0, context, method="estimate")
+    np.testing.assert_allclose(found[0, ..., 0], expected, atol=1e-6)
+
+
 def test_a_well_changes_nothing_far_away(model):
     free = geomm.sample(model, 2, "400x70", seed=4)
     told = geomm.sample(

@@ -32,12 +32,12 @@ _SPREAD = 0.7
 # Ancestral sampling has 2. Fresher noise gives a pass more freedom to mend the last one's faults.
 _FORGETTING = 3
 # An estimate is a mean, so a chain of few passes loses variance. Each is carried on by this share
-# of its change since the last pass, as in a second-order multistep solver (Lu et al., 2022).
+# of its change since the last pass, as in a second-order multistep solver.
 _MOMENTUM = 0.6
 # What an estimate lacks at the known cells is added round them, so that no pass loses sight of a
 # well. A block that has less than this weight of them near it gets more than their mean.
 _FEW_KNOWN = 0.125
-# Autoguidance (Karras et al., 2024): step this far away from the early head's logits, above this
+# Autoguidance: step this far away from the early head's logits, above this
 # share of the middle level. The early head makes more of the same faults.
 _GUIDANCE, _GUIDED_ABOVE = 1.0, 0.35
 # With P passes, the first level's quantile is 1 − _TOP / P and the last one's _BOTTOM / P².

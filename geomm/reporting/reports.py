@@ -26,8 +26,8 @@ _MAPS_IN_A_ROW = 5
 # Marks for more data than this, as for a grid that is partly known, would hide the picture.
 _MAX_DRAWN_DATA = 10_000
 _HISTORY_POINTS = 200
-# A curve that spans this ratio gets a logarithmic scale, which is linear near 0.
-_LOG_RANGE, _LINEAR_BELOW = 10, 0.01
+# A curve that spans this ratio gets a logarithmic scale, which is linear below its top over that.
+_LOG_RANGE = 10
 _TITLES = {
     "two_point": "Two-point probability",
     "connectivity": "Connectivity",
@@ -79,6 +79,8 @@ def _draw_statistics(comparison: Comparison, colours: list[Any], figure: FigureB
                 axes.plot(curve.ensemble.mean(axis=0), color=colour)
                 axes.plot(curve.exemplar, "--", color=colour)
             axes.set_title(f"{_TITLES[name]}, {axis}", fontsize=10)
+            if name == "connectivity":
+                axes.set_ylim(-0.03, 1.03)
             axes.set_xlabel("lag (cells)", fontsize=8)
     scores = "    ".join(f"{name} {value:.3g}" for name, value in comparison.scores.items())
     figure.supxlabel(
@@ -94,7 +96,7 @@ def _draw_history(history: dict[str, np.ndarray], figure: FigureBase) -> None:
         means = values[: len(values) // window * window].reshape(-1, window).mean(axis=1)
         axes.plot(window * np.arange(1, len(means) + 1), means)
         if means.max() > _LOG_RANGE * np.median(np.abs(means)):
-            axes.set_yscale("symlog", linthresh=_LINEAR_BELOW)
+            axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(means.max() / _LOG_RANGE)))
         axes.set_title(name, fontsize=10)
         axes.set_xlabel("step")
 
