@@ -81,8 +81,7 @@ def _told(
     model: Model, n: int, shape: Shape, seed: int, conditions: Conditions
 ) -> Iterator[np.ndarray]:
     """Conditional logits of a generator that takes the known cells as an input."""
-    variables = model.spec.variables
-    tilt = tilt_for(variables, model.spec.network, conditions, shape)
+    tilt = tilt_for(model, conditions, shape)
     tilt = devices.place(tilt, devices.replicated(devices.batch_sharding(1)))
     options: dict[str, Any] = {"known": conditions.wells, "steering": tilt, "as_logits": True}
     return multipass.realizations(model, n, shape, seed, **options)

@@ -1,5 +1,6 @@
 """The default generator: its losses, its passes, its tiles, and what it is told."""
 
+import dataclasses
 import json
 
 import jax
@@ -15,7 +16,7 @@ from geomm import GeommError, Points, training
 from geomm.conditioning import correction
 from geomm.data import scales, windows
 from geomm.losses import same_place
-from geomm.model import passes
+from geomm.model import calibration, passes
 from geomm.nets import layers
 from geomm.reporting import forecasts
 from geomm.runs import generator_run
@@ -111,6 +112,14 @@ def test_any_number_of_passes_keeps_the_proportions(model):
         assert model.with_passes(count).latents().shape[1] == count
     with pytest.raises(GeommError, match="passes must be"):
         geomm.sample(model, passes=0)
+
+
+def test_calibration_meets_the_proportions_by_its_tilt_alone(model):
+    heavier = dataclasses.replace(model.spec.network, mean=(model.spec.network.mean[0] + 0.1,))
+    off = model.replace(spec=dataclasses.replace(model.spec, network=heavier), calibration={})
+    found = calibration._tilt(off, 16, (160, 160), None)
+    grids = geomm.sample(off.replace(calibration=found), 32, 128)
+    assert 2 * grids.mean() - 1 == pytest.approx(heavier.mean[0], abs=0.04)
 
 
 def test_decode_has_the_gradient_of_finite_differences_in_both_modes(model, rng):

@@ -1,9 +1,4 @@
-"""Soft data and proportions for a multipass generator, as an exponential tilt of its prior.
-
-Weighing each image x by exp(λ·x) is the same as adding σ²λ to the draft that a pass sees. So the
-network itself decides how to comply, and at a low level of noise, where it could only thicken the
-bodies, the tilt has faded.
-"""
+"""Soft data and proportions for a multipass generator, as an exponential tilt of its prior."""
 
 from typing import Any, NamedTuple
 
@@ -17,15 +12,13 @@ from geomm.arrays import AnyArray, static
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.data.variables import Variables, channel_count
 from geomm.grid import Shape
+from geomm.model.model import Model
 from geomm.patches import pool
 
-# The cells of one body repeat each other's evidence, so σ is in units of the middle level. The
-# shift levels off at this many of those, beyond which the network has seen nothing like it.
-_SATURATION = 1.5
 _SOFT_GAIN = 2.0
 # The tilt for proportions starts from their distance to the exemplar's, and learns from the error
-# of each pass. The second gain is shared among the passes.
-_FIRST_GAIN, _FEEDBACK_GAIN = 3.0, 30.0
+# of each pass. Both gains are over the model's response, and the second is shared among the passes.
+_FIRST_GAIN, _FEEDBACK_GAIN = 1.5, 15.0
 
 
 class Push(NamedTuple):
@@ -42,6 +35,7 @@ class Tilt(struct.PyTreeNode):
     odds: AnyArray | None
     targets: AnyArray | None
     zones: AnyArray | None
+    response: AnyArray
     variables: Variables = static()
     network: Any = static()
 
@@ -74,7 +68,7 @@ class Tilt(struct.PyTreeNode):
         zones = jnp.asarray(self.zones)[*jnp.moveaxis(nearest, -1, 0)].astype(jnp.int32)
         usual = np.array(self.network.mean, np.float32)
         targets = jnp.where(zones[..., None] >= 0, jnp.asarray(self.targets)[zones], usual)
-        field += _FIRST_GAIN * self._facies * (targets - usual)
+        field += _FIRST_GAIN * self._facies * (targets - usual) / self.response
         return Push(field, targets, jnp.where((centres == nearest).all(axis=-1), zones, -1))
 
     @jax.jit
@@ -85,8 +79,7 @@ class Tilt(struct.PyTreeNode):
     @jax.jit
     def seen(self, push: Push, drafts: Array, level: Array) -> Array:
         """The drafts as a pass at this level is to see them."""
-        share = jnp.square(level / self.network.levels[1])
-        return drafts + share / (1 + share / _SATURATION**2) * push.field
+        return self.network.tilted(drafts, level, push.field)
 
     @jax.jit
     def after(self, push: Push, estimates: Array) -> Push:
@@ -101,20 +94,21 @@ class Tilt(struct.PyTreeNode):
             return (sums[:, :-1] / jnp.maximum(sums[:, -1:], 1))[zones + 1]
 
         errors = jax.vmap(mean_error)(self._facies * (push.targets - estimates), push.zones)
-        return push._replace(field=push.field + _FEEDBACK_GAIN / self.network.passes * errors)
+        gain = _FEEDBACK_GAIN / self.network.passes / self.response
+        return push._replace(field=push.field + gain * errors)
 
 
-def tilt_for(
-    variables: Variables, network: Any, conditions: Conditions, shape: Shape
-) -> Tilt | None:
+def tilt_for(model: Model, conditions: Conditions, shape: Shape) -> Tilt | None:
     """The tilt, if the conditions ask for one."""
+    variables, network = model.spec.variables, model.spec.network
+    response = model.calibration.get("response", np.ones(network.channels, np.float32))
     if conditions.proportions is None:
         odds = conditions.odds
-        return None if odds is None else Tilt(odds, None, None, variables, network)
+        return None if odds is None else Tilt(odds, None, None, response, variables, network)
     variable, span = facies_variable(variables, "Proportions")
     table = np.atleast_2d(conditions.proportions)
     targets = np.zeros((len(table), channel_count(variables)), np.float32)
     targets[:, span] = 2 * table[:, -variable.width :] - 1
     zones = np.zeros(shape, np.int8) if conditions.zones is None else conditions.zones
     zones = zones if conditions.active is None else np.where(conditions.active, zones, -1)
-    return Tilt(conditions.odds, targets, zones, variables, network)
+    return Tilt(conditions.odds, targets, zones, response, variables, network)

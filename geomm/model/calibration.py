@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from geomm.data.variables import LEVELS, score_logits, spans
+from geomm.data.variables import LEVELS, channel_owners, score_logits, spans
+from geomm.grid import Shape
 from geomm.model import passes
 from geomm.model.model import Model, draw, logits_of
 
@@ -22,8 +23,11 @@ _SWEEPS = 6
 # For a multipass generator: the side of a realization in training images, and how many cells and
 # realizations it makes at its own passes. At other counts it makes one in so many of those.
 _TORI = {2: 3, 3: 2}
-_OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 8_000_000, 64, 8
-_OTHER_PASSES = (1, 2, 3, 5, 24)
+_OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 6_000_000, 48, 8
+_OTHER_PASSES = (1, 2, 4, 20)
+# The share of those realizations that each Newton step on the tilt makes.
+_NEWTON_SHARES = (0.5, 1)
+_LEAST_RESPONSE, _MAX_TILT = 0.05, 1.0
 
 
 def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -55,6 +59,47 @@ def _tables(model: Model, images: Iterable[np.ndarray]) -> dict[str, np.ndarray]
     return tables
 
 
+def _shares(model: Model, logits: np.ndarray) -> np.ndarray:
+    """The mean of each channel of facies in one realization, and 0 for a continuous one."""
+    means = np.zeros(logits.shape[-1])
+    for variable, span in spans(model.spec.variables):
+        if variable.codes:
+            part = logits[..., span].reshape(-1, variable.width)
+            facies = part[:, 0] > 0 if variable.width == 1 else part.argmax(axis=1)
+            counts = np.bincount(facies, minlength=len(variable.codes))
+            means[span] = 2 * counts[-variable.width :] / len(part) - 1
+    return means
+
+
+def _tilt(model: Model, n: int, shape: Shape, response: np.ndarray | None) -> dict[str, np.ndarray]:
+    """The tilt that gives the exemplar's proportions, and how far a unit of it moves them.
+
+    That response is their variance between realizations. A bias on the last logits could only
+    thicken or thin the bodies, where a tilt changes their number.
+    """
+    network: Any = model.spec.network
+    owners = channel_owners(model.spec.variables)
+    wanted = np.array([bool(variable.codes) for variable in owners]) * network.mean
+    tilt = np.zeros(network.channels, np.float32)
+    measuring = response is None
+    for share in _NEWTON_SHARES if any(variable.codes for variable in owners) else ():
+        tilted = model.replace(calibration={"tilt": tilt})
+        images = passes.realizations(tilted, round(share * n), shape, _SEED, as_logits=True)
+        found = np.array([_shares(model, image) for image in images])
+        if measuring:
+            # Among several facies, each also gains what the others give up.
+            spread = found.var(axis=0, ddof=1) * [1 + (variable.width > 1) for variable in owners]
+            response = np.maximum(
+                spread * math.prod(shape) / network.levels[1] ** 2, _LEAST_RESPONSE
+            )
+        step = (wanted - found.mean(axis=0)) / response
+        tilt = (tilt + step).clip(-_MAX_TILT, _MAX_TILT).astype(np.float32)
+    return {
+        "tilt": tilt,
+        "response": np.ones_like(tilt) if response is None else np.float32(response),
+    }
+
+
 def _multipass_tables(model: Model) -> dict[str, Any]:
     """The tables for the model's own passes, and from fewer realizations for other counts."""
     network = model.spec.network
@@ -62,10 +107,14 @@ def _multipass_tables(model: Model) -> dict[str, Any]:
     shape = tuple(_TORI[len(torus)] * n - s for n, s in zip(torus, network.stride, strict=True))
     shape, ladder = tuple(map(max, shape, network.stride)), {}
     most = int(np.clip(_OWN_CELLS / math.prod(shape), _OTHER_SHARE, _MOST_REALIZATIONS))
-    for count in sorted({*_OTHER_PASSES, network.passes}):
-        n = most if count == network.passes else most // _OTHER_SHARE
-        images = passes.realizations(model.with_passes(count), n, shape, _SEED, as_logits=True)
-        ladder[str(count)] = _tables(model, images)
+    response = None
+    for count in dict.fromkeys((network.passes, *_OTHER_PASSES)):
+        n = most if count == network.passes else max(2, most // _OTHER_SHARE)
+        own = model.with_passes(count)
+        found = _tilt(own, n, shape, response)
+        own, response = own.replace(calibration={"tilt": found["tilt"]}), found["response"]
+        images = passes.realizations(own, n, shape, _SEED, as_logits=True)
+        ladder[str(count)] = found | _tables(model, images)
     return ladder[str(network.passes)] | {"passes": ladder}
 
 

@@ -206,7 +206,7 @@ def draw(model: Model, shape: Shape, seed: int, index: int) -> tuple[np.ndarray,
 
 def calibrated(model: Model, raw: Array) -> Array:
     """The network's logits with the model's calibration, if it has one."""
-    if not model.calibration:
+    if "variable0" not in model.calibration:
         return raw
     parts = []
     for index, (variable, span) in enumerate(spans(model.spec.variables)):
@@ -219,7 +219,8 @@ def calibrated(model: Model, raw: Array) -> Array:
 
 def logits_of(model: Model, z: Array, shifts: Array, shape: Shape) -> Array:
     """(n, *shape, channels) calibrated logits, for (n, ...) latents and (n, ndim) shifts."""
-    field: Any = model.spec.network.apply(model.weights, z)
+    inputs = {"tilt": model.calibration["tilt"]} if "tilt" in model.calibration else None
+    field: Any = model.spec.network.apply(model.weights, z, inputs)
 
     def crop(image: Array, shift: Array) -> Array:
         return lax.dynamic_slice(image, (*shift, jnp.int32(0)), (*shape, image.shape[-1]))

@@ -66,11 +66,17 @@ def _cut(arrays: Any, corner: Array, side: Shape) -> Any:
     return jax.tree.map(one, arrays)
 
 
+def _run(model: Model, method: str, draft: Array, level: Array, *rest: Any) -> Array:
+    network: Any = model.spec.network
+    draft = network.tilted(draft, level, model.calibration.get("tilt", 0))
+    return network.apply(model.weights, draft, level, *rest, method=method)
+
+
 @functools.partial(jax.jit, static_argnames="side")
 def estimate_tile(model: Model, level: Array, whole: tuple, corner: Array, side: Shape) -> Array:
     """One early pass on one tile of the draft and the context."""
     draft, context = _cut(whole, corner, side)
-    return model.spec.network.apply(model.weights, draft, level, context, method="estimate")
+    return _run(model, "estimate", draft, level, context)
 
 
 @functools.partial(jax.jit, static_argnames=("side", "as_logits"))
@@ -79,7 +85,7 @@ def finish_tile(
 ) -> list[Array]:
     """The last pass on one tile, as logits, or else as each variable's facies indices or values."""
     draft, context, noise = _cut(whole, corner, side)
-    logits = model.spec.network.apply(model.weights, draft, level, context, noise, method="finish")
+    logits = _run(model, "finish", draft, level, context, noise)
     logits, variables = calibrated(model, logits), model.spec.variables
     return [logits] if as_logits else to_columns(variables, activate(variables, logits))
 

@@ -52,7 +52,8 @@ class Generator(Protocol):
     def passes(self) -> int:
         """How often it runs on a draft of its own, or 0 if it has no draft.
 
-        A generator with passes takes the input "known", with NaN for the cells that are not.
+        A generator with passes takes the inputs "known", with NaN for the cells that are not, and
+        "tilt", which favours each channel by so much.
         """
 
     def latent_shape(self, shape: Shape) -> Shape:

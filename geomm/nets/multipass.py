@@ -40,6 +40,9 @@ _FEW_KNOWN = 0.125
 # Autoguidance: step this far away from the early head's logits, above this
 # share of the middle level. The early head makes more of the same faults.
 _GUIDANCE, _GUIDED_ABOVE = 1.0, 0.35
+# The cells of one body repeat each other's evidence, so a tilt has σ in middle levels.
+# It levels off at this many of those, beyond which the network has seen nothing like it.
+_SATURATION = 1.5
 # With P passes, the first level's quantile is 1 − _TOP / P and the last one's _BOTTOM / P².
 _TOP, _BOTTOM = 0.4, 0.6
 # About the variance of a pooled image, by which the drafts are brought to unit size.
@@ -152,6 +155,16 @@ class MultipassGenerator(nn.Module):
         return level / math.sqrt(math.prod(self.coarsening)) * noise
 
     @nn.nowrap
+    def tilted(self, draft: Coarse, level: Any, tilt: Any) -> Coarse:
+        """The draft plus σ²λ, which is the same as weighing each image x by exp(λ·x).
+
+        So the network itself decides how to comply, and at a low level of noise, where it could
+        only thicken the bodies, the tilt has faded.
+        """
+        share = (level / self.levels[1]) ** 2
+        return draft + share / (1 + share / _SATURATION**2) * tilt
+
+    @nn.nowrap
     def next_draft(
         self, draft: Coarse, estimate: Coarse, before: Coarse, level: Any, lower: Any, noise: Coarse
     ) -> Coarse:
@@ -234,7 +247,9 @@ class MultipassGenerator(nn.Module):
 
     def __call__(self, z: AnyArray, inputs: Inputs | None = None, *, train: bool = False) -> Cells:
         layers, levels = jnp.moveaxis(z, 1, 0), jnp.asarray(self.schedule)
-        context = self.context(inputs["known"]) if inputs else None
+        given = inputs or {}
+        context = self.context(given["known"]) if "known" in given else None
+        tilt = given.get("tilt", 0)
         draft = self.pooled_noise(levels[0], layers[0])
         if self.is_initializing():
             self.context(jnp.zeros((1, *self.coarsening, self.channels)))
@@ -243,7 +258,7 @@ class MultipassGenerator(nn.Module):
 
             def one_pass(self: MultipassGenerator, last: tuple, step: tuple) -> tuple[tuple, None]:
                 draft, before = last
-                estimate = self.estimate(draft, step[0], context)
+                estimate = self.estimate(self.tilted(draft, step[0], tilt), step[0], context)
                 return (self.next_draft(draft, estimate, before, *step), estimate), None
 
             chain = nn.scan(one_pass, variable_broadcast="params", split_rngs={"params": False})
@@ -252,7 +267,7 @@ class MultipassGenerator(nn.Module):
             if train:
                 draft = optax.scale_gradient(draft, _CHAIN_GRADIENT)
         noise = jnp.concatenate(list(layers[self.passes :]), axis=-1) if self.latent else None
-        return self.finish(draft, levels[-1], context, noise)
+        return self.finish(self.tilted(draft, levels[-1], tilt), levels[-1], context, noise)
 
 
 class Detail(nn.Module):

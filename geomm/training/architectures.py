@@ -46,6 +46,8 @@ _UNET_WARM_UP = 0.92
 _UNET_MUON_RATE, _WEIGHT_DECAY = 8, 0.02
 # The rate is level for this share of the warm-up, and then falls to this share of itself.
 _PLATEAU, _RATE_AFTER_WARM_UP = 0.3, 0.2
+# Gradients through whole chains are noisy. At a higher rate they set the count of junctions adrift.
+_CHAIN_RATE = 0.07
 
 
 class Architecture(NamedTuple):
@@ -153,13 +155,12 @@ def _muon(config: Config) -> optax.GradientTransformation:
 
 def _decaying_muon(config: Config) -> optax.GradientTransformation:
     last = round(_UNET_WARM_UP * config.steps)
-    steps = np.maximum.accumulate([0, _WARM_UP_STEPS, _PLATEAU * last, last, config.steps])
-    rates = np.array(
-        [1 / _WARM_UP_STEPS, 1, 1, _RATE_AFTER_WARM_UP, _LAST_RATE * _RATE_AFTER_WARM_UP]
-    )
+    steps = [0, _WARM_UP_STEPS, _PLATEAU * last, last, last + 1, config.steps]
+    rates = [1 / _WARM_UP_STEPS, 1, 1, _RATE_AFTER_WARM_UP, _CHAIN_RATE, _LAST_RATE * _CHAIN_RATE]
+    knots = np.maximum.accumulate(steps), np.array(rates)
 
     def rate(step: Any) -> jax.Array:
-        return config.learning_rate * jnp.interp(step, steps, rates)
+        return config.learning_rate * jnp.interp(step, *knots)
 
     return optax.contrib.muon(
         lambda step: _UNET_MUON_RATE * rate(step),
