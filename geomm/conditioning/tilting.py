@@ -18,7 +18,7 @@ from geomm.patches import pool
 _SOFT_GAIN = 2.0
 # The tilt for proportions starts from their distance to the exemplar's, and learns from the error
 # of each pass. Both gains are over the model's response, and the second is shared among the passes.
-_FIRST_GAIN, _FEEDBACK_GAIN = 1.5, 15.0
+_FIRST_GAIN, _FEEDBACK_GAIN = 0.8, 3.5
 
 
 class Push(NamedTuple):

@@ -27,6 +27,8 @@ _OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 6_000_000, 48, 8
 _OTHER_PASSES = (1, 2, 4, 20)
 # The share of those realizations that each Newton step on the tilt makes.
 _NEWTON_SHARES = (0.5, 1)
+# A tilt levels off at the high levels of noise, which leaves about this share of its effect.
+_SATURATED = 0.5
 _LEAST_RESPONSE, _MAX_TILT = 0.05, 1.0
 
 
@@ -74,8 +76,8 @@ def _shares(model: Model, logits: np.ndarray) -> np.ndarray:
 def _tilt(model: Model, n: int, shape: Shape, response: np.ndarray | None) -> dict[str, np.ndarray]:
     """The tilt that gives the exemplar's proportions, and how far a unit of it moves them.
 
-    That response is their variance between realizations. A bias on the last logits could only
-    thicken or thin the bodies, where a tilt changes their number.
+    That response follows from their variance between realizations. A bias on the last logits could
+    only thicken or thin the bodies, where a tilt changes their number.
     """
     network: Any = model.spec.network
     owners = channel_owners(model.spec.variables)
@@ -89,15 +91,12 @@ def _tilt(model: Model, n: int, shape: Shape, response: np.ndarray | None) -> di
         if measuring:
             # Among several facies, each also gains what the others give up.
             spread = found.var(axis=0, ddof=1) * [1 + (variable.width > 1) for variable in owners]
-            response = np.maximum(
-                spread * math.prod(shape) / network.levels[1] ** 2, _LEAST_RESPONSE
-            )
+            full = spread * math.prod(shape) / network.levels[1] ** 2
+            response = np.maximum(_SATURATED * full, _LEAST_RESPONSE)
         step = (wanted - found.mean(axis=0)) / response
         tilt = (tilt + step).clip(-_MAX_TILT, _MAX_TILT).astype(np.float32)
-    return {
-        "tilt": tilt,
-        "response": np.ones_like(tilt) if response is None else np.float32(response),
-    }
+    response = np.ones_like(tilt) if response is None else response
+    return {"tilt": tilt, "response": response.astype(np.float32)}
 
 
 def _multipass_tables(model: Model) -> dict[str, Any]:
