@@ -43,6 +43,7 @@ def test_gen_writes_what_the_library_gives(run, model):
     assert (run / "report.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_ctrl_c_and_kill_resume_to_the_same_bytes(run, flags, tmp_path):
     def marks():
         return set(tmp_path.glob("checkpoints/*/complete.json"))

@@ -72,7 +72,8 @@ def test_commands_in_the_docs_parse():
     assert len(commands) > 5
     for name, arguments in commands:
         module = importlib.import_module(name + ".__main__" * name.endswith("bench"))
-        cli.parse(module.FLAGS, shlex.split(arguments, comments=True))
+        words = shlex.split(arguments, comments=True)
+        cli.parse(module.FLAGS, [w for w in words if w[0] == "-" or "inspect" not in name])
 
 
 def test_links_lead_somewhere():

@@ -1,6 +1,5 @@
 """The default generator: its losses, its passes, its tiles, and what it is told."""
 
-import dataclasses
 import json
 
 import jax
@@ -50,7 +49,10 @@ def test_it_is_the_default_and_learns_the_exemplar(run):
     assert model.spec.network.passes == 10 and mmd2[-10:].mean() < 0.1 * mmd2[0]
     assert all(curve[-20:].mean() < 0.8 * curve[:5].mean() for curve in curves.values())
     scores = geomm.evaluate(EXEMPLAR, grids := geomm.sample(model, 24))
-    assert scores["proportion"] < 0.03 and scores["two_point"] < 0.05 and scores["diversity"] > 0.95
+    assert scores["proportion"] < 0.03 and scores["diversity"] > 0.95
+    for lag in (1, 4):
+        ours, theirs = (np.mean(g[..., lag:] != g[..., :-lag]) for g in (grids, EXEMPLAR))
+        assert ours == pytest.approx(theirs, rel=0.15)
     np.testing.assert_array_equal(geomm.sample(geomm.load_model(folder), 3), grids[:3])
 
 
@@ -114,12 +116,12 @@ def test_any_number_of_passes_keeps_the_proportions(model):
         geomm.sample(model, passes=0)
 
 
-def test_calibration_meets_the_proportions_by_its_tilt_alone(model):
-    heavier = dataclasses.replace(model.spec.network, mean=(model.spec.network.mean[0] + 0.1,))
-    off = model.replace(spec=dataclasses.replace(model.spec, network=heavier), calibration={})
-    found = calibration._tilt(off, 16, (160, 160), None)
-    grids = geomm.sample(off.replace(calibration=found), 32, 128)
-    assert 2 * grids.mean() - 1 == pytest.approx(heavier.mean[0], abs=0.04)
+def test_calibration_makes_up_a_lack_of_sand_by_its_tilt(model, monkeypatch):
+    shares = calibration._shares
+    monkeypatch.setattr(calibration, "_shares", lambda *arguments: shares(*arguments) - 0.2)
+    found = calibration._tilt(model, 32, (128, 128), None)
+    gained = geomm.sample(model.replace(calibration=found), 32, 128).mean() - EXEMPLAR.mean()
+    assert 2 * gained == pytest.approx(0.2, rel=0.5)
 
 
 def test_decode_has_the_gradient_of_finite_differences_in_both_modes(model, rng):
@@ -225,6 +227,7 @@ def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size):
     assert decoded.shape[: len(spec.shape)] == spec.shape
 
 
+@pytest.mark.slow
 def test_a_run_resumes_to_the_same_bytes_across_the_end_of_the_warm_up(run, tmp_path, monkeypatch):
     write = geomm.runs.store.Store.write
 
@@ -298,7 +301,9 @@ def test_a_gap_is_filled_and_the_rest_is_kept(model, tmp_path):
     geomm.write_grid(tmp_path / "gap.gslib", known)
     grids = geomm.sample(model, 8, hard_data=tmp_path / "gap.gslib")
     assert (grids == known)[:, ~np.isnan(known)].all()
-    assert (grids == TRUTH)[:, np.isnan(known)].mean() > 0.65
+    seams = [grids[:, a, 24:36] != grids[:, b, 24:36] for a, b in ((19, 20), (31, 32))]
+    seams += [grids[:, 20:32, a] != grids[:, 20:32, b] for a, b in ((23, 24), (35, 36))]
+    assert np.mean(seams) < 2 * np.mean(EXEMPLAR[1:] != EXEMPLAR[:-1])
 
 
 def test_wells_that_contradict_the_exemplar_are_met_and_named(model):

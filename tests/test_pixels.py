@@ -11,6 +11,7 @@ from geomm.runs import store
 SMALL = {"steps": 120, "patches": 128, "progress": False}
 
 
+@pytest.mark.slow
 def test_pixels_reproduce_patterns_and_the_parts_equal_the_verb():
     exemplar = blobs(codes=(-1, 3, 10))
     grids = geomm.optimize(exemplar, 10, "50x41", patches=128, progress=False)

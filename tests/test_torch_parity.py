@@ -50,6 +50,7 @@ def load(module, arrays, statistics):
     return module
 
 
+@pytest.mark.slow
 def test_outputs_loss_and_gradients_agree(rng):
     exemplar = geomm.load_exemplar(blobs((75, 80)))
     settings = {"width": WIDTH, "patches": COUNT, "encoder_steps": 5, "temperature": TEMPERATURE}

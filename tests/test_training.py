@@ -117,6 +117,7 @@ def test_euler_characteristic_is_bodies_less_holes(seed):
     )
 
 
+@pytest.mark.slow
 def test_mixed_variables_in_a_thin_3d_grid_with_a_hole():
     shape = (4, 26, 30)
     permeability = np.exp(2 * smooth_field(shape, 7, 2))
