@@ -295,6 +295,7 @@ def test_a_well_changes_nothing_far_away(model):
     assert (told != free)[..., :60].any() and (told != free)[..., 150:300].mean() < 1e-3
 
 
+@pytest.mark.filterwarnings("error:.*contradict the exemplar")
 def test_a_gap_is_filled_and_the_rest_is_kept(model, tmp_path):
     known = 1.0 * TRUTH
     known[20:32, 24:36] = np.nan

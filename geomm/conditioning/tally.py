@@ -1,5 +1,6 @@
 """Counting the hard data that the geology did not meet by itself, and saying where."""
 
+import functools
 import itertools
 import warnings
 
@@ -42,12 +43,25 @@ class Tally:
             found |= (same > 0) & (same <= _SPECK_CELLS)
         return found
 
+    @functools.cached_property
+    def _in_known_areas(self) -> np.ndarray:
+        """Data with others next to them along both x and y. A correction there mends a contact."""
+        cells, steps = (
+            set(map(tuple, self._cells.tolist())),
+            np.eye(self._cells.shape[1], dtype=int),
+        )
+
+        def beside(step: np.ndarray) -> np.ndarray:
+            return np.array([tuple(cell) in cells for cell in (self._cells + step).tolist()])
+
+        return np.all([beside(step) | beside(-step) for step in steps[-2:]], axis=0)
+
     def add(self, grid: np.ndarray, corrected: np.ndarray) -> None:
         """Count one finished realization, in which these data were corrected."""
         self.realizations += 1
         self._corrected += corrected
         if self.realizations <= _INSPECTED and 0 < len(self._cells) <= _MAX_INSPECTED_DATA:
-            self._odd += corrected | self._specks(grid)
+            self._odd += corrected & ~self._in_known_areas | self._specks(grid)
 
     @property
     def corrected_share(self) -> float | None:
