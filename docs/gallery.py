@@ -25,7 +25,7 @@ def main(out, *folders):
             if colour:
                 grid = (grid / 255).clip(0, 1)
             elif grid.ndim == 3:
-                grid, name = grid[len(grid) // 2], f"{name}, a layer"
+                grid, name = grid[..., grid.shape[-1] // 2], f"{name}, yz"
             style = {"cmap": ListedColormap(plots._EARTH[: len(codes)])} if len(codes) else {}
             grid = np.searchsorted(codes, grid) if len(codes) else grid
             axes.imshow(grid, origin="lower", interpolation="nearest", **style)
