@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from etils import epath
@@ -129,14 +129,10 @@ class Writer:
             if name == "grdecl":
                 self._write_grdecl(folder / suffix / stem, grid)
             elif name == "geotiff":
-                self._write(folder / name / f"{stem}.{suffix}", tiff.write_geotiff, grid)
+                with atomic_write(folder / name / f"{stem}.{suffix}") as file:
+                    tiff.write_geotiff(file, grid)
             elif suffix:
                 write_grid(folder / suffix / f"{stem}.{suffix}", grid)
-
-    @staticmethod
-    def _write(path: epath.Path, write: Callable[[IO[bytes], Grid], None], grid: Grid) -> None:
-        with atomic_write(path) as file:
-            write(file, grid)
 
     def write_all(self, folder: epath.Path, grids: Callable[[], np.ndarray]) -> None:
         """The formats that hold the whole ensemble in one file."""

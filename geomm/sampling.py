@@ -181,19 +181,8 @@ def sample(
         passes: As in `Model.with_passes`.
     """
     model = model if passes is None else model.with_passes(passes)
-    data = Data(
-        hard_data,
-        origin,
-        spacing,
-        soft_data,
-        soft_weight,
-        proportions,
-        mask,
-        zones,
-        like,
-        angle,
-        skip_outside,
-    )
+    data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask, zones)
+    data = data._replace(like=like, angle=angle, skip_outside=skip_outside)
     shape, place = frame(size, model.spec.shape, model.spec.place, data)
     shape, variables = shape_for(model, shape), model.spec.variables
     conditions = gather_conditions(variables, shape, data, place)

@@ -146,19 +146,8 @@ def optimize(
     """
     exemplar = load_exemplar(exemplar)
     design = planning.design(exemplar, size, preset, settings, terms)
-    data = Data(
-        hard_data,
-        origin,
-        spacing,
-        soft_data,
-        soft_weight,
-        proportions,
-        mask,
-        None,
-        like,
-        angle,
-        skip_outside,
-    )
+    data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask)
+    data = data._replace(like=like, angle=angle, skip_outside=skip_outside)
     place = frame(design.shape, design.shape, exemplar.place, data)[1]
     conditions = gather_conditions(exemplar.variables, design.shape, data, place)
     run = PixelRun(exemplar, design, n, seed, conditions, despeckle, out, progress)
