@@ -1,12 +1,19 @@
 """Spreading a batch over the devices. State is replicated, and one device is no special case."""
 
+import collections
 import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+# Each holds a tile in memory.
+_MAX_THREADS = 8
 
 
 def batch_sharding(batch: int) -> NamedSharding:
@@ -29,6 +36,30 @@ def place(tree: Any, sharding: jax.sharding.Sharding) -> Any:
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
     return jax.tree.map(put, tree)
+
+
+def _cores() -> int:
+    """How many programs to run at a time. XLA hardly spreads a small one over a CPU's cores."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return 1
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _MAX_THREADS)
+
+
+def on_each_core(function: Callable[[Any], Any], items: Sequence) -> Iterator:
+    """`map`, with an item on each core of a CPU."""
+    threads = min(_cores(), len(items))
+    if threads < 2:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        running: collections.deque[Future] = collections.deque()
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 def describe_split(batch: int) -> str:

@@ -2,9 +2,11 @@
 
 import functools
 import math
+import operator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Integer, Shaped
 
@@ -111,6 +113,12 @@ def depth_to_space(
     return images.reshape(batch, *(n * p for n, p in zip(counts, shape, strict=True)), channels)
 
 
+def _strided(array: AnyArray, part: slice, axis: int) -> AnyArray:
+    if isinstance(array, np.ndarray):
+        return array[(slice(None),) * axis + (part,)]
+    return lax.slice_in_dim(array, part.start, part.stop, part.step, axis)
+
+
 def pool(images: Images, factors: tuple[int, ...]) -> Float[AnyArray, "batch *blocks channels"]:
     """The mean over abutting blocks of (batch, *space, channels) images."""
     # Sums of strided slices: a CPU is far slower at reducing a short axis.
@@ -118,14 +126,6 @@ def pool(images: Images, factors: tuple[int, ...]) -> Float[AnyArray, "batch *bl
         while factor > 1:
             step = 2 if factor % 2 == 0 else factor
             stop = images.shape[axis] // step * step
-            parts = [lax.slice_in_dim(images, start, stop, step, axis) for start in range(step)]
-            images, factor = functools.reduce(jnp.add, parts) / step, factor // step
+            parts = [_strided(images, slice(start, stop, step), axis) for start in range(step)]
+            images, factor = functools.reduce(operator.add, parts) / step, factor // step
     return images
-
-
-def block_mean(
-    blocks: Float[AnyArray, "*coarse cells channels"],
-) -> Float[AnyArray, "*coarse channels"]:
-    """The mean over the cells of each block, by `pool`."""
-    *coarse, cells, channels = blocks.shape
-    return pool(blocks.reshape(-1, cells, channels), (cells,)).reshape(*coarse, channels)

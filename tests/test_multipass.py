@@ -163,9 +163,9 @@ def test_padded_convolutions_and_their_gradients(rng, shape, periodic, mode):
 def test_every_cell_of_the_exemplar_counts_the_same_and_no_gap_does(rng):
     index = np.arange(30 * 41.0).reshape(30, 41, 1)
     index[10:13, 20:24] = np.nan
-    found, weights = windows.windows(index.astype("f4"), (16, 24), rng).draw(
-        jax.random.key(0), 20_000
-    )
+    source = windows.windows(index.astype("f4"), (16, 24), rng)
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    found, weights, _ = jax.vmap(jax.device_put(source).draw)(keys)
     assert weights.mean() == pytest.approx(1, abs=0.02) and not weights[np.isnan(found)].any()
     totals = np.bincount(np.nan_to_num(found).astype(int).ravel(), weights.ravel())
     totals = totals[~np.isnan(index.ravel())]
@@ -179,15 +179,20 @@ def test_the_scores_of_one_pass_equal_closed_forms(rng):
     expected = -np.take_along_axis(
         special.log_softmax(2 * logits, -1), classes[..., None], -1
     ).mean()
-    found = same_place.log_loss(variables, jnp.array(logits), truth, jnp.ones_like(truth))
+    logits, truth = jnp.array(logits).swapaxes(-1, -2), truth.swapaxes(-1, -2)
+    found, slope = jax.value_and_grad(same_place.log_loss, 1)(
+        variables, logits, truth, jnp.ones_like(truth)
+    )
+    plain = jax.grad(lambda x: -(jax.nn.log_softmax(2 * x, -2) * (truth + 1) / 2).sum(-2).mean())
+    np.testing.assert_allclose(slope, plain(logits), atol=1e-6)
     assert found == pytest.approx(expected, rel=1e-5)
     # The energy MMD is a proper score: outputs of the truth's own spread do best.
-    a, b, x = jnp.array(rng.normal(size=(3, 1, 4000, 4, 1)))
+    a, b, x = jnp.array(rng.normal(size=(3, 1, 4000, 1, 4)))
     scores = [
-        same_place.energy_mmd2(s * a, s * b, x, jnp.ones((1, 4000, 4))) for s in (0.6, 1, 1.5)
+        same_place.energy_mmd2(s * a, s * b, x, jnp.ones((1, 4000, 1, 4))) for s in (0.6, 1, 1.5)
     ]
     assert np.argmin(scores) == 1
-    assert same_place.linear_mmd2(x + 0.5, x, jnp.ones((1, 4000, 4))) == pytest.approx(
+    assert same_place.linear_mmd2(x + 0.5, x, jnp.ones((1, 4000, 1, 4))) == pytest.approx(
         0.25, rel=1e-4
     )
 
@@ -280,7 +285,7 @@ def test_a_pass_adds_what_it_lacks_at_a_well(model):
     known[0, *np.multiply(8, network.coarsening)] = 1
     # With no weights its logits are 0, so all of the estimate is what it lacks.
     idle = jax.tree.map(np.zeros_like, model.weights)
-    context = network.apply(idle, known, method="context")
+    context = network.apply(idle, known, method="context_of")
     expected = np.zeros((16, 16))
     expected[7:10, 7:10] = [[0.5, 1, 0.5], [1, 1, 1], [0.5, 1, 0.5]]
     found = network.apply(idle, draft, 3.0, context, method="estimate")

@@ -77,11 +77,6 @@ class Tilt(struct.PyTreeNode):
         return jax.vmap(self._first)(drafts, shifts)
 
     @jax.jit
-    def seen(self, push: Push, drafts: Array, level: Array) -> Array:
-        """The drafts as a pass at this level is to see them."""
-        return self.network.tilted(drafts, level, push.field)
-
-    @jax.jit
     def after(self, push: Push, estimates: Array) -> Push:
         """The push for the next pass: harder in each zone whose proportions are still off."""
         if self.targets is None or push.targets is None or push.zones is None:

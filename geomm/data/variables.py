@@ -20,6 +20,7 @@ from jaxtyping import Float, Int
 
 from geomm.arrays import AnyArray
 from geomm.errors import GeommError
+from geomm.lookup import interpolate
 
 KINDS = ("auto", "categorical", "continuous")
 MAX_FACIES = 64
@@ -132,16 +133,11 @@ def _softmax(logits: Channels) -> Float[Array, "*cells channels"]:
     return jnp.stack([column * scale for column in odds], axis=-1)
 
 
-def activate_groups(widths: Sequence[int], logits: Channels) -> Float[Array, "*cells channels"]:
-    """`activate` for variables of so many channels each."""
-    parts = jnp.split(logits, np.cumsum(widths)[:-1], axis=-1) if len(widths) > 1 else [logits]
-    parts = [2 * _softmax(2 * part) - 1 if part.shape[-1] > 1 else jnp.tanh(part) for part in parts]
-    return jnp.concatenate(parts, axis=-1)
-
-
 def activate(variables: Variables, logits: Channels) -> Float[Array, "*cells channels"]:
     """Logits -> channels, smoothly: tanh, or its counterpart for several facies."""
-    return activate_groups([variable.width for variable in variables], logits)
+    parts = [logits[..., span] for _, span in spans(variables)]
+    parts = [2 * _softmax(2 * part) - 1 if part.shape[-1] > 1 else jnp.tanh(part) for part in parts]
+    return jnp.concatenate(parts, axis=-1)
 
 
 def facies_scores(part: Channels) -> Float[Array, "*cells facies"]:
@@ -182,7 +178,7 @@ def to_units(variable: Variable, part: Float[AnyArray, "*cells 1"]) -> Float[Arr
     """
     scores, first = np.unique(variable.scores, return_index=True)
     edges = (scores[:, None] + np.array([-_PLATEAU, _PLATEAU])).ravel()
-    return jnp.interp(part[..., 0], edges, np.array(variable.quantiles)[first].repeat(2))
+    return interpolate(part[..., 0], edges, np.array(variable.quantiles)[first].repeat(2))
 
 
 def to_columns(variables: Variables, channels: Channels) -> list[Array]:

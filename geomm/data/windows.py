@@ -1,18 +1,18 @@
 """Windows of the exemplar to learn from, and random choices of the cells that are known in them."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import Array
+from jax import Array, lax
 
 from geomm.arrays import AnyArray, static
 from geomm.data.patch_source import box_mean
 from geomm.data.variables import Variables
 from geomm.grid import Shape
-from geomm.patches import gather_patches
 
 _CORNERS = 65_536
 # A window may hang over the border by this share of its side.
@@ -36,18 +36,26 @@ class Windows(struct.PyTreeNode):
     where it is, and let it learn a small exemplar by heart. The rim is context, and has no weight.
 
     Attributes:
-        cells: (*space, channels + 1), with each cell's weight last.
+        cells: (channels + 1, *space), with each cell's weight last.
     """
 
     cells: AnyArray
     corners: AnyArray
     shape: Shape = static()
 
-    def draw(self, key: Array, n: int) -> tuple[Array, Array]:
-        """n windows, with NaN for no data, and the weights of their cells, which average 1."""
-        corners = self.corners[jax.random.randint(key, (n,), 0, len(self.corners))]
-        found = gather_patches(self.cells, corners, self.shape)
-        return found[..., :-1], found[..., -1:]
+    def draw(self, key: Array) -> tuple[Array, Array, Array]:
+        """A window, the weights of its cells, and the axes along which it is mirrored.
+
+        NaN is no data, and the weights average 1.
+        """
+        corner_key, flip_key = jax.random.split(key)
+        corner = self.corners[jax.random.randint(corner_key, (), 0, len(self.corners))]
+        flips = jax.random.bernoulli(flip_key, shape=corner.shape)
+        found = lax.dynamic_slice(self.cells, (0, *corner), (len(self.cells), *self.shape))
+        for axis, flip in enumerate(flips, 1):
+            found = lax.cond(flip, functools.partial(jnp.flip, axis=axis), jnp.asarray, found)
+        found = jnp.moveaxis(found, 0, -1)
+        return found[..., :-1], found[..., -1:], flips
 
 
 def windows(channels: np.ndarray, shape: Shape, rng: np.random.Generator) -> Windows:
@@ -63,7 +71,15 @@ def windows(channels: np.ndarray, shape: Shape, rng: np.random.Generator) -> Win
     weights /= box_mean(weights[..., 0], shape).flat[places].mean()
     cells = np.concatenate([np.pad(channels, [*rims, (0, 0)], "symmetric"), weights], axis=-1)
     corners = np.stack(np.unravel_index(places, data.shape), axis=1).astype(np.int32)
-    return Windows(cells, corners, shape)
+    return Windows(np.moveaxis(cells, -1, 0).copy(), corners, shape)
+
+
+def _scattered(key: Array, shape: Shape) -> Array:
+    """Uniform values from MurmurHash3's last step, for a tenth of the cost of JAX's own."""
+    bits = jax.random.bits(key) + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ bits >> shift) * np.uint32(factor)
+    return (bits >> 8).astype(jnp.int32) / 2**24
 
 
 def known_cells(key: Array, shape: Shape, variables: Variables) -> Array:
@@ -71,7 +87,7 @@ def known_cells(key: Array, shape: Shape, variables: Variables) -> Array:
     cell_key, *keys = jax.random.split(key, 4)
     with_data, density, box, all_else = jax.random.uniform(keys[0], (4,))
     lines, starts, sides = jax.random.uniform(keys[1], (3, len(shape)))
-    draws, inside = jax.random.uniform(cell_key, shape), jnp.array(True)
+    draws, inside = _scattered(cell_key, shape), jnp.array(True)
     for axis, n in enumerate(shape):
         chance = _VERTICAL_LINE if len(shape) - axis == 3 else _LINE
         draws = jnp.where(lines[axis] < chance, jnp.take(draws, np.array([0]), axis), draws)

@@ -19,7 +19,8 @@ from jaxtyping import Float
 
 from geomm.arrays import AnyArray, static
 from geomm.data.variables import Variable, Variables, facies_scores, nearest_facies, spans
-from geomm.losses.templates import Template, largest_template, take
+from geomm.lookup import rank, take
+from geomm.losses.templates import Template, largest_template
 from geomm.losses.term import FORGETTING, PRESENT, Batch, Term
 
 _SPACINGS = (1, 2, 4)
@@ -69,7 +70,9 @@ class Patterns(struct.PyTreeNode):
         margins, behind = functools.reduce(jnp.minimum, columns), jnp.stack(columns, axis=-1)
         cells, density = _probe(key, margins.ravel(), self.probed_one_in)
         own, margin = take(facies, cells), take(margins, cells)
-        rival = behind.reshape(-1, count)[cells].argmin(axis=1).astype(jnp.int32)
+        rival = (
+            take(behind, cells[:, None] * count + np.arange(count)).argmin(axis=1).astype(jnp.int32)
+        )
 
         reach = np.max([template.reach for template in self.templates], axis=0)
         facies = jnp.pad(facies, [(n, n) for n in reach], mode="wrap")
@@ -89,8 +92,8 @@ class Patterns(struct.PyTreeNode):
             witness = template.witness(frequencies)
             value += (witness * frequencies).sum()
             slope += template.change(witness, around, turned - own)
-        flat = scores.reshape(-1, count)
-        lead = flat[cells, rival] - flat[cells, own]
+        first = cells * count
+        lead = take(scores, first + rival) - take(scores, first + own.astype(jnp.int32))
         return value + density * (slope * (lead - lax.stop_gradient(lead))).mean()
 
 
@@ -120,7 +123,7 @@ def _probe(key: AnyArray, margins: Array, one_in: int) -> tuple[Array, Array]:
     """Cells drawn by how likely a small bias is to turn them, and the mean of that density."""
     total = jnp.cumsum(jnp.exp(-margins / _CONTACT_WIDTH) / (2 * _CONTACT_WIDTH))
     n = math.ceil(len(margins) / one_in)
-    cells = jnp.searchsorted(total, (jnp.arange(n) + jax.random.uniform(key)) / n * total[-1])
+    cells = rank(total, (jnp.arange(n) + jax.random.uniform(key)) / n * total[-1])
     return jnp.minimum(cells, len(margins) - 1), total[-1] / len(margins)
 
 

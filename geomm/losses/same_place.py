@@ -6,8 +6,7 @@ the MMD between the output's patch and the window's patch at the same place is a
 """
 
 import functools
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,43 +16,63 @@ from jax.sharding import NamedSharding
 from jaxtyping import Float
 
 from geomm.arrays import static
-from geomm.data.variables import Variables, activate, spans
+from geomm.data.variables import Variables, spans
 from geomm.data.windows import Windows, known_cells
+from geomm.grid import Shape
 from geomm.losses.term import Batch, Term
-from geomm.patches import block_mean, pool, space_to_depth
+from geomm.nets.blocks import Blocks, activate_blocks, to_blocks
+from geomm.patches import pool
 
-# Windows with the cells of each block on an axis of their own.
-Blocks = Float[Array, "batch *coarse cells channels"]
-Weights = Float[Array, "batch *coarse cells"]
+Weights = Float[Array, "batch *coarse 1 cells"]
 # Known cells weigh this much more, but all together at most this share of a window.
 _KNOWN_WEIGHT, _KNOWN_SHARE = 60, 0.3
 _EARLY_WEIGHT = 0.2
 _LINEAR_WEIGHT, _ENERGY_WEIGHT = 0.3, 1.0
 # The weight of a continuous variable's log likelihood beside that of facies.
 _CONTINUOUS_WEIGHT = 0.15
-_LEAST_VARIANCE = 1e-4
+_LEAST_VARIANCE, _LEAST_CHANCE = 1e-4, 1e-6
 _POOLINGS = 3
+# A last pass is learnt from one window in so many: those with the least noise.
+_LAST_ONE_IN = 4
 
 
-def _cross_entropy(logits: Blocks, truth: Blocks) -> Weights:
-    if truth.shape[-1] == 1:
-        return jax.nn.softplus(-2 * logits * truth)[..., 0]
-    # Column by column, because a CPU is several times slower at reducing a short last axis.
-    columns, own = jnp.unstack(2 * logits, axis=-1), jnp.unstack((truth + 1) / 2, axis=-1)
-    top = lax.stop_gradient(functools.reduce(jnp.maximum, columns))
-    total = top + jnp.log(sum(jnp.exp(column - top) for column in columns))
-    return total - sum(column * chosen for column, chosen in zip(columns, own, strict=True))
+class Example(NamedTuple):
+    """A window as blocks, with 1 in the cells that are `known` and in those that are `present`.
+
+    `even` and `stressed` weigh the cells, the second with more on the known ones.
+    """
+
+    truth: Array
+    known: Array
+    even: Array
+    stressed: Array
+    present: Array
+    flips: Array
+
+
+def _cross_entropy(logits: Blocks, truth: Blocks, weights: Array) -> Array:
+    """The gradient is written out, which a CPU computes several times faster."""
+    fixed = lax.stop_gradient(logits)
+    expected = activate_blocks([logits.shape[-2]], fixed)
+    if logits.shape[-2] == 1:
+        chance = (1 + expected * truth) / 2
+    else:
+        chance = ((1 + expected) * (1 + truth)).sum(axis=-2, keepdims=True) / 4
+    value = -(jnp.log(jnp.maximum(chance, _LEAST_CHANCE)) * weights).mean()
+    slope = (expected - truth) * weights / weights.size
+    return value + (slope * (logits - fixed)).sum()
 
 
 def log_loss(variables: Variables, logits: Blocks, truth: Blocks, weights: Blocks) -> Array:
     """A cell's negative log likelihood: cross-entropy, or normal with the window's variance."""
     total = jnp.zeros(())
     for variable, span in spans(variables):
-        weight = weights[..., span.start]
+        part, wanted = logits[..., span, :], truth[..., span, :]
+        weight = jnp.asarray(weights[..., span.start, None, :])
         if variable.codes:
-            total += (_cross_entropy(logits[..., span], truth[..., span]) * weight).mean()
+            total += _cross_entropy(part, wanted, weight)
         else:
-            squares = jnp.square(jnp.tanh(logits[..., span]) - truth[..., span])[..., 0] * weight
+            squares = jnp.square(jnp.tanh(part) - wanted) * weight
             size, error = (a.reshape(len(a), -1).mean(axis=1) for a in (weight, squares))
             variance = error / (size + _LEAST_VARIANCE) + _LEAST_VARIANCE
             total += _CONTINUOUS_WEIGHT * (size * jnp.log(variance)).mean() / 2
@@ -62,7 +81,8 @@ def log_loss(variables: Variables, logits: Blocks, truth: Blocks, weights: Block
 
 def linear_mmd2(expected: Blocks, truth: Blocks, weights: Weights) -> Array:
     """MMD² under k = x·y, the squared error of the expected patch, over several poolings."""
-    error, total = block_mean((expected - truth) * jnp.sqrt(weights)[..., None]), jnp.zeros(())
+    scale = lax.rsqrt(weights.mean(axis=-1) + _LEAST_CHANCE)
+    error, total = ((expected - truth) * weights).mean(axis=-1) * scale, jnp.zeros(())
     for _ in range(_POOLINGS):
         total += jnp.square(error).mean()
         error = pool(error, tuple(2 - n % 2 for n in error.shape[1:-1]))
@@ -72,9 +92,9 @@ def linear_mmd2(expected: Blocks, truth: Blocks, weights: Weights) -> Array:
 def energy_mmd2(first: Blocks, second: Blocks, truth: Blocks, weights: Weights) -> Array:
     """MMD² under k = −|x − y|, from two outputs for one input. Each block is a patch."""
 
-    def distance(a: Array, b: Array) -> Array:
+    def distance(a: Any, b: Any) -> Array:
         squares = jnp.square(a - b).mean(axis=(-2, -1)) + _LEAST_VARIANCE
-        return (jnp.sqrt(squares) * weights.min(axis=-1)).mean()
+        return (jnp.sqrt(squares) * weights.min(axis=(-2, -1))).mean()
 
     return distance(first, truth) + distance(second, truth) - distance(first, second)
 
@@ -93,55 +113,50 @@ class SamePlace(Term):
     def init(self, batch: Batch) -> dict[str, Array]:
         return {"mmd2": jnp.zeros(()), "log_loss": jnp.zeros(())}
 
+    def _example(self, key: Array, block: Shape) -> Example:
+        window_key, known_key = jax.random.split(key)
+        image, even, flips = self.windows.draw(window_key)
+        known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
+        image, even, known = (to_blocks(a[None], block)[0] for a in (image, even, known))
+        present = 1.0 * ~jnp.isnan(image[..., :1, :])
+        share = known.mean()
+        stressed = even * (1 + known * _KNOWN_SHARE / (share + _KNOWN_SHARE / _KNOWN_WEIGHT))
+        return Example(jnp.nan_to_num(image), known * present, even, stressed, present, flips)
+
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
-        network, keys = batch.generator, jax.random.split(key, 6)
-        block, shape = network.coarsening, self.windows.shape
-
-        def blocks(images: Array) -> Array:
-            return cells(space_to_depth(images, block))
-
-        def cells(vectors: Array) -> Array:
-            return vectors.reshape(*vectors.shape[:-1], math.prod(block), -1)
-
-        images, weights = lax.with_sharding_constraint(
-            self.windows.draw(keys[0], self.count), self.sharding
+        network, keys = batch.generator, jax.random.split(key, 4)
+        # In a loop, or XLA on a CPU would repeat this work for every use of its results.
+        example = functools.partial(self._example, block=network.coarsening)
+        truth, known, even, stressed, present, flips = lax.with_sharding_constraint(
+            lax.map(example, jax.random.split(keys[0], self.count)), self.sharding
         )
-        flips = jax.random.bernoulli(keys[5], shape=(self.count, len(shape)))
-        for axis, flip in enumerate(flips.T.reshape(*flips.T.shape, *[1] * (1 + len(shape))), 1):
-            images, weights = (jnp.where(flip, jnp.flip(a, axis), a) for a in (images, weights))
-        choose = functools.partial(known_cells, shape=shape, variables=self.variables)
-        known = jax.vmap(choose)(jax.random.split(keys[1], self.count))
-        context = network.context(jnp.where(known, images, jnp.nan)).features
+        context = network.context(truth * known, known)
         # One window in each stratum of the levels, the lowest first.
-        quantiles = (
-            jnp.arange(self.count) + jax.random.uniform(keys[2], (self.count,))
-        ) / self.count
-        levels = network.level(quantiles)
-        draft = pool(jnp.nan_to_num(images - np.array(network.mean, np.float32)), block)
-        noise = jax.random.normal(keys[3], draft.shape)
+        strata = jnp.arange(self.count) + jax.random.uniform(keys[1], (self.count,))
+        levels = network.level(strata / self.count)
+        missing = 1 - present.mean(axis=-1) if self.gaps else 0
+        draft = truth.mean(axis=-1) - (1 - missing) * np.array(network.mean, np.float32)
+        noise, told = jax.random.normal(keys[2], draft.shape), context.features
         if self.gaps:
-            missing = pool(1.0 * jnp.isnan(images[..., :1]), block)
-            context, noise = context + network.gaps(missing), noise * jnp.sqrt(1 - missing)
+            told, noise = told + network.gaps(missing), noise * jnp.sqrt(1 - missing)
         draft += network.pooled_noise(levels.reshape(-1, *[1] * (draft.ndim - 1)), noise)
-        logits, early, features = network.denoise(draft, levels, context, flips=flips)
+        found = network.denoise(draft, levels, told, flips=flips)
 
-        truth, even = blocks(jnp.nan_to_num(images)), blocks(weights)[..., 0]
-        share = known.mean(axis=range(1, known.ndim), keepdims=True)
-        stressed = blocks(
-            weights * (1 + known * _KNOWN_SHARE / (share + _KNOWN_SHARE / _KNOWN_WEIGHT))
+        own, weak = (log_loss(self.variables, x, truth, stressed) for x in found[:2])
+        expected = activate_blocks(network.groups, found.logits)
+        mmd2 = _LINEAR_WEIGHT * linear_mmd2(expected, truth, even)
+
+        n = max(1, self.count // _LAST_ONE_IN)
+        found, context, truth, even, stressed = jax.tree.map(
+            lambda a: a[:n], (found, context, truth, even, stressed)
         )
-        own, weak = (log_loss(self.variables, cells(x), truth, stressed) for x in (logits, early))
-        mmd2 = _LINEAR_WEIGHT * linear_mmd2(activate(self.variables, cells(logits)), truth, even)
-        if network.latent:  # Only a last pass has detail, so it is learnt at the lowest level.
-            noise = jax.random.normal(
-                keys[4], (2, *draft.shape[1:-1], network.latent * network.channels)
+        logits, features = network.refine(found, context, periodic=False)
+        last = n / self.count * log_loss(self.variables, logits, truth, stressed)
+        if network.latent:
+            shape = (2, *features.shape[:-1], network.latent * network.channels)
+            first, second = (
+                activate_blocks(network.groups, logits + network.detail(features, noise))
+                for noise in jax.random.normal(keys[3], shape)
             )
-            outputs = activate(
-                self.variables, cells(logits[:1] + network.detail(features[:1], noise))
-            )
-            mmd2 += (
-                _ENERGY_WEIGHT
-                / self.count
-                * energy_mmd2(outputs[:1], outputs[1:], truth[:1], even[:1])
-            )
-        return mmd2 + own + _EARLY_WEIGHT * weak, {"mmd2": mmd2, "log_loss": own}
+            mmd2 += _ENERGY_WEIGHT * n / self.count * energy_mmd2(first, second, truth, even)
+        return mmd2 + own + last + _EARLY_WEIGHT * weak, {"mmd2": mmd2, "log_loss": own}

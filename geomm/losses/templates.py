@@ -11,6 +11,7 @@ from jax import Array
 from geomm.arrays import static
 from geomm.data.patch_source import tilt
 from geomm.grid import Shape
+from geomm.lookup import frequencies, take
 
 _BITS = 18
 _BASES = (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D)
@@ -33,10 +34,6 @@ def _hashes(field: Any, side: int, spacing: Shape) -> Any:
             for k in range(side)
         )
     return field
-
-
-def take(array: Array, indices: Array) -> Array:
-    return jnp.ravel(array).at[indices].get(mode="promise_in_bounds")
 
 
 class Template(struct.PyTreeNode):
@@ -64,13 +61,15 @@ class Template(struct.PyTreeNode):
         wrapped = jnp.pad(facies, [(0, n) for n in self.reach], mode="wrap")
         hashes = _hashes(wrapped, self.side, self.spacing).ravel()
         hashes = hashes[len(hashes) % _COUNTED_ONE_IN :].reshape(-1, _COUNTED_ONE_IN)
-        places = self._places(hashes[:, jax.random.randint(key, (), 0, _COUNTED_ONE_IN)])
-        return jnp.zeros_like(self.frequencies).at[places].add(1 / len(places))
+        chosen = jnp.arange(_COUNTED_ONE_IN) == jax.random.randint(key, (), 0, _COUNTED_ONE_IN)
+        places = self._places((hashes * chosen).sum(axis=1))
+        return frequencies(places, len(self.frequencies))
 
     def witness(self, found: Array) -> Array:
         """For each pattern: 1 if only the images have it, 0 at a match, and less if too rare."""
         floor = _SMOOTHING * self.frequencies + 1e-12
-        return jnp.log2((2 * found + floor) / (found + self.frequencies + floor)).at[0].set(1)
+        ratio = jnp.log2((2 * found + floor) / (found + self.frequencies + floor))
+        return jnp.where(np.arange(len(found)) == 0, 1, ratio)
 
     def change(self, witness: Array, around: Array, jump: Array) -> Array:
         """How the witness's sum changes as each centre's facies index moves by `jump`.
@@ -115,6 +114,6 @@ def largest_template(part: np.ndarray, gap: int) -> Template | None:
             slots[bins] = 1 + np.arange(len(bins))
             target = np.nanmean(part, axis=axes, dtype=float)
             weights = tilt(found.sum(axis=axes) / side ** len(space), target)
-            frequencies: Any = np.bincount(1 + which, weights).astype(np.float32)
-            return Template(slots, frequencies, side, spacing)  # type: ignore[arg-type]
+            shares: Any = np.bincount(1 + which, weights).astype(np.float32)
+            return Template(slots, shares, side, spacing)  # type: ignore[arg-type]
     return None

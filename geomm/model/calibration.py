@@ -23,7 +23,7 @@ _SWEEPS = 6
 # For a multipass generator: the side of a realization in training images, and how many cells and
 # realizations it makes at its own passes. At other counts it makes one in so many of those.
 _TORI = {2: 3, 3: 2}
-_OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 6_000_000, 48, 8
+_OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 10_000_000, 80, 10
 _OTHER_PASSES = (1, 2, 4, 20)
 # The share of those realizations that each Newton step on the tilt makes.
 _NEWTON_SHARES = (0.5, 1)

@@ -24,6 +24,7 @@ from geomm.data.variables import (
 )
 from geomm.errors import GeommError, check_whole
 from geomm.grid import Colours, Shape, Size, describe_size, parse_size
+from geomm.lookup import interpolate
 from geomm.nets.generator import Generator
 from geomm.place import Place
 
@@ -212,14 +213,25 @@ def calibrated(model: Model, raw: Array) -> Array:
     for index, (variable, span) in enumerate(spans(model.spec.variables)):
         table = model.calibration[f"variable{index}"]
         parts.append(
-            raw[..., span] + table if variable.codes else jnp.interp(raw[..., span], *table)
+            raw[..., span] + table if variable.codes else interpolate(raw[..., span], *table)
         )
     return jnp.concatenate(parts, axis=-1)
 
 
-def logits_of(model: Model, z: Array, shifts: Array, shape: Shape) -> Array:
+def on_canvas(model: Model, known: Array, shifts: Array, coarse: Shape) -> Array:
+    """(*shape, channels) known cells at each shift in a periodic image, with NaN round them."""
+    network = model.spec.network
+    canvas = jnp.full((*np.multiply(coarse, network.coarsening), network.channels), jnp.nan)
+    return jax.vmap(lambda shift: lax.dynamic_update_slice(canvas, known, (*shift, 0)))(shifts)
+
+
+def logits_of(
+    model: Model, z: Array, shifts: Array, shape: Shape, known: Array | None = None
+) -> Array:
     """(n, *shape, channels) calibrated logits, for (n, ...) latents and (n, ndim) shifts."""
-    inputs = {"tilt": model.calibration["tilt"]} if "tilt" in model.calibration else None
+    inputs = {"tilt": model.calibration["tilt"]} if "tilt" in model.calibration else {}
+    if known is not None:
+        inputs["known"] = on_canvas(model, known, shifts, z.shape[2:-1])
     field: Any = model.spec.network.apply(model.weights, z, inputs)
 
     def crop(image: Array, shift: Array) -> Array:

@@ -7,35 +7,34 @@ exactly what the whole grid would.
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from geomm import devices
 from geomm.data.variables import activate, to_columns, to_values
 from geomm.grid import Shape
-from geomm.model.model import Model, calibrated, start_draw
+from geomm.model.model import Model, calibrated, logits_of, on_canvas, start_draw
 from geomm.nets.multipass import Context
 
 # The most coarse cells along each axis of a tile, without its halo, in 2D and 3D.
 TILE_CELLS = {2: 384, 3: 64}
-_CELLS_AT_ONCE = 2**18
+# A CPU is fastest on what fits its cache.
+_CELLS_AT_ONCE, _ACCELERATOR_CELLS = {"cpu": 2**17}, 2**21
 _MAX_BATCH = 16
 Window = tuple[slice, ...]
+Draw = tuple[np.random.Generator, np.ndarray]
 
 
 class Steering(Protocol):
-    """Changes the drafts that the early passes see. It has a state for each batch."""
+    """Tilts the drafts that the early passes see. It has a state for each batch."""
 
     def first(self, drafts: Array, shifts: Array) -> Any:
-        """The state before the first pass."""
-
-    def seen(self, state: Any, drafts: Array, level: Any) -> Array:
-        """The drafts as a pass at this level is to see them."""
+        """The state before the first pass. Its `field` is the tilt."""
 
     def after(self, state: Any, estimates: Array) -> Any:
         """The state after a pass."""
@@ -54,48 +53,63 @@ def _tiles(model: Model, coarse: Shape) -> tuple[Shape, list[tuple[Shape, Window
     return tuple(sides), tiles
 
 
-def _cut(arrays: Any, corner: Array, side: Shape) -> Any:
-    """A tile of periodic arrays."""
+def _cut(arrays: tuple, corner: Array, side: Shape) -> Any:
+    """A tile of periodic arrays, which are as fine as the first of them or coarser."""
 
     def one(array: Array) -> Array:
-        for axis, n in enumerate(side):
-            if n != array.shape[axis + 1]:
-                array = jnp.take(array, corner[axis] + jnp.arange(n), axis + 1, mode="wrap")
+        for axis, (n, whole) in enumerate(zip(side, arrays[0].shape[1:], strict=False), 1):
+            if n != whole:
+                step = whole // array.shape[axis]
+                places = corner[axis - 1] // step + jnp.arange(n // step)
+                array = jnp.take(array, places, axis, mode="wrap")
         return array
 
     return jax.tree.map(one, arrays)
 
 
-def _run(model: Model, method: str, draft: Array, level: Array, *rest: Any) -> Array:
+def _run(model: Model, method: str, draft: Array, tilt: Any, level: Array, *rest: Any) -> Array:
     network: Any = model.spec.network
-    draft = network.tilted(draft, level, model.calibration.get("tilt", 0))
+    tilt = model.calibration.get("tilt", 0) + (0 if tilt is None else tilt)
+    draft = network.tilted(draft, level, tilt)
     return network.apply(model.weights, draft, level, *rest, method=method)
+
+
+def _results(model: Model, logits: Array, as_logits: bool) -> list[Array]:
+    """Logits as they are, or else as each variable's facies indices or values."""
+    variables = model.spec.variables
+    return [logits] if as_logits else to_columns(variables, activate(variables, logits))
 
 
 @functools.partial(jax.jit, static_argnames="side")
 def estimate_tile(model: Model, level: Array, whole: tuple, corner: Array, side: Shape) -> Array:
-    """One early pass on one tile of the draft and the context."""
-    draft, context = _cut(whole, corner, side)
-    return _run(model, "estimate", draft, level, context)
+    """One early pass on one tile of the draft, its tilt and the context."""
+    draft, tilt, context = _cut(whole, corner, side)
+    return _run(model, "estimate", draft, tilt, level, context)
 
 
 @functools.partial(jax.jit, static_argnames=("side", "as_logits"))
 def finish_tile(
     model: Model, level: Array, whole: tuple, corner: Array, side: Shape, as_logits: bool
 ) -> list[Array]:
-    """The last pass on one tile, as logits, or else as each variable's facies indices or values."""
+    """The last pass on one tile of the draft, the context and the noise for detail."""
     draft, context, noise = _cut(whole, corner, side)
-    logits = _run(model, "finish", draft, level, context, noise)
-    logits, variables = calibrated(model, logits), model.spec.variables
-    return [logits] if as_logits else to_columns(variables, activate(variables, logits))
+    logits = _run(model, "finish", draft, None, level, context, noise)
+    return _results(model, calibrated(model, logits), as_logits)
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "as_logits"))
+def all_passes(
+    model: Model, z: Array, shifts: Array, known: Array | None, shape: Shape, as_logits: bool
+) -> list[Array]:
+    """A batch of grids that need no tiles, in one program."""
+    return _results(model, logits_of(model, z, shifts, shape, known), as_logits)
 
 
 @functools.partial(jax.jit, static_argnames="coarse")
-def _context(model: Model, known: Array, shifts: Array, coarse: Shape) -> Context:
-    network = model.spec.network
-    canvas = jnp.full((*np.multiply(coarse, network.coarsening), network.channels), jnp.nan)
-    placed = jax.vmap(lambda shift: lax.dynamic_update_slice(canvas, known, (*shift, 0)))(shifts)
-    return network.apply(model.weights, placed, method="context")
+def context_for(model: Model, known: Array, shifts: Array, coarse: Shape) -> Context:
+    """What each member of a batch is told of the known cells."""
+    placed = on_canvas(model, known, shifts, coarse)
+    return model.spec.network.apply(model.weights, placed, method="context_of")
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -107,55 +121,59 @@ def _within(part: Window, corner: Shape) -> Window:
     return tuple(slice(p.start - c, p.stop - c) for p, c in zip(part, corner, strict=True))
 
 
-def _batch(
+def _values(model: Model, found: list[np.ndarray], as_logits: bool) -> np.ndarray:
+    return found[0] if as_logits else to_values(model.spec.variables, found)
+
+
+def _at_once(
+    model: Model, shape: Shape, known: Array | None, as_logits: bool, draws: list[Draw]
+) -> list[np.ndarray]:
+    latents, sharding = model.spec.network.latent_shape(shape), devices.batch_sharding(len(draws))
+    z = np.stack([rng.standard_normal(latents, np.float32) for rng, _ in draws])
+    z, shifts = devices.place((z, np.stack([shift for _, shift in draws])), sharding)
+    found = devices.fetch(all_passes(model, z, shifts, known, shape, as_logits), sharding)
+    return list(_values(model, found, as_logits))
+
+
+def _pass_by_pass(
     model: Model,
     shape: Shape,
-    draws: list[tuple[np.random.Generator, np.ndarray]],
     known: Array | None,
-    steering: Steering | None,
     as_logits: bool,
-) -> Iterator[np.ndarray]:
+    steering: Steering | None,
+    draws: list[Draw],
+) -> list[np.ndarray]:
     network: Any = model.spec.network
     sharding, layer = devices.batch_sharding(len(draws)), network.latent_shape(shape)[1:]
-    shifts, levels = (
-        devices.place(np.stack([shift for _, shift in draws]), sharding),
-        network.schedule,
-    )
-    side, tiles = _tiles(model, layer[:-1])
+    shifts = devices.place(np.stack([shift for _, shift in draws]), sharding)
+    (side, tiles), levels = _tiles(model, layer[:-1]), network.schedule
 
     def noise() -> np.ndarray:
         return np.stack([rng.standard_normal(layer, np.float32) for rng, _ in draws])
 
-    context = None if known is None else _context(model, known, shifts, layer[:-1])
-    draft = devices.place(network.pooled_noise(levels[0], noise()), sharding)
-    estimate: Any = draft
+    def each_tile(run: Callable, level: Any, *whole: Any, **options: Any) -> Iterator[tuple]:
+        def one(tile: tuple[Shape, Window]) -> tuple:
+            found = run(model, level, whole, np.array(tile[0]), side, **options)
+            return *tile, devices.fetch(found, sharding)
+
+        return devices.on_each_core(one, tiles)
+
+    context = None if known is None else context_for(model, known, shifts, layer[:-1])
+    estimate = draft = devices.place(network.pooled_noise(levels[0], noise()), sharding)
     state = steering and steering.first(draft, shifts)
     for level, lower in itertools.pairwise(levels):
-        before, estimate = estimate, None
-        seen = steering.seen(state, draft, level) if steering else draft
-        for corner, part in tiles:
-            found = estimate_tile(model, level, (seen, context), np.array(corner), side)
-            if len(tiles) == 1:
-                estimate = found
-            else:
-                estimate = np.empty(draft.shape, np.float32) if estimate is None else estimate
-                estimate[:, *part] = devices.fetch(found, sharding)[:, *_within(part, corner)]
-        estimate = estimate if len(tiles) == 1 else devices.place(estimate, sharding)
+        pooled, tilt = np.empty(draft.shape, np.float32), state and state.field
+        for corner, part, found in each_tile(estimate_tile, level, draft, tilt, context):
+            pooled[:, *part] = found[:, *_within(part, corner)]
+        before, (estimate, fresh) = estimate, devices.place((pooled, noise()), sharding)
         state = steering and steering.after(state, estimate)
-        draft = _next_draft(
-            network, draft, estimate, before, level, lower, devices.place(noise(), sharding)
-        )
-    detail = [noise() for _ in range(network.latent)]
-    whole = (
-        draft,
-        context,
-        devices.place(np.concatenate(detail, -1), sharding) if detail else None,
-    )
-    grids = None
-    for corner, part in tiles:
-        found = finish_tile(model, levels[-1], whole, np.array(corner), side, as_logits)
-        found = devices.fetch(found, sharding)
-        values = found[0] if as_logits else to_values(model.spec.variables, found)
+        draft = _next_draft(network, draft, estimate, before, level, lower, fresh)
+    layers = [noise() for _ in range(network.latent)]
+    detail = devices.place(np.concatenate(layers, -1), sharding) if layers else None
+    grids: Any = None
+    last = each_tile(finish_tile, levels[-1], draft, context, detail, as_logits=as_logits)
+    for corner, part, found in last:
+        values = _values(model, found, as_logits)
         if grids is None:
             cells = np.multiply(layer[:-1], network.coarsening)
             grids = np.empty((len(draws), *cells, *values.shape[1 + len(shape) :]), values.dtype)
@@ -163,8 +181,10 @@ def _batch(
             slice(p.start * c, p.stop * c) for p, c in zip(part, network.coarsening, strict=True)
         )
         grids[:, *fine] = values[:, *_within(fine, tuple(np.multiply(corner, network.coarsening)))]
-    for grid, (_, shift) in zip(grids, draws, strict=True):  # type: ignore[arg-type]
-        yield grid[tuple(map(slice, shift, shift + shape))]
+    return [
+        grid[tuple(map(slice, shift, shift + shape))]
+        for grid, (_, shift) in zip(grids, draws, strict=True)
+    ]
 
 
 def realizations(
@@ -183,11 +203,19 @@ def realizations(
     """
     network = model.spec.network
     cells = math.prod(np.add(shape, network.stride).tolist())
-    size = jax.device_count() * min(max(1, _CELLS_AT_ONCE // cells), _MAX_BATCH)
+    at_once = _CELLS_AT_ONCE.get(jax.default_backend(), _ACCELERATOR_CELLS)
+    size = jax.device_count() * min(max(1, at_once // cells), _MAX_BATCH)
     model, known = devices.place((model, known), devices.replicated(devices.batch_sharding(size)))
-    # A short last batch is filled up, so that every batch runs the same program.
-    for first in range(0, n, size):
+    tiled = len(_tiles(model, network.latent_shape(shape)[1:-1])[1]) > 1
+
+    def batch(first: int) -> list[np.ndarray]:
+        # A short last batch is filled up, so that every batch runs the same program.
         draws = [start_draw(model, seed, index) for index in range(first, first + size)]
-        yield from itertools.islice(
-            _batch(model, shape, draws, known, steering, as_logits), n - first
-        )
+        if tiled or steering:
+            return _pass_by_pass(model, shape, known, as_logits, steering, draws)[: n - first]
+        return _at_once(model, shape, known, as_logits, draws)[: n - first]
+
+    firsts = range(0, n, size)
+    # The cores share the tiles of a large grid, or else take a batch each.
+    for grids in map(batch, firsts) if tiled else devices.on_each_core(batch, firsts):
+        yield from grids

@@ -17,12 +17,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from geomm.arrays import AnyArray
-from geomm.data.variables import activate_groups
 from geomm.grid import Shape
+from geomm.nets import finish
+from geomm.nets.blocks import activate_blocks, flat, from_blocks, to_blocks
 from geomm.nets.generator import Inputs
-from geomm.nets.layers import pointwise, spatial
-from geomm.nets.unet import UNet
-from geomm.patches import block_mean, depth_to_space, pool, space_to_depth
+from geomm.nets.layers import pointwise
+from geomm.nets.unet import UNet, embed
+from geomm.patches import depth_to_space, pool, space_to_depth
 
 Coarse = Float[AnyArray, "batch *coarse _"]
 Cells = Float[AnyArray, "batch *space channels"]
@@ -49,15 +50,27 @@ _TOP, _BOTTOM = 0.4, 0.6
 _VARIANCE = 0.4
 # The gradient through the early passes is far noisier than that of the last, so it counts less.
 _CHAIN_GRADIENT = 0.25
-_DETAIL_GAIN, _KNOWN_GAIN = 0.3, 2.0
+_KNOWN_GAIN = 2.0
 _VALUES_PER_FEATURE = 15
 
 
 class Context(NamedTuple):
-    """The known cells as features, and as they are, with each block's along the last axis."""
+    """The known cells: as the U-Net's features, as blocks, and their weight near each block."""
 
     features: Any
-    known: Any
+    values: Any
+    given: Any
+    weight: Any
+
+
+class Denoised(NamedTuple):
+    """A run of the U-Net: its logits and its early head's, as blocks, and what `refine` needs."""
+
+    logits: Any
+    early: Any
+    features: Any
+    draft: Any
+    embedding: Any
 
 
 def _blur(x: Array) -> Array:
@@ -77,6 +90,8 @@ class MultipassGenerator(nn.Module):
         groups: The channels of each variable.
         mean: Each channel's mean in the exemplar.
         levels: The lowest, middle and highest level of noise.
+        widths: The features of the last pass's own network, then of each level of the U-Net.
+        factors: The pooling between those.
         window: The cells of a training window.
         torus: The cells of a periodic training image.
         margin: The fewest cells that part a realization from its own other side.
@@ -119,8 +134,13 @@ class MultipassGenerator(nn.Module):
     def halo(self) -> Shape:
         """The coarse cells round a tile that one pass needs, in whole strides."""
         period = np.array(self.stride) // self.coarsening
-        reach = np.array(UNet(1, self.widths, self.down, self.up, self.factors, parent=None).reach)
-        return tuple(int(n) for n in -(-(reach + 1) // period) * period)
+        reach = np.multiply(self._unet(parent=None).reach, self.factors[0]) + finish.BLOCKS
+        return tuple(int(n) for n in -(-reach // period) * period)
+
+    @nn.nowrap
+    def _unet(self, **options: Any) -> UNet:
+        outputs = self.channels * math.prod((*self.coarsening, *self.factors[0]))
+        return UNet(outputs, self.widths[1:], self.down, self.up, self.factors[1:], **options)
 
     def _latents(self, cells: np.ndarray) -> Shape:
         coarse = (int(n) for n in cells // self.coarsening)
@@ -144,9 +164,14 @@ class MultipassGenerator(nn.Module):
         return middle * (share / (1 - share)) ** _SPREAD
 
     @property
+    def last_quantile(self) -> float:
+        """That of the last pass's level."""
+        return _BOTTOM / self.passes**2
+
+    @property
     def schedule(self) -> np.ndarray:
         """The level of each pass."""
-        quantiles = np.linspace(1 - _TOP / self.passes, _BOTTOM / self.passes**2, self.passes)
+        quantiles = np.linspace(1 - _TOP / self.passes, self.last_quantile, self.passes)
         return self.level(quantiles).astype(np.float32)
 
     @nn.nowrap
@@ -175,31 +200,37 @@ class MultipassGenerator(nn.Module):
         return estimate + kept * (draft - estimate) + fresh
 
     def setup(self) -> None:
-        outputs = self.channels * math.prod(self.coarsening)
-        self.unet = UNet(outputs, self.widths, self.down, self.up, self.factors)
-        self.known = pointwise(self.widths[0], _KNOWN_GAIN)
-        self.gap = pointwise(self.widths[0])
-        self.fine = Detail(outputs)
+        self.unet = self._unet()
+        self.known = [pointwise(self.widths[1]) for _ in range(3)]
+        self.told = pointwise(self.widths[1], _KNOWN_GAIN)
+        self.gap = pointwise(self.widths[1])
+        self.fine = finish.Finish(self.widths[0], self.factors[0])
+        self.nuggets = finish.Detail(self.channels * math.prod(self.coarsening))
 
-    def context(self, known: Cells) -> Context:
-        """What a pass is told. NaN marks the cells that are not known, and all NaN is as none."""
-        given, values = 1.0 * ~jnp.isnan(known), jnp.nan_to_num(known)
-        count = pool(given, self.coarsening) * math.prod(self.coarsening)
-        total = pool(values, self.coarsening) * math.prod(self.coarsening)
+    def context(self, values: Array, given: Array) -> Context:
+        """What a pass is told, from blocks that are 0 in the cells that are not known."""
+        size = given.shape[-1]
+        count, total = given.sum(axis=-1), values.sum(axis=-1)
         scale = lax.rsqrt(jnp.maximum(count[..., :1], 1))
-        cells = [space_to_depth(part, self.coarsening) * scale for part in (values, given)]
-        summary = [total / jnp.maximum(count, 1), jnp.minimum(count, 1)]
-        features = self.known(jnp.concatenate([*cells, *summary], axis=-1))
-        return Context(features, space_to_depth(known, self.coarsening))
+        summary = jnp.concatenate([total / jnp.maximum(count, 1), jnp.minimum(count, 1)], axis=-1)
+        parts = zip(self.known, (flat(values) * scale, flat(given) * scale, summary), strict=True)
+        hidden = sum(layer(space_to_depth(part, self.factors[0])) for layer, part in parts)
+        weight = jnp.maximum(_blur(count), _FEW_KNOWN) / size
+        return Context(self.told(nn.silu(hidden)), values, given, weight)
 
-    def gaps(self, missing: Coarse) -> Coarse:
+    def context_of(self, known: Cells) -> Context:
+        """The same from images. NaN marks the cells that are not known, and all NaN is as none."""
+        blocks = to_blocks(known, self.coarsening)
+        return self.context(jnp.nan_to_num(blocks), 1.0 * ~jnp.isnan(blocks))
+
+    def gaps(self, missing: Coarse) -> Array:
         """The features of the share of each block that an exemplar lacks."""
-        return self.gap(missing)
+        return self.gap(space_to_depth(missing, self.factors[0]))
 
     def denoise(
-        self, draft: Coarse, level: Array, context: Coarse | None, flips: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """One run of the U-Net. Its logits have each block's cells along the last axis.
+        self, draft: Coarse, level: Array, told: Array | None, flips: Array | None = None
+    ) -> Denoised:
+        """One run of the U-Net, with the features of what it is told.
 
         `flips` comes with training windows, which are not periodic, and says along which axes each
         was mirrored. Mirror images keep it from learning the exemplar by heart, and since it is
@@ -208,51 +239,66 @@ class MultipassGenerator(nn.Module):
         periodic = flips is None
         flips = jnp.zeros((len(draft), len(self.coarsening))) if flips is None else flips
         levels = jnp.broadcast_to(level, len(draft))
+        embedding = jnp.concatenate([embed(jnp.log(levels / self.levels[1])), flips], axis=1)
         variance = jnp.square(levels).reshape(-1, *[1] * (draft.ndim - 1))
-        drafts, cells = [], math.prod(self.coarsening)
-        for factors in ((1,) * len(self.coarsening), *self.factors):
+        scaled, inputs, cells = [], [], math.prod(self.coarsening)
+        for factors in self.factors:
+            scaled.append(draft * lax.rsqrt(_VARIANCE + variance / cells))
+            inputs.append(space_to_depth(scaled[-1], factors))
             draft, cells = pool(draft, factors), cells * math.prod(factors)
-            drafts.append(draft * lax.rsqrt(_VARIANCE + variance / cells))
-        return self.unet(drafts, context, jnp.log(levels / self.levels[1]), flips, periodic)
+        *heads, features = self.unet(inputs, told, embedding, periodic)
+        shape = (*scaled[0].shape, -1)
+        logits, early = (depth_to_space(x, self.factors[0]).reshape(shape) for x in heads)
+        return Denoised(logits, early, features, scaled[0], embedding)
+
+    def refine(
+        self, found: Denoised, context: Context | None, periodic: bool = True
+    ) -> tuple[Array, Array]:
+        """The logits of a last pass, as blocks, and the features that `detail` needs."""
+        expected = activate_blocks(self.groups, found.logits)
+        lacking = context and context.values - context.given * expected
+        change, features = self.fine(
+            found.features, found.draft, expected, lacking, found.embedding, periodic
+        )
+        return found.logits + change, features
 
     def detail(self, features: Coarse, noise: Coarse) -> Array:
         """What (batch, *coarse, latent × channels) noise adds to the logits of each block."""
-        return np.tile(self.nugget, math.prod(self.coarsening)) * self.fine(features, noise)
+        found = self.nuggets(features, noise).reshape(*noise.shape[:-1], self.channels, -1)
+        return np.array(self.nugget)[:, None] * found
 
-    def _guided(self, draft: Coarse, level: Array, context: Context | None) -> tuple[Array, Array]:
-        logits, early, features = self.denoise(draft, level, context and context.features)
+    def guided(self, draft: Coarse, level: Array, context: Context | None) -> Denoised:
+        """`denoise` as a pass of sampling has it."""
+        found = self.denoise(draft, level, context and context.features)
         guidance = _GUIDANCE * (level > _GUIDED_ABOVE * self.levels[1])
-        return logits + guidance * (logits - early), features
+        return found._replace(logits=found.logits + guidance * (found.logits - found.early))
 
     def estimate(self, draft: Coarse, level: Array, context: Context | None) -> Array:
         """A pass that is not the last: the expected image, pooled."""
-        logits, _ = self._guided(draft, level, context)
-        cells = activate_groups(self.groups, logits.reshape(*logits.shape[:-1], -1, self.channels))
+        cells = activate_blocks(self.groups, self.guided(draft, level, context).logits)
         if context is None:
-            return block_mean(cells)
-        known = context.known.reshape(cells.shape)
-        given, size = ~jnp.isnan(known), cells.shape[-2]
-        lacking = block_mean(jnp.where(given, jnp.nan_to_num(known) - cells, 0))
-        weight = jnp.maximum(_blur(block_mean(1.0 * given)), _FEW_KNOWN / size)
-        return block_mean(cells) + _blur(lacking) / weight
+            return cells.mean(axis=-1)
+        lacking = (context.values - context.given * cells).mean(axis=-1)
+        return cells.mean(axis=-1) + _blur(lacking) / context.weight
 
     def finish(
         self, draft: Coarse, level: Array, context: Context | None, noise: Coarse | None
     ) -> Cells:
         """The last pass: the logits of every cell."""
-        logits, features = self._guided(draft, level, context)
+        logits, features = self.refine(self.guided(draft, level, context), context)
         if noise is not None:
             logits += self.detail(features, noise)
-        return depth_to_space(logits, self.coarsening)
+        return from_blocks(logits, self.coarsening)
 
     def __call__(self, z: AnyArray, inputs: Inputs | None = None, *, train: bool = False) -> Cells:
         layers, levels = jnp.moveaxis(z, 1, 0), jnp.asarray(self.schedule)
         given = inputs or {}
-        context = self.context(given["known"]) if "known" in given else None
+        context = self.context_of(given["known"]) if "known" in given else None
         tilt = given.get("tilt", 0)
         draft = self.pooled_noise(levels[0], layers[0])
         if self.is_initializing():
-            self.context(jnp.zeros((1, *self.coarsening, self.channels)))
+            cells = np.multiply(draft.shape[1:-1], self.coarsening)
+            context = self.context_of(jnp.zeros((len(z), *cells, self.channels)))
             self.gaps(draft[..., :1])
         elif self.passes > 1:
 
@@ -268,16 +314,3 @@ class MultipassGenerator(nn.Module):
                 draft = optax.scale_gradient(draft, _CHAIN_GRADIENT)
         noise = jnp.concatenate(list(layers[self.passes :]), axis=-1) if self.latent else None
         return self.finish(self.tilted(draft, levels[-1], tilt), levels[-1], context, noise)
-
-
-class Detail(nn.Module):
-    """Noise that is correlated across blocks, scaled by the features of each."""
-
-    outputs: int
-
-    @nn.compact
-    def __call__(self, features: Coarse, noise: Coarse) -> Array:
-        width = features.shape[-1]
-        field = spatial(width, features.ndim - 2, True, name="noise")(noise)
-        scale = 1 + pointwise(width, _DETAIL_GAIN, name="scale")(features)
-        return pointwise(self.outputs, _DETAIL_GAIN, name="cells")(scale * field)

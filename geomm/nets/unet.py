@@ -19,14 +19,34 @@ Features = Float[AnyArray, "batch *coarse _"]
 _BUMPS, _BUMP_WIDTH = np.linspace(-2.4, 2, 6, dtype=np.float32), 0.7
 _BLOCK_GAIN, _SKIP_GAIN, _HEAD_GAIN, _DRAFT_GAIN = 0.7, 0.7, 0.1, 0.5
 _LOGIT_GAIN = 2
-# The level from which the early head reads.
-_EARLY = 1
 
 
-def _embedding(level: Float[Array, " batch"]) -> Float[Array, "batch features"]:
+def embed(level: Float[Array, " batch"]) -> Float[Array, "batch features"]:
+    """The features of the logarithm of a level of noise."""
     level = level[:, None]
     bumps = jnp.exp(-0.5 * jnp.square((level - _BUMPS) / _BUMP_WIDTH))
     return jnp.concatenate([jnp.ones_like(level), level / 2, bumps], axis=1)
+
+
+def activate(x: Any, embedding: Array, name: str) -> Array:
+    """A gain and bias from each image's embedding (FiLM), then the non-linearity."""
+    zeros = nn.initializers.zeros
+    film = nn.Dense(2 * x.shape[-1], False, kernel_init=zeros, name=f"film_{name}")(embedding)
+    gain, bias = jnp.split(film.reshape(len(film), *[1] * (x.ndim - 2), -1), 2, axis=-1)
+    return nn.silu(x * (1 + gain) + bias)
+
+
+def blocks(x: Any, embedding: Array, count: int, periodic: bool, name: str) -> Array:
+    """So many residual convolutions."""
+    for i in range(count):
+        layer = spatial(x.shape[-1], x.ndim - 2, periodic, _BLOCK_GAIN, name=f"block_{name}_{i}")
+        x += layer(activate(x, embedding, f"{name}_{i}"))
+    return x
+
+
+def head(features: Any, outputs: int, name: str) -> Array:
+    """Logits, which start small."""
+    return _LOGIT_GAIN * pointwise(outputs, _HEAD_GAIN, name=name)(features)
 
 
 class UNet(nn.Module):
@@ -50,37 +70,12 @@ class UNet(nn.Module):
 
     @nn.compact
     def __call__(
-        self,
-        drafts: list[AnyArray],
-        context: Features | None,
-        level: Array,
-        labels: Array,
-        periodic: bool,
+        self, drafts: list[AnyArray], context: Features | None, embedding: Array, periodic: bool
     ) -> tuple[Features, Features, Features]:
         """The outputs, those of an early head that has seen less, and the last features.
 
         `drafts` has an input for each level, and `context` is added to the first features.
-        `labels` are further (batch, n) numbers that it is told beside the level.
         """
-        embedding, ndim = jnp.concatenate([_embedding(level), labels], axis=1), len(self.factors[0])
-
-        def activate(x: Any, name: str) -> Array:
-            """A gain and bias from the level of noise (FiLM), then the non-linearity."""
-            film = nn.Dense(
-                2 * x.shape[-1],
-                use_bias=False,
-                kernel_init=nn.initializers.zeros,
-                name=f"film_{name}",
-            )(embedding)
-            gain, bias = jnp.split(film.reshape(len(film), *[1] * ndim, -1), 2, axis=-1)
-            return nn.silu(x * (1 + gain) + bias)
-
-        def blocks(x: Any, count: int, name: str) -> Array:
-            for i in range(count):
-                layer = spatial(x.shape[-1], ndim, periodic, _BLOCK_GAIN, name=f"block_{name}_{i}")
-                x += layer(activate(x, f"{name}_{i}"))
-            return x
-
         x = pointwise(self.widths[0], name="draft0")(drafts[0])
         x, skips = x if context is None else x + context, []
         for i, width in enumerate(self.widths):
@@ -88,15 +83,10 @@ class UNet(nn.Module):
                 skips.append(x)
                 x = pointwise(width, name=f"narrow_down{i}")(space_to_depth(x, self.factors[i - 1]))
                 x += pointwise(width, _DRAFT_GAIN, name=f"draft{i}")(drafts[i])
-            x = blocks(x, self.down[i], f"down{i}")
-            if i == _EARLY:
-                head = pointwise(
-                    self.outputs * math.prod(self.factors[0]), _HEAD_GAIN, name="early"
-                )
-                early = depth_to_space(head(activate(x, "early")), self.factors[0])
+            x = blocks(x, embedding, self.down[i], periodic, f"down{i}")
         for i, factors in reversed(list(enumerate(self.factors))):
             x = pointwise(self.widths[i] * math.prod(factors), name=f"narrow_up{i}")(x)
-            x = blocks(_SKIP_GAIN * (skips[i] + depth_to_space(x, factors)), self.up[i], f"up{i}")
-        x = activate(x, "last")
-        outputs = pointwise(self.outputs, _HEAD_GAIN, name="last")(x)
-        return _LOGIT_GAIN * outputs, _LOGIT_GAIN * early, x
+            x = _SKIP_GAIN * (skips[i] + depth_to_space(x, factors))
+            x = blocks(x, embedding, self.up[i], periodic, f"up{i}")
+        x, early = activate(x, embedding, "last"), activate(skips[0], embedding, "early")
+        return head(x, self.outputs, "last"), head(early, self.outputs, "early"), x

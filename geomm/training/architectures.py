@@ -14,6 +14,7 @@ from geomm.data.exemplar import Exemplar
 from geomm.data.scales import Scales, noise_levels
 from geomm.errors import GeommError
 from geomm.grid import Shape, describe_size
+from geomm.lookup import interpolate
 from geomm.nets.field import FieldGenerator
 from geomm.nets.generator import Generator
 from geomm.nets.multipass import MultipassGenerator
@@ -28,11 +29,11 @@ _FIELD_LEVELS = {2: ((8, 6, 3), (2, 2, 1)), 3: ((8, 5, 3), (1, 1, 1))}
 _SMALLEST_PAPER_SIDE = 8
 # The same for the U-Net, with its blocks on the way down and on the way up.
 _UNET_LEVELS = {
-    2: ((3, 6, 8, 8), (1, 2, 2, 1), (1, 2, 1)),
-    3: ((2, 4, 6), (0, 1, 2), (1, 1)),
+    2: ((4, 4, 8, 8), (2, 2, 2), (1, 2)),
+    3: ((4, 6, 8), (1, 2), (1,)),
 }
-# The finest level's eighths for more than two channels, and for more than six.
-_MANY_CHANNELS = (4, 6)
+# The eighths of the two finest levels for more than two channels, and for more than six.
+_MANY_CHANNELS = ((4, 6), (6, 8))
 # The coarse cells along each axis of a training image, in 2D and 3D.
 _UNET_SIDE = {2: 32, 3: 16}
 # A window spans at most this share of the exemplar, and a stride this share.
@@ -42,7 +43,7 @@ _MARGIN_LENGTHS = 3
 # On an exemplar this large, thin bodies gain less from small blocks than all gain from a wide view.
 _LARGE_SIDE, _USUAL_COARSENING = 160, 4
 _PASSES = 10
-_UNET_WARM_UP = 0.92
+_UNET_WARM_UP = 0.95
 _UNET_MUON_RATE, _WEIGHT_DECAY = 8, 0.02
 # The rate is level for this share of the warm-up, and then falls to this share of itself.
 _PLATEAU, _RATE_AFTER_WARM_UP = 0.3, 0.2
@@ -78,14 +79,14 @@ def _unet(config: Config, exemplar: Exemplar, scales: Scales, shape: Shape) -> G
     if ndim == 2 and sides.min() >= _LARGE_SIDE and min(scales.lengths) >= _USUAL_COARSENING / 2:
         coarsening = tuple(max(side, _USUAL_COARSENING) for side in coarsening)
     stride, factors = np.array(coarsening), []
-    for _ in up:
+    for _ in down:
         factors.append(np.where(2 * stride <= _STRIDE_SHARE * sides, 2, 1))
         stride = stride * factors[-1]
     full = _UNET_SIDE[ndim] * np.array(coarsening)
     window = np.minimum(full, np.ceil(_WINDOW_SHARE * sides / stride) * stride).astype(int)
     torus = np.minimum(full, _TORUS_WINDOWS[ndim] * window)
-    if channels > 2:  # The finest level carries every channel of every cell of its block.
-        eighths = (min(_MANY_CHANNELS[channels > 6], eighths[1]), *eighths[1:])
+    if channels > 2:  # The finest levels carry every channel of every cell.
+        eighths = (*_MANY_CHANNELS[channels > 6], *eighths[2:])
     margin = np.minimum(np.ceil(_MARGIN_LENGTHS * np.array(scales.lengths)), torus // 2).astype(int)
     mean = np.nanmean(exemplar.channels, axis=tuple(range(ndim)), dtype=float)
     return MultipassGenerator(
@@ -160,7 +161,7 @@ def _decaying_muon(config: Config) -> optax.GradientTransformation:
     knots = np.maximum.accumulate(steps), np.array(rates)
 
     def rate(step: Any) -> jax.Array:
-        return config.learning_rate * jnp.interp(step, *knots)
+        return config.learning_rate * interpolate(step, *knots)
 
     return optax.contrib.muon(
         lambda step: _UNET_MUON_RATE * rate(step),

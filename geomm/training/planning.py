@@ -30,7 +30,7 @@ from geomm.training.presets import Case, default_preset, generator_config
 
 # A weight has its gradient, moments and mean beside it, and an image's channel as many forms.
 _COPIES = 8
-_WINDOWS_PER_IMAGE = {2: 2, 3: 1}
+_WINDOWS_PER_IMAGE = 2
 
 
 class Design(NamedTuple):
@@ -92,7 +92,7 @@ def _terms(exemplar: Exemplar, designed: Design, seed: int, **encoder_options: A
         terms["same_place"] = SamePlace(
             windows(channels, network.window, np.random.default_rng(seed)),
             variables,
-            count=config.batch * _WINDOWS_PER_IMAGE[len(spec.shape)],
+            count=config.batch * _WINDOWS_PER_IMAGE,
             gaps=bool(np.isnan(channels).any()),
             sharding=devices.batch_sharding(config.batch),
         )

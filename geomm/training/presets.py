@@ -35,11 +35,11 @@ PRESETS: dict[str, tuple[Rule, ...]] = {
     "multipass": (
         Rule(
             _always,
-            {"network": "unet", "steps": 6000, "batch": 2, "patches": 128, "topology_weight": 0.0},
+            {"network": "unet", "steps": 8000, "batch": 2, "patches": 128, "topology_weight": 0.0},
         ),
         # Each step costs more.
-        Rule(lambda case: case.channels > 1, {"steps": 4500}),
-        Rule(lambda case: len(case.shape) == 3, {"steps": 2500}),
+        Rule(lambda case: case.channels > 1, {"steps": 6000}),
+        Rule(lambda case: len(case.shape) == 3, {"steps": 3000}),
     ),
     "fast": (
         Rule(

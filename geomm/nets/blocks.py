@@ -1,0 +1,47 @@
+"""Images as blocks of cells, shaped (batch, *coarse, channels, cells).
+
+With the cells last, a CPU can work on many of them at once, however few the channels are.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from geomm.arrays import AnyArray
+from geomm.grid import Shape
+from geomm.patches import depth_to_space, space_to_depth
+
+Blocks = Float[AnyArray, "batch *coarse channels cells"]
+Images = Float[AnyArray, "batch *space channels"]
+
+
+def to_blocks(images: Images, block: Shape) -> Blocks:
+    """Cut images into blocks of this shape."""
+    vectors = space_to_depth(images, block)
+    return vectors.reshape(*vectors.shape[:-1], math.prod(block), -1).swapaxes(-1, -2)
+
+
+def from_blocks(blocks: Blocks, block: Shape) -> Images:
+    """The inverse of `to_blocks`."""
+    return depth_to_space(flat(blocks.swapaxes(-1, -2)), block)
+
+
+def flat(blocks: Float[AnyArray, "batch *coarse _ _"]) -> Float[AnyArray, "batch *coarse _"]:
+    """Each block as one vector."""
+    return blocks.reshape(*blocks.shape[:-2], -1)
+
+
+def activate_blocks(widths: Sequence[int], logits: Blocks) -> Float[Array, "batch *coarse _ cells"]:
+    """`variables.activate`, for variables of so many channels each."""
+    if max(widths) == 1:
+        return jnp.tanh(logits)
+    parts = [
+        2 * jax.nn.softmax(2 * part, axis=-2) - 1 if part.shape[-2] > 1 else jnp.tanh(part)
+        for part in jnp.split(logits, np.cumsum(widths)[:-1], axis=-2)
+    ]
+    return jnp.concatenate(parts, axis=-2)
