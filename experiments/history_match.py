@@ -12,11 +12,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from tqdm.auto import trange
 
-import geomm
 from experiments import cli, darcy, options
 from experiments.cli import Flag
+from experiments.truths import hidden_truth, plain_model
 from geomm.errors import GeommError, check_whole
-from geomm.grid import Shape
 from geomm.io.files import write_json
 from geomm.model.model import shape_for
 from geomm.reporting import plots
@@ -26,16 +25,9 @@ NOISE = 0.01
 CONTRAST = 100.0
 FLAGS: cli.Groups = {
     "Options": (
-        Flag(
-            "run", str, None, "A run of experiments.gen on a 2D exemplar of facies.", required=True
-        ),
+        options.FACIES_RUN,
         Flag("size", str, "96", "Cells of the aquifer: N or NXxNY."),
-        Flag(
-            "truth",
-            str,
-            None,
-            "A grid whose centre is the hidden truth. By default a further realization.",
-        ),
+        options.TRUTH,
         Flag("members", int, 200, "The size of the ensemble."),
         Flag("iterations", int, 8, "ES-MDA's assimilations."),
         Flag("wells", int, 40, "Observed wells. As many again are held out."),
@@ -66,23 +58,6 @@ def es_mda(
     return columns.T.reshape(prior.shape)
 
 
-def _truth(values: cli.Values, model: geomm.Model, shape: Shape) -> np.ndarray:
-    if not values.truth:
-        return geomm.sample(model, values.members + 1, shape, seed=values.seed)[-1]
-    grid = geomm.read_grid(values.truth).values
-    if (
-        grid.ndim != 2
-        or np.less(grid.shape, shape).any()
-        or not np.isin(grid, model.spec.variables[0].codes).all()
-    ):
-        raise GeommError(
-            "--truth must be a 2D grid of the model's facies, at least as large as --size."
-        )
-    return grid[
-        tuple(slice((n - s) // 2, (n + s) // 2) for n, s in zip(grid.shape, shape, strict=True))
-    ]
-
-
 def _figure(
     truth: np.ndarray, ensembles: dict[str, np.ndarray], metrics: dict, cells: np.ndarray
 ) -> list[plots.Row]:
@@ -102,16 +77,14 @@ def _figure(
 
 
 def _match(values: cli.Values) -> None:
-    model = geomm.load_model(values.run)
+    model = plain_model(values.run)
     codes = model.spec.variables[0].codes
-    if len(model.spec.shape) != 2 or len(model.spec.variables) != 1 or not codes:
-        raise GeommError("This experiment needs a 2D model of one categorical variable.")
     shape = shape_for(model, values.size)
     check_whole("--members", values.members, 3)
     check_whole("--iterations", values.iterations, 1)
     check_whole("--wells", values.wells, 1, shape[0] * shape[1] // 2)
     log_k = np.linspace(0, np.log(CONTRAST), len(codes))
-    truth = log_k[np.searchsorted(codes, _truth(values, model, shape))]
+    truth = log_k[np.searchsorted(codes, hidden_truth(values, model, shape))]
     rng = np.random.default_rng(values.seed)
     wells = rng.choice(truth.size, (2, values.wells), replace=False)
     true_heads = darcy.heads(truth).flat[wells]

@@ -23,6 +23,12 @@ EXEMPLAR = Flag(
     "once) or, built in, 'synthetic' or 'meanders'.",
 )
 SAMPLES = Flag("samples", int, 32, "How many realizations to write.")
+FACIES_RUN = Flag(
+    "run", str, None, "A run of experiments.gen on a 2D exemplar of facies.", required=True
+)
+TRUTH = Flag(
+    "truth", str, None, "A grid whose centre is the hidden truth. By default a further realization."
+)
 SEED = Flag("seed", int, 0, "The same seed gives the same realizations.")
 PASSES = Flag(
     "passes", int, None, "The generator's passes in sampling. Fewer are faster. 10 by default."

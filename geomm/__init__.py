@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from geomm.grid import Grid
     from geomm.io.grids import read_grid, write_grid
     from geomm.io.points import Points, read_points
+    from geomm.matching.match import history_match
     from geomm.model.model import Model
     from geomm.reporting.cross_validation import cross_validate
     from geomm.reporting.evaluation import evaluate
@@ -39,6 +40,7 @@ __all__ = [
     "cross_validate",
     "evaluate",
     "fit_latents",
+    "history_match",
     "kernels",
     "load_exemplar",
     "load_model",
@@ -67,6 +69,7 @@ _HOMES = {
     "write_grid": "io.grids",
     "Points": "io.points",
     "read_points": "io.points",
+    "history_match": "matching.match",
     "Model": "model.model",
     "cross_validate": "reporting.cross_validation",
     "evaluate": "reporting.evaluation",

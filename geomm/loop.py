@@ -64,6 +64,10 @@ class Loop:
         """(steps, figures) so far."""
         return np.concatenate(self._history)
 
+    def show(self, text: str) -> None:
+        """Put this beside the progress bar."""
+        self._bar.set_postfix_str(text, refresh=False)
+
     def restore(self, fresh: Any) -> Any:
         """The saved state in the form of `fresh` the first time, if there is one. Else `fresh`."""
         fill, self._fill = self._fill, None

@@ -71,7 +71,9 @@ def test_commands_in_the_docs_parse():
     commands = re.findall(r"python -m (experiments\.\w+)(.*)", text)
     assert len(commands) > 5
     for name, arguments in commands:
-        module = importlib.import_module(name + ".__main__" * name.endswith("bench"))
+        module = importlib.import_module(
+            name + ".__main__" * name.endswith(("bench", "waterflood"))
+        )
         words = shlex.split(arguments, comments=True)
         cli.parse(module.FLAGS, [w for w in words if w[0] == "-" or "inspect" not in name])
 

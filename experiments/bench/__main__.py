@@ -16,7 +16,7 @@ import numpy as np
 
 import geomm
 from experiments import cli, options
-from experiments.bench import forecasts, quality, speed, steering
+from experiments.bench import forecasts, history, quality, speed, steering
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
 from geomm.conditioning.conditions import Data, gather_conditions
@@ -29,7 +29,17 @@ from geomm.reporting import plots
 from geomm.runs import folders
 from geomm.training import planning
 
-PARTS = ("methods", "geology", "wells", "steering", "sampling", "paper", "hot_paths", "field")
+PARTS = (
+    "methods",
+    "geology",
+    "wells",
+    "steering",
+    "history",
+    "sampling",
+    "paper",
+    "hot_paths",
+    "field",
+)
 FLAGS: cli.Groups = {
     "Options": (
         Flag("parts", list, "methods,wells,paper,hot_paths,field", f"Any of {', '.join(PARTS)}."),
@@ -43,19 +53,24 @@ FLAGS: cli.Groups = {
             "truth",
             str,
             None,
-            "For wells, one or more grids. By default the exemplar, turned round.",
+            "For wells and history, one or more grids. By default the exemplar, turned round.",
         ),
         Flag("wells", list, "25,100,400", "For wells, the numbers to draw from each truth."),
-        Flag("hard_data", str, None, "For wells, a file of them instead."),
+        Flag("hard_data", str, None, "For wells, a file of them instead. For history, of heads."),
+        Flag("matchers", list, ",".join(history.METHODS), "For history, the methods to compare."),
         Flag("out", str, "runs/bench", "The folder to write."),
     )
 }
 
 
+def _truths(values: cli.Values, exemplar: Exemplar) -> np.ndarray:
+    turned = np.flip(exemplar.values)[None]
+    return 1.0 * (read_ensemble(values.truth, exemplar.grid) if values.truth else turned)
+
+
 def _wells(values: cli.Values, exemplar: Exemplar) -> tuple[np.ndarray, dict[str, list]]:
     """The truths, and for each case a partly known grid of each."""
-    turned = np.flip(exemplar.values)[None]
-    truths = 1.0 * (read_ensemble(values.truth, exemplar.grid) if values.truth else turned)
+    truths = _truths(values, exemplar)
     if values.hard_data:
         known = np.full(truths.shape[1:], np.nan)
         data = gather_conditions(exemplar.variables, known.shape, Data(values.hard_data))
@@ -83,6 +98,12 @@ def _bench(values: cli.Values) -> None:
         raise GeommError(
             "The benchmark needs an exemplar of one variable, and of facies for its wells."
         )
+    if "history" in values.parts:
+        if len(shape) != 2 or len(exemplar.variables[0].codes) != 2:
+            raise GeommError("The part history needs a 2D exemplar of two facies.")
+        for method in values.matchers:
+            check_choice("--matchers", method, history.METHODS)
+        truths = _truths(values, exemplar)
     wells: Any = _wells(values, exemplar) if told else None
     passes = [int(count) for count in cli.numbers(values, "passes")]
     if "paper" in values.parts:
@@ -102,6 +123,9 @@ def _bench(values: cli.Values) -> None:
             "wells": lambda: forecasts.compare(exemplar, run, wells[0], wells[1], n),
             "steering": lambda: steering.compare(
                 exemplar, run, wells[0], next(iter(wells[1].values())), n
+            ),
+            "history": lambda: history.compare(
+                exemplar, run, truths, values.hard_data, values.matchers, n
             ),
             "geology": lambda: quality.geology(exemplar, shape, n, run, passes, folder),
             "paper": lambda: (speed.paper(exemplar), []),

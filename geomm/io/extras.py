@@ -14,20 +14,20 @@ EXTRAS = {
     "h5py": "hdf5",
     "openpyxl": "excel",
     "lasio": "las",
+    "resfo": "opm",
     "roffio": "roff",
     "vtkmodules": "vtk",
 }
 
 
-def require(module: str) -> Any:
+def require(module: str, what: str = "this format") -> Any:
     """The module, or an error that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
         raise GeommError(
-            f"this format needs {package}. In geomm's folder, run: "
-            f'pip install ".[{EXTRAS[package]}]"'
+            f'{what} needs {package}. In geomm\'s folder, run: pip install ".[{EXTRAS[package]}]"'
         ) from None
 
 

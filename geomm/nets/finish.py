@@ -39,7 +39,7 @@ class Finish(nn.Module):
         x = pointwise(self.width * math.prod(self.fold), name="narrow_up")(features)
         x = depth_to_space(x, self.fold) + pointwise(self.width, name="draft")(draft)
         x += pointwise(self.width, name="expected")(flat(expected))
-        direct = 0
+        direct = jnp.zeros(())
         if lacking is not None:
             x += pointwise(self.width, _DIRECT_GAIN, name="lacking")(flat(lacking))
             cells = lacking.shape[-1]

@@ -67,7 +67,7 @@ def load_model(path: PathLike) -> Model:
     folder = as_path(path)
     record = folders.read_record(folder / folders.RUN_FILE)
     if "model" not in record:
-        raise GeommError(f"{folder} holds no generator: pixel optimisation does not make one.")
+        raise GeommError(f"{folder} holds no generator: only training makes one.")
     try:
         spec = _parse_spec(record["model"])
     except (KeyError, TypeError) as error:

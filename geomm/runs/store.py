@@ -31,11 +31,12 @@ def flatten(tree: Any) -> Arrays:
 def fill(arrays: Arrays, like: Any) -> Any:
     """The arrays in the structure of `like`, and on its devices."""
 
-    def leaf(path: jax.tree_util.KeyPath, fresh: jax.Array) -> jax.Array:
+    def leaf(path: jax.tree_util.KeyPath, fresh: Any) -> Any:
         array = arrays.get(_name(path))
         if array is None or array.shape != fresh.shape:
             raise GeommError(f"The checkpoint's {_name(path)} does not fit this run's settings.")
-        return devices.place(array, fresh.sharding)
+        on_host = isinstance(fresh, np.ndarray)
+        return np.array(array) if on_host else devices.place(array, fresh.sharding)
 
     return jax.tree.map_with_path(leaf, like)
 

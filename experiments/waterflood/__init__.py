@@ -1,0 +1,1 @@
+"""A waterflood in OPM Flow, matched to its well rates."""

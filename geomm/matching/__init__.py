@@ -1,0 +1,1 @@
+"""History matching: steering the passes of the default generator by a forward model."""

@@ -1,0 +1,263 @@
+"""The rounds of a match: each runs every member once, moves it to the data, and lowers its noise.
+
+Without data this is the generator's own chain in many small passes. The data add the gradient of
+their log likelihood to it, as in a guided diffusion, by an implicit and therefore stable step.
+Residuals are in units of the noise.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import stats
+
+from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.correction import finalize
+from geomm.data.variables import to_channels
+from geomm.errors import GeommError
+from geomm.grid import Shape
+from geomm.matching import drafts, plan, slopes
+from geomm.matching.simulator import Run, Simulator
+from geomm.model import passes
+from geomm.model.model import Model, start_draw
+from geomm.patches import pool
+
+# The quantile of the first level of noise, above which a thresholded estimate is no geology. A
+# later attempt starts lower, unless the member's misfit is so many times the median.
+_TOP, _AGAIN, _LAGGING = 0.72, 0.42, 1.4
+# A draft keeps the ratio of two levels to this power of its noise, less a share to keep it moving.
+_FORGETTING, _STIRRING = 3, 0.005
+# A misfit is plausible up to this quantile of χ². Beyond it the step's variance rises to this share
+# of the draft's, without derivatives and with, and is damped by the mean squared misfit.
+_PLAUSIBLE, _EAGER, _DAMPING = 0.95, {False: 0.04, True: 1.0}, 0.1
+# How often the shared slopes are fitted, and how fast a member's gain follows what it measures.
+_REFITS, _LEARNING = 60, 0.3
+FAILED, RESTING = -1.0, -2.0
+
+
+class Task(NamedTuple):
+    """A checked request.
+
+    Attributes:
+        observed, noise: Flat arrays.
+        prior: The members to start from.
+        tables: For each variable, what `forward` sees for its codes or quantiles, if not those.
+        tapers: (data, blocks) weights, if the data have places.
+    """
+
+    model: Model
+    conditions: Conditions
+    observed: np.ndarray
+    noise: np.ndarray
+    prior: np.ndarray
+    tables: list[np.ndarray] | None
+    tapers: np.ndarray | None
+    seed: int
+
+    @property
+    def shape(self) -> Shape:
+        return self.prior.shape[1 : 1 + len(self.model.spec.shape)]
+
+    @property
+    def plausible(self) -> float:
+        """The highest misfit that the noise explains."""
+        return math.sqrt(stats.chi2.ppf(_PLAUSIBLE, len(self.observed)) / len(self.observed))
+
+    def seen(self, grid: np.ndarray) -> np.ndarray:
+        """The grid as `forward` is to have it."""
+        if self.tables is None:
+            return grid
+        columns = np.moveaxis(grid.reshape(*self.shape, -1), -1, 0)
+        values = [
+            table[np.searchsorted(v.codes, column)] if v.codes else column
+            for v, table, column in zip(
+                self.model.spec.variables, self.tables, columns, strict=True
+            )
+        ]
+        return np.stack(values, axis=-1).reshape(grid.shape)
+
+
+class State(NamedTuple):
+    """All that resuming needs. Each array has the members first.
+
+    Attributes:
+        drafts: The drafts, and `quantiles` those of their levels of noise.
+        gains: The square of the network's derivative, where a block is free.
+        prior_residuals: Those of round 0.
+        grids: The result so far, with its `residuals` and `misfits`.
+    """
+
+    drafts: np.ndarray
+    quantiles: np.ndarray
+    gains: np.ndarray
+    secants: slopes.Secants
+    prior_residuals: np.ndarray
+    grids: np.ndarray
+    residuals: np.ndarray
+    misfits: np.ndarray
+
+
+class Annealing:
+    """A match in so many rounds. It changes its `State` in place."""
+
+    def __init__(self, task: Task, simulator: Simulator, rounds: int) -> None:
+        self._task, self._simulator, self._rounds = task, simulator, rounds
+        self._model, self._variables = jax.device_put(task.model), task.model.spec.variables
+        self._network: Any = task.model.spec.network
+        self._coarse = drafts.blocks_of(task.shape, self._network.coarsening)
+        self._layer = self._network.latent_shape(task.shape)[1:]
+        self._derivatives, self._plausible = simulator.jacobian is not None, task.plausible
+        self._stages = plan.stages(rounds, self._derivatives)
+        self._members = [self._member(index) for index in range(len(task.prior))]
+
+    def _member(self, index: int) -> drafts.Member:
+        rng, shift = start_draw(self._model, self._task.seed, index)
+        known, context, detail = self._task.conditions.wells, None, None
+        if known is not None:
+            context = passes.context_for(self._model, known, shift[None], self._layer[:-1])
+        if self._network.latent:
+            size = (1, *self._layer[:-1], self._network.latent * self._network.channels)
+            detail = rng.standard_normal(size, np.float32)
+        return drafts.Member(shift, context, detail, self._task.shape)
+
+    def _noise(self, turn: int, index: int, level: float) -> np.ndarray:
+        rng = np.random.default_rng([self._task.seed, index, turn + 1])
+        normal = rng.standard_normal((1, *self._layer), np.float32)
+        return self._network.pooled_noise(np.float32(level), normal)
+
+    def _channels(self, grid: np.ndarray) -> np.ndarray:
+        return to_channels(self._variables, grid.reshape(1, *self._task.shape, -1))
+
+    def _first_draft(self, index: int) -> np.ndarray:
+        """The prior member under noise. The margin round it starts from the mean."""
+        network, shift = self._network, self._members[index].shift
+        sides = np.multiply(self._layer[:-1], network.coarsening)
+        canvas = np.zeros((1, *sides, network.channels), np.float32)
+        centred = self._channels(self._task.prior[index]) - network.mean
+        canvas[:, *map(slice, shift, shift + self._task.shape)] = centred
+        return pool(canvas, network.coarsening) + self._noise(0, index, network.level(_TOP))
+
+    def first_state(self) -> State:
+        """The members at the first level of noise."""
+        n, m = len(self._members), len(self._task.observed)
+        size = math.prod(self._coarse) * self._network.channels
+        return State(
+            drafts=np.stack([self._first_draft(index) for index in range(n)]),
+            quantiles=np.full(n, _TOP, np.float32),
+            gains=np.ones(n, np.float32),
+            secants=slopes.Secants.none(n, 1 if self._derivatives else self._rounds, size, m),
+            prior_residuals=np.zeros((n, m), np.float32),
+            grids=self._task.prior.copy(),
+            residuals=np.zeros((n, m), np.float32),
+            misfits=np.full(n, FAILED, np.float32),
+        )
+
+    def _current(self, state: State, index: int) -> tuple:
+        level = np.float32(self._network.level(state.quantiles[index]))
+        return self._model, self._members[index], state.drafts[index], level
+
+    def _force(
+        self, state: State, index: int, run: Run, view: drafts.View, variance: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The slopes, the implicit step's force, and the response that the gain is to explain."""
+        task, residual = self._task, state.secants.residuals[index]
+        freedom = np.asarray(view.freedom)[None]
+        if run.jacobian is None:
+            matrix = slopes.smoothed(state.secants.slopes(index, task.tapers), self._coarse)
+            # Slopes from secants lie along what the network can change, so a gain stands in for it.
+            free = matrix * slopes.smoothed(freedom, self._coarse)
+            weights = variance * slopes.solve(free, variance * state.gains[index], residual)
+            return matrix, weights @ matrix, np.square(weights @ free).sum()
+        jacobian = run.jacobian.reshape(len(residual), *task.shape, -1)
+        matrix = slopes.of_jacobian(task.model.spec, task.tables, jacobian, np.asarray(view.cells))
+        matrix = (matrix / task.noise[:, None]).astype(np.float32)
+        basis = slopes.leading(matrix * freedom)
+        pulled = np.asarray(drafts.pull_back(*self._current(state, index), basis @ matrix))
+        return (
+            matrix,
+            variance * slopes.solve(pulled, variance, basis @ residual) @ basis @ matrix,
+            0,
+        )
+
+    def _move(self, state: State, turn: int, index: int, run: Run | None, view: Any) -> None:
+        """Take one member to the next round. After a failed run the data have no say."""
+        network, quantile = self._network, float(state.quantiles[index])
+        after = quantile - (quantile - network.last_quantile) / max(
+            1, self._stages[turn - 1].cooling
+        )
+        level, lower = network.level(quantile), network.level(after)
+        kept = (lower / level) ** _FORGETTING * (1 - _STIRRING)
+        fresh = lower**2 - (kept * level) ** 2
+        residual, variance = state.secants.residuals[index], (level**2 - lower**2 + fresh) / 2
+        if (error := np.square(residual).mean()) > self._plausible**2:
+            variance = max(variance, _EAGER[self._derivatives] * level**2 / (1 + _DAMPING * error))
+        matrix = np.zeros_like(state.secants.shared)
+        force, expected = matrix[0], 0.0
+        if run is not None:
+            variance /= math.prod(network.coarsening)
+            matrix, force, expected = self._force(state, index, run, view, variance)
+        state.drafts[index], response = drafts.step(
+            *self._current(state, index),
+            force.astype(np.float32),
+            matrix,
+            residual,
+            np.float32(kept),
+            self._noise(turn, index, math.sqrt(fresh)),
+        )
+        state.quantiles[index] = after
+        if expected and response:
+            state.gains[index] *= (float(response) / expected / state.gains[index]) ** _LEARNING
+
+    def _reheat(self, state: State, turn: int, index: int) -> None:
+        misfits = np.where(state.misfits == FAILED, np.inf, state.misfits)
+        lagging = misfits[index] > _LAGGING * max(np.median(misfits), self._plausible)
+        now, again = state.quantiles[index], _TOP if lagging else _AGAIN
+        more = math.sqrt(max(self._network.level(again) ** 2 - self._network.level(now) ** 2, 0))
+        state.drafts[index] += self._noise(turn, index, more)
+        state.quantiles[index] = again
+
+    def _record(self, state: State, index: int, grid: np.ndarray, run: Run) -> float:
+        """Note a run that did not fail, and give its misfit."""
+        residual = (self._task.observed - run.data) / self._task.noise
+        blocks = drafts.block_means(self._channels(grid), self._network.coarsening)
+        state.secants.add(index, slopes.smoothed(blocks, self._coarse)[0], residual)
+        return math.sqrt(np.square(residual).mean())
+
+    def _prior_round(self, state: State) -> np.ndarray:
+        prior, misfits = self._task.prior, np.full(len(self._members), FAILED)
+        runs = self._simulator.run(0, dict(enumerate(map(self._task.seen, prior))), False)
+        if not runs:
+            raise GeommError(f"forward failed for every member, last with {self._simulator.cause}.")
+        for index, run in runs.items():
+            misfits[index] = self._record(state, index, prior[index], run)
+        state.prior_residuals[:] = state.secants.residuals
+        return misfits
+
+    def round(self, state: State, turn: int) -> np.ndarray:
+        """Each member's misfit in one round, or `FAILED`, or `RESTING` once it has a result.
+
+        The first plausible fit is the result, since choosing the best would shrink the spread.
+        """
+        if not turn:
+            return self._prior_round(state)
+        task, stage = self._task, self._stages[turn - 1]
+        active = (state.misfits == FAILED) | (state.misfits > self._plausible)
+        views = {i: drafts.view(*self._current(state, i)) for i in np.flatnonzero(active).tolist()}
+        grids = {i: finalize(self._variables, task.conditions, v.logits) for i, v in views.items()}
+        seen = {index: task.seen(grid) for index, grid in grids.items()}
+        runs = self._simulator.run(turn, seen, stage.left > 0)
+        misfits = np.where(active, FAILED, RESTING)
+        for index, run in runs.items():
+            misfits[index] = misfit = self._record(state, index, grids[index], run)
+            if not stage.cooling and not 0 <= state.misfits[index] <= misfit:
+                state.grids[index], state.misfits[index] = grids[index], misfit
+                state.residuals[index] = state.secants.residuals[index]
+        if views and not self._derivatives and not (turn - 1) % math.ceil(self._rounds / _REFITS):
+            state.secants.fit_shared(turn, task.tapers)
+        for index, view in views.items():
+            if stage.left:
+                self._move(state, turn, index, runs.get(index), view)
+            else:
+                self._reheat(state, turn, index)
+        return misfits

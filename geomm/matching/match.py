@@ -1,0 +1,258 @@
+"""`history_match`: checking the request, running its rounds, and its result."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from etils import epath
+from numpy.typing import ArrayLike
+
+from geomm import devices, sampling
+from geomm.conditioning.conditions import Data, frame, gather_conditions
+from geomm.conditioning.hard_data import HardData
+from geomm.data.variables import Variables
+from geomm.errors import GeommError, check_whole
+from geomm.grid import Grid, Shape, Size
+from geomm.io.files import PathLike, atomic_write, write_json
+from geomm.loop import Loop
+from geomm.matching import slopes
+from geomm.matching.annealing import FAILED, RESTING, Annealing, State, Task
+from geomm.matching.drafts import blocks_of
+from geomm.matching.result import Match
+from geomm.matching.simulator import Function, Simulator, automatic_jacobian
+from geomm.model.model import Model, shape_for
+from geomm.place import Place
+from geomm.resources import check_memory
+from geomm.runs import folders, requests
+from geomm.runs.store import LoopCheckpoints
+
+# The runs for each member by default, which with derivatives are also the most that help.
+_ROUNDS, _FEWEST_ROUNDS = 200, 10
+# The radius of a datum's influence, as a share of the grid's longest side.
+_RADIUS = 0.5
+_POOR = 2
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    try:
+        return np.array(given, float)
+    except (TypeError, ValueError):
+        raise GeommError(f"{name} must be numbers, not {given!r:.60}.") from None
+
+
+def _observations(observed: ArrayLike, noise: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    data, deviation = _numbers("observed", observed), _numbers("noise", noise)
+    if not data.size or not np.isfinite(data).all():
+        raise GeommError("observed must be one or more finite numbers. Leave out missing data.")
+    if not (np.isfinite(deviation) & (deviation > 0)).all():
+        raise GeommError("noise is a standard deviation, which must be above 0 and finite.")
+    try:
+        return data, np.broadcast_to(deviation, data.shape).ravel()
+    except ValueError:
+        raise GeommError(
+            f"noise has the shape {deviation.shape}, which does not fit observed's {data.shape}."
+        ) from None
+
+
+def _tables(variables: Variables, facies_values: Any) -> list[np.ndarray] | None:
+    if facies_values is None:
+        return None
+    table = _numbers("facies_values", facies_values)
+    for variable in variables:
+        if variable.codes and (table.shape != (len(variable.codes),) or np.isnan(table).any()):
+            raise GeommError(f"facies_values needs one value for each of {variable.describe()}.")
+    return [table if v.codes else np.array(v.quantiles) for v in variables]
+
+
+def _tapers(
+    model: Model, shape: Shape, place: Place, count: int, places: Any, radius: float | None
+) -> np.ndarray | None:
+    if places is None:
+        if radius is not None:
+            raise GeommError("radius needs places: where each datum was measured.")
+        return None
+    points, network = _numbers("places", places), model.spec.network
+    if points.shape[-1:] not in ((2,), (3,)) or points.size != count * points.shape[-1]:
+        raise GeommError(
+            f"places needs x, y and perhaps z for each of {count} data, not {points.shape}."
+        )
+    points = points.reshape(count, -1)
+    flat = len(shape) == 3 and points.shape[1] == 2  # A vertical well is at every depth.
+    cells = place.to_cells(np.pad(points, [(0, 0), (0, flat)]))
+    cells[:, 0] = np.nan if flat else cells[:, 0]
+    if (np.abs(cells / shape - 0.5) > 1).any(axis=1).all():
+        raise GeommError("All places lie far outside the grid. Check origin and spacing.")
+    sizes = np.take(place.spacing, place.axes[::-1])
+    radius = _RADIUS * (sizes * shape).max() if radius is None else radius
+    if not 0 < radius < math.inf:
+        raise GeommError(f"radius must be a length above 0, not {radius}.")
+    block, coarse = np.array(network.coarsening), blocks_of(shape, network.coarsening)
+    return slopes.tapers(cells / block, radius / sizes / block, coarse, network.channels)
+
+
+class _Checkpoints(LoopCheckpoints):
+    """Once a state is kept, the runs before the last but one that was kept are not needed."""
+
+    def __init__(self, folder: epath.Path, simulator: Simulator) -> None:
+        super().__init__(folder)
+        self._simulator, self._last = simulator, 0
+
+    def save(self, step: int, state: Any, history: np.ndarray) -> None:
+        super().save(step, state, history)
+        self._simulator.forget_before(self._last)
+        self._last = step
+
+
+def _finish(task: Task, state: State, history: np.ndarray, shape: Shape) -> Match:
+    def data(residuals: np.ndarray, missing: np.ndarray) -> np.ndarray:
+        found = task.observed - residuals * task.noise
+        return np.where(missing[:, None], np.nan, found).reshape(-1, *shape)
+
+    misfit = np.where(state.misfits == FAILED, np.nan, state.misfits)
+    runs, failures = int((history != RESTING).sum()), int((history == FAILED).sum())
+    history = history[(history != RESTING).any(axis=1)]
+    history = np.where(history == FAILED, np.nan, np.where(history == RESTING, misfit, history))
+    if failures:
+        lost = int(np.isnan(misfit).sum())
+        unmatched = f" {lost} member(s) have no result, and a misfit of NaN." * bool(lost)
+        warnings.warn(f"{failures} of {runs} runs failed.{unmatched}", stacklevel=3)
+    if (median := np.median(np.nan_to_num(misfit, nan=np.inf))) > _POOR * task.plausible:
+        warnings.warn(
+            f"The members' median misfit is {median:.3g} times the noise. Raise the budget, or the "
+            "noise if forward has errors of its own, or check the exemplar.",
+            stacklevel=3,
+        )
+    return Match(
+        realizations=state.grids,
+        misfit=misfit,
+        predicted=data(state.residuals, np.isnan(misfit)),
+        prior=task.prior,
+        prior_predicted=data(state.prior_residuals, np.isnan(history[0])),
+        history=history,
+        runs=runs,
+        observed=task.observed.reshape(shape),
+        noise=task.noise.reshape(shape),
+        _spec=task.model.spec,
+    )
+
+
+def _anneal(
+    task: Task, simulator: Simulator, rounds: int, folder: epath.Path | None, progress: bool
+) -> tuple[State, np.ndarray]:
+    """The last state, and the misfits of all rounds."""
+    annealing = Annealing(task, simulator, rounds)
+    saved = folder and _Checkpoints(folder / "checkpoints", simulator)
+    with Loop(rounds, "matching", progress, saved) as loop:
+
+        def one_round(state: State, turn: int) -> tuple[State, np.ndarray]:
+            misfits = annealing.round(state, turn)
+            if (misfits >= 0).any():
+                loop.show(f"median misfit {np.median(misfits[misfits >= 0]):.3g}")
+            return state, misfits
+
+        state = loop.restore(annealing.first_state())
+        return loop.run(one_round, state), loop.history
+
+
+def _write(folder: epath.Path, result: Match) -> None:
+    with atomic_write(folder / "realizations.npy") as file:
+        np.save(file, result.realizations)
+    misfits = [None if math.isnan(misfit) else misfit for misfit in result.misfit.tolist()]
+    write_json(folder / "metrics.json", {"misfit": misfits, "runs": result.runs})
+    result.plot(folder / "report.png")
+
+
+def history_match(
+    model: Model,
+    forward: Function,
+    observed: ArrayLike,
+    noise: ArrayLike,
+    n: int = 16,
+    size: Size | None = None,
+    *,
+    budget: int | None = None,
+    jacobian: Function | bool | None = None,
+    facies_values: Sequence[float] | None = None,
+    places: ArrayLike | None = None,
+    radius: float | None = None,
+    hard_data: HardData | None = None,
+    origin: Sequence[float] = (),
+    spacing: float | Sequence[float] = (),
+    like: Grid | PathLike | None = None,
+    angle: float | None = None,
+    executor: Executor | None = None,
+    out: PathLike | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Match:
+    """An ensemble that is still geology, and for which `forward` gives the observed data.
+
+    Args:
+        model: A generator of the default preset.
+        forward: Any function from one grid, as `sample` gives it, to an array like `observed`.
+        observed: The data.
+        noise: Their standard deviation: one number, or an array that broadcasts to theirs.
+        n: The members of the ensemble.
+        size, hard_data, origin, spacing, like, angle, seed: As in `sample`.
+        budget: The most runs of `forward`, for all members together. By default 200 for each.
+        jacobian: A function from a grid to the (*data, *grid) derivatives of `forward`. It is
+            called at most once for each run. By default JAX finds it if `forward` returns a JAX
+            array; False says not to.
+        facies_values: What `forward` sees for each facies, in the order of their codes, such as
+            log permeabilities. By default the codes themselves.
+        places: The (x, y[, z]) of each datum, or NaN for one that has none. Without derivatives,
+            a datum then moves only the cells round it.
+        radius: The distance at which that pull has fallen to 1/e. By default half the grid.
+        executor: Where to run `forward`, such as a `ProcessPoolExecutor` or Dask's
+            `client.get_executor()`. Each round submits one run for each member.
+        out: A folder for the finished runs, the result and a report. The same call then resumes.
+        progress: Show a progress bar.
+    """
+    if not isinstance(model, Model) or not model.spec.network.passes:
+        raise GeommError(
+            "history_match needs a model of the default preset, multipass. For others, see "
+            "fit_latents."
+        )
+    if not callable(forward) or not (callable(jacobian) or jacobian is None or jacobian is False):
+        raise GeommError("forward is a function of one grid, and so is jacobian, unless False.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise GeommError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}.")
+    if hasattr(executor, "get_executor"):  # Dask's client has futures of its own kind.
+        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+    check_whole("n", n, 1)
+    check_whole("seed", seed, 0)
+    budget = _ROUNDS * n if budget is None else budget
+    check_whole(f"The budget for {n} members", budget, _FEWEST_ROUNDS * n)
+    (data, deviation), variables = _observations(observed, noise), model.spec.variables
+    given = Data(hard_data, origin, spacing, like=like, angle=angle)
+    shape, place = frame(size, model.spec.shape, model.spec.place, given)
+    shape, tables = shape_for(model, shape), _tables(variables, facies_values)
+    conditions = gather_conditions(variables, shape, given, place)
+    network, cells = model.spec.network, math.prod(shape)
+    blocks = cells * network.channels / math.prod(network.coarsening)
+    needed = blocks * (3 * n * slopes.MEMORY + 8 * data.size) + cells * network.values_per_cell
+    needed += callable(jacobian) * (n + 3) * data.size * cells * len(variables)
+    check_memory(int(4 * needed), "This match", "Use fewer members, data or cells.")
+    tapers = _tapers(model, shape, place, data.size, places, radius)
+    request = {"command": "history_match", "n": int(n), "size": shape, "budget": int(budget)}
+    request |= {"seed": int(seed), "jacobian": callable(jacobian) or jacobian}
+    parts = {"model": model, "observed": data, "noise": deviation, "places": tapers}
+    parts |= {"hard_data": conditions.wells, "facies_values": tables}
+    request |= {name: folders.digest(part) for name, part in parts.items()}
+
+    with requests.claimed(out, request) as folder:
+        prior = np.stack(list(sampling.stream(model, n, shape, seed, conditions)))
+        task = Task(model, conditions, data.ravel(), deviation, prior, tables, tapers, seed)
+        if jacobian is None:
+            jacobian = automatic_jacobian(forward, task.seen(prior[0]))
+        runs = folder and folder / "runs"
+        simulator = Simulator(forward, jacobian or None, data.shape, executor, runs)
+        rounds = min(budget // n, _ROUNDS) if jacobian else budget // n
+        result = _finish(task, *_anneal(task, simulator, rounds, folder, progress), data.shape)
+        if folder and devices.is_writer():
+            simulator.forget_before(rounds)
+            _write(folder, result)
+        return result

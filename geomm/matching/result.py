@@ -1,0 +1,89 @@
+"""The result of a match, and its report."""
+
+import dataclasses
+
+import numpy as np
+from matplotlib.figure import Figure, FigureBase
+
+from geomm.io.files import PathLike
+from geomm.model.model import Spec
+from geomm.reporting import plots
+from geomm.reporting.forecasts import facies_probabilities
+
+_SHOWN, _MAX_MAPS, _MAX_LINES = 3, 3, 64
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Match:
+    """The result of `history_match`. NaN stands for a run that failed.
+
+    Attributes:
+        realizations: (n, *space) members, in the exemplar's codes and units.
+        misfit: (n,) root mean square residuals, in units of the noise. About 1 is a match.
+        predicted: (n, *data) what `forward` gave for them.
+        prior: The members before the match, as `sample` gives them, and `prior_predicted` theirs.
+        history: (rounds, n) misfits, the prior's first. A member that fits makes no more runs.
+        runs: How many there were.
+        observed: The data, and `noise` their standard deviations.
+    """
+
+    realizations: np.ndarray
+    misfit: np.ndarray
+    predicted: np.ndarray
+    prior: np.ndarray
+    prior_predicted: np.ndarray
+    history: np.ndarray
+    runs: int
+    observed: np.ndarray
+    noise: np.ndarray
+    _spec: Spec
+
+    def __repr__(self) -> str:
+        before, after = (
+            np.ma.median(np.ma.masked_invalid(m)) for m in (self.history[0], self.misfit)
+        )
+        return (
+            f"<Match of {len(self.misfit)} members in {self.runs:,} runs. "
+            f"Median misfit {after:.3g} times the noise, from {before:.3g}>"
+        )
+
+    def _draw_data(self, figure: FigureBase) -> None:
+        rounds, values, residuals = figure.subplots(1, 3)
+        history = np.ma.masked_invalid(self.history)
+        rounds.semilogy(history[:, :_MAX_LINES], color="C0", alpha=0.3, lw=0.6)
+        rounds.semilogy(np.ma.median(history, axis=1), "C3", label="median")
+        rounds.axhline(1, color="k", ls="--", lw=1, label="the noise")
+        rounds.set(title="Misfit of each member", xlabel="round", ylabel="RMS residual / noise")
+        observed, noise = self.observed.ravel(), self.noise.ravel()
+        before, after = (
+            a.reshape(len(a), -1)[:_MAX_LINES].T for a in (self.prior_predicted, self.predicted)
+        )
+        for name, colour, members in (("prior", "0.7", before), ("posterior", "C0", after)):
+            values.plot(members, ".", color=colour, ms=3)[0].set_label(name)
+        values.errorbar(np.arange(len(observed)), observed, noise, fmt="k_", lw=1, label="observed")
+        values.set(title="Data against the ensemble", xlabel="datum")
+        residuals.plot((after - observed[:, None]) / noise[:, None], "C0.", ms=3)
+        residuals.axhspan(-2, 2, color="0.9", label="within twice the noise")
+        residuals.set(title="Posterior residuals", xlabel="datum", ylabel="residual / noise")
+        for axes in (rounds, values, residuals):
+            axes.legend(fontsize=8)
+
+    def _map_row(self, title: str, ensemble: np.ndarray, index: int) -> plots.Row:
+        variable, ndim = self._spec.variables[index], len(self._spec.shape)
+        grids = ensemble.reshape(*ensemble.shape[: 1 + ndim], -1)[..., index]
+        style = plots.style(variable, self._spec.colours)
+        maps = [("mean", grids.mean(axis=0), style)]
+        if variable.codes:
+            chances = zip(variable.codes, facies_probabilities(grids, variable.codes), strict=True)
+            maps = [(f"P(facies {c:.12g})", p, {"vmin": 0, "vmax": 1}) for c, p in chances][1:]
+        panels = plots.realization_panels(grids[:_SHOWN], style)
+        panels += [plots.Panel(*each, colour_bar=True) for each in maps[:_MAX_MAPS]]
+        return plots.grid_row(panels, ndim, f"{title}: {variable.name}")
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """Misfit by round, the data, and prior and posterior maps. With `path`, also as a PNG."""
+        rows = [plots.Row(3.6, self._draw_data)]
+        for index in range(min(len(self._spec.variables), plots.MAX_VARIABLES)):
+            rows.append(self._map_row("Prior", self.prior, index))
+            rows.append(self._map_row("Posterior", self.realizations, index))
+        return plots.stack_rows(rows, path)

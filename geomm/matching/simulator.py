@@ -1,0 +1,168 @@
+"""Running the user's forward model: in an executor, through failures, and no run twice."""
+
+import contextlib
+import io
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from etils import epath
+
+from geomm import devices
+from geomm.errors import GeommError
+from geomm.io.files import atomic_write
+from geomm.runs import folders
+
+Function = Callable[[Any], Any]
+_WARNINGS = 3
+# So many failures in a row are no bad luck.
+_HOPELESS = 40
+
+
+class Run(NamedTuple):
+    """The data of one grid, and their (data, *grid) derivatives if there are any."""
+
+    data: np.ndarray
+    jacobian: np.ndarray | None = None
+
+
+def _call(forward: Function, jacobian: Function | None, grid: np.ndarray) -> Run:
+    """What a worker does. Each function has a copy of the grid, which it may change."""
+    data = np.asarray(forward(grid.copy()), float)
+    return Run(data, None if jacobian is None else np.asarray(jacobian(grid.copy()), np.float32))
+
+
+def automatic_jacobian(forward: Function, grid: np.ndarray) -> Function | None:
+    """The derivatives of a function that JAX can differentiate, and that has any. Else None."""
+    values = grid.astype(np.float32)
+    try:
+        jacobian = jax.jit(jax.jacrev(forward))
+        found = np.asarray(jacobian(values))
+    except Exception:  # Code that is not JAX's fails on a tracer in many ways.
+        return None
+    if not (found.any() and np.isfinite(found).all()):
+        return None
+    return _Compiled(forward, jacobian)
+
+
+class _Compiled:
+    """A Jacobian that a worker process compiles for itself."""
+
+    def __init__(self, forward: Function, jacobian: Function | None = None) -> None:
+        self._forward, self._jacobian = forward, jacobian or jax.jit(jax.jacrev(forward))
+
+    def __call__(self, grid: np.ndarray) -> Any:
+        return self._jacobian(grid.astype(np.float32))
+
+    def __reduce__(self) -> tuple:
+        return _Compiled, (self._forward,)
+
+
+class Simulator:
+    """The runs of one match. With a `folder`, each is kept there as soon as it ends."""
+
+    def __init__(
+        self,
+        forward: Function,
+        jacobian: Function | None,
+        shape: tuple[int, ...],
+        executor: futures.Executor | None,
+        folder: epath.Path | None,
+    ) -> None:
+        self.forward, self.jacobian, self._shape = forward, jacobian, shape
+        self._executor, self._folder = executor, folder
+        self._failures = self._in_a_row = 0
+        self.cause = ""
+
+    def _file(self, turn: int, member: int, grid: np.ndarray) -> epath.Path | None:
+        return self._folder and self._folder / f"{turn}_{member}_{folders.digest(grid)[:12]}.npz"
+
+    def forget_before(self, turn: int) -> None:
+        """Delete the runs that a checkpoint has made needless."""
+        for file in list(self._folder.glob("*_*.npz")) if self._folder else ():
+            if file.name[0] != "." and int(file.name.split("_")[0]) < turn:
+                file.unlink()
+
+    def _outcomes(
+        self, grids: dict[int, np.ndarray], jacobian: Function | None
+    ) -> Iterator[tuple[int, Run | BaseException]]:
+        if self._executor is None:
+            for member, grid in grids.items():
+                try:
+                    outcome: Run | BaseException = _call(self.forward, jacobian, grid)
+                except Exception as error:
+                    outcome = error
+                yield member, outcome
+            return
+        running: dict[futures.Future, int] = {}
+        try:
+            for member, grid in grids.items():
+                running[self._executor.submit(_call, self.forward, jacobian, grid)] = member
+            for future in futures.as_completed(running):
+                failure = future.exception()
+                if isinstance(failure, futures.BrokenExecutor | KeyboardInterrupt):
+                    raise failure
+                yield running[future], failure or future.result()
+        except futures.BrokenExecutor as error:
+            raise GeommError(f"The executor has stopped working ({error}).{self._kept}") from None
+        finally:
+            for future in running:
+                future.cancel()
+
+    @property
+    def _kept(self) -> str:
+        return " The finished runs are kept, so the same call resumes." * bool(self._folder)
+
+    def _checked(self, run: Run, grid: np.ndarray) -> Run | BaseException:
+        if not all(np.isfinite(part).all() for part in run if part is not None):
+            return FloatingPointError("its result is not finite")
+        if run.data.shape != self._shape:
+            return ValueError(f"it gave the shape {run.data.shape}, and observed has {self._shape}")
+        if run.jacobian is None:
+            return Run(run.data.ravel())
+        wanted = (*self._shape, *grid.shape)
+        if run.jacobian.shape not in (wanted, (run.data.size, grid.size)):
+            raise GeommError(f"jacobian must give the shape {wanted}, not {run.jacobian.shape}.")
+        return Run(run.data.ravel(), run.jacobian.reshape(-1, *grid.shape))
+
+    def _fail(self, turn: int, member: int, error: BaseException) -> None:
+        self._failures, self._in_a_row = self._failures + 1, self._in_a_row + 1
+        self.cause = traceback.format_exception_only(error)[-1].strip()[:500]
+        if self._in_a_row >= _HOPELESS:
+            raise GeommError(
+                f"forward failed {_HOPELESS} times in a row, last with {self.cause}.{self._kept}"
+            ) from error
+        if self._failures <= _WARNINGS:
+            more = " Further failures are only counted." * (self._failures == _WARNINGS)
+            warnings.warn(
+                f"forward failed for member {member}, which sits out round {turn}: "
+                f"{self.cause}.{more}",
+                stacklevel=2,
+            )
+
+    def run(self, turn: int, grids: dict[int, np.ndarray], derivatives: bool) -> dict[int, Run]:
+        """The runs of these members' grids in one round, in order, less those that failed."""
+        files = {member: self._file(turn, member, grid) for member, grid in grids.items()}
+        runs = {member: _read(file) for member, file in files.items() if file and file.exists()}
+        wanted = {member: grid for member, grid in grids.items() if member not in runs}
+        outcomes = self._outcomes(wanted, self.jacobian if derivatives else None)
+        with contextlib.closing(outcomes):  # type: ignore[type-var]
+            for member, found in outcomes:
+                found = self._checked(found, grids[member]) if isinstance(found, Run) else found
+                if not isinstance(found, Run):
+                    self._fail(turn, member, found)
+                    continue
+                runs[member], self._in_a_row = found, 0
+                if (file := files[member]) and devices.is_writer():
+                    with atomic_write(file) as stream:
+                        np.savez(stream, *(part for part in found if part is not None))
+        return dict(sorted(runs.items()))
+
+
+def _read(file: epath.Path) -> Run:
+    with np.load(io.BytesIO(file.read_bytes())) as arrays:
+        return Run(*arrays.values())

@@ -1,0 +1,152 @@
+"""The derivatives of the data with respect to a member's blocks, as (data, blocks) matrices.
+
+They come from the user's Jacobian, or else from the runs so far. Each round changes a member a
+little, and the changes of its blocks and of its data are a secant. A ridge regression on all
+members' secants gives what they have in common, and one on the member's own gives the rest.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from geomm.data.variables import spans
+from geomm.grid import Shape
+from geomm.matching.drafts import block_means
+from geomm.model.model import Spec
+
+# The rounds of a member's own that count. The oldest has e² times the ridge of the newest.
+MEMORY, _AGEING = 60, 2
+_OWN_RIDGE, _SHARED_RIDGE = 0.1, 1.0
+# The secants of the shared regression.
+_SHARED = 1000
+# The most combinations of the data that one step with a Jacobian can fit.
+_RANK = 32
+# Derivatives are taken to be smooth over about this many blocks.
+_SMOOTHING = 1.0
+_TINY = 1e-12
+
+
+def of_jacobian(
+    spec: Spec, tables: Sequence[np.ndarray] | None, jacobian: np.ndarray, channels: np.ndarray
+) -> np.ndarray:
+    """From (data, *space, variables) derivatives, at the grid's smooth (*space, channels).
+
+    A block changes where its cells are in doubt, so those cells weigh the most.
+    """
+    parts, variables, block = [], spec.variables, spec.network.coarsening
+    tables = tables or [np.array(v.codes or v.quantiles) for v in variables]
+    for index, ((variable, span), table) in enumerate(zip(spans(variables), tables, strict=True)):
+        if variable.codes:
+            slope = (table - table.mean())[-variable.width :] / (1 + (variable.width > 1))
+        else:
+            scores, first = np.unique(variable.scores, return_index=True)
+            ends = np.interp(channels[..., span] + [-0.1, 0.1], scores, table[first])
+            slope = np.diff(ends) / 0.2
+        doubt = 1.001 - np.square(channels[..., span])
+        parts.append((jacobian[..., index, None] * (slope * doubt).astype(np.float32), doubt))
+    weighted, doubt = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    return math.prod(block) * block_means(weighted, block) / block_means(doubt[None], block)
+
+
+def smoothed(blocks: np.ndarray, coarse: Shape) -> np.ndarray:
+    """(n, blocks) vectors, blurred in space."""
+    fields = blocks.reshape(len(blocks), *coarse, -1)
+    axes = tuple(range(1, 1 + len(coarse)))
+    return ndimage.gaussian_filter(fields, _SMOOTHING, truncate=2.5, axes=axes).reshape(
+        blocks.shape
+    )
+
+
+def tapers(places: np.ndarray, radii: np.ndarray, coarse: Shape, channels: int) -> np.ndarray:
+    """(data, blocks) weights, which fall to 1/e at `radii` from each datum's place.
+
+    Both are in blocks. A coordinate that is NaN does not count.
+    """
+    centres = np.indices(coarse).reshape(len(coarse), -1) + 0.5
+    squares = np.zeros((len(places), centres.shape[1]))
+    for place, centre, radius in zip(places.T, centres, radii, strict=True):
+        squares += np.nan_to_num(np.square((place[:, None] - centre) / radius))
+    return np.exp(-squares).astype(np.float32).repeat(channels, axis=1)
+
+
+class Secants(NamedTuple):
+    """What the runs so far say of the slopes. Its methods change it in place.
+
+    Attributes:
+        blocks, residuals: Of each member's last run that did not fail, if it has `started`.
+        changes, effects: Its latest secants, the oldest first.
+        shared: The slopes that the members have in common.
+    """
+
+    started: np.ndarray
+    blocks: np.ndarray
+    residuals: np.ndarray
+    changes: np.ndarray
+    effects: np.ndarray
+    shared: np.ndarray
+
+    @classmethod
+    def none(cls, members: int, rounds: int, blocks: int, data: int) -> "Secants":
+        """Before the first run."""
+        leading = [(members,), (members, min(rounds, MEMORY))]
+        shapes = [*((*lead, last) for lead in leading for last in (blocks, data)), (data, blocks)]
+        return cls(np.zeros(members, bool), *(np.zeros(shape, np.float32) for shape in shapes))
+
+    def add(self, member: int, blocks: np.ndarray, residual: np.ndarray) -> None:
+        """Note a member's next run."""
+        if self.started[member]:
+            secant = blocks - self.blocks[member], self.residuals[member] - residual
+            for past, new in zip((self.changes, self.effects), secant, strict=True):
+                past[member] = np.concatenate([past[member, 1:], new[None]])
+        self.started[member], self.blocks[member], self.residuals[member] = True, blocks, residual
+
+    def fit_shared(self, rounds: int, tapers: np.ndarray | None) -> None:
+        """A large effect counts less, since it is more likely a new connection than a slope."""
+        depth = min(rounds, math.ceil(_SHARED / len(self.started)))
+        changes, effects = (
+            past[:, -depth:].reshape(-1, past.shape[-1]) for past in (self.changes, self.effects)
+        )
+        sizes = np.square(effects).sum(axis=1, keepdims=True)
+        weights = 1 / np.sqrt(sizes + np.median(sizes[sizes > 0] if sizes.any() else 1))
+        changes, effects = changes * weights, effects * weights
+        gram = changes @ changes.T
+        gram[np.diag_indices_from(gram)] += _SHARED_RIDGE * _usual(gram)
+        self.shared[:] = _tapered(linalg.solve(gram, effects, assume_a="pos").T @ changes, tapers)
+
+    def slopes(self, member: int, tapers: np.ndarray | None) -> np.ndarray:
+        """The shared slopes, with what the member's own secants add to them."""
+        changes = self.changes[member]
+        gram = (changes @ changes.T).astype(float)
+        ageing = np.exp(_AGEING * np.arange(len(gram))[::-1] / MEMORY)
+        gram += np.diag(_OWN_RIDGE * ageing * (gram.diagonal() + _usual(gram)) / 2)
+        rest = linalg.solve(gram, self.effects[member] - changes @ self.shared.T, assume_a="pos")
+        return self.shared + _tapered(rest.T.astype(np.float32) @ changes, tapers)
+
+
+def _usual(gram: np.ndarray) -> float:
+    """The mean squared size of the changes that are not 0."""
+    return gram.trace() / max(1, np.count_nonzero(gram.diagonal())) + _TINY
+
+
+def _tapered(matrix: np.ndarray, tapers: np.ndarray | None) -> np.ndarray:
+    return matrix if tapers is None else matrix * tapers
+
+
+def leading(matrix: np.ndarray) -> np.ndarray:
+    """Orthonormal rows for the most sensitive combinations of the data, by a random sketch."""
+    if len(matrix) <= _RANK:
+        return np.eye(len(matrix), dtype=np.float32)
+    probes = np.random.default_rng(0).standard_normal((2 * _RANK, len(matrix)), np.float32)
+    return linalg.svd(matrix @ (probes @ matrix).T, full_matrices=False)[0][:, :_RANK].T
+
+
+def solve(matrix: np.ndarray, variance: float, residual: np.ndarray) -> np.ndarray:
+    """(variance M Mᵀ + I)⁻¹ residual, through the shorter side of M."""
+    matrix = math.sqrt(variance) * matrix.astype(float)
+    if len(matrix) <= matrix.shape[1]:
+        return np.linalg.solve(matrix @ matrix.T + np.eye(len(matrix)), residual)
+    gram = matrix.T @ matrix + np.eye(matrix.shape[1])
+    return residual - matrix @ np.linalg.solve(gram, residual @ matrix)

@@ -1,0 +1,271 @@
+"""History matching: that it fits, that it gives a posterior, and that it survives simulators."""
+
+import functools
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import ROOT
+
+import geomm
+from experiments.bench import aquifer
+from experiments.waterflood import __main__ as waterflood
+from experiments.waterflood import simulator as flood
+from geomm import GeommError
+from geomm.matching import plan, simulator, slopes
+
+STORED = ROOT / "tests" / "stored"
+pytestmark = pytest.mark.filterwarnings("ignore:.*median misfit")
+
+
+@pytest.fixture(scope="module")
+def model():
+    """Blobs of the codes 2 and 5, on 32×32 cells."""
+    return geomm.load_model(STORED / "v2_blobs")
+
+
+@pytest.fixture(scope="module")
+def truth(model):
+    return geomm.sample(model, seed=99)[0]
+
+
+@pytest.fixture(scope="module")
+def prior(model):
+    return geomm.sample(model, 20_000, seed=1)
+
+
+def squares(grid):
+    """The mean of each 8×8 square."""
+    return grid.reshape(4, 8, 4, 8, *grid.shape[2:]).mean(axis=(1, 3))
+
+
+def numpy_squares(grid):
+    return squares(np.asarray(grid))
+
+
+def squares_jacobian(grid):
+    return squares(np.eye(1024).reshape(32, 32, -1)).reshape(4, 4, 32, 32)
+
+
+def match(model, truth, forward=numpy_squares, n=3, **options):
+    options = {"budget": 12 * n, "progress": False, "jacobian": False} | options
+    return geomm.history_match(model, forward, squares(truth), 0.1, n, **options)
+
+
+@pytest.mark.parametrize(
+    ("forward", "jacobian", "budget", "limit"),
+    [(numpy_squares, None, 600, 1.8), (numpy_squares, squares_jacobian, 160, 1.4)],
+    ids=["black box", "adjoint"],
+)
+def test_it_fits_within_its_budget_and_keeps_the_wells(
+    model, truth, forward, jacobian, budget, limit
+):
+    known, seen = np.full(truth.shape, np.nan), []
+    known[5::9, 3::8] = truth[5::9, 3::8]
+    with ThreadPoolExecutor(1) as pool:
+        found = match(
+            model,
+            truth,
+            lambda grid: seen.append(grid) or forward(grid),
+            4,
+            jacobian=jacobian or False,
+            budget=budget,
+            hard_data=known,
+            executor=pool,
+        )
+    assert len(seen) == found.runs <= budget and np.isin(seen, (2, 5)).all()
+    assert (np.array(seen)[:, 5::9, 3::8] == truth[5::9, 3::8]).all()
+    predicted = np.array([squares(grid) for grid in found.realizations])
+    misfit = np.sqrt(np.square(predicted - squares(truth)).mean(axis=(1, 2))) / 0.1
+    np.testing.assert_allclose(found.misfit, misfit, rtol=1e-4)
+    np.testing.assert_allclose(found.predicted, predicted, atol=1e-4)
+    np.testing.assert_array_equal(found.prior, geomm.sample(model, 4, hard_data=known))
+    assert np.median(misfit) < limit and np.median(found.history[0]) > 6
+    contacts = [np.mean(g[:, 1:] != g[:, :-1]) for g in (found.realizations, geomm.sample(model, 64))]
+    assert contacts[0] == pytest.approx(contacts[1], rel=0.3)
+
+
+def test_jax_gives_the_same_jacobian_and_other_code_gives_none(truth):
+    found = simulator.automatic_jacobian(lambda grid: squares(jnp.asarray(grid)), truth)
+    np.testing.assert_allclose(found(truth), squares_jacobian(truth))
+    for forward in (numpy_squares, lambda grid: squares(jnp.where(grid > 3, 1.0, 0.0))):
+        assert simulator.automatic_jacobian(forward, truth) is None
+
+
+def test_a_continuous_variable_is_matched_through_jax_beside_facies():
+    model = geomm.load_model(STORED / "v2_unet")
+
+    def forward(grid):
+        return jnp.stack([grid[:8, :, 1].mean(), grid[8:, :, 1].mean(), grid[..., 0].mean()])
+
+    options = {"budget": 80, "facies_values": [0, 10, 1], "progress": False}
+    found = geomm.history_match(model, forward, [0.6, -0.6, 5], [0.03, 0.03, 0.3], 2, **options)
+    assert found.misfit.max() < found.history[0].min() / 5
+    assert set(np.unique(found.realizations[..., 0])) <= {0, 1, 2}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("derivatives", [False, True])
+@pytest.mark.parametrize("noise", [0.1, 0.4])
+def test_the_ensemble_is_that_of_rejection_sampling(model, prior, derivatives, noise, rng):
+    weights = np.zeros((2, 32, 32))
+    weights[0, 4:16, 4:16] = weights[1, 16:28, 10:22] = 1 / 144
+    forward, observed = functools.partial(np.tensordot, weights), np.array([4.2, 3.0])
+    errors = (np.array([forward(grid) for grid in prior]) - observed) / noise
+    exact = prior[rng.random(len(prior)) < np.exp(-np.square(errors).sum(axis=1) / 2)]
+    options = {"jacobian": derivatives and (lambda grid: weights), "progress": False}
+    found = geomm.history_match(model, forward, observed, noise, 100, budget=6000, **options)
+    for region in (np.s_[4:16, 4:16], np.s_[0:12, 14:26]):  # Observed, and held out.
+        ours, theirs = (
+            grids[:, *region].mean(axis=(1, 2)) for grids in (found.realizations, exact)
+        )
+        assert stats.wasserstein_distance(ours, theirs) < 0.4 * theirs.std()
+        assert ours.std() == pytest.approx(theirs.std(), rel=0.3)
+    maps = [grids.mean(axis=0) for grids in (found.realizations, exact, prior)]
+    assert np.abs(maps[0] - maps[1]).mean() < 0.75 * np.abs(maps[2] - maps[1]).mean()
+
+
+def test_a_run_that_fails_costs_its_member_one_round(model, truth):
+    calls = iter(range(100))
+
+    def flaky(grid):
+        call = next(calls)
+        if call == 4:
+            raise RuntimeError("no convergence")
+        return numpy_squares(grid) * (np.nan if call in (0, 11) else 1)
+
+    with pytest.warns(UserWarning) as caught:
+        found = match(model, truth, flaky)
+    text = "\n".join(str(warning.message) for warning in caught)
+    assert "member 1, which sits out round 1: RuntimeError: no convergence" in text
+    assert "3 of 36 runs failed" in text
+    assert np.flatnonzero(np.isnan(found.history)).tolist() == [0, 4, 11]
+    assert np.isfinite(found.misfit).all()
+
+
+def test_a_killed_match_resumes_without_repeating_a_run(model, truth, tmp_path, monkeypatch):
+    monkeypatch.setattr("geomm.loop.SAVE_SECONDS", 0)
+    calls = []
+
+    def killed_once(grid):
+        calls.append(grid)
+        if len(calls) == 26:
+            raise KeyboardInterrupt
+        return numpy_squares(grid)
+
+    with pytest.raises(KeyboardInterrupt):
+        match(model, truth, killed_once, out=tmp_path)
+    resumed, whole = match(model, truth, killed_once, out=tmp_path), match(model, truth)
+    assert len(calls) == whole.runs + 1
+    np.testing.assert_array_equal(resumed.history, whole.history)
+    np.testing.assert_array_equal(np.load(tmp_path / "realizations.npy"), whole.realizations)
+    assert (tmp_path / "report.png").stat().st_size > 20_000
+    with pytest.raises(GeommError, match="holds another run: observed"):
+        match(model, truth[::-1], out=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_the_same_ensemble(model, truth):
+    distributed = pytest.importorskip("distributed")
+
+    def forward(grid):
+        if not distributed.get_worker() or grid[:2].std() == 0:
+            raise ValueError("flat")
+        return grid.reshape(4, 8, 4, 8).mean(axis=(1, 3))
+
+    def here(grid):
+        return numpy_squares(grid) * (1 if grid[:2].std() else np.nan)
+
+    settings = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with (
+        distributed.LocalCluster(n_workers=2, **settings) as cluster,
+        cluster.get_client() as client,
+    ):
+        found = [match(model, truth, forward, executor=e) for e in (client, client.get_executor())]
+    for each in found:
+        np.testing.assert_array_equal(each.history, match(model, truth, here).history)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"budget": 5}, "budget for 3 members"),
+        ({"noise": 0}, "above 0"),
+        ({"noise": [1, 2, 3]}, "does not fit"),
+        ({"observed": [np.nan]}, "finite"),
+        ({"observed": "heads.csv"}, "must be numbers"),
+        ({"facies_values": [1]}, "one value for each"),
+        ({"places": [[1, 2]]}, "each of 16 data"),
+        ({"places": np.full((16, 2), 5e5)}, "far outside"),
+        ({"radius": 3}, "needs places"),
+        ({"executor": 4}, "Executor"),
+        ({"forward": lambda grid: 1 / 0}, "every member, last with ZeroDivisionError"),
+        ({"forward": np.ravel}, r"shape \(1024,\), and observed has \(4, 4\)"),
+        ({"jacobian": np.ravel}, r"jacobian must give the shape \(4, 4, 32, 32\)"),
+        ({"model": None}, "default preset"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:forward failed")
+def test_bad_requests_are_refused(model, truth, options, message):
+    request = {"model": model, "forward": numpy_squares, "observed": squares(truth), "noise": 1}
+    with pytest.raises(GeommError, match=message):
+        geomm.history_match(**request | options, n=3, progress=False)
+
+
+def test_a_datum_with_a_place_has_slopes_only_near_it(rng):
+    true, secants = rng.normal(size=(2, 12)), slopes.Secants.none(20, 60, 12, 2)
+    for member in list(range(20)) * 60:
+        blocks = rng.normal(size=12)
+        secants.add(member, blocks, -true @ blocks)
+    secants.fit_shared(60, None)
+    np.testing.assert_allclose(secants.slopes(3, None), true, atol=0.02)
+    tapers = slopes.tapers(np.array([[0.5, 0.5], [np.nan, np.nan]]), np.ones(2), (3, 4), 1)
+    np.testing.assert_allclose(tapers[:, [0, 1, 5]], np.exp([[0, -1, -2], [0, 0, 0]]))
+    secants.fit_shared(60, tapers)
+    assert np.abs(secants.slopes(3, tapers)[0, [3, 7, 11]]).max() < 1e-3
+
+
+@pytest.mark.parametrize("shape", [(3, 8), (8, 3)])
+def test_the_implicit_step_solves_its_system(rng, shape):
+    matrix, residual = rng.normal(size=shape), rng.normal(size=shape[0])
+    found = slopes.solve(matrix, 0.7, residual)
+    np.testing.assert_allclose(0.7 * matrix @ matrix.T @ found + found, residual)
+
+
+@pytest.mark.parametrize("derivatives", [False, True])
+def test_every_plan_spends_its_rounds_and_ends_cold(derivatives):
+    for rounds in range(10, 700, 7):
+        stages = plan.stages(rounds, derivatives)
+        assert len(stages) == rounds - 1 and stages[0].cooling and stages[-1] == (0, 0)
+
+
+def test_the_aquifer_conserves_water_and_its_adjoint_is_exact(rng):
+    grid, cells = rng.random((9, 11)), np.argwhere(np.ones((9, 9))) + [0, 1]
+    heads, k = aquifer.heads(cells, grid).reshape(9, 9), 1e-4 * 100**grid
+    ends = [(10 - heads[:, 0], k[:, :2]), (9 - heads[:, -1], k[:, -2:])]
+    assert sum(drop @ stats.hmean(pair, axis=1) for drop, pair in ends) == pytest.approx(1e-3)
+    change = 1e-6 * rng.normal(size=grid.shape)
+    difference = aquifer.heads(cells, grid + change) - aquifer.heads(cells, grid - change)
+    found = np.tensordot(aquifer.jacobian(cells, grid), 2 * change)
+    np.testing.assert_allclose(found, difference, atol=1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("flow"), reason="OPM Flow is not installed")
+def test_the_waterflood_runs_in_opm_flow(tmp_path):
+    poor, good = (flood.rates(2, np.full((12, 14), quality)) for quality in (0, 1))
+    assert good[:, :3].sum() > 10 * poor[:, :3].sum()
+    np.testing.assert_allclose(good[:, :3].sum(axis=1), good[:, 3:].sum(axis=1), rtol=0.02)
+    flags = [f"--run={STORED}/v2_blobs", "--size=12", "--members=2", "--budget=20"]
+    assert waterflood.main([*flags, f"--out={tmp_path}"]) == 0
+    assert set(json.loads((tmp_path / "forecast.json").read_text())) == {"prior", "posterior"}
+
+
+def test_the_waterflood_says_how_to_install_its_simulator(monkeypatch, capsys):
+    monkeypatch.setenv("PATH", "")
+    assert waterflood.main([f"--run={STORED}/v2_blobs"]) != 0
+    assert "libopm-simulators-bin" in capsys.readouterr().err
