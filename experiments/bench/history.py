@@ -36,7 +36,7 @@ def _by_es_mda(
         return np.array([forward(grid) for grid in decode(latents)])
 
     prior = model.latents(_ES_MDA_MEMBERS, shape, seed=SEED)
-    return decode(es_mda(prior, simulate, observed, _ASSIMILATIONS, SEED))
+    return decode(es_mda(prior, simulate, observed, _ASSIMILATIONS, SEED)).astype(int)
 
 
 def _posterior(
