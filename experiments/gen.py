@@ -6,12 +6,15 @@ It writes realizations.npy, report.png, metrics.json and the trained model. If i
 same command goes on from where it was.
 """
 
+import itertools
 import sys
 from collections.abc import Sequence
 
 from experiments import cli, options, outputs
-from geomm import Model, devices, sampling
+from geomm import GeommError, Model, devices, sampling
 from geomm.runs import folders, generator_run
+from geomm.runs.section_run import SectionRun
+from geomm.sections.planes import NAMES, Sections, load_sections
 from geomm.training import planning
 
 PRESET = cli.Flag(
@@ -20,31 +23,79 @@ PRESET = cli.Flag(
     None,
     "multipass (the default), fast (one pass, poor with wells) or paper (Chan and Elsheikh's).",
 )
-FLAGS = options.synthesis_flags("runs/gen", (PRESET, options.PASSES), options.GENERATOR_SETTINGS)
+FLAGS = options.synthesis_flags(
+    "runs/gen",
+    (PRESET, options.PASSES),
+    options.GENERATOR_SETTINGS,
+    {
+        "Controls, which experiments.sample can then change": (
+            *options.CONTROLS,
+            options.EXEMPLAR_TREND,
+        ),
+        "A 3D model from two or three sections, instead of --exemplar": [
+            cli.Flag(name, str, None, f"A 2D training image of the {name[-2:]} plane.")
+            for name in NAMES
+        ],
+    },
+)
+
+
+def _sections(values: cli.Values) -> Sections | None:
+    files = [values[name].value for name in NAMES]
+    if not any(files):
+        return None
+    if values["exemplar"].present:
+        raise GeommError("Give --exemplar or sections, not both.")
+    if not values["size"].present and not values.like:
+        raise GeommError("Sections need a 3D --size, such as 100x100x50.")
+    sources = [options.sources_of(file) if file else None for file in files]
+    sections = load_sections(sources, **options.reading_of(values))
+    for plane in itertools.chain(*sections.sets):
+        cli.say(f"{NAMES[plane.normal]} {files[plane.normal]}: {plane.describe()}")
+    return sections
 
 
 def _generate(values: cli.Values) -> None:
-    exemplar = options.exemplar_of(values)
-    cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-    settings = options.settings_of(values)
+    settings = options.settings_of(values) | options.controls_of(values)
     preset = generator_run.preset_for(values.preset, settings, values.out or None)
-    design = planning.design(
-        exemplar, options.shape_of(values, exemplar.grid.shape), preset, settings
-    )
+    if sections := _sections(values):
+        run, shape = (
+            SectionRun(sections, settings, values.seed),
+            options.shape_of(values, (1, 1, 1)),
+        )
+        design = run.check(shape, preset, place=(place := options.frame_of(values, shape, None)))
+    else:
+        exemplar = options.exemplar_of(values)
+        cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
+        shape = options.shape_of(values, exemplar.grid.shape)
+        place = options.frame_of(values, shape, exemplar.place)
+        design = planning.design(exemplar, shape, preset, settings, place=place)
     options.with_passes(Model({}, {}, design.spec), values)
     spec = design.spec
-    ensemble = outputs.Ensemble(values, spec.variables, spec.shape, spec.colours, spec.place)
-    sampling.check_sampling(spec, spec.shape, ensemble.conditions)
+    ensemble = outputs.Ensemble(values, spec.variables, shape, spec.colours, spec.place)
+    sampling.check_sampling(spec, shape, conditions := ensemble.conditions)
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, "the generator of this folder")
+        if sections:
+            exemplar = run.exemplar(folder, devices.is_writer())
+            design = planning.design(exemplar, shape, preset, settings, place=place)
         model, history = generator_run.run_training(
             exemplar, design, values.seed, folder, devices.is_writer()
         )
         model = options.with_passes(model, values)
-        tally = sampling.tally_for(spec, conditions := ensemble.conditions)
-        grids = sampling.stream(model, values.samples, spec.shape, values.seed, conditions, tally)
+        tally = sampling.tally_for(model.spec, conditions)
+        grids = sampling.stream(model, values.samples, shape, values.seed, conditions, tally)
         ensemble.write(folder, cli.progress(grids, values.samples))
-        outputs.write_report(folder, exemplar, ensemble.first, conditions, history, tally)
+        outputs.write_report(
+            folder,
+            exemplar,
+            ensemble.first,
+            conditions,
+            history,
+            tally,
+            steered=bool(design.lessons),
+            planes=sections.sets[0] if sections else (),
+        )
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,6 +1,7 @@
 """The flags that several commands share, and what they stand for."""
 
 import dataclasses
+import os
 from typing import Any
 
 from experiments.cli import HOSTS, Flag, Groups, Values, numbers, say
@@ -12,6 +13,7 @@ from geomm.errors import GeommError
 from geomm.grid import Grid, Shape
 from geomm.io.points import Points, read_points
 from geomm.model.model import Model
+from geomm.place import Place
 
 SIZE_HELP = "Cells of each realization: 256, NXxNY or NXxNYxNZ."
 OUT_HELP = "The folder to write, local or gs://."
@@ -20,7 +22,7 @@ EXEMPLAR = Flag(
     str,
     "synthetic",
     "The training image: a file of docs/files.md or a folder of slices, 'strebelle' (downloaded "
-    "once) or, built in, 'synthetic' or 'meanders'.",
+    "once) or, built in, 'synthetic' or 'meanders'. For several, put commas between.",
 )
 SAMPLES = Flag("samples", int, 32, "How many realizations to write.")
 FACIES_RUN = Flag(
@@ -118,6 +120,26 @@ CONDITIONS = (
     ),
     Flag("mask", str, None, "A grid with 0 in the inactive cells, which come out as no data."),
 )
+CONTROLS = (
+    Flag("rotation", list, None, "Degrees clockwise about the vertical: a number or a map."),
+    Flag("scale", list, None, "A factor from 0.5 to 2, or X,Y[,Z] of them: numbers or maps."),
+    Flag(
+        "trend",
+        list,
+        None,
+        "A map, or an axis such as z or -y. Each place looks like the exemplar's of that value.",
+    ),
+    Flag(
+        "exemplar_map",
+        list,
+        None,
+        "Which of several exemplars holds where, from 0: a number, a map or an axis. Fractions "
+        "blend them, and so does a weight for each.",
+    ),
+)
+EXEMPLAR_TREND = Flag(
+    "exemplar_trend", list, None, "The trend over the exemplar: a map or an axis, or one for each."
+)
 _SETTING_HELP = {
     "steps": "Optimisation steps. More take longer and fit better.",
     "learning_rate": "The optimiser's step size.",
@@ -146,32 +168,44 @@ PIXEL_SETTINGS = tuple(
 )
 
 
-def synthesis_flags(out: str, own: tuple[Flag, ...], settings: tuple[Flag, ...]) -> Groups:
+def synthesis_flags(
+    out: str, own: tuple[Flag, ...], settings: tuple[Flag, ...], more: Groups | None = None
+) -> Groups:
     """The flags of a command that goes from an exemplar to realizations."""
     size, folder = Flag("size", str, "256", SIZE_HELP), Flag("out", str, out, OUT_HELP)
     return {
         "Main options": (EXEMPLAR, size, SAMPLES, SEED, folder, FORMAT, PROPERTIES, *own),
         "Reading the training image": READING,
         "Wells and other data": CONDITIONS,
+        **(more or {}),
         "Settings (the preset gives the defaults)": settings,
         "Several hosts": HOSTS,
     }
 
 
+def _files(text: str) -> list[str]:
+    """The names between commas, unless a file has that very name."""
+    return [text] if os.path.exists(os.path.expanduser(text)) else text.split(",")
+
+
+def sources_of(text: str) -> Any:
+    """The one file that a flag names, or else the list of them."""
+    files = _files(text)
+    return files if len(files) > 1 else text
+
+
+def reading_of(values: Values) -> dict[str, Any]:
+    """The arguments of `load_exemplar` that the flags give."""
+    return {
+        "kind": values.kind[0] if len(values.kind) == 1 else values.kind,
+        "variable": values.variable or (),
+        "size": values.exemplar_size,
+    } | {name: values[name].value for name in ("axes", "nodata", "flip", "colours", "dtype")}
+
+
 def exemplar_of(values: Values, file: str | None = None) -> Exemplar:
     """The exemplar that the flags name, or a file as they say to read it."""
-    kind = values.kind[0] if len(values.kind) == 1 else values.kind
-    return load_exemplar(
-        file or values.exemplar,
-        kind=kind,
-        variable=values.variable or (),
-        size=values.exemplar_size,
-        axes=values.axes,
-        nodata=values.nodata,
-        flip=values.flip,
-        colours=values.colours,
-        dtype=values.dtype,
-    )
+    return load_exemplar(file or sources_of(values.exemplar), **reading_of(values))
 
 
 def _well_options(values: Values) -> dict[str, Any]:
@@ -220,6 +254,11 @@ def shape_of(values: Values, default: Shape) -> Shape:
     return frame(size, default, None, Data(like=values.like))[0]
 
 
+def frame_of(values: Values, shape: Shape, own: Place | None) -> Place:
+    """Where the flags put a grid that otherwise lies at its exemplar's `own` place."""
+    return frame(shape, shape, own, place_of(values))[1]
+
+
 def data_of(values: Values) -> Data:
     """The conditioning data that the flags name."""
     return place_of(values)._replace(
@@ -239,6 +278,23 @@ def settings_of(values: Values) -> dict[str, Any]:
         for name in _SETTING_HELP
         if name in values and values[name].value is not None
     }
+
+
+def _number_or_word(word: str) -> float | str:
+    try:
+        return float(word)
+    except ValueError:
+        return word
+
+
+def controls_of(values: Values) -> dict[str, Any]:
+    """The controls that the user gave."""
+    given = {}
+    for flag in (*CONTROLS, EXEMPLAR_TREND):
+        if flag.name in values and (words := values[flag.name].value):
+            items = [_number_or_word(word) for word in _files(",".join(words))]
+            given[flag.name] = items if len(items) > 1 else items[0]
+    return given
 
 
 def with_passes(model: Model, values: Values) -> Model:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from geomm.reporting import evaluation, plots, reports
 from geomm.reporting.advice import advice
 from geomm.runs import folders
 from geomm.sampling import realization_bytes
+from geomm.sections.planes import NAMES, Plane, with_mean
 
 _RECORD = "realizations.json"
 _ADVICE = " For other realizations of a trained model, use python -m experiments.sample."
@@ -38,7 +39,7 @@ class Ensemble:
     variables: Variables
     shape: Shape
     colours: Colours
-    place: Place | None
+    default_place: Place | None
 
     def __post_init__(self) -> None:
         check_whole("--samples", self.values.samples, 1)
@@ -46,12 +47,12 @@ class Ensemble:
         if not self.values.out:
             raise GeommError("--out needs the name of a folder.")
         data = data_of(self.values)
-        self._place = frame(self.shape, self.shape, self.place, data)[1]
-        self.conditions = gather_conditions(self.variables, self.shape, data, self._place)
-        if not self._place.is_plain:
-            say(f"Grid: {self._place.describe(self.shape)}")
+        self.place = frame(self.shape, self.shape, self.default_place, data)[1]
+        self.conditions = gather_conditions(self.variables, self.shape, data, self.place)
+        if not self.place.is_plain:
+            say(f"Grid: {self.place.describe(self.shape)}")
         chosen = (self.values.format or [], self.values.properties or [])
-        self._writer = Writer(*chosen, self.variables, self._place, self.colours)
+        self._writer = Writer(*chosen, self.variables, self.place, self.colours)
         self._request: dict[str, Any] = {}
         self.first: list[np.ndarray] = []
 
@@ -63,8 +64,8 @@ class Ensemble:
             "samples": self.values.samples,
             "seed": self.values.seed,
             "conditions": folders.digest(self.conditions),
-            "placement": (self._place.origin, self._place.spacing),
-            "angle": self._place.angle or None,
+            "placement": (self.place.origin, self.place.spacing),
+            "angle": self.place.angle or None,
             "passes": self.values.passes if "passes" in self.values else None,
         }
         folders.check_same(folder / _RECORD, self._request, _ADVICE)
@@ -114,6 +115,19 @@ def corrections(tally: Tally | None) -> dict[str, float]:
     return {} if share is None else {"wells_corrected": share}
 
 
+def _section_scores(plane: Plane, ensemble: np.ndarray) -> dict[str, dict[str, float]]:
+    """Each variable's scores of the middle slices against a section."""
+    slices = ensemble.take(ensemble.shape[1 + plane.normal] // 2, 1 + plane.normal)
+    own = dataclasses.replace(
+        plane.exemplar, variables=with_mean(plane.exemplar.variables, plane.mean)
+    )
+    found = evaluation.compare(own, slices)
+    return {
+        NAMES[plane.normal] + f", {c.variable.name}" * (len(found) > 1): evaluation.scores_of([c])
+        for c in found
+    }
+
+
 def write_report(
     folder: epath.Path,
     exemplar: Exemplar,
@@ -121,8 +135,14 @@ def write_report(
     conditions: Conditions | None = None,
     history: dict[str, np.ndarray] | None = None,
     tally: Tally | None = None,
+    *,
+    steered: bool = False,
+    planes: Sequence[Plane] = (),
 ) -> None:
-    """Write metrics.json and report.png, and print the scores."""
+    """Write metrics.json and report.png, and print the scores.
+
+    Realizations that are `steered` by controls are meant to differ from the exemplar.
+    """
     if not devices.is_writer():
         return
     ensemble = np.asarray(realizations)
@@ -135,13 +155,15 @@ def write_report(
         met = np.abs(found - conditions.values) <= rounding * np.abs(conditions.values)
         metrics["wells_honoured"] = float(met[:, measured].mean())
     metrics |= corrections(tally)
+    for plane in planes:
+        metrics |= _section_scores(plane, ensemble)
     write_json(folder / "metrics.json", metrics)
     plots.save_figure(
         folder / "report.png",
-        reports.draw_report(exemplar, ensemble, comparisons, conditions, history),
+        reports.draw_report(exemplar, ensemble, comparisons, conditions, history, steered, planes),
     )
     say_figures(metrics)
-    for comparison in () if conditions and conditions.has_data else comparisons:
+    for comparison in () if steered or (conditions and conditions.has_data) else comparisons:
         if lines := advice(comparison):
             warnings.warn("\n  ".join([f"{comparison.variable.name}:", *lines]), stacklevel=1)
     say(f"Wrote {folder / 'report.png'} and metrics.json")

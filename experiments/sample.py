@@ -14,7 +14,7 @@ import numpy as np
 from experiments import cli, options, outputs
 from experiments.cli import Flag
 from geomm import devices, load_model, sampling
-from geomm.model.model import shape_for
+from geomm.model.model import controlled, shape_for
 from geomm.reporting import plots, reports
 from geomm.runs import folders
 
@@ -30,6 +30,7 @@ FLAGS: cli.Groups = {
         options.PASSES,
     ),
     "Wells and other data": options.CONDITIONS,
+    "Controls, for a run that was trained with them (its own by default)": options.CONTROLS,
     "Several hosts": cli.HOSTS,
 }
 
@@ -38,6 +39,7 @@ def _sample(values: cli.Values) -> None:
     model = options.with_passes(load_model(values.run), values)
     spec, shape = model.spec, shape_for(model, options.shape_of(values, model.spec.shape))
     ensemble = outputs.Ensemble(values, spec.variables, shape, spec.colours, spec.place)
+    model = controlled(model, options.controls_of(values), shape, ensemble.place)
     tally = sampling.tally_for(spec, ensemble.conditions)
     grids = sampling.stream(model, values.samples, shape, values.seed, ensemble.conditions, tally)
     with folders.locked(values.out) as folder:

@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from geomm.reporting.evaluation import evaluate
     from geomm.reporting.plots import plot
     from geomm.reporting.reports import report
-    from geomm.runs.generator_run import train
     from geomm.runs.pixel_run import optimize
     from geomm.runs.saving import load_model, save_model
+    from geomm.runs.train import train
     from geomm.sampling import sample
 
 __all__ = [
@@ -75,7 +75,7 @@ _HOMES = {
     "evaluate": "reporting.evaluation",
     "plot": "reporting.plots",
     "report": "reporting.reports",
-    "train": "runs.generator_run",
+    "train": "runs.train",
     "optimize": "runs.pixel_run",
     "load_model": "runs.saving",
     "save_model": "runs.saving",

@@ -21,13 +21,14 @@ from geomm.conditioning.hard_data import HardData
 from geomm.conditioning.latent_optimization import fit_to_data
 from geomm.conditioning.tally import Tally
 from geomm.conditioning.tilting import tilt_for
+from geomm.controls.maps import Control
 from geomm.data.variables import Variables, output_dtype
 from geomm.errors import check_whole
 from geomm.grid import Grid, Shape, Size, describe_size
 from geomm.io.files import PathLike
 from geomm.io.points import Points
 from geomm.model import passes as multipass
-from geomm.model.model import Model, Spec, draw, shape_for
+from geomm.model.model import Model, Spec, controlled, draw, shape_for
 from geomm.model.tiles import batches, stacked, unconditional
 from geomm.resources import check_memory
 
@@ -155,6 +156,10 @@ def sample(
     angle: float | None = None,
     skip_outside: bool = False,
     passes: int | None = None,
+    rotation: Control | None = None,
+    scale: Control | None = None,
+    trend: Control | None = None,
+    exemplar_map: Control | None = None,
 ) -> np.ndarray:
     """n realizations, as (n, [z,] y, x[, variables]) in the exemplar's codes and units.
 
@@ -179,12 +184,16 @@ def sample(
         angle: The degrees by which the grid is turned anticlockwise about its origin.
         skip_outside: Pass over points outside the grid, with a warning, instead of refusing them.
         passes: As in `Model.with_passes`.
+        rotation, scale, trend, exemplar_map: As in `train`, for a model that was trained with them.
+            By default the model's own, stretched over the grid.
     """
     model = model if passes is None else model.with_passes(passes)
     data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask, zones)
     data = data._replace(like=like, angle=angle, skip_outside=skip_outside)
     shape, place = frame(size, model.spec.shape, model.spec.place, data)
     shape, variables = shape_for(model, shape), model.spec.variables
+    given = {"rotation": rotation, "scale": scale, "trend": trend, "exemplar_map": exemplar_map}
+    model = controlled(model, given, shape, place)
     conditions = gather_conditions(variables, shape, data, place)
     return collect(
         stream(model, n, shape, seed, conditions),

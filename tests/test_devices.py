@@ -115,7 +115,9 @@ def test_the_default_step_and_its_passes_lower_for_accelerators():
     assert "HIGHEST" in lowered(training.train_step, problem, state)
     model = geomm.Model(state.weights, {}, problem.spec)
     draft, corner = model.latents(2)[:, 0], np.zeros(2, int)
-    lowered(passes.estimate_tile, model, 1.0, (draft, None, None), corner, draft.shape[1:-1])
+    lowered(
+        passes.estimate_tile, model, 1.0, (draft, None, passes.Context()), corner, draft.shape[1:-1]
+    )
 
 
 def test_the_autoencoder_lowers_and_every_distance_product_has_full_precision():

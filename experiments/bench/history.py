@@ -17,7 +17,7 @@ from geomm.reporting import forecasts, plots
 
 METHODS = ("derivatives", "black_box", "es_mda")
 _BLACK_BOX_RUNS, _JACOBIANS = 625, 200
-_ES_MDA_MEMBERS, _ASSIMILATIONS = 250, 8
+_ASSIMILATIONS = 8
 _LATTICE = 7
 
 
@@ -27,7 +27,11 @@ def _lattice(shape: tuple[int, ...], offset: float) -> np.ndarray:
 
 
 def _by_es_mda(
-    model: geomm.Model, forward: functools.partial, observed: np.ndarray, shape: tuple[int, ...]
+    model: geomm.Model,
+    forward: functools.partial,
+    observed: np.ndarray,
+    members: int,
+    shape: tuple[int, ...],
 ) -> np.ndarray:
     def decode(latents: np.ndarray) -> np.ndarray:
         return np.array([model.decode(z, shape, facies_values=(0, 1), hard=True) for z in latents])
@@ -35,7 +39,7 @@ def _by_es_mda(
     def simulate(latents: np.ndarray) -> np.ndarray:
         return np.array([forward(grid) for grid in decode(latents)])
 
-    prior = model.latents(_ES_MDA_MEMBERS, shape, seed=SEED)
+    prior = model.latents(members, shape, seed=SEED)
     return decode(es_mda(prior, simulate, observed, _ASSIMILATIONS, SEED)).astype(int)
 
 
@@ -45,7 +49,8 @@ def _posterior(
     """The members as 0 and 1, and the runs that they took."""
     forward = functools.partial(aquifer.heads, cells)
     if method == "es_mda":
-        return _by_es_mda(model, forward, observed, shape)[:n], _ES_MDA_MEMBERS * _ASSIMILATIONS
+        members = n * _BLACK_BOX_RUNS // _ASSIMILATIONS
+        return _by_es_mda(model, forward, observed, members, shape)[:n], members * _ASSIMILATIONS
     adjoint = functools.partial(aquifer.jacobian, cells) if method == "derivatives" else None
     options: dict = {
         "jacobian": adjoint,

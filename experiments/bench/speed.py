@@ -113,7 +113,7 @@ def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
     model, matrix = jax.device_put(geomm.load_model(run)), jnp.ones((2048, 2048))
     stage, (problem, state) = pixels.stages(exemplar, shape)[-1], training.init(exemplar, shape)
     draft = jnp.asarray(model.latents(2, shape)[:, 0])
-    one_pass = (model, np.float32(1), (draft, None, None), np.zeros(len(shape), int))
+    one_pass = (model, np.float32(1), (draft, None, passes.Context()), np.zeros(len(shape), int))
     table = {
         "2048² matrix product": _rate(jax.jit(jnp.matmul), matrix, matrix),
         "warm-up gradient": _rate(_warm_up_gradient, problem, state),

@@ -4,14 +4,16 @@ import dataclasses
 import functools
 import math
 import os
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from geomm.data.datasets import NAMED
 from geomm.data.variables import KINDS, Variables, channel_count, infer_variable, to_channels
 from geomm.errors import GeommError, check_choice
-from geomm.grid import Grid, Size, describe_size
+from geomm.grid import Grid, Shape, Size, describe_size
 from geomm.io.arrays import grid_from_array
 from geomm.io.colours import RGB
 from geomm.io.files import PathLike
@@ -22,18 +24,43 @@ from geomm.place import Place, flattened
 MAX_CHANNEL_VALUES = 400_000_000
 MAX_CHANNELS = 128
 MIN_SIDE = 8
+# The cells without data between several exemplars, which is the longest lag of any statistic.
+_GUTTER = 64
+_FEW_LAYERS = 4
+
+
+def side_by_side(arrays: Sequence[np.ndarray], gutter: int, ndim: int) -> np.ndarray:
+    """Grids in one array, along x, with NaN between and beside them."""
+    sides = np.max([array.shape for array in arrays], axis=0)
+    sides[ndim - 1] = sum(array.shape[ndim - 1] + gutter for array in arrays) - gutter
+    whole = np.full(sides, np.nan, np.result_type(np.float32, *{a.dtype for a in arrays}))
+    for window, array in zip(
+        _windows([a.shape[:ndim] for a in arrays], gutter), arrays, strict=True
+    ):
+        whole[window] = array
+    return whole
+
+
+def _windows(shapes: Sequence[Shape], gutter: int) -> list[tuple[slice, ...]]:
+    starts = np.cumsum([0, *(shape[-1] + gutter for shape in shapes)]).tolist()
+    return [
+        (*map(slice, shape[:-1]), slice(start, start + shape[-1]))
+        for shape, start in zip(shapes, starts, strict=False)
+    ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Exemplar:
     """A grid whose variables are each known as categorical or continuous. See `load_exemplar`.
 
-    `place` is where its realizations lie by default, if it has one to give them.
+    `place` is where its realizations lie by default, if it has one to give them. Several exemplars
+    lie side by side in the grid, with no data between them, and `parts` has their shapes.
     """
 
     grid: Grid
     variables: Variables
     place: Place | None = None
+    parts: tuple[Shape, ...] = ()
 
     @property
     def values(self) -> np.ndarray:
@@ -47,12 +74,18 @@ class Exemplar:
         channels[np.isnan(channels).any(axis=-1)] = np.nan
         return channels
 
+    @property
+    def pieces(self) -> list[np.ndarray]:
+        """The channels of each exemplar."""
+        return [self.channels[w] for w in _windows(self.parts or [self.grid.shape], _GUTTER)]
+
     def describe(self) -> str:
         """The size and place, each variable's kind and how it was read, for the user."""
         lines = [f"  {variable.describe()}" for variable in self.variables]
         place, shape = self.place or Place.of(self.grid), self.grid.shape
         first = f"{describe_size(shape)} cells" if place.is_plain else place.describe(shape)
-        gaps = np.count_nonzero(np.isnan(self.channels[..., 0]))
+        first = f"{' and '.join(map(describe_size, self.parts))} cells" if self.parts else first
+        gaps = sum(np.count_nonzero(np.isnan(piece[..., 0])) for piece in self.pieces)
         notes = [f"no data in {gaps:,} cells"] * bool(gaps) + list(self.grid.notes)
         return "\n".join([first, *lines, *(f"  {note}" for note in notes)])
 
@@ -78,8 +111,84 @@ def _select(grid: Grid, wanted: Sequence[str | int]) -> Grid:
     return dataclasses.replace(grid, values=values, names=names, axes_guessed=False)
 
 
+def is_several(source: Source | Sequence[Source]) -> bool:
+    """A list of arrays of one shape is the layers of a volume, as it is to NumPy."""
+    if not isinstance(source, list | tuple):
+        return False
+    if any(isinstance(item, Exemplar | Grid | str | os.PathLike) for item in source):
+        return True
+    shapes = [item.shape for item in source if isinstance(item, np.ndarray) and item.ndim > 1]
+    if 1 < len(shapes) <= _FEW_LAYERS and len(set(shapes)) == 1:
+        warnings.warn(
+            f"The list of {len(shapes)} arrays is read as one array. For several exemplars, make "
+            "each a geomm.Grid.",
+            stacklevel=3,
+        )
+    return len(set(shapes)) > 1
+
+
+def _read(source: Source, how: Reading) -> Grid:
+    if isinstance(source, Exemplar):
+        return source.grid
+    if isinstance(source, Grid):
+        return how.finish(source)
+    if isinstance(source, str) and source in NAMED:
+        return how.finish(NAMED[source]())
+    if isinstance(source, str | os.PathLike):
+        if not os.path.exists(os.path.expanduser(source)):
+            raise GeommError(
+                f"The exemplar {source} is neither a file nor one of {', '.join(NAMED)}."
+            )
+        return read_as(source, how)
+    return how.finish(dataclasses.replace(grid_from_array(source, how.axes), notes=()))
+
+
+def _placed(source: Source, how: Reading, wanted: list[str | int]) -> tuple[Grid, Place | None]:
+    """One exemplar's chosen variables, and the place that it gives its realizations."""
+    grid, place = _read(source, how), source.place if isinstance(source, Exemplar) else None
+    if wanted:
+        grid = _select(grid, wanted)
+    if grid.axes_guessed:
+        raise GeommError(
+            f"The last axis of the exemplar's shape {grid.values.shape} could hold layers or "
+            "variables. Name the stored axes with axes (--axes): yxz or xyz for layers, yxv for "
+            "variables, or zyx."
+        )
+    if (own := Place.of(grid, 2)).section:
+        grid = flattened(grid).noting(f"a vertical {own.section} section, taken as 2D")
+    if sorted(grid.shape)[-2] < MIN_SIDE or min(grid.shape) < 2:
+        raise GeommError(
+            f"The exemplar is {describe_size(grid.shape)} cells. It needs at least {MIN_SIDE} "
+            "along two axes, and 2 along a third."
+        )
+    has_place = own.section or grid.georeferenced or grid.crs or grid.angle
+    return grid, place or (own if has_place else None)
+
+
+def several(grids: Sequence[Grid]) -> tuple[Grid, tuple[Shape, ...]]:
+    """The `grid` and `parts` of an exemplar."""
+    if len(grids) == 1:
+        return grids[0], ()
+    kinds = list(dict.fromkeys(f"{g.ndim}D with {len(g.names)} variable(s)" for g in grids))
+    if len(kinds) > 1:
+        raise GeommError(f"Several exemplars must be alike, not {' and '.join(kinds)}.")
+    palettes = {grid.colours for grid in grids}
+    if len({row for rows in palettes for row in rows}) > max(map(len, palettes)):
+        raise GeommError(
+            "These pictures have different colours, so their facies are numbered differently. "
+            "Give them one palette, or save them as grids of codes."
+        )
+    joined = dataclasses.replace(
+        grids[0],
+        values=side_by_side([grid.values for grid in grids], _GUTTER, grids[0].ndim),
+        colours=max(palettes, key=len),
+        notes=tuple(dict.fromkeys(note for grid in grids for note in grid.notes)),
+    )
+    return joined, tuple(grid.shape for grid in grids)
+
+
 def load_exemplar(
-    source: Source = "synthetic",
+    source: Source | Sequence[Source] = "synthetic",
     *,
     kind: str | Sequence[str] = "auto",
     variable: str | int | Sequence[str | int] = (),
@@ -94,6 +203,7 @@ def load_exemplar(
 
     Args:
         source: "synthetic" or "meanders" (built in), "strebelle", a file, a `Grid` or an array.
+            A list of those is several exemplars, which share their codes and units.
         kind: "auto", "categorical" or "continuous": one for all variables, or one for each.
         variable: The variables to use, by name or by number from 1. All by default.
         size, axes, nodata, flip, colours, dtype: As in `read_grid`.
@@ -101,39 +211,13 @@ def load_exemplar(
     # None and the empty string choose nothing, and the number 0 is a mistake.
     wanted = [v for v in np.ravel(np.array(variable, object)) if v not in (None, "")]
     colours = "exact" if colours == "auto" and "continuous" in np.ravel(kind) else colours
-    how, place = Reading(size, axes, nodata, flip, colours, dtype, tuple(map(str, wanted))), None
-    if isinstance(source, Exemplar):
-        if kind == "auto" and not wanted:
-            return source
-        grid, place = source.grid, source.place
-    elif isinstance(source, Grid):
-        grid = how.finish(source)
-    elif isinstance(source, str) and source in NAMED:
-        grid = how.finish(NAMED[source]())
-    elif isinstance(source, str | os.PathLike):
-        if not os.path.exists(os.path.expanduser(source)):
-            raise GeommError(
-                f"The exemplar {source} is neither a file nor one of {', '.join(NAMED)}."
-            )
-        grid = read_as(source, how)
-    else:
-        grid = how.finish(dataclasses.replace(grid_from_array(source, axes), notes=()))
-    if wanted:
-        grid = _select(grid, wanted)
-    if grid.axes_guessed:
-        raise GeommError(
-            f"The last axis of the exemplar's shape {grid.values.shape} could hold layers or "
-            "variables. Name the stored axes with axes (--axes): yxz or xyz for layers, yxv for "
-            "variables, or zyx."
-        )
-    if (own := Place.of(grid, 2)).section:
-        grid = flattened(grid).noting(f"a vertical {own.section} section, taken as 2D")
-    place = place or (own if own.section or grid.georeferenced or grid.crs or grid.angle else None)
-    if sorted(grid.shape)[-2] < MIN_SIDE or min(grid.shape) < 2:
-        raise GeommError(
-            f"The exemplar is {describe_size(grid.shape)} cells. It needs at least {MIN_SIDE} "
-            "along two axes, and 2 along a third."
-        )
+    how = Reading(size, axes, nodata, flip, colours, dtype, tuple(map(str, wanted)))
+    if isinstance(source, Exemplar) and kind == "auto" and not wanted:
+        return source
+    sources: Any = source if is_several(source) else [source]
+    grids, (place, *_) = zip(*(_placed(each, how, wanted) for each in sources), strict=True)
+    grid, parts = several(grids)
+    parts = source.parts if isinstance(source, Exemplar) else parts
     kinds = [kind] if isinstance(kind, str) else list(kind)
     if kinds == ["auto"] and tuple(name.upper() for name in grid.names) == RGB:
         kinds = ["continuous"]
@@ -150,7 +234,7 @@ def load_exemplar(
     _check_limits(grid, channel_count(variables))
     for name, column in zip(grid.names, columns, strict=True):
         warn_of_lone_values(name, column)
-    return Exemplar(grid, variables, place)
+    return Exemplar(grid, variables, place, parts)
 
 
 def _check_limits(grid: Grid, channels: int) -> None:

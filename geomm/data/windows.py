@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,9 @@ _CORNERS = 65_536
 _OVERHANG = 0.25
 # A window with less than this share of the data that the fullest one has is never drawn.
 _LEAST_DATA = 0.25
+# Mirror images stretch a small exemplar, but a little of them shows in realizations, as beds that
+# dip the wrong way. One of so many cells does without.
+_AMPLE = 2**18
 _WITH_DATA = 0.7
 # The share of the cells that is known is log-uniform between these.
 _SPARSEST, _DENSEST = 1 / 1400, 1 / 10
@@ -27,6 +32,18 @@ _LINE, _VERTICAL_LINE = 0.08, 0.5
 # The chances that a box is left without data, that all else is then known, and that a variable
 # of several is missing.
 _BOX, _ALL_ELSE, _MISSING = 0.3, 0.3, 0.3
+
+
+class Window(NamedTuple):
+    """A window with NaN for no data, the weights of its cells, and maps of its controls.
+
+    The weights average 1, and `flips` says along which axes it is mirrored.
+    """
+
+    image: Array
+    weights: Array
+    flips: Array
+    maps: dict[str, Array]
 
 
 class Windows(struct.PyTreeNode):
@@ -42,36 +59,63 @@ class Windows(struct.PyTreeNode):
     cells: AnyArray
     corners: AnyArray
     shape: Shape = static()
+    mirrored: bool = static()
 
-    def draw(self, key: Array) -> tuple[Array, Array, Array]:
-        """A window, the weights of its cells, and the axes along which it is mirrored.
-
-        NaN is no data, and the weights average 1.
-        """
+    def place(self, key: Array) -> tuple[Array, Array]:
+        """A random corner, and the axes along which to mirror."""
         corner_key, flip_key = jax.random.split(key)
         corner = self.corners[jax.random.randint(corner_key, (), 0, len(self.corners))]
-        flips = jax.random.bernoulli(flip_key, shape=corner.shape)
+        return corner, jax.random.bernoulli(flip_key, 0.5 * self.mirrored, corner.shape)
+
+    def cut(self, corner: Array, flips: Array) -> Array:
+        """(*shape, channels + 1) of the cells."""
         found = lax.dynamic_slice(self.cells, (0, *corner), (len(self.cells), *self.shape))
         for axis, flip in enumerate(flips, 1):
             found = lax.cond(flip, functools.partial(jnp.flip, axis=axis), jnp.asarray, found)
-        found = jnp.moveaxis(found, 0, -1)
-        return found[..., :-1], found[..., -1:], flips
+        return jnp.moveaxis(found, 0, -1)
+
+    def draw(self, key: Array) -> Window:
+        """A window at random."""
+        corner, flips = self.place(key)
+        found = self.cut(corner, flips)
+        return Window(found[..., :-1], found[..., -1:], flips, {})
 
 
-def windows(channels: np.ndarray, shape: Shape, rng: np.random.Generator) -> Windows:
-    """The windows of this shape in an exemplar's (*space, channels) array."""
+def _with_rim(
+    channels: np.ndarray, shape: Shape, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """One exemplar's (*space, channels + 1) cells, and so many corners in them."""
     sides = list(zip(channels.shape, shape, strict=False))
     rims = [(max(int(_OVERHANG * side), side - n),) * 2 for n, side in sides]
     weights = np.pad(~np.isnan(channels[..., :1]), [*rims, (0, 0)]).astype(np.float32)
     data = box_mean(weights[..., 0], shape)
-    places = rng.choice(np.flatnonzero(data >= _LEAST_DATA * data.max()), _CORNERS)
+    places = rng.choice(np.flatnonzero(data >= _LEAST_DATA * data.max()), count)
     for axis, side in enumerate(shape):
         covering = np.convolve(np.ones(data.shape[axis], np.float32), np.ones(side, np.float32))
         weights /= covering.reshape(-1, *[1] * (len(shape) - axis))
     weights /= box_mean(weights[..., 0], shape).flat[places].mean()
     cells = np.concatenate([np.pad(channels, [*rims, (0, 0)], "symmetric"), weights], axis=-1)
-    corners = np.stack(np.unravel_index(places, data.shape), axis=1).astype(np.int32)
-    return Windows(np.moveaxis(cells, -1, 0).copy(), corners, shape)
+    return cells, np.stack(np.unravel_index(places, data.shape), axis=1).astype(np.int32)
+
+
+def windows(
+    pieces: Sequence[np.ndarray], shape: Shape, rng: np.random.Generator, *, even: bool = False
+) -> Windows:
+    """The windows of this shape in (*space, channels) exemplars, by their sizes or else `even`."""
+    sizes = np.array([np.count_nonzero(~np.isnan(piece[..., 0])) for piece in pieces])
+    shares = np.full(len(pieces), 1 / len(pieces)) if even else sizes / sizes.sum()
+    counts = np.ceil(_CORNERS * shares).astype(int)
+    found = [_with_rim(p, shape, count, rng) for p, count in zip(pieces, counts, strict=True)]
+    sides, start, joined = np.max([cells.shape for cells, _ in found], axis=0), 0, []
+    for cells, corners in found:
+        rims = [*((0, n) for n in (sides - cells.shape)[:-2]), (0, 0), (0, 0)]
+        values, weights = np.pad(cells[..., :-1], rims, "symmetric"), np.pad(cells[..., -1:], rims)
+        joined.append(np.concatenate([values, weights], axis=-1))
+        corners[:, -1] += start
+        start += cells.shape[-2]
+    mirrored = bool((sizes / shares).min() <= _AMPLE)
+    cells = np.moveaxis(np.concatenate(joined, axis=-2), -1, 0).copy()
+    return Windows(cells, np.concatenate([corners for _, corners in found]), shape, mirrored)
 
 
 def _scattered(key: Array, shape: Shape) -> Array:

@@ -114,7 +114,7 @@ def _train_autoencoder(
 
 
 def mmd_term(
-    exemplar: Exemplar,
+    channels: np.ndarray,
     scales: Scales,
     config: Config,
     seed: int,
@@ -124,13 +124,13 @@ def mmd_term(
     saved: Checkpointing | None = None,
 ) -> Term:
     """The term of the configured encoder. An autoencoder trains here, or resumes from `saved`."""
-    channels, rng = exemplar.channels, np.random.default_rng(seed)
+    ndim, rng = channels.ndim - 1, np.random.default_rng(seed)
     if config.encoder == "multiscale":
         return MMD(multiscale(channels, scales, config, rng), estimate)
     if config.encoder == "vgg":
         layers = vgg.read_weights(config.vgg_weights)
         return GramMMD(layers, [gram(x) for x in vgg.features(layers, jnp.asarray(channels))])
-    shape, pool = (config.patch_size,) * exemplar.grid.ndim, (1,) * exemplar.grid.ndim
+    shape, pool = (config.patch_size,) * ndim, (1,) * ndim
     source = patch_source(channels, shape, pool, rng, tilted=False)
     if source is None:
         raise _no_patches(shape)

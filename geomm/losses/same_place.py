@@ -18,7 +18,6 @@ from jaxtyping import Float
 from geomm.arrays import static
 from geomm.data.variables import Variables, spans
 from geomm.data.windows import Windows, known_cells
-from geomm.grid import Shape
 from geomm.losses.term import Batch, Term
 from geomm.nets.blocks import Blocks, activate_blocks, to_blocks
 from geomm.patches import pool
@@ -48,6 +47,7 @@ class Example(NamedTuple):
     stressed: Array
     present: Array
     flips: Array
+    controls: Array | None
 
 
 def _cross_entropy(logits: Blocks, truth: Blocks, weights: Array) -> Array:
@@ -99,6 +99,11 @@ def energy_mmd2(first: Blocks, second: Blocks, truth: Blocks, weights: Weights) 
     return distance(first, truth) + distance(second, truth) - distance(first, second)
 
 
+def _features(maps: dict[str, Array], network: Any) -> Array:
+    pooled = {name: pool(field[None], network.unet_block)[0] for name, field in maps.items()}
+    return network.controls.features(pooled)
+
+
 class SamePlace(Term):
     """The MMD² at the same place and the log likelihood. Its state is their last values."""
 
@@ -113,24 +118,39 @@ class SamePlace(Term):
     def init(self, batch: Batch) -> dict[str, Array]:
         return {"mmd2": jnp.zeros(()), "log_loss": jnp.zeros(())}
 
-    def _example(self, key: Array, block: Shape) -> Example:
+    def random_controls(self, key: Array, n: int, network: Any) -> Array:
+        """The features of n periodic images: half a window's maps, and their mirror image."""
+
+        def one(key: Array) -> Array:
+            maps = self.windows.draw(key).maps
+            for axis, side in enumerate(network.torus):
+                places = np.minimum(np.arange(side), np.arange(side)[::-1])
+                maps = {name: jnp.take(field, places, axis) for name, field in maps.items()}
+            return _features(maps, network)
+
+        return lax.map(one, jax.random.split(key, n))
+
+    def _example(self, key: Array, network: Any) -> Example:
         window_key, known_key = jax.random.split(key)
-        image, even, flips = self.windows.draw(window_key)
+        (image, even, flips, maps), block = self.windows.draw(window_key), network.coarsening
         known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
         image, even, known = (to_blocks(a[None], block)[0] for a in (image, even, known))
         present = 1.0 * ~jnp.isnan(image[..., :1, :])
         share = known.mean()
         stressed = even * (1 + known * _KNOWN_SHARE / (share + _KNOWN_SHARE / _KNOWN_WEIGHT))
-        return Example(jnp.nan_to_num(image), known * present, even, stressed, present, flips)
+        controls = _features(maps, network) if maps else None
+        return Example(
+            jnp.nan_to_num(image), known * present, even, stressed, present, flips, controls
+        )
 
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
         network, keys = batch.generator, jax.random.split(key, 4)
         # In a loop, or XLA on a CPU would repeat this work for every use of its results.
-        example = functools.partial(self._example, block=network.coarsening)
-        truth, known, even, stressed, present, flips = lax.with_sharding_constraint(
+        example = functools.partial(self._example, network=network)
+        truth, known, even, stressed, present, flips, controls = lax.with_sharding_constraint(
             lax.map(example, jax.random.split(keys[0], self.count)), self.sharding
         )
-        context = network.context(truth * known, known)
+        context = network.context(truth * known, known)._replace(controls=controls)
         # One window in each stratum of the levels, the lowest first.
         strata = jnp.arange(self.count) + jax.random.uniform(keys[1], (self.count,))
         levels = network.level(strata / self.count)
@@ -140,7 +160,7 @@ class SamePlace(Term):
         if self.gaps:
             told, noise = told + network.gaps(missing), noise * jnp.sqrt(1 - missing)
         draft += network.pooled_noise(levels.reshape(-1, *[1] * (draft.ndim - 1)), noise)
-        found = network.denoise(draft, levels, told, flips=flips)
+        found = network.denoise(draft, levels, context._replace(features=told), flips)
 
         own, weak = (log_loss(self.variables, x, truth, stressed) for x in found[:2])
         expected = activate_blocks(network.groups, found.logits)

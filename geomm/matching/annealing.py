@@ -113,9 +113,8 @@ class Annealing:
 
     def _member(self, index: int) -> drafts.Member:
         rng, shift = start_draw(self._model, self._task.seed, index)
-        known, context, detail = self._task.conditions.wells, None, None
-        if known is not None:
-            context = passes.context_for(self._model, known, shift[None], self._layer[:-1])
+        known, detail = self._task.conditions.wells, None
+        context = passes.context_for(self._model, known, shift[None], self._task.shape)
         if self._network.latent:
             size = (1, *self._layer[:-1], self._network.latent * self._network.channels)
             detail = rng.standard_normal(size, np.float32)

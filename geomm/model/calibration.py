@@ -105,6 +105,8 @@ def _multipass_tables(model: Model) -> dict[str, Any]:
     torus = network.training_shapes[1]
     shape = tuple(_TORI[len(torus)] * n - s for n, s in zip(torus, network.stride, strict=True))
     shape, ladder = tuple(map(max, shape, network.stride)), {}
+    if network.controls:
+        model = model.replace(controls=network.controls.survey(model.controls or {}, shape))
     most = int(np.clip(_OWN_CELLS / math.prod(shape), _OTHER_SHARE, _MOST_REALIZATIONS))
     response = None
     for count in dict.fromkeys((network.passes, *_OTHER_PASSES)):

@@ -13,6 +13,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from geomm.arrays import static
+from geomm.controls.features import Maps
+from geomm.controls.maps import Control, control_maps
 from geomm.data.variables import (
     Variables,
     activate,
@@ -63,6 +65,7 @@ class Model(struct.PyTreeNode):
     weights: Any
     calibration: Any
     spec: Spec = static()
+    controls: Maps | None = None
 
     def __repr__(self) -> str:
         variables = "; ".join(variable.describe() for variable in self.spec.variables)
@@ -83,7 +86,23 @@ class Model(struct.PyTreeNode):
             rest = np.float32(place % 1)
             calibration = calibration | jax.tree.map(lambda a, b: a + rest * (b - a), below, above)
         spec = dataclasses.replace(self.spec, network=network.with_passes(int(passes)))
-        return Model(self.weights, calibration, spec)
+        return self.replace(calibration=calibration, spec=spec)
+
+    def with_controls(
+        self,
+        size: Size | None = None,
+        *,
+        rotation: Control | None = None,
+        scale: Control | None = None,
+        trend: Control | None = None,
+        exemplar_map: Control | None = None,
+    ) -> "Model":
+        """The same model under other controls, which are as in `train`. It keeps those not given.
+
+        Maps are of `size`, by default the model's own. They are stretched over any other grid.
+        """
+        given = {"rotation": rotation, "scale": scale, "trend": trend, "exemplar_map": exemplar_map}
+        return controlled(self, given, shape_for(self, size), self.spec.place)
 
     def latents(self, n: int = 1, size: Size | None = None, *, seed: int = 0) -> np.ndarray:
         """The standard normal latents of a seed's first n realizations, as (n, *latent shape)."""
@@ -192,6 +211,13 @@ def shape_for(model: Model, size: Size | None) -> Shape:
     return shape
 
 
+def controlled(model: Model, given: dict[str, Any], shape: Shape, place: Place | None) -> Model:
+    """`Model.with_controls` on a grid that lies at a place."""
+    network, place = model.spec.network, place or Place.plain(len(shape))
+    maps = control_maps(network.controls, given, shape, place, network.coarsening)
+    return model.replace(controls=(model.controls or {}) | maps) if maps else model
+
+
 def start_draw(model: Model, seed: int, index: int) -> tuple[np.random.Generator, np.ndarray]:
     """The source of one realization's latents, and its shift. Seed and index alone decide both."""
     check_whole("seed", seed, 0)
@@ -225,6 +251,15 @@ def on_canvas(model: Model, known: Array, shifts: Array, coarse: Shape) -> Array
     return jax.vmap(lambda shift: lax.dynamic_update_slice(canvas, known, (*shift, 0)))(shifts)
 
 
+def control_features(model: Model, shifts: Array, shape: Shape) -> Array | None:
+    """What the network is told of its controls, for a grid at each shift."""
+    network: Any = model.spec.network
+    if not network.controls:
+        return None
+    cells = tuple(np.multiply(network.latent_shape(shape)[1:-1], network.coarsening).tolist())
+    return network.controls.on_canvas(model.controls, shifts, shape, cells, network.unet_block)
+
+
 def logits_of(
     model: Model, z: Array, shifts: Array, shape: Shape, known: Array | None = None
 ) -> Array:
@@ -232,6 +267,8 @@ def logits_of(
     inputs = {"tilt": model.calibration["tilt"]} if "tilt" in model.calibration else {}
     if known is not None:
         inputs["known"] = on_canvas(model, known, shifts, z.shape[2:-1])
+    if model.spec.network.controls:
+        inputs["controls"] = control_features(model, shifts, shape)
     field: Any = model.spec.network.apply(model.weights, z, inputs)
 
     def crop(image: Array, shift: Array) -> Array:

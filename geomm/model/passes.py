@@ -18,7 +18,7 @@ from jax import Array
 from geomm import devices
 from geomm.data.variables import activate, to_columns, to_values
 from geomm.grid import Shape
-from geomm.model.model import Model, calibrated, logits_of, on_canvas, start_draw
+from geomm.model.model import Model, calibrated, control_features, logits_of, on_canvas, start_draw
 from geomm.nets.multipass import Context
 
 # The most coarse cells along each axis of a tile, without its halo, in 2D and 3D.
@@ -105,11 +105,14 @@ def all_passes(
     return _results(model, logits_of(model, z, shifts, shape, known), as_logits)
 
 
-@functools.partial(jax.jit, static_argnames="coarse")
-def context_for(model: Model, known: Array, shifts: Array, coarse: Shape) -> Context:
-    """What each member of a batch is told of the known cells."""
-    placed = on_canvas(model, known, shifts, coarse)
-    return model.spec.network.apply(model.weights, placed, method="context_of")
+@functools.partial(jax.jit, static_argnames="shape")
+def context_for(model: Model, known: Array | None, shifts: Array, shape: Shape) -> Context:
+    """What each member of a batch is told of the known cells and of the controls."""
+    network, context = model.spec.network, Context()
+    if known is not None:
+        placed = on_canvas(model, known, shifts, network.latent_shape(shape)[1:-1])
+        context = network.apply(model.weights, placed, method="context_of")
+    return context._replace(controls=control_features(model, shifts, shape))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -158,7 +161,7 @@ def _pass_by_pass(
 
         return devices.on_each_core(one, tiles)
 
-    context = None if known is None else context_for(model, known, shifts, layer[:-1])
+    context = context_for(model, known, shifts, shape)
     estimate = draft = devices.place(network.pooled_noise(levels[0], noise()), sharding)
     state = steering and steering.first(draft, shifts)
     for level, lower in itertools.pairwise(levels):

@@ -59,6 +59,7 @@ class FieldGenerator(nn.Module):
 
     fixed_shape = None
     passes = 0
+    controls = None
 
     @property
     def training_shapes(self) -> tuple[Shape, Shape]:

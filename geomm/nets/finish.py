@@ -32,7 +32,7 @@ class Finish(nn.Module):
         draft: Array,
         expected: Array,
         lacking: Array | None,
-        embedding: Array,
+        embedding: unet.Embedding,
         periodic: bool,
     ) -> tuple[Array, Array]:
         """The correction, in blocks as `expected` and `lacking` are, and the last features."""

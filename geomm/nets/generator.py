@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from jax import Array
 
+from geomm.controls.features import Controls
 from geomm.grid import Shape
 
 # Maps that a generator is told beside its latents, by name, each (batch, *space, channels).
@@ -52,9 +53,13 @@ class Generator(Protocol):
     def passes(self) -> int:
         """How often it runs on a draft of its own, or 0 if it has no draft.
 
-        A generator with passes takes the inputs "known", with NaN for the cells that are not, and
-        "tilt", which favours each channel by so much.
+        A generator with passes takes the inputs "known", with NaN for the cells that are not,
+        "tilt", which favours each channel by so much, and the features of its "controls".
         """
+
+    @property
+    def controls(self) -> Controls | None:
+        """The controls that it takes, if any."""
 
     def latent_shape(self, shape: Shape) -> Shape:
         """The latents that cover `shape`, wherever it is shifted within one stride."""

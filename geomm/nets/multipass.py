@@ -17,12 +17,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from geomm.arrays import AnyArray
+from geomm.controls.features import Controls
 from geomm.grid import Shape
 from geomm.nets import finish
 from geomm.nets.blocks import activate_blocks, flat, from_blocks, to_blocks
 from geomm.nets.generator import Inputs
 from geomm.nets.layers import pointwise
-from geomm.nets.unet import UNet, embed
+from geomm.nets.unet import Embedding, UNet, embed
 from geomm.patches import depth_to_space, pool, space_to_depth
 
 Coarse = Float[AnyArray, "batch *coarse _"]
@@ -55,12 +56,16 @@ _VALUES_PER_FEATURE = 15
 
 
 class Context(NamedTuple):
-    """The known cells: as the U-Net's features, as blocks, and their weight near each block."""
+    """The known cells: as the U-Net's features, as blocks, and their weight near each block.
 
-    features: Any
-    values: Any
-    given: Any
-    weight: Any
+    Beside them are the features of the controls. What is not given is None.
+    """
+
+    features: Any = None
+    values: Any = None
+    given: Any = None
+    weight: Any = None
+    controls: Any = None
 
 
 class Denoised(NamedTuple):
@@ -95,6 +100,7 @@ class MultipassGenerator(nn.Module):
         window: The cells of a training window.
         torus: The cells of a periodic training image.
         margin: The fewest cells that part a realization from its own other side.
+        controls: Those that it takes, if any.
     """
 
     nugget: tuple[bool, ...]
@@ -111,6 +117,7 @@ class MultipassGenerator(nn.Module):
     margin: Shape
     latent: int
     passes: int
+    controls: Controls | None = None
 
     fixed_shape = None
 
@@ -121,6 +128,11 @@ class MultipassGenerator(nn.Module):
     @property
     def stride(self) -> Shape:
         return tuple(map(math.prod, zip(self.coarsening, *self.factors, strict=True)))
+
+    @property
+    def unet_block(self) -> Shape:
+        """The cells that one of the U-Net's finest features stands for."""
+        return tuple(map(math.prod, zip(self.coarsening, self.factors[0], strict=True)))
 
     @property
     def training_shapes(self) -> tuple[Shape, Shape]:
@@ -228,9 +240,9 @@ class MultipassGenerator(nn.Module):
         return self.gap(space_to_depth(missing, self.factors[0]))
 
     def denoise(
-        self, draft: Coarse, level: Array, told: Array | None, flips: Array | None = None
+        self, draft: Coarse, level: Array, context: Context, flips: Array | None = None
     ) -> Denoised:
-        """One run of the U-Net, with the features of what it is told.
+        """One run of the U-Net.
 
         `flips` comes with training windows, which are not periodic, and says along which axes each
         was mirrored. Mirror images keep it from learning the exemplar by heart, and since it is
@@ -239,24 +251,26 @@ class MultipassGenerator(nn.Module):
         periodic = flips is None
         flips = jnp.zeros((len(draft), len(self.coarsening))) if flips is None else flips
         levels = jnp.broadcast_to(level, len(draft))
-        embedding = jnp.concatenate([embed(jnp.log(levels / self.levels[1])), flips], axis=1)
+        image = jnp.concatenate([embed(jnp.log(levels / self.levels[1])), flips], axis=1)
         variance = jnp.square(levels).reshape(-1, *[1] * (draft.ndim - 1))
         scaled, inputs, cells = [], [], math.prod(self.coarsening)
         for factors in self.factors:
             scaled.append(draft * lax.rsqrt(_VARIANCE + variance / cells))
             inputs.append(space_to_depth(scaled[-1], factors))
             draft, cells = pool(draft, factors), cells * math.prod(factors)
-        *heads, features = self.unet(inputs, told, embedding, periodic)
+        *heads, features = self.unet(
+            inputs, context.features, Embedding(image, context.controls), periodic
+        )
         shape = (*scaled[0].shape, -1)
         logits, early = (depth_to_space(x, self.factors[0]).reshape(shape) for x in heads)
-        return Denoised(logits, early, features, scaled[0], embedding)
+        return Denoised(logits, early, features, scaled[0], Embedding(image))
 
     def refine(
-        self, found: Denoised, context: Context | None, periodic: bool = True
+        self, found: Denoised, context: Context, periodic: bool = True
     ) -> tuple[Array, Array]:
         """The logits of a last pass, as blocks, and the features that `detail` needs."""
         expected = activate_blocks(self.groups, found.logits)
-        lacking = context and context.values - context.given * expected
+        lacking = None if context.values is None else context.values - context.given * expected
         change, features = self.fine(
             found.features, found.draft, expected, lacking, found.embedding, periodic
         )
@@ -267,23 +281,26 @@ class MultipassGenerator(nn.Module):
         found = self.nuggets(features, noise).reshape(*noise.shape[:-1], self.channels, -1)
         return np.array(self.nugget)[:, None] * found
 
-    def guided(self, draft: Coarse, level: Array, context: Context | None) -> Denoised:
+    def guided(self, draft: Coarse, level: Array, context: Context) -> Denoised:
         """`denoise` as a pass of sampling has it."""
-        found = self.denoise(draft, level, context and context.features)
+        if self.controls and self.controls.offsets:
+            # As if the first draft had held the local mean, of which later ones keep this share.
+            offset = jnp.tile(self.controls.offset(context.controls), math.prod(self.factors[0]))
+            kept = jnp.minimum(level / self.schedule[0], 1) ** _FORGETTING
+            draft += kept * depth_to_space(offset, self.factors[0])
+        found = self.denoise(draft, level, context)
         guidance = _GUIDANCE * (level > _GUIDED_ABOVE * self.levels[1])
         return found._replace(logits=found.logits + guidance * (found.logits - found.early))
 
-    def estimate(self, draft: Coarse, level: Array, context: Context | None) -> Array:
+    def estimate(self, draft: Coarse, level: Array, context: Context) -> Array:
         """A pass that is not the last: the expected image, pooled."""
         cells = activate_blocks(self.groups, self.guided(draft, level, context).logits)
-        if context is None:
+        if context.values is None:
             return cells.mean(axis=-1)
         lacking = (context.values - context.given * cells).mean(axis=-1)
         return cells.mean(axis=-1) + _blur(lacking) / context.weight
 
-    def finish(
-        self, draft: Coarse, level: Array, context: Context | None, noise: Coarse | None
-    ) -> Cells:
+    def finish(self, draft: Coarse, level: Array, context: Context, noise: Coarse | None) -> Cells:
         """The last pass: the logits of every cell."""
         logits, features = self.refine(self.guided(draft, level, context), context)
         if noise is not None:
@@ -293,12 +310,15 @@ class MultipassGenerator(nn.Module):
     def __call__(self, z: AnyArray, inputs: Inputs | None = None, *, train: bool = False) -> Cells:
         layers, levels = jnp.moveaxis(z, 1, 0), jnp.asarray(self.schedule)
         given = inputs or {}
-        context = self.context_of(given["known"]) if "known" in given else None
-        tilt = given.get("tilt", 0)
+        context = self.context_of(given["known"]) if "known" in given else Context()
+        context, tilt = context._replace(controls=given.get("controls")), given.get("tilt", 0)
         draft = self.pooled_noise(levels[0], layers[0])
         if self.is_initializing():
             cells = np.multiply(draft.shape[1:-1], self.coarsening)
             context = self.context_of(jnp.zeros((len(z), *cells, self.channels)))
+            if self.controls:
+                shape = (*context.features.shape[:-1], self.controls.width(len(cells)))
+                context = context._replace(controls=jnp.zeros(shape))
             self.gaps(draft[..., :1])
         elif self.passes > 1:
 

@@ -70,6 +70,7 @@ class PaperGenerator(nn.Module):
     latent: int
 
     passes = 0
+    controls = None
     stride = (1, 1)
     coarsening = (4, 4)
 

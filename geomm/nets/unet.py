@@ -1,7 +1,7 @@
 """A U-Net on coarse cells, which is told how noisy its input is."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +12,20 @@ from jaxtyping import Float
 from geomm.arrays import AnyArray
 from geomm.grid import Shape
 from geomm.nets.layers import pointwise, spatial
-from geomm.patches import depth_to_space, space_to_depth
+from geomm.patches import depth_to_space, pool, space_to_depth
 
 Features = Float[AnyArray, "batch *coarse _"]
 # The level of noise enters through bumps at these logarithms of its ratio to the middle level.
 _BUMPS, _BUMP_WIDTH = np.linspace(-2.4, 2, 6, dtype=np.float32), 0.7
 _BLOCK_GAIN, _SKIP_GAIN, _HEAD_GAIN, _DRAFT_GAIN = 0.7, 0.7, 0.1, 0.5
 _LOGIT_GAIN = 2
+
+
+class Embedding(NamedTuple):
+    """The features of each image, and those of its controls in each cell, if it has any."""
+
+    image: Array
+    cells: Any = None
 
 
 def embed(level: Float[Array, " batch"]) -> Float[Array, "batch features"]:
@@ -28,15 +35,18 @@ def embed(level: Float[Array, " batch"]) -> Float[Array, "batch features"]:
     return jnp.concatenate([jnp.ones_like(level), level / 2, bumps], axis=1)
 
 
-def activate(x: Any, embedding: Array, name: str) -> Array:
-    """A gain and bias from each image's embedding (FiLM), then the non-linearity."""
+def activate(x: Any, embedding: Embedding, name: str) -> Array:
+    """A gain and bias from the embedding (FiLM), then the non-linearity."""
     zeros = nn.initializers.zeros
-    film = nn.Dense(2 * x.shape[-1], False, kernel_init=zeros, name=f"film_{name}")(embedding)
-    gain, bias = jnp.split(film.reshape(len(film), *[1] * (x.ndim - 2), -1), 2, axis=-1)
+    film = nn.Dense(2 * x.shape[-1], False, kernel_init=zeros, name=f"film_{name}")(embedding.image)
+    film = film.reshape(len(film), *[1] * (x.ndim - 2), -1)
+    if embedding.cells is not None:
+        film += pointwise(2 * x.shape[-1], 0, name=f"steer_{name}")(embedding.cells)
+    gain, bias = jnp.split(film, 2, axis=-1)
     return nn.silu(x * (1 + gain) + bias)
 
 
-def blocks(x: Any, embedding: Array, count: int, periodic: bool, name: str) -> Array:
+def blocks(x: Any, embedding: Embedding, count: int, periodic: bool, name: str) -> Array:
     """So many residual convolutions."""
     for i in range(count):
         layer = spatial(x.shape[-1], x.ndim - 2, periodic, _BLOCK_GAIN, name=f"block_{name}_{i}")
@@ -70,7 +80,7 @@ class UNet(nn.Module):
 
     @nn.compact
     def __call__(
-        self, drafts: list[AnyArray], context: Features | None, embedding: Array, periodic: bool
+        self, drafts: list[AnyArray], context: Features | None, embedding: Embedding, periodic: bool
     ) -> tuple[Features, Features, Features]:
         """The outputs, those of an early head that has seen less, and the last features.
 
@@ -78,15 +88,19 @@ class UNet(nn.Module):
         """
         x = pointwise(self.widths[0], name="draft0")(drafts[0])
         x, skips = x if context is None else x + context, []
+        told = [embedding]
+        for factors in self.factors:
+            cells = told[-1].cells
+            told.append(embedding._replace(cells=None if cells is None else pool(cells, factors)))
         for i, width in enumerate(self.widths):
             if i:
                 skips.append(x)
                 x = pointwise(width, name=f"narrow_down{i}")(space_to_depth(x, self.factors[i - 1]))
                 x += pointwise(width, _DRAFT_GAIN, name=f"draft{i}")(drafts[i])
-            x = blocks(x, embedding, self.down[i], periodic, f"down{i}")
+            x = blocks(x, told[i], self.down[i], periodic, f"down{i}")
         for i, factors in reversed(list(enumerate(self.factors))):
             x = pointwise(self.widths[i] * math.prod(factors), name=f"narrow_up{i}")(x)
             x = _SKIP_GAIN * (skips[i] + depth_to_space(x, factors))
-            x = blocks(x, embedding, self.up[i], periodic, f"up{i}")
+            x = blocks(x, told[i], self.up[i], periodic, f"up{i}")
         x, early = activate(x, embedding, "last"), activate(skips[0], embedding, "early")
         return head(x, self.outputs, "last"), head(early, self.outputs, "early"), x

@@ -206,7 +206,7 @@ def build(
     if design.pyramid:
         *coarse, last = _pyramid(exemplar, design, seed, conditions)
     else:
-        request = (exemplar, design.scales, design.config, seed, PatchComparison.each)
+        request = (exemplar.channels, design.scales, design.config, seed, PatchComparison.each)
         mmd = mmd_term(*request, progress=progress, saved=saved_encoder)
         coarse, last = [], published_stage(design, mmd, conditions)
     return (*coarse, last.replace(terms=last.terms | design.terms))

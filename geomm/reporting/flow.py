@@ -1,5 +1,7 @@
 """How differently water flows through realizations and through their exemplar."""
 
+import math
+
 import numpy as np
 import scipy
 from scipy import sparse
@@ -12,6 +14,8 @@ _WINDOWS = 200
 _SIDE = {2: 64, 3: 14}
 # A window that touches no-data is drawn again, at most so many times as often.
 _TRIES = 20
+# Up to this many cells in a face, a banded factorisation is the faster.
+_WIDEST_BAND = 256
 
 
 def steady_heads(k: np.ndarray) -> np.ndarray:
@@ -25,6 +29,11 @@ def steady_heads(k: np.ndarray) -> np.ndarray:
     inflow, outflow = np.zeros((2, *k.shape))
     inflow[0], outflow[-1] = 2 * k[0], 2 * k[-1]
     matrix = sparse.diags_array(links.sum(axis=1) + (inflow + outflow).ravel()) - links
+    if (band := k[0].size) <= _WIDEST_BAND:
+        rows = np.zeros((band + 1, k.size))
+        for step in {math.prod(k.shape[axis:]) for axis in range(1, k.ndim + 1)} | {0}:
+            rows[step, : k.size - step] = matrix.diagonal(step)
+        return scipy.linalg.solveh_banded(rows, inflow.ravel(), lower=True).reshape(k.shape)
     return spsolve(matrix.tocsc(), inflow.ravel(), permc_spec="MMD_AT_PLUS_A").reshape(k.shape)
 
 

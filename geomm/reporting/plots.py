@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.transforms import Affine2D
 
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.data.variables import Variable
@@ -21,6 +22,8 @@ from geomm.reporting.evaluation import as_ensemble
 MAX_VARIABLES = 4
 _SHOWN = 4
 _MAX_SIDE = 1024
+# How far a cell to the north moves to the right and up in the view of a block.
+_DEPTH = (0.45, 0.35)
 _EARTH = ("#2f4b6e", "#f2c65b", "#c8553d", "#6fb09a", "#8d6bb1", "#d9d2c5", "#7a5232", "#e58fb5")
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -162,16 +165,36 @@ def show(axes: Axes, panel: Panel) -> None:
             bar.minorticks_off()
 
 
+def show_block(axes: Axes, panel: Panel) -> None:
+    """Draw the south, east and top faces of a 3D panel."""
+    grid, (nz, ny, nx) = panel.grid, panel.grid.shape[:3]
+    right, up = _DEPTH
+    faces = (
+        (grid[:, 0], (1, 0, 0, 1, 0, 0)),
+        (grid[:, :, -1], (right, up, 0, 1, nx, 0)),
+        (grid[-1], (1, 0, right, up, 0, nz)),
+    )
+    for face, matrix in faces:
+        (height, width), place = face.shape[:2], Affine2D.from_values(*matrix) + axes.transData
+        options = {"origin": "lower", "interpolation": "nearest", "transform": place, **panel.style}
+        axes.imshow(face, extent=(0, width, 0, height), **options)
+        axes.plot([0, width, width, 0, 0], [0, 0, height, height, 0], "k", lw=0.6, transform=place)
+    axes.set(xlim=(-1, nx + right * ny + 1), ylim=(-1, nz + up * ny + 1))
+    axes.set_axis_off()
+
+
 def grid_row(panels: list[Panel], ndim: int, title: str = "") -> Row:
-    """Panels side by side. A 3D grid gets three orthogonal slices."""
+    """Panels side by side. A 3D grid gets three orthogonal slices, and a view of the block."""
 
     def draw(figure: FigureBase) -> None:
-        table = figure.subplots(1 if ndim == 2 else 3, len(panels), squeeze=False)
+        table = figure.subplots(1 if ndim == 2 else 4, len(panels), squeeze=False)
         for column, panel in zip(table.T, panels, strict=True):
-            for axis, axes in enumerate(column):
+            for axis, axes in enumerate(column[:3]):
                 show(axes, panel if ndim == 2 else _section(panel, axis))
+            if ndim == 3:
+                show_block(column[3], panel)
 
-    return Row(3.2 if ndim == 2 else 7.2, draw, title)
+    return Row(3.2 if ndim == 2 else 9.4, draw, title)
 
 
 def realization_panels(ensemble: np.ndarray, options: dict[str, Any], **wells: Any) -> list[Panel]:

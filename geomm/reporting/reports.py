@@ -1,6 +1,7 @@
 """The report: realizations, their statistics beside the exemplar's, wells, and the loss."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
@@ -21,11 +22,13 @@ from geomm.reporting.advice import advice
 from geomm.reporting.evaluation import Comparison, as_ensemble, compare
 from geomm.reporting.forecasts import facies_probabilities
 from geomm.reporting.plots import Panel, Row
+from geomm.sections.planes import NAMES, Plane
 
 _MAPS_IN_A_ROW = 5
 # Marks for more data than this, as for a grid that is partly known, would hide the picture.
 _MAX_DRAWN_DATA = 10_000
 _HISTORY_POINTS = 200
+_STEERED = "Controls steer these realizations, so their statistics need not be the exemplar's."
 # A curve that spans this ratio gets a logarithmic scale, which is linear below its top over that.
 _LOG_RANGE = 10
 _TITLES = {
@@ -158,17 +161,26 @@ def draw_report(
     comparisons: list[Comparison],
     conditions: Conditions | None = None,
     history: dict[str, np.ndarray] | None = None,
+    steered: bool = False,
+    planes: Sequence[Plane] = (),
 ) -> Figure:
     """The report, with the wells, mean and spread of a conditional run, and named curves."""
     ensemble = as_ensemble(exemplar, realizations)
     rows = plots.colour_rows(exemplar, ensemble)
+    if planes:
+        style = plots.style(exemplar.variables[0], exemplar.grid.colours)
+        firsts = [np.atleast_3d(plane.exemplar.values)[..., 0] for plane in planes]
+        panels = [Panel(NAMES[p.normal], v, style) for p, v in zip(planes, firsts, strict=True)]
+        rows.insert(0, plots.grid_row(panels, 2))
     for index, comparison in enumerate(comparisons[: plots.MAX_VARIABLES]):
         rows.append(plots.variable_row(exemplar, ensemble, index, **_wells(conditions, index)))
         if conditions and conditions.has_data:
             rows += _moments_rows(comparison.variable, ensemble[..., index], conditions.cells)
         colours = plots.facies_colours(comparison.variable, exemplar.grid.colours)
         rows.append(Row(3.0, functools.partial(_draw_statistics, comparison, colours)))
-        if not (conditions and conditions.has_data) and (lines := advice(comparison)):
+        if steered:
+            rows.append(_text_row([_STEERED], "dimgrey"))
+        elif not (conditions and conditions.has_data) and (lines := advice(comparison)):
             rows.append(_text_row(lines, "firebrick"))
     if exemplar.grid.notes:
         rows.append(_text_row([f"The exemplar: {note}" for note in exemplar.grid.notes], "dimgrey"))

@@ -1,18 +1,15 @@
-"""Training a generator in one call, with or without a folder to resume from."""
+"""The training of one generator, with or without a folder to resume from."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from etils import epath
 
 from geomm import devices
-from geomm.data.exemplar import Exemplar, Source, load_exemplar
-from geomm.grid import Size
+from geomm.data.exemplar import Exemplar
 from geomm.io.files import PathLike, as_path
 from geomm.loop import Loop, ignoring_index
-from geomm.losses.term import Term
 from geomm.model.model import Model
 from geomm.runs import folders, migrations, requests, saving
 from geomm.runs.store import LoopCheckpoints
@@ -45,6 +42,8 @@ def run_training(
     out: PathLike | None,
     progress: bool,
     shared_encoder: epath.Path | None = None,
+    *,
+    calibrated: bool = True,
 ) -> tuple[Model, dict[str, np.ndarray]]:
     """The model, and the curves of its training by name.
 
@@ -52,6 +51,7 @@ def run_training(
     """
     request = requests.describe("train", exemplar, design.config, design.terms, seed)
     request["size"] = design.spec.shape
+    request["controls"] = design.lessons and folders.digest((design.maps, design.lessons.trends))
     with requests.claimed(out, request, model=saving.describe_spec(design.spec)) as folder:
         if message := devices.describe_split(design.config.batch):
             warnings.warn(message, stacklevel=3)
@@ -63,7 +63,7 @@ def run_training(
 
         def model_items(state: algorithm1.State) -> dict[str, Any]:
             nonlocal finished
-            if state.step == design.config.steps:  # `load_model` calibrates an earlier one.
+            if calibrated and state.step == design.config.steps:  # `load_model` does the others.
                 finished = algorithm1.to_model(problem, state)
             return saving.model_items(finished or algorithm1.uncalibrated(problem, state))
 
@@ -74,34 +74,5 @@ def run_training(
             step = ignoring_index(algorithm1.train_step_in_place, problem)
             state = loop.run(step, loop.restore(state))
         curves = {name: curve for name, curve in zip(_CURVES, loop.history.T, strict=False) if name}
-        return finished or algorithm1.to_model(problem, state), curves
-
-
-def train(
-    exemplar: Source = "synthetic",
-    size: Size = 256,
-    *,
-    preset: str | None = None,
-    seed: int = 0,
-    out: PathLike | None = None,
-    progress: bool = True,
-    terms: Sequence[Term] = (),
-    **settings: Any,
-) -> Model:
-    """Train a generator on one exemplar.
-
-    Args:
-        exemplar: Whatever `load_exemplar` takes or gives.
-        size: The size that the model samples by default: 256, "NXxNY[xNZ]" or an array shape.
-        preset: "multipass", "fast", or "paper" for the published networks and budget. By default
-            "multipass", unless the settings or the run in `out` are those of "fast".
-        seed: The same seed gives the same model.
-        out: A run folder to keep checkpoints in. The same call then resumes.
-        progress: Show a progress bar.
-        terms: Loss terms of your own, added to the preset's.
-        **settings: Any setting of docs/settings.md, such as steps=2000.
-    """
-    exemplar, preset = load_exemplar(exemplar), preset_for(preset, settings, out)
-    return run_training(
-        exemplar, planning.design(exemplar, size, preset, settings, terms), seed, out, progress
-    )[0]
+        finish = algorithm1.to_model if calibrated else algorithm1.uncalibrated
+        return finished or finish(problem, state), curves

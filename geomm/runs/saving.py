@@ -6,6 +6,7 @@ from typing import Any
 
 from flax import traverse_util
 
+from geomm.controls.features import Controls
 from geomm.data.variables import Variable
 from geomm.errors import GeommError
 from geomm.io.files import PathLike, as_path
@@ -23,8 +24,11 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
         type(network)
     ]
     names = [f.name for f in dataclasses.fields(network) if f.name not in ("parent", "name")]
+    layout = {name: getattr(network, name) for name in names}
+    if network.controls:
+        layout["controls"] = dataclasses.asdict(network.controls)
     return {
-        "network": {"kind": kind} | {name: getattr(network, name) for name in names},
+        "network": {"kind": kind} | layout,
         "variables": [dataclasses.asdict(variable) for variable in spec.variables],
         "shape": spec.shape,
         "colours": spec.colours,
@@ -40,6 +44,8 @@ def _frozen(value: Any) -> Any:
 
 def _parse_spec(description: dict[str, Any]) -> Spec:
     fields = _frozen(description)
+    if controls := fields["network"].get("controls"):
+        fields["network"]["controls"] = Controls(**controls)
     network = ARCHITECTURES[fields["network"].pop("kind")].module(**fields["network"])
     variables = tuple(Variable(**variable) for variable in fields["variables"])
     place = Place(**fields["place"]) if fields.get("place") else None
@@ -48,7 +54,8 @@ def _parse_spec(description: dict[str, Any]) -> Spec:
 
 def model_items(model: Model) -> dict[str, store.Arrays]:
     """The part of a checkpoint that sampling needs."""
-    return {"model": store.flatten({"weights": model.weights, "calibration": model.calibration})}
+    parts = {"weights": model.weights, "calibration": model.calibration, "controls": model.controls}
+    return {"model": store.flatten(parts)}
 
 
 def save_model(path: PathLike, model: Model) -> None:
@@ -79,5 +86,5 @@ def load_model(path: PathLike) -> Model:
     if step < (steps := record["request"].get("steps", 0)):
         warnings.warn(f"The model in {folder} has had {step} of its {steps} steps.", stacklevel=2)
     tree = traverse_util.unflatten_dict(arrays, sep=":")
-    model = Model(tree["weights"], tree.get("calibration", {}), spec)
+    model = Model(tree["weights"], tree.get("calibration", {}), spec, tree.get("controls"))
     return model if model.calibration else calibrate(model)

@@ -17,6 +17,7 @@ from jax.sharding import NamedSharding
 from geomm import devices
 from geomm.arrays import static
 from geomm.config import Config
+from geomm.controls.features import Maps
 from geomm.losses.term import Batch, Terms, as_batch, weighted_sum
 from geomm.model.calibration import calibrate
 from geomm.model.model import Model, Spec
@@ -30,13 +31,14 @@ _MAX_GRADIENT, _TINY = 1.5, 1e-12
 
 
 class Problem(struct.PyTreeNode):
-    """All that stays fixed while a generator trains."""
+    """All that stays fixed while a generator trains. `controls` has the model's own maps."""
 
     terms: Terms
     spec: Spec = static()
     config: Config = static()
     sharding: NamedSharding = static()
     optimizer: optax.GradientTransformation | None = static()
+    controls: Maps | None = None
 
     @property
     def warm_up(self) -> int:
@@ -106,7 +108,13 @@ def generator_loss(
     network, weights = problem.spec.network, state.weights | {"params": params}
     terms, statistics, batch = _part(problem, on_realizations), {}, Batch(*jnp.zeros((3, 0)))
     if on_realizations:
-        logits, statistics = network.apply(weights, z, train=True, mutable="batch_stats")
+        inputs = {}
+        if network.controls:
+            source: Any = problem.terms["same_place"]
+            inputs["controls"] = source.random_controls(
+                jax.random.fold_in(key, len(terms)), len(z), network
+            )
+        logits, statistics = network.apply(weights, z, inputs, train=True, mutable="batch_stats")
         batch = as_batch(problem.spec.variables, logits)
     batch = batch._replace(generator=network.bind(weights))
     loss, values, after = weighted_sum(terms, jax.random.split(key, len(terms)), batch, state.terms)
@@ -178,7 +186,9 @@ def train_step_in_place(problem: Problem, state: State) -> tuple[State, tuple[Ar
 def uncalibrated(problem: Problem, state: State) -> Model:
     """The generator as it stands, before `calibrate`."""
     weights = jax.device_get(state.weights if state.average is None else state.average)
-    return Model(jax.tree.map(np.array, weights), {}, problem.spec)
+    return Model(
+        jax.tree.map(np.array, weights), {}, problem.spec, jax.device_get(problem.controls)
+    )
 
 
 def to_model(problem: Problem, state: State) -> Model:

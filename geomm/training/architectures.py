@@ -73,7 +73,8 @@ def _field(config: Config, exemplar: Exemplar, scales: Scales, shape: Shape) -> 
 
 
 def _unet(config: Config, exemplar: Exemplar, scales: Scales, shape: Shape) -> Generator:
-    ndim, sides, channels = len(shape), np.array(exemplar.grid.shape), len(scales.nugget)
+    ndim, channels = len(shape), len(scales.nugget)
+    sides = np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
     eighths, down, up = _UNET_LEVELS[ndim]
     coarsening = scales.coarsening
     if ndim == 2 and sides.min() >= _LARGE_SIDE and min(scales.lengths) >= _USUAL_COARSENING / 2:

@@ -10,10 +10,13 @@ import optax
 
 from geomm import devices
 from geomm.config import Config
+from geomm.controls import lessons as controls
+from geomm.controls.features import Maps
+from geomm.controls.stationarity import warn_of_trend
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.data.scales import Scales, choose_scales
 from geomm.data.windows import windows
-from geomm.errors import check_whole
+from geomm.errors import GeommError, check_whole
 from geomm.grid import Size, parse_size
 from geomm.loop import Checkpointing
 from geomm.losses import patterns, topology, two_point
@@ -23,6 +26,7 @@ from geomm.losses.mmd import PatchComparison
 from geomm.losses.same_place import SamePlace
 from geomm.losses.term import Term, Terms, own_terms
 from geomm.model.model import Spec
+from geomm.place import Place
 from geomm.resources import check_memory
 from geomm.training.algorithm1 import Problem, State, first_state
 from geomm.training.architectures import ARCHITECTURES
@@ -34,12 +38,14 @@ _WINDOWS_PER_IMAGE = 2
 
 
 class Design(NamedTuple):
-    """A checked request, with the user's own terms."""
+    """A checked request, with the user's own terms, and the lessons and maps of any controls."""
 
     spec: Spec
     config: Config
     scales: Scales
     terms: Terms
+    lessons: controls.Lessons | None = None
+    maps: Maps | None = None
 
 
 def design(
@@ -48,15 +54,33 @@ def design(
     preset: str | None,
     settings: dict[str, Any],
     terms: Sequence[Term] = (),
+    place: Place | None = None,
 ) -> Design:
-    """Check the request and lay out the network, without any long work."""
+    """Check the request and lay out the network, without any long work.
+
+    Controls come among the settings, and their maps meet the grid at `place`.
+    """
+    given = {name: settings[name] for name in controls.NAMES if settings.get(name) is not None}
+    settings = {name: value for name, value in settings.items() if name not in controls.NAMES}
     shape, channels = parse_size(size, exemplar.grid.ndim), exemplar.channels.shape[-1]
-    case = Case(shape, channels, all(variable.codes for variable in exemplar.variables))
+    case = Case(
+        shape, channels, all(variable.codes for variable in exemplar.variables), bool(given)
+    )
     config = generator_config(
         default_preset(settings) if preset is None else preset, case, **settings
     )
     scales = choose_scales(exemplar.variables, exemplar.channels)
+    if given and config.network != "unet":
+        raise GeommError(f"{next(iter(given))} needs a generator of the multipass preset.")
+    lessons, maps = controls.plan(exemplar, given) if given else None, None
+    scales = controls.adapt_scales(scales, lessons.controls) if lessons else scales
     network = ARCHITECTURES[config.network].build(config, exemplar, scales, shape)
+    if lessons:
+        network = controls.adapt_network(network, exemplar, lessons)
+        place = place or exemplar.place or Place.plain(len(shape))
+        maps = controls.default_maps(lessons, given, shape, place, network.coarsening)
+    if not (lessons and lessons.trends):
+        warn_of_trend(exemplar)
     image_shape = network.training_shapes[1]
     check_encoder(exemplar, config, image_shape)
     z = np.zeros((1, *network.latent_shape(network.stride)), np.float32)
@@ -66,15 +90,22 @@ def design(
     values += cells * (network.values_per_cell + _COPIES**2 * channels)
     check_memory(int(4 * values), "Training this network")
     spec = Spec(network, exemplar.variables, shape, exemplar.grid.colours, exemplar.place)
-    return Design(spec, config, scales, own_terms(terms, (config.batch, *image_shape, channels)))
+    own = own_terms(terms, (config.batch, *image_shape, channels))
+    return Design(spec, config, scales, own, lessons, maps)
 
 
 def _terms(exemplar: Exemplar, designed: Design, seed: int, **encoder_options: Any) -> Terms:
     """The loss: every term that has a weight."""
-    spec, config, scales, own = designed
-    variables, channels = exemplar.variables, exemplar.channels
+    spec, config, scales, own, lessons, _ = designed
+    network: Any = spec.network
+    variables, channels, rng = exemplar.variables, exemplar.channels, np.random.default_rng(seed)
+    if lessons:
+        source: Any = controls.controlled_windows(exemplar, lessons, network, rng)
+        channels = controls.shown(source, seed)
+    elif network.passes:
+        source = windows(exemplar.pieces, network.window, rng)
     estimate = PatchComparison.each if spec.network.fixed_shape else PatchComparison.across
-    terms = Terms(mmd=mmd_term(exemplar, scales, config, seed, estimate, **encoder_options))
+    terms = Terms(mmd=mmd_term(channels, scales, config, seed, estimate, **encoder_options))
     if config.pattern_weight:
         found = patterns.measure(
             variables, channels, *[patterns.DENSELY] * bool(spec.network.passes)
@@ -88,12 +119,11 @@ def _terms(exemplar: Exemplar, designed: Design, seed: int, **encoder_options: A
         euler = topology.measure(variables, channels, scales.block)
         terms["topology"] = euler.replace(weight=config.topology_weight)
     if spec.network.passes:
-        network: Any = spec.network
         terms["same_place"] = SamePlace(
-            windows(channels, network.window, np.random.default_rng(seed)),
+            source,
             variables,
             count=config.batch * _WINDOWS_PER_IMAGE,
-            gaps=bool(np.isnan(channels).any()),
+            gaps=bool(np.isnan(source.cells).any()),
             sharding=devices.batch_sharding(config.batch),
         )
     return terms | own
@@ -111,7 +141,7 @@ def start(
     """`init` for a request that `design` has checked."""
     terms = _terms(exemplar, designed, seed, progress=progress, saved=saved_encoder)
     sharding = devices.batch_sharding(designed.config.batch)
-    problem = Problem(terms, designed.spec, designed.config, sharding, optimizer)
+    problem = Problem(terms, designed.spec, designed.config, sharding, optimizer, designed.maps)
     state = first_state(problem, jax.random.PRNGKey(seed))
     return devices.place((problem, state), devices.replicated(sharding))
 

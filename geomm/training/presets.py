@@ -18,6 +18,7 @@ class Case(NamedTuple):
     shape: Shape
     channels: int
     facies: bool
+    controlled: bool = False
 
 
 class Rule(NamedTuple):
@@ -40,6 +41,11 @@ PRESETS: dict[str, tuple[Rule, ...]] = {
         # Each step costs more.
         Rule(lambda case: case.channels > 1, {"steps": 6000}),
         Rule(lambda case: len(case.shape) == 3, {"steps": 3000}),
+        # There is more to learn, and no one set of two-point statistics.
+        Rule(
+            lambda case: case.controlled,
+            {"steps": lambda _, config: 3 * config.steps // 2, "two_point_weight": 0.0},
+        ),
     ),
     "fast": (
         Rule(

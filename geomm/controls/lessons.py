@@ -1,0 +1,243 @@
+"""What a generator learns its controls from: the exemplar's classes, and its warped windows."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.ndimage import map_coordinates
+from scipy import ndimage
+
+from geomm.arrays import static
+from geomm.controls.features import MAX_SCALE, Controls, Maps
+from geomm.controls.maps import control_maps, field, is_axis, one_column, thinned
+from geomm.data.exemplar import Exemplar, side_by_side
+from geomm.data.scales import Scales, noise_levels
+from geomm.data.variables import Variables, discretize
+from geomm.data.windows import Window, Windows, windows
+from geomm.errors import GeommError
+from geomm.grid import Shape
+from geomm.nets.multipass import MultipassGenerator
+from geomm.place import Place
+
+NAMES = ("rotation", "scale", "trend", "exemplar_trend", "exemplar_map")
+_KNOTS = 12
+# The widest blur under which a line of single cells stays whole.
+_ROUNDING = 0.65
+# The share of the windows that are scaled alike along every axis.
+_ISOTROPIC = 0.5
+# The windows that stand for the exemplar: about so many values, within these numbers of windows.
+_SHOWN_VALUES, _FEWEST_SHOWN, _MOST_SHOWN = 2**23, 32, 256
+# No template of patterns reaches across this.
+_GUTTER = 16
+
+
+class Lessons(NamedTuple):
+    """The controls, and for each exemplar the (*shape, 1) values of its trend, if it has one."""
+
+    controls: Controls
+    trends: list[np.ndarray]
+
+    def maps(self, index: int, shape: Shape) -> Maps:
+        """The class maps of one exemplar."""
+        maps = {}
+        if self.trends:
+            maps["trend"] = self.controls.among_knots(self.trends[index])
+        if count := len(self.controls.shares):
+            maps["exemplar_map"] = np.eye(count, dtype=np.float32)[index]
+        return {name: np.broadcast_to(m, (*shape, m.shape[-1])) for name, m in maps.items()}
+
+
+def _trends(exemplar: Exemplar, source: Any) -> list[np.ndarray]:
+    shapes = [piece.shape[:-1] for piece in exemplar.pieces]
+    listed = isinstance(source, list | tuple) and not isinstance(source[0], list | tuple)
+    sources = list(source) if listed else [source]
+    if len(sources) not in (1, len(shapes)):
+        raise GeommError(
+            f"Give one exemplar_trend, or one for each of {len(shapes)} exemplar(s), "
+            f"not {len(sources)}."
+        )
+    # A map with the exemplar's shape goes cell by cell, wherever either lies.
+    place = exemplar.place or Place.plain(exemplar.grid.ndim)
+    found = (
+        one_column(field(each, shape, place, "exemplar_trend"), "exemplar_trend")
+        for each, shape in zip(sources * len(shapes), shapes, strict=False)
+    )
+    return [np.broadcast_to(f, (*shape, 1)) for f, shape in zip(found, shapes, strict=True)]
+
+
+def _with_trend(controls: Controls, trends: list[np.ndarray], as_axis: bool) -> Controls:
+    quantiles = np.quantile(np.concatenate(trends, None), np.linspace(0, 1, _KNOTS), method="lower")
+    if quantiles[0] == quantiles[-1]:
+        raise GeommError(f"The exemplar_trend is {quantiles[0]:g} everywhere. It has to change.")
+    first = trends[0][..., 0]
+    changes = [np.abs(np.diff(first, axis=a)).mean() * n for a, n in enumerate(first.shape)]
+    return dataclasses.replace(
+        controls,
+        trend=tuple(quantiles.tolist()),
+        trend_axis=int(np.argmax(changes)),
+        trend_is_axis=as_axis,
+    )
+
+
+def _offsets(exemplar: Exemplar, lessons: Lessons) -> tuple[tuple[float, ...], ...]:
+    mean, totals = np.nanmean(exemplar.channels, tuple(range(exemplar.grid.ndim)), float), 0
+    for index, piece in enumerate(exemplar.pieces):
+        present = ~np.isnan(piece[..., 0])
+        weights = np.asarray(lessons.controls.classes(lessons.maps(index, present.shape)))[present]
+        totals += weights.T @ np.column_stack([piece[present] - mean, np.ones(len(weights))])
+    sums: Any = totals
+    return tuple(map(tuple, (sums[:, :-1] / np.maximum(sums[:, -1:], 1)).round(3).tolist()))
+
+
+def plan(exemplar: Exemplar, given: dict[str, Any]) -> Lessons:
+    """The lessons for the controls that are given to training."""
+    controls, trends = Controls("rotation" in given, "scale" in given), []
+    if "exemplar_map" in given:
+        cells = np.array([np.count_nonzero(~np.isnan(p[..., 0])) for p in exemplar.pieces])
+        if len(cells) < 2:
+            raise GeommError("An exemplar_map chooses among several exemplars, and there is one.")
+        controls = dataclasses.replace(controls, shares=tuple((cells / cells.sum()).tolist()))
+    source = given.get("exemplar_trend")
+    if source is None and "trend" in given:
+        if not is_axis(given["trend"]):
+            raise GeommError(
+                "A trend that is no axis needs an exemplar_trend: a map over the exemplar, or the "
+                "axis along which the exemplar changes."
+            )
+        source = given["trend"][-1]
+    if source is not None:
+        trends = _trends(exemplar, source)
+        axes = all(map(is_axis, source if isinstance(source, list | tuple) else [source]))
+        controls = _with_trend(controls, trends, axes)
+    if trends or controls.shares:
+        offsets = _offsets(exemplar, Lessons(controls, trends))
+        controls = dataclasses.replace(controls, offsets=offsets)
+    return Lessons(controls, trends)
+
+
+def default_maps(
+    lessons: Lessons, given: dict[str, Any], shape: Shape, place: Place, block: Shape
+) -> Maps:
+    """The model's own maps. Without a trend over the grid, it is the first exemplar's."""
+    own = {name: value for name, value in given.items() if name != "exemplar_trend"}
+    maps = control_maps(lessons.controls, own, shape, place, block)
+    if lessons.trends and "trend" not in maps:
+        maps["trend"] = lessons.controls.among_knots(thinned(lessons.trends[0], block))
+    return maps
+
+
+def adapt_scales(scales: Scales, controls: Controls) -> Scales:
+    """Turned bodies need the same resolution and margin along x and y, and large ones more room."""
+    coarsening, lengths = list(scales.coarsening), list(scales.lengths)
+    if controls.rotation:
+        coarsening[-2:], lengths[-2:] = [min(coarsening[-2:])] * 2, [max(lengths[-2:])] * 2
+    lengths = [length * (MAX_SCALE if controls.scale else 1) for length in lengths]
+    return dataclasses.replace(scales, coarsening=tuple(coarsening), lengths=tuple(lengths))
+
+
+def adapt_network(network: Any, exemplar: Exemplar, lessons: Lessons) -> MultipassGenerator:
+    """The network with its controls. Its noise need not hide what those tell it anyway."""
+    controls, (low, middle, high) = lessons.controls, network.levels
+    if controls.offsets:
+        residuals = [
+            piece - np.asarray(controls.offset(controls.classes(lessons.maps(i, piece.shape[:-1]))))
+            for i, piece in enumerate(exemplar.pieces)
+        ]
+        low, middle, high = noise_levels(side_by_side(residuals, _GUTTER, exemplar.grid.ndim))
+    high *= MAX_SCALE if controls.scale else 1
+    return dataclasses.replace(network, controls=controls, levels=(low, middle, high))
+
+
+class ControlledWindows(Windows):
+    """Windows at a random angle and scale. `cells` has the class maps after the channels."""
+
+    controls: Controls = static()
+    variables: Variables = static()
+
+    def _geometry(self, key: Array) -> Maps:
+        keys, ndim, maps = jax.random.split(key, 3), len(self.shape), {}
+        if self.controls.rotation:
+            angle = 2 * np.pi * jax.random.uniform(keys[0])
+            maps["rotation"] = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+        if self.controls.scale:
+            each = math.log2(MAX_SCALE) * jax.random.uniform(keys[1], (ndim,), minval=-1)
+            maps["scale"] = jnp.where(jax.random.bernoulli(keys[2], _ISOTROPIC), each[0], each)
+        return maps
+
+    def _warped(self, corner: Array, flips: Array, maps: Maps) -> Array:
+        """(*shape, columns) round the window's centre. Mirroring is in the exemplar's own frame."""
+        halves = (np.array(self.shape, np.float32) - 1) / 2
+        offsets = [a - half for a, half in zip(jnp.indices(self.shape), halves, strict=True)]
+        if "rotation" in maps:
+            (cos, sin), (y, x) = maps["rotation"], offsets[-2:]
+            offsets[-2:] = x * sin + y * cos, x * cos - y * sin
+        steps = (1 - 2 * flips) * (2 ** -maps["scale"][::-1] if "scale" in maps else 1)
+        places = [c + s * a for c, s, a in zip(corner + halves, steps, offsets, strict=True)]
+        found = jax.vmap(lambda cells: map_coordinates(cells, places, 1, "mirror"), 0, -1)(
+            self.cells
+        )
+        sides = zip(places, self.cells.shape[1:], strict=True)
+        inside = math.prod((place >= 0) & (place <= n - 1) for place, n in sides)
+        return found.at[..., -1].multiply(inside)
+
+    def draw(self, key: Array) -> Window:
+        place_key, geometry_key = jax.random.split(key)
+        (corner, flips), maps = self.place(place_key), self._geometry(geometry_key)
+        found = self._warped(corner, flips, maps) if maps else self.cut(corner, flips)
+        width = sum(variable.width for variable in self.variables)
+        image, rest = found[..., :width], found[..., width:-1]
+        if maps:
+            image = jnp.where(jnp.isnan(image), jnp.nan, discretize(self.variables, image))
+        maps = {name: jnp.broadcast_to(m, (*self.shape, len(m))) for name, m in maps.items()}
+        if self.controls.trend:
+            maps["trend"], rest = rest[..., :1], rest[..., 1:]
+        if self.controls.shares:
+            maps["exemplar_map"] = rest
+        return Window(image, found[..., -1:], flips, maps)
+
+
+def _rounded(piece: np.ndarray, nugget: tuple[bool, ...]) -> np.ndarray:
+    """Without the stairs of its contacts, which would be teeth once they are turned or enlarged."""
+    present, widths = ~np.isnan(piece), (*[_ROUNDING] * (piece.ndim - 1), 0)
+    total, weight = (
+        ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(piece), 1.0 * present)
+    )
+    return np.where(present & ~np.array(nugget), total / np.maximum(weight, 1e-6), piece).astype(
+        "f4"
+    )
+
+
+def controlled_windows(
+    exemplar: Exemplar, lessons: Lessons, network: MultipassGenerator, rng: np.random.Generator
+) -> ControlledWindows:
+    """The windows to learn from. Exemplars that a map chooses among are drawn equally often."""
+    shape, warped = network.window, lessons.controls.rotation or lessons.controls.scale
+    pieces = [
+        np.concatenate(
+            [
+                _rounded(piece, network.nugget) if warped else piece,
+                *lessons.maps(index, piece.shape[:-1]).values(),
+            ],
+            axis=-1,
+        )
+        for index, piece in enumerate(exemplar.pieces)
+    ]
+    plain = windows(pieces, shape, rng, even=bool(lessons.controls.shares))
+    mirrored = plain.mirrored and not lessons.controls.rotation
+    return ControlledWindows(
+        plain.cells, plain.corners, shape, mirrored, lessons.controls, exemplar.variables
+    )
+
+
+def shown(source: ControlledWindows, seed: int) -> np.ndarray:
+    """Windows side by side, whose patches are those of realizations under random controls."""
+    each = math.prod(source.shape) * len(source.cells)
+    keys = jax.random.split(
+        jax.random.PRNGKey(seed), int(np.clip(_SHOWN_VALUES // each, _FEWEST_SHOWN, _MOST_SHOWN))
+    )
+    draw = jax.jit(lambda source: jax.lax.map(lambda key: source.draw(key).image, keys))
+    return side_by_side(list(np.asarray(draw(source))), _GUTTER, len(source.shape))
