@@ -1,14 +1,14 @@
-"""The gallery, from the benchmark's geology folders: python docs/gallery.py OUT.png FOLDER..."""
+"""The gallery, from the benchmark's folders: python docs/gallery.py OUT.png FOLDER..."""
 
 import sys
 from pathlib import Path
 
 import numpy as np
-from matplotlib.colors import ListedColormap
 
+from geomm.data.variables import Variable
 from geomm.reporting import plots
 
-ACROSS = 2
+ACROSS, THIN = 2, 8
 
 
 def main(out, *folders):
@@ -25,10 +25,12 @@ def main(out, *folders):
             if colour:
                 grid = (grid / 255).clip(0, 1)
             elif grid.ndim == 3:
-                grid, name = grid[..., grid.shape[-1] // 2], f"{name}, yz"
-            style = {"cmap": ListedColormap(plots._EARTH[: len(codes)])} if len(codes) else {}
-            grid = np.searchsorted(codes, grid) if len(codes) else grid
-            axes.imshow(grid, origin="lower", interpolation="nearest", **style)
+                grid = grid[0] if len(grid) < THIN else grid
+            style = plots.style(Variable("", tuple(codes))) if len(codes) else {}
+            if grid.ndim == 3 and not colour:
+                plots.show_block(axes, plots.Panel("", grid, style))
+            else:
+                axes.imshow(grid, origin="lower", interpolation="nearest", **style)
             axes.set_title(f"{folder.name}: {name}", fontsize=9)
     plots.save_figure(out, figure, 130)
 

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 
 from experiments import cli, options, outputs
 from geomm import GeommError, Model, devices, sampling
+from geomm.data.sections import NAMES, Sections, load_sections
 from geomm.runs import folders, generator_run
 from geomm.runs.section_run import SectionRun
-from geomm.sections.planes import NAMES, Sections, load_sections
 from geomm.training import planning
 
 PRESET = cli.Flag(

@@ -16,6 +16,7 @@ from geomm import devices
 from geomm.conditioning.conditions import Conditions, frame, gather_conditions
 from geomm.conditioning.tally import Tally
 from geomm.data.exemplar import Exemplar
+from geomm.data.sections import NAMES, Plane, with_mean
 from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_whole
 from geomm.grid import Colours, Shape, centre, describe_size
@@ -25,7 +26,6 @@ from geomm.reporting import evaluation, plots, reports
 from geomm.reporting.advice import advice
 from geomm.runs import folders
 from geomm.sampling import realization_bytes
-from geomm.sections.planes import NAMES, Plane, with_mean
 
 _RECORD = "realizations.json"
 _ADVICE = " For other realizations of a trained model, use python -m experiments.sample."

@@ -21,13 +21,13 @@ from geomm.conditioning.hard_data import HardData
 from geomm.conditioning.latent_optimization import fit_to_data
 from geomm.conditioning.tally import Tally
 from geomm.conditioning.tilting import tilt_for
-from geomm.controls.maps import Control
 from geomm.data.variables import Variables, output_dtype
 from geomm.errors import check_whole
 from geomm.grid import Grid, Shape, Size, describe_size
 from geomm.io.files import PathLike
 from geomm.io.points import Points
 from geomm.model import passes as multipass
+from geomm.model.control_maps import Control
 from geomm.model.model import Model, Spec, controlled, draw, shape_for
 from geomm.model.tiles import batches, stacked, unconditional
 from geomm.resources import check_memory

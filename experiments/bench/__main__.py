@@ -16,7 +16,7 @@ import numpy as np
 
 import geomm
 from experiments import cli, options
-from experiments.bench import forecasts, history, quality, speed, steering
+from experiments.bench import controls, forecasts, history, quality, sections, speed, steering
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
 from geomm.conditioning.conditions import Data, gather_conditions
@@ -35,6 +35,8 @@ PARTS = (
     "wells",
     "steering",
     "history",
+    "controls",
+    "sections",
     "sampling",
     "paper",
     "hot_paths",
@@ -53,11 +55,13 @@ FLAGS: cli.Groups = {
             "truth",
             str,
             None,
-            "For wells and history, one or more grids. By default the exemplar, turned round.",
+            "For wells and history, one or more grids; by default the exemplar, turned round. "
+            "For sections, the whole volume.",
         ),
         Flag("wells", list, "25,100,400", "For wells, the numbers to draw from each truth."),
         Flag("hard_data", str, None, "For wells, a file of them instead. For history, of heads."),
         Flag("matchers", list, ",".join(history.METHODS), "For history, the methods to compare."),
+        Flag("sections", list, None, "For sections, the xy, xz and yz files, or blanks."),
         Flag("out", str, "runs/bench", "The folder to write."),
     )
 }
@@ -90,8 +94,10 @@ def _bench(values: cli.Values) -> None:
         check_choice("--parts", part, PARTS)
     check_whole("--samples", values.samples, 4)
     check_whole("--seeds", values.seeds, 1)
-    exemplar, n = geomm.load_exemplar(values.exemplar), values.samples
-    shape = parse_size(values.size, exemplar.grid.ndim)
+    exemplar, n = geomm.load_exemplar(options.sources_of(values.exemplar)), values.samples
+    shape = parse_size(values.size, 3 if "sections" in values.parts else exemplar.grid.ndim)
+    if {"controls", "sections"} & set(values.parts) and not values.run:
+        raise GeommError("The parts controls and sections need a --run that was trained with them.")
     several = len(exemplar.variables) > 1 and values.parts != ["geology"]
     told = bool({"wells", "steering"} & set(values.parts))
     if several or (told and not exemplar.variables[0].codes):
@@ -126,6 +132,10 @@ def _bench(values: cli.Values) -> None:
             ),
             "history": lambda: history.compare(
                 exemplar, run, truths, values.hard_data, values.matchers, n
+            ),
+            "controls": lambda: controls.compare(exemplar, shape, n, run, folder),
+            "sections": lambda: sections.compare(
+                values.sections, values.truth, shape, n, run, folder
             ),
             "geology": lambda: quality.geology(exemplar, shape, n, run, passes, folder),
             "paper": lambda: (speed.paper(exemplar), []),

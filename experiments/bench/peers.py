@@ -5,6 +5,8 @@ import importlib.util
 import io
 import os
 import tempfile
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import psutil
@@ -17,53 +19,117 @@ def installed(module: str) -> bool:
     return importlib.util.find_spec(module) is not None
 
 
+def _image(*variables: np.ndarray) -> Any:
+    import geone
+
+    volume = np.array([v.reshape(-1, *v.shape[-2:]) for v in variables], float)
+    names = ["code", "trend"][: len(variables)]
+    return geone.img.Img(*volume.shape[:0:-1], nv=len(variables), val=volume, varname=names)
+
+
+def _settings(pooled: Sequence[bool], variables: int = 1) -> dict[str, Any]:
+    """The common setting, with pyramids along those of x, y and z that are `pooled`."""
+    from geone import deesseinterface as interface
+
+    factors = {f"k{axis}": [2 * on] * 2 for axis, on in zip("xyz", pooled, strict=True)}
+    kinds = ("categorical_auto", "continuous")[:variables]
+    return {
+        "nv": variables,
+        "nneighboringNode": [24, 1][:variables],
+        "distanceThreshold": [0.02, 0.05][:variables],
+        "maxScanFraction": 0.25,
+        "npostProcessingPathMax": 1,
+        "pyramidGeneralParameters": interface.PyramidGeneralParameters(npyramidLevel=2, **factors),
+        "pyramidParameters": [interface.PyramidParameters(nlevel=2, pyramidType=k) for k in kinds],
+    }
+
+
+def _sides(shape: Shape) -> dict[str, int]:
+    return dict(zip(("nx", "ny", "nz"), (*shape[::-1], 1), strict=False))
+
+
+def _run(runner: Callable[..., Any], task: Any, shape: Shape) -> np.ndarray:
+    pinned = hasattr(psutil.Process, "cpu_affinity")
+    threads = len(psutil.Process().cpu_affinity()) if pinned else os.cpu_count()
+    result = runner(task, nthreads=threads, verbose=0)
+    return np.array([grid.val[0].reshape(shape) for grid in result["sim"]])
+
+
 def deesse(
-    exemplar: np.ndarray, n: int, shape: Shape, seed: int, known: np.ndarray | None = None
+    exemplar: np.ndarray,
+    n: int,
+    shape: Shape,
+    seed: int,
+    known: np.ndarray | None = None,
+    *,
+    rotation: np.ndarray | None = None,
+    scale: np.ndarray | None = None,
+    trends: tuple[np.ndarray, np.ndarray] | None = None,
+    second: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> np.ndarray:
     """Direct sampling with two pyramid levels, from `geone`. Its licence is for academic use.
 
-    `known` is a grid of hard data, with NaN elsewhere.
+    `known` is a grid of hard data, with NaN elsewhere, and `rotation` and `scale` are maps.
+    `trends` are over the exemplar and the grid. `second` is another exemplar and its weight's map.
     """
     import geone
 
-    volume = exemplar.reshape(1, -1, *exemplar.shape[-2:]).astype(float)
-    image = geone.img.Img(*volume.shape[:0:-1], nv=1, val=volume, varname="code")
-    nx, ny, nz = (*shape[::-1], 1)[:3]
-    points = None
+    interface, options = (
+        geone.deesseinterface,
+        _settings((True, True, len(shape) == 3), 1 + bool(trends)),
+    )
+    options |= {"TI": _image(exemplar), "varname": "code", "distanceType": "categorical"}
+    volume = (-1, *shape[-2:])
     if known is not None:
-        volume = known.reshape(nz, ny, nx)
-        cells = np.argwhere(~np.isnan(volume))
-        columns = np.vstack([cells.T[::-1] + 0.5, volume[*cells.T]])
-        points = geone.img.PointSet(len(cells), 4, columns, varname=["X", "Y", "Z", "code"])
-    interface = geone.deesseinterface
-    task = interface.DeesseInput(
-        nx=nx,
-        ny=ny,
-        nz=nz,
+        cells = np.argwhere(~np.isnan(known.reshape(volume)))
+        columns = np.vstack([cells.T[::-1] + 0.5, known.reshape(volume)[*cells.T]])
+        names = ["X", "Y", "Z", "code"]
+        options["dataPointSet"] = geone.img.PointSet(len(cells), 4, columns, varname=names)
+    if rotation is not None:
+        options |= {"rotationUsage": 1, "rotationAzimuthLocal": True, "rotationAzimuth": rotation}
+    if scale is not None:
+        options["homothetyUsage"] = 1
+        for axis in "XY":
+            options |= {f"homothety{axis}Local": True, f"homothety{axis}Ratio": scale}
+    if trends:
+        given = _image(trends[1])
+        given.varname = ["trend"]
+        options |= {"TI": _image(exemplar, trends[0]), "dataImage": given}
+        options |= {"varname": ["code", "trend"], "distanceType": ["categorical", "continuous"]}
+    if second:
+        weights = np.array([1 - second[1], second[1]]).reshape(2, *volume)
+        options |= {"TI": [options["TI"], _image(second[0])], "pdfTI": weights}
+        options["maxScanFraction"] = [options["maxScanFraction"]] * 2
+    task = interface.DeesseInput(**_sides(shape), **options, seed=seed + 1, nrealization=n)
+    return _run(interface.deesseRun, task, shape)
+
+
+def deesse_x(sections: dict[int, np.ndarray], n: int, shape: Shape, seed: int) -> np.ndarray:
+    """The same in turns on slices, from the sections across each array axis."""
+    from geone import deesseinterface as interface
+
+    names = [("xy", "xz", "yz")[normal] for normal in sections]
+    parts = [
+        interface.DeesseXInputSection(
+            **_sides(shape),
+            sectionType=name,
+            TI=_image(np.expand_dims(values, normal)),
+            distanceType="categorical",
+            **_settings([axis in name for axis in "xyz"]),
+        )
+        for name, (normal, values) in zip(names, sections.items(), strict=True)
+    ]
+    task = interface.DeesseXInput(
+        **_sides(shape),
         nv=1,
         varname="code",
-        TI=image,
-        dataPointSet=points,
         distanceType="categorical",
-        nneighboringNode=24,
-        distanceThreshold=0.02,
-        maxScanFraction=0.25,
-        npostProcessingPathMax=1,
-        pyramidGeneralParameters=interface.PyramidGeneralParameters(
-            npyramidLevel=2, kx=[2, 2], ky=[2, 2], kz=[2 * (nz > 1)] * 2
-        ),
-        pyramidParameters=interface.PyramidParameters(nlevel=2, pyramidType="categorical_auto"),
+        sectionPath_parameters=interface.DeesseXInputSectionPath("_".join(["section", *names])),
+        section_parameters=parts,
         seed=seed + 1,
         nrealization=n,
     )
-    result = interface.deesseRun(
-        task,
-        nthreads=len(psutil.Process().cpu_affinity())
-        if hasattr(psutil.Process, "cpu_affinity")
-        else os.cpu_count(),
-        verbose=0,
-    )
-    return np.array([grid.val.reshape(shape) for grid in result["sim"]])
+    return _run(interface.deesseXRun, task, shape)
 
 
 def snesim(exemplar: np.ndarray, n: int, shape: Shape, seed: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from etils import epath
@@ -10,6 +11,7 @@ import geomm
 from experiments.bench import peers, shapes
 from experiments.bench.measure import Table, isolated, seconds, timed
 from geomm.data.exemplar import Exemplar
+from geomm.data.variables import Variables
 from geomm.grid import Shape
 from geomm.io.files import atomic_write
 from geomm.reporting import plots
@@ -93,13 +95,17 @@ def methods(
     return table, rows
 
 
+def keep_for_gallery(folder: epath.Path, variables: Variables, grids: dict[str, Any]) -> None:
+    """Write each method's first realizations to geology.npz."""
+    firsts: Any = {name: each[:4] for name, each in grids.items()}
+    with atomic_write(folder / "geology.npz") as file:
+        np.savez(file, codes=variables[0].codes, colour=len(variables) == 3, **firsts)
+
+
 def geology(
     exemplar: Exemplar, shape: Shape, n: int, run: str, passes: list[int], folder: epath.Path
 ) -> tuple[Table, list[plots.Row]]:
-    """The generator at each number of passes beside DeeSse, which makes half as many.
-
-    The first realizations of each go in geology.npz, for the gallery.
-    """
+    """The generator at each number of passes beside DeeSse, which makes half as many."""
     model, (variable, *others) = geomm.load_model(run), exemplar.variables
     models = {f"geomm, {count} passes": model.with_passes(count) for count in passes}
     results = {
@@ -108,9 +114,7 @@ def geology(
     }
     if peers.installed("geone") and variable.codes and not others:
         results["DeeSse"] = _peer("deesse", exemplar, max(4, n // 2), shape)
-    firsts = {name: grids[:4] for name, (grids, _) in results.items()}
-    with atomic_write(folder / "geology.npz") as file:
-        np.savez(file, codes=variable.codes, colour=len(others) == 2, **firsts)  # type: ignore[arg-type]
+    keep_for_gallery(folder, exemplar.variables, {name: g for name, (g, _) in results.items()})
     table, rows = {}, []
     for name, (grids, time) in results.items():
         for comparison in compare(exemplar, grids):

@@ -11,12 +11,13 @@ from flax import struct
 from jax import Array
 
 from geomm.conditioning.hard_data import HardData, cells_of, locate, read_hard_data
-from geomm.conditioning.maps import Map, on_grid, read_soft_data, spread
+from geomm.conditioning.soft_data import read_soft_data, spread
 from geomm.data.variables import Variable, Variables, channel_count, spans, to_channels
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape, Size, parse_size
 from geomm.io.files import PathLike
 from geomm.io.grids import read_grid
+from geomm.io.maps import Map, on_grid
 from geomm.io.points import Points
 from geomm.place import Place, flattened
 from geomm.resources import check_memory

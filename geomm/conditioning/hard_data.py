@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geomm.conditioning.maps import on_grid
 from geomm.data.variables import Variable, Variables
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape
 from geomm.io.files import PathLike
 from geomm.io.grids import read_grid
+from geomm.io.maps import on_grid
 from geomm.io.nodata import mark_no_data
 from geomm.io.points import Points, read_points
 from geomm.place import Place

@@ -13,8 +13,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from geomm.arrays import static
-from geomm.controls.features import Maps
-from geomm.controls.maps import Control, control_maps
 from geomm.data.variables import (
     Variables,
     activate,
@@ -27,6 +25,8 @@ from geomm.data.variables import (
 from geomm.errors import GeommError, check_whole
 from geomm.grid import Colours, Shape, Size, describe_size, parse_size
 from geomm.lookup import interpolate
+from geomm.model.control_maps import Control, control_maps
+from geomm.nets.controls import Maps
 from geomm.nets.generator import Generator
 from geomm.place import Place
 

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 from jax import Array
 
-from geomm.controls.features import Controls
 from geomm.grid import Shape
+from geomm.nets.controls import Controls
 
 # Maps that a generator is told beside its latents, by name, each (batch, *space, channels).
 Inputs = Mapping[str, Array]

@@ -17,10 +17,10 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from geomm.arrays import AnyArray
-from geomm.controls.features import Controls
 from geomm.grid import Shape
 from geomm.nets import finish
 from geomm.nets.blocks import activate_blocks, flat, from_blocks, to_blocks
+from geomm.nets.controls import Controls
 from geomm.nets.generator import Inputs
 from geomm.nets.layers import pointwise
 from geomm.nets.unet import Embedding, UNet, embed

@@ -8,8 +8,8 @@ from geomm.reporting.evaluation import Comparison
 _FEWEST_REALIZATIONS, _FEWEST_CELLS = 8, 200_000
 _LONGER = "Train for more steps, or sample with more passes."
 _STATIONARY = (
-    "If the exemplar has a trend, or only a few of its largest bodies, use a larger or more "
-    "uniform one. Otherwise train for more steps."
+    "If the exemplar has a trend, give --trend. If it has only a few of its largest bodies, use a "
+    "larger one. Otherwise train for more steps."
 )
 
 

@@ -14,6 +14,7 @@ from scipy import special
 from geomm import stats
 from geomm.conditioning.conditions import Conditions
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
+from geomm.data.sections import NAMES, Plane
 from geomm.data.variables import Variable, Variables
 from geomm.grid import Colours
 from geomm.io.files import PathLike
@@ -22,7 +23,6 @@ from geomm.reporting.advice import advice
 from geomm.reporting.evaluation import Comparison, as_ensemble, compare
 from geomm.reporting.forecasts import facies_probabilities
 from geomm.reporting.plots import Panel, Row
-from geomm.sections.planes import NAMES, Plane
 
 _MAPS_IN_A_ROW = 5
 # Marks for more data than this, as for a grid that is partly known, would hide the picture.

@@ -6,12 +6,12 @@ from typing import Any
 
 from flax import traverse_util
 
-from geomm.controls.features import Controls
 from geomm.data.variables import Variable
 from geomm.errors import GeommError
 from geomm.io.files import PathLike, as_path
 from geomm.model.calibration import calibrate
 from geomm.model.model import Model, Spec
+from geomm.nets.controls import Controls
 from geomm.place import Place
 from geomm.runs import folders, store
 from geomm.training.architectures import ARCHITECTURES

@@ -9,17 +9,17 @@ import numpy as np
 from etils import epath
 
 from geomm import devices
-from geomm.controls.maps import is_axis
 from geomm.data.exemplar import Exemplar, several
+from geomm.data.sections import NAMES, Plane, Sections, common_mean, with_mean
 from geomm.errors import GeommError, check_whole
 from geomm.grid import Grid, Size
 from geomm.io.files import atomic_write, open_npy
 from geomm.losses.term import Term
+from geomm.model.control_maps import is_axis
+from geomm.model.volume import make_volume, volume_shape
 from geomm.place import Place
 from geomm.runs import folders
 from geomm.runs.generator_run import run_training
-from geomm.sections.planes import NAMES, Plane, Sections, common_mean, with_mean
-from geomm.sections.volume import make_volume, volume_shape
 from geomm.training import planning
 
 _RECORD = "sections.json"

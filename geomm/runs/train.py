@@ -4,17 +4,17 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any
 
-from geomm.controls.maps import Control
 from geomm.data.exemplar import Source, load_exemplar
+from geomm.data.sections import load_sections
 from geomm.errors import GeommError
 from geomm.grid import Size
 from geomm.io.files import PathLike
 from geomm.losses.term import Term
+from geomm.model.control_maps import Control
 from geomm.model.model import Model
 from geomm.runs import folders
 from geomm.runs.generator_run import preset_for, run_training
 from geomm.runs.section_run import SectionRun
-from geomm.sections.planes import load_sections
 from geomm.training import planning
 
 Sources = Source | Sequence[Source]

@@ -17,10 +17,10 @@ from jax.sharding import NamedSharding
 from geomm import devices
 from geomm.arrays import static
 from geomm.config import Config
-from geomm.controls.features import Maps
 from geomm.losses.term import Batch, Terms, as_batch, weighted_sum
 from geomm.model.calibration import calibrate
 from geomm.model.model import Model, Spec
+from geomm.nets.controls import Maps
 from geomm.training.architectures import ARCHITECTURES
 
 # The averaged weights forget at a rate of about _FIRST_STEPS / step, down to _SLOWEST_AVERAGING.

@@ -10,11 +10,9 @@ import optax
 
 from geomm import devices
 from geomm.config import Config
-from geomm.controls import lessons as controls
-from geomm.controls.features import Maps
-from geomm.controls.stationarity import warn_of_trend
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.data.scales import Scales, choose_scales
+from geomm.data.stationarity import warn_of_trend
 from geomm.data.windows import windows
 from geomm.errors import GeommError, check_whole
 from geomm.grid import Size, parse_size
@@ -26,10 +24,13 @@ from geomm.losses.mmd import PatchComparison
 from geomm.losses.same_place import SamePlace
 from geomm.losses.term import Term, Terms, own_terms
 from geomm.model.model import Spec
+from geomm.nets.controls import Maps
 from geomm.place import Place
 from geomm.resources import check_memory
+from geomm.training import lessons as controls
 from geomm.training.algorithm1 import Problem, State, first_state
 from geomm.training.architectures import ARCHITECTURES
+from geomm.training.controlled_windows import controlled_windows, shown
 from geomm.training.presets import Case, default_preset, generator_config
 
 # A weight has its gradient, moments and mean beside it, and an image's channel as many forms.
@@ -100,8 +101,8 @@ def _terms(exemplar: Exemplar, designed: Design, seed: int, **encoder_options: A
     network: Any = spec.network
     variables, channels, rng = exemplar.variables, exemplar.channels, np.random.default_rng(seed)
     if lessons:
-        source: Any = controls.controlled_windows(exemplar, lessons, network, rng)
-        channels = controls.shown(source, seed)
+        source: Any = controlled_windows(exemplar, lessons, network, rng)
+        channels = shown(source, seed)
     elif network.passes:
         source = windows(exemplar.pieces, network.window, rng)
     estimate = PatchComparison.each if spec.network.fixed_shape else PatchComparison.across

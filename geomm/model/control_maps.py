@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from geomm.conditioning.maps import Map, on_grid
-from geomm.controls.features import MAX_SCALE, Controls, Maps
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape
 from geomm.io.grids import read_grid
+from geomm.io.maps import Map, on_grid
+from geomm.nets.controls import MAX_SCALE, Controls, Maps
 from geomm.place import Place
 
 # A number, an axis, a map, or one of those for each column.

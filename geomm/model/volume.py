@@ -16,12 +16,12 @@ from scipy import fft
 from tqdm.auto import tqdm
 
 from geomm import devices
+from geomm.data.sections import Plane, common_mean
 from geomm.data.variables import LEVELS, Variables, activate, spans, to_columns, to_values
 from geomm.grid import Shape
 from geomm.model.model import Model
 from geomm.nets.multipass import Context
 from geomm.patches import pool
-from geomm.sections.planes import Plane, common_mean
 
 # The most cells and values of the volume, and its side along bodies that never end.
 _CELLS, _VALUES, _ENDLESS_SIDE = 2**21, 2**23, 64
@@ -128,7 +128,7 @@ class _Slices:
 
 
 def _values(variables: Variables, channels: np.ndarray) -> np.ndarray:
-    """A mean of estimates has too narrow a histogram, so a continuous variable goes by its ranks."""
+    """A continuous variable goes by its ranks, since a mean has too narrow a histogram."""
     for variable, span in spans(variables):
         if not variable.codes:
             part = channels[..., span]

@@ -1,23 +1,18 @@
-"""Maps of soft data, masks and zones, brought onto the grid."""
+"""Maps of any kind, brought onto the grid."""
 
 import os
 
 import numpy as np
-from scipy import ndimage
 
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape, describe_size
 from geomm.io.files import PathLike
 from geomm.io.grids import read_grid
 from geomm.io.nodata import mark_no_data, without_marks
-from geomm.io.points import Points, read_points
 from geomm.place import Place, flattened
 
 Map = Grid | np.ndarray | PathLike
 _AT_ONCE = 2**20
-# A soft datum at a point holds over about this many cells, and less along a short axis.
-_POINT_REACH, _SHORT_AXIS = 5, 12
-_FAINTEST = 0.2
 
 
 def _resampled(source: Grid, shape: Shape, place: Place, what: str) -> np.ndarray:
@@ -64,26 +59,3 @@ def on_grid(source: Map, shape: Shape, place: Place, what: str) -> np.ndarray:
             f"which is {describe_size(shape)} cells."
         )
     return values.reshape(*shape, -1)
-
-
-def read_soft_data(path: PathLike) -> Grid | Points:
-    """A file of probability maps, or else of points with a probability for each facies."""
-    try:
-        return read_grid(path)
-    except GeommError as error:
-        try:
-            return read_points(path)
-        except GeommError:
-            raise error from None
-
-
-def spread(cells: np.ndarray, values: np.ndarray, shape: Shape) -> np.ndarray:
-    """(*shape, columns) that are the points' values at them, and fade to 0 away from them."""
-    widths, fields = (
-        np.minimum(_POINT_REACH, np.divide(shape, _SHORT_AXIS)),
-        np.zeros((*shape, values.shape[1] + 1)),
-    )
-    np.add.at(fields, tuple(cells.T), np.column_stack([values, np.ones(len(values))]))
-    fields = ndimage.gaussian_filter(fields, (*widths, 0), mode="constant")
-    peak = 1 / np.prod(np.maximum(np.sqrt(2 * np.pi) * widths, 1))
-    return fields[..., :-1] / np.maximum(fields[..., -1:], _FAINTEST * peak)

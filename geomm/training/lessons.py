@@ -1,38 +1,21 @@
-"""What a generator learns its controls from: the exemplar's classes, and its warped windows."""
+"""From the controls that training is given to a network that takes them, and its own maps."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.ndimage import map_coordinates
-from scipy import ndimage
 
-from geomm.arrays import static
-from geomm.controls.features import MAX_SCALE, Controls, Maps
-from geomm.controls.maps import control_maps, field, is_axis, one_column, thinned
 from geomm.data.exemplar import Exemplar, side_by_side
 from geomm.data.scales import Scales, noise_levels
-from geomm.data.variables import Variables, discretize
-from geomm.data.windows import Window, Windows, windows
 from geomm.errors import GeommError
 from geomm.grid import Shape
+from geomm.model.control_maps import control_maps, field, is_axis, one_column, thinned
+from geomm.nets.controls import MAX_SCALE, Controls, Maps
 from geomm.nets.multipass import MultipassGenerator
 from geomm.place import Place
 
 NAMES = ("rotation", "scale", "trend", "exemplar_trend", "exemplar_map")
 _KNOTS = 12
-# The widest blur under which a line of single cells stays whole.
-_ROUNDING = 0.65
-# The share of the windows that are scaled alike along every axis.
-_ISOTROPIC = 0.5
-# The windows that stand for the exemplar: about so many values, within these numbers of windows.
-_SHOWN_VALUES, _FEWEST_SHOWN, _MOST_SHOWN = 2**23, 32, 256
-# No template of patterns reaches across this.
-_GUTTER = 16
 
 
 class Lessons(NamedTuple):
@@ -147,97 +130,6 @@ def adapt_network(network: Any, exemplar: Exemplar, lessons: Lessons) -> Multipa
             piece - np.asarray(controls.offset(controls.classes(lessons.maps(i, piece.shape[:-1]))))
             for i, piece in enumerate(exemplar.pieces)
         ]
-        low, middle, high = noise_levels(side_by_side(residuals, _GUTTER, exemplar.grid.ndim))
+        low, middle, high = noise_levels(side_by_side(residuals, 0, exemplar.grid.ndim))
     high *= MAX_SCALE if controls.scale else 1
     return dataclasses.replace(network, controls=controls, levels=(low, middle, high))
-
-
-class ControlledWindows(Windows):
-    """Windows at a random angle and scale. `cells` has the class maps after the channels."""
-
-    controls: Controls = static()
-    variables: Variables = static()
-
-    def _geometry(self, key: Array) -> Maps:
-        keys, ndim, maps = jax.random.split(key, 3), len(self.shape), {}
-        if self.controls.rotation:
-            angle = 2 * np.pi * jax.random.uniform(keys[0])
-            maps["rotation"] = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
-        if self.controls.scale:
-            each = math.log2(MAX_SCALE) * jax.random.uniform(keys[1], (ndim,), minval=-1)
-            maps["scale"] = jnp.where(jax.random.bernoulli(keys[2], _ISOTROPIC), each[0], each)
-        return maps
-
-    def _warped(self, corner: Array, flips: Array, maps: Maps) -> Array:
-        """(*shape, columns) round the window's centre. Mirroring is in the exemplar's own frame."""
-        halves = (np.array(self.shape, np.float32) - 1) / 2
-        offsets = [a - half for a, half in zip(jnp.indices(self.shape), halves, strict=True)]
-        if "rotation" in maps:
-            (cos, sin), (y, x) = maps["rotation"], offsets[-2:]
-            offsets[-2:] = x * sin + y * cos, x * cos - y * sin
-        steps = (1 - 2 * flips) * (2 ** -maps["scale"][::-1] if "scale" in maps else 1)
-        places = [c + s * a for c, s, a in zip(corner + halves, steps, offsets, strict=True)]
-        found = jax.vmap(lambda cells: map_coordinates(cells, places, 1, "mirror"), 0, -1)(
-            self.cells
-        )
-        sides = zip(places, self.cells.shape[1:], strict=True)
-        inside = math.prod((place >= 0) & (place <= n - 1) for place, n in sides)
-        return found.at[..., -1].multiply(inside)
-
-    def draw(self, key: Array) -> Window:
-        place_key, geometry_key = jax.random.split(key)
-        (corner, flips), maps = self.place(place_key), self._geometry(geometry_key)
-        found = self._warped(corner, flips, maps) if maps else self.cut(corner, flips)
-        width = sum(variable.width for variable in self.variables)
-        image, rest = found[..., :width], found[..., width:-1]
-        if maps:
-            image = jnp.where(jnp.isnan(image), jnp.nan, discretize(self.variables, image))
-        maps = {name: jnp.broadcast_to(m, (*self.shape, len(m))) for name, m in maps.items()}
-        if self.controls.trend:
-            maps["trend"], rest = rest[..., :1], rest[..., 1:]
-        if self.controls.shares:
-            maps["exemplar_map"] = rest
-        return Window(image, found[..., -1:], flips, maps)
-
-
-def _rounded(piece: np.ndarray, nugget: tuple[bool, ...]) -> np.ndarray:
-    """Without the stairs of its contacts, which would be teeth once they are turned or enlarged."""
-    present, widths = ~np.isnan(piece), (*[_ROUNDING] * (piece.ndim - 1), 0)
-    total, weight = (
-        ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(piece), 1.0 * present)
-    )
-    return np.where(present & ~np.array(nugget), total / np.maximum(weight, 1e-6), piece).astype(
-        "f4"
-    )
-
-
-def controlled_windows(
-    exemplar: Exemplar, lessons: Lessons, network: MultipassGenerator, rng: np.random.Generator
-) -> ControlledWindows:
-    """The windows to learn from. Exemplars that a map chooses among are drawn equally often."""
-    shape, warped = network.window, lessons.controls.rotation or lessons.controls.scale
-    pieces = [
-        np.concatenate(
-            [
-                _rounded(piece, network.nugget) if warped else piece,
-                *lessons.maps(index, piece.shape[:-1]).values(),
-            ],
-            axis=-1,
-        )
-        for index, piece in enumerate(exemplar.pieces)
-    ]
-    plain = windows(pieces, shape, rng, even=bool(lessons.controls.shares))
-    mirrored = plain.mirrored and not lessons.controls.rotation
-    return ControlledWindows(
-        plain.cells, plain.corners, shape, mirrored, lessons.controls, exemplar.variables
-    )
-
-
-def shown(source: ControlledWindows, seed: int) -> np.ndarray:
-    """Windows side by side, whose patches are those of realizations under random controls."""
-    each = math.prod(source.shape) * len(source.cells)
-    keys = jax.random.split(
-        jax.random.PRNGKey(seed), int(np.clip(_SHOWN_VALUES // each, _FEWEST_SHOWN, _MOST_SHOWN))
-    )
-    draw = jax.jit(lambda source: jax.lax.map(lambda key: source.draw(key).image, keys))
-    return side_by_side(list(np.asarray(draw(source))), _GUTTER, len(source.shape))

@@ -1,0 +1,136 @@
+"""Realizations under each control that a 2D model of facies takes, by geomm and by DeeSse."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from etils import epath
+from scipy import ndimage
+
+import geomm
+from experiments.bench import peers, shapes
+from experiments.bench.measure import Table, timed
+from experiments.bench.quality import SEED, keep_for_gallery
+from geomm import stats
+from geomm.data.exemplar import Exemplar
+from geomm.errors import GeommError
+from geomm.grid import Shape
+from geomm.nets.controls import Controls
+from geomm.reporting import plots
+
+ANGLE = 35
+_BANDS = 5
+_PEER_ONE_IN = 8
+
+
+class Case(NamedTuple):
+    """A grid with its controls for `geomm.sample` and for `peers.deesse`, and what judges it."""
+
+    name: str
+    shape: Shape
+    ours: dict[str, Any]
+    theirs: dict[str, Any]
+    judge: Callable[[np.ndarray], dict[str, float]]
+
+
+def undone(grids: np.ndarray, codes: Any, shape: Shape, angle: float, scale: float) -> np.ndarray:
+    """The centres of realizations, turned back and scaled back."""
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    y, x = scale * (np.indices(shape) - (np.array(shape)[:, None, None] - 1) / 2)
+    centre = (np.array(grids.shape[1:]) - 1) / 2
+    places = centre[0] + y * cos - x * sin, centre[1] + x * cos + y * sin
+    shares = [
+        [ndimage.map_coordinates(1.0 * (g == c), places, order=1) for c in codes] for g in grids
+    ]
+    return np.array(codes)[np.argmax(shares, axis=1)]
+
+
+def band_error(
+    exemplar: np.ndarray, own: np.ndarray, codes: Any, trend: np.ndarray, grids: np.ndarray
+) -> dict[str, float]:
+    """The worst error in a facies' proportion, over equal bands of trends from 0 to 1."""
+    ours, theirs = (np.minimum(_BANDS * t, _BANDS - 1).astype(int) for t in (trend, own))
+    errors = [
+        stats.histogram(grids[:, ours == band], codes)
+        - stats.histogram(exemplar[theirs == band], codes)
+        for band in range(_BANDS)
+    ]
+    return {"band error": np.abs(errors).max()}
+
+
+def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Case]:
+    codes, (y, x) = (
+        exemplar.variables[0].codes,
+        (np.indices(shape) + 0.5) / np.reshape(shape, (2, 1, 1)),
+    )
+    faults = functools.partial(shapes.faults, codes=codes)
+
+    def uniform(name: str, angle: float, scale: float) -> Case:
+        def judge(grids: np.ndarray) -> dict[str, float]:
+            back = undone(grids, codes, shape, angle, scale)
+            return geomm.evaluate(exemplar, back) | faults(back)
+
+        reach = math.hypot(*shape) if angle else max(shape)
+        large = (math.ceil(scale * reach) + 1,) * 2
+        value = angle or scale
+        return Case(f"{name} {value:g}", large, {name: value}, {name: np.full(large, value)}, judge)
+
+    if controls.scale:
+        yield from (uniform("scale", 0, scale) for scale in (0.5, 2))
+        growing = {"scale": 2 ** (2 * x - 1)}
+        yield Case("growing", shape, growing, growing, faults)
+    if controls.rotation:
+        yield uniform("rotation", ANGLE, 1)
+        fan = {"rotation": -np.degrees(np.arctan2(y - 0.5, x + 0.3))}
+        yield Case("fan", shape, fan, fan, faults)
+    if controls.trend:
+        sides = exemplar.grid.shape
+        own = (np.indices(sides)[controls.trend_axis] + 0.5) / sides[controls.trend_axis]
+        along, across = (y, x)[controls.trend_axis], (x, y)[controls.trend_axis]
+        radial = np.minimum(2 * np.hypot(x - 0.5, y - 0.5), 1)
+        # The corners beyond the circle go back through the outermost band.
+        radial -= np.maximum(2 * np.hypot(x - 0.5, y - 0.5) - 1, 0) / (math.sqrt(2) - 1) / _BANDS
+        for name, trend in (("turned", across), ("radial", radial), ("trend", along)):
+            judge = functools.partial(band_error, exemplar.values, own, codes, trend)
+            yield Case(name, shape, {"trend": trend}, {"trends": (own, trend)}, judge)
+    if len(controls.shares) == 2:
+        rows, columns = exemplar.parts[1]
+        second = exemplar.values[:rows, -columns:]
+        for name, weight in (("blended", x), ("picked", 1.0 * (x > 0.5))):
+            yield Case(name, shape, {"exemplar_map": weight}, {"second": (second, weight)}, faults)
+
+
+def compare(
+    exemplar: Exemplar, shape: Shape, n: int, run: str, folder: epath.Path
+) -> tuple[Table, list[plots.Row]]:
+    """A trend is taken to be along an axis of the exemplar."""
+    model, table, rows = geomm.load_model(run), {}, []
+    controls, style = model.spec.network.controls, plots.style(exemplar.variables[0])
+    if not controls or len(shape) != 2 or not exemplar.variables[0].codes:
+        raise GeommError("The part controls needs a 2D run of facies, trained with a control.")
+    first = exemplar.values[*map(slice, exemplar.parts[0])] if exemplar.parts else exemplar.values
+    plain: Any = {
+        name: value for name, value in (("rotation", 0), ("scale", 1)) if name in controls.names
+    }
+    for case in _cases(exemplar, controls, shape):
+        ours: Any = functools.partial(
+            geomm.sample, model, size=case.shape, seed=SEED, **plain | case.ours
+        )
+        ours(1)
+        results = {"geomm": timed(functools.partial(ours, n))}
+        if peers.installed("geone"):
+            request = (first, max(2, n // _PEER_ONE_IN), case.shape, SEED)
+            results["DeeSse"] = timed(functools.partial(peers.deesse, *request, **case.theirs))
+        for name, (grids, time) in results.items():
+            title = f"{name}, {case.name}"
+            table[title] = case.judge(grids) | {"n": len(grids), "s each": time / len(grids)}
+        panels = [
+            plots.Panel(name, g, style) for name, (grids, _) in results.items() for g in grids[:2]
+        ]
+        rows.append(plots.grid_row(panels, 2, case.name))
+        keep_for_gallery(
+            folder / case.name, exemplar.variables, {k: g for k, (g, _) in results.items()}
+        )
+    return table, rows

@@ -1,0 +1,65 @@
+"""3D realizations from 2D sections, by geomm and by DeeSseX."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from etils import epath
+
+import geomm
+from experiments.bench import peers
+from experiments.bench.measure import Table, timed
+from experiments.bench.quality import SEED, keep_for_gallery
+from geomm import stats
+from geomm.data.sections import Plane, load_sections
+from geomm.errors import GeommError
+from geomm.grid import Shape
+from geomm.reporting import plots
+
+_PEER_ONE_IN, _SLICES = 8, 8
+
+
+def _on_slices(plane: Plane, grids: np.ndarray) -> dict[str, float]:
+    """The pattern figures of evenly spaced slices against a section."""
+    codes, volumes = plane.exemplar.variables[0].codes, np.moveaxis(grids, 1 + plane.normal, 1)
+    slices = np.concatenate(volumes[:, :: max(1, volumes.shape[1] // _SLICES)])
+    return {
+        f"{plane.axis_names} {name}": stats.pattern_distance(
+            plane.exemplar.values, slices, codes, gap
+        )
+        for name, gap in (("fine", 1), ("coarse", 4))
+    }
+
+
+def compare(
+    files: Sequence[str] | None,
+    truth: str | None,
+    shape: Shape,
+    n: int,
+    run: str,
+    folder: epath.Path,
+) -> tuple[Table, list[plots.Row]]:
+    """Scored against the whole volume if there is one, and else against the sections."""
+    if len(files or ()) != 3:
+        raise GeommError("--sections lists the xy, xz and yz files, such as ,xz.npy,yz.npy.")
+    sections, model = load_sections([file or None for file in files or ()]), geomm.load_model(run)
+    (planes,), variable = sections.sets, sections.variables[0]
+    geomm.sample(model, 1, shape)
+    results = {"geomm": timed(lambda: geomm.sample(model, n, shape, seed=SEED))}
+    if peers.installed("geone"):
+        images, count = {p.normal: p.exemplar.values for p in planes}, max(1, n // _PEER_ONE_IN)
+        results["DeeSse"] = timed(lambda: peers.deesse_x(images, count, shape, SEED))
+    keep_for_gallery(folder, sections.variables, {name: g for name, (g, _) in results.items()})
+    table, rows, style, diagonal = {}, [], plots.style(variable), np.arange(min(shape[1:]))
+    for name, (grids, time) in results.items():
+        scores = (
+            geomm.evaluate(truth, grids)
+            if truth
+            else {"share": (grids == variable.codes[1]).mean()}
+        )
+        for plane in () if truth else planes:
+            scores |= _on_slices(plane, grids)
+        table[name] = scores | {"n": len(grids), "s each": time / len(grids)}
+        rows.append(plots.grid_row(plots.realization_panels(grids, style), 3, name))
+        cuts = plots.realization_panels(grids[:, :, diagonal, diagonal], style)
+        rows.append(plots.grid_row(cuts, 2, f"{name}, along the diagonal"))
+    return table, rows

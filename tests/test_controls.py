@@ -1,0 +1,245 @@
+"""Rotation, scale, trends and several exemplars."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import ndimage
+from support import BRIEF, MULTIPASS, ROOT, blobs, smooth_field
+
+import geomm
+from experiments import gen, sample
+from experiments.bench import controls as bench
+from geomm import GeommError, Grid, Points
+from geomm.data import windows
+from geomm.data.stationarity import warn_of_trend
+from geomm.model import calibration, passes
+from geomm.model.control_maps import control_maps
+from geomm.nets.controls import Controls
+from geomm.place import Place
+from geomm.training import planning
+from geomm.training.controlled_windows import controlled_windows
+
+NORTH = (np.arange(96)[:, None] + 0.5) / 96
+# Streaks along x, which crowd towards the north.
+STREAKS = 1 * (smooth_field((96, 96), width=(1.5, 8)) > 1.6 - 2.4 * NORTH)
+
+
+def design(exemplar=STREAKS, size=64, **given):
+    return planning.design(geomm.load_exemplar(exemplar), size, None, BRIEF | given)
+
+
+def direction(grids):
+    """The degrees clockwise from x along which grids change least."""
+    dy, dx = np.gradient(ndimage.gaussian_filter(1.0 * grids, 1.5, axes=(-2, -1)), axis=(-2, -1))
+    return np.degrees(np.arctan2(2 * (dx * dy).mean(), (dy * dy - dx * dx).mean())) / 2
+
+
+@pytest.fixture(scope="module")
+def model():
+    """Trained on STREAKS with a rotation of 30 and the trend y."""
+    return geomm.load_model(ROOT / "tests" / "stored" / "v2_controls")
+
+
+@pytest.mark.slow
+def test_a_model_learns_its_controls(tmp_path):
+    np.save(tmp_path / "streaks.npy", STREAKS)
+    flags = [f"--{name}={value}" for name, value in (MULTIPASS | {"steps": 800}).items()]
+    flags += ["--size=64", "--rotation=30", "--trend=y", f"--exemplar={tmp_path}/streaks.npy"]
+    assert gen.main([*flags, f"--out={tmp_path}/run"]) == 0
+    grids = np.load(tmp_path / "run" / "realizations.npy")
+    assert direction(grids) == pytest.approx(30, abs=10)
+    assert grids[:, -16:].mean() > grids[:, :16].mean() + 0.3
+    other = [f"--run={tmp_path}/run", "--rotation=-45", "--trend=0.7", f"--out={tmp_path}/more"]
+    assert sample.main(other) == 0
+    assert direction(np.load(tmp_path / "more" / "realizations.npy")) == pytest.approx(-45, abs=10)
+    assert gen.main([*flags, "--rotation=31", f"--out={tmp_path}/run"]) == 1
+
+
+def test_a_map_turns_each_part_its_own_way(model):
+    angles = np.where(np.arange(128) < 64, 40.0, -40) + np.zeros((64, 1))
+    grids = geomm.sample(model, 16, "128x64", rotation=angles, trend=0.7)
+    assert direction(grids[..., :56]) == pytest.approx(40, abs=12)
+    assert direction(grids[..., 72:]) == pytest.approx(-40, abs=12)
+
+
+@pytest.mark.parametrize("axis", ["y", "-y", "x"])
+def test_the_proportions_follow_the_trend(model, axis):
+    grids = geomm.sample(model, 48, 96, trend=axis, rotation=0)
+    grids = {"y": grids, "-y": grids[:, ::-1], "x": grids.swapaxes(1, 2)}[axis]
+    trend = NORTH + np.zeros(96)
+    assert bench.band_error(STREAKS, trend, (0, 1), trend, grids)["band error"] < 0.12
+
+
+def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkeypatch):
+    model, size = model.with_controls("400x64", rotation=np.indices((64, 400))[1]), "400x64"
+    wells = Points([[20, 3], [300, 60]], [1, 0])
+    whole, free = geomm.sample(model, 2, size, hard_data=wells), geomm.sample(model, 2, size)
+    assert whole[:, 3, 20].all() and not whole[:, 60, 300].any()
+    z, shifts = model.latents(2, size), model.shifts(2)
+    assert (model.decode(z, size, shift=shifts, hard=True) == free).mean() > 0.999
+    monkeypatch.setattr(passes, "TILE_CELLS", {2: 32})
+    assert len(passes._tiles(model, z.shape[2:-1])[1]) > 1
+    assert (geomm.sample(model, 2, size, hard_data=wells) == whole).mean() > 0.999
+
+    def sand(step):
+        return model.decode(z[0] + step, size).mean()
+
+    expected = (sand(0.01) - sand(-0.01)) / 0.02
+    assert jax.grad(sand)(0.0) == pytest.approx(expected, rel=0.1) and expected > 0
+
+
+def test_a_saved_model_keeps_its_maps(model, tmp_path):
+    turned = model.with_controls(rotation=-60, trend="x")
+    geomm.save_model(tmp_path / "model", turned)
+    grids = geomm.sample(geomm.load_model(tmp_path / "model").with_passes(10), 2)
+    np.testing.assert_array_equal(grids, geomm.sample(model, 2, rotation=-60, trend="x"))
+    assert (grids != geomm.sample(model, 2)).mean() > 0.1
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_window_is_the_exemplar_turned_clockwise_and_scaled(ndim):
+    # Each variable is a coordinate, so a window's slopes are its map into the exemplar.
+    places = np.moveaxis(np.indices((40,) * ndim, float), 0, -1)
+    exemplar = geomm.load_exemplar(Grid(places, tuple("zyx"[-ndim:])), kind="continuous")
+    with pytest.warns(UserWarning, match="not stationary"):
+        found = planning.design(exemplar, 16, None, BRIEF | {"rotation": 0, "scale": 1})
+    source = controlled_windows(
+        exemplar, found.lessons, found.spec.network, np.random.default_rng(0)
+    )
+    drawn = jax.vmap(jax.device_put(source).draw)(jax.random.split(jax.random.key(0), 6))
+    centre = np.array(source.shape) // 2
+    for image, _, flips, maps in (
+        jax.tree.map(lambda a, i=i: np.array(a[i]), drawn) for i in range(6)
+    ):
+        slopes = np.array([np.gradient(image, axis=a)[*centre] for a in range(ndim)])[::-1, ::-1].T
+        (cos, sin), turn = maps["rotation"][*centre], np.eye(ndim)
+        turn[:2, :2] = [[cos, sin], [-sin, cos]]
+        forward = turn @ np.diag(2 ** maps["scale"][*centre])
+        np.testing.assert_allclose(slopes @ forward * 39 / 2, np.eye(ndim), atol=0.05)
+        assert not flips.any()
+
+
+def test_features_lie_where_the_map_does_at_any_shift_and_size():
+    controls, ramp = (
+        Controls(scale=True),
+        np.arange(20, dtype="f4")[None, :, None] + np.zeros(2, "f4"),
+    )
+    shifts = jnp.array([[0, 0], [3, 8]])
+    found = controls.on_canvas({"scale": ramp}, shifts, (16, 40), (32, 64), (4, 4))[:, 0, :, 0]
+    centres = 4 * np.arange(10) + 2
+    np.testing.assert_array_equal(found[0, :10], centres // 2)
+    np.testing.assert_array_equal(found[1, 2:12], centres // 2)
+    np.testing.assert_array_equal(found[1, [1, 0, 12]], [1, 3, 19])
+
+
+def test_a_2d_map_holds_for_every_layer_and_a_gap_takes_its_neighbour():
+    angles = np.array([[0, 90, np.nan]] * 2)
+    maps = control_maps(
+        Controls(rotation=True), {"rotation": angles}, (5, 2, 3), Place.plain(3), (1, 1, 1)
+    )
+    np.testing.assert_allclose(maps["rotation"], [[[[1, 0], [0, 1], [0, 1]]] * 2], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("own", "given", "ends"),
+    [
+        ("y", "-y", (1, 0)),
+        ("y", 500 + 100 * NORTH + np.zeros(96), (0, 1)),
+        (10 * NORTH + np.zeros(96), "y", (0, 1)),
+        (10 * NORTH + np.zeros(96), 5 + 5 * NORTH + np.zeros(96), (0.5, 1)),
+        (-NORTH + np.zeros(96), None, (1, 0)),
+    ],
+)
+def test_the_two_trends_meet_in_one_range(own, given, ends):
+    found = design(size=96, exemplar_trend=own, trend=given)
+    places = found.maps["trend"][[0, -1], 0, 0] / (len(found.lessons.controls.knots) - 1)
+    np.testing.assert_allclose(places, ends, atol=0.04)
+
+
+def test_calibration_sees_each_class_at_its_share(monkeypatch):
+    pair = [Grid(STREAKS), Grid(blobs((96, 32), (0, 1)))]
+    found = design(pair, trend="y", exemplar_map=0.25)
+    controls = found.lessons.controls
+    np.testing.assert_allclose(found.maps["exemplar_map"].ravel(), [0.75, 0.25])
+    maps = {
+        k: np.broadcast_to(m, (120, 120, m.shape[-1]))
+        for k, m in controls.survey({}, (120, 120)).items()
+    }
+    np.testing.assert_allclose(maps["exemplar_map"].mean(axis=(0, 1)), [0.75, 0.25], atol=0.01)
+    means = controls.offset(controls.classes(maps))[..., 0] + found.spec.network.mean[0]
+    np.testing.assert_allclose(
+        means[:, 0].reshape(4, -1).mean(axis=1),
+        2 * STREAKS.reshape(4, -1).mean(axis=1) - 1,
+        atol=0.1,
+    )
+    seen = []
+    monkeypatch.setattr(calibration, "_tilt", lambda model, *_: seen.append(model) or 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        calibration.calibrate(geomm.Model({}, {}, found.spec, found.maps))
+    assert seen[0].controls["exemplar_map"].shape[1] > 1
+
+
+def test_several_exemplars_share_codes_and_no_window_weighs_two(rng):
+    first, second = blobs((40, 50), (0, 1)), blobs((30, 20), (2, 7))
+    exemplar = geomm.load_exemplar([first, second])
+    assert exemplar.variables[0].codes == (0, 1, 2, 7) and "50x40 and 20x30" in exemplar.describe()
+    assert "no data" not in exemplar.describe()
+    source = jax.device_put(windows.windows(exemplar.pieces, (16, 16), rng))
+    images, weights, *_ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))
+    shares = ((images > 0) * weights).mean(axis=(1, 2))
+    assert not (shares[:, :2].any(axis=1) & shares[:, 2:].any(axis=1)).any()
+    np.testing.assert_allclose(shares.mean(axis=0), exemplar.variables[0].proportions, atol=0.03)
+
+
+def test_only_a_small_exemplar_is_mirrored(rng):
+    small, large = (np.zeros((side, side, 1), "f4") for side in (500, 600))
+    assert windows.windows([small], (16, 16), rng).mirrored
+    source = jax.device_put(windows.windows([large], (16, 16), rng))
+    assert not jax.vmap(source.place)(jax.random.split(jax.random.key(0), 50))[1].any()
+
+
+def test_a_clear_trend_is_named_and_chance_is_not():
+    with pytest.warns(UserWarning, match="not stationary: along x.*--trend=x"):
+        design(STREAKS.T)
+    for seed in range(20):
+        warn_of_trend(geomm.load_exemplar(blobs((64, 64), seed=seed)))
+
+
+@pytest.mark.parametrize(("name", "axis"), [("trend_discs.txt", "y"), ("herten.txt", "z")])
+def test_public_exemplars_with_a_trend_are_noticed(data, name, axis):
+    with pytest.warns(UserWarning, match=f"--trend={axis}"):
+        warn_of_trend(geomm.load_exemplar(data / name))
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"scale": 3}, "from 0.5 to 2, not 3"),
+        ({"scale": (1, 1, 1)}, "one for each of 2 axes"),
+        ({"rotation": np.zeros((3, 4))}, r"shape \(3, 4\)"),
+        ({"rotation": np.nan}, "finite"),
+        ({"rotation": "x"}, "not the axis"),
+        ({"rotation": "nowhere.tif"}, "neither a number"),
+        ({"rotation": 0, "preset": "fast"}, "multipass preset"),
+        ({"trend": np.zeros((64, 64))}, "needs an exemplar_trend"),
+        ({"exemplar_trend": np.ones((96, 96))}, "has to change"),
+        ({"exemplar_trend": NORTH + np.zeros(96), "trend": 40}, "same units"),
+        ({"exemplar_trend": ["x", "y"]}, "one for each of 1"),
+        ({"exemplar_map": 0}, "there is one"),
+        ({"exemplar": [STREAKS, STREAKS[:50]], "exemplar_map": 2}, "from 0 to 1"),
+        ({"exemplar": [STREAKS, blobs((9, 9, 9))]}, "must be alike"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The exemplar is not stationary")
+def test_bad_controls_are_refused_before_training(given, message):
+    with pytest.raises(GeommError, match=message):
+        geomm.train(**{"exemplar": STREAKS, "size": 64} | given)
+
+
+def test_a_model_says_which_control_it_cannot_take(model, tmp_path, capsys):
+    with pytest.raises(GeommError, match="takes no scale"):
+        geomm.sample(model, scale=2)
+    run = ROOT / "tests" / "stored" / "v1_field"
+    assert sample.main([f"--run={run}", "--rotation=10", f"--out={tmp_path}/out"]) == 1
+    assert "trained without one" in capsys.readouterr().err and not (tmp_path / "out").exists()
