@@ -5,6 +5,7 @@ Each command has its own set of flags, so that they can be imported together.
 
 import contextlib
 import dataclasses
+import io
 import os
 import sys
 import textwrap
@@ -125,7 +126,7 @@ def _join_hosts(values: Values) -> None:
             or ":" not in values.coordinator
         ):
             raise GeommError(
-                "Give --coordinator=HOST:PORT, --processes=N and --process_id=0…N-1 together."
+                "Give --coordinator=HOST:PORT, --processes=N and --process_id=0..N-1 together."
             )
         jax.distributed.initialize(
             *by_hand,
@@ -153,6 +154,8 @@ def run(
 ) -> int:
     """Parse the arguments, do the work, and return the exit status."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A Windows console lacks many characters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if {"--help", "-help", "-h", "--helpfull"} & set(arguments):
         with contextlib.suppress(BrokenPipeError):
             print(_help(description or "", groups), flush=True)

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from etils import epath
 
 from geomm.conditioning.conditions import facies_variable
 from geomm.data.variables import Variables
@@ -106,7 +106,7 @@ class Writer:
     def _grid(self, values: np.ndarray) -> Grid:
         return self._place.grid(values, tuple(v.name for v in self._variables), self._colours)
 
-    def _write_grdecl(self, stem: epath.Path, grid: Grid) -> None:
+    def _write_grdecl(self, stem: Path, grid: Grid) -> None:
         """The facies number FLUXNUM from 1. The keywords of REGIONS get a file of their own."""
         facies = [i for i, variable in enumerate(self._variables) if variable.codes]
         codes = self._variables[facies[0]].codes if facies else ()
@@ -122,7 +122,7 @@ class Writer:
             with atomic_write(f"{stem}_regions.inc") as file:
                 eclipse.write_keywords(file, Grid(own, tuple(regions)), eclipse.REGION_KEYWORDS)
 
-    def write_one(self, folder: epath.Path, stem: str, values: np.ndarray) -> None:
+    def write_one(self, folder: Path, stem: str, values: np.ndarray) -> None:
         """One realization's own files."""
         for name in self._names:
             suffix, grid = FORMATS[name].suffix, self._grid(values)
@@ -134,7 +134,7 @@ class Writer:
             elif suffix:
                 write_grid(folder / suffix / f"{stem}.{suffix}", grid)
 
-    def write_all(self, folder: epath.Path, grids: Callable[[], np.ndarray]) -> None:
+    def write_all(self, folder: Path, grids: Callable[[], np.ndarray]) -> None:
         """The formats that hold the whole ensemble in one file."""
         if "netcdf" in self._names:
             ensemble = grids()

@@ -57,7 +57,7 @@ def _sections(values: cli.Values) -> Sections | None:
 
 def _generate(values: cli.Values) -> None:
     settings = options.settings_of(values) | options.controls_of(values)
-    preset = generator_run.preset_for(values.preset, settings, values.out or None)
+    preset, settings = generator_run.resumed(values.preset, settings, values.out or None)
     if sections := _sections(values):
         run, shape = (
             SectionRun(sections, settings, values.seed),

@@ -18,7 +18,7 @@ from geomm.conditioning.hard_data import locate
 from geomm.data.datasets import NAMED
 from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError
-from geomm.io.files import as_path
+from geomm.io.files import as_path, exists
 from geomm.io.points import Points
 from geomm.reporting import plots
 
@@ -38,7 +38,7 @@ def _read(values: cli.Values, file: str) -> Exemplar | Points:
     try:
         return options.exemplar_of(values, file)
     except GeommError as error:
-        if file in NAMED or not as_path(file).exists():
+        if file in NAMED or not exists(file):
             raise
         try:
             return options.points_of(values, file)

@@ -1,7 +1,6 @@
 """The flags that several commands share, and what they stand for."""
 
 import dataclasses
-import os
 from typing import Any
 
 from experiments.cli import HOSTS, Flag, Groups, Values, numbers, say
@@ -11,6 +10,7 @@ from geomm.conditioning.hard_data import read_hard_data
 from geomm.data.exemplar import Exemplar, load_exemplar
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape
+from geomm.io.files import exists
 from geomm.io.points import Points, read_points
 from geomm.model.model import Model
 from geomm.place import Place
@@ -154,7 +154,7 @@ _SETTING_HELP = {
     "width": "The generator's width in channels.",
     "latent": "Latents for each latent cell of field, or in all for paper.",
     "batch": "Images or windows in each training step.",
-    "temperature": "The weight λ of the entropy, which trades fit for diversity.",
+    "temperature": "The weight of the entropy, which trades fit for diversity.",
     "pattern_weight": "The weight of the histograms of small patterns.",
     "two_point_weight": "The weight of the two-point statistics.",
     "topology_weight": "The weight of the Euler characteristic, which mends broken bodies.",
@@ -185,7 +185,7 @@ def synthesis_flags(
 
 def _files(text: str) -> list[str]:
     """The names between commas, unless a file has that very name."""
-    return [text] if os.path.exists(os.path.expanduser(text)) else text.split(",")
+    return [text] if "," not in text or exists(text) else text.split(",")
 
 
 def sources_of(text: str) -> Any:

@@ -4,10 +4,10 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from etils import epath
 
 from experiments.cli import Values, say, say_figures
 from experiments.formats import Writer
@@ -56,7 +56,7 @@ class Ensemble:
         self._request: dict[str, Any] = {}
         self.first: list[np.ndarray] = []
 
-    def reserve(self, folder: epath.Path, source: str, copies: int = 1) -> None:
+    def reserve(self, folder: Path, source: str, copies: int = 1) -> None:
         """Refuse a folder that holds other realizations, or has no room for `copies` of these."""
         self._request = {
             "source": source,
@@ -80,7 +80,7 @@ class Ensemble:
         each = realization_bytes(self.variables, self.shape, self.conditions)
         check_disk(self.values.samples * (copies * each + self._writer.size(self.shape)), folder)
 
-    def _passing(self, folder: epath.Path, grids: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    def _passing(self, folder: Path, grids: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Write each realization's own files as it passes, and keep the first for the report."""
         # Wells may lie anywhere, but otherwise the centre of a large grid is enough.
         window = () if self.conditions.has_data else centre(self.shape, evaluation.WINDOW_CELLS)
@@ -93,7 +93,7 @@ class Ensemble:
             self._writer.write_one(folder, f"realization_{index:0{digits}}", values)
             yield values
 
-    def write(self, folder: epath.Path, grids: Iterable[np.ndarray]) -> None:
+    def write(self, folder: Path, grids: Iterable[np.ndarray]) -> None:
         """Stream the realizations to disk. Other hosts only take their part in making them."""
         if devices.is_writer():
             write_npy_stream(
@@ -129,7 +129,7 @@ def _section_scores(plane: Plane, ensemble: np.ndarray) -> dict[str, dict[str, f
 
 
 def write_report(
-    folder: epath.Path,
+    folder: Path,
     exemplar: Exemplar,
     realizations: np.ndarray | list[np.ndarray],
     conditions: Conditions | None = None,

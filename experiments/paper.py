@@ -9,10 +9,10 @@ accelerator. Every run is kept in the output folder, so the same command resumes
 import dataclasses
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from etils import epath
 from scipy import ndimage
 
 import geomm
@@ -89,7 +89,7 @@ class Study:
 
     exemplar: Exemplar
     budget: Budget
-    folder: epath.Path
+    folder: Path
     seed: int
     vgg_weights: str | None
 

@@ -85,6 +85,13 @@ def meet(name: str) -> None:
         multihost_utils.sync_global_devices(name)
 
 
+def from_each_host(number: int) -> list[int]:
+    """Every process's number, once all have come this far."""
+    if jax.process_count() == 1:
+        return [number]
+    return np.ravel(multihost_utils.process_allgather(np.int32(number))).tolist()
+
+
 def fetch(tree: Any, sharding: NamedSharding) -> Any:
     """Split arrays, whole, in every process's memory."""
     if not sharding.is_fully_addressable:

@@ -14,7 +14,11 @@ from geomm.training import algorithm1
 
 def results(saved_model):
     arrays = {}
-    for name, options in (("fast", TINY), ("paper", SMALL_PAPER), ("multipass", BRIEF)):
+    for name, options in (
+        ("fast", TINY | {"batch": 4}),
+        ("paper", SMALL_PAPER),
+        ("multipass", BRIEF | {"batch": 2}),
+    ):
         problem, state = training.init(blobs(), 16 if name == "paper" else 40, **options)
         for _ in range(2):
             state, info = training.train_step(problem, state)

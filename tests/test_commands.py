@@ -1,5 +1,6 @@
 """The commands as a user runs them."""
 
+import importlib
 import json
 import shutil
 import signal
@@ -222,3 +223,9 @@ def test_the_benchmark_takes_medians_and_says_when_training_pays(monkeypatch):
     table, rows = quality.methods(exemplar, grids.shape[1:], 2, ["a", "b", "c"], trainings)
     assert table["geomm pixels"]["× generator's time"] == pytest.approx(101)
     assert table["geomm pixels"]["training pays from"] == 51 and len(rows) == len(table) == 2
+
+
+@pytest.mark.parametrize("name", ["gen", "sample", "optimize", "inspect", "bench.__main__"])
+def test_help_is_plain_ascii_for_any_console(name, capsys):
+    assert importlib.import_module(f"experiments.{name}").main(["--help"]) == 0
+    assert capsys.readouterr().out.isascii()

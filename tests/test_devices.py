@@ -9,13 +9,15 @@ import jax
 import numpy as np
 import on_devices
 import pytest
-from support import BRIEF, PLAIN, SLOW_GEN, SMALL_PAPER, TINY, blobs, finish, python
+from support import BRIEF, PLAIN, ROOT, SLOW_GEN, SMALL_PAPER, TINY, blobs, finish, python
 
 import geomm
 from experiments import gen
 from geomm import devices, kernels, pixels, training
 from geomm.model import passes, tiles
 from geomm.nets import encoders
+from geomm.runs import generator_run
+from geomm.training import planning
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +49,17 @@ def test_several_devices_equal_one(on_one_device, tmp_path, count):
                 assert (found[name] == array).mean() > 0.99, name
             else:
                 np.testing.assert_allclose(found[name], array, rtol=1e-3, atol=1e-4, err_msg=name)
+
+
+def test_the_batch_grows_with_the_devices_but_a_resumed_run_keeps_its_own(monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 8)
+    exemplar = geomm.load_exemplar(blobs())
+
+    def batch(preset, settings):
+        return planning.design(exemplar, 32, preset, settings).config.batch
+
+    assert batch(None, {}) == batch("fast", {}) == 8 and batch(None, {"batch": 2}) == 2
+    assert batch(*generator_run.resumed(None, {}, ROOT / "tests" / "stored" / "v1_run")) == 4
 
 
 def test_a_batch_that_devices_do_not_divide_is_explained(monkeypatch):

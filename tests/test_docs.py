@@ -42,12 +42,12 @@ def blocks(language, page):
 @pytest.mark.slow
 def test_the_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "quickstart.ipynb", as_version=4)
-    notebook.cells.insert(
-        0, nbformat.v4.new_code_cell(f"import sys; sys.path.append({str(ROOT)!r})" + SMALL_BUDGET)
-    )
+    install = notebook.cells[1]
+    install.source = install.source.replace('".."', repr(str(ROOT)))
+    notebook.cells.insert(2, nbformat.v4.new_code_cell(SMALL_BUDGET))
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 6
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 import functools
 import hashlib
 import http.server
+import itertools
 import threading
 
 import numpy as np
@@ -119,7 +120,14 @@ def test_scales_follow_each_axis():
 def test_strebelle_downloads_once_with_a_checksum(tmp_path, monkeypatch):
     geomm.write_grid(tmp_path / "served" / "ti.sgems", blobs())
     checksum = hashlib.sha256((tmp_path / "served" / "ti.sgems").read_bytes()).hexdigest()
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "served")
+    asked = itertools.count()
+
+    class Flaky(http.server.SimpleHTTPRequestHandler):
+        def do_GET(self):
+            return super().do_GET() if next(asked) % 3 == 2 else self.send_error(503)
+
+    handler = functools.partial(Flaky, directory=tmp_path / "served")
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
     monkeypatch.delenv("GEOMM_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(datasets.pooch, "os_cache", lambda name: tmp_path / "cache")

@@ -46,7 +46,7 @@ def test_released_results_keep_their_fields():
     assert exemplar.values.shape == (47, 53) and "53x47" in exemplar.describe()
 
 
-@pytest.mark.parametrize("name", ["v1_field", "v1_paper", "v2_unet", "v2_blobs"])
+@pytest.mark.parametrize("name", ["v1_field", "v1_paper", "v2_unet", "v2_blobs", "v2_controls"])
 def test_a_stored_model_gives_its_recorded_output(name):
     model, recorded = geomm.load_model(STORED / name), np.load(STORED / f"{name}.npy")
     np.testing.assert_allclose(

@@ -2,14 +2,15 @@
 
 import asyncio
 import concurrent.futures
+import errno
 import json
 import shutil
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from etils import epath
 from support import ROOT, TINY, blobs
 
 import geomm
@@ -23,7 +24,7 @@ STORED = ROOT / "tests" / "stored"
 
 @pytest.fixture
 def checkpoints(tmp_path):
-    result = store.Store(epath.Path(tmp_path))
+    result = store.Store(Path(tmp_path))
     for step in (1, 2, 3):
         result.write(step, {"state": {"a": np.full(1000, step)}})
     return result
@@ -81,7 +82,7 @@ def test_a_full_disk_loses_no_checkpoint(checkpoints, monkeypatch):
 
 def test_a_loss_that_is_not_finite_stops_and_keeps_the_last_good_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
-    saved = store.LoopCheckpoints(epath.Path(tmp_path))
+    saved = store.LoopCheckpoints(Path(tmp_path))
 
     def step(state, index):
         return {"x": state["x"] - 1}, jnp.log(state["x"])
@@ -96,9 +97,13 @@ def test_a_loss_that_is_not_finite_stops_and_keeps_the_last_good_checkpoint(tmp_
     np.testing.assert_allclose(history[:, 0], np.log(5 - np.arange(done)), atol=1e-6)
 
 
-@pytest.mark.parametrize("remote", [False, True])
-def test_two_runs_cannot_write_one_folder(tmp_path, monkeypatch, remote):
-    monkeypatch.setattr(folders, "is_remote", lambda path: remote)
+@pytest.mark.parametrize("locks", [True, False])
+def test_two_runs_cannot_write_one_folder(tmp_path, monkeypatch, locks):
+    def refuse(*arguments, **options):
+        raise OSError(errno.EOPNOTSUPP, "as on a mounted Drive")
+
+    if not locks:
+        monkeypatch.setattr(folders.filelock.FileLock, "acquire", refuse)
     with folders.locked(tmp_path), concurrent.futures.ThreadPoolExecutor() as pool:
         error = pool.submit(geomm.train, blobs(), out=tmp_path, **TINY).exception()
     assert "Another run is writing" in str(error)
@@ -115,8 +120,30 @@ def test_a_run_that_saved_nothing_does_not_hold_its_folder(tmp_path):
             folders.claim(folder, {"steps": 3})
 
 
-def test_a_bucket_path_stays_whole():
-    assert str(as_path("gs://bucket/run") / "checkpoints") == "gs://bucket/run/checkpoints"
+def test_a_file_url_is_a_local_path_and_other_schemes_are_refused(tmp_path):
+    geomm.write_grid((tmp_path / "a b.npy").as_uri(), blobs())
+    assert (geomm.load_exemplar((tmp_path / "a b.npy").as_uri()).values == blobs()).all()
+    assert as_path(tmp_path.as_uri()) == tmp_path
+    with pytest.raises(GeommError, match="neither a local path"):
+        as_path("ftp://127.0.0.1/run")
+
+
+def test_hosts_take_the_newest_checkpoint_that_all_of_them_see(tmp_path, monkeypatch):
+    saved = store.LoopCheckpoints(tmp_path)
+    for step in (3, 7):
+        saved.save(step, {"x": np.float32(step)}, np.zeros((step, 1)))
+    monkeypatch.setattr(store.devices, "from_each_host", lambda own: [own, 3])
+    assert saved.latest()[0] == 3 == len(saved.latest()[2])
+    monkeypatch.setattr(store.devices, "from_each_host", lambda own: [own, -1])
+    with pytest.raises(GeommError, match="no checkpoint in common"):
+        saved.latest()
+    assert store.Store(tmp_path).steps() == [7, 3]
+
+
+def test_only_the_first_host_saves_a_model(tmp_path, monkeypatch, model):
+    monkeypatch.setattr(store.devices, "is_writer", lambda: False)
+    geomm.save_model(tmp_path / "model", model)
+    assert not (tmp_path / "model").exists()
 
 
 def test_a_run_of_another_layout_is_refused_and_still_opens(tmp_path):

@@ -3,10 +3,10 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from etils import epath
 from scipy import ndimage
 
 import geomm
@@ -103,7 +103,7 @@ def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Cas
 
 
 def compare(
-    exemplar: Exemplar, shape: Shape, n: int, run: str, folder: epath.Path
+    exemplar: Exemplar, shape: Shape, n: int, run: str, folder: Path
 ) -> tuple[Table, list[plots.Row]]:
     """A trend is taken to be along an axis of the exemplar."""
     model, table, rows = geomm.load_model(run), {}, []

@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import multiprocessing
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import psutil
 
 Table = dict[str, dict[str, float]]
 
@@ -36,7 +36,11 @@ def _with_peak(work: Callable[..., Any], arguments: tuple) -> tuple[Any, float]:
     status = Path("/proc/self/status")
     if status.exists():  # Linux's rusage would count the parent's memory too.
         own = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    elif sys.platform == "win32":
+        own = psutil.Process().memory_info().peak_wset
     else:
+        import resource
+
         own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
             1 if sys.platform == "darwin" else 1024
         )

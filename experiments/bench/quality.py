@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from etils import epath
 
 import geomm
 from experiments.bench import peers, shapes
@@ -95,7 +95,7 @@ def methods(
     return table, rows
 
 
-def keep_for_gallery(folder: epath.Path, variables: Variables, grids: dict[str, Any]) -> None:
+def keep_for_gallery(folder: Path, variables: Variables, grids: dict[str, Any]) -> None:
     """Write each method's first realizations to geology.npz."""
     firsts: Any = {name: each[:4] for name, each in grids.items()}
     with atomic_write(folder / "geology.npz") as file:
@@ -103,7 +103,7 @@ def keep_for_gallery(folder: epath.Path, variables: Variables, grids: dict[str, 
 
 
 def geology(
-    exemplar: Exemplar, shape: Shape, n: int, run: str, passes: list[int], folder: epath.Path
+    exemplar: Exemplar, shape: Shape, n: int, run: str, passes: list[int], folder: Path
 ) -> tuple[Table, list[plots.Row]]:
     """The generator at each number of passes beside DeeSse, which makes half as many."""
     model, (variable, *others) = geomm.load_model(run), exemplar.variables

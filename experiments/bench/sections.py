@@ -1,9 +1,9 @@
 """3D realizations from 2D sections, by geomm and by DeeSseX."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
-from etils import epath
 
 import geomm
 from experiments.bench import peers
@@ -36,7 +36,7 @@ def compare(
     shape: Shape,
     n: int,
     run: str,
-    folder: epath.Path,
+    folder: Path,
 ) -> tuple[Table, list[plots.Row]]:
     """Scored against the whole volume if there is one, and else against the sections."""
     if len(files or ()) != 3:

@@ -32,10 +32,10 @@ _LEAST_SIDE = 10
 FLAGS: cli.Groups = {
     "Options": (
         options.FACIES_RUN,
-        Flag("size", str, "96", "Cells of the field: N or NXxNY."),
+        Flag("size", str, "48", "Cells of the field: N or NXxNY."),
         options.TRUTH,
         Flag("members", int, 16, "The size of the ensemble."),
-        Flag("budget", int, 480, "The runs of the simulator for the match."),
+        Flag("budget", int, 800, "The runs of the simulator for the match."),
         Flag("workers", int, None, "Simulations at a time. By default one for each core."),
         options.SEED,
         Flag("out", str, "runs/waterflood", "The folder to write."),

@@ -16,6 +16,7 @@ STREBELLE_URL = (
     f"b2339532f782363cf4eea13a483cf74aa80f7831/MPS_book_data/Part2/{STREBELLE_FILE}"
 )
 STREBELLE_SHA256 = "c14e96d9e0a8f25f4c5c812005ee7a8037b684c99497a76521b829f0e497c0f1"
+_RETRIES = 2
 
 
 def _strebelle() -> Grid:
@@ -24,12 +25,13 @@ def _strebelle() -> Grid:
     if folder and (local := Path(folder, STREBELLE_FILE).expanduser()).is_file():
         return read_grid(local)
     try:
-        path = pooch.retrieve(
-            STREBELLE_URL,
-            f"sha256:{STREBELLE_SHA256}",
-            fname=STREBELLE_FILE,
-            path=pooch.os_cache("geomm"),
-        )
+        path = pooch.create(
+            pooch.os_cache("geomm"),
+            "",
+            registry={STREBELLE_FILE: f"sha256:{STREBELLE_SHA256}"},
+            urls={STREBELLE_FILE: STREBELLE_URL},
+            retry_if_failed=_RETRIES,
+        ).fetch(STREBELLE_FILE)
     except (OSError, ValueError) as error:
         cause = "its checksum is wrong" if type(error) is ValueError else type(error).__name__
         raise GeommError(

@@ -16,7 +16,7 @@ from geomm.errors import GeommError, check_choice
 from geomm.grid import Grid, Shape, Size, describe_size
 from geomm.io.arrays import grid_from_array
 from geomm.io.colours import RGB
-from geomm.io.files import PathLike
+from geomm.io.files import PathLike, exists
 from geomm.io.grids import Reading, read_as
 from geomm.io.nodata import warn_of_lone_values
 from geomm.place import Place, flattened
@@ -135,7 +135,7 @@ def _read(source: Source, how: Reading) -> Grid:
     if isinstance(source, str) and source in NAMED:
         return how.finish(NAMED[source]())
     if isinstance(source, str | os.PathLike):
-        if not os.path.exists(os.path.expanduser(source)):
+        if not exists(source):
             raise GeommError(
                 f"The exemplar {source} is neither a file nor one of {', '.join(NAMED)}."
             )

@@ -1,4 +1,4 @@
-"""The libraries that only some formats need."""
+"""The libraries that only some formats and places need."""
 
 import contextlib
 import importlib
@@ -8,6 +8,8 @@ from typing import Any
 from geomm.errors import GeommError
 
 EXTRAS = {
+    "gcsfs": "gcs",
+    "upath": "gcs",
     "rasterio": "gis",
     "xarray": "netcdf",
     "netCDF4": "netcdf",

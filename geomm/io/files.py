@@ -6,33 +6,77 @@ import json
 import os
 import shutil
 import tempfile
+import urllib.parse
+import urllib.request
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from etils import epath
 
 from geomm.errors import GeommError
+from geomm.io.remote import bucket_path, downloaded, is_remote, reaching, upload
 
 PathLike = str | os.PathLike[str]
 
 
-def is_remote(path: PathLike) -> bool:
-    """Whether the path is a URL such as gs://bucket/run."""
-    return "://" in str(path)
+def as_path(path: PathLike) -> Path:
+    """An absolute local path, or one in a bucket that has the same methods."""
+    if is_remote(path):
+        return bucket_path(str(path))
+    scheme, marker, _ = str(path).partition("://")
+    if marker and scheme == "file":
+        path = urllib.request.url2pathname(urllib.parse.urlparse(str(path)).path)
+    elif marker and scheme.isalnum() and len(scheme) > 1:
+        raise GeommError(f"{path} is neither a local path nor one in gs://. Copy it to either.")
+    return Path(os.path.abspath(os.path.expanduser(path)))
 
 
-def as_path(path: PathLike) -> epath.Path:
-    """An absolute local path, or a remote one kept whole."""
-    return epath.Path(path if is_remote(path) else os.path.abspath(os.path.expanduser(path)))
+def exists(path: PathLike) -> bool:
+    """Whether there is such a file or folder."""
+    with reaching(path):
+        return as_path(path).exists() if is_remote(path) else os.path.exists(as_path(path))
+
+
+def local(path: PathLike) -> contextlib.AbstractContextManager[Path]:
+    """A path to read from, on the local disk."""
+    if is_remote(path):
+        return downloaded(as_path(path))
+    return contextlib.nullcontext(as_path(path) if "://" in str(path) else Path(path).expanduser())
+
+
+def entries(folder: Path) -> list[Path]:
+    """What a folder holds. In a bucket, an empty one does not exist."""
+    return list(folder.iterdir()) if folder.exists() else []
+
+
+@contextlib.contextmanager
+def filling(folder: Path) -> Iterator[Path]:
+    """A local folder whose files end up in this one."""
+    if is_remote(folder):
+        with tempfile.TemporaryDirectory() as scratch:
+            yield Path(scratch)
+            upload(Path(scratch), folder)
+    else:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield folder
+
+
+def remove_folder(folder: Any) -> None:
+    """With all that it holds, if it exists."""
+    if is_remote(folder):
+        for name in folder.fs.find(folder.path):
+            folder.fs.rm_file(name)
+    elif folder.exists():
+        shutil.rmtree(folder)
 
 
 @contextlib.contextmanager
 def writing(path: PathLike) -> Iterator[None]:
     """Put the path on whatever the file system refuses."""
     try:
-        yield
+        with reaching(path):
+            yield
     except OSError as error:
         raise GeommError(f"Cannot write {path}: {error.strerror or error}.") from None
 
@@ -42,8 +86,8 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """Write under another name, and take the real one only once the file is complete."""
     target = as_path(path)
     with writing(target):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        folder = tempfile.gettempdir() if is_remote(target) else str(target.parent)
+        folder = Path(tempfile.gettempdir()) if is_remote(target) else target.parent
+        folder.mkdir(parents=True, exist_ok=True)
         partial = Path(folder, f".{target.name}.{os.getpid()}.partial")
         try:
             with partial.open("wb") as file:
@@ -51,7 +95,7 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
                 file.flush()
                 os.fsync(file.fileno())
             if is_remote(target):
-                epath.Path(partial).copy(target, overwrite=True)
+                upload(partial, target)
             else:
                 partial.replace(target)
         finally:
@@ -86,7 +130,7 @@ def write_npy_stream(path: PathLike, count: int, arrays: Iterable[np.ndarray]) -
 def check_disk(needed: int, folder: PathLike) -> None:
     """Refuse to write more bytes into a local folder than its disk has free."""
     if not is_remote(folder):
-        path = Path(as_path(folder))
+        path = as_path(folder)
         free = shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
         if needed > free:
             raise GeommError(

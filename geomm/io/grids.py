@@ -24,7 +24,7 @@ from geomm.io import (
     tiff,
     vtk,
 )
-from geomm.io.files import PathLike, as_path, atomic_write
+from geomm.io.files import PathLike, as_path, atomic_write, local
 from geomm.io.nodata import mark_no_data, without_marks
 from geomm.io.text import read_text, reading, split_rows
 from geomm.place import flattened
@@ -138,9 +138,10 @@ def _read_one(path: Path, how: Reading) -> Grid:
 
 def read_as(path: PathLike, how: Reading) -> Grid:
     """`read_grid` with its arguments in one value."""
-    grid = _read_one(file := Path(path).expanduser(), how)
-    with reading(file):
-        return how.finish(grid)
+    with local(path) as file:
+        grid = _read_one(file, how)
+        with reading(file):
+            return how.finish(grid)
 
 
 def read_grid(
@@ -172,9 +173,8 @@ def read_ensemble(path: PathLike, like: Grid, size: Size | None = None) -> np.nd
 
     They may be a leading axis, columns, grids one after another, or the files of a folder.
     """
-    file = Path(path).expanduser()
     rank, count = like.values.ndim, len(like.names)
-    with reading(file):
+    with local(path) as file, reading(file):
         if file.is_dir():
             parts = [read_ensemble(name, like, size) for name in archives.in_order(file)]
         elif file.suffix.lower() == ".npy":

@@ -4,13 +4,12 @@ import dataclasses
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from geomm.errors import GeommError
 from geomm.io.archives import in_order
-from geomm.io.files import PathLike
+from geomm.io.files import PathLike, local
 from geomm.io.lattices import plain_name, role
 from geomm.io.nodata import mark_no_data
 from geomm.io.tables import EXCEL, Table, parse_table, sheet_rows, with_header
@@ -261,9 +260,8 @@ def read_points(
         legend: The code of each facies that the file gives by name.
         columns: A name for every column, in place of the file's.
     """
-    file = Path(path).expanduser()
     codes = {str(name).strip().lower(): float(code) for name, code in (legend or {}).items()}
-    with reading(file):
+    with local(path) as file, reading(file):
         if file.is_dir():
             return _joined(
                 {f.name: read_points(f, legend=legend, columns=columns) for f in in_order(file)}

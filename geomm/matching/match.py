@@ -4,10 +4,10 @@ import math
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from etils import epath
 from numpy.typing import ArrayLike
 
 from geomm import devices, sampling
@@ -96,7 +96,7 @@ def _tapers(
 class _Checkpoints(LoopCheckpoints):
     """Once a state is kept, the runs before the last but one that was kept are not needed."""
 
-    def __init__(self, folder: epath.Path, simulator: Simulator) -> None:
+    def __init__(self, folder: Path, simulator: Simulator) -> None:
         super().__init__(folder)
         self._simulator, self._last = simulator, 0
 
@@ -140,7 +140,7 @@ def _finish(task: Task, state: State, history: np.ndarray, shape: Shape) -> Matc
 
 
 def _anneal(
-    task: Task, simulator: Simulator, rounds: int, folder: epath.Path | None, progress: bool
+    task: Task, simulator: Simulator, rounds: int, folder: Path | None, progress: bool
 ) -> tuple[State, np.ndarray]:
     """The last state, and the misfits of all rounds."""
     annealing = Annealing(task, simulator, rounds)
@@ -157,7 +157,7 @@ def _anneal(
         return loop.run(one_round, state), loop.history
 
 
-def _write(folder: epath.Path, result: Match) -> None:
+def _write(folder: Path, result: Match) -> None:
     with atomic_write(folder / "realizations.npy") as file:
         np.save(file, result.realizations)
     misfits = [None if math.isnan(misfit) else misfit for misfit in result.misfit.tolist()]

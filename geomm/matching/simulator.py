@@ -6,11 +6,11 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent import futures
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from etils import epath
 
 from geomm import devices
 from geomm.errors import GeommError
@@ -71,14 +71,14 @@ class Simulator:
         jacobian: Function | None,
         shape: tuple[int, ...],
         executor: futures.Executor | None,
-        folder: epath.Path | None,
+        folder: Path | None,
     ) -> None:
         self.forward, self.jacobian, self._shape = forward, jacobian, shape
         self._executor, self._folder = executor, folder
         self._failures = self._in_a_row = 0
         self.cause = ""
 
-    def _file(self, turn: int, member: int, grid: np.ndarray) -> epath.Path | None:
+    def _file(self, turn: int, member: int, grid: np.ndarray) -> Path | None:
         return self._folder and self._folder / f"{turn}_{member}_{folders.digest(grid)[:12]}.npz"
 
     def forget_before(self, turn: int) -> None:
@@ -163,6 +163,6 @@ class Simulator:
         return dict(sorted(runs.items()))
 
 
-def _read(file: epath.Path) -> Run:
+def _read(file: Path) -> Run:
     with np.load(io.BytesIO(file.read_bytes())) as arrays:
         return Run(*arrays.values())

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape
+from geomm.io.files import exists
 from geomm.io.grids import read_grid
 from geomm.io.maps import Map, on_grid
 from geomm.nets.controls import MAX_SCALE, Controls, Maps
@@ -55,7 +56,7 @@ def field(value: Any, shape: Shape, place: Place, what: str) -> np.ndarray:
         space = np.broadcast_shapes(*(column.shape[:-1] for column in columns))
         return np.concatenate([np.broadcast_to(c, (*space, c.shape[-1])) for c in columns], -1)
     if isinstance(value, str | os.PathLike):
-        if not os.path.exists(os.path.expanduser(value)) and "://" not in str(value):
+        if not exists(value):
             raise GeommError(f"The {what} {value} is neither a number, an axis nor a file.")
         value = read_grid(value)
     if not isinstance(value, Grid | numbers.Real) and np.asarray(value).dtype.kind not in "biuf":

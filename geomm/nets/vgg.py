@@ -1,7 +1,6 @@
 """VGG-19's features, with weights that the user gives."""
 
 import zipfile
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from flax import linen as nn
 from jax import Array
 
 from geomm.errors import GeommError
+from geomm.io.files import local
 from geomm.io.text import reading
 from geomm.nets.layers import convolve
 
@@ -22,8 +22,7 @@ Weights = list[list[tuple[np.ndarray, np.ndarray]]]
 
 def read_weights(path: str) -> Weights:
     """Each block's kernels and biases, from safetensors or npz with torchvision's names."""
-    file = Path(path).expanduser()
-    with reading(file):
+    with local(path) as file, reading(file):
         if file.suffix.lower() not in (".safetensors", ".npz"):
             raise GeommError("weights must be .safetensors or .npz; a pickle is never opened.")
         try:

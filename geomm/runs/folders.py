@@ -1,6 +1,7 @@
 """Output folders: one writer at a time, a format version, and nothing overwritten by mistake."""
 
 import contextlib
+import errno
 import hashlib
 import json
 import threading
@@ -13,54 +14,58 @@ from typing import Any
 import filelock
 import jax
 import numpy as np
-from etils import epath
 
 from geomm import devices
 from geomm.errors import GeommError
-from geomm.io.files import PathLike, as_path, is_remote, write_json, writing
+from geomm.io.files import PathLike, as_path, atomic_write, entries, write_json, writing
+from geomm.io.remote import is_remote, reaching
 from geomm.runs import migrations
 from geomm.runs.migrations import FORMAT_VERSION
 
 RUN_FILE = "run.json"
 _LEASE_SECONDS = 60
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _HELD: set[tuple[int, str]] = set()
 
 
-def _busy(folder: epath.Path, advice: str = "") -> GeommError:
+def _busy(folder: Path, advice: str = "") -> GeommError:
     return GeommError(
         f"Another run is writing {folder}. Wait for it, or choose another folder.{advice}"
     )
 
 
 @contextlib.contextmanager
-def _file_lock(folder: epath.Path) -> Iterator[None]:
+def _file_lock(folder: Path) -> Iterator[None]:
     """The system drops this lock when its process dies, however that happens."""
-    lock = filelock.FileLock(Path(folder, ".lock"), blocking=False)
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise _busy(folder) from None
-    try:
-        for leftover in Path(folder).glob(".*.partial"):
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    with contextlib.ExitStack() as held:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                held.enter_context(lock)
+            except filelock.Timeout:
+                raise _busy(folder) from None
+            except (NotImplementedError, OSError) as error:
+                if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                    raise
+                held.enter_context(_lease(folder))
+        for leftover in folder.glob(".*.partial"):
             leftover.unlink()
         yield
-    finally:
-        lock.release()
 
 
 @contextlib.contextmanager
-def _lease(folder: epath.Path) -> Iterator[None]:
-    """A bucket has no locks, so the writer keeps renewing a note that lapses when it dies."""
+def _lease(folder: Path) -> Iterator[None]:
+    """Where there are no locks, the writer keeps renewing a note that lapses when it dies."""
     note, owner, ended = folder / ".lease", uuid.uuid4().hex, threading.Event()
 
     def renew() -> None:
-        note.write_text(f"{owner} {time.time()}")
+        with atomic_write(note) as file:
+            file.write(f"{owner} {time.time()}".encode())
 
     def keep_renewing() -> None:
         while not ended.wait(_LEASE_SECONDS / 4):
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(GeommError):
                 renew()
 
     with writing(folder):
@@ -81,14 +86,15 @@ def _lease(folder: epath.Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def locked(path: PathLike) -> Iterator[epath.Path]:
+def locked(path: PathLike) -> Iterator[Path]:
     """Make the folder and be its only writer. The same thread may take it again."""
     folder = as_path(path)
     holder = (threading.get_ident(), str(folder))
     if holder in _HELD or not devices.is_writer():
-        yield folder
+        with reaching(folder):
+            yield folder
         return
-    with (_lease if is_remote(folder) else _file_lock)(folder):
+    with reaching(folder), (_lease if is_remote(folder) else _file_lock)(folder):
         _HELD.add(holder)
         try:
             yield folder
@@ -108,12 +114,15 @@ def digest(tree: Any) -> str:
     return result.hexdigest()
 
 
-def read_record(file: epath.Path) -> dict[str, Any]:
+def read_record(file: Path) -> dict[str, Any]:
     """A JSON record of a format version that this geomm knows."""
     try:
-        record = json.loads(file.read_text())
+        with reaching(file):
+            record = json.loads(file.read_text())
         newer = record["format_version"] > FORMAT_VERSION
         record = record if newer else migrations.record(record)
+    except GeommError:
+        raise
     except (FileNotFoundError, NotADirectoryError):
         raise GeommError(f"{file.parent} is no geomm run: it has no {file.name}.") from None
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -135,7 +144,7 @@ def _changes(before: dict[str, Any], now: dict[str, Any]) -> str:
     return "; ".join(changes[:4])
 
 
-def check_same(file: epath.Path, request: dict[str, Any], advice: str = "") -> None:
+def check_same(file: Path, request: dict[str, Any], advice: str = "") -> None:
     """Refuse if the file records another request."""
     if file.exists() and (changes := _changes(read_record(file).get("request", {}), request)):
         raise GeommError(
@@ -144,19 +153,19 @@ def check_same(file: epath.Path, request: dict[str, Any], advice: str = "") -> N
         )
 
 
-def check_no_run(folder: epath.Path) -> None:
+def check_no_run(folder: Path) -> None:
     """Refuse to put a report over that of a run."""
     if (folder / RUN_FILE).exists():
         raise GeommError(f"{folder} holds a run with a report of its own. Choose another folder.")
 
 
-def write_record(file: epath.Path, request: dict[str, Any], **content: Any) -> None:
+def write_record(file: Path, request: dict[str, Any], **content: Any) -> None:
     """Record a request, unless the file is there already."""
     if devices.is_writer() and not file.exists():
         write_json(file, {"format_version": FORMAT_VERSION, "request": request, **content})
 
 
-def _reopen(file: epath.Path, network: dict[str, Any]) -> None:
+def _reopen(file: Path, network: dict[str, Any]) -> None:
     """Check a run's layout, and mark it as one that may hold checkpoints of the present version."""
     record = read_record(file)
     if changes := _changes(record.get("model", {}).get("network", {}), network):
@@ -168,10 +177,10 @@ def _reopen(file: epath.Path, network: dict[str, Any]) -> None:
         write_json(file, record | {"format_version": FORMAT_VERSION})
 
 
-def claim(folder: epath.Path, request: dict[str, Any], **content: Any) -> None:
+def claim(folder: Path, request: dict[str, Any], **content: Any) -> None:
     """Start a run in a locked folder, or check that it is the run already there."""
     file = folder / RUN_FILE
-    if devices.is_writer() and [p.name for p in folder.iterdir() if p.name[0] != "."] == [RUN_FILE]:
+    if devices.is_writer() and [p.name for p in entries(folder) if p.name[0] != "."] == [RUN_FILE]:
         read_record(file)
         file.unlink()  # That run stopped before it saved anything, so there is nothing to lose.
     devices.meet("folder cleared")

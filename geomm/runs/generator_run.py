@@ -1,14 +1,14 @@
 """The training of one generator, with or without a folder to resume from."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from etils import epath
 
 from geomm import devices
 from geomm.data.exemplar import Exemplar
-from geomm.io.files import PathLike, as_path
+from geomm.io.files import PathLike, as_path, exists
 from geomm.loop import Loop, ignoring_index
 from geomm.model.model import Model
 from geomm.runs import folders, migrations, requests, saving
@@ -26,13 +26,17 @@ _CURVES = (
 )
 
 
-def preset_for(preset: str | None, settings: dict[str, Any], out: PathLike | None) -> str | None:
-    """With no preset given, a run that is being resumed keeps the network that it has."""
-    if preset is None and out is not None and (file := as_path(out) / folders.RUN_FILE).exists():
-        stored = folders.read_record(file)["request"]
-        if (file.parent / "checkpoints").exists() and "network" in stored:
-            return default_preset(settings | {"network": stored["network"]})
-    return preset
+def resumed(
+    preset: str | None, settings: dict[str, Any], out: PathLike | None
+) -> tuple[str | None, dict[str, Any]]:
+    """A run that is being resumed keeps its network and batch, unless others are given."""
+    if out is None or not exists(file := as_path(out) / folders.RUN_FILE):
+        return preset, settings
+    stored = folders.read_record(file)["request"]
+    if not exists(file.parent / "checkpoints") or stored["command"] != "train":
+        return preset, settings
+    preset = preset or default_preset(settings | {"network": stored["network"]})
+    return preset, {"batch": stored["batch"]} | settings
 
 
 def run_training(
@@ -41,7 +45,7 @@ def run_training(
     seed: int,
     out: PathLike | None,
     progress: bool,
-    shared_encoder: epath.Path | None = None,
+    shared_encoder: Path | None = None,
     *,
     calibrated: bool = True,
 ) -> tuple[Model, dict[str, np.ndarray]]:

@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from etils import epath
 
 from geomm import devices
 from geomm.conditioning.conditions import (
@@ -45,7 +45,7 @@ class PixelRun:
     despeckle: int
     out: PathLike | None
     progress: bool
-    shared_encoder: epath.Path | None = None
+    shared_encoder: Path | None = None
     history: np.ndarray = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
@@ -71,7 +71,7 @@ class PixelRun:
             record = folders.read_record(folder / folders.RUN_FILE) if folder else {}
             yield from self._batches(folder, min(self.n, record.get("batch", jax.device_count())))
 
-    def _batches(self, folder: epath.Path | None, batch: int) -> Iterator[np.ndarray]:
+    def _batches(self, folder: Path | None, batch: int) -> Iterator[np.ndarray]:
         stages = planning.build(
             self.exemplar,
             self.design,

@@ -3,9 +3,8 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
-
-from etils import epath
 
 from geomm.config import Config, kernel_fingerprint
 from geomm.data.exemplar import Exemplar
@@ -38,9 +37,7 @@ def describe(
 
 
 @contextlib.contextmanager
-def claimed(
-    out: PathLike | None, request: dict[str, Any], **content: Any
-) -> Iterator[epath.Path | None]:
+def claimed(out: PathLike | None, request: dict[str, Any], **content: Any) -> Iterator[Path | None]:
     """The run's folder, locked and checked against the request, or None without `out`."""
     if out is None:
         yield None
@@ -50,6 +47,6 @@ def claimed(
             yield folder
 
 
-def encoder_store(folder: epath.Path | None, shared: epath.Path | None) -> LoopCheckpoints | None:
+def encoder_store(folder: Path | None, shared: Path | None) -> LoopCheckpoints | None:
     """Where the run's autoencoder is kept."""
     return LoopCheckpoints(shared or folder / "encoder") if folder else None

@@ -6,9 +6,11 @@ from typing import Any
 
 from flax import traverse_util
 
+from geomm import devices
 from geomm.data.variables import Variable
 from geomm.errors import GeommError
 from geomm.io.files import PathLike, as_path
+from geomm.io.remote import reaching
 from geomm.model.calibration import calibrate
 from geomm.model.model import Model, Spec
 from geomm.nets.controls import Controls
@@ -62,11 +64,13 @@ def save_model(path: PathLike, model: Model) -> None:
     """Save a model in a new folder, which `load_model` and `experiments.sample` open."""
     with folders.locked(path) as folder:
         checkpoints = store.Store(folder / "checkpoints")
-        if checkpoints.steps():
+        if any(devices.from_each_host(len(checkpoints.steps()))):
             raise GeommError(f"{folder} already holds a model or a run. Choose another folder.")
         request = {"command": "save_model", "model": folders.digest(model)}
         folders.claim(folder, request, model=describe_spec(model.spec))
-        checkpoints.write(0, model_items(model))
+        if devices.is_writer():
+            checkpoints.write(0, model_items(model))
+        devices.meet("model saved")
 
 
 def load_model(path: PathLike) -> Model:
@@ -79,7 +83,8 @@ def load_model(path: PathLike) -> Model:
         spec = _parse_spec(record["model"])
     except (KeyError, TypeError) as error:
         raise GeommError(f"The model's description in {folder} is damaged ({error!r}).") from None
-    found = store.Store(folder / "checkpoints").read("model")
+    with reaching(folder):
+        found = store.Store(folder / "checkpoints").read("model")
     if found is None:
         raise GeommError(f"{folder} has no checkpoint yet. Run its training command again.")
     step, (arrays,) = found

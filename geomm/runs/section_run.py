@@ -3,10 +3,10 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from etils import epath
 
 from geomm import devices
 from geomm.data.exemplar import Exemplar, several
@@ -25,6 +25,8 @@ from geomm.training import planning
 _RECORD = "sections.json"
 # The 2D generators share so many steps, or twice those that the user gives for the 3D one.
 _STEPS = 6000
+# Fixed, so that a run resumes on any devices.
+_BATCH = 2
 _SHARED_SETTINGS = ("width", "patches", "learning_rate", "pattern_weight", "two_point_weight")
 _NOTE = "a volume that the sections' own generators made"
 
@@ -69,7 +71,7 @@ class SectionRun:
         designs = {}
         for (key, plane), steps in zip(distinct.items(), parts, strict=True):
             trend = key[1] and plane.axis_names[key[1] == "y"]
-            own = shared | {"steps": max(1, round(steps)), "trend": trend}
+            own = shared | {"steps": max(1, round(steps)), "trend": trend, "batch": _BATCH}
             designs[key] = planning.design(
                 plane.exemplar, plane.exemplar.grid.shape, "multipass", own
             )
@@ -101,12 +103,10 @@ class SectionRun:
                 self._exemplar(volumes), size, preset, self.settings, terms, place
             )
 
-    def _volume(self, index: int, folder: epath.Path | None, progress: bool) -> np.ndarray:
+    def _volume(self, index: int, folder: Path | None, progress: bool) -> np.ndarray:
         suffix, planes = f"_{index}" * bool(index), self.sections.sets[index]
         file = folder / f"volume{suffix}.npy" if folder else None
-        made = bool(file and file.exists())
-        devices.meet("volume looked for")
-        if file and made:
+        if file and all(devices.from_each_host(file.exists())):
             return np.array(open_npy(file))
         models: dict[int, Any] = {}
         for plane, design in zip(planes, self._designs[index], strict=True):
@@ -122,7 +122,7 @@ class SectionRun:
                 np.save(stream, volume)
         return volume
 
-    def exemplar(self, folder: epath.Path | None, progress: bool) -> Exemplar:
+    def exemplar(self, folder: Path | None, progress: bool) -> Exemplar:
         """The volumes. A folder, which the caller has locked, keeps them and their generators."""
         if folder:
             planes = [[(p.normal, p.exemplar.values) for p in each] for each in self.sections.sets]

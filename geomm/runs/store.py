@@ -2,17 +2,18 @@
 
 import concurrent.futures
 import logging
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from etils import epath
 
 from geomm import devices
 from geomm.errors import GeommError
-from geomm.io.files import write_json
+from geomm.io.files import entries, filling, local, remove_folder, write_json
 
 KEEP = 2
 _MARK = "complete.json"
@@ -60,8 +61,9 @@ def _with_orbax(work: Callable[[Any], Any]) -> Any:
         logger.setLevel(level)
 
 
-def _restore(item: epath.Path) -> Arrays:
-    return _with_orbax(lambda checkpointer: checkpointer.restore(item))
+def _restore(item: Path) -> Arrays:
+    with local(item) as folder:
+        return _with_orbax(lambda checkpointer: checkpointer.restore(folder))
 
 
 def _cause(error: Exception) -> str:
@@ -71,12 +73,11 @@ def _cause(error: Exception) -> str:
 class Store:
     """A folder of checkpoints. Each is a numbered folder of items, and counts once it is marked."""
 
-    def __init__(self, folder: epath.Path) -> None:
+    def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def _numbered(self) -> Iterator[epath.Path]:
-        if self.folder.exists():
-            yield from (path for path in self.folder.iterdir() if path.name.isdecimal())
+    def _numbered(self) -> list[Path]:
+        return [path for path in entries(self.folder) if path.name.isdecimal()]
 
     def steps(self) -> list[int]:
         """The complete checkpoints, newest first."""
@@ -88,30 +89,28 @@ class Store:
 
         def save(checkpointer: Any) -> None:
             for name, arrays in items.items():
-                checkpointer.save(target / name, arrays)
+                checkpointer.save(folder / name, arrays)
 
         try:
-            if target.exists():
-                target.rmtree()
-            target.mkdir(parents=True, exist_ok=True)
-            _with_orbax(save)
+            remove_folder(target)
+            with filling(target) as folder:
+                _with_orbax(save)
             write_json(target / _MARK, {"step": step})
         except (OSError, ValueError) as error:
-            if target.exists():
-                target.rmtree()
+            remove_folder(target)
             raise GeommError(
                 f"Cannot write the checkpoint {target}: {_cause(error)}. Earlier ones are kept, so "
                 "the same command resumes once that is mended."
             ) from None
         kept = [older for older in self.steps() if older <= step][:KEEP]
-        for path in list(self._numbered()):
+        for path in self._numbered():
             if int(path.name) not in kept:
                 (path / _MARK).unlink(missing_ok=True)
-                path.rmtree()
+                remove_folder(path)
 
-    def read(self, *names: str) -> tuple[int, list[Arrays]] | None:
+    def read(self, *names: str, latest: float = math.inf) -> tuple[int, list[Arrays]] | None:
         """The named items of the newest checkpoint that opens, or None if there are none."""
-        steps = self.steps()
+        steps = [step for step in self.steps() if step <= latest]
         for step in steps:
             folder = self.folder / str(step)
             try:
@@ -134,7 +133,7 @@ class LoopCheckpoints:
 
     def __init__(
         self,
-        folder: epath.Path,
+        folder: Path,
         extra: Callable[[Any], dict[str, Arrays]] | None = None,
         migrate: Callable[[Arrays, Arrays], Arrays] = lambda stored, fresh: stored,
     ) -> None:
@@ -146,10 +145,21 @@ class LoopCheckpoints:
             items = {"state": flatten(state) | {"history": history}}
             self._store.write(step, items | (self._extra(state) if self._extra else {}))
 
+    def _agreed(self, *names: str) -> tuple[int, list[Arrays]] | None:
+        """The newest checkpoint that every host can open. Their views of a folder may lag."""
+        found = self._store.read(*names)
+        while len(steps := set(devices.from_each_host(found[0] if found else -1))) > 1:
+            if min(steps) < 0:
+                raise GeommError(
+                    f"The hosts see no checkpoint in common in {self._store.folder}. Nothing was "
+                    "changed. Give them one folder that all can read."
+                )
+            found = self._store.read(*names, latest=min(steps))
+        return found
+
     def latest(self) -> tuple[int, Callable[[Any], Any], np.ndarray] | None:
         """See `Checkpointing`."""
-        found = self._store.read("state", *["model"] * bool(self._extra))
-        devices.meet("checkpoint read")
+        found = self._agreed("state", *["model"] * bool(self._extra))
         if found is None:
             return None
         step, (arrays, *_) = found

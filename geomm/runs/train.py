@@ -13,7 +13,7 @@ from geomm.losses.term import Term
 from geomm.model.control_maps import Control
 from geomm.model.model import Model
 from geomm.runs import folders
-from geomm.runs.generator_run import preset_for, run_training
+from geomm.runs.generator_run import resumed, run_training
 from geomm.runs.section_run import SectionRun
 from geomm.training import planning
 
@@ -64,7 +64,8 @@ def train(
             for a 3D model. A section's rows run along the second axis of its name.
         **settings: Any setting of docs/settings.md, such as steps=2000.
     """
-    preset, sections = preset_for(preset, settings, out), (section_xy, section_xz, section_yz)
+    preset, settings = resumed(preset, settings, out)
+    sections = (section_xy, section_xz, section_yz)
     settings |= {"rotation": rotation, "scale": scale, "trend": trend}
     settings |= {"exemplar_trend": exemplar_trend, "exemplar_map": exemplar_map}
     if all(section is None for section in sections):

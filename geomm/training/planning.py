@@ -64,9 +64,8 @@ def design(
     given = {name: settings[name] for name in controls.NAMES if settings.get(name) is not None}
     settings = {name: value for name, value in settings.items() if name not in controls.NAMES}
     shape, channels = parse_size(size, exemplar.grid.ndim), exemplar.channels.shape[-1]
-    case = Case(
-        shape, channels, all(variable.codes for variable in exemplar.variables), bool(given)
-    )
+    facies = all(variable.codes for variable in exemplar.variables)
+    case = Case(shape, channels, facies, bool(given), jax.device_count())
     config = generator_config(
         default_preset(settings) if preset is None else preset, case, **settings
     )

@@ -19,6 +19,7 @@ class Case(NamedTuple):
     channels: int
     facies: bool
     controlled: bool = False
+    devices: int = 1
 
 
 class Rule(NamedTuple):
@@ -103,4 +104,6 @@ def generator_config(preset: str, case: Case, /, **settings: Any) -> Config:
         if rule.applies(case):
             changes = {k: v(case, config) if callable(v) else v for k, v in rule.settings.items()}
             config = dataclasses.replace(config, **changes)
+    if preset != "paper":  # Each device gets its own share.
+        config = dataclasses.replace(config, batch=config.batch + -config.batch % case.devices)
     return override(config, settings)
