@@ -21,7 +21,7 @@ from geomm.reporting import forecasts
 from geomm.runs import generator_run
 from geomm.training import planning
 
-EXEMPLAR = blobs((96, 96), codes=(0, 1))
+EXEMPLAR = blobs((150, 150), codes=(0, 1))
 TRUTH = blobs((64, 64), codes=(0, 1), seed=20)
 
 
