@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import io
 import os
+import platform
 import sys
 import textwrap
 import warnings
@@ -14,6 +15,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import platformdirs
 from absl import flags
 from tqdm.auto import tqdm
 
@@ -26,6 +28,7 @@ _DEFINE: dict[type, Any] = {
     bool: flags.DEFINE_boolean,
     list: flags.DEFINE_list,
 }
+_CACHE_BYTES, _WORTH_KEEPING = 2**29, 0.1
 Values = flags.FlagValues
 
 
@@ -142,6 +145,19 @@ def _join_hosts(values: Values) -> None:
             ) from None
 
 
+def _keep_compilations() -> None:
+    """Let the next command on this machine start without compiling, unless the user has a say."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    with contextlib.suppress(OSError):
+        folder = platformdirs.user_cache_path("geomm") / f"compiled-{platform.node()}"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+
+
 def _show_warning(message: Warning | str, *details: Any, **options: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
@@ -164,6 +180,7 @@ def run(
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             values = parse(groups, arguments)
+            _keep_compilations()
             if "coordinator" in values:
                 _join_hosts(values)
             work(values)
