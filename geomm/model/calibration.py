@@ -17,6 +17,8 @@ _REALIZATIONS = 32
 _STRIDES = {2: 32, 3: 10}
 # It shares no factor with any stride, so every place in the lattice is seen.
 _THINNING = 5
+# In 3D it runs through the flattened cells, since every fifth layer can be in step with the beds.
+_FLAT_THINNING = 23
 _MAX_VALUES = 2**21
 _SEED = 2**31 - 1
 _SWEEPS = 6
@@ -47,9 +49,15 @@ def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarra
 _raw_logits = jax.jit(logits_of, static_argnums=3)
 
 
+def _thinned(image: np.ndarray) -> np.ndarray:
+    if image.ndim == 4:
+        return image.reshape(-1, image.shape[-1])[::_FLAT_THINNING].copy()
+    return image[::_THINNING, ::_THINNING].copy()
+
+
 def _tables(model: Model, images: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
     channels = model.spec.network.channels
-    sample = [image[(slice(None, None, _THINNING),) * (image.ndim - 1)].copy() for image in images]
+    sample = [_thinned(image) for image in images]
     logits, tables = np.reshape(sample, (-1, channels))[: _MAX_VALUES // channels], {}
     for index, (variable, span) in enumerate(spans(model.spec.variables)):
         if variable.codes:
@@ -104,6 +112,8 @@ def _multipass_tables(model: Model) -> dict[str, Any]:
     network = model.spec.network
     torus = network.training_shapes[1]
     shape = tuple(_TORI[len(torus)] * n - s for n, s in zip(torus, network.stride, strict=True))
+    if len(shape) == 3:  # A volume is often only a few bodies wide, which moves its proportions.
+        shape = tuple(map(min, shape, model.spec.shape))
     shape, ladder = tuple(map(max, shape, network.stride)), {}
     if network.controls:
         model = model.replace(controls=network.controls.survey(model.controls or {}, shape))
