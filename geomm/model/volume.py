@@ -27,6 +27,8 @@ from geomm.patches import pool
 _CELLS, _VALUES, _ENDLESS_SIDE = 2**21, 2**23, 64
 _MOST_SECTIONS = 4
 _PASSES = 24
+# A section has its say by the bodies that it cuts, up to so many.
+_ENOUGH_BODIES = 100
 # The noise is smoothed over this share of the correlation length.
 _SMOOTHING = 0.3
 # Each pass adds this much of the error in the proportions to the tilt.
@@ -145,7 +147,7 @@ def make_volume(
     views = [
         _Slices(m, p.normal, lengths[p.normal], rng) for m, p in zip(models, planes, strict=True)
     ]
-    weights = np.array([plane.bodies for plane in planes], np.float32)
+    weights = np.minimum([plane.bodies for plane in planes], _ENOUGH_BODIES).astype(np.float32)
     weights, mean = weights / weights.sum(), mean.astype(np.float32)
     white, tilt = rng.standard_normal((*shape, len(mean)), np.float32), np.zeros_like(mean)
     for view in views:
