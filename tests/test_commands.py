@@ -106,7 +106,7 @@ def test_sample_with_wells_and_formats_then_evaluate(run, flags, tmp_path):
 
 def test_optimize_with_wells(flags, tmp_path, monkeypatch):
     curves, draw = [], reports.draw_report
-    monkeypatch.setattr(reports, "draw_report", lambda *a: curves.extend(a[-1]) or draw(*a))
+    monkeypatch.setattr(reports, "draw_report", lambda *a: curves.extend(a[4]) or draw(*a))
     (tmp_path / "wells.csv").write_text("x,y,value\n5,7,3\n")
     extra = [
         "--steps=30",

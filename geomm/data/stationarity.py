@@ -8,9 +8,9 @@ from geomm.data.exemplar import Exemplar
 from geomm.data.scales import WINDOW_CELLS, correlation_lengths
 
 _BANDS = 4
-# A trend is clear if the bands differ so many times more than by chance, and by this share of a
-# channel's range.
-_LEAST_RATIO, _LEAST_CHANGE = 5, 0.3
+# A trend is clear if the bands differ by this share of a channel's range, and so many times more
+# than by chance or else by as much as the cells do.
+_LEAST_CHANGE, _LEAST_RATIO = 0.3, 7
 
 
 def _change(channels: np.ndarray, axis: int) -> float:
@@ -23,8 +23,8 @@ def _change(channels: np.ndarray, axis: int) -> float:
         return 0
     rest = np.concatenate([band - mean for band, mean in zip(bands, means, strict=True)])
     bodies = np.prod(1 + np.divide(bands[0].shape[:-1], 2 * np.array(correlation_lengths(rest))))
-    chance = np.nanvar(channels.reshape(-1, width), axis=0).sum() / bodies
-    return change if means.var(axis=0, ddof=1).sum() > _LEAST_RATIO * chance else 0
+    share = means.var(axis=0, ddof=1).sum() / np.nanvar(channels.reshape(-1, width), axis=0).sum()
+    return change if share > min(_LEAST_RATIO / bodies, 1) else 0
 
 
 def warn_of_trend(exemplar: Exemplar) -> None:

@@ -41,7 +41,7 @@ def activate(x: Any, embedding: Embedding, name: str) -> Array:
     film = nn.Dense(2 * x.shape[-1], False, kernel_init=zeros, name=f"film_{name}")(embedding.image)
     film = film.reshape(len(film), *[1] * (x.ndim - 2), -1)
     if embedding.cells is not None:
-        film += pointwise(2 * x.shape[-1], 0, name=f"steer_{name}")(embedding.cells)
+        film += pointwise(2 * x.shape[-1], 0.0, name=f"steer_{name}")(embedding.cells)
     gain, bias = jnp.split(film, 2, axis=-1)
     return nn.silu(x * (1 + gain) + bias)
 
