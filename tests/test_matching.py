@@ -86,8 +86,8 @@ def test_it_fits_within_its_budget_and_keeps_the_wells(
     np.testing.assert_array_equal(found.prior, geomm.sample(model, 4, hard_data=known))
     assert np.median(misfit) < limit and np.median(found.history[0]) > 6
     contacts = [
-        np.mean(g[:, 1:] != g[:, :-1])
-        for g in (found.realizations, geomm.sample(model, 64, hard_data=known))
+        sum(np.mean(np.diff(grids, axis=axis) != 0) for axis in (-2, -1))
+        for grids in (found.realizations, truth)
     ]
     assert contacts[0] == pytest.approx(contacts[1], rel=0.3)
 

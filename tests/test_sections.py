@@ -24,7 +24,7 @@ def test_every_slice_of_the_volume_looks_like_the_sections():
     model = geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs")
     grids = geomm.sample(model, 4, 128)
     (planes,) = load_sections([grids[0]] * 3).sets
-    found = volume.make_volume(planes, [model] * 3, (48, 48, 48), 0, False)
+    found = volume.make_volume(planes, [model] * 3, (64, 64, 64), 0, False)
     assert np.mean(found == 5) == pytest.approx(np.mean(grids[0] == 5), abs=0.03)
     for axis in range(3):
         assert contacts(found, axis) == pytest.approx(contacts(grids, 1), rel=0.3)
@@ -33,7 +33,7 @@ def test_every_slice_of_the_volume_looks_like_the_sections():
         2**0.5 * (contacts(found, 1) + contacts(found, 2)) / 2, rel=0.1
     )
     np.testing.assert_array_equal(
-        volume.make_volume(planes, [model] * 3, (48, 48, 48), 0, False), found
+        volume.make_volume(planes, [model] * 3, (64, 64, 64), 0, False), found
     )
 
 
@@ -61,7 +61,7 @@ def test_one_section_for_all_planes_is_learnt_once_and_a_trend_only_where_it_sho
     ("given", "message"),
     [
         ({"section_xz": None}, "two or three"),
-        ({"section_xz": blobs((9, 9, 9))}, "section_xz is a 3D grid"),
+        ({"section_xz": blobs((20, 20, 20))}, "section_xz is a 3D grid"),
         ({"section_xz": [SECTION, SECTION[:20]]}, "same number"),
         ({"exemplar": SECTION}, "not both"),
         ({"size": "30x30"}, "NXxNYxNZ"),
