@@ -120,7 +120,7 @@ def test_any_number_of_passes_keeps_the_proportions(model):
 def test_calibration_makes_up_a_lack_of_sand_by_its_tilt(model, monkeypatch):
     shares = calibration._shares
     monkeypatch.setattr(calibration, "_shares", lambda *arguments: shares(*arguments) - 0.2)
-    found = calibration._tilt(model, 32, (128, 128), None)
+    found = calibration._tilt(model.replace(calibration={}), 32, (128, 128))
     gained = geomm.sample(model.replace(calibration=found), 32, 128).mean() - EXEMPLAR.mean()
     assert 2 * gained == pytest.approx(0.2, rel=0.5)
 

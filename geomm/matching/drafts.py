@@ -16,7 +16,7 @@ from jax import Array, lax
 from geomm.arrays import AnyArray, static
 from geomm.data.variables import activate
 from geomm.grid import Shape
-from geomm.model.model import Model, calibrated
+from geomm.model.model import Model, calibrated, own_tilt
 from geomm.nets.blocks import from_blocks
 from geomm.patches import pool
 
@@ -65,7 +65,7 @@ def _crop(model: Model, member: Member, logits: Array) -> tuple[Array, Array]:
 def _run(model: Model, member: Member, draft: Array, level: Array) -> tuple[Array, Array]:
     """An early pass: the grid's blocks, and the pooled estimate of the whole draft."""
     network = model.spec.network.bind(model.weights)
-    seen = network.tilted(draft, level, model.calibration.get("tilt", 0))
+    seen = network.tilted(draft, level, own_tilt(model, member.context.controls))
     logits = from_blocks(network.guided(seen, level, member.context).logits, network.coarsening)
     return _crop(model, member, logits)[1], network.estimate(seen, level, member.context)
 
@@ -74,7 +74,7 @@ def _run(model: Model, member: Member, draft: Array, level: Array) -> tuple[Arra
 def view(model: Model, member: Member, draft: Array, level: Array) -> View:
     """The grid that a last pass would make of the draft."""
     network = model.spec.network.bind(model.weights)
-    seen = network.tilted(draft, level, model.calibration.get("tilt", 0))
+    seen = network.tilted(draft, level, own_tilt(model, member.context.controls))
     logits, blocks = _crop(
         model, member, network.finish(seen, level, member.context, member.detail)
     )

@@ -28,7 +28,7 @@ _TORI = {2: 3, 3: 2}
 _OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 10_000_000, 80, 10
 _OTHER_PASSES = (1, 2, 4, 20)
 # The share of those realizations that each Newton step on the tilt makes.
-_NEWTON_SHARES = (0.5, 1)
+_NEWTON_SHARES, _CLASS_SHARES = (0.5, 1), (0.5, 0.5, 0.5, 1)
 # A tilt levels off at the high levels of noise, which leaves about this share of its effect.
 _SATURATED = 0.5
 _LEAST_RESPONSE, _MAX_TILT = 0.05, 1.0
@@ -69,42 +69,62 @@ def _tables(model: Model, images: Iterable[np.ndarray]) -> dict[str, np.ndarray]
     return tables
 
 
-def _shares(model: Model, logits: np.ndarray) -> np.ndarray:
-    """The mean of each channel of facies in one realization, and 0 for a continuous one."""
-    means = np.zeros(logits.shape[-1])
+def _shares(model: Model, logits: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mean of each channel of facies under each row of weights, and 0 for a continuous one."""
+    means = np.zeros((len(weights), logits.shape[-1]))
     for variable, span in spans(model.spec.variables):
         if variable.codes:
             part = logits[..., span].reshape(-1, variable.width)
-            facies = part[:, 0] > 0 if variable.width == 1 else part.argmax(axis=1)
-            counts = np.bincount(facies, minlength=len(variable.codes))
-            means[span] = 2 * counts[-variable.width :] / len(part) - 1
+            chosen = part > 0 if variable.width == 1 else part == part.max(axis=1, keepdims=True)
+            means[:, span] = 2 * (weights @ chosen.astype(np.float32)) - 1
     return means
 
 
-def _tilt(model: Model, n: int, shape: Shape, response: np.ndarray | None) -> dict[str, np.ndarray]:
+def _weights(model: Model, shape: Shape, classes: bool) -> np.ndarray:
+    """The weight of each cell in the whole grid, and then in each class of the controls."""
+    controls: Any = model.spec.network.controls
+    rows = np.ones((1, math.prod(shape)), np.float32)
+    if classes:
+        maps = {
+            name: np.broadcast_to(field, (*shape, field.shape[-1])).reshape(rows.size, -1)
+            for name, field in controls.survey({}, shape).items()
+        }
+        rows = np.concatenate([rows, np.asarray(controls.classes(maps)).T])
+    return rows / np.maximum(rows.sum(axis=1, keepdims=True), 1)
+
+
+def _tilt(model: Model, n: int, shape: Shape) -> dict[str, np.ndarray]:
     """The tilt that gives the exemplar's proportions, and how far a unit of it moves them.
 
     That response follows from their variance between realizations. A bias on the last logits could
-    only thicken or thin the bodies, where a tilt changes their number.
+    only thicken or thin the bodies, where a tilt changes their number. Each class of the controls
+    gets a further tilt of its own. A model that has a response keeps it, and those.
     """
     network: Any = model.spec.network
-    owners = channel_owners(model.spec.variables)
-    wanted = np.array([bool(variable.codes) for variable in owners]) * network.mean
-    tilt = np.zeros(network.channels, np.float32)
-    measuring = response is None
-    for share in _NEWTON_SHARES if any(variable.codes for variable in owners) else ():
-        tilted = model.replace(calibration={"tilt": tilt})
+    owners, measuring = channel_owners(model.spec.variables), "response" not in model.calibration
+    facies = np.array([bool(variable.codes) for variable in owners])
+    zeros, offsets = np.zeros(network.channels, "f4"), getattr(network.controls, "offsets", ())
+    tables, classes = {"response": 1 + zeros} | model.calibration, measuring and bool(offsets)
+    tables |= {"tilt": zeros} | ({"class_tilt": np.zeros_like(offsets, "f4")} if classes else {})
+    weights = _weights(model, shape, classes)
+    for share in (_CLASS_SHARES if classes else _NEWTON_SHARES) if facies.any() else ():
+        tilted = model.replace(calibration=tables)
         images = passes.realizations(tilted, round(share * n), shape, _SEED, as_logits=True)
-        found = np.array([_shares(model, image) for image in images])
+        found = np.array([_shares(model, image, weights) for image in images])
         if measuring:
             # Among several facies, each also gains what the others give up.
-            spread = found.var(axis=0, ddof=1) * [1 + (variable.width > 1) for variable in owners]
+            spread = found[:, 0].var(axis=0, ddof=1) * [1 + (v.width > 1) for v in owners]
             full = spread * math.prod(shape) / network.levels[1] ** 2
-            response = np.maximum(_SATURATED * full, _LEAST_RESPONSE)
-        step = (wanted - found.mean(axis=0)) / response
-        tilt = (tilt + step).clip(-_MAX_TILT, _MAX_TILT).astype(np.float32)
-    response = np.ones_like(tilt) if response is None else response
-    return {"tilt": tilt, "response": response.astype(np.float32)}
+            tables["response"] = np.maximum(_SATURATED * full, _LEAST_RESPONSE).astype(np.float32)
+        whole, *each = found.mean(axis=0)
+        errors = {"tilt": facies * network.mean - whole}
+        if classes:
+            seen = weights[1:].any(axis=1, keepdims=True)
+            errors["class_tilt"] = seen * (facies * offsets - (each - whole))
+        for name, error in errors.items():
+            step = error / tables["response"]
+            tables[name] = (tables[name] + step).clip(-_MAX_TILT, _MAX_TILT).astype(np.float32)
+    return tables
 
 
 def _multipass_tables(model: Model) -> dict[str, Any]:
@@ -118,14 +138,13 @@ def _multipass_tables(model: Model) -> dict[str, Any]:
     if network.controls:
         model = model.replace(controls=network.controls.survey(model.controls or {}, shape))
     most = int(np.clip(_OWN_CELLS / math.prod(shape), _OTHER_SHARE, _MOST_REALIZATIONS))
-    response = None
+    model = model.replace(calibration={})
     for count in dict.fromkeys((network.passes, *_OTHER_PASSES)):
         n = most if count == network.passes else max(2, most // _OTHER_SHARE)
-        own = model.with_passes(count)
-        found = _tilt(own, n, shape, response)
-        own, response = own.replace(calibration={"tilt": found["tilt"]}), found["response"]
-        images = passes.realizations(own, n, shape, _SEED, as_logits=True)
-        ladder[str(count)] = found | _tables(model, images)
+        model = model.with_passes(count)
+        model = model.replace(calibration=_tilt(model, n, shape))
+        images = passes.realizations(model, n, shape, _SEED, as_logits=True)
+        ladder[str(count)] = model.calibration | _tables(model, images)
     return ladder[str(network.passes)] | {"passes": ladder}
 
 

@@ -260,15 +260,24 @@ def control_features(model: Model, shifts: Array, shape: Shape) -> Array | None:
     return network.controls.on_canvas(model.controls, shifts, shape, cells, network.unet_block)
 
 
+def own_tilt(model: Model, features: Array | None) -> Any:
+    """The calibration's tilt, under the features of the controls."""
+    network: Any = model.spec.network
+    tilt, table = model.calibration.get("tilt", 0), model.calibration.get("class_tilt")
+    return tilt if table is None else tilt + network.by_class(features, table)
+
+
 def logits_of(
     model: Model, z: Array, shifts: Array, shape: Shape, known: Array | None = None
 ) -> Array:
     """(n, *shape, channels) calibrated logits, for (n, ...) latents and (n, ndim) shifts."""
-    inputs = {"tilt": model.calibration["tilt"]} if "tilt" in model.calibration else {}
+    inputs: Any = {}
     if known is not None:
         inputs["known"] = on_canvas(model, known, shifts, z.shape[2:-1])
     if model.spec.network.controls:
         inputs["controls"] = control_features(model, shifts, shape)
+    if "tilt" in model.calibration:
+        inputs["tilt"] = own_tilt(model, inputs.get("controls"))
     field: Any = model.spec.network.apply(model.weights, z, inputs)
 
     def crop(image: Array, shift: Array) -> Array:

@@ -18,7 +18,15 @@ from jax import Array
 from geomm import devices
 from geomm.data.variables import activate, to_columns, to_values
 from geomm.grid import Shape
-from geomm.model.model import Model, calibrated, control_features, logits_of, on_canvas, start_draw
+from geomm.model.model import (
+    Model,
+    calibrated,
+    control_features,
+    logits_of,
+    on_canvas,
+    own_tilt,
+    start_draw,
+)
 from geomm.nets.multipass import Context
 
 # The most coarse cells along each axis of a tile, without its halo, in 2D and 3D.
@@ -67,11 +75,13 @@ def _cut(arrays: tuple, corner: Array, side: Shape) -> Any:
     return jax.tree.map(one, arrays)
 
 
-def _run(model: Model, method: str, draft: Array, tilt: Any, level: Array, *rest: Any) -> Array:
+def _run(
+    model: Model, method: str, draft: Array, tilt: Any, level: Array, context: Context, *rest: Any
+) -> Array:
     network: Any = model.spec.network
-    tilt = model.calibration.get("tilt", 0) + (0 if tilt is None else tilt)
+    tilt = own_tilt(model, context.controls) + (0 if tilt is None else tilt)
     draft = network.tilted(draft, level, tilt)
-    return network.apply(model.weights, draft, level, *rest, method=method)
+    return network.apply(model.weights, draft, level, context, *rest, method=method)
 
 
 def _results(model: Model, logits: Array, as_logits: bool) -> list[Array]:

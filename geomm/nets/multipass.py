@@ -202,6 +202,12 @@ class MultipassGenerator(nn.Module):
         return draft + share / (1 + share / _SATURATION**2) * tilt
 
     @nn.nowrap
+    def by_class(self, features: Any, table: Any) -> Array:
+        """A (classes, channels) table on each block of a draft, from the features of controls."""
+        values = features[..., -len(table) :] @ table
+        return depth_to_space(jnp.tile(values, math.prod(self.factors[0])), self.factors[0])
+
+    @nn.nowrap
     def next_draft(
         self, draft: Coarse, estimate: Coarse, before: Coarse, level: Any, lower: Any, noise: Coarse
     ) -> Coarse:
@@ -285,9 +291,8 @@ class MultipassGenerator(nn.Module):
         """`denoise` as a pass of sampling has it."""
         if self.controls and self.controls.offsets:
             # As if the first draft had held the local mean, of which later ones keep this share.
-            offset = jnp.tile(self.controls.offset(context.controls), math.prod(self.factors[0]))
             kept = jnp.minimum(level / self.schedule[0], 1) ** _FORGETTING
-            draft += kept * depth_to_space(offset, self.factors[0])
+            draft += kept * self.by_class(context.controls, np.array(self.controls.offsets, "f4"))
         found = self.denoise(draft, level, context)
         guidance = _GUIDANCE * (level > _GUIDED_ABOVE * self.levels[1])
         return found._replace(logits=found.logits + guidance * (found.logits - found.early))
