@@ -85,6 +85,8 @@ def deesse(
         columns = np.vstack([cells.T[::-1] + 0.5, known.reshape(volume)[*cells.T]])
         names = ["X", "Y", "Z", "code"]
         options["dataPointSet"] = geone.img.PointSet(len(cells), 4, columns, varname=names)
+    if rotation is not None or scale is not None:  # With pyramids, turned channels break up.
+        del options["pyramidGeneralParameters"], options["pyramidParameters"]
     if rotation is not None:
         options |= {"rotationUsage": 1, "rotationAzimuthLocal": True, "rotationAzimuth": rotation}
     if scale is not None:
