@@ -1,5 +1,7 @@
 """Rotation, scale, trends and several exemplars."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,8 +75,28 @@ def test_the_proportions_follow_the_trend(model, axis):
     assert grids[:, :19].mean() < 0.15 and grids[:, -19:].mean() > 0.6
 
 
+@pytest.mark.slow
+def test_calibration_mends_the_proportions_of_each_class(model, monkeypatch):
+    monkeypatch.setattr(calibration, "_OTHER_PASSES", ())
+    model = model.replace(spec=dataclasses.replace(model.spec, shape=(96, 96)))
+    model, own = calibration.calibrate(model), NORTH + np.zeros(96)
+    for trend in (own, own.T):
+        grids = geomm.sample(model, 48, 96, trend=trend)
+        assert bench.band_error(STREAKS, own, (0, 1), trend, grids)["band error"] < 0.12
+
+
+def test_crossing_is_the_share_of_the_trends_slope_across_its_own_axis():
+    y, x = np.indices((8, 16), "f4")
+    controls = Controls(trend=(0.0, 1.0), trend_axis=0)
+    for trend, shape, share in ((y, (8, 16), 0), (-x, (8, 16), 1), (x + y, (16, 16), 0.8)):
+        np.testing.assert_allclose(controls.crossing(trend[..., None], shape), share, atol=1e-5)
+    assert not controls.crossing(np.ones((1, 1, 1), "f4"), (8, 8)).any()
+
+
 def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkeypatch):
     model, size = model.with_controls("400x64", rotation=np.indices((64, 400))[1]), "400x64"
+    tilts = np.linspace(0.5, -0.5, 12, dtype="f4")[:, None]
+    model = model.replace(calibration=model.calibration | {"along": tilts, "across": -tilts})
     wells = Points([[20, 3], [300, 60]], [1, 0])
     whole, free = geomm.sample(model, 2, size, hard_data=wells), geomm.sample(model, 2, size)
     assert whole[:, 3, 20].all() and not whole[:, 60, 300].any()

@@ -125,6 +125,14 @@ def test_calibration_makes_up_a_lack_of_sand_by_its_tilt(model, monkeypatch):
     assert 2 * gained == pytest.approx(0.2, rel=0.5)
 
 
+def test_calibration_finds_the_tilt_of_a_facies_that_answers_steeply():
+    def measure(tilt, share):  # It answers up to 100 times as much as its response says.
+        return 0.05 - 0.01 * np.exp(20 * tilt), np.array([0.05])
+
+    found = calibration._newton(measure, np.zeros(1), [1] * 4)
+    assert found == pytest.approx(np.log(5) / 20, abs=0.03)
+
+
 def test_decode_has_the_gradient_of_finite_differences_in_both_modes(model, rng):
     model = model.with_passes(3)
     z, weights = model.latents()[0], rng.normal(size=(64, 64))

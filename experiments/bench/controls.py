@@ -89,9 +89,8 @@ def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Cas
         sides = exemplar.grid.shape
         own = (np.indices(sides)[controls.trend_axis] + 0.5) / sides[controls.trend_axis]
         along, across = (y, x)[controls.trend_axis], (x, y)[controls.trend_axis]
-        radial = np.minimum(2 * np.hypot(x - 0.5, y - 0.5), 1)
-        # The corners beyond the circle go back through the outermost band.
-        radial -= np.maximum(2 * np.hypot(x - 0.5, y - 0.5) - 1, 0) / (math.sqrt(2) - 1) / _BANDS
+        # By rank, so that each value has the same share of the cells as in the exemplar.
+        radial = np.hypot(x - 0.5, y - 0.5).ravel().argsort().argsort().reshape(shape) / x.size
         for name, trend in (("turned", across), ("radial", radial), ("trend", along)):
             judge = functools.partial(band_error, exemplar.values, own, codes, trend)
             yield Case(name, shape, {"trend": trend}, {"trends": (own, trend)}, judge)

@@ -1,7 +1,8 @@
 """Giving a generator the exemplar's histogram, over many realizations."""
 
+import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -28,10 +29,12 @@ _TORI = {2: 3, 3: 2}
 _OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 10_000_000, 80, 10
 _OTHER_PASSES = (1, 2, 4, 20)
 # The share of those realizations that each Newton step on the tilt makes.
-_NEWTON_SHARES, _CLASS_SHARES = (0.5, 1), (0.5, 0.5, 0.5, 1)
+_NEWTON_SHARES, _CLASS_SHARES = (0.5, 1), (0.2, 0.2, 0.2, 0.4)
 # A tilt levels off at the high levels of noise, which leaves about this share of its effect.
 _SATURATED = 0.5
-_LEAST_RESPONSE, _MAX_TILT = 0.05, 1.0
+_LEAST_RESPONSE, _LEAST_CLASS_RESPONSE = 0.05, 0.5
+# The longest step of a tilt, and the rise in its errors that may be chance.
+_MAX_STEP, _CHANCE = 0.25, 0.01
 
 
 def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -69,62 +72,99 @@ def _tables(model: Model, images: Iterable[np.ndarray]) -> dict[str, np.ndarray]
     return tables
 
 
-def _shares(model: Model, logits: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The mean of each channel of facies under each row of weights, and 0 for a continuous one."""
-    means = np.zeros((len(weights), logits.shape[-1]))
+def _shares(model: Model, logits: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """The mean of each channel of facies in one realization, and 0 for a continuous one.
+
+    With (classes, cells) weights, it gives a row for each class.
+    """
+    cells = np.zeros((logits[..., 0].size, logits.shape[-1]), np.float32)
     for variable, span in spans(model.spec.variables):
         if variable.codes:
             part = logits[..., span].reshape(-1, variable.width)
             chosen = part > 0 if variable.width == 1 else part == part.max(axis=1, keepdims=True)
-            means[:, span] = 2 * (weights @ chosen.astype(np.float32)) - 1
-    return means
+            cells[:, span] = 2 * chosen - 1
+    return cells.mean(axis=0, dtype=float) if weights is None else weights @ cells
 
 
-def _weights(model: Model, shape: Shape, classes: bool) -> np.ndarray:
-    """The weight of each cell in the whole grid, and then in each class of the controls."""
-    controls: Any = model.spec.network.controls
-    rows = np.ones((1, math.prod(shape)), np.float32)
-    if classes:
-        maps = {
-            name: np.broadcast_to(field, (*shape, field.shape[-1])).reshape(rows.size, -1)
-            for name, field in controls.survey({}, shape).items()
-        }
-        rows = np.concatenate([rows, np.asarray(controls.classes(maps)).T])
-    return rows / np.maximum(rows.sum(axis=1, keepdims=True), 1)
+def _facies(model: Model) -> np.ndarray:
+    return np.array([bool(variable.codes) for variable in channel_owners(model.spec.variables)])
+
+
+def _newton(
+    measure: Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]],
+    tilt: np.ndarray,
+    shares: Sequence[float],
+) -> np.ndarray:
+    """Steps on a tilt. `measure` gives its errors and their response, from a share of the work.
+
+    A rare facies answers far from linearly, so a step is short, and half of it is taken back if
+    it made things worse.
+    """
+    best, least, gain = tilt, math.inf, 1.0
+    for share in shares:
+        errors, response = measure(tilt, share)
+        if (error := math.sqrt(np.square(errors).mean())) > least + _CHANCE:
+            tilt, gain = (best + tilt) / 2, gain / 2
+        else:
+            step = gain * (errors / response).clip(-_MAX_STEP, _MAX_STEP)
+            best, least, tilt = tilt, error, (tilt + step).astype(np.float32)
+    return tilt
 
 
 def _tilt(model: Model, n: int, shape: Shape) -> dict[str, np.ndarray]:
     """The tilt that gives the exemplar's proportions, and how far a unit of it moves them.
 
-    That response follows from their variance between realizations. A bias on the last logits could
-    only thicken or thin the bodies, where a tilt changes their number. Each class of the controls
-    gets a further tilt of its own. A model that has a response keeps it, and those.
+    That response follows from their variance between realizations, unless the model has one. A bias
+    on the last logits could only thicken or thin the bodies, where a tilt changes their number.
     """
     network: Any = model.spec.network
-    owners, measuring = channel_owners(model.spec.variables), "response" not in model.calibration
-    facies = np.array([bool(variable.codes) for variable in owners])
-    zeros, offsets = np.zeros(network.channels, "f4"), getattr(network.controls, "offsets", ())
-    tables, classes = {"response": 1 + zeros} | model.calibration, measuring and bool(offsets)
-    tables |= {"tilt": zeros} | ({"class_tilt": np.zeros_like(offsets, "f4")} if classes else {})
-    weights = _weights(model, shape, classes)
-    for share in (_CLASS_SHARES if classes else _NEWTON_SHARES) if facies.any() else ():
-        tilted = model.replace(calibration=tables)
+    owners, zeros = channel_owners(model.spec.variables), np.zeros(network.channels, np.float32)
+    tables = {"response": 1 + zeros} | model.calibration
+
+    def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+        tilted = model.replace(calibration=tables | {"tilt": tilt})
         images = passes.realizations(tilted, round(share * n), shape, _SEED, as_logits=True)
-        found = np.array([_shares(model, image, weights) for image in images])
-        if measuring:
+        found = np.array([_shares(model, image) for image in images])
+        if "response" not in model.calibration:
             # Among several facies, each also gains what the others give up.
-            spread = found[:, 0].var(axis=0, ddof=1) * [1 + (v.width > 1) for v in owners]
+            spread = found.var(axis=0, ddof=1) * [1 + (variable.width > 1) for variable in owners]
             full = spread * math.prod(shape) / network.levels[1] ** 2
             tables["response"] = np.maximum(_SATURATED * full, _LEAST_RESPONSE).astype(np.float32)
-        whole, *each = found.mean(axis=0)
-        errors = {"tilt": facies * network.mean - whole}
-        if classes:
-            seen = weights[1:].any(axis=1, keepdims=True)
-            errors["class_tilt"] = seen * (facies * offsets - (each - whole))
-        for name, error in errors.items():
-            step = error / tables["response"]
-            tables[name] = (tables[name] + step).clip(-_MAX_TILT, _MAX_TILT).astype(np.float32)
-    return tables
+        return _facies(model) * network.mean - found.mean(axis=0), tables["response"]
+
+    tilt = _newton(measure, zeros, _NEWTON_SHARES if _facies(model).any() else ())
+    return tables | {"tilt": tilt}
+
+
+def _class_tilt(model: Model, n: int, shape: Shape, name: str, axis: int) -> np.ndarray:
+    """A further tilt that gives each class its own proportions, with the trend along an axis."""
+    network: Any = model.spec.network
+    controls, wanted = network.controls, np.add(network.mean, network.controls.offsets)
+    maps = dataclasses.replace(controls, trend_axis=axis).survey(model.controls, shape)
+    cells = {k: np.broadcast_to(m, (*shape, m.shape[-1])) for k, m in maps.items()}
+    weights = np.reshape(controls.classes(cells), (-1, len(wanted))).T
+    totals = weights.sum(axis=1, keepdims=True)
+
+    def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+        tilted = model.replace(calibration=model.calibration | {name: tilt}, controls=maps)
+        images = passes.realizations(tilted, round(share * n), shape, _SEED, as_logits=True)
+        found = np.mean([_shares(model, image, weights) for image in images], axis=0)
+        errors = (totals * _facies(model) * wanted - found) / np.maximum(totals, 1)
+        return errors, np.maximum(model.calibration["response"], _LEAST_CLASS_RESPONSE)
+
+    return _newton(measure, np.zeros(wanted.shape, np.float32), _CLASS_SHARES)
+
+
+def _with_class_tilts(model: Model, n: int, shape: Shape) -> Model:
+    """The network has seen a trend run one way only, so one across that adds a second table."""
+    controls, last = model.spec.network.controls, len(shape) - 1
+    if not controls or not controls.offsets or not _facies(model).any():
+        return model
+    axes = {"along": controls.trend_axis, "across": last - (controls.trend_axis == last)}
+    for name in list(axes)[: 1 + bool(controls.trend)]:
+        table = _class_tilt(model, n, shape, name, axes[name])
+        model = model.replace(calibration=model.calibration | {name: table})
+    return model
 
 
 def _multipass_tables(model: Model) -> dict[str, Any]:
@@ -134,6 +174,8 @@ def _multipass_tables(model: Model) -> dict[str, Any]:
     shape = tuple(_TORI[len(torus)] * n - s for n, s in zip(torus, network.stride, strict=True))
     if len(shape) == 3:  # A volume is often only a few bodies wide, which moves its proportions.
         shape = tuple(map(min, shape, model.spec.shape))
+    elif network.controls and network.controls.trend:  # So does the steepness of a trend.
+        shape = tuple(min(own, 2 * n) for own, n in zip(model.spec.shape, shape, strict=True))
     shape, ladder = tuple(map(max, shape, network.stride)), {}
     if network.controls:
         model = model.replace(controls=network.controls.survey(model.controls or {}, shape))
@@ -143,6 +185,7 @@ def _multipass_tables(model: Model) -> dict[str, Any]:
         n = most if count == network.passes else max(2, most // _OTHER_SHARE)
         model = model.with_passes(count)
         model = model.replace(calibration=_tilt(model, n, shape))
+        model = model if ladder else _with_class_tilts(model, n, shape)
         images = passes.realizations(model, n, shape, _SEED, as_logits=True)
         ladder[str(count)] = model.calibration | _tables(model, images)
     return ladder[str(network.passes)] | {"passes": ladder}

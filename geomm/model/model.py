@@ -257,14 +257,22 @@ def control_features(model: Model, shifts: Array, shape: Shape) -> Array | None:
     if not network.controls:
         return None
     cells = tuple(np.multiply(network.latent_shape(shape)[1:-1], network.coarsening).tolist())
-    return network.controls.on_canvas(model.controls, shifts, shape, cells, network.unet_block)
+    maps = dict(model.controls or {})
+    if "across" in model.calibration:
+        maps["crossing"] = network.controls.crossing(maps["trend"], shape)
+    return network.controls.on_canvas(maps, shifts, shape, cells, network.unet_block)
 
 
-def own_tilt(model: Model, features: Array | None) -> Any:
+def own_tilt(model: Model, features: Any) -> Any:
     """The calibration's tilt, under the features of the controls."""
     network: Any = model.spec.network
-    tilt, table = model.calibration.get("tilt", 0), model.calibration.get("class_tilt")
-    return tilt if table is None else tilt + network.by_class(features, table)
+    tables = model.calibration
+    tilt = tables.get("tilt", 0)
+    if "along" in tables:
+        tilt = tilt + network.by_class(features, tables["along"])
+    if "across" in tables:
+        tilt = tilt + network.by_class(features[..., :1] * features, tables["across"])
+    return tilt
 
 
 def logits_of(

@@ -5,6 +5,7 @@ Maps are a dict of (..., columns) arrays by the name of the control:
     scale: the binary logarithm of the factor along each axis, x first.
     trend: the place among the knots, from 0.
     exemplar_map: the weight of each exemplar.
+    crossing: from `Controls.crossing`, for the calibration alone.
 """
 
 import dataclasses
@@ -73,9 +74,17 @@ class Controls:
             weights = weights * jnp.maximum(1 - distance, 0)[..., None, :]
         return jnp.reshape(weights, (*jnp.shape(weights)[:-2], -1))
 
+    def crossing(self, trend: Any, shape: Shape) -> Array:
+        """How far a trend over a grid runs across the exemplar's: its angle's squared sine."""
+        squares = [
+            jnp.square(jnp.gradient(trend, axis=axis) * own / n) if own > 1 else 0 * trend
+            for axis, (own, n) in enumerate(zip(trend.shape, shape, strict=False))
+        ]
+        return (sum(squares) - squares[self.trend_axis]) / jnp.maximum(sum(squares), 1e-12)
+
     def features(self, maps: Maps) -> Array:
-        """What the network is told, with the classes last, for maps of one shape."""
-        parts = []
+        """Any crossing, then what the network is told, with the classes last."""
+        parts = [maps["crossing"]] if "crossing" in maps else []
         if self.rotation:
             cos, sin = jnp.unstack(maps["rotation"], axis=-1)
             # Most geology looks alike after half a turn.

@@ -293,6 +293,9 @@ class MultipassGenerator(nn.Module):
             # As if the first draft had held the local mean, of which later ones keep this share.
             kept = jnp.minimum(level / self.schedule[0], 1) ** _FORGETTING
             draft += kept * self.by_class(context.controls, np.array(self.controls.offsets, "f4"))
+        if self.controls:
+            told = context.controls[..., -self.controls.width(len(self.coarsening)) :]
+            context = context._replace(controls=told)
         found = self.denoise(draft, level, context)
         guidance = _GUIDANCE * (level > _GUIDED_ABOVE * self.levels[1])
         return found._replace(logits=found.logits + guidance * (found.logits - found.early))
