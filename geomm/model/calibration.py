@@ -104,7 +104,7 @@ def _newton(
     for share in shares:
         errors, response = measure(tilt, share)
         if (error := math.sqrt(np.square(errors).mean())) > least + _CHANCE:
-            tilt, gain = (best + tilt) / 2, gain / 2
+            tilt, gain = (best + tilt) / 2, gain / 3
         else:
             step = gain * (errors / response).clip(-_MAX_STEP, _MAX_STEP)
             best, least, tilt = tilt, error, (tilt + step).astype(np.float32)
