@@ -144,7 +144,7 @@ def _anneal(
 ) -> tuple[State, np.ndarray]:
     """The last state, and the misfits of all rounds."""
     annealing = Annealing(task, simulator, rounds)
-    saved = folder and _Checkpoints(folder / "checkpoints", simulator)
+    saved = _Checkpoints(folder / "checkpoints", simulator) if folder else None
     with Loop(rounds, "matching", progress, saved) as loop:
 
         def one_round(state: State, turn: int) -> tuple[State, np.ndarray]:

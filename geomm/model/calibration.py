@@ -176,7 +176,8 @@ def _multipass_tables(model: Model) -> dict[str, Any]:
         shape = tuple(map(min, shape, model.spec.shape))
     elif network.controls and network.controls.trend:  # So does the steepness of a trend.
         shape = tuple(min(own, 2 * n) for own, n in zip(model.spec.shape, shape, strict=True))
-    shape, ladder = tuple(map(max, shape, network.stride)), {}
+    shape = tuple(map(max, shape, network.stride))
+    ladder: dict[str, Any] = {}
     if network.controls:
         model = model.replace(controls=network.controls.survey(model.controls or {}, shape))
     most = int(np.clip(_OWN_CELLS / math.prod(shape), _OTHER_SHARE, _MOST_REALIZATIONS))
