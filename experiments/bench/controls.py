@@ -60,6 +60,10 @@ def band_error(
     return {"band error": np.abs(errors).max()}
 
 
+def _first(exemplar: Exemplar) -> np.ndarray:
+    return exemplar.values[*map(slice, exemplar.parts[0])] if exemplar.parts else exemplar.values
+
+
 def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Case]:
     codes, (y, x) = (
         exemplar.variables[0].codes,
@@ -70,7 +74,7 @@ def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Cas
     def uniform(name: str, angle: float, scale: float) -> Case:
         def judge(grids: np.ndarray) -> dict[str, float]:
             back = undone(grids, codes, shape, angle, scale)
-            return geomm.evaluate(exemplar, back) | faults(back)
+            return geomm.evaluate(_first(exemplar), back) | faults(back)
 
         reach = math.hypot(*shape) if angle else max(shape)
         large = (math.ceil(scale * reach) + 1,) * 2
@@ -109,10 +113,8 @@ def compare(
     controls, style = model.spec.network.controls, plots.style(exemplar.variables[0])
     if not controls or len(shape) != 2 or not exemplar.variables[0].codes:
         raise GeommError("The part controls needs a 2D run of facies, trained with a control.")
-    first = exemplar.values[*map(slice, exemplar.parts[0])] if exemplar.parts else exemplar.values
-    plain: Any = {
-        name: value for name, value in (("rotation", 0), ("scale", 1)) if name in controls.names
-    }
+    usual = {"rotation": 0, "scale": 1, "exemplar_map": 0}
+    plain: Any = {name: value for name, value in usual.items() if name in controls.names}
     for case in _cases(exemplar, controls, shape):
         ours: Any = functools.partial(
             geomm.sample, model, size=case.shape, seed=SEED, **plain | case.ours
@@ -120,7 +122,7 @@ def compare(
         ours(1)
         results = {"geomm": timed(functools.partial(ours, n))}
         if peers.installed("geone"):
-            request = (first, max(2, n // _PEER_ONE_IN), case.shape, SEED)
+            request = (_first(exemplar), max(2, n // _PEER_ONE_IN), case.shape, SEED)
             results["DeeSse"] = timed(functools.partial(peers.deesse, *request, **case.theirs))
         for name, (grids, time) in results.items():
             title = f"{name}, {case.name}"
