@@ -185,6 +185,7 @@ def test_history_matching_starts_from_the_realizations_of_sample(run, model, tmp
     np.testing.assert_array_equal(priors[1] > 0, geomm.sample(model, 3, 20) == 3)
 
 
+@pytest.mark.slow
 def test_poor_figures_are_named_in_the_log_and_the_report_and_good_ones_are_not(
     tmp_path, capsys, rng
 ):

@@ -93,6 +93,7 @@ def test_crossing_is_the_share_of_the_trends_slope_across_its_own_axis():
     assert not controls.crossing(np.ones((1, 1, 1), "f4"), (8, 8)).any()
 
 
+@pytest.mark.slow
 def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkeypatch):
     model, size = model.with_controls("400x64", rotation=np.indices((64, 400))[1]), "400x64"
     tilts = np.linspace(0.5, -0.5, 12, dtype="f4")[:, None]
@@ -122,6 +123,7 @@ def test_a_saved_model_keeps_its_maps(model, tmp_path):
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.slow
 def test_a_window_is_the_exemplar_turned_clockwise_and_scaled(ndim):
     # Each variable is a coordinate, so a window's slopes are its map into the exemplar.
     places = np.moveaxis(np.indices((40,) * ndim, float), 0, -1)

@@ -79,6 +79,7 @@ def test_descending_one_term_alone_mends_its_own_fault(start, name, fault, left)
     assert fault(carry[0]) < left * fault(first)
 
 
+@pytest.mark.slow
 def test_the_generators_loss_is_the_weighted_sum_of_the_presets_terms(start):
     (problem, state), key = start, jax.random.key(3)
     config, network = problem.config, problem.spec.network
@@ -104,6 +105,7 @@ def test_the_generators_loss_is_the_weighted_sum_of_the_presets_terms(start):
 
 
 @pytest.mark.parametrize(("name", "fault"), [("patterns", pattern_error), ("topology", bodies)])
+@pytest.mark.slow
 def test_each_term_of_the_contact_stage_mends_its_own_fault(name, fault):
     stage = pixels.stages(EXEMPLAR, 40)[-1].replace(steps=60)
     stage = stage.replace(terms=Terms({name: stage.terms[name]}))
@@ -142,6 +144,7 @@ class Sand(Term):
         return jnp.square((batch.sharp[:, :8].mean() + 1) / 2 - self.share), state
 
 
+@pytest.mark.slow
 def test_a_term_and_a_kernel_of_the_users_train_and_name_the_run(tmp_path):
     calls = []
 

@@ -130,6 +130,7 @@ def test_pad_and_crop_takes_a_window_of_the_mirrored_grid(rng):
     assert (windows == paper_figures.pad_and_crop(grid, (15, 15), 8, rng)).all(axis=(2, 3)).any()
 
 
+@pytest.mark.slow
 def test_the_command_draws_figures_and_keeps_its_runs(tmp_path, monkeypatch):
     few = {"steps": 3, "patches": 8}
     monkeypatch.setitem(

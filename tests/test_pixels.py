@@ -39,6 +39,7 @@ def test_skewed_values_in_3d_keep_their_histogram_and_wells():
 
 
 @pytest.mark.parametrize("stop", [3, 9])
+@pytest.mark.slow
 def test_an_interrupted_conditional_run_resumes_to_the_same_bytes(tmp_path, monkeypatch, rng, stop):
     cells = np.argwhere(rng.random((40, 40)) < 0.01)
     wells = geomm.Points(cells[:, ::-1], blobs(seed=9)[tuple(cells.T)])

@@ -77,6 +77,7 @@ def test_a_stored_pixel_run_with_a_well_resumes(tmp_path):
     assert (grids == np.load(STORED / "v1_pixel_run.npy")).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_a_stored_run_resumes_though_its_patterns_were_counted_elsewhere(tmp_path, monkeypatch):
     monkeypatch.setattr("geomm.losses.templates._MEASURED_PATTERNS", 1500)
     folder = shutil.copytree(STORED / "v1_run", tmp_path / "run")

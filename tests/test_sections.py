@@ -20,6 +20,7 @@ def contacts(grids, axis):
     return np.mean(np.diff(grids, axis=axis) != 0)
 
 
+@pytest.mark.slow
 def test_every_slice_of_the_volume_looks_like_the_sections():
     model = geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs")
     grids = geomm.sample(model, 4, 128)
