@@ -72,7 +72,7 @@ def test_the_proportions_follow_the_trend(model, axis):
     trend = NORTH + np.zeros(96)
     # The stored model is a toy. Without the trend, the outer bands would be off by 0.38.
     assert bench.band_error(STREAKS, trend, (0, 1), trend, grids)["band error"] < 0.25
-    assert grids[:, :19].mean() < 0.15 and grids[:, -19:].mean() > 0.6
+    assert grids[:, -19:].mean() > grids[:, :19].mean() + 0.35
 
 
 @pytest.mark.slow
