@@ -20,6 +20,7 @@ from absl import flags
 from tqdm.auto import tqdm
 
 from geomm.errors import GeommError
+from geomm.resources import keep_freed_memory
 
 _DEFINE: dict[type, Any] = {
     str: flags.DEFINE_string,
@@ -180,6 +181,7 @@ def run(
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             values = parse(groups, arguments)
+            keep_freed_memory()
             _keep_compilations()
             if "coordinator" in values:
                 _join_hosts(values)

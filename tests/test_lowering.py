@@ -12,6 +12,7 @@ from support import blobs, smooth_field
 import geomm
 from geomm import lookup, training
 from geomm.model import passes, tiles
+from geomm.nets import winograd
 from geomm.training import algorithm1
 
 MIXED = geomm.Grid(
@@ -46,7 +47,8 @@ def slow_operations(function, *arguments):
     ],
     ids=["default", "3D", "paper"],
 )
-def test_training_and_sampling_move_whole_patches(exemplar, settings):
+def test_training_and_sampling_move_whole_patches(exemplar, settings, monkeypatch):
+    monkeypatch.setattr(winograd, "pays", lambda channels: False)  # As on a TPU.
     problem, state = training.init(exemplar, 32, **settings)
     assert not slow_operations(training.train_step, problem, state)
     model, shape = algorithm1.uncalibrated(problem, state), problem.spec.shape

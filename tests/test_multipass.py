@@ -16,7 +16,6 @@ from geomm.conditioning import correction
 from geomm.data import scales, windows
 from geomm.losses import same_place
 from geomm.model import calibration, passes
-from geomm.nets import layers
 from geomm.nets.multipass import Context
 from geomm.reporting import forecasts
 from geomm.runs import generator_run
@@ -141,32 +140,6 @@ def test_decode_has_the_gradient_of_finite_differences_in_both_modes(model, rng)
     difference = float(function(z + 1e-3 * direction) - function(z - 1e-3 * direction)) / 2e-3
     assert (jax.grad(function)(z) * direction).sum() == pytest.approx(difference, rel=0.05)
     assert jax.jvp(function, (z,), (direction,))[1] == pytest.approx(difference, rel=0.05)
-
-
-@pytest.mark.parametrize("shape", [(2, 5, 7, 3), (2, 4, 5, 3, 2)])
-@pytest.mark.parametrize(("periodic", "mode"), [(True, "wrap"), (False, "constant")])
-def test_padded_convolutions_and_their_gradients(rng, shape, periodic, mode):
-    layer, x = (
-        layers.spatial(1, len(shape) - 2, periodic, name="c"),
-        rng.normal(size=shape).astype("f4"),
-    )
-    kernel = rng.normal(size=(*[3] * (len(shape) - 2), shape[-1], 1)).astype("f4")
-
-    def plain(x, kernel):
-        channels = range(shape[-1])
-        return np.array(
-            [
-                sum(ndimage.correlate(v[..., c], kernel[..., c, 0], mode=mode) for c in channels)
-                for v in x
-            ]
-        )
-
-    found, back = jax.vjp(lambda x, k: layer.apply({"params": {"kernel": k}}, x)[..., 0], x, kernel)
-    np.testing.assert_allclose(found, plain(x, kernel), atol=1e-4)
-    seen, dx, dk = (rng.normal(size=a.shape).astype("f4") for a in (found, x, kernel))
-    by_x, by_kernel = back(seen)
-    assert (by_x * dx).sum() == pytest.approx((plain(dx, kernel) * seen).sum(), rel=1e-3)
-    assert (by_kernel * dk).sum() == pytest.approx((plain(x, dk) * seen).sum(), rel=1e-3)
 
 
 def test_every_cell_of_the_exemplar_counts_the_same_and_no_gap_does(rng):

@@ -16,6 +16,7 @@ from geomm import kernels, pixels
 from geomm.losses.term import as_batch
 from geomm.nets import encoders, vgg
 from geomm.nets import paper as networks
+from geomm.nets.amsgrad import amsgrad
 from geomm.training.presets import Case, generator_config
 
 
@@ -64,6 +65,17 @@ def test_pca_keeps_the_variance_of_an_exact_svd_and_randproj_keeps_distances(rng
     np.testing.assert_allclose(codes.var(axis=0), exact, rtol=0.01)
     codes = encoders.Projection().apply(encoders.random_projection(rng, 400), patches[::100])
     np.testing.assert_allclose(pdist(codes), pdist(patches[::100]), rtol=0.15)
+
+
+def test_amsgrad_forgets_a_large_first_gradient_as_pytorchs_does(rng):
+    optimizer, (mean, square, most) = amsgrad(0.1), np.zeros((3, 4))
+    state = optimizer.init(np.zeros(4, "f4"))
+    for count, gradient in enumerate(rng.normal(size=(6, 4)) * np.c_[[50, 1, 1, 0, 1, 2]], 1):
+        mean, square = 0.9 * mean + 0.1 * gradient, 0.999 * square + 0.001 * gradient**2
+        most = np.maximum(most, square)
+        step, state = optimizer.update(gradient.astype("f4"), state)
+        expected = -0.1 * mean / (1 - 0.9**count) / np.sqrt(most / (1 - 0.999**count))
+        np.testing.assert_allclose(step, expected, rtol=1e-3)
 
 
 def test_the_autoencoder_learns(rng):

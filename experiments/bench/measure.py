@@ -12,6 +12,8 @@ import jax
 import numpy as np
 import psutil
 
+from geomm.resources import keep_freed_memory
+
 Table = dict[str, dict[str, float]]
 
 
@@ -32,6 +34,7 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _with_peak(work: Callable[..., Any], arguments: tuple) -> tuple[Any, float]:
+    keep_freed_memory()
     result = work(*arguments)
     status = Path("/proc/self/status")
     if status.exists():  # Linux's rusage would count the parent's memory too.

@@ -24,6 +24,8 @@ def as_path(path: PathLike) -> Path:
     """An absolute local path, or one in a bucket that has the same methods."""
     if is_remote(path):
         return bucket_path(str(path))
+    if not isinstance(path, str | os.PathLike):
+        raise GeommError(f"Expected a path, not a {type(path).__name__}. Is an argument misplaced?")
     scheme, marker, _ = str(path).partition("://")
     if marker and scheme == "file":
         path = urllib.request.url2pathname(urllib.parse.urlparse(str(path)).path)

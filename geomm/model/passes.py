@@ -51,8 +51,8 @@ class Steering(Protocol):
 def _tiles(model: Model, coarse: Shape) -> tuple[Shape, list[tuple[Shape, Window]]]:
     """The shape of every tile with its halo, and each one's corner and the part that it gives."""
     network: Any = model.spec.network
-    periods, sides, axes = np.array(network.stride) // network.coarsening, [], []
-    for n, halo, period in zip(coarse, network.halo, periods.tolist(), strict=True):
+    sides, axes = [], []
+    for n, halo, period in zip(coarse, network.halo, network.period, strict=True):
         inner = math.ceil(n / math.ceil(n / TILE_CELLS[len(coarse)]) / period) * period
         inner, halo = (inner, halo) if inner + 2 * halo < n else (n, 0)
         axes.append([(i - halo, slice(i, min(i + inner, n))) for i in range(0, n, inner)])

@@ -45,3 +45,10 @@ def activate_blocks(widths: Sequence[int], logits: Blocks) -> Float[Array, "batc
         for part in jnp.split(logits, np.cumsum(widths)[:-1], axis=-2)
     ]
     return jnp.concatenate(parts, axis=-2)
+
+
+def block_means(blocks: Blocks) -> Float[Array, "batch *coarse channels"]:
+    """The mean over each block's cells. As a product, since a CPU is slow to sum a short axis."""
+    cells = blocks.shape[-1]
+    means = jnp.matmul(blocks.reshape(-1, cells), jnp.full(cells, 1 / cells), precision="highest")
+    return means.reshape(blocks.shape[:-1])

@@ -11,6 +11,7 @@ import optax
 from flax import linen as nn
 from jax import Array
 
+from geomm.nets.amsgrad import amsgrad
 from geomm.nets.paper import PatchDecoder, PatchEncoder
 
 PROJECTION_SIZE = 512
@@ -73,7 +74,7 @@ class Autoencoder:
         return {
             "params": params,
             "stats": encoder["batch_stats"],
-            "optimizer": _AMSGRAD().init(params),
+            "optimizer": amsgrad(_LEARNING_RATE).init(params),
         }
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -86,7 +87,7 @@ class Autoencoder:
             jax.random.bernoulli(flip_key, shape=(2, len(patches), 1, 1, 1)), 1
         ):
             patches = jnp.where(flip, jnp.flip(patches, axis), patches)
-        patches += _NOISE * jax.random.normal(noise_key, patches.shape)
+        patches = (patches + _NOISE * jax.random.normal(noise_key, patches.shape)).clip(-1, 1)
 
         def loss(params: Any) -> tuple[Array, Any]:
             weights = {"params": params[0], "batch_stats": state["stats"]}
@@ -98,7 +99,7 @@ class Autoencoder:
             return jnp.square(copies - patches).mean(), changed["batch_stats"]
 
         (error, stats), gradient = jax.value_and_grad(loss, has_aux=True)(state["params"])
-        updates, optimizer = _AMSGRAD().update(gradient, state["optimizer"])
+        updates, optimizer = amsgrad(_LEARNING_RATE).update(gradient, state["optimizer"])
         params = optax.apply_updates(state["params"], updates)
         return {"params": params, "stats": stats, "optimizer": optimizer}, error
 
@@ -106,6 +107,3 @@ class Autoencoder:
     def encoder_weights(state: dict[str, Any]) -> dict[str, Any]:
         """The weights of the frozen `PatchEncoder`."""
         return {"params": state["params"][0], "batch_stats": state["stats"]}
-
-
-_AMSGRAD = functools.partial(optax.amsgrad, _LEARNING_RATE)

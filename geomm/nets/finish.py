@@ -33,7 +33,7 @@ class Finish(nn.Module):
         expected: Array,
         lacking: Array | None,
         embedding: unet.Embedding,
-        periodic: bool,
+        period: Shape | None,
     ) -> tuple[Array, Array]:
         """The correction, in blocks as `expected` and `lacking` are, and the last features."""
         x = pointwise(self.width * math.prod(self.fold), name="narrow_up")(features)
@@ -47,7 +47,7 @@ class Finish(nn.Module):
             direct = _DIRECT_GAIN * nn.Dense(cells, False, kernel_init=zeros, name="direct")(
                 lacking
             )
-        x = unet.activate(unet.blocks(x, embedding, BLOCKS, periodic, "fine"), embedding, "last")
+        x = unet.activate(unet.blocks(x, embedding, BLOCKS, period, "fine"), embedding, "last")
         change = unet.head(x, math.prod(expected.shape[-2:]), "last")
         return change.reshape(expected.shape) + direct, x
 
@@ -60,6 +60,6 @@ class Detail(nn.Module):
     @nn.compact
     def __call__(self, features: Array, noise: Array) -> Array:
         width = features.shape[-1]
-        field = spatial(width, features.ndim - 2, True, name="noise")(jnp.asarray(noise))
+        field = spatial(width, (1,) * (features.ndim - 2), True, name="noise")(jnp.asarray(noise))
         scale = 1 + pointwise(width, _DETAIL_GAIN, name="scale")(features)
         return pointwise(self.outputs, _DETAIL_GAIN, name="cells")(scale * field)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from geomm.arrays import AnyArray
 from geomm.grid import Shape
+from geomm.nets import winograd
 
 LAYOUT = ("NHWC", "HWIO", "NHWC")
 Images = Float[AnyArray, "batch *space channels"]
@@ -121,14 +122,25 @@ def pointwise(features: int, gain: float = 1.0, *, name: str | None = None) -> n
     return nn.Dense(features, use_bias=False, kernel_init=start, dot_general=_each_cell, name=name)
 
 
-def spatial(features: int, ndim: int, periodic: bool, gain: float = 1.0, *, name: str) -> nn.Conv:
-    """A 3×3[×3] convolution without a bias, which pads with zeros or else wraps round."""
+def _by_tiles(tile: Shape, periodic: bool, x: Array, kernel: Array, *_: Any, **__: Any) -> Array:
+    return winograd.convolution(x, kernel, tile, periodic)
+
+
+def spatial(
+    features: int, period: Shape, periodic: bool, gain: float = 1.0, *, name: str
+) -> nn.Conv:
+    """A 3×3[×3] convolution without a bias, which pads with zeros or else wraps round.
+
+    The input's sides are multiples of `period`. A shift by that keeps even the rounding.
+    """
+    tile = winograd.tile_within(period)
+    tiled = winograd.pays(features) and max(tile) > 1
     return nn.Conv(
         features,
-        (3,) * ndim,
-        padding="CIRCULAR" if periodic else "SAME",
+        (3,) * len(period),
+        padding="CIRCULAR" if periodic and not tiled else "SAME",
         use_bias=False,
         kernel_init=nn.initializers.variance_scaling(gain**2, "fan_in", "uniform"),
-        conv_general_dilated=_padded,
+        conv_general_dilated=functools.partial(_by_tiles, tile, periodic) if tiled else _padded,
         name=name,
     )

@@ -18,8 +18,8 @@ from jaxtyping import Float
 
 from geomm.arrays import AnyArray
 from geomm.grid import Shape
-from geomm.nets import finish
-from geomm.nets.blocks import activate_blocks, flat, from_blocks, to_blocks
+from geomm.nets import finish, winograd
+from geomm.nets.blocks import activate_blocks, block_means, flat, from_blocks, to_blocks
 from geomm.nets.controls import Controls
 from geomm.nets.generator import Inputs
 from geomm.nets.layers import pointwise
@@ -143,11 +143,16 @@ class MultipassGenerator(nn.Module):
         return _VALUES_PER_FEATURE * self.passes * self.widths[0] / math.prod(self.coarsening)
 
     @property
+    def period(self) -> Shape:
+        """The coarse cells of a stride."""
+        return tuple(map(math.prod, zip(*self.factors, strict=True)))
+
+    @property
     def halo(self) -> Shape:
         """The coarse cells round a tile that one pass needs, in whole strides."""
-        period = np.array(self.stride) // self.coarsening
-        reach = np.multiply(self._unet(parent=None).reach, self.factors[0]) + finish.BLOCKS
-        return tuple(int(n) for n in -(-reach // period) * period)
+        cells = tuple(np.multiply(self._unet(parent=None).reach, self.factors[0]))
+        reach = winograd.reach(cells, winograd.tile_within(self.period), finish.BLOCKS)
+        return tuple(int(n) for n in -(-np.array(reach) // self.period) * self.period)
 
     @nn.nowrap
     def _unet(self, **options: Any) -> UNet:
@@ -277,8 +282,9 @@ class MultipassGenerator(nn.Module):
         """The logits of a last pass, as blocks, and the features that `detail` needs."""
         expected = activate_blocks(self.groups, found.logits)
         lacking = None if context.values is None else context.values - context.given * expected
+        period = self.period if periodic else None
         change, features = self.fine(
-            found.features, found.draft, expected, lacking, found.embedding, periodic
+            found.features, found.draft, expected, lacking, found.embedding, period
         )
         return found.logits + change, features
 
@@ -304,9 +310,9 @@ class MultipassGenerator(nn.Module):
         """A pass that is not the last: the expected image, pooled."""
         cells = activate_blocks(self.groups, self.guided(draft, level, context).logits)
         if context.values is None:
-            return cells.mean(axis=-1)
-        lacking = (context.values - context.given * cells).mean(axis=-1)
-        return cells.mean(axis=-1) + _blur(lacking) / context.weight
+            return block_means(cells)
+        lacking = block_means(context.values - context.given * cells)
+        return block_means(cells) + _blur(lacking) / context.weight
 
     def finish(self, draft: Coarse, level: Array, context: Context, noise: Coarse | None) -> Cells:
         """The last pass: the logits of every cell."""

@@ -9,6 +9,7 @@ from flax import linen as nn
 from jax import Array, lax
 
 from geomm.grid import Shape
+from geomm.nets import winograd
 from geomm.nets.generator import Inputs
 from geomm.nets.layers import LAYOUT, convolve, trim
 from geomm.patches import depth_to_space
@@ -16,7 +17,10 @@ from geomm.patches import depth_to_space
 _LEAK = 0.2
 _ENCODER_WIDTH = 32
 _VALUES_PER_FEATURE = 10
-_START = nn.initializers.normal(0.02)
+# PyTorch's first weights, for a convolution and for a transposed one.
+_START, _TRANSPOSED_START = (
+    nn.initializers.variance_scaling(1 / 3, fan, "uniform") for fan in ("fan_in", "fan_out")
+)
 _batch_norm: Any = functools.partial(nn.BatchNorm, momentum=0.9, epsilon=1e-5)
 
 
@@ -97,7 +101,7 @@ class PaperGenerator(nn.Module):
     def __call__(self, z: Array, inputs: Inputs | None = None, *, train: bool = False) -> Array:
         doublings = self.size.bit_length() - 3
         widths = [self.width << max(doublings - 1 - i, 0) for i in range(doublings + 1)]
-        x = z @ self.param("project", _START, (self.latent, 16 * widths[0]))
+        x = z @ self.param("project", _TRANSPOSED_START, (self.latent, 16 * widths[0]))
         x = x.reshape(len(z), 4, 4, -1)
         for i, width in enumerate(widths):
             if i:
@@ -123,9 +127,8 @@ def _halving_gradient(inputs: tuple[Array, Array], cotangent: Array) -> tuple[Ar
     cells = lax.conv_general_dilated(
         cotangent, folded, (1, 1), [(1, 1)] * 2, dimension_numbers=LAYOUT
     )
-    return trim(depth_to_space(cells, (2, 2)), 1), jax.vjp(functools.partial(_strided, x), kernel)[
-        1
-    ](cotangent)[0]
+    (by_kernel,) = jax.vjp(functools.partial(_strided, x), kernel)[1](cotangent)
+    return trim(depth_to_space(cells, (2, 2)), 1), by_kernel
 
 
 _halving_convolution = jax.custom_vjp(_strided)  # The paper's Conv(4, 2, 1).
@@ -144,7 +147,9 @@ class PatchEncoder(nn.Module):
     @nn.compact
     def __call__(self, x: Array, *, train: bool = False) -> Array:
         for i, width in enumerate(_widths(x.shape[1])):
-            x = _halving_convolution(x, self.param(f"down{i}", _START, (4, 4, x.shape[-1], width)))
+            wide = winograd.pays(x.shape[-1])
+            halve = winograd.halving_convolution if wide else _halving_convolution
+            x = halve(x, self.param(f"down{i}", _START, (4, 4, x.shape[-1], width)))
             x = nn.leaky_relu(_batch_norm(not train, name=f"norm{i}")(x), _LEAK)
         return jnp.tanh(nn.Dense(self.code, kernel_init=_START, name="code")(x.reshape(len(x), -1)))
 
@@ -161,9 +166,10 @@ class PatchDecoder(nn.Module):
     @nn.compact
     def __call__(self, codes: Array) -> Array:
         first, *widths = _widths(self.patch)[::-1]
-        x = nn.Dense(16 * first, use_bias=False, kernel_init=_START)(codes).reshape(-1, 4, 4, first)
+        x = nn.Dense(16 * first, use_bias=False, kernel_init=_TRANSPOSED_START)(codes)
+        x = x.reshape(-1, 4, 4, first)
         for i, width in enumerate([*widths, self.channels]):
             x = jnp.pad(nn.relu(_batch_norm(False)(x)), [(0, 0), (1, 1), (1, 1), (0, 0)])
-            kernel = self.param(f"up{i}", _START, (2, 2, x.shape[-1], 4 * width))
+            kernel = self.param(f"up{i}", _TRANSPOSED_START, (2, 2, x.shape[-1], 4 * width))
             x = trim(depth_to_space(convolve(x, kernel), (2, 2)), 1)
         return jnp.tanh(x + self.param("bias", nn.initializers.zeros, (self.channels,)))

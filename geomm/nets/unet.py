@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from geomm.arrays import AnyArray
 from geomm.grid import Shape
+from geomm.nets import winograd
 from geomm.nets.layers import pointwise, spatial
 from geomm.patches import depth_to_space, pool, space_to_depth
 
@@ -46,10 +47,14 @@ def activate(x: Any, embedding: Embedding, name: str) -> Array:
     return nn.silu(x * (1 + gain) + bias)
 
 
-def blocks(x: Any, embedding: Embedding, count: int, periodic: bool, name: str) -> Array:
-    """So many residual convolutions."""
+def blocks(x: Any, embedding: Embedding, count: int, period: Shape | None, name: str) -> Array:
+    """So many residual convolutions.
+
+    A periodic image has a `period`, the cells of one stride. A training window has none.
+    """
+    cells, periodic = period or x.shape[1:-1], period is not None
     for i in range(count):
-        layer = spatial(x.shape[-1], x.ndim - 2, periodic, _BLOCK_GAIN, name=f"block_{name}_{i}")
+        layer = spatial(x.shape[-1], cells, periodic, _BLOCK_GAIN, name=f"block_{name}_{i}")
         x += layer(activate(x, embedding, f"{name}_{i}"))
     return x
 
@@ -72,11 +77,21 @@ class UNet(nn.Module):
     factors: tuple[Shape, ...]
 
     @property
+    def periods(self) -> list[Shape]:
+        """The cells of each level that one cell of the coarsest stands for."""
+        sizes = np.cumprod([(1,) * len(self.factors[0]), *self.factors[::-1]], axis=0)
+        return [tuple(size) for size in sizes[::-1].tolist()]
+
+    @property
     def reach(self) -> Shape:
-        """How many cells of the finest level away an input can change an output."""
-        sizes = np.cumprod([(1,) * len(self.factors[0]), *self.factors], axis=0)
-        blocks = np.add(self.down, (*self.up, 0))
-        return tuple(int(n) for n in blocks @ sizes + sizes[-1] - 1)
+        """How many cells of the finest level away from a stride an input can change its outputs."""
+        tiles = [winograd.tile_within(period) for period in self.periods]
+        cells = winograd.reach((0,) * len(tiles[0]), tiles[0], self.down[0])
+        for factors, tile, count in zip(self.factors, tiles[1:], self.down[1:], strict=True):
+            cells = winograd.reach(tuple(-(-np.array(cells) // factors)), tile, count)
+        for factors, tile, count in list(zip(self.factors, tiles, self.up, strict=False))[::-1]:
+            cells = winograd.reach(tuple(np.multiply(cells, factors)), tile, count)
+        return cells
 
     @nn.compact
     def __call__(
@@ -88,7 +103,7 @@ class UNet(nn.Module):
         """
         x = pointwise(self.widths[0], name="draft0")(drafts[0])
         x, skips = x if context is None else x + context, []
-        told = [embedding]
+        told, periods = [embedding], [period if periodic else None for period in self.periods]
         for factors in self.factors:
             cells = told[-1].cells
             told.append(embedding._replace(cells=None if cells is None else pool(cells, factors)))
@@ -97,10 +112,10 @@ class UNet(nn.Module):
                 skips.append(x)
                 x = pointwise(width, name=f"narrow_down{i}")(space_to_depth(x, self.factors[i - 1]))
                 x += pointwise(width, _DRAFT_GAIN, name=f"draft{i}")(drafts[i])
-            x = blocks(x, told[i], self.down[i], periodic, f"down{i}")
+            x = blocks(x, told[i], self.down[i], periods[i], f"down{i}")
         for i, factors in reversed(list(enumerate(self.factors))):
             x = pointwise(self.widths[i] * math.prod(factors), name=f"narrow_up{i}")(x)
             x = _SKIP_GAIN * (skips[i] + depth_to_space(x, factors))
-            x = blocks(x, told[i], self.up[i], periodic, f"up{i}")
+            x = blocks(x, told[i], self.up[i], periods[i], f"up{i}")
         x, early = activate(x, embedding, "last"), activate(skips[0], embedding, "early")
         return head(x, self.outputs, "last"), head(early, self.outputs, "early"), x

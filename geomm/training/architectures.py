@@ -15,6 +15,7 @@ from geomm.data.scales import Scales, noise_levels
 from geomm.errors import GeommError
 from geomm.grid import Shape, describe_size
 from geomm.lookup import interpolate
+from geomm.nets.amsgrad import amsgrad
 from geomm.nets.field import FieldGenerator
 from geomm.nets.generator import Generator
 from geomm.nets.multipass import MultipassGenerator
@@ -177,7 +178,7 @@ def _decaying_muon(config: Config) -> optax.GradientTransformation:
 
 
 def _amsgrad(config: Config) -> optax.GradientTransformation:
-    return optax.amsgrad(config.learning_rate)
+    return amsgrad(config.learning_rate)
 
 
 ARCHITECTURES = {
