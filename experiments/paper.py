@@ -2,8 +2,9 @@
 
     python -m experiments.paper --budget=reduced
 
-The reduced budget ends within an hour on two cores. The full one is the paper's, and needs an
-accelerator. Every run is kept in the output folder, so the same command resumes.
+The reduced budget, at half resolution, ends within an hour on two cores, and 'cpu' takes several.
+The full one is the paper's, and needs an accelerator. Every run is kept in the output folder, so
+the same command resumes.
 """
 
 import dataclasses
@@ -48,6 +49,16 @@ class Budget:
 
 BUDGETS = {
     "full": Budget("Full budget: the paper's settings", 1, {}, {}, {}, 100),
+    "cpu": Budget(
+        "CPU budget: the paper's resolution and pixel optimisation; "
+        "generators of 1/4 width for 14,000 steps of 32 patches (3,500 at the larger size)",
+        1,
+        {},
+        {},
+        {"steps": 14_000, "width": 16, "patches": 32},
+        4,
+        1 / 4,
+    ),
     "reduced": Budget(
         "Reduced budget: half resolution; 200 pixel steps (2,000 for the linear encoders); "
         "generators of 1/8 width for 2,400 steps of 32 patches (600 at the larger size)",
@@ -72,7 +83,7 @@ FIGURES = (
 )
 FLAGS: cli.Groups = {
     "Options": (
-        Flag("budget", str, "reduced", "'reduced' or 'full'."),
+        Flag("budget", str, "reduced", "'reduced', 'cpu' or 'full'."),
         Flag("figures", list, ",".join(FIGURES), "The figures to draw."),
         dataclasses.replace(options.EXEMPLAR, default="strebelle"),
         Flag("vgg_weights", str, None, "A .safetensors or .npz file of VGG-19, to add its kernel."),

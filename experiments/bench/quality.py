@@ -10,12 +10,12 @@ import numpy as np
 import geomm
 from experiments.bench import peers, shapes
 from experiments.bench.measure import Table, isolated, seconds, timed
-from geomm.data.exemplar import Exemplar
+from geomm.data.exemplar import Exemplar, as_ensemble
 from geomm.data.variables import Variables
 from geomm.grid import Shape
 from geomm.io.files import atomic_write
 from geomm.reporting import plots
-from geomm.reporting.evaluation import as_ensemble, compare
+from geomm.reporting.evaluation import compare
 
 # Tuning never used this seed.
 SEED = 2026

@@ -1,7 +1,7 @@
 """Soft data that come as a file, or at points."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape
@@ -32,6 +32,6 @@ def spread(cells: np.ndarray, values: np.ndarray, shape: Shape) -> np.ndarray:
         np.zeros((*shape, values.shape[1] + 1)),
     )
     np.add.at(fields, tuple(cells.T), np.column_stack([values, np.ones(len(values))]))
-    fields = ndimage.gaussian_filter(fields, (*widths, 0), mode="constant")
+    fields = scipy.ndimage.gaussian_filter(fields, (*widths, 0), mode="constant")
     peak = 1 / np.prod(np.maximum(np.sqrt(2 * np.pi) * widths, 1))
     return fields[..., :-1] / np.maximum(fields[..., -1:], _FAINTEST * peak)

@@ -244,3 +244,19 @@ def _check_limits(grid: Grid, channels: int) -> None:
             f"each facies or continuous variable). The limits are {MAX_CHANNELS} channels and "
             f"{MAX_CHANNEL_VALUES:,} cells × channels. Crop it, or pick fewer variables."
         )
+
+
+def as_ensemble(exemplar: Exemplar, realizations: np.ndarray) -> np.ndarray:
+    """The realizations, checked, as (n, *space, variables)."""
+    ensemble, grid = np.asarray(realizations), exemplar.grid
+    tail = grid.values.shape[grid.ndim :]
+    if (
+        ensemble.ndim != grid.values.ndim + 1
+        or ensemble.shape[1 + grid.ndim :] != tail
+        or not ensemble.size
+    ):
+        axes = ", ".join(["n", *"zyx"[-grid.ndim :], *map(str, tail)])
+        raise GeommError(
+            f"Realizations of this exemplar are shaped ({axes}), not {ensemble.shape}."
+        )
+    return ensemble if tail else ensemble[..., None]

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from geomm.grid import Grid
 
@@ -50,7 +50,7 @@ def _flat_colours(rgb: np.ndarray, flat: np.ndarray, tolerance: int) -> np.ndarr
 def unblurred(rgb: np.ndarray, lossy: bool) -> np.ndarray | None:
     """(y, x, 3) colours with each blend moved to its nearer facies, or None if it has no blends."""
     wobble, tolerance = (_LOSSY_TOLERANCE,) * 2 if lossy else (0, _EXACT_TOLERANCE)
-    spread = ndimage.morphological_gradient(rgb, (3, 3, 1)).max(axis=-1)
+    spread = scipy.ndimage.morphological_gradient(rgb, (3, 3, 1)).max(axis=-1)
     flat = spread <= wobble
     facies = _flat_colours(rgb, flat, wobble) if flat.mean() >= _LEAST_FLAT else None
     if facies is None:
@@ -62,7 +62,7 @@ def unblurred(rgb: np.ndarray, lossy: bool) -> np.ndarray | None:
         return None
     # A blend of two facies can look like a third, so those with a flat area nearby come first.
     far = [
-        ~ndimage.maximum_filter(~unsure & (labels == i), _NEARBY)[unsure]
+        ~scipy.ndimage.maximum_filter(~unsure & (labels == i), _NEARBY)[unsure]
         for i in range(len(facies))
     ]
     pixels = rgb[unsure].astype(float)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.io
+import scipy
 
 from geomm.errors import GeommError
 from geomm.grid import Grid, as_volume, check_value_count, from_volume

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from geomm import stats
-from geomm.data.exemplar import Exemplar, Source, load_exemplar
+from geomm.data.exemplar import Exemplar, Source, as_ensemble, load_exemplar
 from geomm.data.variables import Variable
 from geomm.errors import GeommError
 from geomm.grid import centre
@@ -99,22 +99,6 @@ def _compare_values(variable: Variable, exemplar: np.ndarray, ensemble: np.ndarr
         "diversity": stats.diversity(ensemble),
     }
     return Comparison(variable, exemplar, ensemble, {"variogram": curves}, scores)
-
-
-def as_ensemble(exemplar: Exemplar, realizations: np.ndarray) -> np.ndarray:
-    """The realizations, checked, as (n, *space, variables)."""
-    ensemble, grid = np.asarray(realizations), exemplar.grid
-    tail = grid.values.shape[grid.ndim :]
-    if (
-        ensemble.ndim != grid.values.ndim + 1
-        or ensemble.shape[1 + grid.ndim :] != tail
-        or not ensemble.size
-    ):
-        axes = ", ".join(["n", *"zyx"[-grid.ndim :], *map(str, tail)])
-        raise GeommError(
-            f"Realizations of this exemplar are shaped ({axes}), not {ensemble.shape}."
-        )
-    return ensemble if tail else ensemble[..., None]
 
 
 def compare(exemplar: Exemplar, realizations: np.ndarray) -> list[Comparison]:

@@ -11,13 +11,12 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.transforms import Affine2D
 
-from geomm.data.exemplar import Exemplar, Source, load_exemplar
+from geomm.data.exemplar import Exemplar, Source, as_ensemble, load_exemplar
 from geomm.data.variables import Variable
 from geomm.grid import Colours
 from geomm.io.colours import RGB
 from geomm.io.files import PathLike, atomic_write
 from geomm.io.points import Points
-from geomm.reporting.evaluation import as_ensemble
 
 MAX_VARIABLES = 4
 _SHOWN = 4

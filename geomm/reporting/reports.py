@@ -13,14 +13,14 @@ from scipy import special
 
 from geomm import stats
 from geomm.conditioning.conditions import Conditions
-from geomm.data.exemplar import Exemplar, Source, load_exemplar
+from geomm.data.exemplar import Exemplar, Source, as_ensemble, load_exemplar
 from geomm.data.sections import NAMES, Plane
 from geomm.data.variables import Variable, Variables
 from geomm.grid import Colours
 from geomm.io.files import PathLike
 from geomm.reporting import plots
 from geomm.reporting.advice import advice
-from geomm.reporting.evaluation import Comparison, as_ensemble, compare
+from geomm.reporting.evaluation import Comparison, compare
 from geomm.reporting.forecasts import facies_probabilities
 from geomm.reporting.plots import Panel, Row
 
