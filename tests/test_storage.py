@@ -126,6 +126,8 @@ def test_a_file_url_is_a_local_path_and_other_schemes_are_refused(tmp_path):
     assert as_path(tmp_path.as_uri()) == tmp_path
     with pytest.raises(GeommError, match="neither a local path"):
         as_path("ftp://127.0.0.1/run")
+    with pytest.raises(GeommError, match="path, not ndarray"):
+        geomm.write_grid(blobs(), tmp_path / "swapped.npy")
 
 
 def test_hosts_take_the_newest_checkpoint_that_all_of_them_see(tmp_path, monkeypatch):

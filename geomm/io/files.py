@@ -25,7 +25,7 @@ def as_path(path: PathLike) -> Path:
     if is_remote(path):
         return bucket_path(str(path))
     if not isinstance(path, str | os.PathLike):
-        raise GeommError(f"Expected a path, not a {type(path).__name__}. Is an argument misplaced?")
+        raise GeommError(f"Expected a path, not {type(path).__name__}. Is an argument misplaced?")
     scheme, marker, _ = str(path).partition("://")
     if marker and scheme == "file":
         path = urllib.request.url2pathname(urllib.parse.urlparse(str(path)).path)
