@@ -48,6 +48,21 @@ def encoder(patch: int = 64) -> nn.Sequential:
     return network.eval().requires_grad_(False)
 
 
+def decoder(patch: int = 64) -> nn.Sequential:
+    """Table 1(b)."""
+    layers: list[nn.Module] = [nn.Unflatten(1, (8, 1, 1))]
+    channels, stride, padding = 8, 1, 0
+    for level in reversed(range(int(math.log2(patch // 4)))):
+        narrower = 32 * 2**level
+        layers += [
+            nn.ConvTranspose2d(channels, narrower, 4, stride, padding, bias=False),
+            nn.BatchNorm2d(narrower),
+            nn.ReLU(),
+        ]
+        channels, stride, padding = narrower, 2, 1
+    return nn.Sequential(*layers, nn.ConvTranspose2d(channels, 1, 4, 2, 1), nn.Tanh())
+
+
 def patches(image: Tensor, corners: Tensor, side: int) -> Tensor:
     """(n, 1, side, side) patches of a (y, x) image."""
     rows, columns = (corners[:, axis, None] + torch.arange(side) for axis in (0, 1))

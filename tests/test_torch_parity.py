@@ -7,6 +7,7 @@ from support import blobs
 
 import geomm
 from geomm import training
+from geomm.nets.encoders import Autoencoder
 from geomm.patches import random_corners
 from geomm.training.algorithm1 import generator_loss
 
@@ -39,11 +40,20 @@ def encoder_arrays(params):
     ]
 
 
+def decoder_arrays(params):
+    arrays = [params["Dense_0"]["kernel"].reshape(8, 4, 4, -1).transpose(0, 3, 1, 2)]
+    for i in range(4):
+        folded, norm = params[f"up{i}"][::-1, ::-1], params[f"BatchNorm_{i}"]
+        kernel = folded.reshape(*folded.shape[:3], 2, 2, -1).transpose(2, 5, 0, 3, 1, 4)
+        arrays += [norm["scale"], norm["bias"], kernel.reshape(*kernel.shape[:2], 4, 4)]
+    return [*arrays, params["bias"]]
+
+
 def load(module, arrays, statistics):
     for parameter, array in zip(module.parameters(), arrays, strict=True):
         parameter.data = torch.tensor(np.array(array, float))
     norms = [layer for layer in module if isinstance(layer, torch.nn.BatchNorm2d)]
-    for norm, values in zip(norms, statistics.values(), strict=True):
+    for norm, values in zip(norms, statistics.values(), strict=False):
         norm.running_mean, norm.running_var = (
             torch.tensor(np.array(values[k], float)) for k in ("mean", "var")
         )
@@ -93,3 +103,35 @@ def test_outputs_loss_and_gradients_agree(rng):
     assert (info.mmd2, info.loss) == pytest.approx((mmd2.item(), loss.item()), rel=1e-4)
     for ours, parameter in zip(generator_arrays(gradient), g.parameters(), strict=True):
         assert np.linalg.norm(ours - parameter.grad.numpy()) < 1e-3 * parameter.grad.norm().item()
+
+
+@pytest.mark.slow
+def test_the_autoencoder_starts_and_trains_as_in_pytorch(rng, monkeypatch):
+    monkeypatch.setattr("geomm.nets.encoders._NOISE", 0)
+    torch.manual_seed(0)
+    trainer, theirs = Autoencoder(PATCH, 1), (reference.encoder(), reference.decoder())
+    state, both = trainer.init(jax.random.key(0)), torch.nn.Sequential(*theirs)
+
+    def arrays():
+        return encoder_arrays(state["params"][0]) + decoder_arrays(state["params"][1])
+
+    first = arrays()
+    for ours, own in zip(first, both.parameters(), strict=True):
+        if ours.ndim > 1:
+            assert ours.std() == pytest.approx(own.std().item(), rel=0.1)
+    load(both, first, {}).double().train().requires_grad_(True)
+    optimizer = torch.optim.Adam(both.parameters(), 1e-3, amsgrad=True)
+    for step in range(4):
+        # Flips leave these patches as they are.
+        quarters = rng.uniform(-1, 1, (8, PATCH // 2, PATCH // 2, 1)).astype("f4")
+        patches = np.pad(quarters, [(0, 0), *[(0, PATCH // 2)] * 2, (0, 0)], "symmetric")
+        state, error = trainer.step(state, patches, jax.random.key(step))
+        x = torch.tensor(patches.transpose(0, 3, 1, 2), dtype=torch.float64)
+        optimizer.zero_grad()
+        (expected := (both(x) - x).square().mean()).backward()
+        optimizer.step()
+        assert error == pytest.approx(expected.item(), rel=1e-3)
+    for start, ours, own in zip(first, arrays(), both.parameters(), strict=True):
+        assert np.abs(ours - own.detach().numpy()).mean() < 0.05 * np.abs(ours - start).mean()
+    for name, norm in zip(state["stats"], theirs[0][1:12:3], strict=True):
+        np.testing.assert_allclose(state["stats"][name]["var"], norm.running_var, rtol=1e-2)
