@@ -51,11 +51,11 @@ BUDGETS = {
     "full": Budget("Full budget: the paper's settings", 1, {}, {}, {}, 100),
     "cpu": Budget(
         "CPU budget: the paper's resolution and pixel optimisation; "
-        "generators of 1/4 width for 12,000 steps of 32 patches (3,000 at the larger size)",
+        "generators of 1/4 width for 10,000 steps of 32 patches (2,500 at the larger size)",
         1,
         {},
         {},
-        {"steps": 12_000, "width": 16, "patches": 32},
+        {"steps": 10_000, "width": 16, "patches": 32},
         4,
         1 / 4,
     ),
