@@ -13,30 +13,33 @@ import psutil
 
 from geomm.grid import Shape
 
+_FACIES, _CONTINUOUS = ("categorical_auto",), ("continuous",)
+# A thinner volume leaves too little of itself in the top of a pyramid.
+_POOLED_LAYERS = 16
+
 
 def installed(module: str) -> bool:
     """Whether a package can be imported."""
     return importlib.util.find_spec(module) is not None
 
 
-def _image(*variables: np.ndarray) -> Any:
+def _image(*variables: np.ndarray, names: Sequence[str] = ("code", "trend")) -> Any:
     import geone
 
     volume = np.array([v.reshape(-1, *v.shape[-2:]) for v in variables], float)
-    names = ["code", "trend"][: len(variables)]
+    names = list(names[: len(variables)])
     return geone.img.Img(*volume.shape[:0:-1], nv=len(variables), val=volume, varname=names)
 
 
-def _settings(pooled: Sequence[bool], variables: int = 1) -> dict[str, Any]:
+def _settings(pooled: Sequence[bool], kinds: Sequence[str] = _FACIES) -> dict[str, Any]:
     """The common setting, with pyramids along those of x, y and z that are `pooled`."""
     from geone import deesseinterface as interface
 
     factors = {f"k{axis}": [2 * on] * 2 for axis, on in zip("xyz", pooled, strict=True)}
-    kinds = ("categorical_auto", "continuous")[:variables]
     return {
-        "nv": variables,
-        "nneighboringNode": [24, 1][:variables],
-        "distanceThreshold": [0.02, 0.05][:variables],
+        "nv": len(kinds),
+        "nneighboringNode": [24] * len(kinds),
+        "distanceThreshold": [0.02] * len(kinds),
         "maxScanFraction": 0.25,
         "npostProcessingPathMax": 1,
         "pyramidGeneralParameters": interface.PyramidGeneralParameters(npyramidLevel=2, **factors),
@@ -48,11 +51,12 @@ def _sides(shape: Shape) -> dict[str, int]:
     return dict(zip(("nx", "ny", "nz"), (*shape[::-1], 1), strict=False))
 
 
-def _run(runner: Callable[..., Any], task: Any, shape: Shape) -> np.ndarray:
+def _run(runner: Callable[..., Any], task: Any, shape: Shape, variables: int = 1) -> np.ndarray:
     pinned = hasattr(psutil.Process, "cpu_affinity")
     threads = len(psutil.Process().cpu_affinity()) if pinned else os.cpu_count()
     result = runner(task, nthreads=threads, verbose=0)
-    return np.array([grid.val[0].reshape(shape) for grid in result["sim"]])
+    grids = np.array([np.moveaxis(grid.val[:variables], 0, -1) for grid in result["sim"]])
+    return grids.reshape(-1, *shape, *[variables] * (variables > 1))
 
 
 def deesse(
@@ -74,10 +78,8 @@ def deesse(
     """
     import geone
 
-    interface, options = (
-        geone.deesseinterface,
-        _settings((True, True, len(shape) == 3), 1 + bool(trends)),
-    )
+    interface = geone.deesseinterface
+    options = _settings((True, True, len(shape) == 3), _FACIES + _CONTINUOUS * bool(trends))
     options |= {"TI": _image(exemplar), "varname": "code", "distanceType": "categorical"}
     volume = (-1, *shape[-2:])
     if known is not None:
@@ -94,9 +96,9 @@ def deesse(
         for axis in "XY":
             options |= {f"homothety{axis}Local": True, f"homothety{axis}Ratio": scale}
     if trends:
-        given = _image(trends[1])
-        given.varname = ["trend"]
+        given = _image(trends[1], names=["trend"])
         options |= {"TI": _image(exemplar, trends[0]), "dataImage": given}
+        options |= {"nneighboringNode": [24, 1], "distanceThreshold": [0.02, 0.05]}
         options |= {"varname": ["code", "trend"], "distanceType": ["categorical", "continuous"]}
     if second:
         weights = np.array([1 - second[1], second[1]]).reshape(2, *volume)
@@ -104,6 +106,19 @@ def deesse(
         options["maxScanFraction"] = [options["maxScanFraction"]] * 2
     task = interface.DeesseInput(**_sides(shape), **options, seed=seed + 1, nrealization=n)
     return _run(interface.deesseRun, task, shape)
+
+
+def deesse_continuous(exemplar: np.ndarray, n: int, shape: Shape, seed: int) -> np.ndarray:
+    """The same for continuous variables. Several are along the last axis."""
+    from geone import deesseinterface as interface
+
+    variables = np.moveaxis(exemplar.reshape(*exemplar.shape[: len(shape)], -1), -1, 0)
+    names, kinds = [f"v{i}" for i in range(len(variables))], _CONTINUOUS * len(variables)
+    layers = len(shape) == 3 and min(len(exemplar), shape[0]) >= _POOLED_LAYERS
+    options = _settings((True, True, layers), kinds)
+    options |= {"TI": _image(*variables, names=names), "varname": names, "distanceType": kinds}
+    task = interface.DeesseInput(**_sides(shape), **options, seed=seed + 1, nrealization=n)
+    return _run(interface.deesseRun, task, shape, len(variables))
 
 
 def deesse_x(sections: dict[int, np.ndarray], n: int, shape: Shape, seed: int) -> np.ndarray:

@@ -114,6 +114,8 @@ def geology(
     }
     if peers.installed("geone") and variable.codes and not others:
         results["DeeSse"] = _peer("deesse", exemplar, max(4, n // 2), shape)
+    elif peers.installed("geone") and not any(each.codes for each in exemplar.variables):
+        results["DeeSse"] = _peer("deesse_continuous", exemplar, max(4, n // 8), shape)
     keep_for_gallery(folder, exemplar.variables, {name: g for name, (g, _) in results.items()})
     table, rows = {}, []
     for name, (grids, time) in results.items():

@@ -19,7 +19,7 @@ from geomm.arrays import static
 from geomm.data.variables import Variables, spans
 from geomm.data.windows import Windows, known_cells
 from geomm.losses.term import Batch, Term
-from geomm.nets.blocks import Blocks, activate_blocks, to_blocks
+from geomm.nets.blocks import Blocks, activate_blocks, block_means, to_blocks
 from geomm.patches import pool
 
 Weights = Float[Array, "batch *coarse 1 cells"]
@@ -36,16 +36,11 @@ _LAST_ONE_IN = 4
 
 
 class Example(NamedTuple):
-    """A window as blocks, with 1 in the cells that are `known` and in those that are `present`.
+    """A window as blocks, the weights of its cells, and 1 in those that are `known`."""
 
-    `even` and `stressed` weigh the cells, the second with more on the known ones.
-    """
-
-    truth: Array
-    known: Array
+    image: Array
     even: Array
-    stressed: Array
-    present: Array
+    known: Array
     flips: Array
     controls: Array | None
 
@@ -81,8 +76,8 @@ def log_loss(variables: Variables, logits: Blocks, truth: Blocks, weights: Block
 
 def linear_mmd2(expected: Blocks, truth: Blocks, weights: Weights) -> Array:
     """MMD² under k = x·y, the squared error of the expected patch, over several poolings."""
-    scale = lax.rsqrt(weights.mean(axis=-1) + _LEAST_CHANCE)
-    error, total = ((expected - truth) * weights).mean(axis=-1) * scale, jnp.zeros(())
+    scale = lax.rsqrt(block_means(weights) + _LEAST_CHANCE)
+    error, total = block_means((expected - truth) * weights) * scale, jnp.zeros(())
     for _ in range(_POOLINGS):
         total += jnp.square(error).mean()
         error = pool(error, tuple(2 - n % 2 for n in error.shape[1:-1]))
@@ -134,28 +129,27 @@ class SamePlace(Term):
         window_key, known_key = jax.random.split(key)
         (image, even, flips, maps), block = self.windows.draw(window_key), network.coarsening
         known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
-        image, even, known = (to_blocks(a[None], block)[0] for a in (image, even, known))
-        present = 1.0 * ~jnp.isnan(image[..., :1, :])
-        share = known.mean()
-        stressed = even * (1 + known * _KNOWN_SHARE / (share + _KNOWN_SHARE / _KNOWN_WEIGHT))
         controls = _features(maps, network) if maps else None
-        return Example(
-            jnp.nan_to_num(image), known * present, even, stressed, present, flips, controls
-        )
+        blocks = [to_blocks(a[None], block)[0] for a in (image, even, known)]
+        return Example(*blocks, flips, controls)
 
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
         network, keys = batch.generator, jax.random.split(key, 4)
         # In a loop, or XLA on a CPU would repeat this work for every use of its results.
         example = functools.partial(self._example, network=network)
-        truth, known, even, stressed, present, flips, controls = lax.with_sharding_constraint(
+        image, even, known, flips, controls = lax.with_sharding_constraint(
             lax.map(example, jax.random.split(keys[0], self.count)), self.sharding
         )
+        truth, present = jnp.nan_to_num(image), 1.0 * ~jnp.isnan(image[..., :1, :])
+        share = known.mean(axis=range(1, known.ndim), keepdims=True)
+        stressed = even * (1 + known * (_KNOWN_SHARE / (share + _KNOWN_SHARE / _KNOWN_WEIGHT)))
+        known *= present
         context = network.context(truth * known, known)._replace(controls=controls)
         # One window in each stratum of the levels, the lowest first.
         strata = jnp.arange(self.count) + jax.random.uniform(keys[1], (self.count,))
         levels = network.level(strata / self.count)
-        missing = 1 - present.mean(axis=-1) if self.gaps else 0
-        draft = truth.mean(axis=-1) - (1 - missing) * np.array(network.mean, np.float32)
+        missing = 1 - block_means(present) if self.gaps else 0
+        draft = block_means(truth) - (1 - missing) * np.array(network.mean, np.float32)
         noise, told = jax.random.normal(keys[2], draft.shape), context.features
         if self.gaps:
             told, noise = told + network.gaps(missing), noise * jnp.sqrt(1 - missing)

@@ -52,6 +52,10 @@ def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarra
 _raw_logits = jax.jit(logits_of, static_argnums=3)
 
 
+def _images(model: Model, n: int, shape: Shape) -> Iterable[np.ndarray]:
+    return passes.realizations(model, n, shape, _SEED, as_logits=True, stepwise=True)
+
+
 def _thinned(image: np.ndarray) -> np.ndarray:
     if image.ndim == 4:
         return image.reshape(-1, image.shape[-1])[::_FLAT_THINNING].copy()
@@ -123,7 +127,7 @@ def _tilt(model: Model, n: int, shape: Shape) -> dict[str, np.ndarray]:
 
     def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
         tilted = model.replace(calibration=tables | {"tilt": tilt})
-        images = passes.realizations(tilted, round(share * n), shape, _SEED, as_logits=True)
+        images = _images(tilted, round(share * n), shape)
         found = np.array([_shares(model, image) for image in images])
         if "response" not in model.calibration:
             # Among several facies, each also gains what the others give up.
@@ -147,7 +151,7 @@ def _class_tilt(model: Model, n: int, shape: Shape, name: str, axis: int) -> np.
 
     def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
         tilted = model.replace(calibration=model.calibration | {name: tilt}, controls=maps)
-        images = passes.realizations(tilted, round(share * n), shape, _SEED, as_logits=True)
+        images = _images(tilted, round(share * n), shape)
         found = np.mean([_shares(model, image, weights) for image in images], axis=0)
         errors = (totals * _facies(model) * wanted - found) / np.maximum(totals, 1)
         return errors, np.maximum(model.calibration["response"], _LEAST_CLASS_RESPONSE)
@@ -187,7 +191,7 @@ def _multipass_tables(model: Model) -> dict[str, Any]:
         model = model.with_passes(count)
         model = model.replace(calibration=_tilt(model, n, shape))
         model = model if ladder else _with_class_tilts(model, n, shape)
-        images = passes.realizations(model, n, shape, _SEED, as_logits=True)
+        images = _images(model, n, shape)
         ladder[str(count)] = model.calibration | _tables(model, images)
     return ladder[str(network.passes)] | {"passes": ladder}
 

@@ -4,6 +4,7 @@ Only the coarse draft is held whole. A tile's halo is as wide as one pass reache
 exactly what the whole grid would.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -31,8 +32,8 @@ from geomm.nets.multipass import Context
 
 # The most coarse cells along each axis of a tile, without its halo, in 2D and 3D.
 TILE_CELLS = {2: 384, 3: 64}
-# A CPU is fastest on what fits its cache.
-_CELLS_AT_ONCE, _ACCELERATOR_CELLS = {"cpu": 2**17}, 2**21
+# A CPU is fastest on what is worth a call, and still fits its cache.
+_CELLS_AT_ONCE, _ACCELERATOR_CELLS = {"cpu": 2**18}, 2**21
 _MAX_BATCH = 16
 Window = tuple[slice, ...]
 Draw = tuple[np.random.Generator, np.ndarray]
@@ -161,6 +162,10 @@ def _pass_by_pass(
     shifts = devices.place(np.stack([shift for _, shift in draws]), sharding)
     (side, tiles), levels = _tiles(model, layer[:-1]), network.schedule
 
+    if not (network.controls and network.controls.offsets):
+        # A pass is then the same program for any count of them, and is compiled only once.
+        model = model.replace(spec=dataclasses.replace(model.spec, network=network.with_passes(1)))
+
     def noise() -> np.ndarray:
         return np.stack([rng.standard_normal(layer, np.float32) for rng, _ in draws])
 
@@ -209,10 +214,12 @@ def realizations(
     known: Any = None,
     steering: Steering | None = None,
     as_logits: bool = False,
+    stepwise: bool = False,
 ) -> Iterator[np.ndarray]:
     """The first n realizations of a seed, in the exemplar's codes and units or else as logits.
 
-    `known` is (*shape, channels), with NaN for the cells that are not known.
+    `known` is (*shape, channels), with NaN for the cells that are not known. `stepwise` runs each
+    pass by itself, which is slower, but spares compiling anew for each count of passes.
     """
     network = model.spec.network
     cells = math.prod(np.add(shape, network.stride).tolist())
@@ -224,7 +231,7 @@ def realizations(
     def batch(first: int) -> list[np.ndarray]:
         # A short last batch is filled up, so that every batch runs the same program.
         draws = [start_draw(model, seed, index) for index in range(first, first + size)]
-        if tiled or steering:
+        if tiled or steering or stepwise:
             return _pass_by_pass(model, shape, known, as_logits, steering, draws)[: n - first]
         return _at_once(model, shape, known, as_logits, draws)[: n - first]
 
