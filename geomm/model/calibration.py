@@ -12,6 +12,7 @@ from geomm.data.variables import LEVELS, channel_owners, score_logits, spans
 from geomm.grid import Shape
 from geomm.model import passes
 from geomm.model.model import Model, draw, logits_of
+from geomm.nets.controls import SCALES
 
 _REALIZATIONS = 32
 # The side of each, in strides, in 2D and 3D.
@@ -171,6 +172,28 @@ def _with_class_tilts(model: Model, n: int, shape: Shape) -> Model:
     return model
 
 
+def _scale_tilt(model: Model, n: int, shape: Shape, scale: float) -> np.ndarray:
+    """A further tilt that keeps the proportions at a scale. Larger bodies answer it more."""
+    network: Any = model.spec.network
+    own, uniform = model.calibration, np.full((*[1] * len(shape), len(shape)), scale, np.float32)
+    scaled = model.replace(controls=(model.controls or {}) | {"scale": uniform})
+
+    def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+        tilted = scaled.replace(calibration=own | {"tilt": own["tilt"] + tilt})
+        found = [_shares(model, image) for image in _images(tilted, round(share * n), shape)]
+        return _facies(model) * network.mean - np.mean(found, axis=0), own["response"] * 2**scale
+
+    return _newton(measure, np.zeros(network.channels, np.float32), _CLASS_SHARES)
+
+
+def _with_scale_tilts(model: Model, n: int, shape: Shape) -> Model:
+    controls = model.spec.network.controls
+    if not controls or not controls.scale or not _facies(model).any():
+        return model
+    table = np.stack([_scale_tilt(model, n, shape, scale) for scale in SCALES])
+    return model.replace(calibration=model.calibration | {"scaled": table})
+
+
 def _multipass_tables(model: Model) -> dict[str, Any]:
     """The tables for the model's own passes, and from fewer realizations for other counts."""
     network = model.spec.network
@@ -190,7 +213,8 @@ def _multipass_tables(model: Model) -> dict[str, Any]:
         n = most if count == network.passes else max(2, most // _OTHER_SHARE)
         model = model.with_passes(count)
         model = model.replace(calibration=_tilt(model, n, shape))
-        model = model if ladder else _with_class_tilts(model, n, shape)
+        if not ladder:
+            model = _with_scale_tilts(_with_class_tilts(model, n, shape), n, shape)
         images = _images(model, n, shape)
         ladder[str(count)] = model.calibration | _tables(model, images)
     return ladder[str(network.passes)] | {"passes": ladder}

@@ -272,6 +272,9 @@ def own_tilt(model: Model, features: Any) -> Any:
         tilt = tilt + network.by_class(features, tables["along"])
     if "across" in tables:
         tilt = tilt + network.by_class(features[..., :1] * features, tables["across"])
+    if "scaled" in tables:
+        weights = network.controls.among_scales(features, len(model.spec.shape))
+        tilt = tilt + network.by_class(weights, tables["scaled"])
     return tilt
 
 

@@ -20,6 +20,8 @@ from geomm.grid import Shape
 
 Maps = dict[str, Any]
 MAX_SCALE = 2
+# The binary logarithms of the scales that have a calibration of their own.
+SCALES = np.array([-1, 0, 1], np.float32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +99,11 @@ class Controls:
         if self.offsets:
             parts.append(self.classes(maps))
         return jnp.concatenate(parts, axis=-1)
+
+    def among_scales(self, features: Array, ndim: int) -> Array:
+        """The weight of each of `SCALES`, by the mean over the axes."""
+        told = features[..., -self.width(ndim) :][..., 4 * self.rotation :]
+        return jnp.maximum(1 - jnp.abs(told[..., :ndim].mean(-1, keepdims=True) - SCALES), 0)
 
     def offset(self, features: Array) -> Array:
         """The local mean of each channel, less the overall one."""
