@@ -17,6 +17,7 @@ from geomm.data import windows
 from geomm.data.stationarity import warn_of_trend
 from geomm.model import calibration, passes
 from geomm.model.control_maps import control_maps
+from geomm.model.model import own_tilt
 from geomm.nets.controls import Controls
 from geomm.place import Place
 from geomm.training import planning
@@ -83,6 +84,24 @@ def test_calibration_mends_the_proportions_of_each_class(model, monkeypatch):
     for trend in (own, own.T):
         grids = geomm.sample(model, 48, 96, trend=trend)
         assert bench.band_error(STREAKS, own, (0, 1), trend, grids)["band error"] < 0.12
+
+
+def test_calibration_mends_the_proportions_at_every_scale(monkeypatch):
+    found = design(blobs((96, 96), (0, 1)), rotation=20, scale=1)
+    tables = {"tilt": np.zeros(1, "f4"), "response": np.ones(1, "f4")}
+    model, network = geomm.Model({}, tables, found.spec, found.maps), found.spec.network
+
+    def images(model, n, shape):
+        """Each doubling of the scale adds 0.1 to the mean."""
+        mean = network.mean[0] + 0.1 * model.controls["scale"].mean() + model.calibration["tilt"]
+        return [np.linspace(-1, 1, 10_000)[:, None] + mean]
+
+    monkeypatch.setattr(calibration, "_images", images)
+    model = calibration._with_scale_tilts(model, 10, (64, 64))
+    for scale in (0.5, 0.8, 1, 2):
+        maps = model.with_controls(64, scale=scale).controls
+        tilt = own_tilt(model, network.controls.features(maps)[None])
+        np.testing.assert_allclose(tilt, -0.1 * np.log2(scale), atol=0.01)
 
 
 def test_crossing_is_the_share_of_the_trends_slope_across_its_own_axis():

@@ -181,7 +181,8 @@ def _scale_tilt(model: Model, n: int, shape: Shape, scale: float) -> np.ndarray:
     def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
         tilted = scaled.replace(calibration=own | {"tilt": own["tilt"] + tilt})
         found = [_shares(model, image) for image in _images(tilted, round(share * n), shape)]
-        return _facies(model) * network.mean - np.mean(found, axis=0), own["response"] * 2**scale
+        errors = _facies(model) * network.mean - np.mean(found, axis=0)
+        return errors, own["response"] * max(1, 2**scale)
 
     return _newton(measure, np.zeros(network.channels, np.float32), _CLASS_SHARES)
 
