@@ -16,8 +16,9 @@ COMMANDS = (
     "inspect",
     "paper",
     "bench.__main__",
+    "waterflood.__main__",
 )
-METHODS = ("Model.latents", "Model.shifts", "Model.decode", "Model.with_passes")
+METHODS = ("latents", "shifts", "decode", "with_passes", "with_controls")
 # Users are given these, and never make them.
 OPAQUE = ("Model", "GeommError")
 
@@ -33,7 +34,7 @@ def public_names():
     for name in geomm.__all__:
         inner = getattr(find(name), "__all__", None)
         yield from [f"{name}.{part}" for part in inner] if inner else [name]
-    yield from METHODS
+    yield from (f"Model.{name}" for name in METHODS)
 
 
 def parameters(name):

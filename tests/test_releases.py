@@ -12,26 +12,36 @@ import geomm
 from geomm import pixels, training
 
 STORED = ROOT / "tests" / "stored"
-# The default preset of a generator now follows from the settings and the run folder.
-RELEASED = json.loads((STORED / "v1_interface.json").read_text())
+RELEASED = {n: json.loads((STORED / f"v{n}_interface.json").read_text()) for n in (1, 2)}
+# Since version 2, the default preset of a generator follows from the settings and the run folder.
 for name in ("train", "training.init"):
-    RELEASED["python"][name] = [p.replace("='fast'", "=None") for p in RELEASED["python"][name]]
-RELEASED["commands"]["gen"]["preset"] = "str=None"
+    RELEASED[1]["python"][name] = [
+        p.replace("='fast'", "=None") for p in RELEASED[1]["python"][name]
+    ]
+RELEASED[1]["commands"]["gen"]["preset"] = "str=None"
 UNNAMED = {name: value for name, value in TINY.items() if name != "preset"}
 
 
-@pytest.mark.parametrize("name", RELEASED["python"])
-def test_every_released_call_still_binds_to_the_same_defaults(name):
-    before, now = RELEASED["python"][name], interface.parameters(name)
+def released(part):
+    return [
+        pytest.param(name, before, id=f"v{n}-{name}")
+        for n, release in RELEASED.items()
+        for name, before in release[part].items()
+    ]
+
+
+@pytest.mark.parametrize(("name", "before"), released("python"))
+def test_every_released_call_still_binds_to_the_same_defaults(name, before):
+    now = interface.parameters(name)
     assert name in interface.public_names() and set(before) <= set(now)
     positional = [p for p in before if "POSITIONAL" in p]
     assert now[: len(positional)] == positional
     assert all("=" in p for p in set(now) - set(before))
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_every_released_flag_keeps_its_type_and_default(command):
-    before, now = RELEASED["commands"][command], interface.flags(command)
+@pytest.mark.parametrize(("command", "before"), released("commands"))
+def test_every_released_flag_keeps_its_type_and_default(command, before):
+    now = interface.flags(command)
     assert before.items() <= now.items()
     assert not any(now[name].endswith("!") for name in now.keys() - before.keys())
 
@@ -56,7 +66,11 @@ def test_a_stored_model_gives_its_recorded_output(name):
 
 @pytest.mark.parametrize(
     ("name", "size", "options"),
-    [("v1_run", 40, UNNAMED), ("v1_paper_run", 16, SMALL_PAPER | {"steps": 6})],
+    [
+        ("v1_run", 40, UNNAMED),
+        ("v1_paper_run", 16, SMALL_PAPER | {"steps": 6}),
+        pytest.param("v2_run", 40, {"steps": 40, "width": 8, "patches": 8}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_stored_run_resumes_to_what_its_release_made_of_it(tmp_path, name, size, options):
     folder, recorded = shutil.copytree(STORED / name, tmp_path / name), STORED / f"{name}.npy"
@@ -75,6 +89,19 @@ def test_a_stored_pixel_run_with_a_well_resumes(tmp_path):
     options = {"hard_data": geomm.Points([[5, 7]], [3]), "steps": 40, "patches": 32}
     grids = geomm.optimize(blobs(), 1, 24, out=folder, progress=False, **options)
     assert (grids == np.load(STORED / "v1_pixel_run.npy")).mean() > 0.99
+
+
+def test_a_stored_history_match_resumes_without_repeating_its_runs(tmp_path):
+    folder, calls = shutil.copytree(STORED / "v2_match", tmp_path / "run"), []
+
+    def rows(grid):
+        calls.append(grid)
+        return np.asarray(grid).reshape(4, -1).mean(axis=1)
+
+    model, options = geomm.load_model(STORED / "v2_blobs"), {"budget": 36, "jacobian": False}
+    found = geomm.history_match(model, rows, [3, 4, 3, 4], 0.1, 3, out=folder, **options)
+    assert 0 < len(calls) < found.runs - 9
+    assert (found.realizations == np.load(STORED / "v2_match.npy")).mean() > 0.9
 
 
 @pytest.mark.slow
