@@ -130,8 +130,8 @@ class SamePlace(Term):
         (image, even, flips, maps), block = self.windows.draw(window_key), network.coarsening
         known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
         controls = _features(maps, network) if maps else None
-        blocks = [to_blocks(a[None], block)[0] for a in (image, even, known)]
-        return Example(*blocks, flips, controls)
+        image, even, known = (to_blocks(a[None], block)[0] for a in (image, even, known))
+        return Example(image, even, known, flips, controls)
 
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
         network, keys = batch.generator, jax.random.split(key, 4)
