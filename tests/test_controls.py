@@ -149,7 +149,7 @@ def test_a_window_is_the_exemplar_turned_clockwise_and_scaled(ndim):
     exemplar = geomm.load_exemplar(Grid(places, tuple("zyx"[-ndim:])), kind="continuous")
     found = planning.design(exemplar, 16, None, BRIEF | {"rotation": 0, "scale": 1})
     source = controlled_windows(
-        exemplar, found.lessons, found.spec.network, np.random.default_rng(0)
+        exemplar, found.lessons, found.maps, found.spec.network, np.random.default_rng(0)
     )
     drawn = jax.vmap(jax.device_put(source).draw)(jax.random.split(jax.random.key(0), 6))
     centre = np.array(source.shape) // 2
@@ -162,6 +162,20 @@ def test_a_window_is_the_exemplar_turned_clockwise_and_scaled(ndim):
         forward = turn @ np.diag(2 ** maps["scale"][*centre])
         np.testing.assert_allclose(slopes @ forward * 39 / 2, np.eye(ndim), atol=0.05)
         assert not flips.any()
+
+
+def test_about_a_third_of_the_windows_take_their_angle_from_the_models_map():
+    found = design(blobs((96, 96), (0, 1)), rotation=np.where(np.indices((64, 64))[0] < 16, 0, 90))
+    source = controlled_windows(
+        geomm.load_exemplar(blobs((96, 96), (0, 1))),
+        *(found.lessons, found.maps, found.spec.network, np.random.default_rng(0)),
+    )
+    keys = jax.random.split(jax.random.key(0), 4000)
+    cos, sin = jax.vmap(jax.device_put(source)._geometry)(keys)["rotation"].T
+    angles = np.degrees(np.arctan2(sin, cos))
+    shares = [np.isclose(angles, angle, atol=1e-3).mean() for angle in (0, 90)]
+    np.testing.assert_allclose(shares, [0.35 / 4, 0.35 * 3 / 4], atol=0.025)
+    assert (angles < -1e-3).mean() == pytest.approx(0.65 / 2, abs=0.025)
 
 
 def test_features_lie_where_the_map_does_at_any_shift_and_size():

@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import struct
 from jax import Array
 from jax.scipy.ndimage import map_coordinates
 from scipy import ndimage
@@ -21,6 +22,8 @@ from geomm.training.lessons import Lessons
 _ROUNDING = 0.65
 # The share of the windows that are scaled alike along every axis.
 _ISOTROPIC = 0.5
+# The share that have an angle and a scale from the model's own maps, where it will be used most.
+_USUAL = 0.35
 # The windows that stand for the exemplar: about so many values, within these numbers of windows.
 _SHOWN_VALUES, _FEWEST_SHOWN, _MOST_SHOWN = 2**23, 32, 256
 # No template of patterns reaches across this.
@@ -28,8 +31,12 @@ _GUTTER = 16
 
 
 class ControlledWindows(Windows):
-    """Windows at a random angle and scale. `cells` has the class maps after the channels."""
+    """Windows at a random angle and scale. `cells` has the class maps after the channels.
 
+    `usual` has the (values, columns) of the model's own maps of those two.
+    """
+
+    usual: Maps = struct.field()
     controls: Controls = static()
     variables: Variables = static()
 
@@ -41,6 +48,10 @@ class ControlledWindows(Windows):
         if self.controls.scale:
             each = math.log2(MAX_SCALE) * jax.random.uniform(keys[1], (ndim,), minval=-1)
             maps["scale"] = jnp.where(jax.random.bernoulli(keys[2], _ISOTROPIC), each[0], each)
+        choice, place = jax.random.uniform(jax.random.fold_in(key, len(keys)), (2,))
+        for name, values in self.usual.items():
+            own = jnp.asarray(values)[(place * len(values)).astype(jnp.int32)]
+            maps[name] = jnp.where(choice < _USUAL, own, maps[name])
         return maps
 
     def _warped(self, corner: Array, flips: Array, maps: Maps) -> Array:
@@ -87,7 +98,11 @@ def _rounded(piece: np.ndarray, nugget: tuple[bool, ...]) -> np.ndarray:
 
 
 def controlled_windows(
-    exemplar: Exemplar, lessons: Lessons, network: MultipassGenerator, rng: np.random.Generator
+    exemplar: Exemplar,
+    lessons: Lessons,
+    maps: Maps,
+    network: MultipassGenerator,
+    rng: np.random.Generator,
 ) -> ControlledWindows:
     """The windows to learn from. Exemplars that a map chooses among are drawn equally often."""
     shape, warped = network.window, lessons.controls.rotation or lessons.controls.scale
@@ -103,8 +118,9 @@ def controlled_windows(
     ]
     plain = windows(pieces, shape, rng, even=bool(lessons.controls.shares))
     mirrored = plain.mirrored and not lessons.controls.rotation
+    usual = {k: m.reshape(-1, m.shape[-1]) for k, m in maps.items() if k in ("rotation", "scale")}
     return ControlledWindows(
-        plain.cells, plain.corners, shape, mirrored, lessons.controls, exemplar.variables
+        plain.cells, plain.corners, shape, mirrored, usual, lessons.controls, exemplar.variables
     )
 
 

@@ -96,11 +96,11 @@ def design(
 
 def _terms(exemplar: Exemplar, designed: Design, seed: int, **encoder_options: Any) -> Terms:
     """The loss: every term that has a weight."""
-    spec, config, scales, own, lessons, _ = designed
+    spec, config, scales, own, lessons, maps = designed
     network: Any = spec.network
     variables, channels, rng = exemplar.variables, exemplar.channels, np.random.default_rng(seed)
     if lessons:
-        source: Any = controlled_windows(exemplar, lessons, network, rng)
+        source: Any = controlled_windows(exemplar, lessons, maps or {}, network, rng)
         channels = shown(source, seed)
     elif network.passes:
         source = windows(exemplar.pieces, network.window, rng)
