@@ -36,7 +36,7 @@ class ControlledWindows(Windows):
     `usual` has the (values, columns) of the model's own maps of those two.
     """
 
-    usual: Maps = struct.field()
+    usual: Maps = struct.field(kw_only=True)
     controls: Controls = static()
     variables: Variables = static()
 
@@ -120,7 +120,13 @@ def controlled_windows(
     mirrored = plain.mirrored and not lessons.controls.rotation
     usual = {k: m.reshape(-1, m.shape[-1]) for k, m in maps.items() if k in ("rotation", "scale")}
     return ControlledWindows(
-        plain.cells, plain.corners, shape, mirrored, usual, lessons.controls, exemplar.variables
+        plain.cells,
+        plain.corners,
+        shape,
+        mirrored,
+        lessons.controls,
+        exemplar.variables,
+        usual=usual,
     )
 
 
