@@ -168,8 +168,13 @@ def run(
     groups: Groups,
     work: Callable[[Values], None],
     arguments: Sequence[str] | None,
+    *,
+    trains: bool = False,
 ) -> int:
-    """Parse the arguments, do the work, and return the exit status."""
+    """Parse the arguments, do the work, and return the exit status.
+
+    A command that `trains` a generator has a flag for its preset.
+    """
     arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):  # A Windows console lacks many characters.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -181,7 +186,7 @@ def run(
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             values = parse(groups, arguments)
-            keep_freed_memory()
+            keep_freed_memory(one_heap=not trains or values.preset == "paper")
             _keep_compilations()
             if "coordinator" in values:
                 _join_hosts(values)

@@ -9,8 +9,9 @@ import dataclasses
 import sys
 from collections.abc import Sequence
 
-from experiments import cli, options, outputs
+from experiments import cli, options
 from experiments.cli import Flag
+from experiments.report import write_report
 from geomm.io.grids import read_ensemble
 from geomm.runs import folders
 
@@ -40,7 +41,7 @@ def _evaluate(values: cli.Values) -> None:
     realizations = read_ensemble(values.realizations, exemplar.grid, values.size)
     with folders.locked(values.out) as folder:
         folders.check_no_run(folder)
-        outputs.write_report(folder, exemplar, realizations)
+        write_report(folder, exemplar, realizations)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -11,6 +11,7 @@ import sys
 from collections.abc import Sequence
 
 from experiments import cli, options, outputs
+from experiments.report import write_report
 from geomm import GeommError, Model, devices, sampling
 from geomm.data.sections import NAMES, Sections, load_sections
 from geomm.runs import folders, generator_run
@@ -86,7 +87,7 @@ def _generate(values: cli.Values) -> None:
         tally = sampling.tally_for(model.spec, conditions)
         grids = sampling.stream(model, values.samples, shape, values.seed, conditions, tally)
         ensemble.write(folder, cli.progress(grids, values.samples))
-        outputs.write_report(
+        write_report(
             folder,
             exemplar,
             ensemble.first,
@@ -100,7 +101,7 @@ def _generate(values: cli.Values) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command."""
-    return cli.run(__doc__, FLAGS, _generate, arguments)
+    return cli.run(__doc__, FLAGS, _generate, arguments, trains=True)
 
 
 if __name__ == "__main__":

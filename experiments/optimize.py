@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from experiments import cli, options, outputs
 from experiments.cli import Flag
+from experiments.report import write_report
 from geomm import devices
 from geomm.pixels import planning
 from geomm.runs import folders, pixel_run
@@ -46,7 +47,7 @@ def _optimize(values: cli.Values) -> None:
         ensemble.reserve(folder, "pixel optimisation", copies=2)
         ensemble.write(folder, run)
         history = {"loss of the first realization": run.history[:, 0]}
-        outputs.write_report(folder, exemplar, ensemble.first, ensemble.conditions, history)
+        write_report(folder, exemplar, ensemble.first, ensemble.conditions, history)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

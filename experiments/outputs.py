@@ -2,28 +2,24 @@
 
 import dataclasses
 import math
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from experiments.cli import Values, say, say_figures
+from experiments.cli import Values, say
 from experiments.formats import Writer
 from experiments.options import data_of
 from geomm import devices
-from geomm.conditioning.conditions import Conditions, frame, gather_conditions
+from geomm.conditioning.conditions import frame, gather_conditions
 from geomm.conditioning.tally import Tally
-from geomm.data.exemplar import Exemplar
-from geomm.data.sections import NAMES, Plane, with_mean
 from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_whole
 from geomm.grid import Colours, Shape, centre, describe_size
-from geomm.io.files import check_disk, open_npy, write_json, write_npy_stream
+from geomm.io.files import check_disk, open_npy, write_npy_stream
 from geomm.place import Place
-from geomm.reporting import evaluation, plots, reports
-from geomm.reporting.advice import advice
+from geomm.reporting import evaluation
 from geomm.runs import folders
 from geomm.sampling import realization_bytes
 
@@ -113,57 +109,3 @@ def corrections(tally: Tally | None) -> dict[str, float]:
     """The share of the facies data that needed a correction after the last pass, if any."""
     share = tally.corrected_share if tally else None
     return {} if share is None else {"wells_corrected": share}
-
-
-def _section_scores(plane: Plane, ensemble: np.ndarray) -> dict[str, dict[str, float]]:
-    """Each variable's scores of the middle slices against a section."""
-    slices = ensemble.take(ensemble.shape[1 + plane.normal] // 2, 1 + plane.normal)
-    own = dataclasses.replace(
-        plane.exemplar, variables=with_mean(plane.exemplar.variables, plane.mean)
-    )
-    found = evaluation.compare(own, slices)
-    return {
-        NAMES[plane.normal] + f", {c.variable.name}" * (len(found) > 1): evaluation.scores_of([c])
-        for c in found
-    }
-
-
-def write_report(
-    folder: Path,
-    exemplar: Exemplar,
-    realizations: np.ndarray | list[np.ndarray],
-    conditions: Conditions | None = None,
-    history: dict[str, np.ndarray] | None = None,
-    tally: Tally | None = None,
-    *,
-    steered: bool = False,
-    planes: Sequence[Plane] = (),
-) -> None:
-    """Write metrics.json and report.png, and print the scores.
-
-    Realizations that are `steered` by controls are meant to differ from the exemplar.
-    """
-    if not devices.is_writer():
-        return
-    ensemble = np.asarray(realizations)
-    comparisons = evaluation.compare(exemplar, ensemble)
-    metrics = evaluation.scores_of(comparisons)
-    if conditions and conditions.cells is not None and conditions.values is not None:
-        found = evaluation.as_ensemble(exemplar, ensemble)[:, *conditions.cells.T]
-        measured = ~np.isnan(conditions.values)
-        rounding = np.array([0 if variable.codes else 1e-6 for variable in exemplar.variables])
-        met = np.abs(found - conditions.values) <= rounding * np.abs(conditions.values)
-        metrics["wells_honoured"] = float(met[:, measured].mean())
-    metrics |= corrections(tally)
-    for plane in planes:
-        metrics |= _section_scores(plane, ensemble)
-    write_json(folder / "metrics.json", metrics)
-    plots.save_figure(
-        folder / "report.png",
-        reports.draw_report(exemplar, ensemble, comparisons, conditions, history, steered, planes),
-    )
-    say_figures(metrics)
-    for comparison in () if steered or (conditions and conditions.has_data) else comparisons:
-        if lines := advice(comparison):
-            warnings.warn("\n  ".join([f"{comparison.variable.name}:", *lines]), stacklevel=1)
-    say(f"Wrote {folder / 'report.png'} and metrics.json")

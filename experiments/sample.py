@@ -15,7 +15,6 @@ from experiments import cli, options, outputs
 from experiments.cli import Flag
 from geomm import devices, load_model, sampling
 from geomm.model.model import controlled, shape_for
-from geomm.reporting import plots, reports
 from geomm.runs import folders
 
 FLAGS: cli.Groups = {
@@ -47,6 +46,8 @@ def _sample(values: cli.Values) -> None:
         ensemble.write(folder, cli.progress(grids, values.samples))
         cli.say_figures(outputs.corrections(tally))
         if ensemble.conditions.has_data and devices.is_writer():
+            from geomm.reporting import plots, reports  # Matplotlib takes half a second.
+
             figure = reports.draw_conditional(
                 spec.variables, spec.colours, np.array(ensemble.first), ensemble.conditions
             )

@@ -10,8 +10,8 @@ import psutil
 from geomm.errors import GeommError
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
-# glibc's M_ARENA_MAX, M_MMAP_MAX and M_TRIM_THRESHOLD.
-_HEAP_SETTINGS = {-8: 1, -4: 0, -1: 2**30}
+# glibc's M_MMAP_MAX, M_TRIM_THRESHOLD and M_TOP_PAD, and its M_ARENA_MAX.
+_HEAP_SETTINGS, _ONE_HEAP = {-4: 0, -1: 2**30, -2: 2**26}, {-8: 1}
 
 
 def available_memory() -> int:
@@ -28,12 +28,14 @@ def check_memory(needed: int, what: str, remedy: str = "") -> None:
         raise GeommError(f"{what} {sizes}. {remedy}".strip())
 
 
-def keep_freed_memory() -> None:
+def keep_freed_memory(one_heap: bool = True) -> None:
     """Have glibc reuse large buffers, unless the user has set it up. This is for a whole process.
 
     By default it hands each back to the system, and every step on a CPU faults its pages in anew.
+    A thread's own heap keeps no buffer over 64 MB. But compiling a long program leaves a heap full
+    of holes, so for the small generators, training on `one_heap` is a third slower.
     """
     own = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
     if platform.libc_ver()[0] == "glibc" and not own:
-        for setting, value in _HEAP_SETTINGS.items():
+        for setting, value in (_HEAP_SETTINGS | (_ONE_HEAP if one_heap else {})).items():
             ctypes.CDLL(None).mallopt(setting, value)

@@ -8,8 +8,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, ndimage
-from scipy.spatial.distance import jensenshannon
+import scipy
 
 __all__ = [
     "connectivity",
@@ -35,10 +34,10 @@ def _pairs(grid: np.ndarray, axis: int, lag: int) -> tuple[np.ndarray, np.ndarra
 
 def _lagged_sums(a: np.ndarray, b: np.ndarray, axis: int, lags: int) -> np.ndarray:
     """Σ a(u) b(u + h) for each lag h below `lags`."""
-    length = fft.next_fast_len(a.shape[axis] + lags, real=True)
-    first, second = (fft.rfft(np.moveaxis(g, axis, -1).astype(float), length) for g in (a, b))
+    length = scipy.fft.next_fast_len(a.shape[axis] + lags, real=True)
+    first, second = (scipy.fft.rfft(np.moveaxis(g, axis, -1).astype(float), length) for g in (a, b))
     spectrum = (first.conj() * second).reshape(-1, first.shape[-1]).sum(axis=0)
-    return fft.irfft(spectrum, length)[:lags]
+    return scipy.fft.irfft(spectrum, length)[:lags]
 
 
 def _per_known_pair(sums: np.ndarray, known: np.ndarray, axis: int) -> np.ndarray:
@@ -92,7 +91,7 @@ def connectivity(grid: np.ndarray, code: float, axis: int, lags: int) -> np.ndar
     >>> connectivity(np.array([[1, 1, 1, 0, 1]]), 1, axis=-1, lags=3)
     array([1. , 1. , 0.5])
     """
-    labels = np.ascontiguousarray(np.moveaxis(ndimage.label(grid == code)[0], axis, 0))
+    labels = np.ascontiguousarray(np.moveaxis(scipy.ndimage.label(grid == code)[0], axis, 0))
     inside = labels > 0
     curve = np.zeros(lags)
     for lag in range(lags):
@@ -104,7 +103,9 @@ def connectivity(grid: np.ndarray, code: float, axis: int, lags: int) -> np.ndar
 
 def bodies_per_cell(grid: np.ndarray, codes: Codes) -> float:
     """Face-connected bodies of every facies, over the cells that have data."""
-    return sum(ndimage.label(grid == code)[1] for code in codes) / np.count_nonzero(~np.isnan(grid))
+    return sum(scipy.ndimage.label(grid == code)[1] for code in codes) / np.count_nonzero(
+        ~np.isnan(grid)
+    )
 
 
 def _pattern_ids(grid: np.ndarray, codes: Codes, spacing: int, sides: list[int]) -> np.ndarray:
@@ -142,7 +143,7 @@ def pattern_distance(
         p, q = np.zeros((2, len(union)))
         p[np.searchsorted(union, ids)] = counts / counts.sum()
         q[np.searchsorted(union, own)] = own_counts / own_counts.sum()
-        distances.append(np.nan_to_num(jensenshannon(p, q)) ** 2)
+        distances.append(np.nan_to_num(scipy.spatial.distance.jensenshannon(p, q)) ** 2)
     return float(np.mean(distances))
 
 
@@ -182,8 +183,8 @@ def copied(exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes) -> float:
     (1.0, 0.0)
     """
     sides = _window_shape(np.minimum(exemplar.shape, ensemble.shape[1:]).tolist())
-    padded = [fft.next_fast_len(n, real=True) for n in exemplar.shape]
-    spectra = [fft.rfftn((exemplar == code).astype(np.float32), padded) for code in codes]
+    padded = [scipy.fft.next_fast_len(n, real=True) for n in exemplar.shape]
+    spectra = [scipy.fft.rfftn((exemplar == code).astype(np.float32), padded) for code in codes]
     valid = tuple(slice(n - side + 1) for n, side in zip(exemplar.shape, sides, strict=True))
     mixed = min(_MIXED, 1 - histogram(exemplar, codes).max())
     rng, hits = np.random.default_rng(0), []
@@ -195,8 +196,8 @@ def copied(exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes) -> float:
         minority = 1 - max(mask.mean(dtype=float) for mask in masks)
         if minority > mixed - 0.5 / window.size and not np.isnan(window).any():
             product = sum(
-                s * fft.rfftn(m, padded).conj() for s, m in zip(spectra, masks, strict=True)
+                s * scipy.fft.rfftn(m, padded).conj() for s, m in zip(spectra, masks, strict=True)
             )
-            wrong = 1 - fft.irfftn(product, padded)[valid].max().round() / window.size
+            wrong = 1 - scipy.fft.irfftn(product, padded)[valid].max().round() / window.size
             hits.append(wrong <= _COPY_TOLERANCE * min(1, minority / _MIXED))
     return float(np.mean(hits)) if hits else 0.0

@@ -12,6 +12,7 @@ import geomm
 from geomm import stats, training
 from geomm.losses import topology, two_point
 from geomm.nets import layers
+from geomm.nets.muon import muon
 from geomm.training import planning
 
 
@@ -183,3 +184,22 @@ def test_bad_requests_are_refused_before_any_folder_is_made(tmp_path, options, m
     with pytest.raises(geomm.GeommError, match=message):
         geomm.train(blobs(), out=tmp_path / "run", **options)
     assert not (tmp_path / "run").exists()
+
+
+def test_muon_steps_by_the_newton_schulz_polynomial_of_the_singular_values():
+    rng, shapes = np.random.default_rng(0), [(3, 3, 8, 8), (3, 3, 3, 4, 6), (8, 32), (6, 6), (1, 2)]
+    weights, first, second = ([rng.normal(size=s).astype("f4") for s in shapes] for _ in range(3))
+    # A gradient of rank one, whose other singular values the iterations magnify forty times.
+    first[2], second[2] = (np.outer(g[2][:, 0], first[2][0]) for g in (first, second))
+    optimizer = muon(lambda step: 0.1 / (1 + step), 0.9, 0.02)
+    state = optimizer.update(first, optimizer.init(weights), weights)[1]
+    found = jax.jit(optimizer.update)(second, state, weights)[0]
+    for step, w, a, b in zip(found, weights, first, second, strict=True):
+        matrix = (b + 0.9 * (b + 0.9 * a.astype(float))).reshape(-1, w.shape[-1])
+        u, s, v = np.linalg.svd(matrix / np.linalg.norm(matrix), full_matrices=False)
+        for _ in range(3):
+            s = 3.4445 * s - 4.775 * s**3 + 2.0315 * s**5
+        expected = max(1, w.shape[-1] / len(matrix)) ** 0.5 * (u * s @ v).reshape(w.shape)
+        np.testing.assert_allclose(step, -0.05 * (expected + 0.02 * w), atol=2e-5)
+    still = optimizer.update([0 * w for w in weights], optimizer.init(weights), weights)[0]
+    np.testing.assert_allclose(still[0], -0.1 * 0.02 * weights[0], rtol=1e-5)

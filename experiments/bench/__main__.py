@@ -139,7 +139,10 @@ def _bench(values: cli.Values) -> None:
             ),
             "geology": lambda: quality.geology(exemplar, shape, n, run, passes, folder),
             "paper": lambda: (speed.paper(exemplar), []),
-            "sampling": lambda: (speed.sampling_times(exemplar, shape, run, passes), []),
+            "sampling": lambda: (
+                speed.sampling_times(exemplar, shape, run, passes, trainings[0]),
+                [],
+            ),
             "hot_paths": lambda: (speed.hot_paths(exemplar, shape, run), []),
             "field": lambda: (speed.field(run, len(shape)), []),
         }

@@ -33,8 +33,8 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.perf_counter() - began
 
 
-def _with_peak(work: Callable[..., Any], arguments: tuple) -> tuple[Any, float]:
-    keep_freed_memory()
+def _with_peak(work: Callable[..., Any], arguments: tuple, trains: bool) -> tuple[Any, float]:
+    keep_freed_memory(one_heap=not trains)
     result = work(*arguments)
     status = Path("/proc/self/status")
     if status.exists():  # Linux's rusage would count the parent's memory too.
@@ -50,10 +50,10 @@ def _with_peak(work: Callable[..., Any], arguments: tuple) -> tuple[Any, float]:
     return result, own / 1e9
 
 
-def isolated(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+def isolated(work: Callable[..., Any], *arguments: Any, trains: bool = False) -> tuple[Any, float]:
     """The result of the work in a fresh process, and that process's peak memory in GB."""
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_peak, work, arguments).result()
+        return pool.submit(_with_peak, work, arguments, trains).result()
 
 
 def markdown(table: Table) -> str:

@@ -49,7 +49,7 @@ def _peer(name: str, exemplar: Exemplar, n: int, shape: Shape) -> tuple[np.ndarr
 
 def train(exemplar: Exemplar, shape: Shape, run: str, seed: int) -> dict[str, float]:
     """Train the default generator into `run`."""
-    time, peak = isolated(_train, exemplar, shape, run, seed)
+    time, peak = isolated(_train, exemplar, shape, run, seed, trains=True)
     return {"training s": time, "training GB": peak}
 
 

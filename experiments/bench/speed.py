@@ -124,8 +124,13 @@ def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
     return {name: row | {"of the product's": row["GFLOP/s"] / peak} for name, row in table.items()}
 
 
-def sampling_times(exemplar: Exemplar, shape: Shape, run: str, counts: list[int]) -> Table:
-    """A realization at each number of passes, with wells, and by DeeSse. They take turns."""
+def sampling_times(
+    exemplar: Exemplar, shape: Shape, run: str, counts: list[int], trained: dict[str, float]
+) -> Table:
+    """A realization at each number of passes, with wells, and by DeeSse. They take turns.
+
+    `trained` has the cost of the training, if that was timed.
+    """
     model, n = geomm.load_model(run), 24
     known = forecasts.draw_wells(geomm.sample(model, 1, shape, seed=1)[0], _WELLS, 0)
     works: dict[str, tuple[Work, int]] = {
@@ -143,11 +148,14 @@ def sampling_times(exemplar: Exemplar, shape: Shape, run: str, counts: list[int]
         works["DeeSse"] = (lambda: peers.deesse(exemplar.values, 3, shape, 0), 3)
     rounds = [[timed(work)[1] / each for work, each in works.values()] for _ in range(3)]
     times = dict(zip(works, np.median(rounds, axis=0), strict=True))
-    return {
+    table = {
         name: {"ms": 1e3 * time}
         | ({"× DeeSse": times["DeeSse"] / time} if "DeeSse" in times else {})
         for name, time in times.items()
     }
+    if trained and "DeeSse" in times:
+        trained = trained | {"in DeeSse's realizations": trained["training s"] / times["DeeSse"]}
+    return table | ({"training": trained} if trained else {})
 
 
 def _stream(run: str, n: int, shape: Shape, wells: int) -> float:

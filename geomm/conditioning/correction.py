@@ -4,7 +4,7 @@ import functools
 
 import jax
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.conditioning.tally import Tally
@@ -38,7 +38,7 @@ def _spread(
     field[cells] = amounts
     bump = np.exp(-0.5 * np.square(np.arange(-3 * np.ceil(width), 3 * np.ceil(width) + 1) / width))
     for axis in range(len(shape)):
-        field = ndimage.correlate1d(field, bump, axis, mode="constant")
+        field = scipy.ndimage.correlate1d(field, bump, axis, mode="constant")
     return field
 
 
@@ -88,10 +88,10 @@ def _boxes(cells: np.ndarray, shape: tuple[int, ...]) -> list[tuple[slice, ...]]
     """Boxes that hold the cells with room for their bumps, so that the rest costs nothing."""
     blocks = np.zeros([-(-n // _BOX) for n in shape], bool)
     blocks[tuple((cells // _BOX).T)] = True
-    labels = ndimage.label(ndimage.maximum_filter(blocks, 3))[0]
+    labels = scipy.ndimage.label(scipy.ndimage.maximum_filter(blocks, 3))[0]
     return [
         tuple(slice(s.start * _BOX, s.stop * _BOX) for s in box)
-        for box in ndimage.find_objects(labels)
+        for box in scipy.ndimage.find_objects(labels)
     ]
 
 
@@ -116,10 +116,10 @@ def remove_specks(variables: Variables, logits: np.ndarray, cells: int) -> np.nd
             facies = np.asarray(nearest_facies(logits[..., span]))
             small = np.zeros(facies.shape, bool)
             for index in range(len(variable.codes)):
-                labels = ndimage.label(facies == index)[0]
+                labels = scipy.ndimage.label(facies == index)[0]
                 small |= (labels > 0) & (np.bincount(labels.ravel())[labels] < cells)
             if not small.all():
-                nearest = ndimage.distance_transform_edt(
+                nearest = scipy.ndimage.distance_transform_edt(
                     small, return_distances=False, return_indices=True
                 )
                 logits[..., span] = logits[..., span][tuple(nearest)]

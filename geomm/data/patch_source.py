@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, special
 
 from geomm.grid import Shape
 
@@ -18,7 +18,9 @@ def box_mean(array: np.ndarray, window: Shape) -> np.ndarray:
     """The mean over the window that starts at each cell, wherever it fits."""
     for axis, side in enumerate(window):
         if side > 1:
-            means = ndimage.uniform_filter1d(array, side, axis, np.float32, origin=-(side // 2))
+            means = scipy.ndimage.uniform_filter1d(
+                array, side, axis, np.float32, origin=-(side // 2)
+            )
             array = means[(slice(None),) * axis + (slice(array.shape[axis] - side + 1),)]
     return array
 
@@ -33,11 +35,11 @@ def tilt(means: np.ndarray, target: np.ndarray) -> np.ndarray:
     ridge = _RIDGE * offsets.var(axis=0) + _RIDGE * offsets.mean(axis=0) ** 2 + _LEAST_RIDGE
     slope = np.zeros(len(target))
     for _ in range(_NEWTON_STEPS):
-        weights = special.softmax(offsets @ slope)
+        weights = scipy.special.softmax(offsets @ slope)
         error = weights @ offsets
         spread = (offsets.T * weights) @ offsets - np.outer(error, error)
         slope -= _DAMPING * np.linalg.solve(spread + np.diag(ridge), error + ridge * slope)
-    return special.softmax(offsets @ slope)
+    return scipy.special.softmax(offsets @ slope)
 
 
 @dataclasses.dataclass(frozen=True)

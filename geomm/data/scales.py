@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 from geomm import stats
 from geomm.data.variables import Variables, channel_owners
@@ -76,7 +76,7 @@ def correlation_lengths(channels: np.ndarray) -> tuple[float, ...]:
 
 def _has_specks(field: np.ndarray) -> bool:
     # The Laplacian of ±1 values is this large only where every face neighbour differs.
-    alone = np.abs(ndimage.laplace(field)) == 4 * field.ndim
+    alone = np.abs(scipy.ndimage.laplace(field)) == 4 * field.ndim
     return bool(alone.mean() > _SPECKS)
 
 
@@ -143,10 +143,10 @@ def noise_levels(channels: np.ndarray) -> tuple[float, float, float]:
     parts = (channels[window] for window in spread_windows(channels.shape[:-1], WINDOW_CELLS))
     part = max(parts, key=lambda part: np.nansum(np.abs(np.diff(part, axis=0))))
     fields = np.moveaxis(part, -1, 0)
-    power = sum(np.square(np.abs(fft.fftn(np.nan_to_num(f - np.nanmean(f))))) for f in fields)
+    power = sum(np.square(np.abs(scipy.fft.fftn(np.nan_to_num(f - np.nanmean(f))))) for f in fields)
     # A contact changes two channels, however many there are.
     power = power / np.count_nonzero(~np.isnan(fields[0])) / min(len(fields), 2)
-    power = np.sort(ndimage.gaussian_filter(power, 1, mode="wrap"), axis=None).astype(float)
+    power = np.sort(scipy.ndimage.gaussian_filter(power, 1, mode="wrap"), axis=None).astype(float)
     places = np.searchsorted(np.cumsum(power) / power.sum(), _LEVEL_SHARES)
     low, middle, high = np.sqrt(power[places]) * _LEVEL_FACTORS
     levels = min(low, middle / _LEAST_LEVEL_RATIO), middle, high

@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 import scipy
-from scipy import ndimage
 
 
 def channel_network(size: int = 256, seed: int = 4) -> np.ndarray:
@@ -39,7 +38,9 @@ def channel_network(size: int = 256, seed: int = 4) -> np.ndarray:
             False
         )
     inner = slice(2 * margin, 2 * (margin + size), 2)
-    bodies = ndimage.label(ndimage.distance_transform_edt(clear)[inner, inner] <= 2 * half_width)[0]
+    bodies = scipy.ndimage.label(
+        scipy.ndimage.distance_transform_edt(clear)[inner, inner] <= 2 * half_width
+    )[0]
     # The border can cut a bend off the network.
     return (bodies == 1 + np.bincount(bodies.ravel())[1:].argmax()).astype(np.int8)
 
@@ -60,8 +61,8 @@ def meanders(size: int = 500, seed: int = 1) -> np.ndarray:
         phase = np.cumsum(2 * np.pi * step / wandering(150, 230, 30))
         heading = wandering(1.2, 1.85, 24) * np.sin(phase + rng.uniform(0, 7))
         x, y = step * np.cumsum([np.cos(heading), np.sin(heading)], axis=1)
-        y += margin + level + rng.uniform(-6, 6) - ndimage.gaussian_filter1d(y, 500)
+        y += margin + level + rng.uniform(-6, 6) - scipy.ndimage.gaussian_filter1d(y, 500)
         inside = (x > 0) & (x < len(clear) - 1)
         clear[np.rint(y[inside]).astype(int), np.rint(x[inside]).astype(int)] = False
-    distance = ndimage.distance_transform_edt(clear)[margin:-margin, margin:-margin]
+    distance = scipy.ndimage.distance_transform_edt(clear)[margin:-margin, margin:-margin]
     return (distance <= 2.9).astype(np.int8)

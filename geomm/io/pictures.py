@@ -5,7 +5,6 @@ import json
 from pathlib import Path
 from typing import IO, Any
 
-import matplotlib
 import numpy as np
 from PIL import Image, ImageOps, PngImagePlugin
 
@@ -85,6 +84,8 @@ def write_png(file: IO[bytes], grid: Grid) -> None:
         rgb = np.nan_to_num(pixels).round().clip(0, 255)
         image = Image.fromarray((rgb if seen.all() else np.dstack([rgb, 255 * seen])).astype("u1"))
     elif len(codes) < 256:
+        import matplotlib  # Reading need not wait for it.
+
         shades = matplotlib.colormaps["viridis"](np.linspace(0, 1, len(codes)), bytes=True)
         given = {code: colour for code, *colour in grid.colours}
         palette = [given.get(code, shade[:3]) for code, shade in zip(codes, shades, strict=True)]

@@ -45,6 +45,14 @@ class Example(NamedTuple):
     controls: Array | None
 
 
+@jax.custom_jvp
+def _with_slope(x: Array, value: Array, slope: Array) -> Array:
+    return value
+
+
+_with_slope.defjvp(lambda primals, tangents: (primals[1], (primals[2] * tangents[0]).sum()))
+
+
 def _cross_entropy(logits: Blocks, truth: Blocks, weights: Array) -> Array:
     """The gradient is written out, which a CPU computes several times faster."""
     fixed = lax.stop_gradient(logits)
@@ -53,9 +61,9 @@ def _cross_entropy(logits: Blocks, truth: Blocks, weights: Array) -> Array:
         chance = (1 + expected * truth) / 2
     else:
         chance = ((1 + expected) * (1 + truth)).sum(axis=-2, keepdims=True) / 4
-    value = -(jnp.log(jnp.maximum(chance, _LEAST_CHANCE)) * weights).mean()
+    value = -block_means(jnp.log(jnp.maximum(chance, _LEAST_CHANCE)) * weights).mean()
     slope = (expected - truth) * weights / weights.size
-    return value + (slope * (logits - fixed)).sum()
+    return _with_slope(logits, value, slope)
 
 
 def log_loss(variables: Variables, logits: Blocks, truth: Blocks, weights: Blocks) -> Array:

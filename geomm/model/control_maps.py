@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape
@@ -44,7 +44,7 @@ def _filled(values: np.ndarray, what: str) -> np.ndarray:
         raise GeommError(f"The {what} needs finite numbers.")
     if not missing.any():
         return values
-    return values[*ndimage.distance_transform_edt(missing, None, False, True)]
+    return values[*scipy.ndimage.distance_transform_edt(missing, None, False, True)]
 
 
 def field(value: Any, shape: Shape, place: Place, what: str) -> np.ndarray:

@@ -11,8 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
-from scipy import fft
 from tqdm.auto import tqdm
 
 from geomm import devices
@@ -97,9 +97,11 @@ class _Slices:
         """Standard normal within each slice, and smooth from one to the next."""
         noise = self._pooled(white) * math.sqrt(math.prod(self._network.coarsening))
         width = min(_SMOOTHING * self._length, n := len(noise))
-        response = np.exp(-0.5 * np.square(2 * np.pi * fft.rfftfreq(n) * width))
-        response = (response / np.linalg.norm(fft.irfft(response, n))).astype(np.float32)
-        return fft.irfft(fft.rfft(noise, axis=0) * response[:, None, None, None], n, axis=0)
+        response = np.exp(-0.5 * np.square(2 * np.pi * scipy.fft.rfftfreq(n) * width))
+        response = (response / np.linalg.norm(scipy.fft.irfft(response, n))).astype(np.float32)
+        return scipy.fft.irfft(
+            scipy.fft.rfft(noise, axis=0) * response[:, None, None, None], n, axis=0
+        )
 
     def start(self, mean: np.ndarray, white: np.ndarray) -> None:
         noise = self._network.pooled_noise(self._levels[0], self._noise(white))

@@ -341,7 +341,12 @@ class MultipassGenerator(nn.Module):
                 estimate = self.estimate(self.tilted(draft, step[0], tilt), step[0], context)
                 return (self.next_draft(draft, estimate, before, *step), estimate), None
 
-            chain = nn.scan(one_pass, variable_broadcast="params", split_rngs={"params": False})
+            chain = nn.scan(
+                one_pass,
+                variable_broadcast="params",
+                split_rngs={"params": False},
+                check_constancy_invariants=False,
+            )
             steps = (levels[:-1], levels[1:], layers[1 : self.passes])
             (draft, _), _ = chain(self, (draft, jnp.zeros_like(draft)), steps)
             if train:

@@ -4,8 +4,6 @@ import math
 
 import numpy as np
 import scipy
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from geomm.stats import Codes
 
@@ -24,17 +22,19 @@ def steady_heads(k: np.ndarray) -> np.ndarray:
     faces = [np.moveaxis(index, axis, 0) for axis in range(k.ndim)]
     low, high = (np.concatenate([f[ends].ravel() for f in faces]) for ends in np.s_[:-1, 1:])
     harmonic = 2 / (1 / k.flat[low] + 1 / k.flat[high])
-    links = sparse.coo_array((harmonic, (low, high)), shape=(k.size, k.size))
+    links = scipy.sparse.coo_array((harmonic, (low, high)), shape=(k.size, k.size))
     links = links + links.T
     inflow, outflow = np.zeros((2, *k.shape))
     inflow[0], outflow[-1] = 2 * k[0], 2 * k[-1]
-    matrix = sparse.diags_array(links.sum(axis=1) + (inflow + outflow).ravel()) - links
+    matrix = scipy.sparse.diags_array(links.sum(axis=1) + (inflow + outflow).ravel()) - links
     if (band := k[0].size) <= _WIDEST_BAND:
         rows = np.zeros((band + 1, k.size))
         for step in {math.prod(k.shape[axis:]) for axis in range(1, k.ndim + 1)} | {0}:
             rows[step, : k.size - step] = matrix.diagonal(step)
         return scipy.linalg.solveh_banded(rows, inflow.ravel(), lower=True).reshape(k.shape)
-    return spsolve(matrix.tocsc(), inflow.ravel(), permc_spec="MMD_AT_PLUS_A").reshape(k.shape)
+    return scipy.sparse.linalg.spsolve(
+        matrix.tocsc(), inflow.ravel(), permc_spec="MMD_AT_PLUS_A"
+    ).reshape(k.shape)
 
 
 def effective_permeability(k: np.ndarray) -> float:

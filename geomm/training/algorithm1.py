@@ -139,17 +139,22 @@ def _gradient(problem: Problem, state: State) -> tuple[Any, Info, State]:
         return on_realizations(state)
     # A whole realization costs many passes, so the warm-up makes one only now and then, to measure.
     warm = state.step >= problem.warm_up
+
+    def clipped(state: State) -> tuple[Any, Info, State]:
+        """At a fork between two geologies the gradient through the passes is now and then huge."""
+        gradient, info, state = on_realizations(state)
+        scale = warm * jnp.minimum(1, _MAX_GRADIENT / (optax.tree.norm(gradient) + _TINY))
+        return optax.tree.scale(scale, gradient), info, state
+
     gradient, info, state = lax.cond(
         warm | (state.step % _MEASURED_ONE_IN == 0),
-        on_realizations,
+        clipped,
         lambda state: (optax.tree.zeros_like(params), state.measured, state),
         state,
     )
-    # At a fork between two geologies the gradient through the passes is now and then huge.
-    scale = warm * jnp.minimum(1, _MAX_GRADIENT / (optax.tree.norm(gradient) + _TINY))
     own, (rest, state) = slope(problem, state, params, None, jax.random.fold_in(key, 2), False)
     whole = info._replace(loss=rest.loss + warm * info.loss)
-    return optax.tree.add_scale(own, scale, gradient), whole, state.replace(measured=info)
+    return optax.tree.add(own, gradient), whole, state.replace(measured=info)
 
 
 def _step(problem: Problem, state: State) -> tuple[State, Info]:

@@ -1,5 +1,6 @@
 """Each value of the setting `network`: how its layout follows from a request, and its optimiser."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from geomm.nets.amsgrad import amsgrad
 from geomm.nets.field import FieldGenerator
 from geomm.nets.generator import Generator
 from geomm.nets.multipass import MultipassGenerator
+from geomm.nets.muon import muon
 from geomm.nets.paper import PaperGenerator
 
 _WARM_UP_STEPS = 30
@@ -133,11 +135,14 @@ def _schedule(peak: float, steps: int) -> optax.Schedule:
     return rate
 
 
-def _hidden_kernels(params: Any) -> Any:
+def _hidden(path: Any, array: jax.Array) -> bool:
     """Muon takes each hidden convolution as a matrix, and leaves the rest to Adam."""
+    return array.ndim > 1 and path[-2].key.startswith(("block", "narrow"))
 
+
+def _hidden_kernels(params: Any) -> Any:
     def axes(path: Any, array: jax.Array) -> optax.contrib.MuonDimensionNumbers | None:
-        if array.ndim > 1 and path[-2].key.startswith(("block", "narrow")):
+        if _hidden(path, array):
             return optax.contrib.MuonDimensionNumbers(tuple(range(array.ndim - 1)), array.ndim - 1)
         return None
 
@@ -165,15 +170,14 @@ def _decaying_muon(config: Config) -> optax.GradientTransformation:
     def rate(step: Any) -> jax.Array:
         return config.learning_rate * interpolate(step, *knots)
 
-    return optax.contrib.muon(
-        lambda step: _UNET_MUON_RATE * rate(step),
-        beta=0.9,
-        ns_steps=3,
-        weight_decay=_WEIGHT_DECAY,
-        adam_b1=0.9,
-        adam_b2=0.99,
-        adam_learning_rate=rate,
-        muon_weight_dimension_numbers=_hidden_kernels,
+    return optax.partition(
+        {
+            "muon": muon(lambda step: _UNET_MUON_RATE * rate(step), 0.9, _WEIGHT_DECAY),
+            "adam": optax.nadam(rate, b1=0.9, b2=0.99),
+        },
+        functools.partial(
+            jax.tree.map_with_path, lambda *leaf: "muon" if _hidden(*leaf) else "adam"
+        ),
     )
 
 

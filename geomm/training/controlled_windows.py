@@ -5,10 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from flax import struct
 from jax import Array
 from jax.scipy.ndimage import map_coordinates
-from scipy import ndimage
 
 from geomm.arrays import static
 from geomm.data.exemplar import Exemplar, side_by_side
@@ -90,7 +90,7 @@ def _rounded(piece: np.ndarray, nugget: tuple[bool, ...]) -> np.ndarray:
     """Without the stairs of its contacts, which would be teeth once they are turned or enlarged."""
     present, widths = ~np.isnan(piece), (*[_ROUNDING] * (piece.ndim - 1), 0)
     total, weight = (
-        ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(piece), 1.0 * present)
+        scipy.ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(piece), 1.0 * present)
     )
     return np.where(present & ~np.array(nugget), total / np.maximum(weight, 1e-6), piece).astype(
         "f4"
