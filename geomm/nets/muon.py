@@ -42,7 +42,7 @@ def _orthogonalised(updates: Any, params: Any) -> Any:
                 x, (rows, columns) = matrices[i], matrices[i].shape
                 found = x @ root if rows >= columns else math.sqrt(columns / rows) * root @ x
                 kernels[i] = found.reshape(kernels[i].shape)
-    return tree.unflatten(kernels)
+    return jax.tree.unflatten(tree, kernels)
 
 
 def muon(rate: optax.Schedule, momentum: float, decay: float) -> optax.GradientTransformation:
