@@ -13,17 +13,18 @@ import numpy as np
 import geomm
 from experiments.bench import forecasts, peers
 from experiments.bench.measure import Table, isolated, seconds, timed
-from geomm import pixels, sampling, training
+from geomm import devices, pixels, sampling, training
 from geomm.conditioning.conditions import Conditions, Data, gather_conditions
 from geomm.data.exemplar import Exemplar
 from geomm.grid import Shape, describe_size
 from geomm.io.files import write_npy_stream
 from geomm.model import passes
+from geomm.nets import winograd
 from geomm.pixels import planning
 from geomm.training import algorithm1
 
 Work = Callable[[], Any]
-_WELLS = 100
+_WELLS, _CALLS = 100, 20
 
 
 def _repeating(step: Callable[[Any, Any], tuple[Any, Any]], fixed: Any, state: Any) -> Work:
@@ -91,14 +92,24 @@ def _operations(function: Any, arguments: tuple, static: tuple) -> float:
         return fresh.lower(*arguments).cost_analysis()["flops"]  # type: ignore[index]
 
 
-def _rate(function: Any, *arguments: Any, static: tuple = ()) -> dict[str, float]:
-    lowered = function.lower(*arguments, *static)
-    compiled, compiling = timed(lowered.compile)
-    time = seconds(lambda: compiled(*arguments), 30)
+def _rate(
+    function: Any, *arguments: Any, static: tuple = (), each_core: bool = False
+) -> dict[str, float]:
+    """The rate of the operations done, and of those that convolving directly would need."""
+    compiled, compiling = timed(function.lower(*arguments, *static).compile)
+    run = devices.on_each_core if each_core else map
+
+    def call(_: int) -> None:
+        jax.block_until_ready(compiled(*arguments))
+
+    time = seconds(lambda: list(run(call, range(_CALLS))), 3) / _CALLS
+    with mock.patch.object(winograd, "pays", lambda channels: False):
+        direct = _operations(function, arguments, static)
     return {
         "compile s": compiling,
         "ms": 1e3 * time,
         "GFLOP/s": _operations(function, arguments, static) / time / 1e9,
+        "direct GFLOP/s": direct / time / 1e9,
     }
 
 
@@ -112,16 +123,21 @@ def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
     """The generator's gradient and pass, and a pixel step, beside a large matrix product."""
     model, matrix = jax.device_put(geomm.load_model(run)), jnp.ones((2048, 2048))
     stage, (problem, state) = pixels.stages(exemplar, shape)[-1], training.init(exemplar, shape)
-    draft = jnp.asarray(model.latents(2, shape)[:, 0])
+    draft = jnp.asarray(model.latents(3, shape)[:, 0])
     one_pass = (model, np.float32(1), (draft, None, passes.Context()), np.zeros(len(shape), int))
     table = {
         "2048² matrix product": _rate(jax.jit(jnp.matmul), matrix, matrix),
         "warm-up gradient": _rate(_warm_up_gradient, problem, state),
-        "one pass, 2 grids": _rate(passes.estimate_tile, *one_pass, static=(draft.shape[1:-1],)),
+        "one pass, 3 grids a core": _rate(
+            passes.estimate_tile, *one_pass, static=(draft.shape[1:-1],), each_core=True
+        ),
         "finest pixel step": _rate(pixels.train_step, stage, pixels.init(stage)),
     }
     peak = table["2048² matrix product"]["GFLOP/s"]
-    return {name: row | {"of the product's": row["GFLOP/s"] / peak} for name, row in table.items()}
+    return {
+        name: row | {"share": row["GFLOP/s"] / peak, "direct share": row["direct GFLOP/s"] / peak}
+        for name, row in table.items()
+    }
 
 
 def sampling_times(
