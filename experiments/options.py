@@ -92,8 +92,8 @@ WELL_READING = (
 )
 PLACEMENT = (
     Flag("like", str, None, "A grid whose size, origin, spacing, angle and CRS to take."),
-    Flag("origin", list, None, "X,Y[,Z] of the grid's lower corner. 0 by default."),
-    Flag("spacing", list, None, "The cell size, D or DX,DY[,DZ]. 1 by default."),
+    Flag("origin", list, None, "X,Y[,Z] of the grid's lower corner. The run's, or 0."),
+    Flag("spacing", list, None, "The cell size, D or DX,DY[,DZ]. The run's, or 1."),
     Flag("centred", bool, False, "The origin is the first cell's centre, as in classic GSLIB."),
     Flag(
         "angle",

@@ -171,7 +171,7 @@ def sample(
         hard_data: Wells, which every realization honours: `Points`, a grid with NaN for the
             cells that are not known, or a file of either.
         origin: The grid's lower corner in the wells' coordinates, as (x, y[, z]). By default
-            0, or that of an exemplar that has a place in the world.
+            0, or that of the model's run or exemplar, if it has a place in the world.
         spacing: The cell size: one number or (dx, dy[, dz]). By default 1.
         soft_data: Probability maps on the grid, one for each facies along the last axis. For two
             facies, the second's map is enough. NaN means no information. Or `Points` with those.

@@ -104,6 +104,18 @@ def test_sample_with_wells_and_formats_then_evaluate(run, flags, tmp_path):
     )
 
 
+def test_sample_keeps_the_place_that_gen_was_given(flags, tmp_path):
+    place = ["--origin=1000,2000", "--spacing=10", "--angle=90"]
+    assert gen.main([*flags, *place, f"--out={tmp_path}/run"]) == 0
+    (tmp_path / "wells.csv").write_text("x,y,value\n969,2015,3\n995,2205,-1\n")
+    asked = [f"--run={tmp_path}/run", f"--hard_data={tmp_path}/wells.csv", "--samples=3"]
+    assert sample.main([*asked, "--format=gslib", f"--out={tmp_path}/more"]) == 0
+    grids = np.load(tmp_path / "more/realizations.npy")
+    assert (grids[:, 3, 1] == 3).all() and (grids[:, 0, 20] == -1).all()
+    written = geomm.read_grid(tmp_path / "more/gslib/realization_0001.gslib")
+    assert (written.origin, written.spacing) == ((1000, 2000), (10, 10))
+
+
 def test_optimize_with_wells(flags, tmp_path, monkeypatch):
     curves, draw = [], reports.draw_report
     monkeypatch.setattr(reports, "draw_report", lambda *a: curves.extend(a[4]) or draw(*a))

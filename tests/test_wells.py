@@ -68,8 +68,10 @@ def test_an_excel_sheet(tmp_path):
 
 def test_facies_by_name_are_never_dropped_for_another_column(file):
     path = file("x,y,lithology,zone\n1,1,Sand,2\n2,2,shale,1\n", "a.csv")
-    with pytest.raises(GeommError, match="'Sand' for lithology.*--legend"):
+    with pytest.raises(GeommError, match="'Sand' for lithology.*--legend.*for: sand, shale"):
         geomm.read_points(path)
+    with pytest.raises(GeommError, match=r"'shale' for lithology.*for: shale\."):
+        geomm.read_points(path, legend={"sand": 1})
     points = geomm.read_points(path, legend={"sand": 1, "Shale": 0})
     assert (points.names, points.values.tolist()) == (("lithology", "zone"), [[1, 2], [0, 1]])
     with pytest.raises(GeommError, match="2 column.*--columns"):

@@ -144,6 +144,12 @@ def _data_rows(table: Table, roles: list[str], notes: list[str]) -> list[Row]:
     return rows
 
 
+def _legend_advice(texts: list[str], legend: dict[str, float]) -> str:
+    names = sorted({text.lower() for text in texts if to_number(text) is None} - set(legend))
+    listed = ", ".join(name[:40] for name in names[:12]) + ", …" * (len(names) > 12)
+    return f" Give --legend, as in sand=1,shale=0, with a code for: {listed}."
+
+
 def _numbers(
     rows: list[Row], column: int, name: str, legend: dict[str, float], finite: bool
 ) -> np.ndarray:
@@ -151,7 +157,7 @@ def _numbers(
     for index, (number, cells) in enumerate(rows):
         value = legend.get(cells[column].lower(), to_number(cells[column]))
         if value is None or (finite and not np.isfinite(value)):
-            advice = " Give each name's code with --legend, as in sand=1,shale=0." * (not finite)
+            advice = "" if finite else _legend_advice([cells[column] for _, cells in rows], legend)
             raise GeommError(f"line {number} has {cells[column][:40]!r} for {name}.{advice}")
         found[index] = value
     return found

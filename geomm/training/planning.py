@@ -59,7 +59,7 @@ def design(
 ) -> Design:
     """Check the request and lay out the network, without any long work.
 
-    Controls come among the settings, and their maps meet the grid at `place`.
+    Controls come among the settings. The model keeps the grid's `place`, where their maps meet it.
     """
     given = {name: settings[name] for name in controls.NAMES if settings.get(name) is not None}
     settings = {name: value for name, value in settings.items() if name not in controls.NAMES}
@@ -75,9 +75,11 @@ def design(
     lessons, maps = controls.plan(exemplar, given) if given else None, None
     scales = controls.adapt_scales(scales, lessons.controls) if lessons else scales
     network = ARCHITECTURES[config.network].build(config, exemplar, scales, shape)
+    plain = Place.plain(len(shape))
+    kept = exemplar.place if place in (None, plain) else place
     if lessons:
         network = controls.adapt_network(network, exemplar, lessons)
-        place = place or exemplar.place or Place.plain(len(shape))
+        place = place or kept or plain
         maps = controls.default_maps(lessons, given, shape, place, network.coarsening)
     if not (lessons and lessons.trends):
         warn_of_trend(exemplar)
@@ -89,7 +91,7 @@ def design(
     values = _COPIES * sum(leaf.size for leaf in weights)
     values += cells * (network.values_per_cell + _COPIES**2 * channels)
     check_memory(int(4 * values), "Training this network")
-    spec = Spec(network, exemplar.variables, shape, exemplar.grid.colours, exemplar.place)
+    spec = Spec(network, exemplar.variables, shape, exemplar.grid.colours, kept)
     own = own_terms(terms, (config.batch, *image_shape, channels))
     return Design(spec, config, scales, own, lessons, maps)
 
