@@ -15,9 +15,10 @@ from experiments.bench import controls as bench
 from geomm import GeommError, Grid, Points
 from geomm.data import windows
 from geomm.data.stationarity import warn_of_trend
+from geomm.grid import parse_size
 from geomm.model import calibration, passes
 from geomm.model.control_maps import control_maps
-from geomm.model.model import own_tilt
+from geomm.model.model import control_features, own_tilt
 from geomm.nets.controls import Controls
 from geomm.place import Place
 from geomm.training import planning
@@ -104,12 +105,80 @@ def test_calibration_mends_the_proportions_at_every_scale(monkeypatch):
         np.testing.assert_allclose(tilt, -0.1 * np.log2(scale), atol=0.01)
 
 
-def test_crossing_is_the_share_of_the_trends_slope_across_its_own_axis():
+def test_a_trend_departs_by_its_angle_and_by_its_steepness():
     y, x = np.indices((8, 16), "f4")
     controls = Controls(trend=(0.0, 1.0), trend_axis=0)
-    for trend, shape, share in ((y, (8, 16), 0), (-x, (8, 16), 1), (x + y, (16, 16), 0.8)):
-        np.testing.assert_allclose(controls.crossing(trend[..., None], shape), share, atol=1e-5)
-    assert not controls.crossing(np.ones((1, 1, 1), "f4"), (8, 8)).any()
+    for trend, shape, expected in (
+        (y, (8, 16), (0, 0)),
+        (y, (80, 16), (0, 0)),
+        (-1.5 * x, (8, 16), (1, 0.5)),
+        (9 * x, (8, 16), (1, 1)),
+        (x + y, (16, 16), (0.8, 1.25**0.5 - 1)),
+    ):
+        found = controls.departures(trend[..., None], shape, 1)
+        np.testing.assert_allclose(found, np.broadcast_to(expected, (8, 16, 2)), atol=1e-5)
+    assert not controls.departures(np.ones((1, 1, 1), "f4"), (8, 8), 1).any()
+
+
+def trend_errors(values, **given):
+    """What 400 windows are told of their trend, less its true value, where that is not clipped."""
+    exemplar, found = geomm.load_exemplar(values), design(values, **given)
+    source = jax.device_put(
+        controlled_windows(
+            exemplar, found.lessons, found.maps, found.spec.network, np.random.default_rng(0)
+        )
+    )
+    keys = jax.random.split(jax.random.key(0), 400)
+    told = jax.vmap(source.draw)(keys).maps["trend"][..., 0]
+    true = jax.vmap(lambda key: source.cut(*source.place(jax.random.split(key)[0])))(keys)[..., -2]
+    assert told.min() >= 0 and told.max() <= len(source.controls.knots) - 1
+    return np.array(told - true), np.array(true)
+
+
+def test_a_gentle_trend_is_no_coordinate_but_layers_and_zones_stay_sharp():
+    errors, true = trend_errors(STREAKS, trend="y")
+    assert 0.8 < errors[np.abs(true - 5.5) < 1].std() < 1.3
+    assert np.abs(errors[:, :, -1] - errors[:, :, 0]).mean() > 0.5
+    layers = np.arange(96)[:, None] // 8 + np.zeros(96, int)
+    assert trend_errors(layers, trend="y")[0].std() < 0.35
+    zones = 1.0 * (NORTH > 0.5) + np.zeros(96)
+    assert trend_errors(STREAKS, exemplar_trend=zones)[0].std() < 0.03
+
+
+def test_calibration_mends_a_trend_that_is_turned_or_steeper(monkeypatch):
+    found = design(trend="y")
+    tables = {"tilt": np.zeros(1, "f4"), "response": np.ones(1, "f4")}
+    model, cases = geomm.Model({}, tables, found.spec, found.maps), []
+
+    def class_tilt(model, n, shape, name, axis):
+        cases.append((shape, axis))
+        return np.full((12, 1), 10 ** len(cases), "f4")
+
+    monkeypatch.setattr(calibration, "_class_tilt", class_tilt)
+    model = calibration._with_class_tilts(model, 10, (256, 192))
+    assert cases == [((256, 192), 0), ((192, 256), 1), ((128, 192), 0)]
+    for size, trend, expected in (
+        ("64x256", "y", 10),
+        ("64x512", "-y", 10),
+        ("256x64", "x", 110),
+        ("64x128", "y", 1010),
+        ("128x64", "x", 1110),
+    ):
+        placed, shape = model.with_controls(size, trend=trend), parse_size(size, 2)
+        tilt = own_tilt(placed, control_features(placed, np.zeros((1, 2), int), shape))
+        assert np.median(tilt) == pytest.approx(expected, rel=0.1), size
+
+
+def test_newton_steps_grow_only_where_they_may():
+    def measure(tilt, share):
+        return 0.2 - tilt, np.full(1, 4.0)
+
+    start, shares = np.zeros(1, "f4"), (1, 1, 1)
+    np.testing.assert_allclose(
+        calibration._newton(measure, start, shares), 0.2 * (1 - 0.75**3), 1e-5
+    )
+    faster = calibration._newton(measure, start, shares, most_gain=2)
+    np.testing.assert_allclose(faster, 0.2 * (1 - 0.75 * 0.5**2), 1e-5)
 
 
 @pytest.mark.slow
@@ -117,6 +186,7 @@ def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkey
     model, size = model.with_controls("400x64", rotation=np.indices((64, 400))[1]), "400x64"
     tilts = np.linspace(0.5, -0.5, 12, dtype="f4")[:, None]
     model = model.replace(calibration=model.calibration | {"along": tilts, "across": -tilts})
+    model = model.replace(calibration=model.calibration | {"steep": tilts, "slope": np.ones(1) / 9})
     wells = Points([[20, 3], [300, 60]], [1, 0])
     whole, free = geomm.sample(model, 2, size, hard_data=wells), geomm.sample(model, 2, size)
     assert whole[:, 3, 20].all() and not whole[:, 60, 300].any()

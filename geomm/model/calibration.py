@@ -30,12 +30,13 @@ _TORI = {2: 3, 3: 2}
 _OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 10_000_000, 80, 10
 _OTHER_PASSES = (1, 2, 4, 20)
 # The share of those realizations that each Newton step on the tilt makes.
-_NEWTON_SHARES, _CLASS_SHARES = (0.5, 1), (0.2, 0.2, 0.2, 0.4)
+_NEWTON_SHARES, _SCALE_SHARES, _CLASS_SHARES = (0.5, 1), (0.2, 0.2, 0.2, 0.4), (0.2, 0.2, 0.4, 1)
 # A tilt levels off at the high levels of noise, which leaves about this share of its effect.
 _SATURATED = 0.5
 _LEAST_RESPONSE, _LEAST_CLASS_RESPONSE = 0.05, 0.5
 # The longest step of a tilt, and the rise in its errors that may be chance.
 _MAX_STEP, _CHANCE = 0.25, 0.01
+_SLOW = 0.6
 
 
 def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -99,11 +100,12 @@ def _newton(
     measure: Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]],
     tilt: np.ndarray,
     shares: Sequence[float],
+    most_gain: float = 1,
 ) -> np.ndarray:
     """Steps on a tilt. `measure` gives its errors and their response, from a share of the work.
 
     A rare facies answers far from linearly, so a step is short, and half of it is taken back if
-    it made things worse.
+    it made things worse. After one that left most of the error, the gain may double.
     """
     best, least, gain = tilt, math.inf, 1.0
     for share in shares:
@@ -111,6 +113,8 @@ def _newton(
         if (error := math.sqrt(np.square(errors).mean())) > least + _CHANCE:
             tilt, gain = (best + tilt) / 2, gain / 3
         else:
+            if most_gain > 1 and _SLOW * least < error < least:
+                gain = min(2 * gain, most_gain)
             step = gain * (errors / response).clip(-_MAX_STEP, _MAX_STEP)
             best, least, tilt = tilt, error, (tilt + step).astype(np.float32)
     return tilt
@@ -157,17 +161,24 @@ def _class_tilt(model: Model, n: int, shape: Shape, name: str, axis: int) -> np.
         errors = (totals * _facies(model) * wanted - found) / np.maximum(totals, 1)
         return errors, np.maximum(model.calibration["response"], _LEAST_CLASS_RESPONSE)
 
-    return _newton(measure, np.zeros(wanted.shape, np.float32), _CLASS_SHARES)
+    return _newton(measure, np.zeros(wanted.shape, np.float32), _CLASS_SHARES, most_gain=2)
 
 
 def _with_class_tilts(model: Model, n: int, shape: Shape) -> Model:
-    """The network has seen a trend run one way only, so one across that adds a second table."""
+    """A trend has two more tables: for one across the exemplar's, and for one twice as steep."""
     controls, last = model.spec.network.controls, len(shape) - 1
     if not controls or not controls.offsets or not _facies(model).any():
         return model
-    axes = {"along": controls.trend_axis, "across": last - (controls.trend_axis == last)}
-    for name in list(axes)[: 1 + bool(controls.trend)]:
-        table = _class_tilt(model, n, shape, name, axes[name])
+    own, other = controls.trend_axis, last - (controls.trend_axis == last)
+    cases = {"along": (shape, own)}
+    if controls.trend:
+        turned, short = list(shape), list(shape)
+        turned[own], turned[other], short[own] = shape[other], shape[own], -(-shape[own] // 2)
+        cases |= {"across": (tuple(turned), other), "steep": (tuple(short), own)}
+        slope = np.array([(len(controls.knots) - 1) / shape[own]], np.float32)
+        model = model.replace(calibration=model.calibration | {"slope": slope})
+    for name, (sides, axis) in cases.items():
+        table = _class_tilt(model, n, sides, name, axis)
         model = model.replace(calibration=model.calibration | {name: table})
     return model
 
@@ -184,7 +195,7 @@ def _scale_tilt(model: Model, n: int, shape: Shape, scale: float) -> np.ndarray:
         errors = _facies(model) * network.mean - np.mean(found, axis=0)
         return errors, own["response"] * max(1, 2**scale)
 
-    return _newton(measure, np.zeros(network.channels, np.float32), _CLASS_SHARES)
+    return _newton(measure, np.zeros(network.channels, np.float32), _SCALE_SHARES)
 
 
 def _with_scale_tilts(model: Model, n: int, shape: Shape) -> Model:

@@ -258,8 +258,9 @@ def control_features(model: Model, shifts: Array, shape: Shape) -> Array | None:
         return None
     cells = tuple(np.multiply(network.latent_shape(shape)[1:-1], network.coarsening).tolist())
     maps = dict(model.controls or {})
-    if "across" in model.calibration:
-        maps["crossing"] = network.controls.crossing(maps["trend"], shape)
+    if "slope" in model.calibration:
+        slope = model.calibration["slope"]
+        maps["departures"] = network.controls.departures(maps["trend"], shape, slope)
     return network.controls.on_canvas(maps, shifts, shape, cells, network.unet_block)
 
 
@@ -270,8 +271,9 @@ def own_tilt(model: Model, features: Any) -> Any:
     tilt = tables.get("tilt", 0)
     if "along" in tables:
         tilt = tilt + network.by_class(features, tables["along"])
-    if "across" in tables:
-        tilt = tilt + network.by_class(features[..., :1] * features, tables["across"])
+    for column, name in enumerate(("across", "steep")):
+        if name in tables:
+            tilt = tilt + network.by_class(features[..., column, None] * features, tables[name])
     if "scaled" in tables:
         weights = network.controls.among_scales(features, len(model.spec.shape))
         tilt = tilt + network.by_class(weights, tables["scaled"])

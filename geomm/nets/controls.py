@@ -76,17 +76,22 @@ class Controls:
             weights = weights * jnp.maximum(1 - distance, 0)[..., None, :]
         return jnp.reshape(weights, (*jnp.shape(weights)[:-2], -1))
 
-    def crossing(self, trend: Any, shape: Shape) -> Array:
-        """How far a trend over a grid runs across the exemplar's: its angle's squared sine."""
+    def departures(self, trend: Any, shape: Shape, slope: Any) -> Array:
+        """How far a trend over a grid is from one of this slope along the exemplar's axis.
+
+        The columns are its angle's squared sine, and how much steeper it is, up to twice.
+        """
         squares = [
             jnp.square(jnp.gradient(trend, axis=axis) * own / n) if own > 1 else 0 * trend
             for axis, (own, n) in enumerate(zip(trend.shape, shape, strict=False))
         ]
-        return (sum(squares) - squares[self.trend_axis]) / jnp.maximum(sum(squares), 1e-12)
+        total = jnp.maximum(sum(squares), 1e-12)
+        across = (sum(squares) - squares[self.trend_axis]) / total
+        return jnp.concatenate([across, (jnp.sqrt(total) / slope - 1).clip(0, 1)], axis=-1)
 
     def features(self, maps: Maps) -> Array:
-        """Any crossing, then what the network is told, with the classes last."""
-        parts = [maps["crossing"]] if "crossing" in maps else []
+        """Any departures, then what the network is told, with the classes last."""
+        parts = [maps["departures"]] if "departures" in maps else []
         if self.rotation:
             cos, sin = jnp.unstack(maps["rotation"], axis=-1)
             # Most geology looks alike after half a turn.

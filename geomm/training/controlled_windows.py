@@ -28,6 +28,17 @@ _USUAL = 0.35
 _SHOWN_VALUES, _FEWEST_SHOWN, _MOST_SHOWN = 2**23, 32, 256
 # No template of patterns reaches across this.
 _GUTTER = 16
+# The error in a window's trend: as far as moves the channels' means by this, and at most one knot.
+# Its rise across the window along each axis is so many times that.
+_BLUR_CHANGE, _BLUR_RISE = 0.3, 1.5
+
+
+def trend_blur(controls: Controls) -> float:
+    """The deviation of the error in a window's trend, in knots. Layers and zones get little."""
+    knots = len(controls.knots)
+    means = np.reshape(controls.offsets, (-1, knots, len(controls.offsets[0])))
+    change = math.sqrt(np.square(np.diff(means, axis=1)).sum(axis=-1).mean())
+    return _BLUR_CHANGE / max(change, _BLUR_CHANGE) * (knots / len(controls.trend)) ** 2
 
 
 class ControlledWindows(Windows):
@@ -70,6 +81,18 @@ class ControlledWindows(Windows):
         inside = math.prod((place >= 0) & (place <= n - 1) for place, n in sides)
         return found.at[..., -1].multiply(inside)
 
+    def _blurred(self, key: Array, trend: Array) -> Array:
+        """The trend plus a random plane.
+
+        An exact one is a coordinate, by which the network learns where the exemplar's bodies lie.
+        It would then repeat them in stripes wherever a trend runs another way.
+        """
+        level, *rises = jax.random.normal(key, (1 + len(self.shape),))
+        ramps = np.ix_(*(np.linspace(-0.5, 0.5, n, dtype=np.float32) for n in self.shape))
+        plane = level + _BLUR_RISE * sum(a * ramp for a, ramp in zip(rises, ramps, strict=True))
+        error = trend_blur(self.controls) * plane[..., None]
+        return (trend + error).clip(0, len(self.controls.knots) - 1)
+
     def draw(self, key: Array) -> Window:
         place_key, geometry_key = jax.random.split(key)
         (corner, flips), maps = self.place(place_key), self._geometry(geometry_key)
@@ -80,7 +103,8 @@ class ControlledWindows(Windows):
             image = jnp.where(jnp.isnan(image), jnp.nan, discretize(self.variables, image))
         maps = {name: jnp.broadcast_to(m, (*self.shape, len(m))) for name, m in maps.items()}
         if self.controls.trend:
-            maps["trend"], rest = rest[..., :1], rest[..., 1:]
+            maps["trend"] = self._blurred(jax.random.fold_in(key, 2), rest[..., :1])
+            rest = rest[..., 1:]
         if self.controls.shares:
             maps["exemplar_map"] = rest
         return Window(image, found[..., -1:], flips, maps)
