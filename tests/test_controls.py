@@ -156,7 +156,7 @@ def test_calibration_mends_a_trend_that_is_turned_or_steeper(monkeypatch):
 
     monkeypatch.setattr(calibration, "_class_tilt", class_tilt)
     model = calibration._with_class_tilts(model, 10, (256, 192))
-    assert cases == [((256, 192), 0), ((192, 256), 1), ((128, 192), 0)]
+    assert cases == [((256, 192), 0), ((192, 256), 1), ((192, 128), 1)]
     for size, trend, expected in (
         ("64x256", "y", 10),
         ("64x512", "-y", 10),

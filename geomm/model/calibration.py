@@ -165,16 +165,18 @@ def _class_tilt(model: Model, n: int, shape: Shape, name: str, axis: int) -> np.
 
 
 def _with_class_tilts(model: Model, n: int, shape: Shape) -> Model:
-    """A trend has two more tables: for one across the exemplar's, and for one twice as steep."""
+    """A trend has two more tables: for one across the exemplar's, and then twice as steep."""
     controls, last = model.spec.network.controls, len(shape) - 1
     if not controls or not controls.offsets or not _facies(model).any():
         return model
     own, other = controls.trend_axis, last - (controls.trend_axis == last)
     cases = {"along": (shape, own)}
     if controls.trend:
-        turned, short = list(shape), list(shape)
-        turned[own], turned[other], short[own] = shape[other], shape[own], -(-shape[own] // 2)
-        cases |= {"across": (tuple(turned), other), "steep": (tuple(short), own)}
+        turned = list(shape)
+        turned[own] = shape[other]
+        for name, length in (("across", shape[own]), ("steep", -(-shape[own] // 2))):
+            turned[other] = length
+            cases[name] = (tuple(turned), other)
         slope = np.array([(len(controls.knots) - 1) / shape[own]], np.float32)
         model = model.replace(calibration=model.calibration | {"slope": slope})
     for name, (sides, axis) in cases.items():
