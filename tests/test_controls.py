@@ -115,9 +115,12 @@ def test_a_trend_departs_by_its_angle_and_by_its_steepness():
         (9 * x, (8, 16), (1, 1)),
         (x + y, (16, 16), (0.8, 1.25**0.5 - 1)),
     ):
-        found = controls.departures(trend[..., None], shape, 1)
+        found = controls.departures(trend[..., None], shape, (1, 1))
         np.testing.assert_allclose(found, np.broadcast_to(expected, (8, 16, 2)), atol=1e-5)
-    assert not controls.departures(np.ones((1, 1, 1), "f4"), (8, 8), 1).any()
+    assert not controls.departures(np.ones((1, 1, 1), "f4"), (8, 8), (1, 1)).any()
+    np.testing.assert_allclose(
+        controls.departures(x[..., None], (8, 16), (9, 0.8))[..., 1], 0.25, 1e-4
+    )
 
 
 def trend_errors(values, **given):
@@ -186,7 +189,7 @@ def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkey
     model, size = model.with_controls("400x64", rotation=np.indices((64, 400))[1]), "400x64"
     tilts = np.linspace(0.5, -0.5, 12, dtype="f4")[:, None]
     model = model.replace(calibration=model.calibration | {"along": tilts, "across": -tilts})
-    model = model.replace(calibration=model.calibration | {"steep": tilts, "slope": np.ones(1) / 9})
+    model = model.replace(calibration=model.calibration | {"steep": tilts, "slope": np.ones(2) / 9})
     wells = Points([[20, 3], [300, 60]], [1, 0])
     whole, free = geomm.sample(model, 2, size, hard_data=wells), geomm.sample(model, 2, size)
     assert whole[:, 3, 20].all() and not whole[:, 60, 300].any()

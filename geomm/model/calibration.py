@@ -173,11 +173,11 @@ def _with_class_tilts(model: Model, n: int, shape: Shape) -> Model:
     cases = {"along": (shape, own)}
     if controls.trend:
         turned = list(shape)
-        turned[own] = shape[other]
-        for name, length in (("across", shape[own]), ("steep", -(-shape[own] // 2))):
+        turned[own], longer = sorted((shape[own], shape[other]))
+        for name, length in (("across", longer), ("steep", -(-longer // 2))):
             turned[other] = length
             cases[name] = (tuple(turned), other)
-        slope = np.array([(len(controls.knots) - 1) / shape[own]], np.float32)
+        slope = (len(controls.knots) - 1) / np.array([shape[own], longer], np.float32)
         model = model.replace(calibration=model.calibration | {"slope": slope})
     for name, (sides, axis) in cases.items():
         table = _class_tilt(model, n, sides, name, axis)

@@ -77,9 +77,8 @@ class Controls:
         return jnp.reshape(weights, (*jnp.shape(weights)[:-2], -1))
 
     def departures(self, trend: Any, shape: Shape, slope: Any) -> Array:
-        """How far a trend over a grid is from one of this slope along the exemplar's axis.
-
-        The columns are its angle's squared sine, and how much steeper it is, up to twice.
+        """How far a trend over a grid is from the exemplar's: its angle's squared sine, and how
+        much steeper it is, up to twice, than the `slope` along that axis or the one across it.
         """
         squares = [
             jnp.square(jnp.gradient(trend, axis=axis) * own / n) if own > 1 else 0 * trend
@@ -87,7 +86,8 @@ class Controls:
         ]
         total = jnp.maximum(sum(squares), 1e-12)
         across = (sum(squares) - squares[self.trend_axis]) / total
-        return jnp.concatenate([across, (jnp.sqrt(total) / slope - 1).clip(0, 1)], axis=-1)
+        usual = slope[0] + across * (slope[1] - slope[0])
+        return jnp.concatenate([across, (jnp.sqrt(total) / usual - 1).clip(0, 1)], axis=-1)
 
     def features(self, maps: Maps) -> Array:
         """Any departures, then what the network is told, with the classes last."""
