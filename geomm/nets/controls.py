@@ -5,7 +5,7 @@ Maps are a dict of (..., columns) arrays by the name of the control:
     scale: the binary logarithm of the factor along each axis, x first.
     trend: the place among the knots, from 0.
     exemplar_map: the weight of each exemplar.
-    crossing: from `Controls.crossing`, for the calibration alone.
+    departures: from `Controls.departures`, for the calibration alone.
 """
 
 import dataclasses
