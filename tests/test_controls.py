@@ -113,7 +113,7 @@ def test_a_trend_departs_by_its_angle_and_by_its_steepness():
         (y, (80, 16), (0, 0)),
         (-1.5 * x, (8, 16), (1, 0.5)),
         (9 * x, (8, 16), (1, 1)),
-        (x + y, (16, 16), (0.8, 1.25**0.5 - 1)),
+        (x + y, (16, 16), (0.8, 0.8 * (1.25**0.5 - 1))),
     ):
         found = controls.departures(trend[..., None], shape, (1, 1))
         np.testing.assert_allclose(found, np.broadcast_to(expected, (8, 16, 2)), atol=1e-5)
@@ -164,7 +164,7 @@ def test_calibration_mends_a_trend_that_is_turned_or_steeper(monkeypatch):
         ("64x256", "y", 10),
         ("64x512", "-y", 10),
         ("256x64", "x", 110),
-        ("64x128", "y", 1010),
+        ("64x128", "y", 10),
         ("128x64", "x", 1110),
     ):
         placed, shape = model.with_controls(size, trend=trend), parse_size(size, 2)
@@ -172,16 +172,14 @@ def test_calibration_mends_a_trend_that_is_turned_or_steeper(monkeypatch):
         assert np.median(tilt) == pytest.approx(expected, rel=0.1), size
 
 
-def test_newton_steps_grow_only_where_they_may():
-    def measure(tilt, share):
-        return 0.2 - tilt, np.full(1, 4.0)
+def test_tilts_settle_whatever_their_response_and_through_noise(rng):
+    slopes, roots = np.array([0.15, 1, 3.5]), np.array([0.6, -0.3, 0.1])
 
-    start, shares = np.zeros(1, "f4"), (1, 1, 1)
-    np.testing.assert_allclose(
-        calibration._newton(measure, start, shares), 0.2 * (1 - 0.75**3), 1e-5
-    )
-    faster = calibration._newton(measure, start, shares, most_gain=2)
-    np.testing.assert_allclose(faster, 0.2 * (1 - 0.75 * 0.5**2), 1e-5)
+    def errors_of(tilt, turn):
+        return slopes * (roots - tilt) + 0.002 * rng.normal(size=3)
+
+    found = calibration._settle(errors_of, np.zeros(3, "f4"), np.ones(3))
+    np.testing.assert_allclose(slopes * found, slopes * roots, atol=0.015)
 
 
 @pytest.mark.slow

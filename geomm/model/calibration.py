@@ -30,13 +30,15 @@ _TORI = {2: 3, 3: 2}
 _OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 10_000_000, 80, 10
 _OTHER_PASSES = (1, 2, 4, 20)
 # The share of those realizations that each Newton step on the tilt makes.
-_NEWTON_SHARES, _SCALE_SHARES, _CLASS_SHARES = (0.5, 1), (0.2, 0.2, 0.2, 0.4), (0.2, 0.2, 0.4, 1)
+_NEWTON_SHARES, _SCALE_SHARES = (0.5, 1), (0.2, 0.2, 0.2, 0.4)
+_CLASS_SHARES = (0.2, 0.2, 0.2, 0.2, 0.3, 0.3, 0.4, 0.6, 0.8, 1)
 # A tilt levels off at the high levels of noise, which leaves about this share of its effect.
 _SATURATED = 0.5
 _LEAST_RESPONSE, _LEAST_CLASS_RESPONSE = 0.05, 0.5
 # The longest step of a tilt, and the rise in its errors that may be chance.
 _MAX_STEP, _CHANCE = 0.25, 0.01
-_SLOW = 0.6
+# A class's gain changes by the first while its error keeps its sign, and else by the second.
+_SAME_SIGN, _OTHER_SIGN, _MOST_GAIN = 1.5, 0.6, 8
 
 
 def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -54,8 +56,8 @@ def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarra
 _raw_logits = jax.jit(logits_of, static_argnums=3)
 
 
-def _images(model: Model, n: int, shape: Shape) -> Iterable[np.ndarray]:
-    return passes.realizations(model, n, shape, _SEED, as_logits=True, stepwise=True)
+def _images(model: Model, n: int, shape: Shape, turn: int = 0) -> Iterable[np.ndarray]:
+    return passes.realizations(model, n, shape, _SEED - turn, as_logits=True, stepwise=True)
 
 
 def _thinned(image: np.ndarray) -> np.ndarray:
@@ -100,12 +102,11 @@ def _newton(
     measure: Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]],
     tilt: np.ndarray,
     shares: Sequence[float],
-    most_gain: float = 1,
 ) -> np.ndarray:
     """Steps on a tilt. `measure` gives its errors and their response, from a share of the work.
 
     A rare facies answers far from linearly, so a step is short, and half of it is taken back if
-    it made things worse. After one that left most of the error, the gain may double.
+    it made things worse.
     """
     best, least, gain = tilt, math.inf, 1.0
     for share in shares:
@@ -113,10 +114,26 @@ def _newton(
         if (error := math.sqrt(np.square(errors).mean())) > least + _CHANCE:
             tilt, gain = (best + tilt) / 2, gain / 3
         else:
-            if most_gain > 1 and _SLOW * least < error < least:
-                gain = min(2 * gain, most_gain)
             step = gain * (errors / response).clip(-_MAX_STEP, _MAX_STEP)
             best, least, tilt = tilt, error, (tilt + step).astype(np.float32)
+    return tilt
+
+
+def _settle(
+    errors_of: Callable[[np.ndarray, int], np.ndarray], tilt: np.ndarray, response: np.ndarray
+) -> np.ndarray:
+    """Steps on a table of tilts, whose errors are measured on fresh realizations at each turn.
+
+    Its entries answer very differently, so each has its own gain. That grows while the error keeps
+    its sign, and shrinks once chance or an overshoot turns it, as in Kesten's rule.
+    """
+    gain, before = np.ones(tilt.shape), np.zeros(tilt.shape)
+    for turn in range(len(_CLASS_SHARES)):
+        errors = errors_of(tilt, turn)
+        gain *= np.select([errors * before > 0, errors * before < 0], [_SAME_SIGN, _OTHER_SIGN], 1)
+        gain, before = np.minimum(gain, _MOST_GAIN), errors
+        longest = _MAX_STEP * np.minimum(gain, 1)
+        tilt = (tilt + (gain * errors / response).clip(-longest, longest)).astype(np.float32)
     return tilt
 
 
@@ -154,14 +171,14 @@ def _class_tilt(model: Model, n: int, shape: Shape, name: str, axis: int) -> np.
     weights = np.reshape(controls.classes(cells), (-1, len(wanted))).T
     totals = weights.sum(axis=1, keepdims=True)
 
-    def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    def errors_of(tilt: np.ndarray, turn: int) -> np.ndarray:
         tilted = model.replace(calibration=model.calibration | {name: tilt}, controls=maps)
-        images = _images(tilted, round(share * n), shape)
+        images = _images(tilted, round(_CLASS_SHARES[turn] * n), shape, turn)
         found = np.mean([_shares(model, image, weights) for image in images], axis=0)
-        errors = (totals * _facies(model) * wanted - found) / np.maximum(totals, 1)
-        return errors, np.maximum(model.calibration["response"], _LEAST_CLASS_RESPONSE)
+        return (totals * _facies(model) * wanted - found) / np.maximum(totals, 1)
 
-    return _newton(measure, np.zeros(wanted.shape, np.float32), _CLASS_SHARES, most_gain=2)
+    response = np.maximum(model.calibration["response"], _LEAST_CLASS_RESPONSE)
+    return _settle(errors_of, np.zeros(wanted.shape, np.float32), response)
 
 
 def _with_class_tilts(model: Model, n: int, shape: Shape) -> Model:

@@ -77,8 +77,8 @@ class Controls:
         return jnp.reshape(weights, (*jnp.shape(weights)[:-2], -1))
 
     def departures(self, trend: Any, shape: Shape, slope: Any) -> Array:
-        """How far a trend over a grid is from the exemplar's: its angle's squared sine, and how
-        much steeper it is, up to twice, than the `slope` along that axis or the one across it.
+        """How far a trend over a grid is from the exemplar's: its angle's squared sine, and that
+        times how much steeper it is, up to twice, than the `slope` along that axis or across it.
         """
         squares = [
             jnp.square(jnp.gradient(trend, axis=axis) * own / n) if own > 1 else 0 * trend
@@ -87,7 +87,8 @@ class Controls:
         total = jnp.maximum(sum(squares), 1e-12)
         across = (sum(squares) - squares[self.trend_axis]) / total
         usual = slope[0] + across * (slope[1] - slope[0])
-        return jnp.concatenate([across, (jnp.sqrt(total) / usual - 1).clip(0, 1)], axis=-1)
+        steeper = (jnp.sqrt(total) / usual - 1).clip(0, 1)
+        return jnp.concatenate([across, across * steeper], axis=-1)
 
     def features(self, maps: Maps) -> Array:
         """Any departures, then what the network is told, with the classes last."""
