@@ -173,13 +173,18 @@ def test_calibration_mends_a_trend_that_is_turned_or_steeper(monkeypatch):
 
 
 def test_tilts_settle_whatever_their_response_and_through_noise(rng):
-    slopes, roots = np.array([0.15, 1, 3.5]), np.array([0.6, -0.3, 0.1])
+    slopes, roots = np.array([0.5, 4, 14]), np.array([0.4, -0.3, 0.1])
 
     def errors_of(tilt, turn):
         return slopes * (roots - tilt) + 0.002 * rng.normal(size=3)
 
-    found = calibration._settle(errors_of, np.zeros(3, "f4"), np.ones(3))
+    found = calibration._settle(errors_of, np.zeros(3, "f4"), np.full(3, 4.0))
     np.testing.assert_allclose(slopes * found, slopes * roots, atol=0.015)
+
+
+def test_a_tilt_that_nothing_answers_stays_small():
+    found = calibration._settle(lambda tilt, turn: np.array([0.3, -0.3]), np.zeros(2), np.ones(2))
+    np.testing.assert_allclose(found, [0.5, -0.5])
 
 
 @pytest.mark.slow

@@ -32,13 +32,16 @@ _OTHER_PASSES = (1, 2, 4, 20)
 # The share of those realizations that each Newton step on the tilt makes.
 _NEWTON_SHARES, _SCALE_SHARES = (0.5, 1), (0.2, 0.2, 0.2, 0.4)
 _CLASS_SHARES = (0.2, 0.2, 0.2, 0.2, 0.3, 0.3, 0.4, 0.6, 0.8, 1)
+_AVERAGED = 3
 # A tilt levels off at the high levels of noise, which leaves about this share of its effect.
 _SATURATED = 0.5
 _LEAST_RESPONSE, _LEAST_CLASS_RESPONSE = 0.05, 0.5
 # The longest step of a tilt, and the rise in its errors that may be chance.
 _MAX_STEP, _CHANCE = 0.25, 0.01
-# A class's gain changes by the first while its error keeps its sign, and else by the second.
-_SAME_SIGN, _OTHER_SIGN, _MOST_GAIN = 1.5, 0.6, 8
+# The factors on a class's response after its error keeps its sign, and after it changes it.
+_SAME_SIGN, _OTHER_SIGN = 2 / 3, 5 / 3
+# Thin layers cannot reach every class's proportions, and a tilt that goes on trying spoils them.
+_MAX_CLASS_TILT = 0.5
 
 
 def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -124,17 +127,19 @@ def _settle(
 ) -> np.ndarray:
     """Steps on a table of tilts, whose errors are measured on fresh realizations at each turn.
 
-    Its entries answer very differently, so each has its own gain. That grows while the error keeps
-    its sign, and shrinks once chance or an overshoot turns it, as in Kesten's rule.
+    Its entries answer very differently, so each has its own response. That falls while the error
+    keeps its sign, and rises once chance or an overshoot turns it, as in Kesten's rule. Whole
+    layers come and go from step to step, so the result is the mean of the last few.
     """
-    gain, before = np.ones(tilt.shape), np.zeros(tilt.shape)
+    before, path = np.zeros(tilt.shape), []
     for turn in range(len(_CLASS_SHARES)):
         errors = errors_of(tilt, turn)
-        gain *= np.select([errors * before > 0, errors * before < 0], [_SAME_SIGN, _OTHER_SIGN], 1)
-        gain, before = np.minimum(gain, _MOST_GAIN), errors
-        longest = _MAX_STEP * np.minimum(gain, 1)
-        tilt = (tilt + (gain * errors / response).clip(-longest, longest)).astype(np.float32)
-    return tilt
+        change = np.select([errors * before > 0, errors * before < 0], [_SAME_SIGN, _OTHER_SIGN], 1)
+        response, before = np.maximum(change * response, _LEAST_CLASS_RESPONSE), errors
+        step = (errors / response).clip(-_MAX_STEP, _MAX_STEP)
+        tilt = (tilt + step).clip(-_MAX_CLASS_TILT, _MAX_CLASS_TILT).astype(np.float32)
+        path.append(tilt)
+    return np.mean(path[-_AVERAGED:], axis=0)
 
 
 def _tilt(model: Model, n: int, shape: Shape) -> dict[str, np.ndarray]:
@@ -177,8 +182,7 @@ def _class_tilt(model: Model, n: int, shape: Shape, name: str, axis: int) -> np.
         found = np.mean([_shares(model, image, weights) for image in images], axis=0)
         return (totals * _facies(model) * wanted - found) / np.maximum(totals, 1)
 
-    response = np.maximum(model.calibration["response"], _LEAST_CLASS_RESPONSE)
-    return _settle(errors_of, np.zeros(wanted.shape, np.float32), response)
+    return _settle(errors_of, np.zeros(wanted.shape, np.float32), model.calibration["response"])
 
 
 def _with_class_tilts(model: Model, n: int, shape: Shape) -> Model:
