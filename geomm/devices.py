@@ -46,9 +46,11 @@ def _cores() -> int:
     return min(usable or 1, _MAX_THREADS)
 
 
-def on_each_core(function: Callable[[Any], Any], items: Sequence) -> Iterator:
-    """`map`, with an item on each core of a CPU."""
-    threads = min(_cores(), len(items))
+def on_each_core(
+    function: Callable[[Any], Any], items: Sequence, most: int | None = None
+) -> Iterator:
+    """`map`, with an item on each core of a CPU, or on at `most` so many."""
+    threads = min(_cores(), len(items[:most]))
     if threads < 2:
         yield from map(function, items)
         return

@@ -3,6 +3,7 @@
 import os
 import re
 import socket
+import threading
 import time
 
 import jax
@@ -139,3 +140,17 @@ def test_the_autoencoder_lowers_and_every_distance_product_has_full_precision():
     text = lowered(jax.jit(jax.grad(lambda x: kernels.mmd2(x, x + 1) + kernels.knn_entropy(x))), x)
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize(("most", "threads"), [(0, 1), (1, 1), (3, 3), (None, 4)])
+def test_the_cores_keep_the_order_and_a_limit(monkeypatch, most, threads):
+    monkeypatch.setattr(devices, "_cores", lambda: 4)
+    together, seen = threading.Barrier(threads, timeout=60), set()
+
+    def work(item):
+        seen.add(threading.get_ident())
+        together.wait()
+        return -item
+
+    assert list(devices.on_each_core(work, range(12), most)) == [-i for i in range(12)]
+    assert len(seen) == threads

@@ -35,6 +35,9 @@ TILE_CELLS = {2: 384, 3: 64}
 # A CPU is fastest on what is worth a call, and still fits its cache.
 _CELLS_AT_ONCE, _ACCELERATOR_CELLS = {"cpu": 2**18}, 2**21
 _MAX_BATCH = 16
+# The cells of the tiles that the cores work on together, which bounds the memory. The last pass
+# holds about four times as much for a cell as an early one.
+_EARLY_CELLS, _LAST_CELLS = 2**26, 2**24
 Window = tuple[slice, ...]
 Draw = tuple[np.random.Generator, np.ndarray]
 
@@ -169,19 +172,23 @@ def _pass_by_pass(
     def noise() -> np.ndarray:
         return np.stack([rng.standard_normal(layer, np.float32) for rng, _ in draws])
 
-    def each_tile(run: Callable, level: Any, *whole: Any, **options: Any) -> Iterator[tuple]:
+    def each_tile(
+        run: Callable, cells: int, level: Any, *whole: Any, **options: Any
+    ) -> Iterator[tuple]:
         def one(tile: tuple[Shape, Window]) -> tuple:
             found = run(model, level, whole, np.array(tile[0]), side, **options)
             return *tile, devices.fetch(found, sharding)
 
-        return devices.on_each_core(one, tiles)
+        return devices.on_each_core(one, tiles, cells // math.prod((*side, *network.coarsening)))
 
     context = context_for(model, known, shifts, shape)
     estimate = draft = devices.place(network.pooled_noise(levels[0], noise()), sharding)
     state = steering and steering.first(draft, shifts)
     for level, lower in itertools.pairwise(levels):
         pooled, tilt = np.empty(draft.shape, np.float32), state and state.field
-        for corner, part, found in each_tile(estimate_tile, level, draft, tilt, context):
+        for corner, part, found in each_tile(
+            estimate_tile, _EARLY_CELLS, level, draft, tilt, context
+        ):
             pooled[:, *part] = found[:, *_within(part, corner)]
         before, (estimate, fresh) = estimate, devices.place((pooled, noise()), sharding)
         state = steering and steering.after(state, estimate)
@@ -189,7 +196,9 @@ def _pass_by_pass(
     layers = [noise() for _ in range(network.latent)]
     detail = devices.place(np.concatenate(layers, -1), sharding) if layers else None
     grids: Any = None
-    last = each_tile(finish_tile, levels[-1], draft, context, detail, as_logits=as_logits)
+    last = each_tile(
+        finish_tile, _LAST_CELLS, levels[-1], draft, context, detail, as_logits=as_logits
+    )
     for corner, part, found in last:
         values = _values(model, found, as_logits)
         if grids is None:
