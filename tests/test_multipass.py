@@ -84,6 +84,9 @@ def test_tiles_equal_the_whole_and_decode(model, monkeypatch):
     assert len(passes._tiles(model, model.latents(1, size).shape[2:-1])[1]) > 3
     assert (geomm.sample(model, 2, size, seed=4) != whole).mean() < 1e-3
     assert (geomm.sample(model, 1, size, hard_data=wells) != told).mean() < 1e-3
+    monkeypatch.setitem(passes.TILE_CELLS, 2, 80)
+    monkeypatch.setattr(passes, "_LAST_CELLS", 1)
+    assert (geomm.sample(model, 1, size, hard_data=wells) != told).mean() < 1e-3
     assert (decoded != whole).mean() < 1e-3
 
 

@@ -36,8 +36,8 @@ TILE_CELLS = {2: 384, 3: 64}
 _CELLS_AT_ONCE, _ACCELERATOR_CELLS = {"cpu": 2**18}, 2**21
 _MAX_BATCH = 16
 # The cells of the tiles that the cores work on together, which bounds the memory. The last pass
-# holds about four times as much for a cell as an early one.
-_EARLY_CELLS, _LAST_CELLS = 2**26, 2**24
+# holds several times as much for a cell as an early one. A tile over the limit is split.
+_EARLY_CELLS, _LAST_CELLS = 2**26, 2**23
 Window = tuple[slice, ...]
 Draw = tuple[np.random.Generator, np.ndarray]
 
@@ -52,12 +52,15 @@ class Steering(Protocol):
         """The state after a pass."""
 
 
-def _tiles(model: Model, coarse: Shape) -> tuple[Shape, list[tuple[Shape, Window]]]:
-    """The shape of every tile with its halo, and each one's corner and the part that it gives."""
+def _tiles(model: Model, coarse: Shape, split: int = 1) -> tuple[Shape, list[tuple[Shape, Window]]]:
+    """The shape of every tile with its halo, and each one's corner and the part that it gives.
+
+    A `split` makes them about so many times shorter.
+    """
     network: Any = model.spec.network
     sides, axes = [], []
     for n, halo, period in zip(coarse, network.halo, network.period, strict=True):
-        inner = math.ceil(n / math.ceil(n / TILE_CELLS[len(coarse)]) / period) * period
+        inner = math.ceil(n / math.ceil(split * n / TILE_CELLS[len(coarse)]) / period) * period
         inner, halo = (inner, halo) if inner + 2 * halo < n else (n, 0)
         axes.append([(i - halo, slice(i, min(i + inner, n))) for i in range(0, n, inner)])
         sides.append(inner + 2 * halo)
@@ -163,7 +166,7 @@ def _pass_by_pass(
     network: Any = model.spec.network
     sharding, layer = devices.batch_sharding(len(draws)), network.latent_shape(shape)[1:]
     shifts = devices.place(np.stack([shift for _, shift in draws]), sharding)
-    (side, tiles), levels = _tiles(model, layer[:-1]), network.schedule
+    levels, block = network.schedule, math.prod(network.coarsening)
 
     if not (network.controls and network.controls.offsets):
         # A pass is then the same program for any count of them, and is compiled only once.
@@ -175,11 +178,15 @@ def _pass_by_pass(
     def each_tile(
         run: Callable, cells: int, level: Any, *whole: Any, **options: Any
     ) -> Iterator[tuple]:
+        side, tiles = _tiles(model, layer[:-1])
+        if block * math.prod(side) > cells:
+            side, tiles = _tiles(model, layer[:-1], split=2)
+
         def one(tile: tuple[Shape, Window]) -> tuple:
             found = run(model, level, whole, np.array(tile[0]), side, **options)
             return *tile, devices.fetch(found, sharding)
 
-        return devices.on_each_core(one, tiles, cells // math.prod((*side, *network.coarsening)))
+        return devices.on_each_core(one, tiles, cells // (block * math.prod(side)))
 
     context = context_for(model, known, shifts, shape)
     estimate = draft = devices.place(network.pooled_noise(levels[0], noise()), sharding)
