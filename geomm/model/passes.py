@@ -68,6 +68,17 @@ def _tiles(model: Model, coarse: Shape, split: int = 1) -> tuple[Shape, list[tup
     return tuple(sides), tiles
 
 
+def _tiling(
+    model: Model, coarse: Shape, cells: int
+) -> tuple[Shape, list[tuple[Shape, Window]], int]:
+    """`_tiles` under a limit on the cells in flight, and how many of them it allows at once."""
+    network: Any = model.spec.network
+    block, (side, tiles) = math.prod(network.coarsening), _tiles(model, coarse)
+    if block * math.prod(side) > cells:
+        side, tiles = _tiles(model, coarse, split=2)
+    return side, tiles, cells // (block * math.prod(side))
+
+
 def _cut(arrays: tuple, corner: Array, side: Shape) -> Any:
     """A tile of periodic arrays, which are as fine as the first of them or coarser."""
 
@@ -166,7 +177,8 @@ def _pass_by_pass(
     network: Any = model.spec.network
     sharding, layer = devices.batch_sharding(len(draws)), network.latent_shape(shape)[1:]
     shifts = devices.place(np.stack([shift for _, shift in draws]), sharding)
-    levels, block = network.schedule, math.prod(network.coarsening)
+    levels = network.schedule
+    early, late = (_tiling(model, layer[:-1], cells) for cells in (_EARLY_CELLS, _LAST_CELLS))
 
     if not (network.controls and network.controls.offsets):
         # A pass is then the same program for any count of them, and is compiled only once.
@@ -176,26 +188,22 @@ def _pass_by_pass(
         return np.stack([rng.standard_normal(layer, np.float32) for rng, _ in draws])
 
     def each_tile(
-        run: Callable, cells: int, level: Any, *whole: Any, **options: Any
+        run: Callable, tiling: tuple, level: Any, *whole: Any, **options: Any
     ) -> Iterator[tuple]:
-        side, tiles = _tiles(model, layer[:-1])
-        if block * math.prod(side) > cells:
-            side, tiles = _tiles(model, layer[:-1], split=2)
+        side, tiles, most = tiling
 
         def one(tile: tuple[Shape, Window]) -> tuple:
             found = run(model, level, whole, np.array(tile[0]), side, **options)
             return *tile, devices.fetch(found, sharding)
 
-        return devices.on_each_core(one, tiles, cells // (block * math.prod(side)))
+        return devices.on_each_core(one, tiles, most)
 
     context = context_for(model, known, shifts, shape)
     estimate = draft = devices.place(network.pooled_noise(levels[0], noise()), sharding)
     state = steering and steering.first(draft, shifts)
     for level, lower in itertools.pairwise(levels):
         pooled, tilt = np.empty(draft.shape, np.float32), state and state.field
-        for corner, part, found in each_tile(
-            estimate_tile, _EARLY_CELLS, level, draft, tilt, context
-        ):
+        for corner, part, found in each_tile(estimate_tile, early, level, draft, tilt, context):
             pooled[:, *part] = found[:, *_within(part, corner)]
         before, (estimate, fresh) = estimate, devices.place((pooled, noise()), sharding)
         state = steering and steering.after(state, estimate)
@@ -203,9 +211,7 @@ def _pass_by_pass(
     layers = [noise() for _ in range(network.latent)]
     detail = devices.place(np.concatenate(layers, -1), sharding) if layers else None
     grids: Any = None
-    last = each_tile(
-        finish_tile, _LAST_CELLS, levels[-1], draft, context, detail, as_logits=as_logits
-    )
+    last = each_tile(finish_tile, late, levels[-1], draft, context, detail, as_logits=as_logits)
     for corner, part, found in last:
         values = _values(model, found, as_logits)
         if grids is None:
