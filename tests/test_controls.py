@@ -172,6 +172,14 @@ def test_calibration_mends_a_trend_that_is_turned_or_steeper(monkeypatch):
         assert np.median(tilt) == pytest.approx(expected, rel=0.1), size
 
 
+def test_newton_steps_follow_the_given_response():
+    def measure(tilt, share):
+        return 0.2 - tilt, np.full(1, 4.0)
+
+    found = calibration._newton(measure, np.zeros(1, "f4"), (1, 1, 1))
+    np.testing.assert_allclose(found, 0.2 * (1 - 0.75**3), 1e-5)
+
+
 def test_tilts_settle_whatever_their_response_and_through_noise(rng):
     slopes, roots = np.array([0.5, 4, 14]), np.array([0.4, -0.3, 0.1])
 
