@@ -14,7 +14,6 @@ import numpy as np
 import geomm
 from experiments import cli, options
 from experiments.cli import Flag
-from geomm.conditioning.conditions import frame
 from geomm.io.files import write_json
 from geomm.runs import folders
 
@@ -24,30 +23,29 @@ FLAGS: cli.Groups = {
         dataclasses.replace(options.HARD_DATA, required=True),
         Flag("size", str, None, f"{options.SIZE_HELP} The first run's by default."),
         Flag("folds", int, 5, "Into how many parts the wells are dealt."),
+        Flag("fold_column", str, None, "A column of the wells that numbers folds of your own."),
         Flag("samples", int, 32, "The realizations for each fold."),
         options.SEED,
         Flag("out", str, "runs/cross_validate", "The folder to write. An earlier one is replaced."),
+        options.PASSES,
     ),
-    "Reading wells": options.WELL_READING,
-    "The grid's place": options.PLACEMENT,
+    "Other data, which hold in every fold": options.CONDITIONS[1:],
+    "Controls, for runs that were trained with them (their own by default)": options.CONTROLS,
 }
 
 
 def _cross_validate(values: cli.Values) -> None:
     models = {run: geomm.load_model(run) for run in values.runs}
-    spec, data = next(iter(models.values())).spec, options.place_of(values)
-    data = data._replace(hard_data=options.hard_data_of(values))
-    shape, place = frame(values.size, spec.shape, spec.place, data)
+    spec, request = next(iter(models.values())).spec, options.request_of(values)
+    target = options.target_of(values, request, spec.shape, spec.place)
+    like = target.place.grid(np.broadcast_to(0, target.shape), ("value",))
+    given = {field.name: getattr(request, field.name) for field in dataclasses.fields(request)}
+    given |= {"like": like, "origin": (), "spacing": (), "angle": None, "mask": target.active}
     with folders.locked(values.out) as folder:
         folders.check_no_run(folder)
+        folds = values.fold_column or values.folds
         result = geomm.cross_validate(
-            models,
-            data.hard_data,  # type: ignore[arg-type]
-            folds=values.folds,
-            n=values.samples,
-            seed=values.seed,
-            like=place.grid(np.broadcast_to(0, shape), ("value",)),
-            skip_outside=values.skip_outside,
+            models, folds=folds, n=values.samples, seed=values.seed, **given
         )
         write_json(folder / "metrics.json", result.scores)
         result.plot(folder / "report.png")

@@ -56,45 +56,47 @@ def _sections(values: cli.Values) -> Sections | None:
     return sections
 
 
+def _at_passes(model: Model, values: cli.Values) -> Model:
+    return model if values.passes is None else model.with_passes(values.passes)
+
+
 def _generate(values: cli.Values) -> None:
     settings = options.settings_of(values) | options.controls_of(values)
     preset, settings = generator_run.resumed(values.preset, settings, values.out or None)
+    request = options.request_of(values)
     if sections := _sections(values):
-        run, shape = (
-            SectionRun(sections, settings, values.seed),
-            options.shape_of(values, (1, 1, 1)),
-        )
-        design = run.check(shape, preset, place=(place := options.frame_of(values, shape, None)))
+        run = SectionRun(sections, settings, values.seed)
+        target = options.target_of(values, request, (1, 1, 1), None)
+        design = run.check(target.shape, preset, place=target.place)
     else:
         exemplar = options.exemplar_of(values)
         cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-        shape = options.shape_of(values, exemplar.grid.shape)
-        place = options.frame_of(values, shape, exemplar.place)
-        design = planning.design(exemplar, shape, preset, settings, place=place)
-    options.with_passes(Model({}, {}, design.spec), values)
-    spec = design.spec
-    ensemble = outputs.Ensemble(values, spec.variables, shape, spec.colours, spec.place)
-    sampling.check_sampling(spec, shape, conditions := ensemble.conditions)
+        target = options.target_of(values, request, exemplar.grid.shape, exemplar.place)
+        design = planning.design(exemplar, target.shape, preset, settings, place=target.place)
+    spec = _at_passes(design.model, values).spec
+    sampling.check_sampling(spec, conditions := request.conditions(spec.variables, target))
+    ensemble = outputs.Ensemble(values, spec.variables, spec.colours, conditions)
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, "the generator of this folder")
         if sections:
             exemplar = run.exemplar(folder, devices.is_writer())
-            design = planning.design(exemplar, shape, preset, settings, place=place)
+            design = planning.design(exemplar, target.shape, preset, settings, place=target.place)
         model, history = generator_run.run_training(
-            exemplar, design, values.seed, folder, devices.is_writer()
+            design, values.seed, folder, devices.is_writer(), conditions=conditions
         )
-        model = options.with_passes(model, values)
-        tally = sampling.tally_for(model.spec, conditions)
-        grids = sampling.stream(model, values.samples, shape, values.seed, conditions, tally)
+        tally = sampling.tally_for(spec, conditions)
+        grids = sampling.stream(
+            _at_passes(model, values), values.samples, values.seed, conditions, tally
+        )
         ensemble.write(folder, cli.progress(grids, values.samples))
         write_report(
             folder,
-            exemplar,
+            design.brief.exemplar,
             ensemble.first,
             conditions,
             history,
             tally,
-            steered=bool(design.lessons),
+            steered=bool(design.brief.planned),
             planes=sections.sets[0] if sections else (),
         )
 

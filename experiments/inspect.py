@@ -6,6 +6,7 @@ The first grid is taken as the exemplar. Wells are drawn on the grid that --size
 and --spacing give. It writes inspect.png.
 """
 
+import dataclasses
 import sys
 from collections.abc import Sequence
 
@@ -13,11 +14,10 @@ import numpy as np
 
 from experiments import cli, options
 from experiments.cli import Flag
-from geomm.conditioning.conditions import Data, frame
-from geomm.conditioning.hard_data import locate
 from geomm.data.datasets import NAMED
 from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError
+from geomm.geometry.wells import locate
 from geomm.io.files import as_path, exists
 from geomm.io.points import Points
 from geomm.reporting import plots
@@ -54,10 +54,13 @@ def _wells_row(
 ) -> plots.Row:
     if exemplar is None:
         return plots.points_row(file, points)
-    data: Data = options.place_of(values)._replace(hard_data=points)
-    shape, place = frame(values.size, exemplar.grid.shape, exemplar.place, data)
-    cells, found, _ = locate(points, exemplar.variables, shape, place, values.skip_outside)
-    cli.say(f"  in {len(cells):,} cell(s) of the grid: {place.describe(shape)}")
+    request = dataclasses.replace(options.request_of(values), hard_data=points)
+    target = options.target_of(values, request, exemplar.grid.shape, exemplar.place)
+    (cells, found, *_), shape = (
+        locate(points, exemplar.variables, target, values.skip_outside),
+        target.shape,
+    )
+    cli.say(f"  in {len(cells):,} cell(s) of the grid: {target.describe()}")
     style = plots.style(exemplar.variables[0], exemplar.grid.colours)
     blank = np.broadcast_to(np.float32("nan"), shape)
     return plots.grid_row(

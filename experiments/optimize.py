@@ -24,21 +24,17 @@ FLAGS = options.synthesis_flags("runs/optimize", (PRESET,), (*options.PIXEL_SETT
 def _optimize(values: cli.Values) -> None:
     exemplar = options.exemplar_of(values)
     cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-    design = planning.design(
-        exemplar,
-        options.shape_of(values, exemplar.grid.shape),
-        values.preset,
-        options.settings_of(values),
-    )
-    ensemble = outputs.Ensemble(
-        values, exemplar.variables, design.shape, exemplar.grid.colours, exemplar.place
-    )
+    request, settings = options.request_of(values), options.settings_of(values)
+    target = options.target_of(values, request, exemplar.grid.shape, exemplar.place)
+    design = planning.design(exemplar, target.shape, values.preset, settings)
+    conditions = request.conditions(exemplar.variables, target)
+    ensemble = outputs.Ensemble(values, exemplar.variables, exemplar.grid.colours, conditions)
     run = pixel_run.PixelRun(
         exemplar,
         design,
         values.samples,
         values.seed,
-        ensemble.conditions,
+        conditions,
         values.despeckle,
         values.out,
         devices.is_writer(),
@@ -47,7 +43,7 @@ def _optimize(values: cli.Values) -> None:
         ensemble.reserve(folder, "pixel optimisation", copies=2)
         ensemble.write(folder, run)
         history = {"loss of the first realization": run.history[:, 0]}
-        write_report(folder, exemplar, ensemble.first, ensemble.conditions, history)
+        write_report(folder, exemplar, ensemble.first, conditions, history)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

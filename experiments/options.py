@@ -5,14 +5,14 @@ from typing import Any
 
 from experiments.cli import HOSTS, Flag, Groups, Values, numbers, say
 from geomm import config
-from geomm.conditioning.conditions import Data, frame
-from geomm.conditioning.hard_data import read_hard_data
+from geomm.conditioning.request import Request
 from geomm.data.exemplar import Exemplar, load_exemplar
 from geomm.errors import GeommError
+from geomm.geometry.target import Target
 from geomm.grid import Grid, Shape
 from geomm.io.files import exists
+from geomm.io.maps import read_hard_data
 from geomm.io.points import Points, read_points
-from geomm.model.model import Model
 from geomm.place import Place
 
 SIZE_HELP = "Cells of each realization: 256, NXxNY or NXxNYxNZ."
@@ -138,7 +138,10 @@ CONTROLS = (
     ),
 )
 EXEMPLAR_TREND = Flag(
-    "exemplar_trend", list, None, "The trend over the exemplar: a map or an axis, or one for each."
+    "exemplar_trend",
+    list,
+    None,
+    "The trend over the exemplar: one of its variables, a map or an axis, or one for each.",
 )
 _SETTING_HELP = {
     "steps": "Optimisation steps. More take longer and fit better.",
@@ -235,40 +238,21 @@ def hard_data_of(values: Values) -> Points | Grid | None:
     return found
 
 
-def place_of(values: Values) -> Data:
-    """What the flags say of the grid's place."""
-    return Data(
-        origin=numbers(values, "origin"),
-        spacing=numbers(values, "spacing"),
-        like=values.like,
-        angle=values.angle,
-        skip_outside=values.skip_outside,
-        crs=values.crs,
-        centred=values.centred,
-    )
+def request_of(values: Values) -> Request:
+    """What the command's flags ask of the realizations."""
+    names = [field.name for field in dataclasses.fields(Request) if field.name in values]
+    given: dict[str, Any] = {name: values[name].value for name in names} | controls_of(values)
+    given |= {name: numbers(values, name) for name in ("origin", "spacing")}
+    if "hard_data" in values:
+        given |= {"hard_data": hard_data_of(values)}
+        given |= {"proportions": numbers(values, "proportions") or None}
+    return Request(**{name: given[name] for name in names})
 
 
-def shape_of(values: Values, default: Shape) -> Shape:
-    """The shape of --size if that is given, and else of --like, --size's default or `default`."""
+def target_of(values: Values, request: Request, default: Shape, own: Place | None) -> Target:
+    """The grid. Its size is --size if that is given, and else --like's, or a default."""
     size = None if values.like and not values["size"].present else values.size
-    return frame(size, default, None, Data(like=values.like))[0]
-
-
-def frame_of(values: Values, shape: Shape, own: Place | None) -> Place:
-    """Where the flags put a grid that otherwise lies at its exemplar's `own` place."""
-    return frame(shape, shape, own, place_of(values))[1]
-
-
-def data_of(values: Values) -> Data:
-    """The conditioning data that the flags name."""
-    return place_of(values)._replace(
-        hard_data=hard_data_of(values),
-        soft_data=values.soft_data,
-        soft_weight=values.soft_weight,
-        proportions=numbers(values, "proportions") or None,
-        mask=values.mask,
-        zones=values.zones,
-    )
+    return request.target(size, default, own, crs=values.crs, centred=values.centred)
 
 
 def settings_of(values: Values) -> dict[str, Any]:
@@ -295,8 +279,3 @@ def controls_of(values: Values) -> dict[str, Any]:
             items = [_number_or_word(word) for word in _files(",".join(words))]
             given[flag.name] = items if len(items) > 1 else items[0]
     return given
-
-
-def with_passes(model: Model, values: Values) -> Model:
-    """The model at the passes that the flags ask for."""
-    return model if values.passes is None else model.with_passes(values.passes)

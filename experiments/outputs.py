@@ -10,15 +10,13 @@ import numpy as np
 
 from experiments.cli import Values, say
 from experiments.formats import Writer
-from experiments.options import data_of
 from geomm import devices
-from geomm.conditioning.conditions import frame, gather_conditions
+from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.tally import Tally
 from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_whole
-from geomm.grid import Colours, Shape, centre, describe_size
+from geomm.grid import Colours, centre, describe_size
 from geomm.io.files import check_disk, open_npy, write_npy_stream
-from geomm.place import Place
 from geomm.reporting import evaluation
 from geomm.runs import folders
 from geomm.sampling import realization_bytes
@@ -33,18 +31,15 @@ class Ensemble:
 
     values: Values
     variables: Variables
-    shape: Shape
     colours: Colours
-    default_place: Place | None
+    conditions: Conditions
 
     def __post_init__(self) -> None:
         check_whole("--samples", self.values.samples, 1)
         check_whole("--seed", self.values.seed, 0)
         if not self.values.out:
             raise GeommError("--out needs the name of a folder.")
-        data = data_of(self.values)
-        self.place = frame(self.shape, self.shape, self.default_place, data)[1]
-        self.conditions = gather_conditions(self.variables, self.shape, data, self.place)
+        self.shape, self.place = self.conditions.target.shape, self.conditions.target.place
         if not self.place.is_plain:
             say(f"Grid: {self.place.describe(self.shape)}")
         chosen = (self.values.format or [], self.values.properties or [])
@@ -59,7 +54,7 @@ class Ensemble:
             "size": describe_size(self.shape),
             "samples": self.values.samples,
             "seed": self.values.seed,
-            "conditions": folders.digest(self.conditions),
+            "conditions": folders.digest(self.conditions.arrays),
             "placement": (self.place.origin, self.place.spacing),
             "angle": self.place.angle or None,
             "passes": self.values.passes if "passes" in self.values else None,
@@ -73,7 +68,7 @@ class Ensemble:
             raise GeommError(
                 f"{folder} holds a realizations.npy of unknown origin. Choose another folder."
             )
-        each = realization_bytes(self.variables, self.shape, self.conditions)
+        each = realization_bytes(self.variables, self.conditions.target)
         check_disk(self.values.samples * (copies * each + self._writer.size(self.shape)), folder)
 
     def _passing(self, folder: Path, grids: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

@@ -128,7 +128,7 @@ class Study:
                     design,
                     n,
                     self.seed,
-                    Conditions(),
+                    Conditions.none(design.shape),
                     0,
                     out,
                     True,
@@ -147,9 +147,7 @@ class Study:
             settings["steps"] = round(settings["steps"] * self.budget.large_share)
         design = planning.design(self.exemplar, size // self.budget.thinning, "paper", settings)
         out = self.folder / f"generator_{size}{'' if entropy else '_no_entropy'}"
-        return generator_run.run_training(
-            self.exemplar, design, self.seed, out, True, self.folder / "encoder"
-        )[0]
+        return generator_run.run_training(design, self.seed, out, True, self.folder / "encoder")[0]
 
     def scores(self, grids: np.ndarray) -> dict[str, float]:
         """The figures behind the paper's claims."""

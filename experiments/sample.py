@@ -14,8 +14,7 @@ import numpy as np
 from experiments import cli, options, outputs
 from experiments.cli import Flag
 from geomm import devices, load_model, sampling
-from geomm.model.model import controlled, shape_for
-from geomm.runs import folders
+from geomm.runs import folders, saving
 
 FLAGS: cli.Groups = {
     "Main options": (
@@ -35,21 +34,21 @@ FLAGS: cli.Groups = {
 
 
 def _sample(values: cli.Values) -> None:
-    model = options.with_passes(load_model(values.run), values)
-    spec, shape = model.spec, shape_for(model, options.shape_of(values, model.spec.shape))
-    ensemble = outputs.Ensemble(values, spec.variables, shape, spec.colours, spec.place)
-    model = controlled(model, options.controls_of(values), shape, ensemble.place)
-    tally = sampling.tally_for(spec, ensemble.conditions)
-    grids = sampling.stream(model, values.samples, shape, values.seed, ensemble.conditions, tally)
+    model, request = load_model(values.run), options.request_of(values)
+    target = options.target_of(values, request, (spec := model.spec).shape, spec.place)
+    model, conditions = sampling.prepare(model, request, target)
+    ensemble = outputs.Ensemble(values, spec.variables, spec.colours, conditions)
+    tally = sampling.tally_for(spec, conditions)
+    grids = sampling.stream(model, values.samples, values.seed, conditions, tally)
     with folders.locked(values.out) as folder:
-        ensemble.reserve(folder, folders.digest(model))
+        ensemble.reserve(folder, saving.model_digest(model))
         ensemble.write(folder, cli.progress(grids, values.samples))
         cli.say_figures(outputs.corrections(tally))
-        if ensemble.conditions.has_data and devices.is_writer():
+        if conditions.has_data and devices.is_writer():
             from geomm.reporting import plots, reports  # Matplotlib takes half a second.
 
             figure = reports.draw_conditional(
-                spec.variables, spec.colours, np.array(ensemble.first), ensemble.conditions
+                spec.variables, spec.colours, np.array(ensemble.first), conditions
             )
             plots.save_figure(folder / "report.png", figure)
 

@@ -15,12 +15,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from geomm import kernels, losses, patches, pixels, stats, training
-    from geomm.conditioning.observations import fit_latents
     from geomm.data.exemplar import load_exemplar
     from geomm.errors import GeommError
     from geomm.grid import Grid
     from geomm.io.grids import read_grid, write_grid
     from geomm.io.points import Points, read_points
+    from geomm.matching.latents import fit_latents
     from geomm.matching.match import history_match
     from geomm.model.model import Model
     from geomm.reporting.cross_validation import cross_validate
@@ -61,7 +61,7 @@ __all__ = [
 ]
 # Each name is imported on first use, so that reading a file does not wait for the training stack.
 _HOMES = {
-    "fit_latents": "conditioning.observations",
+    "fit_latents": "matching.latents",
     "load_exemplar": "data.exemplar",
     "GeommError": "errors",
     "Grid": "grid",

@@ -93,6 +93,25 @@ class Grid:
         return self.values.shape[: self.ndim]
 
 
+def select(grid: Grid, wanted: Sequence[str | int], what: str) -> Grid:
+    """Some of a grid's variables, by name or by number from 1."""
+    columns = []
+    for given in wanted:
+        name = str(given)
+        if isinstance(given, str) and name in grid.names:
+            columns.append(grid.names.index(name))
+        elif name.isdecimal() and 1 <= int(name) <= len(grid.names):
+            columns.append(int(name) - 1)
+        else:
+            raise GeommError(
+                f"{what} has no variable {name!r}, only {', '.join(grid.names)}, "
+                "which are numbered from 1."
+            )
+    values = grid.values.reshape(*grid.shape, -1)[..., columns if len(columns) > 1 else columns[0]]
+    names = tuple(grid.names[column] for column in columns)
+    return dataclasses.replace(grid, values=values, names=names, axes_guessed=False)
+
+
 def as_volume(grid: Grid) -> tuple[np.ndarray, tuple[float, ...], tuple[float, ...]]:
     """The values as (z, y, x, variable), with an origin and a spacing of three numbers."""
     values = grid.values.reshape(-1, *grid.shape[-2:], len(grid.names))

@@ -46,6 +46,10 @@ class Place:
         """Whether it says nothing."""
         return not (any(self.origin) or set(self.spacing) != {1} or self.angle)
 
+    def same_as(self, other: "Place") -> bool:
+        """Whether their cells coincide."""
+        return self == dataclasses.replace(other, crs=self.crs, section=self.section)
+
     def changed(
         self, origin: Sequence[float], spacing: float | Sequence[float], angle: float | None
     ) -> "Place":

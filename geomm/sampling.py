@@ -1,100 +1,55 @@
 """Realizations from a trained generator, with or without data."""
 
+import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from geomm import devices
-from geomm.conditioning.conditions import (
-    Conditions,
-    Data,
-    Map,
-    check_no_zones,
-    frame,
-    gather_conditions,
-)
+from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import apply_mask, finalize
-from geomm.conditioning.hard_data import HardData
-from geomm.conditioning.latent_optimization import fit_to_data
+from geomm.conditioning.request import Request, takes_conditions
 from geomm.conditioning.tally import Tally
-from geomm.conditioning.tilting import tilt_for
 from geomm.data.variables import Variables, output_dtype
 from geomm.errors import check_whole
-from geomm.grid import Grid, Shape, Size, describe_size
-from geomm.io.files import PathLike
-from geomm.io.points import Points
-from geomm.model import passes as multipass
-from geomm.model.control_maps import Control
-from geomm.model.model import Model, Spec, controlled, draw, shape_for
-from geomm.model.tiles import batches, stacked, unconditional
+from geomm.geometry.target import Target
+from geomm.grid import Size, describe_size
+from geomm.model.model import Model, Spec, controlled
 from geomm.resources import check_memory
 
-# The forms of each channel that conditioning holds at once, and the copies of the blur's matrix.
-_CHANNEL_COPIES, _BLUR_COPIES = 20, 3
-# The same for a multipass generator: of its coarse draft, and with data of the whole grid.
-_DRAFT_COPIES, _KNOWN_COPIES = 6, 10
 
-
-def realization_bytes(variables: Variables, shape: Shape, conditions: Conditions) -> int:
+def realization_bytes(variables: Variables, target: Target) -> int:
     """The size of one realization."""
-    dtype = output_dtype(variables, gaps=conditions.active is not None)
-    return math.prod(shape) * len(variables) * dtype.itemsize
+    dtype = output_dtype(variables, gaps=target.active is not None)
+    return math.prod(target.shape) * len(variables) * dtype.itemsize
 
 
-def check_sampling(spec: Spec, shape: Shape, conditions: Conditions) -> None:
-    """Refuse a size whose single realization does not fit the memory."""
-    network, what = spec.network, f"One realization of {describe_size(shape)} cells"
-    cells, latents = math.prod(shape), network.latent_shape(shape)
-    needed = 2 * realization_bytes(spec.variables, shape, conditions)
-    if network.passes:
-        needed += 4 * math.prod(latents[1:]) * (_DRAFT_COPIES + 2 * (latents[0] - network.passes))
-        needed += 4 * cells * network.channels * _KNOWN_COPIES * conditions.has_data
-    else:
-        check_no_zones(conditions)
-        needed += 4 * math.prod(latents)
-        if conditions.has_data:
-            per_cell = network.values_per_cell + _CHANNEL_COPIES * network.channels
-            needed += 4 * int(cells * per_cell + _BLUR_COPIES * max(shape) ** 2)
-            what += ", which conditioning holds whole,"
-    check_memory(needed, what, "Ask for a smaller size.")
-
-
-def _fitted(
-    model: Model, n: int, shape: Shape, seed: int, conditions: Conditions
-) -> Iterator[np.ndarray]:
-    size = jax.device_count()
-    sharding = devices.batch_sharding(size)
-    model, held = devices.place(
-        (model, conditions.replace(cells=None, values=None)), devices.replicated(sharding)
+def check_sampling(spec: Spec, conditions: Conditions) -> None:
+    """Refuse what the generator cannot take, and a single realization that does not fit."""
+    needed = 4 * spec.generator.sampling_values(conditions)
+    check_memory(
+        int(needed) + 2 * realization_bytes(spec.variables, conditions.target),
+        f"One realization of {describe_size(conditions.target.shape)} cells",
+        "Ask for a smaller size.",
     )
-    for batch in batches((draw(model, shape, seed, index) for index in range(n)), size):
-        z, shifts = devices.place(
-            [stacked(arrays, size) for arrays in zip(*batch, strict=True)], sharding
-        )
-        logits = fit_to_data(model, held, z, shifts, shape)
-        yield from devices.fetch(logits, sharding)[: len(batch)]
 
 
-def _told(
-    model: Model, n: int, shape: Shape, seed: int, conditions: Conditions
-) -> Iterator[np.ndarray]:
-    """Conditional logits of a generator that takes the known cells as an input."""
-    tilt = tilt_for(model, conditions, shape)
-    tilt = devices.place(tilt, devices.replicated(devices.batch_sharding(1)))
-    options: dict[str, Any] = {"known": conditions.wells, "steering": tilt, "as_logits": True}
-    return multipass.realizations(model, n, shape, seed, **options)
+def rehearse(model: Model, conditions: Conditions) -> jax.ShapeDtypeStruct:
+    """Sample by shapes alone, which needs no real weights."""
+    generator, shape = model.spec.generator, conditions.target.shape
+    z = jax.ShapeDtypeStruct((1, *generator.latent_shape(shape)), np.float32)
+    shifts = np.zeros((1, len(shape)), np.int32)
+    return jax.eval_shape(generator.logits, model, z, shifts, conditions.fields)
 
 
-def _finalized(
-    model: Model, conditions: Conditions, images: Iterable[np.ndarray], tally: Tally | None
-) -> Iterator[np.ndarray]:
-    tally = tally or tally_for(model.spec, conditions)
-    for logits in images:
-        yield finalize(model.spec.variables, conditions, logits, tally)
-    tally.warn()
+def prepare(model: Model, request: Request, target: Target) -> tuple[Model, Conditions]:
+    """The model at the request's passes and controls, and its conditions, all checked."""
+    model = model if request.passes is None else model.with_passes(request.passes)
+    conditions = request.conditions(model.spec.variables, target)
+    check_sampling(model.spec, conditions)
+    return controlled(model, request.controls, target), conditions
 
 
 def tally_for(spec: Spec, conditions: Conditions) -> Tally:
@@ -102,26 +57,28 @@ def tally_for(spec: Spec, conditions: Conditions) -> Tally:
     return Tally(spec.variables, spec.network.nugget, conditions)
 
 
+def unmasked(
+    model: Model, n: int, seed: int, conditions: Conditions, tally: Tally | None = None
+) -> Iterator[np.ndarray]:
+    """`stream`, with geology in the inactive cells too."""
+    tally = tally or tally_for(model.spec, conditions)
+    for found in model.spec.generator.realizations(model, n, seed, conditions):
+        yield (
+            finalize(model.spec.variables, conditions, found, tally)
+            if conditions.has_data
+            else found
+        )
+    tally.warn()
+
+
 def stream(
-    model: Model,
-    n: int,
-    shape: Shape,
-    seed: int,
-    conditions: Conditions,
-    tally: Tally | None = None,
+    model: Model, n: int, seed: int, conditions: Conditions, tally: Tally | None = None
 ) -> Iterator[np.ndarray]:
     """Realizations one at a time, so that an ensemble need not fit the memory."""
     check_whole("The number of realizations", n, 1)
     check_whole("seed", seed, 0)
-    check_sampling(model.spec, shape, conditions)
-    plain, conditional = (
-        (multipass.realizations, _told) if model.spec.network.passes else (unconditional, _fitted)
-    )
-    if conditions.has_data:
-        return _finalized(model, conditions, conditional(model, n, shape, seed, conditions), tally)
-    return (
-        apply_mask(model.spec.variables, conditions, grid) for grid in plain(model, n, shape, seed)
-    )
+    masked = functools.partial(apply_mask, model.spec.variables, conditions.target)
+    return map(masked, unmasked(model, n, seed, conditions, tally))
 
 
 def collect(grids: Iterable[np.ndarray], n: int, each: int) -> np.ndarray:
@@ -138,28 +95,9 @@ def collect(grids: Iterable[np.ndarray], n: int, each: int) -> np.ndarray:
     return ensemble
 
 
+@takes_conditions
 def sample(
-    model: Model,
-    n: int = 1,
-    size: Size | None = None,
-    *,
-    seed: int = 0,
-    hard_data: HardData | None = None,
-    origin: Sequence[float] = (),
-    spacing: float | Sequence[float] = (),
-    soft_data: Map | Points | None = None,
-    soft_weight: float = 1.0,
-    proportions: Sequence[float] | np.ndarray | None = None,
-    mask: Map | None = None,
-    zones: Map | None = None,
-    like: Grid | PathLike | None = None,
-    angle: float | None = None,
-    skip_outside: bool = False,
-    passes: int | None = None,
-    rotation: Control | None = None,
-    scale: Control | None = None,
-    trend: Control | None = None,
-    exemplar_map: Control | None = None,
+    model: Model, n: int = 1, size: Size | None = None, *, seed: int = 0, **conditions: Any
 ) -> np.ndarray:
     """n realizations, as (n, [z,] y, x[, variables]) in the exemplar's codes and units.
 
@@ -187,16 +125,8 @@ def sample(
         rotation, scale, trend, exemplar_map: As in `train`, for a model that was trained with them.
             By default the model's own, stretched over the grid.
     """
-    model = model if passes is None else model.with_passes(passes)
-    data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask, zones)
-    data = data._replace(like=like, angle=angle, skip_outside=skip_outside)
-    shape, place = frame(size, model.spec.shape, model.spec.place, data)
-    shape, variables = shape_for(model, shape), model.spec.variables
-    given = {"rotation": rotation, "scale": scale, "trend": trend, "exemplar_map": exemplar_map}
-    model = controlled(model, given, shape, place)
-    conditions = gather_conditions(variables, shape, data, place)
+    request, spec = Request(**conditions), model.spec
+    model, given = prepare(model, request, request.target(size, spec.shape, spec.place))
     return collect(
-        stream(model, n, shape, seed, conditions),
-        n,
-        realization_bytes(variables, shape, conditions),
+        stream(model, n, seed, given), n, realization_bytes(spec.variables, given.target)
     )

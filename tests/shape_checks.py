@@ -6,7 +6,7 @@ from beartype import beartype
 CORE = ["kernels", "patches", "data.variables", "nets.layers", "nets.field", "nets.unet"]
 CORE += [
     f"losses.{name}"
-    for name in ("term", "mmd", "gram", "patterns", "two_point", "topology", "same_place")
+    for name in ("term", "mmd", "gram", "patterns", "two_point", "topology", "denoising")
 ]
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from geomm.model.control_maps import control_maps
 from scipy import ndimage
 from support import BRIEF, MULTIPASS, ROOT, blobs, smooth_field
 
@@ -17,7 +18,6 @@ from geomm.data import windows
 from geomm.data.stationarity import warn_of_trend
 from geomm.grid import parse_size
 from geomm.model import calibration, passes
-from geomm.model.control_maps import control_maps
 from geomm.model.model import control_features, own_tilt
 from geomm.nets.controls import Controls
 from geomm.place import Place

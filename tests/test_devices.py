@@ -15,7 +15,9 @@ from support import BRIEF, PLAIN, ROOT, SLOW_GEN, SMALL_PAPER, TINY, blobs, fini
 import geomm
 from experiments import gen
 from geomm import devices, kernels, pixels, training
-from geomm.model import passes, tiles
+from geomm.conditioning.conditions import Conditions
+from geomm.generators import diffusion, direct
+from geomm.model.calibration import Calibration
 from geomm.nets import encoders
 from geomm.runs import generator_run
 from geomm.training import planning
@@ -117,8 +119,8 @@ def lowered(function, *arguments):
 def test_steps_and_samplers_lower_for_accelerators(options):
     problem, state = training.init(blobs(), 16 if "preset" in options else 40, **options)
     assert "HIGHEST" in lowered(training.train_step, problem, state)
-    model = geomm.Model(state.weights, {}, problem.spec)
-    lowered(tiles.sample_tiles, model, model.latents(2), model.shifts(2), model.spec.shape)
+    model = geomm.Model(state.weights, Calibration(), problem.spec)
+    lowered(direct.sample_tiles, model, model.latents(2), model.shifts(2), model.spec.shape)
     settings = {k: v for k, v in options.items() if k != "width"}
     stage = pixels.stages(blobs(), 16, **settings)[0]
     assert "HIGHEST" in lowered(pixels.train_step, stage, pixels.init(stage))
@@ -127,11 +129,12 @@ def test_steps_and_samplers_lower_for_accelerators(options):
 def test_the_default_step_and_its_passes_lower_for_accelerators():
     problem, state = training.init(blobs(), 40, **BRIEF)
     assert "HIGHEST" in lowered(training.train_step, problem, state)
-    model = geomm.Model(state.weights, {}, problem.spec)
-    draft, corner = model.latents(2)[:, 0], np.zeros(2, int)
-    lowered(
-        passes.estimate_tile, model, 1.0, (draft, None, passes.Context()), corner, draft.shape[1:-1]
+    model = geomm.Model(state.weights, Calibration(), problem.spec)
+    passes = jax.jit(
+        lambda z: diffusion.all_passes(model, z, np.zeros((2, 2), int), given, "cells")
     )
+    given = Conditions.none((40, 40)).replace(proportions=np.float32([0.5, 0.5]))
+    lowered(passes, model.latents(2))
 
 
 def test_the_autoencoder_lowers_and_every_distance_product_has_full_precision():

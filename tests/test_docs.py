@@ -14,7 +14,7 @@ from support import ROOT, finish, python
 import geomm
 from experiments import cli
 from geomm import config
-from geomm.model import calibration
+from geomm.generators import tilts
 from geomm.pixels import planning as pixel_planning
 from geomm.training import planning
 
@@ -22,14 +22,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A small budget for whatever the docs train. Everything else runs as written.
 SMALL_BUDGET = """
 import dataclasses
-from geomm.model import calibration
+from geomm.generators import tilts
 from geomm.pixels import planning as pixel_planning, presets as pixel_presets
 from geomm.training import planning, presets
 cuts = dict(steps=12, width=8, patches=16, pattern_weight=0, two_point_weight=0, topology_weight=0)
 def small_scheme(*a, **k):
     scheme = pixel_presets.pixel_scheme(*a, **k)
     return scheme._replace(config=dataclasses.replace(scheme.config, **cuts))
-calibration._OWN_CELLS = 0
+tilts._OWN_CELLS = 0
 planning.generator_config = lambda *a, **k: presets.generator_config(*a, **k | cuts)
 pixel_planning.pixel_scheme = small_scheme
 """
@@ -56,7 +56,7 @@ def test_the_notebook_runs(tmp_path):
 )
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    cut = {planning: "generator_config", pixel_planning: "pixel_scheme", calibration: "_OWN_CELLS"}
+    cut = {planning: "generator_config", pixel_planning: "pixel_scheme", tilts: "_OWN_CELLS"}
     for module, name in cut.items():  # This puts them back afterwards.
         monkeypatch.setattr(module, name, getattr(module, name))
     exec(SMALL_BUDGET, {})

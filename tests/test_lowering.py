@@ -11,7 +11,9 @@ from support import blobs, smooth_field
 
 import geomm
 from geomm import lookup, training
-from geomm.model import passes, tiles
+from geomm.conditioning.conditions import Conditions
+from geomm.data.variables import activate, to_columns
+from geomm.model.calibration import Calibration
 from geomm.nets import winograd
 from geomm.training import algorithm1
 
@@ -53,14 +55,17 @@ def test_training_and_sampling_move_whole_patches(exemplar, settings, monkeypatc
     assert not slow_operations(training.train_step, problem, state)
     model, shape = algorithm1.uncalibrated(problem, state), problem.spec.shape
     table = np.tile(np.linspace(-1, 1, 9, dtype="f4"), (2, 1))
-    tables = {f"variable{i}": np.zeros(1, "f4") if i == 0 else table for i in range(2)}
-    model = model.replace(calibration=tables)
-    inputs = (model, model.latents(4), model.shifts(4))
-    if model.spec.network.passes:
-        known = np.zeros((*shape, model.spec.network.channels), "f4")
-        assert not slow_operations(passes.all_passes, *inputs, known, shape, False)
-    else:
-        assert not slow_operations(tiles.sample_tiles, *inputs, shape)
+    model = model.replace(calibration=Calibration((np.zeros(1, "f4"), table)))
+    given, generator = Conditions.none(shape), model.spec.generator
+    if "preset" not in settings:
+        given = given.replace(wells=np.zeros((*shape, model.spec.network.channels), "f4"))
+
+    @jax.jit
+    def sampler(z, shifts):
+        logits = generator.logits(model, z, shifts, given)
+        return to_columns(model.spec.variables, activate(model.spec.variables, logits))
+
+    assert not slow_operations(sampler, model.latents(4), model.shifts(4))
 
 
 def test_the_check_sees_single_values():

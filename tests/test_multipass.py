@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from geomm.nets.multipass import Context
 from scipy import ndimage, special, stats
 from support import MULTIPASS, blobs, body_sizes, smooth_field
 
@@ -16,7 +17,6 @@ from geomm.conditioning import correction
 from geomm.data import scales, windows
 from geomm.losses import same_place
 from geomm.model import calibration, passes
-from geomm.nets.multipass import Context
 from geomm.reporting import forecasts
 from geomm.runs import generator_run
 from geomm.training import planning

@@ -35,7 +35,7 @@ def test_the_preset_is_the_papers_table(size, channels, temperature):
         size,
         temperature,
     )
-    network = networks.PaperGenerator(1, size, config.width, config.latent)
+    network = networks.PaperNetwork(1, size, config.width, config.latent)
     images, weights = jax.eval_shape(
         network.init_with_output, jax.random.key(0), np.zeros((4, size), "f4")
     )

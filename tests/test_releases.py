@@ -6,10 +6,14 @@ import shutil
 import interface
 import numpy as np
 import pytest
+from released_cases import CASES
 from support import ROOT, SMALL_PAPER, TINY, blobs
 
 import geomm
 from geomm import pixels, training
+from geomm.data.sections import load_sections
+from geomm.generators import volume
+from geomm.runs import saving
 
 STORED = ROOT / "tests" / "stored"
 RELEASED = {n: json.loads((STORED / f"v{n}_interface.json").read_text()) for n in (1, 2)}
@@ -62,6 +66,31 @@ def test_a_stored_model_gives_its_recorded_output(name):
     np.testing.assert_allclose(
         geomm.sample(model, 2, seed=7), recorded, atol=1e-2 * recorded[..., -1].std()
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*contradict the exemplar")
+@pytest.mark.parametrize(("name", "case"), [(n, case) for n in CASES for case in CASES[n]])
+def test_a_stored_model_samples_the_same_cells_under_data_and_controls(name, case):
+    found = geomm.sample(geomm.load_model(STORED / name), 2, seed=7, **CASES[name][case])
+    np.testing.assert_array_equal(found, np.load(STORED / f"{name}_{case}.npy"))
+
+
+@pytest.mark.filterwarnings("ignore:The sections disagree")
+def test_stored_generators_of_sections_make_their_stored_volume(monkeypatch):
+    monkeypatch.setattr(saving, "calibrated", lambda model: model)
+    models = [geomm.load_model(STORED / "v2_sections" / f"section_{p}") for p in ("xy", "xz")]
+    (planes,) = load_sections([blobs((24, 24), (0, 1)), blobs((16, 24), (0, 1), 5), None]).sets
+    recorded = np.load(STORED / "v2_sections" / "volume.npy")
+    assert (volume.make_volume(planes, models, recorded.shape, 0, False) != recorded).mean() < 1e-3
+
+
+def test_the_numbers_in_a_run_folder_decide_what_it_samples(tmp_path):
+    geomm.save_model(tmp_path, model := geomm.load_model(STORED / "v2_blobs"))
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert geomm.load_model(tmp_path).spec == model.spec
+    record["model"]["generator"]["solver"]["momentum"] = 0
+    (tmp_path / "run.json").write_text(json.dumps(record))
+    assert (geomm.sample(geomm.load_model(tmp_path), 2) != geomm.sample(model, 2)).mean() > 0.01
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import geomm
 from experiments import gen
 from geomm import GeommError
 from geomm.data.sections import common_mean, load_sections
-from geomm.model import calibration, volume
+from geomm.generators import tilts, volume
 from geomm.runs.section_run import SectionRun
 
 SECTION = blobs((48, 48), (0, 1))
@@ -54,8 +54,11 @@ def test_one_section_for_all_planes_is_learnt_once_and_a_trend_only_where_it_sho
     assert same[0] is same[1] is same[2] and same[0].config.steps == 6000
     run = SectionRun(sections, {"trend": "-z"}, 0)
     ((flat, xz, yz),) = run._designs
-    assert xz is yz and xz.lessons.controls.trend_axis == 0 and flat.lessons is None
-    assert run._shapes[0][0] == 48 and run.check("20x20x20", None).lessons.controls.trend_axis == 0
+    assert xz is yz and xz.brief.planned.controls.trend_axis == 0 and flat.brief.planned is None
+    assert (
+        run._shapes[0][0] == 48
+        and run.check("20x20x20", None).brief.planned.controls.trend_axis == 0
+    )
 
 
 @pytest.mark.parametrize(
@@ -81,8 +84,8 @@ def test_a_bad_request_is_refused_before_any_work(given, message, tmp_path):
 @pytest.mark.slow
 def test_the_command_meets_wells_and_resumes_without_its_2d_generators(tmp_path, monkeypatch):
     monkeypatch.setattr(volume, "_CELLS", 24**3)
-    monkeypatch.setattr(calibration, "_OWN_CELLS", 0)
-    monkeypatch.setattr(calibration, "_OTHER_PASSES", ())
+    monkeypatch.setattr(tilts, "_OWN_CELLS", 0)
+    monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
     np.save(section := tmp_path / "section.npy", smooth_field((32, 32)))
     (wells := tmp_path / "wells.csv").write_text("x,y,z,value\n3,4,5,0.5\n")
     flags = [f"--{name}={value}" for name, value in BRIEF.items()]

@@ -11,6 +11,7 @@ from support import PLAIN, TINY, blobs, smooth_field
 import geomm
 from geomm import stats, training
 from geomm.losses import topology, two_point
+from geomm.model.calibration import Calibration
 from geomm.nets import layers
 from geomm.nets.muon import muon
 from geomm.training import planning
@@ -159,7 +160,7 @@ def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size):
     assert jax.eval_shape(training.train_step, problem, state)[1].loss.shape == ()
     spec = problem.spec
     z = np.zeros(spec.network.latent_shape(spec.shape), "f4")
-    decoded = jax.eval_shape(geomm.Model.decode, geomm.Model(state.weights, {}, spec), z)
+    decoded = jax.eval_shape(geomm.Model.decode, geomm.Model(state.weights, Calibration(), spec), z)
     assert decoded.shape == spec.shape
 
 

@@ -7,7 +7,7 @@ from support import blobs, smooth_field
 import geomm
 from experiments import inspect
 from geomm import GeommError, Grid, Points
-from geomm.conditioning.conditions import Data, gather_conditions
+from geomm.conditioning.request import Request
 
 FACIES = geomm.load_exemplar(blobs(codes=(0, 1, 2))).variables
 POROSITY = geomm.load_exemplar(0.2 + 0.05 * smooth_field((20, 20))).variables
@@ -33,8 +33,13 @@ RMS = "1.0\nOil\nA-1 5 7 30\n1\nFacies DISC 1 sand 2 silt\n" + "".join(
 )
 
 
+def gathered(variables, shape, **options):
+    request = Request(**options)
+    return request.conditions(variables, request.target(None, shape))
+
+
 def located(wells, shape, variables=FACIES, **options):
-    found = gather_conditions(variables, shape, Data(wells, **options))
+    found = gathered(variables, shape, hard_data=wells, **options)
     return dict(zip(map(tuple, found.cells.tolist()), found.values[:, 0].tolist(), strict=True))
 
 
@@ -130,15 +135,15 @@ def test_wells_meet_a_turned_grid(angle):
 
 def test_a_map_with_its_own_place_is_resampled_or_refused():
     coarse = Grid(np.array([[0, 1, 1], [1, 0, 1]]), origin=(90, 200), spacing=20)
-    found = gather_conditions(FACIES, (4, 4), Data(mask=coarse, origin=(100, 200), spacing=10))
+    found = gathered(FACIES, (4, 4), mask=coarse, origin=(100, 200), spacing=10).target
     np.testing.assert_array_equal(found.active, np.kron(coarse.values, np.ones((2, 2)))[:, 1:5])
     with pytest.raises(GeommError, match="x from 90 to 150.*does not cover.*x from 0 to 4"):
-        gather_conditions(FACIES, (4, 4), Data(mask=coarse))
+        gathered(FACIES, (4, 4), mask=coarse)
 
 
 def test_soft_data_as_points_hold_near_them(file):
     path = file("soft\n6\nX\nY\nZ\np0\np1\np2\n10 50 0 0.1 0.1 0.8\n50 10 0 0.9 0.1 0\n")
-    odds = gather_conditions(FACIES, (64, 64), Data(soft_data=path)).odds
+    odds = gathered(FACIES, (64, 64), soft_data=path).odds
     assert (odds[50, 10].argmax(), odds[10, 50].argmax()) == (2, 0)
     assert np.abs(odds[50, 50]).max() < 0.01 * odds.max()
 

@@ -19,9 +19,10 @@ from experiments import cli, options
 from experiments.bench import controls, forecasts, history, quality, sections, speed, steering
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
-from geomm.conditioning.conditions import Data, gather_conditions
+from geomm.conditioning.request import Request
 from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError, check_choice, check_whole
+from geomm.geometry.target import Target
 from geomm.grid import parse_size
 from geomm.io.files import write_json
 from geomm.io.grids import read_ensemble
@@ -77,8 +78,10 @@ def _wells(values: cli.Values, exemplar: Exemplar) -> tuple[np.ndarray, dict[str
     truths = _truths(values, exemplar)
     if values.hard_data:
         known = np.full(truths.shape[1:], np.nan)
-        data = gather_conditions(exemplar.variables, known.shape, Data(values.hard_data))
-        known[*data.cells.T] = data.values[:, 0]  # type: ignore[union-attr, index]
+        data = Request(hard_data=values.hard_data).conditions(
+            exemplar.variables, Target.plain(known.shape)
+        )
+        known[*data.cells.T] = data.values[:, 0]
         return truths, {"given wells": [known] * len(truths)}
     counts = [int(count) for count in cli.numbers(values, "wells")]
     for count in counts:

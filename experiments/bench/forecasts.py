@@ -11,7 +11,7 @@ from experiments.bench import peers, shapes
 from experiments.bench.measure import Table, timed
 from experiments.bench.quality import SEED
 from geomm import sampling
-from geomm.conditioning.conditions import with_hard_data
+from geomm.conditioning.conditions import Conditions
 from geomm.data.exemplar import Exemplar
 from geomm.reporting import forecasts, plots
 
@@ -54,9 +54,11 @@ def indicator_kriging(
 
 def _geomm(model: geomm.Model, n: int, known: np.ndarray, seed: int) -> tuple[np.ndarray, dict]:
     cells = np.argwhere(~np.isnan(known))
-    conditions = with_hard_data(model.spec.variables, known.shape, cells, known[*cells.T, None])
+    conditions = Conditions.none(known.shape).with_wells(
+        model.spec.variables, cells, known[*cells.T, None]
+    )
     tally = sampling.tally_for(model.spec, conditions)
-    grids = np.stack(list(sampling.stream(model, n, known.shape, seed, conditions, tally)))
+    grids = np.stack(list(sampling.stream(model, n, seed, conditions, tally)))
     return grids, {"corrected": tally.corrected_share}
 
 

@@ -14,11 +14,14 @@ import geomm
 from experiments.bench import forecasts, peers
 from experiments.bench.measure import Table, isolated, seconds, timed
 from geomm import devices, pixels, sampling, training
-from geomm.conditioning.conditions import Conditions, Data, gather_conditions
+from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.request import Request
 from geomm.data.exemplar import Exemplar
+from geomm.diffusion import tiling
+from geomm.generators.diffusion import diffusion_of
+from geomm.geometry.target import Target
 from geomm.grid import Shape, describe_size
 from geomm.io.files import write_npy_stream
-from geomm.model import passes
 from geomm.nets import winograd
 from geomm.pixels import planning
 from geomm.training import algorithm1
@@ -40,7 +43,7 @@ def _paper_in_geomm(exemplar: Exemplar) -> dict[str, Work]:
     problem, state = training.init(exemplar, 256, preset="paper", encoder_steps=1)
     model = jax.device_put(training.to_model(problem, state))
     design = planning.design(exemplar, 256, "paper", {})
-    stage = planning.published_stage(design, problem.terms["mmd"], Conditions())
+    stage = planning.published_stage(design, problem.terms["mmd"], Conditions.none(design.shape))
     return {
         "training step": _repeating(algorithm1.train_step_in_place, problem, state),
         "sampling 4": lambda: geomm.sample(model, 4),
@@ -123,13 +126,16 @@ def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
     """The generator's gradient and pass, and a pixel step, beside a large matrix product."""
     model, matrix = jax.device_put(geomm.load_model(run)), jnp.ones((2048, 2048))
     stage, (problem, state) = pixels.stages(exemplar, shape)[-1], training.init(exemplar, shape)
-    draft = jnp.asarray(model.latents(3, shape)[:, 0])
-    one_pass = (model, np.float32(1), (draft, None, passes.Context()), np.zeros(len(shape), int))
+    x, denoiser = (
+        jnp.asarray(model.latents(3, shape)[:, 0]),
+        diffusion_of(model).denoiser(model.weights, ()),
+    )
+    one_pass: tuple = (denoiser, x, np.float32(1), {}, np.zeros(len(shape), int))
     table = {
         "2048² matrix product": _rate(jax.jit(jnp.matmul), matrix, matrix),
         "warm-up gradient": _rate(_warm_up_gradient, problem, state),
         "one pass, 3 grids a core": _rate(
-            passes.estimate_tile, *one_pass, static=(draft.shape[1:-1],), each_core=True
+            tiling.one_tile, *one_pass, static=(x.shape[1:-1], "mean"), each_core=True
         ),
         "finest pixel step": _rate(pixels.train_step, stage, pixels.init(stage)),
     }
@@ -175,16 +181,16 @@ def sampling_times(
 
 
 def _stream(run: str, n: int, shape: Shape, wells: int) -> float:
-    model, data = geomm.load_model(run), Data()
+    model, data = geomm.load_model(run), Request()
     if wells:  # Their logs are the columns of one section.
         plan = np.random.default_rng(0).integers(shape[-2:], size=(wells, 2))
         logs = geomm.sample(model, 1, (shape[0], 1, wells))[0, :, 0].T
         places = [(x, y, z) for y, x in plan.tolist() for z in range(shape[0])]
-        data = Data(geomm.Points(np.array(places), logs.ravel()))
+        data = Request(hard_data=geomm.Points(np.array(places), logs.ravel()))
 
     def work() -> None:
-        conditions = gather_conditions(model.spec.variables, shape, data)
-        write_npy_stream(f"{folder}/all.npy", n, sampling.stream(model, n, shape, 0, conditions))
+        conditions = data.conditions(model.spec.variables, Target.plain(shape))
+        write_npy_stream(f"{folder}/all.npy", n, sampling.stream(model, n, 0, conditions))
 
     with tempfile.TemporaryDirectory() as folder:
         return timed(work)[1]

@@ -1,1 +1,1 @@
-"""Making realizations honour wells, soft data and other observations."""
+"""From a request to the conditions on the target grid, and meeting those exactly."""

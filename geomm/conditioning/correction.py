@@ -6,7 +6,8 @@ import jax
 import numpy as np
 import scipy
 
-from geomm.conditioning.conditions import Conditions, facies_variable
+from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.proportions import meet_proportions
 from geomm.conditioning.tally import Tally
 from geomm.data.variables import (
     Variable,
@@ -19,7 +20,7 @@ from geomm.data.variables import (
     to_columns,
     to_values,
 )
-from geomm.model.calibration import proportion_bias
+from geomm.geometry.target import Target
 
 _WIDTH = 2.5
 _CAP = 1.5
@@ -28,6 +29,8 @@ _ROUNDS = 40
 _NARROWEST = 0.1
 _TOLERANCE = 1e-3
 _BOX = 8
+# How often the bias for the proportions and the wells' correction take turns.
+_TURNS = 3
 
 
 def _spread(
@@ -95,17 +98,16 @@ def _boxes(cells: np.ndarray, shape: tuple[int, ...]) -> list[tuple[slice, ...]]
     ]
 
 
-def _meet_proportions(variables: Variables, conditions: Conditions, logits: np.ndarray) -> None:
-    part = logits[..., facies_variable(variables, "Proportions")[1]]
-    for index, target in enumerate(np.atleast_2d(np.asarray(conditions.proportions))):
-        zone = (
-            np.ones(part.shape[:-1], bool)
-            if conditions.zones is None
-            else conditions.zones == index
-        )
-        counted = zone if conditions.active is None else zone & conditions.active
-        if counted.any():
-            part[zone] += proportion_bias(part[counted], target)
+def _meet_wells(variables: Variables, conditions: Conditions, logits: np.ndarray) -> np.ndarray:
+    """Bend the logits to the wells that they miss, and say which facies data those were."""
+    cells, corrected = tuple(conditions.cells.T), np.zeros(len(conditions.cells), bool)
+    for variable, span in spans(variables):
+        part, wells = logits[..., span], conditions.wells[..., span]
+        unmet = _unmet(variable, part[cells], wells[cells])
+        corrected |= unmet & bool(variable.codes)
+        for box in _boxes(conditions.cells[unmet], part.shape[:-1]) if unmet.any() else ():
+            part[box] = _bend_to_wells(variable, part[box], wells[box])
+    return corrected
 
 
 def remove_specks(variables: Variables, logits: np.ndarray, cells: int) -> np.ndarray:
@@ -131,35 +133,39 @@ def _columns(variables: Variables, logits: jax.Array) -> list[jax.Array]:
     return to_columns(variables, activate(variables, logits))
 
 
-def apply_mask(variables: Variables, conditions: Conditions, values: np.ndarray) -> np.ndarray:
-    """The values with NaN in the inactive cells."""
-    if conditions.active is not None:
-        values = values.astype(output_dtype(variables, gaps=True), copy=False)
-        values[~conditions.active] = np.nan
+def apply_mask(variables: Variables, target: Target, values: np.ndarray) -> np.ndarray:
+    """One realization with NaN in the inactive cells."""
+    if target.active is not None:
+        values = values.astype(output_dtype(variables, gaps=True))
+        values[~target.active] = np.nan
     return values
 
 
 def finalize(
     variables: Variables, conditions: Conditions, logits: np.ndarray, tally: Tally | None = None
 ) -> np.ndarray:
-    """One realization in the exemplar's codes and units, from its (*space, channels) logits."""
+    """One realization in the exemplar's codes and units, from its (*space, channels) logits.
+
+    Correcting a well changes the proportions, and a bias can lose a well. So they take turns, and
+    a last bias spares the wells' own cells.
+    """
     logits, corrected = np.array(logits), np.zeros((), bool)
-    if conditions.proportions is not None:
-        _meet_proportions(variables, conditions, logits)
-    if conditions.wells is not None and conditions.cells is not None:
-        cells = tuple(conditions.cells.T)
-        for variable, span in spans(variables):
-            part, wells = logits[..., span], np.asarray(conditions.wells)[..., span]
-            unmet = _unmet(variable, part[cells], wells[cells])
-            corrected = corrected | unmet & bool(variable.codes)
-            for box in _boxes(conditions.cells[unmet], part.shape[:-1]) if unmet.any() else ():
-                part[box] = _bend_to_wells(variable, part[box], wells[box])
+    wells, shares = conditions.cells is not None, conditions.proportions is not None
+    for _ in range(_TURNS):
+        if shares:
+            meet_proportions(variables, conditions, logits)
+        missed = _meet_wells(variables, conditions, logits) if wells else corrected
+        corrected = corrected | missed
+        if not (shares and missed.any()):
+            break
+    else:
+        meet_proportions(variables, conditions, logits, spare_wells=True)
     columns = [np.array(column) for column in _columns(variables, logits)]
-    if conditions.cells is not None and conditions.values is not None:
-        for variable, column, data in zip(variables, columns, conditions.values.T, strict=True):
-            if not variable.codes:  # The field already passes through; this removes the rounding.
-                column[tuple(conditions.cells[~np.isnan(data)].T)] = data[~np.isnan(data)]
-    grid = apply_mask(variables, conditions, to_values(variables, columns))
+    data = conditions.values.T if wells else ()
+    for variable, column, values in zip(variables, columns, data, strict=False):
+        if not variable.codes:  # The field already passes through; this removes the rounding.
+            column[*conditions.cells[~np.isnan(values)].T] = values[~np.isnan(values)]
+    grid = to_values(variables, columns)
     if tally:
         tally.add(grid, corrected)
     return grid

@@ -32,7 +32,7 @@ def misfit(conditions: Conditions, channels: Array) -> Array:
 def soft_force(variables: Variables, conditions: Conditions, channels: Array) -> Array:
     """The direction in which the maps and the proportions want each cell to change."""
     force = jnp.zeros_like(channels)
-    active = 1.0 if conditions.active is None else conditions.active[..., None]
+    active = 1.0 if conditions.target.active is None else conditions.target.active[..., None]
     if conditions.odds is not None:
         force += conditions.odds
     if conditions.proportions is not None:

@@ -1,37 +1,63 @@
-"""Soft data that come as a file, or at points."""
+"""Probability maps, or probabilities at points, as log odds on the grid."""
+
+from typing import Any
 
 import numpy as np
 import scipy
 
+from geomm.conditioning.conditions import facies_variable
+from geomm.data.variables import Variables, channel_count
 from geomm.errors import GeommError
-from geomm.grid import Grid, Shape
-from geomm.io.files import PathLike
-from geomm.io.grids import read_grid
-from geomm.io.points import Points, read_points
+from geomm.geometry.target import Target
+from geomm.geometry.wells import cells_of
+from geomm.grid import Shape
+from geomm.io.points import Points
 
 # A soft datum at a point holds over about this many cells, and less along a short axis.
 _POINT_REACH, _SHORT_AXIS = 5, 12
 _FAINTEST = 0.2
+# What keeps a probability's logarithm finite, and how far those of a cell may be from a sum of 1.
+_FLOOR, _TOLERANCE = 0.01, 0.02
 
 
-def read_soft_data(path: PathLike) -> Grid | Points:
-    """A file of probability maps, or else of points with a probability for each facies."""
-    try:
-        return read_grid(path)
-    except GeommError as error:
-        try:
-            return read_points(path)
-        except GeommError:
-            raise error from None
-
-
-def spread(cells: np.ndarray, values: np.ndarray, shape: Shape) -> np.ndarray:
+def _spread(cells: np.ndarray, values: np.ndarray, shape: Shape) -> np.ndarray:
     """(*shape, columns) that are the points' values at them, and fade to 0 away from them."""
-    widths, fields = (
-        np.minimum(_POINT_REACH, np.divide(shape, _SHORT_AXIS)),
-        np.zeros((*shape, values.shape[1] + 1)),
-    )
+    widths = np.minimum(_POINT_REACH, np.divide(shape, _SHORT_AXIS))
+    fields = np.zeros((*shape, values.shape[1] + 1))
     np.add.at(fields, tuple(cells.T), np.column_stack([values, np.ones(len(values))]))
     fields = scipy.ndimage.gaussian_filter(fields, (*widths, 0), mode="constant")
     peak = 1 / np.prod(np.maximum(np.sqrt(2 * np.pi) * widths, 1))
     return fields[..., :-1] / np.maximum(fields[..., -1:], _FAINTEST * peak)
+
+
+def log_odds(
+    source: Any, weight: float, variables: Variables, target: Target, skip_outside: bool
+) -> np.ndarray | None:
+    """`Conditions.odds`, or None if the data say nothing."""
+    variable, span = facies_variable(variables, "Probability maps")
+    cells, count = None, len(variable.codes)
+    if isinstance(source, Points):
+        rows = np.arange(len(source.values))
+        cells, rows, _ = cells_of(source, rows, target, skip_outside, "Soft data")
+        maps = source.values.reshape(len(source.values), -1)[rows].astype(np.float32)
+    else:
+        maps = target.values_of(source, "probability map").astype(np.float32)
+    if count == 2 and maps.shape[-1] == 1:
+        maps = np.concatenate([1 - maps, maps], axis=-1)
+    if maps.shape[-1] != count:
+        raise GeommError(
+            f"Give one probability map for each of {count} facies, not {maps.shape[-1]}."
+        )
+    wrong = ((maps < 0) | (maps > 1)).any(axis=-1) | (np.abs(maps.sum(axis=-1) - 1) > _TOLERANCE)
+    if wrong.any():
+        first = tuple(np.argwhere(wrong)[0].tolist())
+        cell = first if cells is None else tuple(cells[first].tolist())
+        raise GeommError(
+            f"Probabilities lie in [0, 1] and sum to 1, but the cell {cell} has {maps[first]}."
+        )
+    ratio = weight * np.log((maps + _FLOOR) / (np.array(variable.proportions, np.float32) + _FLOOR))
+    ratio = np.nan_to_num(ratio - ratio.mean(axis=-1, keepdims=True))
+    ratio = ratio if cells is None else _spread(cells, ratio, target.shape)
+    odds = np.zeros((*target.shape, channel_count(variables)), np.float32)
+    odds[..., span] = ratio[..., -variable.width :]
+    return odds if odds.any() else None

@@ -39,7 +39,7 @@ class Tally:
         near = (self._cells[:, None] + steps).clip(0, np.array(grid.shape[:ndim]) - 1)
         around = grid[*np.moveaxis(near, -1, 0)].reshape(*near.shape[:2], -1)
         for i in self._smooth if self._values is not None else ():
-            same = (around[..., i] == self._values[:, None, i]).sum(axis=1)  # type: ignore[index]
+            same = (around[..., i] == self._values[:, None, i]).sum(axis=1)
             found |= (same > 0) & (same <= _SPECK_CELLS)
         return found
 

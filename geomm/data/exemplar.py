@@ -13,11 +13,12 @@ import numpy as np
 from geomm.data.datasets import NAMED
 from geomm.data.variables import KINDS, Variables, channel_count, infer_variable, to_channels
 from geomm.errors import GeommError, check_choice
-from geomm.grid import Grid, Shape, Size, describe_size
+from geomm.grid import Grid, Shape, Size, describe_size, select
 from geomm.io.arrays import grid_from_array
 from geomm.io.colours import RGB
 from geomm.io.files import PathLike, exists
 from geomm.io.grids import Reading, read_as
+from geomm.io.maps import is_axis
 from geomm.io.nodata import warn_of_lone_values
 from geomm.place import Place, flattened
 
@@ -90,25 +91,24 @@ class Exemplar:
         return "\n".join([first, *lines, *(f"  {note}" for note in notes)])
 
 
+def split_trend(exemplar: Exemplar, trend: Any) -> tuple[Exemplar, Any]:
+    """A trend that names a variable of the exemplar becomes its maps, and leaves the exemplar."""
+    grid = exemplar.grid
+    if (
+        not isinstance(trend, str)
+        or is_axis(trend)
+        or trend not in grid.names
+        or len(grid.names) < 2
+    ):
+        return exemplar, trend
+    values = grid.values[..., grid.names.index(trend)]
+    rest = tuple(variable for variable in exemplar.variables if variable.name != trend)
+    grid = select(grid, [variable.name for variable in rest], "The exemplar")
+    maps = [values[window] for window in _windows(exemplar.parts or [grid.shape], _GUTTER)]
+    return dataclasses.replace(exemplar, grid=grid, variables=rest), maps
+
+
 Source = Exemplar | Grid | np.ndarray | PathLike
-
-
-def _select(grid: Grid, wanted: Sequence[str | int]) -> Grid:
-    columns = []
-    for given in wanted:
-        name = str(given)
-        if isinstance(given, str) and name in grid.names:
-            columns.append(grid.names.index(name))
-        elif name.isdecimal() and 1 <= int(name) <= len(grid.names):
-            columns.append(int(name) - 1)
-        else:
-            raise GeommError(
-                f"The exemplar has no variable {name!r}, only {', '.join(grid.names)}, "
-                "which are numbered from 1."
-            )
-    values = grid.values.reshape(*grid.shape, -1)[..., columns if len(columns) > 1 else columns[0]]
-    names = tuple(grid.names[column] for column in columns)
-    return dataclasses.replace(grid, values=values, names=names, axes_guessed=False)
 
 
 def is_several(source: Source | Sequence[Source]) -> bool:
@@ -147,7 +147,7 @@ def _placed(source: Source, how: Reading, wanted: list[str | int]) -> tuple[Grid
     """One exemplar's chosen variables, and the place that it gives its realizations."""
     grid, place = _read(source, how), source.place if isinstance(source, Exemplar) else None
     if wanted:
-        grid = _select(grid, wanted)
+        grid = select(grid, wanted, "The exemplar")
     if grid.axes_guessed:
         raise GeommError(
             f"The last axis of the exemplar's shape {grid.values.shape} could hold layers or "

@@ -203,7 +203,7 @@ def to_values(variables: Variables, columns: list[Array] | list[np.ndarray]) -> 
     """The result of `to_columns` in the exemplar's own codes, variables last if several."""
     dtype = output_dtype(variables)
     values = [
-        np.array(v.codes, dtype).take(np.asarray(column)) if v.codes else np.asarray(column, dtype)
+        np.array(v.codes, dtype)[np.asarray(column)] if v.codes else np.asarray(column, dtype)
         for v, column in zip(variables, columns, strict=True)
     ]
     return values[0] if len(values) == 1 else np.stack(values, axis=-1)

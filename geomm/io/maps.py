@@ -1,61 +1,76 @@
-"""Maps of any kind, brought onto the grid."""
+"""Files that are given as maps or as data. `FILE:NAME` takes one variable of a file."""
 
 import os
+from typing import Any
 
 import numpy as np
 
 from geomm.errors import GeommError
-from geomm.grid import Grid, Shape, describe_size
-from geomm.io.files import PathLike
-from geomm.io.grids import read_grid
-from geomm.io.nodata import mark_no_data, without_marks
-from geomm.place import Place, flattened
+from geomm.grid import Grid, select
+from geomm.io.files import PathLike, exists
+from geomm.io.grids import Reading, read_as
+from geomm.io.points import Points, read_points
 
 Map = Grid | np.ndarray | PathLike
-_AT_ONCE = 2**20
+HardData = Points | Map
+AXES = ("x", "y", "z", "-x", "-y", "-z")
 
 
-def _resampled(source: Grid, shape: Shape, place: Place, what: str) -> np.ndarray:
-    """Each cell takes the map's value at its centre. A 2D map holds for every layer."""
-    own, flat = Place.of(source), np.empty((np.prod(shape), len(source.names)))
-    for start in range(0, len(flat), _AT_ONCE):
-        cells = np.stack(
-            np.unravel_index(np.arange(start, min(start + _AT_ONCE, len(flat))), shape), 1
-        )
-        found = np.floor(own.to_cells(place.to_world(cells + 0.5))).astype(int)
-        if not ((found >= 0) & (found < source.shape)).all():
-            raise GeommError(
-                f"The {what} ({own.describe(source.shape)}) does not cover the grid "
-                f"({place.describe(shape)}). Give the grid's place with --like, or --origin and "
-                "--spacing."
-            )
-        flat[start : start + _AT_ONCE] = source.values[*found.T].reshape(len(found), -1)
-    return flat.reshape(*shape, -1)
+def is_axis(value: Any) -> bool:
+    """Whether a map is given as the name of an axis."""
+    return isinstance(value, str) and value in AXES
 
 
-def on_grid(source: Map, shape: Shape, place: Place, what: str) -> np.ndarray:
-    """(*shape, columns) values. A map and a grid that both have a place meet in the world."""
-    source = read_grid(source) if isinstance(source, str | os.PathLike) else source
-    if not isinstance(source, Grid):
-        values = mark_no_data(np.ma.filled(np.ma.asarray(source, float), np.nan))
-    else:
-        source = without_marks(source)
-        values, own = (flattened(source) if len(shape) == 2 else source).values, Place.of(source)
-        if own.crs and place.crs and own.crs != place.crs and "[" not in own.crs + place.crs:
-            raise GeommError(
-                f"The {what} is in {own.crs}, and the grid in {place.crs}. Reproject it."
-            )
-        alike = values.shape[: len(shape)] == shape
-        same = (own.origin, own.spacing, own.angle) == (place.origin, place.spacing, place.angle)
-        if (
-            not own.is_plain
-            and source.ndim <= len(place.origin)
-            and not (alike and (same or place.is_plain))
-        ):
-            return _resampled(source, shape, place, what)
-    if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
-        raise GeommError(
-            f"The {what} has the shape {values.shape}, but the grid has {shape}, "
-            f"which is {describe_size(shape)} cells."
-        )
-    return values.reshape(*shape, -1)
+def _file_and_names(path: PathLike) -> tuple[PathLike, list[str]]:
+    parts = path.split(":") if isinstance(path, str) else []
+    for count in range(len(parts), 0, -1):
+        if parts[count - 1] and exists(file := ":".join(parts[:count])):
+            return file, parts[count:]
+    return path, []
+
+
+def read_map(source: Any) -> Any:
+    """The grid of a file. Anything else stays as it is."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    file, names = _file_and_names(source)
+    grid = read_as(file, Reading(wanted=names))
+    return select(grid, names, str(file)) if names else grid
+
+
+def read_control(value: Any, what: str) -> Any:
+    """A number, an axis, a map or a list of those, with any file read."""
+    if isinstance(value, list | tuple):
+        return [read_control(item, what) for item in value]
+    if is_axis(value) or not isinstance(value, str | os.PathLike):
+        return value
+    if not exists(_file_and_names(value)[0]):
+        raise GeommError(f"The {what} {value} is neither a number, an axis nor a file.")
+    return read_map(value)
+
+
+def read_soft_data(source: Any) -> Any:
+    """A file of probability maps, or else of points with a probability for each facies."""
+    try:
+        return read_map(source)
+    except GeommError as error:
+        try:
+            return read_points(source)
+        except GeommError:
+            raise error from None
+
+
+def read_hard_data(source: Any, **options: Any) -> Any:
+    """A file of points, or else of a grid with no data where it is not known."""
+    if not isinstance(source, str | os.PathLike) or _file_and_names(source)[1]:
+        return read_map(source)
+    try:
+        return read_points(source, **options)
+    except GeommError as error:
+        try:
+            grid = read_map(source)
+        except GeommError:
+            raise error from None
+        if not np.isnan(grid.values).any():  # Far more likely a table of points without names.
+            raise
+        return grid

@@ -13,23 +13,26 @@ import numpy as np
 from scipy import stats
 
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.correction import finalize
+from geomm.conditioning.correction import apply_mask, finalize
 from geomm.data.variables import to_channels
+from geomm.diffusion.solver import Solver
 from geomm.errors import GeommError
+from geomm.generators.diffusion import diffusion_of, guidance_for
 from geomm.grid import Shape
-from geomm.matching import drafts, plan, slopes
+from geomm.matching import members, plan, slopes
 from geomm.matching.simulator import Run, Simulator
-from geomm.model import passes
 from geomm.model.model import Model, start_draw
 from geomm.patches import pool
 
-# The quantile of the first level of noise, above which a thresholded estimate is no geology. A
+# The quantile of the first noise level, above which a thresholded estimate is no geology. A
 # later attempt starts lower, unless the member's misfit is so many times the median.
 _TOP, _AGAIN, _LAGGING = 0.72, 0.42, 1.4
-# A draft keeps the ratio of two levels to this power of its noise, less a share to keep it moving.
-_FORGETTING, _STIRRING = 3, 0.005
+# The steps are short, so they need no momentum, and some stirring to keep a member moving.
+_SOLVER = Solver(momentum=0, retention=3, stirring=0.005)
+# However few passes the model makes, a match ends at a noise level as low as with so many.
+_FEWEST_PASSES = 10
 # A misfit is plausible up to this quantile of χ². Beyond it the step's variance rises to this share
-# of the draft's, without derivatives and with, and is damped by the mean squared misfit.
+# of the noise's, without derivatives and with, and is damped by the mean squared misfit.
 _PLAUSIBLE, _EAGER, _DAMPING = 0.95, {False: 0.04, True: 1.0}, 0.1
 # How often the shared slopes are fitted, and how fast a member's gain follows what it measures.
 _REFITS, _LEARNING = 60, 0.3
@@ -41,7 +44,7 @@ class Task(NamedTuple):
 
     Attributes:
         observed, noise: Flat arrays.
-        prior: The members to start from.
+        prior: The members to start from, with geology in the inactive cells too.
         tables: For each variable, what `forward` sees for its codes or quantiles, if not those.
         tapers: (data, blocks) weights, if the data have places.
     """
@@ -57,17 +60,21 @@ class Task(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return self.prior.shape[1 : 1 + len(self.model.spec.shape)]
+        return self.conditions.target.shape
 
     @property
     def plausible(self) -> float:
         """The highest misfit that the noise explains."""
         return math.sqrt(stats.chi2.ppf(_PLAUSIBLE, len(self.observed)) / len(self.observed))
 
+    def masked(self, grid: np.ndarray) -> np.ndarray:
+        """The grid as `sample` gives it."""
+        return apply_mask(self.model.spec.variables, self.conditions.target, grid)
+
     def seen(self, grid: np.ndarray) -> np.ndarray:
         """The grid as `forward` is to have it."""
         if self.tables is None:
-            return grid
+            return self.masked(grid)
         columns = np.moveaxis(grid.reshape(*self.shape, -1), -1, 0)
         values = [
             table[np.searchsorted(v.codes, column)] if v.codes else column
@@ -75,20 +82,23 @@ class Task(NamedTuple):
                 self.model.spec.variables, self.tables, columns, strict=True
             )
         ]
-        return np.stack(values, axis=-1).reshape(grid.shape)
+        grid = np.stack(values, axis=-1).reshape(grid.shape)
+        if (active := self.conditions.target.active) is not None:
+            grid[~active] = np.nan
+        return grid
 
 
 class State(NamedTuple):
     """All that resuming needs. Each array has the members first.
 
     Attributes:
-        drafts: The drafts, and `quantiles` those of their levels of noise.
+        x: The noisy images, and `quantiles` those of their noise levels.
         gains: The square of the network's derivative, where a block is free.
         prior_residuals: Those of round 0.
         grids: The result so far, with its `residuals` and `misfits`.
     """
 
-    drafts: np.ndarray
+    x: np.ndarray
     quantiles: np.ndarray
     gains: np.ndarray
     secants: slopes.Secants
@@ -103,46 +113,49 @@ class Annealing:
 
     def __init__(self, task: Task, simulator: Simulator, rounds: int) -> None:
         self._task, self._simulator, self._rounds = task, simulator, rounds
-        self._model, self._variables = jax.device_put(task.model), task.model.spec.variables
-        self._network: Any = task.model.spec.network
-        self._coarse = drafts.blocks_of(task.shape, self._network.coarsening)
-        self._layer = self._network.latent_shape(task.shape)[1:]
+        passes = max(diffusion_of(task.model).schedule.passes, _FEWEST_PASSES)
+        self._model = jax.device_put(task.model.with_passes(passes))
+        self._generator, self._variables = diffusion_of(self._model), task.model.spec.variables
+        self._network, self._sigma = self._generator.network, self._generator.schedule.sigma
+        self._coarse = members.blocks_of(task.shape, self._network.coarsening)
+        self._layer = self._generator.latent_shape(task.shape)[1:]
         self._derivatives, self._plausible = simulator.jacobian is not None, task.plausible
         self._stages = plan.stages(rounds, self._derivatives)
         self._members = [self._member(index) for index in range(len(task.prior))]
 
-    def _member(self, index: int) -> drafts.Member:
+    def _member(self, index: int) -> members.Member:
         rng, shift = start_draw(self._model, self._task.seed, index)
-        known, detail = self._task.conditions.wells, None
-        context = passes.context_for(self._model, known, shift[None], self._task.shape)
+        guidance, detail = (
+            guidance_for(self._model, self._task.conditions.fields, shift[None]),
+            None,
+        )
         if self._network.latent:
             size = (1, *self._layer[:-1], self._network.latent * self._network.channels)
             detail = rng.standard_normal(size, np.float32)
-        return drafts.Member(shift, context, detail, self._task.shape)
+        return members.Member(shift, sum(guidance, ()), detail, self._task.shape)
 
-    def _noise(self, turn: int, index: int, level: float) -> np.ndarray:
+    def _noise(self, turn: int, index: int) -> np.ndarray:
         rng = np.random.default_rng([self._task.seed, index, turn + 1])
-        normal = rng.standard_normal((1, *self._layer), np.float32)
-        return self._network.pooled_noise(np.float32(level), normal)
+        return self._network.unit_noise * rng.standard_normal((1, *self._layer), np.float32)
 
     def _channels(self, grid: np.ndarray) -> np.ndarray:
         return to_channels(self._variables, grid.reshape(1, *self._task.shape, -1))
 
-    def _first_draft(self, index: int) -> np.ndarray:
+    def _first_x(self, index: int) -> np.ndarray:
         """The prior member under noise. The margin round it starts from the mean."""
         network, shift = self._network, self._members[index].shift
         sides = np.multiply(self._layer[:-1], network.coarsening)
         canvas = np.zeros((1, *sides, network.channels), np.float32)
         centred = self._channels(self._task.prior[index]) - network.mean
         canvas[:, *map(slice, shift, shift + self._task.shape)] = centred
-        return pool(canvas, network.coarsening) + self._noise(0, index, network.level(_TOP))
+        return pool(canvas, network.coarsening) + self._sigma(_TOP) * self._noise(0, index)
 
     def first_state(self) -> State:
-        """The members at the first level of noise."""
+        """The members at the first noise level."""
         n, m = len(self._members), len(self._task.observed)
         size = math.prod(self._coarse) * self._network.channels
         return State(
-            drafts=np.stack([self._first_draft(index) for index in range(n)]),
+            x=np.stack([self._first_x(index) for index in range(n)]),
             quantiles=np.full(n, _TOP, np.float32),
             gains=np.ones(n, np.float32),
             secants=slopes.Secants.none(n, 1 if self._derivatives else self._rounds, size, m),
@@ -153,11 +166,11 @@ class Annealing:
         )
 
     def _current(self, state: State, index: int) -> tuple:
-        level = np.float32(self._network.level(state.quantiles[index]))
-        return self._model, self._members[index], state.drafts[index], level
+        sigma = np.float32(self._sigma(state.quantiles[index]))
+        return self._model, self._members[index], state.x[index], sigma
 
     def _force(
-        self, state: State, index: int, run: Run, view: drafts.View, variance: float
+        self, state: State, index: int, run: Run, view: members.View, variance: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The slopes, the implicit step's force, and the response that the gain is to explain."""
         task, residual = self._task, state.secants.residuals[index]
@@ -172,7 +185,7 @@ class Annealing:
         matrix = slopes.of_jacobian(task.model.spec, task.tables, jacobian, np.asarray(view.cells))
         matrix = (matrix / task.noise[:, None]).astype(np.float32)
         basis = slopes.leading(matrix * freedom)
-        pulled = np.asarray(drafts.pull_back(*self._current(state, index), basis @ matrix))
+        pulled = np.asarray(members.pull_back(*self._current(state, index), basis @ matrix))
         return (
             matrix,
             variance * slopes.solve(pulled, variance, basis @ residual) @ basis @ matrix,
@@ -182,12 +195,10 @@ class Annealing:
     def _move(self, state: State, turn: int, index: int, run: Run | None, view: Any) -> None:
         """Take one member to the next round. After a failed run the data have no say."""
         network, quantile = self._network, float(state.quantiles[index])
-        after = quantile - (quantile - network.last_quantile) / max(
-            1, self._stages[turn - 1].cooling
-        )
-        level, lower = network.level(quantile), network.level(after)
-        kept = (lower / level) ** _FORGETTING * (1 - _STIRRING)
-        fresh = lower**2 - (kept * level) ** 2
+        last, cooling = self._generator.schedule.quantiles[-1], self._stages[turn - 1].cooling
+        after = quantile - (quantile - last) / max(1, cooling)
+        level, lower = self._sigma(quantile), self._sigma(after)
+        fresh = lower**2 - (_SOLVER.kept(level, lower) * level) ** 2
         residual, variance = state.secants.residuals[index], (level**2 - lower**2 + fresh) / 2
         if (error := np.square(residual).mean()) > self._plausible**2:
             variance = max(variance, _EAGER[self._derivatives] * level**2 / (1 + _DAMPING * error))
@@ -196,14 +207,10 @@ class Annealing:
         if run is not None:
             variance /= math.prod(network.coarsening)
             matrix, force, expected = self._force(state, index, run, view, variance)
-        state.drafts[index], response = drafts.step(
-            *self._current(state, index),
-            force.astype(np.float32),
-            matrix,
-            residual,
-            np.float32(kept),
-            self._noise(turn, index, math.sqrt(fresh)),
-        )
+        model, member, x, _ = self._current(state, index)
+        steps = np.array([level, lower], np.float32), self._noise(turn, index)
+        data = force.astype(np.float32), matrix, residual
+        state.x[index], response = members.step(_SOLVER, model, member, x, *steps, *data)
         state.quantiles[index] = after
         if expected and response:
             state.gains[index] *= (float(response) / expected / state.gains[index]) ** _LEARNING
@@ -212,14 +219,14 @@ class Annealing:
         misfits = np.where(state.misfits == FAILED, np.inf, state.misfits)
         lagging = misfits[index] > _LAGGING * max(np.median(misfits), self._plausible)
         now, again = state.quantiles[index], _TOP if lagging else _AGAIN
-        more = math.sqrt(max(self._network.level(again) ** 2 - self._network.level(now) ** 2, 0))
-        state.drafts[index] += self._noise(turn, index, more)
+        more = math.sqrt(max(self._sigma(again) ** 2 - self._sigma(now) ** 2, 0))
+        state.x[index] += more * self._noise(turn, index)
         state.quantiles[index] = again
 
     def _record(self, state: State, index: int, grid: np.ndarray, run: Run) -> float:
         """Note a run that did not fail, and give its misfit."""
         residual = (self._task.observed - run.data) / self._task.noise
-        blocks = drafts.block_means(self._channels(grid), self._network.coarsening)
+        blocks = members.block_means(self._channels(grid), self._network.coarsening)
         state.secants.add(index, slopes.smoothed(blocks, self._coarse)[0], residual)
         return math.sqrt(np.square(residual).mean())
 
@@ -242,7 +249,7 @@ class Annealing:
             return self._prior_round(state)
         task, stage = self._task, self._stages[turn - 1]
         active = (state.misfits == FAILED) | (state.misfits > self._plausible)
-        views = {i: drafts.view(*self._current(state, i)) for i in np.flatnonzero(active).tolist()}
+        views = {i: members.view(*self._current(state, i)) for i in np.flatnonzero(active).tolist()}
         grids = {i: finalize(self._variables, task.conditions, v.logits) for i, v in views.items()}
         seen = {index: task.seen(grid) for index, grid in grids.items()}
         runs = self._simulator.run(turn, seen, stage.left > 0)

@@ -7,26 +7,27 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geomm import devices, sampling
-from geomm.conditioning.conditions import Data, frame, gather_conditions
-from geomm.conditioning.hard_data import HardData
+from geomm.conditioning.request import Request, takes_conditions
 from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_whole
-from geomm.grid import Grid, Shape, Size
+from geomm.generators.diffusion import diffusion_of
+from geomm.geometry.target import Target
+from geomm.grid import Shape, Size
 from geomm.io.files import PathLike, atomic_write, write_json
 from geomm.loop import Loop
 from geomm.matching import slopes
 from geomm.matching.annealing import FAILED, RESTING, Annealing, State, Task
-from geomm.matching.drafts import blocks_of
+from geomm.matching.members import blocks_of
 from geomm.matching.result import Match
 from geomm.matching.simulator import Function, Simulator, automatic_jacobian
-from geomm.model.model import Model, shape_for
-from geomm.place import Place
+from geomm.model.model import Model
 from geomm.resources import check_memory
-from geomm.runs import folders, requests
+from geomm.runs import folders, requests, saving
 from geomm.runs.store import LoopCheckpoints
 
 # The runs for each member by default, which with derivatives are also the most that help.
@@ -68,12 +69,13 @@ def _tables(variables: Variables, facies_values: Any) -> list[np.ndarray] | None
 
 
 def _tapers(
-    model: Model, shape: Shape, place: Place, count: int, places: Any, radius: float | None
+    model: Model, target: Target, count: int, places: Any, radius: float | None
 ) -> np.ndarray | None:
     if places is None:
         if radius is not None:
             raise GeommError("radius needs places: where each datum was measured.")
         return None
+    shape, place = target.shape, target.place
     points, network = _numbers("places", places), model.spec.network
     if points.shape[-1:] not in ((2,), (3,)) or points.size != count * points.shape[-1]:
         raise GeommError(
@@ -126,10 +128,10 @@ def _finish(task: Task, state: State, history: np.ndarray, shape: Shape) -> Matc
             stacklevel=3,
         )
     return Match(
-        realizations=state.grids,
+        realizations=np.stack(list(map(task.masked, state.grids))),
         misfit=misfit,
         predicted=data(state.residuals, np.isnan(misfit)),
-        prior=task.prior,
+        prior=np.stack(list(map(task.masked, task.prior))),
         prior_predicted=data(state.prior_residuals, np.isnan(history[0])),
         history=history,
         runs=runs,
@@ -165,6 +167,7 @@ def _write(folder: Path, result: Match) -> None:
     result.plot(folder / "report.png")
 
 
+@takes_conditions
 def history_match(
     model: Model,
     forward: Function,
@@ -178,15 +181,11 @@ def history_match(
     facies_values: Sequence[float] | None = None,
     places: ArrayLike | None = None,
     radius: float | None = None,
-    hard_data: HardData | None = None,
-    origin: Sequence[float] = (),
-    spacing: float | Sequence[float] = (),
-    like: Grid | PathLike | None = None,
-    angle: float | None = None,
     executor: Executor | None = None,
     out: PathLike | None = None,
     seed: int = 0,
     progress: bool = True,
+    **conditions: Any,
 ) -> Match:
     """An ensemble that is still geology, and for which `forward` gives the observed data.
 
@@ -196,7 +195,7 @@ def history_match(
         observed: The data.
         noise: Their standard deviation: one number, or an array that broadcasts to theirs.
         n: The members of the ensemble.
-        size, hard_data, origin, spacing, like, angle, seed: As in `sample`.
+        size, seed, **conditions: As in `sample`. Inactive cells reach `forward` as NaN.
         budget: The most runs of `forward`, for all members together. By default 200 for each.
         jacobian: A function from a grid to the (*data, *grid) derivatives of `forward`. It is
             called at most once for each run. By default JAX finds it if `forward` returns a JAX
@@ -211,11 +210,8 @@ def history_match(
         out: A folder for the finished runs, the result and a report. The same call then resumes.
         progress: Show a progress bar.
     """
-    if not isinstance(model, Model) or not model.spec.network.passes:
-        raise GeommError(
-            "history_match needs a model of the default preset, multipass. For others, see "
-            "fit_latents."
-        )
+    refusal = "history_match needs a model of the default preset, multipass."
+    generator = diffusion_of(model, f"{refusal} For others, see fit_latents.")
     if not callable(forward) or not (callable(jacobian) or jacobian is None or jacobian is False):
         raise GeommError("forward is a function of one grid, and so is jacobian, unless False.")
     if executor is not None and not hasattr(executor, "submit"):
@@ -227,25 +223,27 @@ def history_match(
     budget = _ROUNDS * n if budget is None else budget
     check_whole(f"The budget for {n} members", budget, _FEWEST_ROUNDS * n)
     (data, deviation), variables = _observations(observed, noise), model.spec.variables
-    given = Data(hard_data, origin, spacing, like=like, angle=angle)
-    shape, place = frame(size, model.spec.shape, model.spec.place, given)
-    shape, tables = shape_for(model, shape), _tables(variables, facies_values)
-    conditions = gather_conditions(variables, shape, given, place)
-    network, cells = model.spec.network, math.prod(shape)
+    asked, tables = Request(**conditions), _tables(variables, facies_values)
+    target = asked.target(size, model.spec.shape, model.spec.place)
+    (model, given), shape = sampling.prepare(model, asked, target), target.shape
+    network, cells = generator.network, math.prod(shape)
     blocks = cells * network.channels / math.prod(network.coarsening)
-    needed = blocks * (3 * n * slopes.MEMORY + 8 * data.size) + cells * network.values_per_cell
+    needed = blocks * (3 * n * slopes.MEMORY + 8 * data.size) + cells * generator.values_per_cell
     needed += callable(jacobian) * (n + 3) * data.size * cells * len(variables)
     check_memory(int(4 * needed), "This match", "Use fewer members, data or cells.")
-    tapers = _tapers(model, shape, place, data.size, places, radius)
+    tapers = _tapers(model, target, data.size, places, radius)
     request = {"command": "history_match", "n": int(n), "size": shape, "budget": int(budget)}
     request |= {"seed": int(seed), "jacobian": callable(jacobian) or jacobian}
-    parts = {"model": model, "observed": data, "noise": deviation, "places": tapers}
-    parts |= {"hard_data": conditions.wells, "facies_values": tables}
+    parts: dict[str, Any] = {"observed": data, "noise": deviation, "places": tapers}
+    parts |= {"hard_data": given.wells, "facies_values": tables}
+    others = (given.odds, given.proportions, given.zones, target.active)
+    request["conditions"] = folders.digest(others) if jax.tree.leaves(others) else None
+    request |= {"model": saving.model_digest(model)}
     request |= {name: folders.digest(part) for name, part in parts.items()}
 
     with requests.claimed(out, request) as folder:
-        prior = np.stack(list(sampling.stream(model, n, shape, seed, conditions)))
-        task = Task(model, conditions, data.ravel(), deviation, prior, tables, tapers, seed)
+        prior = np.stack(list(sampling.unmasked(model, n, seed, given)))
+        task = Task(model, given, data.ravel(), deviation, prior, tables, tapers, seed)
         if jacobian is None:
             jacobian = automatic_jacobian(forward, task.seen(prior[0]))
         runs = folder and folder / "runs"

@@ -14,7 +14,7 @@ from scipy import linalg, ndimage
 
 from geomm.data.variables import spans
 from geomm.grid import Shape
-from geomm.matching.drafts import block_means
+from geomm.matching.members import block_means
 from geomm.model.model import Spec
 
 # The rounds of a member's own that count. The oldest has e² times the ridge of the newest.

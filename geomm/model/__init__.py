@@ -1,1 +1,1 @@
-"""A trained generator, its calibration, and large grids by tiles."""
+"""A trained model, and the protocol of its generator."""

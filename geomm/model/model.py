@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from geomm.arrays import static
+from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.control_maps import Control, control_maps
 from geomm.data.variables import (
     Variables,
     activate,
@@ -23,11 +25,12 @@ from geomm.data.variables import (
     to_units,
 )
 from geomm.errors import GeommError, check_whole
+from geomm.geometry.target import Target
 from geomm.grid import Colours, Shape, Size, describe_size, parse_size
-from geomm.lookup import interpolate
-from geomm.model.control_maps import Control, control_maps
+from geomm.model.calibration import Calibration
+from geomm.model.generator import Generator, Images
 from geomm.nets.controls import Maps
-from geomm.nets.generator import Generator
+from geomm.nets.network import Network
 from geomm.place import Place
 
 MAX_PASSES = 256
@@ -52,18 +55,23 @@ class ShiftedLatents(np.ndarray):
 class Spec:
     """All about a model but its arrays. `shape` and `place` are where it samples by default."""
 
-    network: Generator
+    generator: Generator
     variables: Variables
     shape: Shape
     colours: Colours = ()
     place: Place | None = None
+
+    @property
+    def network(self) -> Network:
+        """The generator's."""
+        return self.generator.network
 
 
 class Model(struct.PyTreeNode):
     """A trained generator, from `train` or `load_model`. It is a pytree, so `jit` can take it."""
 
     weights: Any
-    calibration: Any
+    calibration: Calibration
     spec: Spec = static()
     controls: Maps | None = None
 
@@ -74,19 +82,10 @@ class Model(struct.PyTreeNode):
     def with_passes(self, passes: int) -> "Model":
         """The same model, making another number of passes: fewer for speed, or more for quality."""
         check_whole("passes", passes, 1, MAX_PASSES)
-        network: Any = self.spec.network
-        if not network.passes:
-            raise GeommError("Only a model of the multipass preset makes passes.")
-        calibration = self.calibration
-        if ladder := calibration.get("passes"):
-            # Between two calibrated counts, interpolate in the logarithm.
-            counts = sorted(ladder, key=int)
-            place = np.interp(np.log(passes), np.log([int(c) for c in counts]), range(len(counts)))
-            below, above = (ladder[counts[int(f(place))]] for f in (np.floor, np.ceil))
-            rest = np.float32(place % 1)
-            calibration = calibration | jax.tree.map(lambda a, b: a + rest * (b - a), below, above)
-        spec = dataclasses.replace(self.spec, network=network.with_passes(int(passes)))
-        return self.replace(calibration=calibration, spec=spec)
+        spec = dataclasses.replace(
+            self.spec, generator=self.spec.generator.with_passes(int(passes))
+        )
+        return self.replace(calibration=self.calibration.at(passes), spec=spec)
 
     def with_controls(
         self,
@@ -102,7 +101,8 @@ class Model(struct.PyTreeNode):
         Maps are of `size`, by default the model's own. They are stretched over any other grid.
         """
         given = {"rotation": rotation, "scale": scale, "trend": trend, "exemplar_map": exemplar_map}
-        return controlled(self, given, shape_for(self, size), self.spec.place)
+        shape = shape_for(self, size)
+        return controlled(self, given, Target(shape, self.spec.place or Place.plain(len(shape))))
 
     def latents(self, n: int = 1, size: Size | None = None, *, seed: int = 0) -> np.ndarray:
         """The standard normal latents of a seed's first n realizations, as (n, *latent shape)."""
@@ -142,7 +142,7 @@ class Model(struct.PyTreeNode):
         if isinstance(z, ShiftedLatents) and z.shifts is not None and np.shape(shift) == ():
             shift = z.shifts + shift
         shape, z = shape_for(self, size), jnp.asarray(z, jnp.float32)
-        expected = self.spec.network.latent_shape(shape)
+        expected = self.spec.generator.latent_shape(shape)
         batch = z.shape[: z.ndim - len(expected)]
         if (*batch, *expected) != z.shape:
             raise GeommError(
@@ -203,19 +203,20 @@ def shape_for(model: Model, size: Size | None) -> Shape:
     """The shape of a size that the model can make."""
     spec = model.spec
     shape = spec.shape if size is None else parse_size(size, len(spec.shape))
-    if spec.network.fixed_shape not in (None, shape):
-        raise GeommError(
-            f"The paper's network makes only the size it was trained for, "
-            f"{describe_size(spec.shape)}."
-        )
+    spec.generator.latent_shape(shape)
     return shape
 
 
-def controlled(model: Model, given: dict[str, Any], shape: Shape, place: Place | None) -> Model:
-    """`Model.with_controls` on a grid that lies at a place."""
-    network, place = model.spec.network, place or Place.plain(len(shape))
-    maps = control_maps(network.controls, given, shape, place, network.coarsening)
+def controlled(model: Model, given: dict[str, Any], target: Target) -> Model:
+    """`Model.with_controls` on a target grid."""
+    maps = control_maps(model.spec.network.controls, given, target, model.spec.network.coarsening)
     return model.replace(controls=(model.controls or {}) | maps) if maps else model
+
+
+def calibrated(model: Model, images: Images | None = None) -> Model:
+    """The model with a fresh calibration."""
+    bare = model.replace(calibration=Calibration())
+    return model.replace(calibration=model.spec.generator.calibrate(bare, images))
 
 
 def start_draw(model: Model, seed: int, index: int) -> tuple[np.random.Generator, np.ndarray]:
@@ -228,72 +229,10 @@ def start_draw(model: Model, seed: int, index: int) -> tuple[np.random.Generator
 def draw(model: Model, shape: Shape, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
     """The latents and shift of one realization."""
     rng, shift = start_draw(model, seed, index)
-    return rng.standard_normal(model.spec.network.latent_shape(shape), np.float32), shift
+    return rng.standard_normal(model.spec.generator.latent_shape(shape), np.float32), shift
 
 
-def calibrated(model: Model, raw: Array) -> Array:
-    """The network's logits with the model's calibration, if it has one."""
-    if "variable0" not in model.calibration:
-        return raw
-    parts = []
-    for index, (variable, span) in enumerate(spans(model.spec.variables)):
-        table = model.calibration[f"variable{index}"]
-        parts.append(
-            raw[..., span] + table if variable.codes else interpolate(raw[..., span], *table)
-        )
-    return jnp.concatenate(parts, axis=-1)
-
-
-def on_canvas(model: Model, known: Array, shifts: Array, coarse: Shape) -> Array:
-    """(*shape, channels) known cells at each shift in a periodic image, with NaN round them."""
-    network = model.spec.network
-    canvas = jnp.full((*np.multiply(coarse, network.coarsening), network.channels), jnp.nan)
-    return jax.vmap(lambda shift: lax.dynamic_update_slice(canvas, known, (*shift, 0)))(shifts)
-
-
-def control_features(model: Model, shifts: Array, shape: Shape) -> Array | None:
-    """What the network is told of its controls, for a grid at each shift."""
-    network: Any = model.spec.network
-    if not network.controls:
-        return None
-    cells = tuple(np.multiply(network.latent_shape(shape)[1:-1], network.coarsening).tolist())
-    maps = dict(model.controls or {})
-    if "slope" in model.calibration:
-        slope = model.calibration["slope"]
-        maps["departures"] = network.controls.departures(maps["trend"], shape, slope)
-    return network.controls.on_canvas(maps, shifts, shape, cells, network.unet_block)
-
-
-def own_tilt(model: Model, features: Any) -> Any:
-    """The calibration's tilt, under the features of the controls."""
-    network: Any = model.spec.network
-    tables = model.calibration
-    tilt = tables.get("tilt", 0)
-    if "along" in tables:
-        tilt = tilt + network.by_class(features, tables["along"])
-    for column, name in enumerate(("across", "steep")):
-        if name in tables:
-            tilt = tilt + network.by_class(features[..., column, None] * features, tables[name])
-    if "scaled" in tables:
-        weights = network.controls.among_scales(features, len(model.spec.shape))
-        tilt = tilt + network.by_class(weights, tables["scaled"])
-    return tilt
-
-
-def logits_of(
-    model: Model, z: Array, shifts: Array, shape: Shape, known: Array | None = None
-) -> Array:
-    """(n, *shape, channels) calibrated logits, for (n, ...) latents and (n, ndim) shifts."""
-    inputs: Any = {}
-    if known is not None:
-        inputs["known"] = on_canvas(model, known, shifts, z.shape[2:-1])
-    if model.spec.network.controls:
-        inputs["controls"] = control_features(model, shifts, shape)
-    if "tilt" in model.calibration:
-        inputs["tilt"] = own_tilt(model, inputs.get("controls"))
-    field: Any = model.spec.network.apply(model.weights, z, inputs)
-
-    def crop(image: Array, shift: Array) -> Array:
-        return lax.dynamic_slice(image, (*shift, jnp.int32(0)), (*shape, image.shape[-1]))
-
-    return calibrated(model, jax.vmap(crop)(field, shifts))
+@functools.partial(jax.jit, static_argnums=3)
+def logits_of(model: Model, z: Any, shifts: Any, shape: Shape) -> Array:
+    """`Generator.logits` without conditions."""
+    return model.spec.generator.logits(model, z, shifts, Conditions.none(shape))

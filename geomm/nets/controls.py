@@ -5,13 +5,11 @@ Maps are a dict of (..., columns) arrays by the name of the control:
     scale: the binary logarithm of the factor along each axis, x first.
     trend: the place among the knots, from 0.
     exemplar_map: the weight of each exemplar.
-    departures: from `Controls.departures`, for the calibration alone.
 """
 
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +17,7 @@ from jax import Array
 from geomm.grid import Shape
 
 Maps = dict[str, Any]
+NAMES = ("rotation", "scale", "trend", "exemplar_map")
 MAX_SCALE = 2
 # The binary logarithms of the scales that have a calibration of their own.
 SCALES = np.array([-1, 0, 1], np.float32)
@@ -26,7 +25,7 @@ SCALES = np.array([-1, 0, 1], np.float32)
 
 @dataclasses.dataclass(frozen=True)
 class Controls:
-    """What a generator was trained to be told. A class is one knot of the trend in one exemplar.
+    """What a generator was trained to follow. A class is one knot of the trend in one exemplar.
 
     Attributes:
         trend: Evenly spaced quantiles of the exemplar's trend. The distinct ones are the knots.
@@ -48,11 +47,7 @@ class Controls:
     def names(self) -> tuple[str, ...]:
         """The names of its maps."""
         taken = (self.rotation, self.scale, self.trend, self.shares)
-        return tuple(
-            n
-            for n, t in zip(("rotation", "scale", "trend", "exemplar_map"), taken, strict=True)
-            if t
-        )
+        return tuple(name for name, takes in zip(NAMES, taken, strict=True) if takes)
 
     @property
     def knots(self) -> np.ndarray:
@@ -91,8 +86,8 @@ class Controls:
         return jnp.concatenate([across, across * steeper], axis=-1)
 
     def features(self, maps: Maps) -> Array:
-        """Any departures, then what the network is told, with the classes last."""
-        parts = [maps["departures"]] if "departures" in maps else []
+        """The network's input, with the classes last."""
+        parts = []
         if self.rotation:
             cos, sin = jnp.unstack(maps["rotation"], axis=-1)
             # Most geology looks alike after half a turn.
@@ -106,38 +101,9 @@ class Controls:
             parts.append(self.classes(maps))
         return jnp.concatenate(parts, axis=-1)
 
-    def among_scales(self, features: Array, ndim: int) -> Array:
-        """The weight of each of `SCALES`, by the mean over the axes."""
-        told = features[..., -self.width(ndim) :][..., 4 * self.rotation :]
-        return jnp.maximum(1 - jnp.abs(told[..., :ndim].mean(-1, keepdims=True) - SCALES), 0)
-
     def offset(self, features: Array) -> Array:
         """The local mean of each channel, less the overall one."""
         return features[..., -len(self.offsets) :] @ np.array(self.offsets, np.float32)
-
-    def on_canvas(
-        self, maps: Maps, shifts: Array, shape: Shape, cells: Shape, step: Shape
-    ) -> Array:
-        """The features of every `step` cells of periodic images, which hold a grid at each shift.
-
-        A map of any size is stretched over the grid, and mirrored into the margin.
-        """
-        counts = [period // side for period, side in zip(cells, step, strict=True)]
-
-        def placed(field: Array, shift: Array) -> Array:
-            for axis, (n, period, side) in enumerate(zip(shape, cells, step, strict=True)):
-                if (own := field.shape[axis]) > 1:
-                    margin = (period - n) // 2
-                    centres = (jnp.arange(counts[axis]) + 0.5) * side - shift[axis]
-                    centres = (centres + margin) % period - margin
-                    centres = n - jnp.abs(n - jnp.abs(centres))
-                    places = (centres * (own / n)).astype(jnp.int32).clip(0, own - 1)
-                    field = jnp.take(field, places, axis)
-            return jnp.broadcast_to(field, (*counts, field.shape[-1]))
-
-        return jax.vmap(
-            lambda shift: self.features({k: placed(m, shift) for k, m in maps.items()})
-        )(shifts)
 
     def survey(self, maps: Maps, shape: Shape) -> Maps:
         """The maps, changed so that each class has its share of the exemplar on this grid."""

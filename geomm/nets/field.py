@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from geomm.arrays import AnyArray
 from geomm.grid import Shape
-from geomm.nets.generator import Inputs
 from geomm.nets.layers import convolution, convolve, trim, upsample, wrap
 from geomm.patches import depth_to_space
 
@@ -39,7 +38,7 @@ def _interpolation_kernel(coarsening: Shape, channels: int) -> Array:
     return jnp.asarray(matrix.reshape(*(3,) * len(coarsening), channels, -1), jnp.float32)
 
 
-class FieldGenerator(nn.Module):
+class FieldNetwork(nn.Module):
     """Residual convolutions at three resolutions, then logits for each block of `coarsening` cells.
 
     Nothing is padded, so any window of the latents gives exactly the same window of the field:
@@ -57,8 +56,6 @@ class FieldGenerator(nn.Module):
     coarsening: Shape
     latent: int
 
-    fixed_shape = None
-    passes = 0
     controls = None
 
     @property
@@ -89,7 +86,6 @@ class FieldGenerator(nn.Module):
     def __call__(
         self,
         z: Float[AnyArray, "batch *coarse latent"],
-        inputs: Inputs | None = None,
         *,
         train: bool = False,
     ) -> Float[Array, "batch *space channels"]:

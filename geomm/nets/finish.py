@@ -29,7 +29,7 @@ class Finish(nn.Module):
     def __call__(
         self,
         features: Array,
-        draft: Array,
+        scaled: Array,
         expected: Array,
         lacking: Array | None,
         embedding: unet.Embedding,
@@ -37,7 +37,7 @@ class Finish(nn.Module):
     ) -> tuple[Array, Array]:
         """The correction, in blocks as `expected` and `lacking` are, and the last features."""
         x = pointwise(self.width * math.prod(self.fold), name="narrow_up")(features)
-        x = depth_to_space(x, self.fold) + pointwise(self.width, name="draft")(draft)
+        x = depth_to_space(x, self.fold) + pointwise(self.width, name="draft")(scaled)
         x += pointwise(self.width, name="expected")(flat(expected))
         direct = jnp.zeros(())
         if lacking is not None:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from flax import linen as nn
 from jax import Array, lax
 
-from geomm.grid import Shape
+from geomm.errors import GeommError
+from geomm.grid import Shape, describe_size
 from geomm.nets import winograd
-from geomm.nets.generator import Inputs
 from geomm.nets.layers import LAYOUT, convolve, trim
 from geomm.patches import depth_to_space
 
@@ -65,7 +65,7 @@ def _reflected_convolution(x: Array, kernel: Array) -> Array:
     return taps
 
 
-class PaperGenerator(nn.Module):
+class PaperNetwork(nn.Module):
     """A latent vector to the logits of one square size. The paper's last tanh is `activate`."""
 
     channels: int
@@ -73,7 +73,6 @@ class PaperGenerator(nn.Module):
     width: int
     latent: int
 
-    passes = 0
     controls = None
     stride = (1, 1)
     coarsening = (4, 4)
@@ -83,22 +82,22 @@ class PaperGenerator(nn.Module):
         return (True,) * self.channels
 
     @property
-    def fixed_shape(self) -> Shape:
-        return (self.size, self.size)
-
-    @property
     def training_shapes(self) -> tuple[Shape, Shape]:
-        return (self.latent,), self.fixed_shape
+        return (self.latent,), (self.size, self.size)
 
     @property
     def values_per_cell(self) -> float:
         return _VALUES_PER_FEATURE * self.width
 
     def latent_shape(self, shape: Shape) -> Shape:
+        if shape != (own := self.training_shapes[1]):
+            raise GeommError(
+                f"The paper's network makes only the size it was trained for, {describe_size(own)}."
+            )
         return (self.latent,)
 
     @nn.compact
-    def __call__(self, z: Array, inputs: Inputs | None = None, *, train: bool = False) -> Array:
+    def __call__(self, z: Array, *, train: bool = False) -> Array:
         doublings = self.size.bit_length() - 3
         widths = [self.width << max(doublings - 1 - i, 0) for i in range(doublings + 1)]
         x = z @ self.param("project", _TRANSPOSED_START, (self.latent, 16 * widths[0]))

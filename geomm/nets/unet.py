@@ -1,4 +1,4 @@
-"""A U-Net on coarse cells, which is told how noisy its input is."""
+"""A U-Net on coarse cells, conditioned on the noise level."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,9 +16,9 @@ from geomm.nets.layers import pointwise, spatial
 from geomm.patches import depth_to_space, pool, space_to_depth
 
 Features = Float[AnyArray, "batch *coarse _"]
-# The level of noise enters through bumps at these logarithms of its ratio to the middle level.
+# The noise level enters through bumps at these logarithms of its ratio to the middle level.
 _BUMPS, _BUMP_WIDTH = np.linspace(-2.4, 2, 6, dtype=np.float32), 0.7
-_BLOCK_GAIN, _SKIP_GAIN, _HEAD_GAIN, _DRAFT_GAIN = 0.7, 0.7, 0.1, 0.5
+_BLOCK_GAIN, _SKIP_GAIN, _HEAD_GAIN, _INPUT_GAIN = 0.7, 0.7, 0.1, 0.5
 _LOGIT_GAIN = 2
 
 
@@ -30,7 +30,7 @@ class Embedding(NamedTuple):
 
 
 def embed(level: Float[Array, " batch"]) -> Float[Array, "batch features"]:
-    """The features of the logarithm of a level of noise."""
+    """The features of the logarithm of a noise level."""
     level = level[:, None]
     bumps = jnp.exp(-0.5 * jnp.square((level - _BUMPS) / _BUMP_WIDTH))
     return jnp.concatenate([jnp.ones_like(level), level / 2, bumps], axis=1)
@@ -95,13 +95,13 @@ class UNet(nn.Module):
 
     @nn.compact
     def __call__(
-        self, drafts: list[AnyArray], context: Features | None, embedding: Embedding, periodic: bool
+        self, inputs: list[AnyArray], context: Features | None, embedding: Embedding, periodic: bool
     ) -> tuple[Features, Features, Features]:
         """The outputs, those of an early head that has seen less, and the last features.
 
-        `drafts` has an input for each level, and `context` is added to the first features.
+        `inputs` has an input for each level, and `context` is added to the first features.
         """
-        x = pointwise(self.widths[0], name="draft0")(drafts[0])
+        x = pointwise(self.widths[0], name="draft0")(inputs[0])
         x, skips = x if context is None else x + context, []
         told, periods = [embedding], [period if periodic else None for period in self.periods]
         for factors in self.factors:
@@ -111,7 +111,7 @@ class UNet(nn.Module):
             if i:
                 skips.append(x)
                 x = pointwise(width, name=f"narrow_down{i}")(space_to_depth(x, self.factors[i - 1]))
-                x += pointwise(width, _DRAFT_GAIN, name=f"draft{i}")(drafts[i])
+                x += pointwise(width, _INPUT_GAIN, name=f"draft{i}")(inputs[i])
             x = blocks(x, told[i], self.down[i], periods[i], f"down{i}")
         for i, factors in reversed(list(enumerate(self.factors))):
             x = pointwise(self.widths[i] * math.prod(factors), name=f"narrow_up{i}")(x)

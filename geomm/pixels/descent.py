@@ -80,4 +80,6 @@ def logits_of(stage: Stage, state: State) -> np.ndarray:
 def realizations(stage: Stage, state: State) -> np.ndarray:
     """The last stage's images in the exemplar's codes and units."""
     images = logits_of(stage, state)
-    return np.stack([finalize(stage.variables, Conditions(), image) for image in images])
+    return np.stack(
+        [finalize(stage.variables, Conditions.none(image.shape[:-1]), image) for image in images]
+    )

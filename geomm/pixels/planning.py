@@ -14,6 +14,7 @@ from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.data.scales import Scales, choose_scales
 from geomm.data.variables import Variables, channel_count
 from geomm.errors import check_whole
+from geomm.geometry.target import Target
 from geomm.grid import Shape, Size, describe_size, parse_size
 from geomm.loop import Checkpointing
 from geomm.losses import patterns, topology
@@ -94,15 +95,15 @@ def _coarsen(field: Any, design: Design, shape: Shape, pool: Shape) -> np.ndarra
 
 def _stage_conditions(given: Conditions, design: Design, shape: Shape, pool: Shape) -> Conditions:
     if not given.has_data:
-        return Conditions()
-    active = np.ones(design.shape, bool) if given.active is None else given.active
+        return Conditions.none(shape)
+    active = np.ones(design.shape, bool) if given.target.active is None else given.target.active
     return Conditions(
+        Target.plain(shape, _coarsen(active[..., None], design, shape, pool)[..., 0] > 0),
         wells=None if given.wells is None else _coarsen(given.wells, design, shape, pool),
         odds=None
         if given.odds is None
         else np.nan_to_num(_coarsen(given.odds, design, shape, pool)),
         proportions=given.proportions,
-        active=_coarsen(active[..., None], design, shape, pool)[..., 0] > 0,
     )
 
 
@@ -225,4 +226,4 @@ def stages(
     check_whole("seed", seed, 0)
     exemplar = load_exemplar(exemplar)
     designed = design(exemplar, size, preset, settings, terms)
-    return jax.device_put(build(exemplar, designed, seed, Conditions()))
+    return jax.device_put(build(exemplar, designed, seed, Conditions.none(designed.shape)))

@@ -7,17 +7,22 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from geomm.conditioning.conditions import Data, frame, with_hard_data
-from geomm.conditioning.hard_data import HardData, Located, locate
+from geomm import sampling
+from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.request import Request, takes_conditions
 from geomm.errors import GeommError, check_whole
-from geomm.grid import Grid, Shape, Size
+from geomm.geometry.target import Target
+from geomm.geometry.wells import Located, locate
+from geomm.grid import Size
 from geomm.io.files import PathLike
-from geomm.model.model import Model, shape_for
+from geomm.io.maps import HardData
+from geomm.io.points import Points
+from geomm.model.model import Model
 from geomm.reporting import forecasts, plots
 from geomm.reporting.forecasts import Reliability
-from geomm.sampling import stream
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,39 +69,67 @@ class CrossValidation:
         return figure
 
 
+def _labels(wells: Any, folds: Any, target: Target) -> tuple[Any, np.ndarray | None]:
+    """The data without any column of folds, and the user's own fold of each point or cell."""
+    if isinstance(folds, str):
+        if not isinstance(wells, Points) or folds not in wells.names or len(wells.names) < 2:
+            raise GeommError(
+                f"The hard data have no column {folds!r} of folds beside their values."
+            )
+        column = wells.names.index(folds)
+        names = wells.names[:column] + wells.names[column + 1 :]
+        values, folds = np.delete(wells.values, column, 1), wells.values[:, column]
+        wells = dataclasses.replace(wells, values=values, names=names)
+    if not np.ndim(folds):
+        check_whole("folds", folds, 2)
+        return wells, None
+    shape = (len(wells.values),) if isinstance(wells, Points) else target.shape
+    if np.shape(folds) != shape:
+        raise GeommError(f"folds needs a label for each datum, {shape}, not {np.shape(folds)}.")
+    return wells, np.ravel(folds)
+
+
+def _folds(data: Located, folds: Any, labels: np.ndarray | None, seed: int) -> np.ndarray:
+    """The fold of each cell of the data, from 0."""
+    kinds, which = np.unique(
+        data.wells if labels is None else labels[data.rows], return_inverse=True
+    )
+    if len(kinds) < 2 or (kinds != kinds).any():
+        raise GeommError("Cross-validation needs two wells or more, and a fold for each of them.")
+    dealt = np.random.default_rng(seed).permutation(len(kinds))
+    return (dealt % folds)[which] if labels is None else which
+
+
 def _left_out(
-    model: Model, data: Located, fold_of: np.ndarray, shape: Shape, n: int, seed: int, bar: Any
+    model: Model, rest: Conditions, data: Located, fold_of: np.ndarray, n: int, seed: int, bar: Any
 ) -> np.ndarray:
     """(n, cells, variables) forecasts of each cell from the folds that it is not in."""
     members, folds = np.empty((n, *data.values.shape)), fold_of.max() + 1
     for fold in range(folds):
         out = fold_of == fold
-        given = with_hard_data(model.spec.variables, shape, data.cells[~out], data.values[~out])
+        given = rest.with_wells(model.spec.variables, data.cells[~out], data.values[~out])
         fold_seed = int(np.random.SeedSequence([seed, fold]).generate_state(1)[0] // 2)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*contradict the exemplar")
             for member, grid in zip(
-                members, stream(model, n, shape, fold_seed, given), strict=True
+                members, sampling.stream(model, n, fold_seed, given), strict=True
             ):
                 member[out] = grid[tuple(data.cells[out].T)].reshape(out.sum(), -1)
                 bar.update()
     return members
 
 
+@takes_conditions
 def cross_validate(
     models: Model | Sequence[Model] | Mapping[str, Model],
     hard_data: HardData,
     size: Size | None = None,
     *,
-    folds: int = 5,
+    folds: int | str | ArrayLike = 5,
     n: int = 32,
     seed: int = 0,
-    origin: Sequence[float] = (),
-    spacing: float | Sequence[float] = (),
-    like: Grid | PathLike | None = None,
-    angle: float | None = None,
-    skip_outside: bool = False,
     progress: bool = True,
+    **conditions: Any,
 ) -> CrossValidation:
     """Leave out folds of whole wells, forecast them from the rest, and rank the models.
 
@@ -104,9 +137,10 @@ def cross_validate(
         models: One model, a list, or a dictionary by name. They must have the same variables.
         hard_data: As in `sample`. A well is the points of one name, or else of one x and y.
         size: The grid. By default the first model's.
-        folds: Into how many parts the wells are dealt. It is at most the number of wells.
+        folds: Into how many parts the wells are dealt. It is at most the number of wells. For
+            folds of your own, a label for each point or cell of the data, or their column's name.
         n: The realizations for each fold.
-        seed, origin, spacing, like, angle, skip_outside: As in `sample`.
+        seed, **conditions: As in `sample`. They hold in every fold.
         progress: Show a progress bar.
     """
     listed = [models] if isinstance(models, Model) else models
@@ -119,26 +153,24 @@ def cross_validate(
         raise GeommError("models is a Model, or a list or dictionary of them. See load_model.")
     if len({tuple(bool(v.codes) for v in m.spec.variables) for m in named.values()}) > 1:
         raise GeommError("The models must have the same kinds of variables, in the same order.")
-    for name, value, least in (("folds", folds, 2), ("n", n, 2), ("seed", seed, 0)):
-        check_whole(name, value, least)
-    first = next(iter(named.values()))
-    request = Data(hard_data, origin, spacing, like=like, angle=angle)
-    shape, place = frame(size, first.spec.shape, first.spec.place, request)
-    located = {
-        name: locate(hard_data, model.spec.variables, shape_for(model, shape), place, skip_outside)
-        for name, model in named.items()
-    }
+    check_whole("n", n, 2)
+    check_whole("seed", seed, 0)
+    first, request = next(iter(named.values())), Request(hard_data=hard_data, **conditions)
+    target = request.target(size, first.spec.shape, first.spec.place)
+    wells, labels = _labels(request.wells, folds, target)
+    cases = {}
+    for name, model in named.items():
+        data = locate(wells, model.spec.variables, target, request.skip_outside)
+        model, rest = sampling.prepare(model, Request(**conditions), target)
+        sampling.check_sampling(model.spec, rest.with_wells(model.spec.variables, *data[:2]))
+        cases[name] = model, rest, data, _folds(data, folds, labels, seed)
     names = [v.name for v in first.spec.variables]
     scores, skill = {}, {}
     curves: dict[str, dict[str, Reliability]] = {}
-    with tqdm(total=0, desc="cross-validating", unit="grid", disable=not progress) as bar:
-        for name, data in located.items():
-            wells, which = np.unique(data.wells, return_inverse=True)
-            if len(wells) < 2:
-                raise GeommError("Cross-validation needs two wells or more.")
-            bar.total = len(named) * n * min(folds, len(wells))
-            fold_of = (np.random.default_rng(seed).permutation(len(wells)) % folds)[which]
-            members = _left_out(named[name], data, fold_of, shape, n, seed, bar)
+    total = n * sum(case[-1].max() + 1 for case in cases.values())
+    with tqdm(total=int(total), desc="cross-validating", unit="grid", disable=not progress) as bar:
+        for name, case in cases.items():
+            members, data = _left_out(*case, n, seed, bar), case[2]
             tables, curves[name] = {}, {}
             for i, variable in enumerate(named[name].spec.variables):
                 if (known := ~np.isnan(data.values[:, i])).any():

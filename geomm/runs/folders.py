@@ -14,14 +14,15 @@ from typing import Any
 import filelock
 import jax
 import numpy as np
+from flax import traverse_util
 
 from geomm import devices
 from geomm.errors import GeommError
 from geomm.io.files import PathLike, as_path, atomic_write, entries, write_json, writing
 from geomm.io.remote import is_remote, reaching
-from geomm.runs import migrations
-from geomm.runs.migrations import FORMAT_VERSION
+from geomm.legacy import migrations
 
+FORMAT_VERSION = 3
 RUN_FILE = "run.json"
 _LEASE_SECONDS = 60
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
@@ -136,9 +137,10 @@ def read_record(file: Path) -> dict[str, Any]:
 
 
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> str:
+    before, now = (traverse_util.flatten_dict(d) for d in (before, json.loads(json.dumps(now))))
     changes = [
-        f"{key} is {before.get(key)!s:.16} there and {value!s:.16} here"
-        for key, value in json.loads(json.dumps(now)).items()
+        f"{key[-1]} is {before.get(key)!s:.16} there and {value!s:.16} here"
+        for key, value in now.items()
         if before.get(key) != value
     ]
     return "; ".join(changes[:4])
@@ -165,10 +167,10 @@ def write_record(file: Path, request: dict[str, Any], **content: Any) -> None:
         write_json(file, {"format_version": FORMAT_VERSION, "request": request, **content})
 
 
-def _reopen(file: Path, network: dict[str, Any]) -> None:
+def _reopen(file: Path, generator: dict[str, Any]) -> None:
     """Check a run's layout, and mark it as one that may hold checkpoints of the present version."""
     record = read_record(file)
-    if changes := _changes(record.get("model", {}).get("network", {}), network):
+    if changes := _changes(record.get("model", {}).get("generator", {}), generator):
         raise GeommError(
             f"{file.parent} holds a network of another layout: {changes}. Nothing was changed. "
             "Its model still opens with load_model; to train, choose another folder."
@@ -186,7 +188,7 @@ def claim(folder: Path, request: dict[str, Any], **content: Any) -> None:
     devices.meet("folder cleared")
     check_same(file, request)
     if file.exists():
-        _reopen(file, content.get("model", {}).get("network", {}))
+        _reopen(file, content.get("model", {}).get("generator", {}))
     if devices.is_writer() and not file.exists():
         for name in ("checkpoints", "encoder", "finished"):
             if (folder / name).exists():

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from geomm import devices
-from geomm.data.exemplar import Exemplar
+from geomm import devices, sampling
+from geomm.conditioning.conditions import Conditions
 from geomm.io.files import PathLike, as_path, exists
 from geomm.loop import Loop, ignoring_index
-from geomm.model.model import Model
-from geomm.runs import folders, migrations, requests, saving
+from geomm.model.model import Model, calibrated
+from geomm.runs import folders, requests, saving
 from geomm.runs.store import LoopCheckpoints
 from geomm.training import algorithm1, planning
 from geomm.training.presets import default_preset
@@ -40,43 +40,44 @@ def resumed(
 
 
 def run_training(
-    exemplar: Exemplar,
     design: planning.Design,
     seed: int,
     out: PathLike | None,
     progress: bool,
     shared_encoder: Path | None = None,
     *,
-    calibrated: bool = True,
+    calibrate: bool = True,
+    conditions: Conditions | None = None,
 ) -> tuple[Model, dict[str, np.ndarray]]:
     """The model, and the curves of its training by name.
 
-    Runs of one exemplar and seed may share an encoder.
+    Runs of one exemplar and seed may share an encoder. The calibration, and sampling under any
+    `conditions`, are tried before the first step, and the last weights are saved before either.
     """
-    request = requests.describe("train", exemplar, design.config, design.terms, seed)
-    request["size"] = design.spec.shape
-    request["controls"] = design.lessons and folders.digest((design.maps, design.lessons.trends))
-    with requests.claimed(out, request, model=saving.describe_spec(design.spec)) as folder:
-        if message := devices.describe_split(design.config.batch):
+    (config, exemplar, _, shape, planned), model = design.brief, design.model
+    request = requests.describe("train", exemplar, config, design.terms, seed) | {"size": shape}
+    request["controls"] = planned and folders.digest((model.controls, planned.trends))
+    with requests.claimed(out, request, model=saving.describe_spec(model.spec)) as folder:
+        if message := devices.describe_split(config.batch):
             warnings.warn(message, stacklevel=3)
+        if calibrate:
+            rehearsed = design.rehearse()
+            if conditions:
+                sampling.rehearse(rehearsed, conditions)
         saved_encoder = requests.encoder_store(folder, shared_encoder)
         problem, state = planning.start(
-            exemplar, design, seed, progress=progress, saved_encoder=saved_encoder
+            design, seed, progress=progress, saved_encoder=saved_encoder
         )
-        finished = None
 
         def model_items(state: algorithm1.State) -> dict[str, Any]:
-            nonlocal finished
-            if calibrated and state.step == design.config.steps:  # `load_model` does the others.
-                finished = algorithm1.to_model(problem, state)
-            return saving.model_items(finished or algorithm1.uncalibrated(problem, state))
+            return saving.model_items(algorithm1.uncalibrated(problem, state))
 
-        saved = None
-        if folder:
-            saved = LoopCheckpoints(folder / "checkpoints", model_items, migrations.training_state)
-        with Loop(design.config.steps, "training", progress, saved) as loop:
+        saved = LoopCheckpoints(folder / "checkpoints", model_items) if folder else None
+        with Loop(config.steps, "training", progress, saved) as loop:
             step = ignoring_index(algorithm1.train_step_in_place, problem)
-            state = loop.run(step, loop.restore(state))
-        curves = {name: curve for name, curve in zip(_CURVES, loop.history.T, strict=False) if name}
-        finish = algorithm1.to_model if calibrated else algorithm1.uncalibrated
-        return finished or finish(problem, state), curves
+            model = algorithm1.uncalibrated(problem, loop.run(step, loop.restore(state)))
+        if calibrate:
+            model = (
+                saving.calibrated_in(folder, config.steps, model) if folder else calibrated(model)
+            )
+        return model, {k: curve for k, curve in zip(_CURVES, loop.history.T, strict=False) if k}

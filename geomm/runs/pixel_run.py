@@ -9,21 +9,13 @@ import jax
 import numpy as np
 
 from geomm import devices
-from geomm.conditioning.conditions import (
-    Conditions,
-    Data,
-    Map,
-    check_no_zones,
-    frame,
-    gather_conditions,
-)
-from geomm.conditioning.correction import finalize, remove_specks
-from geomm.conditioning.hard_data import HardData
+from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.correction import apply_mask, finalize, remove_specks
+from geomm.conditioning.request import Request, takes_conditions
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
-from geomm.errors import check_whole
-from geomm.grid import Grid, Size
+from geomm.errors import GeommError, check_whole
+from geomm.grid import Size
 from geomm.io.files import PathLike, atomic_write, open_npy
-from geomm.io.points import Points
 from geomm.loop import Loop, ignoring_index
 from geomm.losses.term import Term
 from geomm.pixels import descent, planning
@@ -51,7 +43,7 @@ class PixelRun:
     def __post_init__(self) -> None:
         check_whole("The number of realizations", self.n, 1)
         check_whole("despeckle", self.despeckle, 0)
-        check_no_zones(self.conditions)
+        self.conditions.check_no_zones()
 
     def __iter__(self) -> Iterator[np.ndarray]:
         request = requests.describe(
@@ -61,7 +53,7 @@ class PixelRun:
             "pyramid": self.design.pyramid,
             "samples": int(self.n),
             "despeckle": int(self.despeckle),
-            "conditions": folders.digest(self.conditions),
+            "conditions": folders.digest(self.conditions.arrays),
         }
         # A resumed run keeps its batch, whatever devices it has now.
         with requests.claimed(
@@ -105,17 +97,14 @@ class PixelRun:
             if loop.done <= end:
                 state = loop.restore(descent.init(stage, state, seed=self.seed, members=members))
                 state = loop.run(ignoring_index(descent.train_step, stage), state, end)
-        variables, images = self.exemplar.variables, descent.logits_of(stages[-1], state)
-        return np.stack(
-            [
-                finalize(
-                    variables, self.conditions, remove_specks(variables, image, self.despeckle)
-                )
-                for image in images
-            ]
-        )
+        variables, conditions, grids = self.exemplar.variables, self.conditions, []
+        for image in descent.logits_of(stages[-1], state):
+            grid = finalize(variables, conditions, remove_specks(variables, image, self.despeckle))
+            grids.append(apply_mask(variables, conditions.target, grid))
+        return np.stack(grids)
 
 
+@takes_conditions
 def optimize(
     exemplar: Source = "synthetic",
     n: int = 1,
@@ -124,16 +113,6 @@ def optimize(
     preset: str = "fast",
     seed: int = 0,
     despeckle: int = 0,
-    hard_data: HardData | None = None,
-    origin: Sequence[float] = (),
-    spacing: float | Sequence[float] = (),
-    soft_data: Map | Points | None = None,
-    soft_weight: float = 1.0,
-    proportions: Sequence[float] | None = None,
-    mask: Map | None = None,
-    like: Grid | PathLike | None = None,
-    angle: float | None = None,
-    skip_outside: bool = False,
     out: PathLike | None = None,
     progress: bool = True,
     terms: Sequence[Term] = (),
@@ -144,11 +123,12 @@ def optimize(
     The arguments are those of `train` and `sample`. `despeckle` removes the bodies of fewer cells
     than that, and is off at 0. `like` gives only the place.
     """
-    exemplar = load_exemplar(exemplar)
+    names = {field.name for field in dataclasses.fields(Request)} & set(settings)
+    request, exemplar = Request(**{k: settings.pop(k) for k in names}), load_exemplar(exemplar)
+    if needless := [*request.controls, *["passes"] * (request.passes is not None)]:
+        raise GeommError(f"{needless[0]} needs a generator of the multipass preset.")
     design = planning.design(exemplar, size, preset, settings, terms)
-    data = Data(hard_data, origin, spacing, soft_data, soft_weight, proportions, mask)
-    data = data._replace(like=like, angle=angle, skip_outside=skip_outside)
-    place = frame(design.shape, design.shape, exemplar.place, data)[1]
-    conditions = gather_conditions(exemplar.variables, design.shape, data, place)
+    target = request.target(design.shape, design.shape, exemplar.place)
+    conditions = request.conditions(exemplar.variables, target)
     run = PixelRun(exemplar, design, n, seed, conditions, despeckle, out, progress)
-    return collect(run, n, realization_bytes(exemplar.variables, design.shape, conditions))
+    return collect(run, n, realization_bytes(exemplar.variables, target))

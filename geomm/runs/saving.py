@@ -1,63 +1,89 @@
 """Models on disk. A run folder and a saved model have the same format."""
 
 import dataclasses
+import typing
 import warnings
+from pathlib import Path
 from typing import Any
 
 from flax import traverse_util
 
 from geomm import devices
-from geomm.data.variables import Variable
 from geomm.errors import GeommError
 from geomm.io.files import PathLike, as_path
 from geomm.io.remote import reaching
-from geomm.model.calibration import calibrate
-from geomm.model.model import Model, Spec
-from geomm.nets.controls import Controls
-from geomm.place import Place
+from geomm.model.calibration import Calibration
+from geomm.model.model import Model, Spec, calibrated
 from geomm.runs import folders, store
-from geomm.training.architectures import ARCHITECTURES
+from geomm.training.presets import ARCHITECTURES
+
+_CALIBRATION = "calibration"
+
+
+def _fields(kind: Any) -> dict[str, Any]:
+    """The types of a dataclass's fields, less the two that Flax adds to a module."""
+    own = {field.name: field.type for field in dataclasses.fields(kind)}
+    return {k: t for k, t in own.items() if "parent" not in own or k not in ("parent", "name")}
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return {name: _plain(getattr(value, name)) for name in _fields(value)}
+    return list(map(_plain, value)) if isinstance(value, tuple) else value
+
+
+def _built(kind: Any, value: Any) -> Any:
+    """The inverse of `_plain`, for a value of this type, or of a tuple or union of it."""
+    if isinstance(value, list):
+        return tuple(_built(kind, item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    kind = (typing.get_args(kind) or [kind])[0]
+    return kind(**{name: _built(own, value[name]) for name, own in _fields(kind).items()})
 
 
 def describe_spec(spec: Spec) -> dict[str, Any]:
     """The spec as plain JSON values."""
-    network: Any = spec.network
-    kind = {architecture.module: name for name, architecture in ARCHITECTURES.items()}[
-        type(network)
-    ]
-    names = [f.name for f in dataclasses.fields(network) if f.name not in ("parent", "name")]
-    layout = {name: getattr(network, name) for name in names}
-    if network.controls:
-        layout["controls"] = dataclasses.asdict(network.controls)
+    (kind,) = (name for name, a in ARCHITECTURES.items() if a.generator is type(spec.generator))
+    description = _plain(spec)
+    description["generator"]["kind"] = kind
+    return description
+
+
+def _arrays(model: Model) -> dict[str, Any]:
     return {
-        "network": {"kind": kind} | layout,
-        "variables": [dataclasses.asdict(variable) for variable in spec.variables],
-        "shape": spec.shape,
-        "colours": spec.colours,
-        "place": spec.place and dataclasses.asdict(spec.place),
+        "weights": model.weights,
+        _CALIBRATION: model.calibration.named(),
+        "controls": model.controls,
     }
 
 
-def _frozen(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _frozen(item) for key, item in value.items()}
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
-
-
-def _parse_spec(description: dict[str, Any]) -> Spec:
-    fields = _frozen(description)
-    if controls := fields["network"].get("controls"):
-        fields["network"]["controls"] = Controls(**controls)
-    network = ARCHITECTURES[fields["network"].pop("kind")].module(**fields["network"])
-    variables = tuple(Variable(**variable) for variable in fields["variables"])
-    place = Place(**fields["place"]) if fields.get("place") else None
-    return Spec(network, variables, fields["shape"], fields["colours"], place)
+def model_digest(model: Model) -> str:
+    """The fingerprint by which a folder knows the model again."""
+    return folders.digest(list(_arrays(model).values()))
 
 
 def model_items(model: Model) -> dict[str, store.Arrays]:
     """The part of a checkpoint that sampling needs."""
-    parts = {"weights": model.weights, "calibration": model.calibration, "controls": model.controls}
-    return {"model": store.flatten(parts)}
+    return {"model": store.flatten(_arrays(model))}
+
+
+def _kept_calibration(folder: Path, step: int) -> Calibration | None:
+    with reaching(folder):
+        found = store.Store(folder / _CALIBRATION).read(_CALIBRATION)
+    if not all(devices.from_each_host(bool(found and found[0] == step))) or not found:
+        return None
+    return Calibration.from_named(traverse_util.unflatten_dict(found[1][0], sep=":"))
+
+
+def calibrated_in(folder: Path, step: int, model: Model) -> Model:
+    """A run's last model with its calibration, which the folder keeps beside the weights."""
+    if kept := _kept_calibration(folder, step):
+        return model.replace(calibration=kept)
+    model = calibrated(model)
+    if (arrays := store.flatten(model.calibration.named())) and devices.is_writer():
+        store.Store(folder / _CALIBRATION).write(step, {_CALIBRATION: arrays})
+    return model
 
 
 def save_model(path: PathLike, model: Model) -> None:
@@ -66,7 +92,7 @@ def save_model(path: PathLike, model: Model) -> None:
         checkpoints = store.Store(folder / "checkpoints")
         if any(devices.from_each_host(len(checkpoints.steps()))):
             raise GeommError(f"{folder} already holds a model or a run. Choose another folder.")
-        request = {"command": "save_model", "model": folders.digest(model)}
+        request = {"command": "save_model", "model": model_digest(model)}
         folders.claim(folder, request, model=describe_spec(model.spec))
         if devices.is_writer():
             checkpoints.write(0, model_items(model))
@@ -80,7 +106,9 @@ def load_model(path: PathLike) -> Model:
     if "model" not in record:
         raise GeommError(f"{folder} holds no generator: only training makes one.")
     try:
-        spec = _parse_spec(record["model"])
+        description = record["model"]
+        kind = ARCHITECTURES[description["generator"]["kind"]].generator
+        spec = _built(Spec, description | {"generator": _built(kind, description["generator"])})
     except (KeyError, TypeError) as error:
         raise GeommError(f"The model's description in {folder} is damaged ({error!r}).") from None
     with reaching(folder):
@@ -91,5 +119,7 @@ def load_model(path: PathLike) -> Model:
     if step < (steps := record["request"].get("steps", 0)):
         warnings.warn(f"The model in {folder} has had {step} of its {steps} steps.", stacklevel=2)
     tree = traverse_util.unflatten_dict(arrays, sep=":")
-    model = Model(tree["weights"], tree.get("calibration", {}), spec, tree.get("controls"))
-    return model if model.calibration else calibrate(model)
+    own = Calibration.from_named(tree[_CALIBRATION]) if _CALIBRATION in tree else None
+    own = own or _kept_calibration(folder, step)
+    model = Model(tree["weights"], own or Calibration(), spec, tree.get("controls"))
+    return model if own else calibrated(model)

@@ -12,11 +12,11 @@ from geomm import devices
 from geomm.data.exemplar import Exemplar, several
 from geomm.data.sections import NAMES, Plane, Sections, common_mean, with_mean
 from geomm.errors import GeommError, check_whole
+from geomm.generators.volume import make_volume, volume_shape
 from geomm.grid import Grid, Size
 from geomm.io.files import atomic_write, open_npy
+from geomm.io.maps import is_axis
 from geomm.losses.term import Term
-from geomm.model.control_maps import is_axis
-from geomm.model.volume import make_volume, volume_shape
 from geomm.place import Place
 from geomm.runs import folders
 from geomm.runs.generator_run import run_training
@@ -54,7 +54,7 @@ class SectionRun:
         self._trend = _trend_axis(self.settings)
         self._designs = [self._design(planes) for planes in self.sections.sets]
         self._shapes = [
-            volume_shape(planes, [d.spec.network.stride for d in designs], self._trend)
+            volume_shape(planes, [d.model.spec.network.stride for d in designs], self._trend)
             for planes, designs in zip(self.sections.sets, self._designs, strict=True)
         ]
 
@@ -113,7 +113,7 @@ class SectionRun:
             if id(design) not in models:
                 out = folder / (NAMES[plane.normal] + suffix) if folder else None
                 models[id(design)] = run_training(
-                    plane.exemplar, design, self.seed, out, progress, calibrated=False
+                    design, self.seed, out, progress, calibrate=False
                 )[0]
         each = [models[id(design)] for design in self._designs[index]]
         volume = make_volume(planes, each, self._shapes[index], self.seed, progress)

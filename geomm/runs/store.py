@@ -14,6 +14,7 @@ import numpy as np
 from geomm import devices
 from geomm.errors import GeommError
 from geomm.io.files import entries, filling, local, remove_folder, write_json
+from geomm.legacy import migrations
 
 KEEP = 2
 _MARK = "complete.json"
@@ -126,18 +127,12 @@ class Store:
 
 
 class LoopCheckpoints:
-    """Keeps a `Loop` in a store. `extra` gives further items for a state.
-
-    `migrate` takes the stored arrays and those of a fresh state to the arrays to resume from.
-    """
+    """Keeps a `Loop` in a store. `extra` gives further items for a state."""
 
     def __init__(
-        self,
-        folder: Path,
-        extra: Callable[[Any], dict[str, Arrays]] | None = None,
-        migrate: Callable[[Arrays, Arrays], Arrays] = lambda stored, fresh: stored,
+        self, folder: Path, extra: Callable[[Any], dict[str, Arrays]] | None = None
     ) -> None:
-        self._store, self._extra, self._migrate = Store(folder), extra, migrate
+        self._store, self._extra = Store(folder), extra
 
     def save(self, step: int, state: Any, history: np.ndarray) -> None:
         """See `Checkpointing`. Every process holds the whole state, so one writes it."""
@@ -165,6 +160,6 @@ class LoopCheckpoints:
         step, (arrays, *_) = found
         return (
             step,
-            lambda like: fill(self._migrate(arrays, flatten(like)), like),
+            lambda like: fill(migrations.state(arrays, flatten(like)), like),
             arrays["history"],
         )

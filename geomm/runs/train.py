@@ -4,13 +4,13 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any
 
+from geomm.conditioning.control_maps import Control
 from geomm.data.exemplar import Source, load_exemplar
 from geomm.data.sections import load_sections
 from geomm.errors import GeommError
 from geomm.grid import Size
 from geomm.io.files import PathLike
 from geomm.losses.term import Term
-from geomm.model.control_maps import Control
 from geomm.model.model import Model
 from geomm.runs import folders
 from geomm.runs.generator_run import resumed, run_training
@@ -56,8 +56,8 @@ def train(
             number or a map.
         trend: A map over the grid, or an axis such as "y" or "-y". Each place looks like those of
             the exemplar that have the same value.
-        exemplar_trend: The same over the exemplar, or a list with one for each exemplar. Either
-            trend alone stands for both.
+        exemplar_trend: The same over the exemplar, or a list with one for each exemplar, or the
+            name of the exemplar's own variable that holds it. Either trend alone stands for both.
         exemplar_map: Which of several exemplars holds where, by its number from 0. Values between
             two numbers blend them, and so does a weight for each exemplar.
         section_xy, section_xz, section_yz: Two or three 2D sections in the place of an exemplar,
@@ -78,4 +78,4 @@ def train(
     else:
         raise GeommError("Give an exemplar or sections, not both.")
     design = planning.design(exemplar, size, preset, settings, terms)
-    return run_training(exemplar, design, seed, out, progress)[0]
+    return run_training(design, seed, out, progress)[0]

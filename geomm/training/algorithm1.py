@@ -17,11 +17,12 @@ from jax.sharding import NamedSharding
 from geomm import devices
 from geomm.arrays import static
 from geomm.config import Config
+from geomm.losses.denoising import Denoising
 from geomm.losses.term import Batch, Terms, as_batch, weighted_sum
-from geomm.model.calibration import calibrate
-from geomm.model.model import Model, Spec
+from geomm.model.calibration import Calibration
+from geomm.model.model import Model, Spec, calibrated
 from geomm.nets.controls import Maps
-from geomm.training.architectures import ARCHITECTURES
+from geomm.training.presets import ARCHITECTURES
 
 # The averaged weights forget at a rate of about _FIRST_STEPS / step, down to _SLOWEST_AVERAGING.
 _FIRST_STEPS = 10
@@ -62,7 +63,11 @@ class State(struct.PyTreeNode):
 
 
 class Info(NamedTuple):
-    """The step's whole loss, its MMD² under the fixed kernel, and the entropy Ĥ."""
+    """The step's whole loss, its MMD² under the fixed kernel, and the entropy Ĥ.
+
+    The default generator makes whole realizations only at every 250th step until the last 5% of
+    its steps. In between, `mmd2` and `entropy` are those of the last such step.
+    """
 
     loss: Array
     mmd2: Array
@@ -76,11 +81,9 @@ def _optimizer(problem: Problem) -> optax.GradientTransformation:
 @jax.jit
 def first_state(problem: Problem, key: Array) -> State:
     """Fresh weights, with the optimiser and the terms at rest."""
-    network = problem.spec.network
-    latent_shape, image_shape = network.training_shapes
-    key, generator_key = jax.random.split(key)
-    weights = network.init(generator_key, jnp.zeros((1, *latent_shape)), train=True)
-    logits = jnp.zeros((problem.config.batch, *image_shape, network.channels))
+    generator, (key, generator_key) = problem.spec.generator, jax.random.split(key)
+    weights, shape = generator.init(generator_key), generator.training_shapes[1]
+    logits = jnp.zeros((problem.config.batch, *shape, generator.network.channels))
     batch = as_batch(problem.spec.variables, logits)
     averaged = ARCHITECTURES[problem.config.network].averaged
     return State(
@@ -105,21 +108,19 @@ def generator_loss(
 
     It is that of the terms on realizations, or else of those that run the generator themselves.
     """
-    network, weights = problem.spec.network, state.weights | {"params": params}
-    terms, statistics, batch = _part(problem, on_realizations), {}, Batch(*jnp.zeros((3, 0)))
+    generator, weights = problem.spec.generator, state.weights | {"params": params}
+    terms, batch = _part(problem, on_realizations), Batch(*jnp.zeros((3, 0)))
     if on_realizations:
-        inputs = {}
-        if network.controls:
-            source: Any = problem.terms["same_place"]
-            inputs["controls"] = source.random_controls(
-                jax.random.fold_in(key, len(terms)), len(z), network
-            )
-        logits, statistics = network.apply(weights, z, inputs, train=True, mutable="batch_stats")
-        batch = as_batch(problem.spec.variables, logits)
-    batch = batch._replace(generator=network.bind(weights))
+        controls, source = None, problem.terms.get("denoising")
+        if generator.network.controls and isinstance(source, Denoising):
+            key_of_maps, shape = jax.random.fold_in(key, len(terms)), generator.training_shapes[1]
+            controls = source.random_controls(key_of_maps, len(z), shape)
+        logits, statistics = generator.training_logits(weights, z, controls)
+        batch, weights = as_batch(problem.spec.variables, logits), weights | statistics
+    batch = batch._replace(generator=generator.network.bind(weights))
     loss, values, after = weighted_sum(terms, jax.random.split(key, len(terms)), batch, state.terms)
     info = Info(loss, values.get("mmd", 0 * loss), -values.get("entropy", 0 * loss))
-    return loss, (info, state.replace(weights=weights | statistics, terms=state.terms | after))
+    return loss, (info, state.replace(weights=weights, terms=state.terms | after))
 
 
 def _gradient(problem: Problem, state: State) -> tuple[Any, Info, State]:
@@ -129,7 +130,7 @@ def _gradient(problem: Problem, state: State) -> tuple[Any, Info, State]:
 
     def on_realizations(state: State) -> tuple[Any, Info, State]:
         z = jax.random.normal(
-            latent_key, (problem.config.batch, *problem.spec.network.training_shapes[0])
+            latent_key, (problem.config.batch, *problem.spec.generator.training_shapes[0])
         )
         z = lax.with_sharding_constraint(z, problem.sharding)
         gradient, (info, state) = slope(problem, state, params, z, loss_key)
@@ -182,20 +183,23 @@ def train_step(problem: Problem, state: State) -> tuple[State, Info]:
 
 @functools.partial(jax.jit, donate_argnums=1)
 def train_step_in_place(problem: Problem, state: State) -> tuple[State, tuple[Array, ...]]:
-    """`train_step` that uses up the state. After the `Info` come the figures of the same place."""
+    """`train_step` that uses up the state. After the `Info` come the denoiser's figures."""
     state, info = _step(problem, state)
-    own = state.terms.get("same_place")
+    own = state.terms.get("denoising")
     return state, (*info, own["mmd2"], own["log_loss"]) if own else info
 
 
 def uncalibrated(problem: Problem, state: State) -> Model:
-    """The generator as it stands, before `calibrate`."""
+    """The generator as it stands, before its calibration."""
     weights = jax.device_get(state.weights if state.average is None else state.average)
     return Model(
-        jax.tree.map(np.array, weights), {}, problem.spec, jax.device_get(problem.controls)
+        jax.tree.map(np.array, weights),
+        Calibration(),
+        problem.spec,
+        jax.device_get(problem.controls),
     )
 
 
 def to_model(problem: Problem, state: State) -> Model:
     """The generator as it stands, ready to sample."""
-    return calibrate(uncalibrated(problem, state))
+    return calibrated(uncalibrated(problem, state))

@@ -14,9 +14,9 @@ from geomm.arrays import static
 from geomm.data.exemplar import Exemplar, side_by_side
 from geomm.data.variables import Variables, discretize
 from geomm.data.windows import Window, Windows, windows
+from geomm.generators.diffusion import Diffusion
 from geomm.nets.controls import MAX_SCALE, Controls, Maps
-from geomm.nets.multipass import MultipassGenerator
-from geomm.training.lessons import Lessons
+from geomm.training.control_plan import ControlPlan
 
 # The widest blur under which a line of single cells stays whole.
 _ROUNDING = 0.65
@@ -123,32 +123,32 @@ def _rounded(piece: np.ndarray, nugget: tuple[bool, ...]) -> np.ndarray:
 
 def controlled_windows(
     exemplar: Exemplar,
-    lessons: Lessons,
+    planned: ControlPlan,
     maps: Maps,
-    network: MultipassGenerator,
+    generator: Diffusion,
     rng: np.random.Generator,
 ) -> ControlledWindows:
     """The windows to learn from. Exemplars that a map chooses among are drawn equally often."""
-    shape, warped = network.window, lessons.controls.rotation or lessons.controls.scale
+    shape, warped = generator.window, planned.controls.rotation or planned.controls.scale
     pieces = [
         np.concatenate(
             [
-                _rounded(piece, network.nugget) if warped else piece,
-                *lessons.maps(index, piece.shape[:-1]).values(),
+                _rounded(piece, generator.network.nugget) if warped else piece,
+                *planned.maps(index, piece.shape[:-1]).values(),
             ],
             axis=-1,
         )
         for index, piece in enumerate(exemplar.pieces)
     ]
-    plain = windows(pieces, shape, rng, even=bool(lessons.controls.shares))
-    mirrored = plain.mirrored and not lessons.controls.rotation
+    plain = windows(pieces, shape, rng, even=bool(planned.controls.shares))
+    mirrored = plain.mirrored and not planned.controls.rotation
     usual = {k: m.reshape(-1, m.shape[-1]) for k, m in maps.items() if k in ("rotation", "scale")}
     return ControlledWindows(
         plain.cells,
         plain.corners,
         shape,
         mirrored,
-        lessons.controls,
+        planned.controls,
         exemplar.variables,
         usual=usual,
     )

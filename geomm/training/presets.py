@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 from geomm.config import Config, override
 from geomm.errors import check_choice
 from geomm.grid import Shape
+from geomm.training import diffusion, direct
+
+ARCHITECTURES = {"unet": diffusion.UNET, "field": direct.FIELD, "paper": direct.PAPER}
 
 
 class Case(NamedTuple):

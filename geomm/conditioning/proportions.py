@@ -1,0 +1,108 @@
+"""Target proportions: their zones, what the wells leave of them, and the bias that meets them."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from geomm.conditioning.conditions import Conditions, facies_variable
+from geomm.data.variables import Variables
+from geomm.errors import GeommError
+from geomm.geometry.target import Target
+
+# How far the proportions may be from a sum of 1.
+_TOLERANCE = 0.011
+_SWEEPS = 6
+
+
+def zones_of(source: Any, target: Target) -> np.ndarray:
+    """Each cell's zone from 0 in the order of their numbers, and −1 for a cell in none."""
+    if isinstance(source, str):
+        if source not in (axes := list("xyz"[: len(target.shape)])):
+            raise GeommError(f"zones is a map or one of the axes {', '.join(axes)}, not {source}.")
+        return np.indices(target.shape, np.int32)[-1 - axes.index(source)].copy()
+    numbers = target.values_of(source, "map of zones")
+    if numbers.shape[-1] != 1:
+        raise GeommError("A map of zones is one variable.")
+    numbers = numbers[..., 0]
+    found = np.searchsorted(np.unique(numbers[~np.isnan(numbers)]), numbers)
+    return np.where(np.isnan(numbers), -1, found).astype(np.int32)
+
+
+def table_of(given: Any, variables: Variables, zones: np.ndarray | None) -> np.ndarray:
+    """(facies,) proportions, or with zones a row for each."""
+    variable, _ = facies_variable(variables, "Proportions")
+    table, count = np.array(given, np.float32), len(variable.codes)
+    rows = 1 if zones is None else int(zones.max()) + 1
+    if table.size != rows * count or table.shape[1:] not in ((), (count,)):
+        each = "" if zones is None else f" in each of {rows} zones"
+        raise GeommError(
+            f"Give one proportion for each facies{each}, not {table.size} ({variable.describe()})."
+        )
+    table = table.reshape(count) if zones is None else table.reshape(rows, count)
+    sums = table.sum(axis=-1, keepdims=True)
+    wrong = ~((table >= 0) & (np.abs(sums - 1) <= _TOLERANCE)).all(axis=-1)
+    if wrong.any():
+        raise GeommError(
+            "Proportions are 0 or more and sum to 1, but these sum to "
+            f"{sums.flat[wrong.argmax()]:g}."
+        )
+    return table / sums
+
+
+def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
+    """What to add to (cells, channels) logits so that the nearest facies have these proportions."""
+    if logits.shape[1] == 1:
+        return -np.quantile(logits, proportions[0], keepdims=True)[0].astype(np.float32)
+    scores, bias = np.ascontiguousarray(logits.T), np.zeros(logits.shape[1], np.float32)
+    for _ in range(_SWEEPS):
+        for facies, proportion in enumerate(proportions):
+            rival = np.delete(scores + bias[:, None], facies, axis=0).max(axis=0)
+            bias[facies] = np.quantile(rival - scores[facies], proportion)
+    return bias - bias.mean()
+
+
+def _zones(variables: Variables, conditions: Conditions) -> Iterator[tuple[np.ndarray, ...]]:
+    """For each zone: its proportions, its cells, the active ones, and the wells' shares of them."""
+    variable, target = facies_variable(variables, "Proportions")[0], conditions.target
+    for index, wanted in enumerate(np.atleast_2d(conditions.proportions)):
+        zone = (
+            np.ones(target.shape, bool) if conditions.zones is None else conditions.zones == index
+        )
+        counted, held = zone if target.active is None else zone & target.active, 0 * wanted
+        if conditions.cells is not None:
+            data = conditions.values[counted[*conditions.cells.T], variables.index(variable)]
+            held = (data[:, None] == variable.codes).sum(axis=0) / max(counted.sum(), 1)
+        yield wanted, zone, counted, held
+
+
+def meet_proportions(
+    variables: Variables, conditions: Conditions, logits: np.ndarray, *, spare_wells: bool = False
+) -> None:
+    """Add each zone's bias to the logits, in all its cells or else in those without a well."""
+    span = facies_variable(variables, "Proportions")[1]
+    part = logits[..., span]
+    for wanted, zone, counted, held in _zones(variables, conditions):
+        if spare_wells:
+            free, wanted = np.isnan(conditions.wells[..., span.start]), (wanted - held).clip(0)
+            zone, counted, wanted = zone & free, counted & free, wanted / max(wanted.sum(), 1e-9)
+        if counted.any():
+            part[zone] += proportion_bias(part[counted], wanted.clip(0, 1))
+
+
+def warn_of_wells(variables: Variables, conditions: Conditions) -> None:
+    """Say where the wells alone hold more of a facies than the proportions allow."""
+    codes, worst = facies_variable(variables, "Proportions")[0].codes, []
+    for index, (wanted, _, counted, held) in enumerate(_zones(variables, conditions)):
+        if (held - wanted).max() * counted.sum() >= 1:
+            facies = (held - wanted).argmax()
+            worst.append((held[facies] - wanted[facies], held[facies], codes[facies], index + 1))
+    if worst:
+        excess, held, code, zone = max(worst)
+        where = f"zone {zone} (the worst of {len(worst)})" if conditions.zones is not None else ""
+        warnings.warn(
+            f"The wells alone hold {held:.3g} of {where or 'the grid'} as facies {code:.12g}, "
+            f"which is {excess:.3g} more than the proportions allow. The wells win.",
+            stacklevel=2,
+        )

@@ -1,0 +1,100 @@
+"""A denoiser on periodic images of any size, tile by tile.
+
+A tile's halo is as wide as the denoiser reaches, so tiles give exactly what the whole image would.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from geomm import devices
+from geomm.arrays import static
+from geomm.diffusion.solver import Denoised, Denoiser
+from geomm.grid import Shape
+
+# The longest side of a tile of x, without its halo, in 2D and 3D.
+TILE_SIDE = {2: 384, 3: 64}
+
+
+class Tiles(NamedTuple):
+    """The shape of every tile with its halo, their corners, and how many may run at a time."""
+
+    side: Shape
+    halo: Shape
+    corners: tuple[Shape, ...]
+    at_once: int
+
+
+def tiles(shape: Shape, halo: Shape, period: Shape, limit: int, split: int = 1) -> Tiles:
+    """Equal tiles in whole periods, split once more if one holds over `limit` points of x."""
+    axes = []
+    for n, rim, step in zip(shape, halo, period, strict=True):
+        inner = math.ceil(n / math.ceil(split * n / TILE_SIDE[len(shape)]) / step) * step
+        inner, rim = (inner, rim) if inner + 2 * rim < n else (n, 0)
+        axes.append((inner + 2 * rim, rim, range(-rim, n - rim, inner)))
+    side, rims, starts = zip(*axes, strict=True)
+    if split == 1 and math.prod(side) > limit:
+        return tiles(shape, halo, period, limit, 2)
+    return Tiles(side, rims, tuple(itertools.product(*starts)), limit // math.prod(side))
+
+
+@functools.partial(jax.jit, static_argnames=("side", "part"))
+def one_tile(
+    denoiser: Denoiser, x: Array, sigma: Any, inputs: dict, corner: Array, side: Shape, part: str
+) -> Any:
+    """One part of the result. Every array with the axes of x is a field, as fine or coarser."""
+
+    def cut(field: Any) -> Any:
+        for axis, (n, whole) in enumerate(zip(side, x.shape[1:], strict=False), 1):
+            if n != whole and jnp.ndim(field) >= x.ndim:
+                step = whole // field.shape[axis]
+                places = corner[axis - 1] // step + jnp.arange(n // step)
+                field = jnp.take(field, places, axis, mode="wrap")
+        return field
+
+    each = functools.partial(jax.tree.map, cut)
+    return getattr(denoiser.on_tile(each)(cut(x), sigma, **each(inputs)), part)
+
+
+class Tiled(Denoiser):
+    """It runs on the host, with a tile on each core, and gives one `part` of the result."""
+
+    inner: Denoiser
+    tiles: Tiles = static()
+    part: str = static()
+
+    def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
+        (side, halo, corners, at_once), sharding = self.tiles, devices.batch_sharding(len(x))
+        shape, whole = np.array(x.shape[1:-1]), None
+
+        def run(corner: Shape) -> Any:
+            found = one_tile(self.inner, x, sigma, inputs, np.array(corner), side, self.part)
+            return devices.fetch(found, sharding)
+
+        def finer(tile: np.ndarray) -> np.ndarray:
+            return np.array(tile.shape[1 : 1 + len(side)]) // side
+
+        def empty(tile: np.ndarray) -> np.ndarray:
+            rest = tile.shape[1 + len(side) :]
+            return np.empty((len(tile), *shape * finer(tile), *rest), tile.dtype)
+
+        def paste(corner: Shape, target: np.ndarray, tile: np.ndarray) -> None:
+            start, rim = np.add(corner, halo) * finer(tile), halo * finer(tile)
+            size = np.minimum(np.multiply(side, finer(tile)) - 2 * rim, shape * finer(tile) - start)
+            target[:, *map(slice, start, start + size)] = tile[:, *map(slice, rim, rim + size)]
+
+        for corner, found in zip(corners, devices.on_each_core(run, corners, at_once), strict=True):
+            whole = jax.tree.map(empty, found) if whole is None else whole
+            jax.tree.map(functools.partial(paste, corner), whole, found)
+        if self.part == "mean":
+            return Denoised(devices.place(whole, sharding))
+        return Denoised(None, **{self.part: whole})
+
+    def after(self, found: Denoised) -> Self:
+        return self.replace(inner=self.inner.after(found))

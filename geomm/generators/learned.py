@@ -1,0 +1,51 @@
+"""The network as a denoiser, and the last step from its logits to a realization's."""
+
+from typing import Any
+
+import numpy as np
+
+from geomm.arrays import static
+from geomm.data.variables import Variables, activate, to_columns
+from geomm.diffusion.solver import Denoised, Denoiser
+from geomm.guidance.guided import Gains, Guidance, Inner
+from geomm.model.calibration import Calibration
+from geomm.nets.blocks import activate_blocks, block_means, from_blocks
+from geomm.nets.denoiser import DenoisingNetwork
+
+
+class Learned(Denoiser):
+    """The U-Net under autoguidance (Karras et al., 2024). The `last` pass also places each cell.
+
+    The logits step away from those of an early head, which makes more of the same faults.
+    """
+
+    weights: Any
+    network: DenoisingNetwork = static()
+    gains: Gains = static()
+    last: bool = static()
+
+    def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
+        network, known = self.network.bind(self.weights), inputs.get("known")
+        heads = network(x, sigma, known, inputs.get("controls"))
+        away = self.gains.autoguidance * (sigma > self.gains.guided_above * network.middle)
+        logits = heads.logits + away * (heads.logits - heads.early)
+        if self.last:
+            logits, features = network.refine(heads._replace(logits=logits), known)
+            if inputs.get("noise") is not None:
+                logits += network.detail(features, inputs["noise"])
+        cells = activate_blocks(network.groups, logits)
+        mean = block_means(cells) - np.array(network.mean, np.float32)
+        return Denoised(mean, cells, from_blocks(logits, network.coarsening))
+
+
+class Calibrated(Guidance):
+    """It gives calibrated `logits`, and as `cells` each variable's facies indices or values."""
+
+    calibration: Calibration
+    variables: Variables = static()
+
+    def denoise(self, inner: Inner, x: Any, sigma: Any, **inputs: Any) -> Denoised:
+        found = inner(x, sigma, **inputs)
+        logits = self.calibration.apply(self.variables, found.logits)
+        columns = to_columns(self.variables, activate(self.variables, logits))
+        return found._replace(cells=columns, logits=logits)

@@ -1,0 +1,77 @@
+"""The grid that realizations are to fill."""
+
+import math
+from typing import Any
+
+import numpy as np
+from flax import struct
+
+from geomm.arrays import static
+from geomm.errors import GeommError
+from geomm.grid import Grid, Shape, describe_size
+from geomm.io.nodata import mark_no_data, without_marks
+from geomm.place import Place, flattened
+
+_AT_ONCE = 2**20
+
+
+class Target(struct.PyTreeNode):
+    """Its shape, its place in the world, and which of its cells are active, or None for all.
+
+    Wells and maps meet the cells through the place's `to_cells` and `to_world` alone. So a place
+    whose cells are no boxes, as a corner-point grid's, has only those two to define anew.
+    """
+
+    shape: Shape = static()
+    place: Place = static()
+    active: Any = None
+
+    @classmethod
+    def plain(cls, shape: Shape, active: Any = None) -> "Target":
+        """Cells of size 1 from 0."""
+        return cls(shape, Place.plain(len(shape)), active)
+
+    def describe(self) -> str:
+        """The size and extent, for a message."""
+        return self.place.describe(self.shape)
+
+    def _resampled(self, source: Grid, what: str) -> np.ndarray:
+        """Each cell takes the map's value at its centre. A 2D map holds for every layer."""
+        own, flat = Place.of(source), np.empty((math.prod(self.shape), len(source.names)))
+        for start in range(0, len(flat), _AT_ONCE):
+            numbers = np.arange(start, min(start + _AT_ONCE, len(flat)))
+            centres = self.place.to_world(np.stack(np.unravel_index(numbers, self.shape), 1) + 0.5)
+            found = np.floor(own.to_cells(centres)).astype(int)
+            if not ((found >= 0) & (found < source.shape)).all():
+                raise GeommError(
+                    f"The {what} ({own.describe(source.shape)}) does not cover the grid "
+                    f"({self.describe()}). Give the grid's place with --like, or --origin and "
+                    "--spacing."
+                )
+            flat[numbers] = source.values[*found.T].reshape(len(found), -1)
+        return flat.reshape(*self.shape, -1)
+
+    def values_of(self, source: Any, what: str) -> np.ndarray:
+        """A `Grid` or an array as (*shape, columns). If both have a place, they meet there."""
+        shape, place = self.shape, self.place
+        if not isinstance(source, Grid):
+            values = mark_no_data(np.ma.filled(np.ma.asarray(source, float), np.nan))
+        else:
+            source = without_marks(source)
+            values, own = (
+                (flattened(source) if len(shape) == 2 else source).values,
+                Place.of(source),
+            )
+            if own.crs and place.crs and own.crs != place.crs and "[" not in own.crs + place.crs:
+                raise GeommError(
+                    f"The {what} is in {own.crs}, and the grid in {place.crs}. Reproject it."
+                )
+            alike = values.shape[: len(shape)] == shape and (place.is_plain or own.same_as(place))
+            if not own.is_plain and source.ndim <= len(place.origin) and not alike:
+                return self._resampled(source, what)
+        if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
+            raise GeommError(
+                f"The {what} has the shape {values.shape}, but the grid has {shape}, "
+                f"which is {describe_size(shape)} cells."
+            )
+        return values.reshape(*shape, -1)

@@ -1,0 +1,1 @@
+"""What steers a denoiser: one file for each kind of data, behind the protocol in `guided.py`."""

@@ -1,0 +1,67 @@
+"""The protocol of guidance, and a denoiser under any set of it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+from flax import struct
+
+from geomm.diffusion.solver import Denoised, Denoiser
+
+Inner = Callable[..., Denoised]
+
+
+@dataclasses.dataclass(frozen=True)
+class Gains:
+    """How strongly each kind of guidance acts. Noise levels are in units of the middle one.
+
+    Attributes:
+        autoguidance: The step away from the early head's logits, above the level `guided_above`.
+        saturation: The level at which a tilt stops growing.
+        few_known: A block with less than this weight of known cells near it gets less of their
+            mean misfit.
+        soft: The tilt for a unit of log odds.
+        first, feedback: The tilt for proportions, from their distance to the exemplar's, and from
+            the errors of all passes together. Both are over the model's response.
+    """
+
+    autoguidance: float
+    guided_above: float
+    saturation: float
+    few_known: float
+    soft: float
+    first: float
+    feedback: float
+
+
+class Guidance(struct.PyTreeNode):
+    """It changes what a denoiser sees or gives. Its arrays with the axes of x are cut to a tile."""
+
+    def denoise(self, inner: Inner, x: Any, sigma: Any, **inputs: Any) -> Denoised:
+        """`inner(x, sigma, **inputs)` under this guidance."""
+        raise NotImplementedError
+
+    def after(self, found: Denoised) -> Self:
+        """The guidance for the next step, given the result of all guidance together."""
+        return self
+
+
+class Guided(Denoiser):
+    """A denoiser within each guidance in turn."""
+
+    inner: Denoiser
+    guidance: tuple[Guidance, ...] = ()
+
+    def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
+        denoise: Inner = self.inner
+        for each in self.guidance:
+            denoise = functools.partial(each.denoise, denoise)
+        return denoise(x, sigma, **inputs)
+
+    def after(self, found: Denoised) -> Self:
+        guidance = tuple(each.after(found) for each in self.guidance)
+        return self.replace(inner=self.inner.after(found), guidance=guidance)
+
+    def on_tile(self, cut: Callable[[Any], Any]) -> Self:
+        return self.replace(inner=self.inner.on_tile(cut), guidance=cut(self.guidance))

@@ -1,0 +1,1 @@
+"""What only the formats of earlier releases need."""

@@ -1,0 +1,190 @@
+"""The denoiser's loss against the exemplar's own windows.
+
+The noisy image and the known cells come from a window of the exemplar. The output should then be
+distributed as the exemplar is, given them, and the window is one draw from that distribution. So
+its log likelihood, and the MMD between its patch and the output's at the same place, are proper
+scores.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import NamedSharding
+from jaxtyping import Float
+
+from geomm.arrays import static
+from geomm.data.variables import Variables, spans
+from geomm.data.windows import Windows, known_cells
+from geomm.diffusion.schedule import Schedule
+from geomm.grid import Shape
+from geomm.losses.term import Batch, Term
+from geomm.nets.blocks import Blocks, activate_blocks, block_means, to_blocks
+from geomm.nets.controls import Maps
+from geomm.nets.denoiser import DenoisingNetwork
+from geomm.patches import pool
+
+Weights = Float[Array, "batch *coarse 1 cells"]
+# Known cells weigh this much more, but all together at most this share of a window.
+_KNOWN_WEIGHT, _KNOWN_SHARE = 60, 0.3
+_EARLY_WEIGHT = 0.2
+_LINEAR_WEIGHT, _ENERGY_WEIGHT = 0.3, 1.0
+# The weight of a continuous variable's log likelihood beside that of facies.
+_CONTINUOUS_WEIGHT = 0.15
+_LEAST_VARIANCE, _LEAST_CHANCE = 1e-4, 1e-6
+_POOLINGS = 3
+# A last pass is learnt from one window in so many: those with the least noise.
+_LAST_ONE_IN = 4
+
+
+class Example(NamedTuple):
+    """A window as blocks, the weights of its cells, and 1 in those that are `known`."""
+
+    image: Array
+    even: Array
+    known: Array
+    flips: Array
+    controls: Array | None
+
+
+@jax.custom_jvp
+def _with_slope(x: Array, value: Array, slope: Array) -> Array:
+    return value
+
+
+_with_slope.defjvp(lambda primals, tangents: (primals[1], (primals[2] * tangents[0]).sum()))
+
+
+def _cross_entropy(logits: Blocks, truth: Blocks, weights: Array) -> Array:
+    """The gradient is written out, which a CPU computes several times faster."""
+    fixed = lax.stop_gradient(logits)
+    expected = activate_blocks([logits.shape[-2]], fixed)
+    if logits.shape[-2] == 1:
+        chance = (1 + expected * truth) / 2
+    else:
+        chance = ((1 + expected) * (1 + truth)).sum(axis=-2, keepdims=True) / 4
+    value = -block_means(jnp.log(jnp.maximum(chance, _LEAST_CHANCE)) * weights).mean()
+    slope = (expected - truth) * weights / weights.size
+    return _with_slope(logits, value, slope)
+
+
+def log_loss(variables: Variables, logits: Blocks, truth: Blocks, weights: Blocks) -> Array:
+    """A cell's negative log likelihood: cross-entropy, or normal with the window's variance."""
+    total = jnp.zeros(())
+    for variable, span in spans(variables):
+        part, wanted = logits[..., span, :], truth[..., span, :]
+        weight = jnp.asarray(weights[..., span.start, None, :])
+        if variable.codes:
+            total += _cross_entropy(part, wanted, weight)
+        else:
+            squares = jnp.square(jnp.tanh(part) - wanted) * weight
+            size, error = (a.reshape(len(a), -1).mean(axis=1) for a in (weight, squares))
+            variance = error / (size + _LEAST_VARIANCE) + _LEAST_VARIANCE
+            total += _CONTINUOUS_WEIGHT * (size * jnp.log(variance)).mean() / 2
+    return total / len(variables)
+
+
+def linear_mmd2(expected: Blocks, truth: Blocks, weights: Weights) -> Array:
+    """MMD² under k = x·y, the squared error of the expected patch, over several poolings."""
+    scale = lax.rsqrt(block_means(weights) + _LEAST_CHANCE)
+    error, total = block_means((expected - truth) * weights) * scale, jnp.zeros(())
+    for _ in range(_POOLINGS):
+        total += jnp.square(error).mean()
+        error = pool(error, tuple(2 - n % 2 for n in error.shape[1:-1]))
+    return total / _POOLINGS
+
+
+def energy_mmd2(first: Blocks, second: Blocks, truth: Blocks, weights: Weights) -> Array:
+    """MMD² under k = −|x − y|, from two outputs for one input. Each block is a patch."""
+
+    def distance(a: Any, b: Any) -> Array:
+        squares = jnp.square(a - b).mean(axis=(-2, -1)) + _LEAST_VARIANCE
+        return (jnp.sqrt(squares) * weights.min(axis=(-2, -1))).mean()
+
+    return distance(first, truth) + distance(second, truth) - distance(first, second)
+
+
+def _features(maps: Maps, network: DenoisingNetwork) -> Array | None:
+    pooled = {name: pool(field[None], network.unet_block)[0] for name, field in maps.items()}
+    return network.controls.features(pooled) if network.controls else None
+
+
+class Denoising(Term):
+    """The MMD² at the same place and the log likelihood. Its state is their last values."""
+
+    windows: Windows
+    variables: Variables = static()
+    network: DenoisingNetwork = static()
+    schedule: Schedule = static()
+    count: int = static()
+    gaps: bool = static()
+    sharding: NamedSharding = static()
+
+    on_realizations = False
+
+    def init(self, batch: Batch) -> dict[str, Array]:
+        return {"mmd2": jnp.zeros(()), "log_loss": jnp.zeros(())}
+
+    def random_controls(self, key: Array, n: int, torus: Shape) -> Array:
+        """The features of n periodic images: half a window's maps, and their mirror image."""
+
+        def one(key: Array) -> Array | None:
+            maps = self.windows.draw(key).maps
+            for axis, side in enumerate(torus):
+                places = np.minimum(np.arange(side), np.arange(side)[::-1])
+                maps = {name: jnp.take(field, places, axis) for name, field in maps.items()}
+            return _features(maps, self.network)
+
+        return lax.map(one, jax.random.split(key, n))
+
+    def _example(self, key: Array) -> Example:
+        window_key, known_key = jax.random.split(key)
+        (image, even, flips, maps), block = self.windows.draw(window_key), self.network.coarsening
+        known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
+        controls = _features(maps, self.network)
+        image, even, known = (to_blocks(a[None], block)[0] for a in (image, even, known))
+        return Example(image, even, known, flips, controls)
+
+    def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
+        network, keys = batch.generator, jax.random.split(key, 4)
+        # In a loop, or XLA on a CPU would repeat this work for every use of its results.
+        image, even, known, flips, controls = lax.with_sharding_constraint(
+            lax.map(self._example, jax.random.split(keys[0], self.count)), self.sharding
+        )
+        truth, present = jnp.nan_to_num(image), 1.0 * ~jnp.isnan(image[..., :1, :])
+        share = known.mean(axis=range(1, known.ndim), keepdims=True)
+        stressed = even * (1 + known * (_KNOWN_SHARE / (share + _KNOWN_SHARE / _KNOWN_WEIGHT)))
+        known *= present
+        given = network.encode(truth * known, known)
+        # One window in each stratum of the noise levels, the lowest first.
+        strata = jnp.arange(self.count) + jax.random.uniform(keys[1], (self.count,))
+        sigmas = self.schedule.sigma(strata / self.count)
+        missing = 1 - block_means(present) if self.gaps else 0
+        x = block_means(truth) - (1 - missing) * np.array(network.mean, np.float32)
+        noise = jax.random.normal(keys[2], x.shape)
+        if self.gaps:
+            given = given._replace(features=given.features + network.gaps(missing))
+            noise *= jnp.sqrt(1 - missing)
+        x += sigmas.reshape(-1, *[1] * (x.ndim - 1)) * network.unit_noise * noise
+        found = network(x, sigmas, given, controls, flips)
+
+        own, weak = (log_loss(self.variables, head, truth, stressed) for head in found[:2])
+        expected = activate_blocks(network.groups, found.logits)
+        mmd2 = _LINEAR_WEIGHT * linear_mmd2(expected, truth, even)
+
+        n = max(1, self.count // _LAST_ONE_IN)
+        found, given, truth, even, stressed = jax.tree.map(
+            lambda a: a[:n], (found, given, truth, even, stressed)
+        )
+        logits, features = network.refine(found, given, periodic=False)
+        last = n / self.count * log_loss(self.variables, logits, truth, stressed)
+        if network.latent:
+            shape = (2, *features.shape[:-1], network.latent * network.channels)
+            first, second = (
+                activate_blocks(network.groups, logits + network.detail(features, noise))
+                for noise in jax.random.normal(keys[3], shape)
+            )
+            mmd2 += _ENERGY_WEIGHT * n / self.count * energy_mmd2(first, second, truth, even)
+        return mmd2 + own + last + _EARLY_WEIGHT * weak, {"mmd2": mmd2, "log_loss": own}

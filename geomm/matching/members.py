@@ -1,0 +1,100 @@
+"""One member's noisy image: the grid that it stands for, and its step to the next round.
+
+The data act on the grid's means over blocks of the network's coarsening. A flat vector of those,
+with the channels last, is called the member's blocks.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from geomm.arrays import AnyArray, static
+from geomm.data.variables import activate
+from geomm.diffusion.canvas import crop
+from geomm.diffusion.solver import Solver, loop, solve
+from geomm.generators.diffusion import Guides, diffusion_of
+from geomm.grid import Shape
+from geomm.guidance.simulator import Simulated
+from geomm.model.model import Model
+from geomm.patches import pool
+
+# No block moves by more than this many deviations of the noise in one round.
+_FURTHEST = 1.5
+
+
+class Member(struct.PyTreeNode):
+    """What stays fixed: the grid's place in x, the guidance by other data, and the detail."""
+
+    shift: AnyArray
+    guidance: Guides
+    detail: AnyArray | None
+    shape: Shape = static()
+
+
+class View(NamedTuple):
+    """The grid's logits and smooth cells, and how free each block is to change, from 0 to 1."""
+
+    logits: Any
+    cells: Any
+    freedom: Any
+
+
+def blocks_of(shape: Shape, block: Shape) -> Shape:
+    """How many blocks cover each axis."""
+    return tuple(-(-n // side) for n, side in zip(shape, block, strict=True))
+
+
+def block_means(cells: Any, block: Shape) -> Any:
+    """(n, *space, channels) cells as (n, blocks). Cells beyond the grid count as 0."""
+    rims = [(0, -n % side) for n, side in zip(cells.shape[1:], block, strict=False)]
+    pad = np.pad if isinstance(cells, np.ndarray) else jnp.pad
+    return pool(pad(cells, [(0, 0), *rims, (0, 0)]), block).reshape(len(cells), -1)
+
+
+def _grid(model: Model, member: Member, logits: Array) -> View:
+    variables = model.spec.variables
+    logits = model.calibration.apply(variables, crop(logits, member.shift[None], member.shape)[0])
+    return View(logits, activate(variables, logits), None)
+
+
+def _blocks(model: Model, member: Member, logits: Array) -> Array:
+    return block_means(_grid(model, member, logits).cells[None], model.spec.network.coarsening)[0]
+
+
+@jax.jit
+def view(model: Model, member: Member, x: Array, sigma: Array) -> View:
+    """The grid that a last pass would make of x."""
+    denoiser = diffusion_of(model).denoiser(model.weights, member.guidance, last=True)
+    logits = denoiser(x, sigma, noise=member.detail).logits
+    return _grid(model, member, logits)._replace(freedom=1 - _blocks(model, member, logits) ** 2)
+
+
+@jax.jit
+def pull_back(model: Model, member: Member, x: Array, sigma: Array, slopes: Array) -> Array:
+    """(n, blocks) derivatives as derivatives with respect to x."""
+    denoiser = diffusion_of(model).denoiser(model.weights, member.guidance)
+    _, pull = jax.vjp(lambda x: _blocks(model, member, denoiser(x, sigma).logits), x)
+    return jax.vmap(pull)(slopes)[0].reshape(len(slopes), -1)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def step(
+    solver: Solver,
+    model: Model,
+    member: Member,
+    x: Array,
+    sigmas: Array,
+    noise: Array,
+    *data: Array,
+) -> tuple[Array, Array]:
+    """The next x and its response, for the force, slopes and residual of `Simulated`."""
+    generator, observe = diffusion_of(model), jax.tree_util.Partial(_blocks, model, member)
+    simulated = Simulated(_FURTHEST * generator.network.unit_noise, observe, *data)
+    denoiser = generator.denoiser(model.weights, (*member.guidance, simulated))
+    x, denoiser = solve(solver, denoiser, x, sigmas, noise[None], loop)
+    return x, denoiser.guidance[-1].response

@@ -1,0 +1,72 @@
+"""The protocol of a generator, through which training, sampling and storing use every kind."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from jax import Array
+
+from geomm.conditioning.conditions import Conditions
+from geomm.errors import GeommError
+from geomm.grid import Shape
+from geomm.model.calibration import Calibration
+from geomm.nets.network import Network
+
+if TYPE_CHECKING:
+    from geomm.model.model import Model
+
+# The logits of a model's first n realizations of a shape and a seed.
+Images = Callable[["Model", int, Shape, int], Iterable[np.ndarray]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Generator(abc.ABC):
+    """A network, and the way from latents to logits through it. A run stores its fields."""
+
+    network: Network
+
+    @property
+    @abc.abstractmethod
+    def training_shapes(self) -> tuple[Shape, Shape]:
+        """The shapes of the latents and of the image in training."""
+
+    @property
+    @abc.abstractmethod
+    def values_per_cell(self) -> float:
+        """About how many activations its gradient keeps for each cell of the output."""
+
+    @abc.abstractmethod
+    def latent_shape(self, shape: Shape) -> Shape:
+        """The latents that cover `shape` wherever it is shifted. It refuses one it cannot make."""
+
+    @abc.abstractmethod
+    def init(self, key: Array) -> Any:
+        """Fresh weights."""
+
+    @abc.abstractmethod
+    def training_logits(self, weights: Any, z: Array, controls: Any) -> tuple[Array, dict]:
+        """A batch of training images, and the weights' new running statistics."""
+
+    @abc.abstractmethod
+    def logits(self, model: "Model", z: Any, shifts: Any, conditions: Conditions) -> Array:
+        """(n, *shape, channels) calibrated logits, for (n, ...) latents and (n, ndim) shifts."""
+
+    @abc.abstractmethod
+    def realizations(
+        self, model: "Model", n: int, seed: int, conditions: Conditions
+    ) -> Iterator[np.ndarray]:
+        """A seed's first n: logits if the conditions have data, and else codes and units."""
+
+    @abc.abstractmethod
+    def sampling_values(self, conditions: Conditions) -> float:
+        """About how many numbers one realization needs. It refuses conditions it cannot take."""
+
+    def calibrate(self, model: "Model", images: Images | None = None) -> Calibration:
+        """Its calibration, from its own images unless others are given. By default it has none."""
+        return Calibration()
+
+    def with_passes(self, passes: int) -> Self:
+        """The same network, run another number of times."""
+        raise GeommError("Only a model of the multipass preset makes passes.")

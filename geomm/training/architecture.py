@@ -1,0 +1,61 @@
+"""What training needs to know of each kind of generator."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from geomm.config import Config
+from geomm.data.exemplar import Exemplar
+from geomm.data.scales import Scales
+from geomm.grid import Shape
+from geomm.losses.mmd import PatchComparison
+from geomm.losses.term import Terms
+from geomm.model.generator import Generator
+from geomm.nets.controls import Maps
+from geomm.training.control_plan import ControlPlan
+
+# The steps in which a learning rate rises, and the share of it that is left at the end.
+RISE_STEPS, LAST_RATE = 30, 0.02
+
+
+class Brief(NamedTuple):
+    """What a generator is laid out for. `planned` has any controls."""
+
+    config: Config
+    exemplar: Exemplar
+    scales: Scales
+    shape: Shape
+    planned: ControlPlan | None
+
+
+def _no_terms(brief: Brief, generator: Any, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:
+    return brief.exemplar.channels, Terms()
+
+
+class Architecture(NamedTuple):
+    """A value of the setting `network`.
+
+    Attributes:
+        estimate: Which patches meet in its MMD.
+        averaged: The model is a running mean of the trained weights.
+        terms: The channels that realizations are to look like, and its own terms of the loss.
+        warm_up: The share of the steps in which those act alone.
+        counting: Further arguments of `patterns.measure`.
+    """
+
+    generator: type[Generator]
+    build: Callable[[Brief], Generator]
+    optimizer: Callable[[Config], optax.GradientTransformation]
+    estimate: Callable = PatchComparison.across
+    averaged: bool = True
+    terms: Callable[[Brief, Any, Maps, int], tuple[np.ndarray, Terms]] = _no_terms
+    warm_up: float = 0
+    counting: tuple = ()
+
+
+def is_hidden(path: Any, array: jax.Array) -> bool:
+    """Muon takes each hidden convolution as a matrix, and leaves the rest to Adam."""
+    return array.ndim > 1 and path[-2].key.startswith(("block", "narrow"))
