@@ -175,12 +175,12 @@ def test_history_matching_lowers_the_misfit_and_keeps_facies(run, tmp_path):
     pytest.importorskip("iterative_ensemble_smoother")
     assert (
         history_match.main(
-            [f"--run={run}", f"--out={tmp_path}", "--size=20", "--members=100", "--wells=12"]
+            [f"--run={run}", f"--out={tmp_path}", "--size=20", "--members=400", "--wells=12"]
         )
         == 0
     )
     metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert metrics["latents updated"]["observed_misfit"] < 0.8 * metrics["prior"]["observed_misfit"]
+    assert metrics["latents updated"]["observed_misfit"] < 0.7 * metrics["prior"]["observed_misfit"]
     assert (
         metrics["latents updated"]["cells_of_a_true_facies"]
         == 1

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from geomm.model.control_maps import control_maps
 from scipy import ndimage
 from support import BRIEF, MULTIPASS, ROOT, blobs, smooth_field
 
@@ -14,13 +13,18 @@ import geomm
 from experiments import gen, sample
 from experiments.bench import controls as bench
 from geomm import GeommError, Grid, Points
+from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.control_maps import control_maps
 from geomm.data import windows
 from geomm.data.stationarity import warn_of_trend
+from geomm.diffusion import tiling
+from geomm.diffusion.canvas import Canvas
+from geomm.generators import tilts
+from geomm.geometry.target import Target
 from geomm.grid import parse_size
-from geomm.model import calibration, passes
-from geomm.model.model import control_features, own_tilt
+from geomm.model.calibration import Calibration
+from geomm.model.model import calibrated
 from geomm.nets.controls import Controls
-from geomm.place import Place
 from geomm.training import planning
 from geomm.training.controlled_windows import controlled_windows
 
@@ -68,40 +72,44 @@ def test_a_map_turns_each_part_its_own_way(model):
 
 
 @pytest.mark.parametrize("axis", ["y", "-y", "x"])
-def test_the_proportions_follow_the_trend(model, axis):
+def test_the_proportions_follow_the_trend(axis):
+    model = geomm.load_model(ROOT / "tests" / "stored" / "v2_trend")
     grids = geomm.sample(model, 48, 96, trend=axis, rotation=0)
     grids = {"y": grids, "-y": grids[:, ::-1], "x": grids.swapaxes(1, 2)}[axis]
     trend = NORTH + np.zeros(96)
-    # The stored model is a toy. Without the trend, the outer bands would be off by 0.38.
-    assert bench.band_error(STREAKS, trend, (0, 1), trend, grids)["band error"] < 0.25
-    assert grids[:, -19:].mean() > grids[:, :19].mean() + 0.35
+    # A band's share in one realization deviates by 0.1, so the standard error is 0.015.
+    assert bench.band_error(STREAKS, trend, (0, 1), trend, grids)["band error"] < 0.12
+    assert grids[:, :19].mean() < 0.15 and grids[:, -19:].mean() > 0.6
 
 
 @pytest.mark.slow
 def test_calibration_mends_the_proportions_of_each_class(model, monkeypatch):
-    monkeypatch.setattr(calibration, "_OTHER_PASSES", ())
+    monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
     model = model.replace(spec=dataclasses.replace(model.spec, shape=(96, 96)))
-    model, own = calibration.calibrate(model), NORTH + np.zeros(96)
+    model, own = calibrated(model), NORTH + np.zeros(96)
     for trend in (own, own.T):
         grids = geomm.sample(model, 48, 96, trend=trend)
         assert bench.band_error(STREAKS, own, (0, 1), trend, grids)["band error"] < 0.12
 
 
-def test_calibration_mends_the_proportions_at_every_scale(monkeypatch):
-    found = design(blobs((96, 96), (0, 1)), rotation=20, scale=1)
-    tables = {"tilt": np.zeros(1, "f4"), "response": np.ones(1, "f4")}
-    model, network = geomm.Model({}, tables, found.spec, found.maps), found.spec.network
+def own_tilt(model, shape):
+    lasting, _ = model.spec.generator.guidance(model, Conditions.none(shape), np.zeros((1, 2), int))
+    return lasting[-1].field
 
-    def images(model, n, shape):
+
+def test_calibration_mends_the_proportions_at_every_scale():
+    def images(model, n, shape, seed):
         """Each doubling of the scale adds 0.1 to the mean."""
-        mean = network.mean[0] + 0.1 * model.controls["scale"].mean() + model.calibration["tilt"]
-        return [np.linspace(-1, 1, 10_000)[:, None] + mean]
+        mean = model.spec.network.mean[0] + 0.1 * model.controls["scale"].mean()
+        return [np.linspace(-1, 1, 10_000).reshape(100, 100, 1) + mean + model.calibration.tilt]
 
-    monkeypatch.setattr(calibration, "_images", images)
-    model = calibration._with_scale_tilts(model, 10, (64, 64))
+    model = design(blobs((96, 96), (0, 1)), rotation=20, scale=1).model
+    model = model.replace(calibration=Calibration((), np.zeros(1, "f4"), np.ones(1, "f4")))
+    model = model.replace(
+        calibration=tilts.Calibrator(model.spec.network, images).ladder(model, 10)
+    )
     for scale in (0.5, 0.8, 1, 2):
-        maps = model.with_controls(64, scale=scale).controls
-        tilt = own_tilt(model, network.controls.features(maps)[None])
+        tilt = own_tilt(model.with_controls(64, scale=scale), (64, 64))
         np.testing.assert_allclose(tilt, -0.1 * np.log2(scale), atol=0.01)
 
 
@@ -128,7 +136,11 @@ def trend_errors(values, **given):
     exemplar, found = geomm.load_exemplar(values), design(values, **given)
     source = jax.device_put(
         controlled_windows(
-            exemplar, found.lessons, found.maps, found.spec.network, np.random.default_rng(0)
+            exemplar,
+            found.brief.planned,
+            found.model.controls,
+            found.model.spec.generator,
+            np.random.default_rng(0),
         )
     )
     keys = jax.random.split(jax.random.key(0), 400)
@@ -149,16 +161,15 @@ def test_a_gentle_trend_is_no_coordinate_but_layers_and_zones_stay_sharp():
 
 
 def test_calibration_mends_a_trend_that_is_turned_or_steeper(monkeypatch):
-    found = design(trend="y")
-    tables = {"tilt": np.zeros(1, "f4"), "response": np.ones(1, "f4")}
-    model, cases = geomm.Model({}, tables, found.spec, found.maps), []
+    model, cases = design(trend="y").model, []
 
-    def class_tilt(model, n, shape, name, axis):
-        cases.append((shape, axis))
-        return np.full((12, 1), 10 ** len(cases), "f4")
+    def class_tilt(self, model, n, shape, name, own):
+        cases.append((shape, own.trend_axis))
+        return tilts._with(model, **{name: np.full((12, 1), 10 ** len(cases), "f4")})
 
-    monkeypatch.setattr(calibration, "_class_tilt", class_tilt)
-    model = calibration._with_class_tilts(model, 10, (256, 192))
+    monkeypatch.setattr(tilts.Calibrator, "class_tilt", class_tilt)
+    model, network = tilts._with(model, tilt=np.zeros(1, "f4")), model.spec.network
+    model = tilts.Calibrator(network, None).class_tilts(model, 10, (256, 192), network.controls)
     assert cases == [((256, 192), 0), ((192, 256), 1), ((192, 128), 1)]
     for size, trend, expected in (
         ("64x256", "y", 10),
@@ -168,7 +179,7 @@ def test_calibration_mends_a_trend_that_is_turned_or_steeper(monkeypatch):
         ("128x64", "x", 1110),
     ):
         placed, shape = model.with_controls(size, trend=trend), parse_size(size, 2)
-        tilt = own_tilt(placed, control_features(placed, np.zeros((1, 2), int), shape))
+        tilt = own_tilt(placed, shape)
         assert np.median(tilt) == pytest.approx(expected, rel=0.1), size
 
 
@@ -176,7 +187,7 @@ def test_newton_steps_follow_the_given_response():
     def measure(tilt, share):
         return 0.2 - tilt, np.full(1, 4.0)
 
-    found = calibration._newton(measure, np.zeros(1, "f4"), (1, 1, 1))
+    found = tilts._newton(measure, np.zeros(1, "f4"), (1, 1, 1))
     np.testing.assert_allclose(found, 0.2 * (1 - 0.75**3), 1e-5)
 
 
@@ -186,28 +197,27 @@ def test_tilts_settle_whatever_their_response_and_through_noise(rng):
     def errors_of(tilt, turn):
         return slopes * (roots - tilt) + 0.002 * rng.normal(size=3)
 
-    found = calibration._settle(errors_of, np.zeros(3, "f4"), np.full(3, 4.0))
+    found = tilts._settle(errors_of, np.zeros(3, "f4"), np.full(3, 4.0))
     np.testing.assert_allclose(slopes * found, slopes * roots, atol=0.015)
 
 
 def test_a_tilt_that_nothing_answers_stays_small():
-    found = calibration._settle(lambda tilt, turn: np.array([0.3, -0.3]), np.zeros(2), np.ones(2))
+    found = tilts._settle(lambda tilt, turn: np.array([0.3, -0.3]), np.zeros(2), np.ones(2))
     np.testing.assert_allclose(found, [0.5, -0.5])
 
 
 @pytest.mark.slow
 def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkeypatch):
     model, size = model.with_controls("400x64", rotation=np.indices((64, 400))[1]), "400x64"
-    tilts = np.linspace(0.5, -0.5, 12, dtype="f4")[:, None]
-    model = model.replace(calibration=model.calibration | {"along": tilts, "across": -tilts})
-    model = model.replace(calibration=model.calibration | {"steep": tilts, "slope": np.ones(2) / 9})
+    table = np.linspace(0.5, -0.5, 12, dtype="f4")[:, None]
+    model = tilts._with(model, along=table, across=-table, steep=table, slope=np.ones(2) / 9)
     wells = Points([[20, 3], [300, 60]], [1, 0])
     whole, free = geomm.sample(model, 2, size, hard_data=wells), geomm.sample(model, 2, size)
     assert whole[:, 3, 20].all() and not whole[:, 60, 300].any()
     z, shifts = model.latents(2, size), model.shifts(2)
     assert (model.decode(z, size, shift=shifts, hard=True) == free).mean() > 0.999
-    monkeypatch.setattr(passes, "TILE_CELLS", {2: 32})
-    assert len(passes._tiles(model, z.shape[2:-1])[1]) > 1
+    monkeypatch.setattr(tiling, "TILE_SIDE", {2: 32})
+    assert len(model.spec.generator._tiles((64, 400), 2**26).corners) > 1
     assert (geomm.sample(model, 2, size, hard_data=wells) == whole).mean() > 0.999
 
     def sand(step):
@@ -233,7 +243,11 @@ def test_a_window_is_the_exemplar_turned_clockwise_and_scaled(ndim):
     exemplar = geomm.load_exemplar(Grid(places, tuple("zyx"[-ndim:])), kind="continuous")
     found = planning.design(exemplar, 16, None, BRIEF | {"rotation": 0, "scale": 1})
     source = controlled_windows(
-        exemplar, found.lessons, found.maps, found.spec.network, np.random.default_rng(0)
+        exemplar,
+        found.brief.planned,
+        found.model.controls,
+        found.model.spec.generator,
+        np.random.default_rng(0),
     )
     drawn = jax.vmap(jax.device_put(source).draw)(jax.random.split(jax.random.key(0), 6))
     centre = np.array(source.shape) // 2
@@ -252,7 +266,12 @@ def test_about_a_third_of_the_windows_take_their_angle_from_the_models_map():
     found = design(blobs((96, 96), (0, 1)), rotation=np.where(np.indices((64, 64))[0] < 16, 0, 90))
     source = controlled_windows(
         geomm.load_exemplar(blobs((96, 96), (0, 1))),
-        *(found.lessons, found.maps, found.spec.network, np.random.default_rng(0)),
+        *(
+            found.brief.planned,
+            found.model.controls,
+            found.model.spec.generator,
+            np.random.default_rng(0),
+        ),
     )
     keys = jax.random.split(jax.random.key(0), 4000)
     cos, sin = jax.vmap(jax.device_put(source)._geometry)(keys)["rotation"].T
@@ -263,12 +282,8 @@ def test_about_a_third_of_the_windows_take_their_angle_from_the_models_map():
 
 
 def test_features_lie_where_the_map_does_at_any_shift_and_size():
-    controls, ramp = (
-        Controls(scale=True),
-        np.arange(20, dtype="f4")[None, :, None] + np.zeros(2, "f4"),
-    )
-    shifts = jnp.array([[0, 0], [3, 8]])
-    found = controls.on_canvas({"scale": ramp}, shifts, (16, 40), (32, 64), (4, 4))[:, 0, :, 0]
+    ramp, shifts = np.arange(20, dtype="f4")[None, :, None], jnp.array([[0, 0], [3, 8]])
+    found = Canvas(shifts, (16, 40), (32, 64), (4, 4)).stretched(ramp, (4, 4))[:, 0, :, 0]
     centres = 4 * np.arange(10) + 2
     np.testing.assert_array_equal(found[0, :10], centres // 2)
     np.testing.assert_array_equal(found[1, 2:12], centres // 2)
@@ -278,7 +293,7 @@ def test_features_lie_where_the_map_does_at_any_shift_and_size():
 def test_a_2d_map_holds_for_every_layer_and_a_gap_takes_its_neighbour():
     angles = np.array([[0, 90, np.nan]] * 2)
     maps = control_maps(
-        Controls(rotation=True), {"rotation": angles}, (5, 2, 3), Place.plain(3), (1, 1, 1)
+        Controls(rotation=True), {"rotation": angles}, Target.plain((5, 2, 3)), (1, 1, 1)
     )
     np.testing.assert_allclose(maps["rotation"], [[[[1, 0], [0, 1], [0, 1]]] * 2], atol=1e-6)
 
@@ -295,30 +310,31 @@ def test_a_2d_map_holds_for_every_layer_and_a_gap_takes_its_neighbour():
 )
 def test_the_two_trends_meet_in_one_range(own, given, ends):
     found = design(size=96, exemplar_trend=own, trend=given)
-    places = found.maps["trend"][[0, -1], 0, 0] / (len(found.lessons.controls.knots) - 1)
+    places = found.model.controls["trend"][[0, -1], 0, 0] / (
+        len(found.brief.planned.controls.knots) - 1
+    )
     np.testing.assert_allclose(places, ends, atol=0.04)
 
 
-def test_calibration_sees_each_class_at_its_share(monkeypatch):
+def test_calibration_sees_each_class_at_its_share():
     pair = [Grid(STREAKS), Grid(blobs((96, 32), (0, 1)))]
     found = design(pair, trend="y", exemplar_map=0.25)
-    controls = found.lessons.controls
-    np.testing.assert_allclose(found.maps["exemplar_map"].ravel(), [0.75, 0.25])
+    controls = found.brief.planned.controls
+    np.testing.assert_allclose(found.model.controls["exemplar_map"].ravel(), [0.75, 0.25])
     maps = {
         k: np.broadcast_to(m, (120, 120, m.shape[-1]))
         for k, m in controls.survey({}, (120, 120)).items()
     }
     np.testing.assert_allclose(maps["exemplar_map"].mean(axis=(0, 1)), [0.75, 0.25], atol=0.01)
-    means = controls.offset(controls.classes(maps))[..., 0] + found.spec.network.mean[0]
+    means = controls.offset(controls.classes(maps))[..., 0] + found.model.spec.network.mean[0]
     np.testing.assert_allclose(
         means[:, 0].reshape(4, -1).mean(axis=1),
         2 * STREAKS.reshape(4, -1).mean(axis=1) - 1,
         atol=0.1,
     )
     seen = []
-    monkeypatch.setattr(calibration, "_tilt", lambda model, *_: seen.append(model) or 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        calibration.calibrate(geomm.Model({}, {}, found.spec, found.maps))
+        calibrated(found.model, lambda model, *_: seen.append(model) or 1 / 0)
     assert seen[0].controls["exemplar_map"].shape[1] > 1
 
 

@@ -127,8 +127,8 @@ def test_the_ensemble_is_that_of_rejection_sampling(model, prior, derivatives, n
             grids[:, *region].mean(axis=(1, 2)) for grids in (found.realizations, exact)
         )
         assert stats.wasserstein_distance(ours, theirs) < 0.4 * theirs.std()
-        # Without derivatives, members fill the plausible region evenly: 1.22 times the noise.
-        assert 0.7 < ours.std() / theirs.std() < (1.3 if derivatives else 1.55)
+        # The deviation of 100 members has a standard error of 7%.
+        assert ours.std() == pytest.approx(theirs.std(), rel=0.3)
     maps = [grids.mean(axis=0) for grids in (found.realizations, exact, prior)]
     assert np.abs(maps[0] - maps[1]).mean() < 0.75 * np.abs(maps[2] - maps[1]).mean()
 

@@ -1,12 +1,12 @@
 """The default generator: its losses, its passes, its tiles, and what it is told."""
 
+import dataclasses
 import json
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from geomm.nets.multipass import Context
 from scipy import ndimage, special, stats
 from support import MULTIPASS, blobs, body_sizes, smooth_field
 
@@ -15,8 +15,11 @@ from experiments import cross_validate, gen, sample
 from geomm import GeommError, Points, training
 from geomm.conditioning import correction
 from geomm.data import scales, windows
-from geomm.losses import same_place
-from geomm.model import calibration, passes
+from geomm.diffusion import tiling
+from geomm.generators import diffusion, tilts
+from geomm.guidance.wells import Wells
+from geomm.losses import denoising
+from geomm.model.calibration import Calibration
 from geomm.reporting import forecasts
 from geomm.runs import generator_run
 from geomm.training import planning
@@ -29,9 +32,7 @@ TRUTH = blobs((64, 64), codes=(0, 1), seed=20)
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("multipass")
     design = planning.design(geomm.load_exemplar(EXEMPLAR), 64, None, MULTIPASS)
-    return folder, *generator_run.run_training(
-        geomm.load_exemplar(EXEMPLAR), design, 0, folder, False
-    )
+    return folder, *generator_run.run_training(design, 0, folder, False)
 
 
 @pytest.fixture(scope="module")
@@ -46,10 +47,11 @@ def known_at(truth, share, seed=0):
 def test_it_is_the_default_and_learns_the_exemplar(run):
     folder, model, curves = run
     mmd2 = curves["MMD² of the realizations' patches"]
-    assert model.spec.network.passes == 10 and mmd2[-10:].mean() < 0.1 * mmd2[0]
+    assert model.spec.generator.schedule.passes == 10 and mmd2[-10:].mean() < 0.1 * mmd2[0]
     assert all(curve[-20:].mean() < 0.8 * curve[:5].mean() for curve in curves.values())
-    scores = geomm.evaluate(EXEMPLAR, grids := geomm.sample(model, 24))
-    assert scores["proportion"] < 0.03 and scores["diversity"] > 0.95
+    # One realization's share deviates by 0.08, so the mean of 200 has a standard error of 0.006.
+    scores = geomm.evaluate(EXEMPLAR, grids := geomm.sample(model, 200))
+    assert scores["proportion"] < 0.03 and scores["two_point"] < 0.05 and scores["diversity"] > 0.95
     for lag in (1, 4):
         ours, theirs = (np.mean(g[..., lag:] != g[..., :-lag]) for g in (grids, EXEMPLAR))
         assert ours == pytest.approx(theirs, rel=0.15)
@@ -80,26 +82,20 @@ def test_tiles_equal_the_whole_and_decode(model, monkeypatch):
     )
     wells = Points([[3, 4], [200, 30], [399, 69]], [1, 0, 1])
     told = geomm.sample(model, 1, size, hard_data=wells)
-    monkeypatch.setitem(passes.TILE_CELLS, 2, 40)
-    assert len(passes._tiles(model, model.latents(1, size).shape[2:-1])[1]) > 3
+    monkeypatch.setitem(tiling.TILE_SIDE, 2, 40)
+    assert len(model.spec.generator._tiles((70, 400), 2**26).corners) > 3
     assert (geomm.sample(model, 2, size, seed=4) != whole).mean() < 1e-3
     assert (geomm.sample(model, 1, size, hard_data=wells) != told).mean() < 1e-3
-    monkeypatch.setitem(passes.TILE_CELLS, 2, 80)
-    monkeypatch.setattr(passes, "_LAST_CELLS", 1)
+    monkeypatch.setitem(tiling.TILE_SIDE, 2, 80)
+    monkeypatch.setattr(diffusion, "_LAST_CELLS", 1)
     assert (geomm.sample(model, 1, size, hard_data=wells) != told).mean() < 1e-3
     assert (decoded != whole).mean() < 1e-3
 
 
 def test_one_pass_reaches_no_further_than_its_halo(model, rng):
     network = model.spec.network
-    draft = rng.normal(size=(1, 16, 256, 1)).astype("f4")
-    slope = jax.jit(
-        jax.grad(
-            lambda d: network.apply(model.weights, d, 3.0, Context(), method="estimate")[
-                0, :, 128:136
-            ].sum()
-        )
-    )(draft)
+    x, denoiser = rng.normal(size=(1, 16, 256, 1)), model.spec.generator.denoiser(model.weights, ())
+    slope = jax.jit(jax.grad(lambda x: denoiser(x, 3.0).mean[0, :, 128:136].sum()))(x)
     felt = np.flatnonzero(np.abs(slope).sum(axis=(0, 1, 3)))
     assert 128 - network.halo[1] <= felt.min() < 120 and 144 < felt.max() < 136 + network.halo[1]
 
@@ -107,7 +103,8 @@ def test_one_pass_reaches_no_further_than_its_halo(model, rng):
 def test_no_lattice_and_no_border_show_in_an_ensemble(model):
     grids = geomm.sample(model, 400)
     assert grids.mean(axis=0).std() < 1.3 * (0.25 / 400) ** 0.5
-    assert abs(np.corrcoef(grids[..., 0].ravel(), grids[..., -1].ravel())[0, 1]) < 0.2
+    # An edge holds about 6 independent cells, so the standard error is (6 × 400)^-½, or 0.02.
+    assert abs(np.corrcoef(grids[..., 0].ravel(), grids[..., -1].ravel())[0, 1]) < 0.1
 
 
 def test_any_number_of_passes_keeps_the_proportions(model):
@@ -119,19 +116,21 @@ def test_any_number_of_passes_keeps_the_proportions(model):
         geomm.sample(model, passes=0)
 
 
-def test_calibration_makes_up_a_lack_of_sand_by_its_tilt(model, monkeypatch):
-    shares = calibration._shares
-    monkeypatch.setattr(calibration, "_shares", lambda *arguments: shares(*arguments) - 0.2)
-    found = calibration._tilt(model.replace(calibration={}), 32, (128, 128))
-    gained = geomm.sample(model.replace(calibration=found), 32, 128).mean() - EXEMPLAR.mean()
-    assert 2 * gained == pytest.approx(0.2, rel=0.5)
+def test_calibration_meets_the_proportions_by_its_tilt_alone(model, monkeypatch):
+    shares, generator = tilts._shares, model.spec.generator
+    monkeypatch.setattr(tilts, "_shares", lambda *arguments: shares(*arguments) - 0.1)
+    calibrator = tilts.Calibrator(generator.network, diffusion.own_images)
+    found = calibrator.tilt(model.replace(calibration=Calibration()), 128, (128, 128))
+    # The mean channel of one image deviates by 0.08, so two means of 128 differ by 0.01.
+    gained = geomm.sample(found, 128, 128).mean() - EXEMPLAR.mean()
+    assert 2 * gained == pytest.approx(0.1, abs=0.04)
 
 
 def test_calibration_finds_the_tilt_of_a_facies_that_answers_steeply():
     def measure(tilt, share):  # It answers up to 100 times as much as its response says.
         return 0.05 - 0.01 * np.exp(20 * tilt), np.array([0.05])
 
-    found = calibration._newton(measure, np.zeros(1), [1] * 4)
+    found = tilts._newton(measure, np.zeros(1), [1] * 4)
     assert found == pytest.approx(np.log(5) / 20, abs=0.03)
 
 
@@ -165,7 +164,7 @@ def test_the_scores_of_one_pass_equal_closed_forms(rng):
         special.log_softmax(2 * logits, -1), classes[..., None], -1
     ).mean()
     logits, truth = jnp.array(logits).swapaxes(-1, -2), truth.swapaxes(-1, -2)
-    found, slope = jax.value_and_grad(same_place.log_loss, 1)(
+    found, slope = jax.value_and_grad(denoising.log_loss, 1)(
         variables, logits, truth, jnp.ones_like(truth)
     )
     plain = jax.grad(lambda x: -(jax.nn.log_softmax(2 * x, -2) * (truth + 1) / 2).sum(-2).mean())
@@ -174,10 +173,10 @@ def test_the_scores_of_one_pass_equal_closed_forms(rng):
     # The energy MMD is a proper score: outputs of the truth's own spread do best.
     a, b, x = jnp.array(rng.normal(size=(3, 1, 4000, 1, 4)))
     scores = [
-        same_place.energy_mmd2(s * a, s * b, x, jnp.ones((1, 4000, 1, 4))) for s in (0.6, 1, 1.5)
+        denoising.energy_mmd2(s * a, s * b, x, jnp.ones((1, 4000, 1, 4))) for s in (0.6, 1, 1.5)
     ]
     assert np.argmin(scores) == 1
-    assert same_place.linear_mmd2(x + 0.5, x, jnp.ones((1, 4000, 1, 4))) == pytest.approx(
+    assert denoising.linear_mmd2(x + 0.5, x, jnp.ones((1, 4000, 1, 4))) == pytest.approx(
         0.25, rel=1e-4
     )
 
@@ -212,8 +211,8 @@ def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size):
     problem, state = training.init(values, size)
     assert jax.eval_shape(training.train_step, problem, state)[1].loss.shape == ()
     spec = problem.spec
-    z = np.zeros(spec.network.latent_shape(spec.shape), "f4")
-    decoded = jax.eval_shape(geomm.Model.decode, geomm.Model(state.weights, {}, spec), z)
+    z = np.zeros(spec.generator.latent_shape(spec.shape), "f4")
+    decoded = jax.eval_shape(geomm.Model.decode, geomm.Model(state.weights, Calibration(), spec), z)
     assert decoded.shape[: len(spec.shape)] == spec.shape
 
 
@@ -253,9 +252,8 @@ def test_wells_and_a_section_of_one_variable_in_3d_with_a_deviated_log():
     values = np.stack([blobs((12, 26, 30), (0, 1)), smooth_field((12, 26, 30))], axis=-1)
     spec = planning.design(
         geomm.load_exemplar(geomm.Grid(values, ("rock", "k"))), "14x12x9", None, {"width": 8}
-    ).spec
-    z = np.zeros((1, *spec.network.latent_shape(spec.shape)), "f4")
-    fresh = geomm.Model(jax.jit(spec.network.init)(jax.random.key(0), z), {}, spec)
+    ).model.spec
+    fresh = geomm.Model(jax.jit(spec.generator.init)(jax.random.key(0)), Calibration(), spec)
     known, truth = np.full((9, 12, 14, 2), np.nan), values[:9, :12, :14]
     known[:, 3, :, 0] = truth[:, 3, :, 0]
     log = (range(9), range(2, 11), range(9))
@@ -265,15 +263,15 @@ def test_wells_and_a_section_of_one_variable_in_3d_with_a_deviated_log():
 
 
 def test_a_pass_adds_what_it_lacks_at_a_well(model):
-    network, draft = model.spec.network, jnp.zeros((1, 16, 16, 1))
+    network, x = model.spec.network, jnp.zeros((1, 16, 16, 1))
     known = np.full((1, *np.multiply(16, network.coarsening), 1), np.nan, "f4")
     known[0, *np.multiply(8, network.coarsening)] = 1
     # With no weights its logits are 0, so all of the estimate is what it lacks.
     idle = jax.tree.map(np.zeros_like, model.weights)
-    context = network.apply(idle, known, method="context_of")
+    wells = Wells.of(network.bind(idle).encode_images(known), 0.125)
     expected = np.zeros((16, 16))
     expected[7:10, 7:10] = [[0.5, 1, 0.5], [1, 1, 1], [0.5, 1, 0.5]]
-    found = network.apply(idle, draft, 3.0, context, method="estimate")
+    found = model.spec.generator.denoiser(idle, (wells,))(x, 3.0).mean + network.mean[0]
     np.testing.assert_allclose(found[0, ..., 0], expected, atol=1e-6)
 
 
@@ -290,8 +288,10 @@ def test_a_gap_is_filled_and_the_rest_is_kept(model, tmp_path):
     known = 1.0 * TRUTH
     known[20:32, 24:36] = np.nan
     geomm.write_grid(tmp_path / "gap.gslib", known)
-    grids = geomm.sample(model, 8, hard_data=tmp_path / "gap.gslib")
+    grids = geomm.sample(model, 64, hard_data=tmp_path / "gap.gslib")
     assert (grids == known)[:, ~np.isnan(known)].all()
+    # One realization's share deviates by 0.1, so the standard error is 0.013.
+    assert (grids == TRUTH)[:, np.isnan(known)].mean() > 0.65
     seams = [grids[:, a, 24:36] != grids[:, b, 24:36] for a, b in ((19, 20), (31, 32))]
     seams += [grids[:, 20:32, a] != grids[:, 20:32, b] for a, b in ((23, 24), (35, 36))]
     assert np.mean(seams) < 2 * np.mean(EXEMPLAR[1:] != EXEMPLAR[:-1])
@@ -323,7 +323,7 @@ def test_proportions_by_zone_are_met_by_the_passes(model, monkeypatch):
     )
     layers = geomm.sample(model, 1, zones="y", proportions=[0.75, 0.25] * 64)
     np.testing.assert_allclose(layers.mean(axis=2), 0.25, atol=0.02)
-    monkeypatch.setattr(correction, "_meet_proportions", lambda *arguments: None)
+    monkeypatch.setattr(correction, "meet_proportions", lambda *arguments: None)
     unforced = geomm.sample(model, 8, **options).reshape(8, 64, 2, 32).mean(axis=(0, 1, 3))
     np.testing.assert_allclose(unforced, [0.25, 0.7], atol=0.08)
     with pytest.raises(GeommError, match="in each of 2 zones"):
@@ -333,9 +333,13 @@ def test_proportions_by_zone_are_met_by_the_passes(model, monkeypatch):
 def test_cross_validation_ranks_the_right_geology_first_and_keeps_wells_whole(model, run, tmp_path):
     cells = np.argwhere(~np.isnan(known_at(TRUTH, 0.05)))
     points = Points(cells[:, ::-1] + 0.5, TRUTH[*cells.T])
-    models = {"sandy": model.replace(calibration={"variable0": np.float32([9])}), "right": model}
+    weights, generator = jax.tree.map(np.array, model.weights), model.spec.generator
+    weights["params"]["told"]["kernel"][:] = 0
+    gains = dataclasses.replace(generator.gains, few_known=np.inf)
+    spec = dataclasses.replace(model.spec, generator=dataclasses.replace(generator, gains=gains))
+    models = {"deaf": model.replace(weights=weights, spec=spec), "right": model}
     result = geomm.cross_validate(models, points, folds=3, n=8, progress=False)
-    assert list(result.scores) == ["right", "sandy"]
+    assert list(result.scores) == ["right", "deaf"]
     assert result.scores["right"]["brier"] < 0.7 * result.scores["right"]["brier_of_histogram"]
     # With all of one half as one well, nothing near a point is left to forecast it from.
     halves = Points(points.coordinates, points.values, wells=tuple(cells[:, 1] // 32))

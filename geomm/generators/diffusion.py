@@ -239,12 +239,13 @@ class Diffusion(Generator):
         return map(functools.partial(to_values, model.spec.variables), columns)
 
     def calibrate(self, model: Model, images: Images | None = None) -> Calibration:
-        def own(model: Model, n: int, shape: Shape, seed: int) -> Iterator[np.ndarray]:
-            return diffusion_of(model)._images(
-                model, n, seed, Conditions.none(shape), "logits", True
-            )
+        calibrator = tilts.Calibrator(self.network, images or own_images)
+        return calibrator.ladder(model, self.schedule.passes)
 
-        return tilts.Calibrator(self.network, images or own).ladder(model, self.schedule.passes)
+
+def own_images(model: Model, n: int, shape: Shape, seed: int) -> Iterator[np.ndarray]:
+    """The `Images` for a calibration."""
+    return diffusion_of(model)._images(model, n, seed, Conditions.none(shape), "logits", True)
 
 
 def diffusion_of(model: Model, refusal: str = "") -> Diffusion:

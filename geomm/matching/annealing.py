@@ -122,6 +122,11 @@ class Annealing:
         self._derivatives, self._plausible = simulator.jacobian is not None, task.plausible
         self._stages = plan.stages(rounds, self._derivatives)
         self._members = [self._member(index) for index in range(len(task.prior))]
+        # Without derivatives a member's fits fill a ball of misfits evenly. Such balls make up a
+        # normal distribution if their squared radii are χ² with two more degrees of freedom.
+        count, rng = len(task.observed), np.random.default_rng([task.seed, 0, 0, 1])
+        radii = np.sqrt(rng.chisquare(count + 2, len(task.prior)) / count)
+        self._enough = np.where(self._derivatives, self._plausible, radii)
 
     def _member(self, index: int) -> members.Member:
         rng, shift = start_draw(self._model, self._task.seed, index)
@@ -248,7 +253,7 @@ class Annealing:
         if not turn:
             return self._prior_round(state)
         task, stage = self._task, self._stages[turn - 1]
-        active = (state.misfits == FAILED) | (state.misfits > self._plausible)
+        active = (state.misfits == FAILED) | (state.misfits > self._enough)
         views = {i: members.view(*self._current(state, i)) for i in np.flatnonzero(active).tolist()}
         grids = {i: finalize(self._variables, task.conditions, v.logits) for i, v in views.items()}
         seen = {index: task.seen(grid) for index, grid in grids.items()}
