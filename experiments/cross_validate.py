@@ -12,10 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 
 import geomm
-from experiments import cli, options
+from experiments import cli, options, outputs
 from experiments.cli import Flag
 from geomm.io.files import write_json
-from geomm.runs import folders
 
 FLAGS: cli.Groups = {
     "Main options": (
@@ -26,7 +25,7 @@ FLAGS: cli.Groups = {
         Flag("fold_column", str, None, "A column of the wells that numbers folds of your own."),
         Flag("samples", int, 32, "The realizations for each fold."),
         options.SEED,
-        Flag("out", str, "runs/cross_validate", "The folder to write. An earlier one is replaced."),
+        Flag("out", str, "runs/cross_validate", "The folder to write."),
         options.PASSES,
     ),
     "Other data, which hold in every fold": options.CONDITIONS[1:],
@@ -41,8 +40,8 @@ def _cross_validate(values: cli.Values) -> None:
     like = target.place.grid(np.broadcast_to(0, target.shape), ("value",))
     given = {field.name: getattr(request, field.name) for field in dataclasses.fields(request)}
     given |= {"like": like, "origin": (), "spacing": (), "angle": None, "mask": target.active}
-    with folders.locked(values.out) as folder:
-        folders.check_no_run(folder)
+    wells = [getattr(request.wells, name, ()) for name in ("coordinates", "values")]
+    with outputs.reporting(values, *models.values(), wells) as folder:
         folds = values.fold_column or values.folds
         result = geomm.cross_validate(
             models, folds=folds, n=values.samples, seed=values.seed, **given

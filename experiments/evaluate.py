@@ -9,11 +9,10 @@ import dataclasses
 import sys
 from collections.abc import Sequence
 
-from experiments import cli, options
+from experiments import cli, options, outputs
 from experiments.cli import Flag
 from experiments.report import write_report
 from geomm.io.grids import read_ensemble
-from geomm.runs import folders
 
 FLAGS: cli.Groups = {
     "Main options": (
@@ -27,9 +26,7 @@ FLAGS: cli.Groups = {
             required=True,
         ),
         Flag("size", str, None, "NXxNY[xNZ] of the realizations, if their GSLIB header lacks it."),
-        Flag(
-            "out", str, "runs/evaluate", "The folder to write. An earlier evaluation is replaced."
-        ),
+        Flag("out", str, "runs/evaluate", "The folder to write."),
     ),
     "Reading the training image": options.READING,
 }
@@ -39,8 +36,7 @@ def _evaluate(values: cli.Values) -> None:
     exemplar = options.exemplar_of(values)
     cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
     realizations = read_ensemble(values.realizations, exemplar.grid, values.size)
-    with folders.locked(values.out) as folder:
-        folders.check_no_run(folder)
+    with outputs.reporting(values, exemplar.values, realizations) as folder:
         write_report(folder, exemplar, realizations)
 
 

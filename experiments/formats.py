@@ -95,6 +95,13 @@ class Writer:
                 self._properties, facies_variable(variables, "Properties")[0].codes
             )
 
+    @property
+    def requests(self) -> dict[str, dict]:
+        """For each format, what its files depend on beside the realizations."""
+        place = {"crs": self._place.crs, "unit": self._place.unit, "j_runs": self._place.j_runs}
+        own = {"grdecl": {"properties": list(self._properties.items())}}
+        return {name: place | own.get(name, {}) for name in self._names if name != "npy"}
+
     def size(self, shape: Shape) -> int:
         """About the most bytes that one realization's files take."""
         facies, cells = sum(bool(v.codes) for v in self._variables), math.prod(shape)
@@ -120,7 +127,9 @@ class Writer:
             both = eclipse.with_properties(grid, facies[0], codes, regions)
             own = both.values[..., : len(regions)] if len(regions) > 1 else both.values[..., 0]
             with atomic_write(f"{stem}_regions.inc") as file:
-                eclipse.write_keywords(file, Grid(own, tuple(regions)), eclipse.REGION_KEYWORDS)
+                eclipse.write_keywords(
+                    file, Grid(own, tuple(regions), j_runs=grid.j_runs), eclipse.REGION_KEYWORDS
+                )
 
     def write_one(self, folder: Path, stem: str, values: np.ndarray) -> None:
         """One realization's own files."""

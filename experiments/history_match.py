@@ -12,14 +12,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from tqdm.auto import trange
 
-from experiments import cli, darcy, options
+from experiments import cli, darcy, options, outputs
 from experiments.cli import Flag
 from experiments.truths import hidden_truth, plain_model
 from geomm.errors import GeommError, check_whole
 from geomm.io.files import write_json
 from geomm.model.model import shape_for
 from geomm.reporting import plots
-from geomm.runs import folders
 
 NOISE = 0.01
 CONTRAST = 100.0
@@ -104,8 +103,7 @@ def _match(values: cli.Values) -> None:
 
         return to_fields(es_mda(prior, simulate, observed, values.iterations, values.seed))
 
-    with folders.locked(values.out) as folder:
-        folders.check_no_run(folder)
+    with outputs.reporting(values, model) as folder:
         latents = model.latents(values.members, shape, seed=values.seed)
         ensembles = {"prior": decode(latents), "latents updated": update(latents, decode)}
         ensembles["cells updated"] = update(ensembles["prior"], np.asarray)

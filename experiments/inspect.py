@@ -2,8 +2,9 @@
 
     python -m experiments.inspect channels.tif wells.csv
 
-The first grid is taken as the exemplar. Wells are drawn on the grid that --size, --like, --origin
-and --spacing give. It writes inspect.png.
+The first grid is taken as the exemplar. Wells are drawn on a map and in a section, with the grid
+that --size, --like, --origin and --spacing give. Put commas between tables that belong together,
+as in collars.csv,surveys.csv,lithology.csv. It writes inspect.png.
 """
 
 import dataclasses
@@ -17,10 +18,13 @@ from experiments.cli import Flag
 from geomm.data.datasets import NAMED
 from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError
+from geomm.geometry.target import Target
 from geomm.geometry.wells import locate
+from geomm.grid import parse_size
 from geomm.io.files import as_path, exists
+from geomm.io.maps import read_map
 from geomm.io.points import Points
-from geomm.reporting import plots
+from geomm.reporting import plots, wells
 
 FLAGS: cli.Groups = {
     "Main options": (
@@ -35,6 +39,8 @@ FLAGS: cli.Groups = {
 
 def _read(values: cli.Values, file: str) -> Exemplar | Points:
     """A table of cells reads both ways, and is a grid."""
+    if isinstance(tables := options.sources_of(file), list):
+        return options.points_of(values, tables)
     try:
         return options.exemplar_of(values, file)
     except GeommError as error:
@@ -49,23 +55,32 @@ def _read(values: cli.Values, file: str) -> Exemplar | Points:
             raise GeommError(f"{error} As wells: {cause}") from None
 
 
-def _wells_row(
-    values: cli.Values, file: str, points: Points, exemplar: Exemplar | None
-) -> plots.Row:
-    if exemplar is None:
-        return plots.points_row(file, points)
+def _target(values: cli.Values, points: Points, exemplar: Exemplar | None) -> Target | None:
+    """The grid, if an exemplar or the flags give one."""
     request = dataclasses.replace(options.request_of(values), hard_data=points)
-    target = options.target_of(values, request, exemplar.grid.shape, exemplar.place)
-    (cells, found, *_), shape = (
-        locate(points, exemplar.variables, target, values.skip_outside),
-        target.shape,
-    )
-    cli.say(f"  in {len(cells):,} cell(s) of the grid: {target.describe()}")
-    style = plots.style(exemplar.variables[0], exemplar.grid.colours)
-    blank = np.broadcast_to(np.float32("nan"), shape)
-    return plots.grid_row(
-        [plots.Panel("wells", blank, style, cells, found[:, 0], dark=True)], len(shape), file
-    )
+    if exemplar:
+        return options.target_of(values, request, exemplar.grid.shape, exemplar.place)
+    shape = read_map(values.like).shape if values.like else values.size and parse_size(values.size)
+    return options.target_of(values, request, shape, None) if shape else None
+
+
+def _say_where(
+    values: cli.Values, points: Points, target: Target, exemplar: Exemplar | None
+) -> None:
+    box = wells.corners(target)
+    if min(box.shape[1], points.coordinates.shape[1]) == 3:
+        logged = ~np.isnan(wells.shown_log(points)[1])
+        low, high = (
+            points.bases[logged, 2].min(initial=np.inf),
+            points.coordinates[logged, 2].max(initial=-np.inf),
+        )
+        cli.say(
+            f"  z of the log: {low:.8g} to {high:.8g}. "
+            f"z of the grid: {box[:, 2].min():.8g} to {box[:, 2].max():.8g}."
+        )
+    if exemplar:
+        cells = locate(points, exemplar.variables, target, values.skip_outside).cells
+        cli.say(f"  in {len(cells):,} cell(s) of the grid: {target.describe()}")
 
 
 def _inspect(values: cli.Values, files: Sequence[str]) -> None:
@@ -83,16 +98,17 @@ def _inspect(values: cli.Values, files: Sequence[str]) -> None:
         if isinstance(item, Exemplar):
             rows.append(plots.exemplar_row(item, file))
             continue
+        rows.append(wells.wells_row(file, item, target := _target(values, item, exemplar)))
         try:
-            rows.append(_wells_row(values, file, item, exemplar))
+            if target:
+                _say_where(values, item, target, exemplar)
         except GeommError as error:
             faults.append(str(error))
-            rows.append(plots.points_row(file, item))
     if rows:
         plots.stack_rows(
             [row._replace(height=max(row.height, 5)) for row in rows],
             path := as_path(values.out) / "inspect.png",
-            8,
+            11,
         )
         cli.say(f"Wrote {path}")
     if faults:

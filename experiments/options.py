@@ -81,11 +81,17 @@ HARD_DATA = Flag(
     "hard_data",
     str,
     None,
-    "Wells to honour, as a table with x, y, [z,] value, or a grid with no data where unknown.",
+    "Wells to honour: a table with x, y, [z,] value, a folder, tables of heads, surveys and logs "
+    "with commas between, or a grid with no data where unknown.",
 )
 WELL_READING = (
     Flag("legend", list, None, "The code of each facies that the wells name: sand=1,shale=0."),
-    Flag("columns", list, None, "A name for every column of the wells: well,x,y,depth,facies."),
+    Flag(
+        "columns",
+        list,
+        None,
+        "A name for each column of the wells, as well,x,y,-,facies. Or changes: TVD_m=depth,Zone=.",
+    ),
     Flag(
         "skip_outside", bool, False, "Pass over wells outside the grid, instead of refusing them."
     ),
@@ -223,7 +229,7 @@ def _well_options(values: Values) -> dict[str, Any]:
     return {"legend": legend, "columns": values.columns or ()}
 
 
-def points_of(values: Values, file: str) -> Points:
+def points_of(values: Values, file: str | list[str]) -> Points:
     """A file of wells, as the flags say to read it."""
     return read_points(file, **_well_options(values))
 
@@ -232,7 +238,7 @@ def hard_data_of(values: Values) -> Points | Grid | None:
     """The hard data that the flags name. It prints how they were read."""
     if values.hard_data is None:
         return None
-    found = read_hard_data(values.hard_data, **_well_options(values))
+    found = read_hard_data(sources_of(values.hard_data), **_well_options(values))
     notes = found.describe() if isinstance(found, Points) else "\n  ".join(["a grid", *found.notes])
     say(f"Hard data {values.hard_data}: {notes}")
     return found

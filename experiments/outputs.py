@@ -1,5 +1,6 @@
 """The files that the commands write: realizations, metrics and the report."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
@@ -21,7 +22,6 @@ from geomm.reporting import evaluation
 from geomm.runs import folders
 from geomm.sampling import realization_bytes
 
-_RECORD = "realizations.json"
 _ADVICE = " For other realizations of a trained model, use python -m experiments.sample."
 
 
@@ -59,15 +59,10 @@ class Ensemble:
             "angle": self.place.angle or None,
             "passes": self.values.passes if "passes" in self.values else None,
         }
-        folders.check_same(folder / _RECORD, self._request, _ADVICE)
-        if (
-            devices.is_writer()
-            and (folder / "realizations.npy").exists()
-            and not (folder / _RECORD).exists()
-        ):
-            raise GeommError(
-                f"{folder} holds a realizations.npy of unknown origin. Choose another folder."
-            )
+        folders.check_owner(folder, "realizations")
+        folders.check_same(folder / folders.ENSEMBLE_FILE, self._request, _ADVICE)
+        for name, request in self._writer.requests.items():
+            folders.check_same(folder / f".{name}.json", request)
         each = realization_bytes(self.variables, self.conditions.target)
         check_disk(self.values.samples * (copies * each + self._writer.size(self.shape)), folder)
 
@@ -78,7 +73,9 @@ class Ensemble:
         digits = max(4, len(str(self.values.samples - 1)))
         for index, values in enumerate(grids):
             if not index:
-                folders.write_record(folder / _RECORD, self._request)
+                folders.write_record(folder / folders.ENSEMBLE_FILE, self._request)
+                for name, request in self._writer.requests.items():
+                    folders.write_record(folder / f".{name}.json", request)
             if index < max(4, evaluation.MAX_CELLS // math.prod(self.shape)):
                 self.first.append(values[window].copy())
             self._writer.write_one(folder, f"realization_{index:0{digits}}", values)
@@ -98,6 +95,12 @@ class Ensemble:
         else:
             for _ in grids:
                 pass
+
+
+def reporting(values: Values, *inputs: Any) -> contextlib.AbstractContextManager[Path]:
+    """The folder for the report of a command, which it knows by its flags and its inputs."""
+    request = {name: values[name].value for name in values if name != "out"}
+    return folders.reporting(values.out, request | {"inputs": folders.digest(inputs)})
 
 
 def corrections(tally: Tally | None) -> dict[str, float]:

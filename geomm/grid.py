@@ -41,6 +41,9 @@ class Grid:
         crs: Its coordinate reference system, as "EPSG:32632" or WKT.
         georeferenced: Its place came from a format made for that, and realizations take it over.
         notes: How a file was read.
+        unit: That of its lengths, "m" or "ft", if it is known.
+        j_runs: For a simulator's grid, "southward" if its J does, and "unknown" if the file has no
+            geometry. `values` runs northward all the same, or else along J.
     """
 
     values: np.ndarray
@@ -53,6 +56,8 @@ class Grid:
     crs: str = ""
     georeferenced: bool = False
     notes: tuple[str, ...] = ()
+    unit: str = ""
+    j_runs: str = ""
 
     def __post_init__(self) -> None:
         values = unmasked(self.values)

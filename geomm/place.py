@@ -14,7 +14,7 @@ _SECTIONS = {"xz": (0, 2), "yz": (1, 2)}
 
 @dataclasses.dataclass(frozen=True)
 class Place:
-    """A grid's origin, spacing, angle and CRS, as in `Grid`.
+    """A grid's origin, spacing, angle, CRS, unit and J, as in `Grid`.
 
     A vertical `section`, "xz" or "yz", is a 2D array with a 3D place.
     """
@@ -24,6 +24,8 @@ class Place:
     angle: float = 0.0
     crs: str = ""
     section: str = ""
+    unit: str = ""
+    j_runs: str = ""
 
     @classmethod
     def plain(cls, ndim: int) -> "Place":
@@ -34,7 +36,7 @@ class Place:
     def of(cls, grid: Grid, ndim: int | None = None) -> "Place":
         """The grid's place. For `ndim` 2, a grid one cell thick in x or y is a section."""
         section = section_of(grid) if ndim == 2 else ""
-        return cls(grid.origin, grid.spacing, grid.angle, grid.crs, section)
+        return cls(grid.origin, grid.spacing, grid.angle, grid.crs, section, grid.unit, grid.j_runs)
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -48,7 +50,9 @@ class Place:
 
     def same_as(self, other: "Place") -> bool:
         """Whether their cells coincide."""
-        return self == dataclasses.replace(other, crs=self.crs, section=self.section)
+        return self == dataclasses.replace(
+            self, origin=other.origin, spacing=other.spacing, angle=other.angle
+        ) and type(self) is type(other)
 
     def changed(
         self, origin: Sequence[float], spacing: float | Sequence[float], angle: float | None
@@ -62,7 +66,9 @@ class Place:
         if angle is not None and not math.isfinite(angle):
             raise GeommError(f"The angle is a finite number of degrees, not {angle}.")
         turn = self.angle if angle is None else float(angle)
-        return Place(tuple(corner.tolist()), tuple(cell.tolist()), turn, self.crs, self.section)
+        return dataclasses.replace(
+            self, origin=tuple(corner.tolist()), spacing=tuple(cell.tolist()), angle=turn
+        )
 
     @property
     def rotation(self) -> np.ndarray:
@@ -98,16 +104,16 @@ class Place:
         ends = ((a, self.origin[a], self.origin[a] + n * self.spacing[a]) for a, n in sides)
         text = ", ".join(f"{'xyz'[a]} from {low:.12g} to {high:.12g}" for a, low, high in ends)
         turned = f", turned by {self.angle:g} degrees" * bool(self.angle)
+        unit = f" {self.unit}" * bool(self.unit)
         crs = f", in {self.crs[:40]}" * bool(self.crs)
-        return f"{describe_size(shape)} cells, {text}{turned}{crs}"
+        return f"{describe_size(shape)} cells, {text}{unit}{turned}{crs}"
 
     def grid(self, values: np.ndarray, names: tuple[str, ...], colours: Colours = ()) -> Grid:
         """The values at this place. A section gets its third axis back."""
         if self.section:
             values = np.expand_dims(values, 1 if self.section == "xz" else 2)
-        return Grid(
-            values, names, self.origin, self.spacing, colours, angle=self.angle, crs=self.crs
-        )
+        rest = {name: getattr(self, name) for name in ("angle", "crs", "unit", "j_runs")}
+        return Grid(values, names, self.origin, self.spacing, colours, **rest)
 
 
 def section_of(grid: Grid) -> str:

@@ -33,7 +33,7 @@ def assert_reads(path, values, origin=None, spacing=None, **options):
     return grid
 
 
-@pytest.mark.parametrize("mark", [-9999999, -999, -999.25, -99, -32768])
+@pytest.mark.parametrize("mark", [-999999999, -9999999, -999, -999.25, -99, -32768])
 @pytest.mark.parametrize("facies", [True, False])
 def test_a_mark_is_no_data_in_a_file_an_array_and_a_grid(file, mark, facies):
     values = 1.0 * MAP if facies else np.exp(smooth_field(MAP.shape))
@@ -41,7 +41,8 @@ def test_a_mark_is_no_data_in_a_file_an_array_and_a_grid(file, mark, facies):
     for source in (file(rows(values, ","), "a.csv"), values, geomm.Grid(values.astype("f4"))):
         exemplar = geomm.load_exemplar(source)
         np.testing.assert_array_equal(np.isnan(exemplar.values), values == mark)
-        assert f"{mark} taken as no data, in 18 cells" in exemplar.describe()
+        shown = f"{getattr(source, 'values', values).min():.12g}"
+        assert f"{shown} taken as no data, in 18 cells" in exemplar.describe()
 
 
 def test_a_depth_that_looks_like_a_mark_is_kept():
@@ -168,6 +169,128 @@ def test_grdecl_repeats_and_edits(file):
     assert_reads(file(text, "a.inc"), [[0.25, 0.25, 0.5], [1, 1, np.nan]])
     with pytest.raises(GeommError, match="it uses MULTIPLY"):
         geomm.read_grid(file(text + "MULTIPLY\nPORO 2 /\n/\n", "a.inc"))
+
+
+def deck(values, *keywords, southward=False):
+    """PERMX on corner points of 25 by 10 by 2, from a depth of 1000."""
+    nz, ny, nx = values.shape
+    j, i = np.indices((ny + 1, nx + 1)).reshape(2, -1)
+    x, y = 25.0 * i, 10.0 * (ny - j if southward else j)
+    pillars = rows(np.column_stack([x, y, 0 * x, x, y, 0 * x + 2000]))
+    depths = " ".join(f"{4 * nx * ny}*{1000 + 2 * ((k + 1) // 2)}" for k in range(2 * nz))
+    body = rows(values[::-1, :: -1 if southward else 1].reshape(-1, nx))
+    parts = [f"SPECGRID\n{nx} {ny} {nz} 1 F /", f"COORD\n{pillars}/", f"ZCORN\n{depths} /"]
+    return "\n".join([*keywords, *parts, f"PERMX\n{body}/\n"])
+
+
+@pytest.mark.parametrize(
+    ("keywords", "corner", "scale", "unit"),
+    [
+        (["GRIDUNIT\n'FEET' /"], (0, 0), 1, "ft"),
+        (["MAPAXES\n500 900 500 800 600 800 /", "GRIDUNIT\nMETRES MAP /"], (0, 0), 1, "m"),
+        (["MAPAXES\n500 900 500 800 600 800 /", "GRIDUNIT\nFEET /"], (500, 800), 0.3048, "m"),
+        (["MAPUNITS\nFEET /", "MAPAXES\n5 9 5 8 6 8 /", "GRIDUNIT\nFEET /"], (5, 8), 1, "ft"),
+    ],
+)
+def test_grdecl_units_hold_both_ways(file, tmp_path, keywords, corner, scale, unit):
+    place = (*corner, -1018 * scale), tuple(scale * np.array([25, 10, 2]))
+    grid = assert_reads(file(deck(VOLUME, *keywords), "a.grdecl"), VOLUME, *place)
+    geomm.write_grid(tmp_path / "b.grdecl", grid)
+    assert grid.unit == assert_reads(tmp_path / "b.grdecl", VOLUME, *place).unit == unit
+
+
+def test_grdecl_of_block_sizes_includes_and_geometry_alone(file):
+    file(f"PORO\n{rows(VOLUME[::-1].reshape(-1, 17))}/\n", "poro values.inc")
+    sizes = "DIMENS\n17 12 9 /\nDX\n1836*25 /\nDYV\n12*10 /\nDZ\n204*2 /\nTOPS\n204*1000 /\n"
+    path = file(sizes + "PINCH\n/\nINCLUDE\n 'poro values.inc' /\n", "a.grdecl")
+    grid = assert_reads(path, VOLUME, (0, 0, -1018), (25, 10, 2))
+    assert "PINCH has no value for each cell, and is not used" in grid.notes
+    assert_reads(file(sizes, "b.grdecl"), np.ones(VOLUME.shape), grid.origin, grid.spacing)
+    for text, message in (
+        ("INCLUDE\n'c.grdecl' /", "twice"),
+        ("MAXVALUE\nPORO 1 /\n/", "MAXVALUE"),
+    ):
+        with pytest.raises(GeommError, match=message):
+            geomm.read_grid(file(f"{sizes}{text}\n", "c.grdecl"))
+    with pytest.warns(UserWarning, match="not level and even.*up to 4 off"):
+        geomm.read_grid(file(sizes.replace("204*1000", "102*1000 102*1008"), "d.grdecl"))
+
+
+def test_a_geotiffs_scale_its_world_file_and_a_later_crop(tmp_path, file, monkeypatch):
+    rasterio = pytest.importorskip("rasterio")
+    geomm.write_grid(
+        tmp_path / "a.tif", geomm.Grid(VOLUME, ("k",), (*CORNER, -9), (*CELL, 1), crs="EPSG:32632")
+    )
+    with rasterio.open(tmp_path / "a.tif") as whole:
+        window = rasterio.windows.Window(2, 1, 10, 8)
+        profile = whole.profile | {
+            "width": 10,
+            "height": 8,
+            "transform": whole.window_transform(window),
+        }
+        with rasterio.open(tmp_path / "b.tif", "w", **profile) as part:
+            part.write(whole.read(window=window))
+            part.update_tags(**whole.tags())
+            part.scales, part.offsets = [0.5] * 9, [3] * 9
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    origin = (CORNER[0] + 50, CORNER[1] + 30, -9)
+    assert_reads(tmp_path / "b.tif", 3 + VOLUME[:, 3:11, 2:12] / 2, origin, (*CELL, 1))
+    for picture, world in (("c.png", "c.pgw"), ("d.tif", "d.tfw")):
+        Image.fromarray(MAP[::-1].astype("u1")).save(tmp_path / picture)
+        file(f"25\n0\n0\n-10\n{CORNER[0] + 12.5}\n{CORNER[1] + 115}\n", world)
+        assert_reads(tmp_path / picture, MAP, CORNER, CELL)
+
+
+@pytest.mark.parametrize("kind", ["surfer", "zmap"])
+def test_surfer_and_zmap_nodes_are_the_centres_of_cells(file, kind):
+    pytest.importorskip("rasterio")
+    if kind == "surfer":
+        text = f"DSAA\n17 12\n112.5 512.5\n205 315\n1 5\n{rows(MAP)}"
+    else:
+        body = "".join(
+            "".join(f"{v:10.1f}" for v in four) + "\n" for four in MAP[::-1].T.reshape(-1, 4)
+        )
+        text = "! top\n@a, GRID, 4\n10, 1e30, , 1, 1\n12, 17, 112.5, 512.5, 205, 315\n"
+        text += f"0, 0, 0\n@\n{body}"
+    assert_reads(file(text, "a.grd"), MAP, (100, 200), CELL)
+
+
+def test_netcdf_with_bounds_and_a_turned_origin(tmp_path):
+    xarray = pytest.importorskip("xarray")
+    x, y = 100 + 25 * (np.arange(17) + 0.5), 10 * (np.arange(12) + 0.5)
+    turned = {"xorigin": 1000.0, "yorigin": 2000.0, "angrot": 90.0}
+    data = xarray.Dataset({"k": (("y", "x"), MAP)}, {"x": x, "y": y}, turned)
+    data["x_bnds"], data.x.attrs["bounds"] = (("x", "nv"), x[:, None] + [-12.5, 12.5]), "x_bnds"
+    data.to_netcdf(tmp_path / "a.nc")
+    assert assert_reads(tmp_path / "a.nc", MAP, (1000, 2100), CELL).angle == 90
+
+
+@pytest.mark.parametrize("style", ["pandas", "no index", "no header", "R", "R table", "pivot"])
+def test_labels_round_a_matrix_are_no_geology(file, style):
+    numbered, names = np.column_stack([np.arange(12), MAP]), [f'"V{i}"' for i in range(17)]
+    text = {
+        "pandas": "," + rows([np.arange(17), *numbered], ","),
+        "no index": rows([np.arange(17), *MAP], ","),
+        "no header": rows(numbered, ","),
+        "R": ",".join(['""', *names]) + "\n" + rows(numbered + np.eye(18)[0], ","),
+        "R table": " ".join(names) + "\n" + rows(numbered + np.eye(18)[0]),
+        "pivot": "y," + rows([25 * np.arange(17) + 12.5, *(numbered * [10, *[1] * 17])[::-1]], ","),
+    }[style]
+    place = [(0, -5), CELL] * (style == "pivot")
+    assert any("first" in note for note in assert_reads(file(text, "a.csv"), MAP, *place).notes)
+    assert_reads(file(rows(ramp := np.indices((6, 7)).sum(axis=0), ","), "b.csv"), ramp)
+
+
+def test_rectilinear_vtk(file):
+    pytest.importorskip("vtkmodules")
+    text = (
+        "# vtk DataFile Version 3.0\nti\nASCII\nDATASET RECTILINEAR_GRID\nDIMENSIONS 3 3 1\n"
+        "X_COORDINATES 3 float\n5 7 {}\nY_COORDINATES 3 float\n0 1 2\nZ_COORDINATES 1 float\n0\n"
+        "CELL_DATA 4\nSCALARS k int\nLOOKUP_TABLE default\n1 2 3 4\n"
+    )
+    assert_reads(file(text.format(9), "a.vtk"), [[1, 2], [3, 4]], (5, 0), (2, 1))
+    with pytest.raises(GeommError, match="X coordinates do not rise in equal steps"):
+        geomm.read_grid(file(text.format(11), "a.vtk"))
 
 
 def test_vtk_point_data(file):

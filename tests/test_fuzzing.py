@@ -1,4 +1,4 @@
-"""Damaged text gives a result or a GeommError, in little memory. GEOMM_FUZZ sets the rounds."""
+"""Any bytes give a result or a GeommError, in little memory. GEOMM_FUZZ sets the rounds."""
 
 import os
 import re
@@ -26,6 +26,12 @@ SAMPLES = {
     "c.csv": 'well,x,y,z,from,to,facies\n,m,m,m,m,m,\n"A",1,2,3,4,5,1\nB,1,2,3,5,6,0\nSum,1\n',
     "a.dat": "2\n4\nX\nY\ndepth\nv\n1 2 3 4\n5 6 7 8\n",
     "a.w": RMS,
+    "d.csv": "hole,x,y,kb (ft),md (m),inc,azi,facies\nA,1,2,3,10,0,0,1\nA,1,2,3,50,30,45,0\n",
+    "e.csv": "hole,x,y,z,dip,azimuth,top,rock\nA,1,2,3,-60,90,0,1\nA,1,2,3,-50,80,9,0\n",
+    "f.csv": "well,x,y,md,tvdss,thickness,v\nA,1,2,5,-3,2,1\nA,2,2,7,-5,1,0\n#A2,4,4,1,-1,1,1\n",
+    "g.csv": "y,10,20,30\n5,1,0,1\n7,0,1,1\n",
+    "b.grdecl": "GRIDUNIT\nFEET /\n"
+    "DIMENS\n2 2 1 /\nDX\n4*5 /\nDYV\n2 2 /\nDZ\n4*1 /\nTOPS\n4*9 /\n",
 }
 WORDS = [
     *("", "0", "-1", "1e308", "-1e999", "nan", "99999999", "9" * 5000, "1e-320", "0.5", "²", "٣"),
@@ -47,7 +53,10 @@ def test_damaged_text(file, name):
     tracemalloc.start()
     try:
         for _ in range(ROUNDS):
-            path = file(text := damaged(SAMPLES[name], rng), name)
+            text = damaged(SAMPLES[name], rng).encode()
+            for place in rng.integers(len(text) + 1, size=rng.integers(3) * (rng.random() < 0.3)):
+                text = text[:place] + rng.bytes(rng.integers(1, 5)) + text[place + 1 :]
+            path = file(text, name)
             for read in (geomm.read_grid, geomm.read_points):
                 try:
                     outcomes.add(bool(read(path).values.size))

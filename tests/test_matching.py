@@ -1,9 +1,11 @@
 """History matching: that it fits, that it gives a posterior, and that it survives simulators."""
 
 import functools
+import itertools
 import json
 import shutil
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
@@ -151,6 +153,50 @@ def test_a_run_that_fails_costs_its_member_one_round(model, truth):
     assert np.isfinite(found.misfit).all()
 
 
+def test_an_absurd_a_cancelled_and_an_endless_run_each_cost_one_round(model, truth, tmp_path):
+    calls, submitted, ended = itertools.count(), itertools.count(), threading.Event()
+
+    class Cancelling(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            if next(submitted) == 13:
+                (future := Future()).cancel()
+                return future
+            return super().submit(*arguments)
+
+    def unruly(grid):
+        if (call := next(calls)) == 7:
+            ended.wait()
+        return numpy_squares(grid) + 1e10 * (call in (1, 10))
+
+    with pytest.warns(UserWarning) as caught, Cancelling(1) as pool:
+        found = match(model, truth, unruly, executor=pool, timeout=2, out=tmp_path)
+    ended.set()
+    text = "\n".join(str(warning.message) for warning in caught)
+    assert "1e+11 times the noise" in text and "more than 2 s" in text and "4 of 36" in text
+    assert np.flatnonzero(np.isnan(found.history)).tolist() == [1, 7, 10, 13]
+    assert found.misfit.max() < np.nanmin(found.history[0])
+
+
+def test_a_truncated_run_is_named_and_made_again(model, truth, tmp_path):
+    calls = iter(range(8))
+    with pytest.raises(KeyboardInterrupt):
+        match(
+            model,
+            truth,
+            lambda g: numpy_squares(g) if next(calls) < 7 else interrupt(),
+            out=tmp_path,
+        )
+    (file,) = tmp_path.glob("runs/1_0_*.npz")
+    file.write_bytes(file.read_bytes()[:90])
+    with pytest.warns(UserWarning, match=f"{file.name} is damaged"):
+        resumed = match(model, truth, out=tmp_path)
+    np.testing.assert_array_equal(resumed.history, match(model, truth).history)
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
 def test_a_killed_match_resumes_without_repeating_a_run(model, truth, tmp_path, monkeypatch):
     monkeypatch.setattr("geomm.loop.SAVE_SECONDS", 0)
     calls = []
@@ -206,6 +252,7 @@ def test_a_dask_cluster_gives_the_same_ensemble(model, truth):
         ({"places": [[1, 2]]}, "each of 16 data"),
         ({"places": np.full((16, 2), 5e5)}, "far outside"),
         ({"radius": 3}, "needs places"),
+        ({"timeout": 0}, "seconds above 0"),
         ({"executor": 4}, "Executor"),
         ({"forward": lambda grid: 1 / 0}, "every member, last with ZeroDivisionError"),
         ({"forward": np.ravel}, r"shape \(1024,\), and observed has \(4, 4\)"),

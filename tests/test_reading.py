@@ -192,7 +192,7 @@ def test_point_dialects_keep_utm_precision(file, text):
         ("x,value\n1,2\n", "one column named y"),
         ("x,y,value\n", "no points"),
         ("x,y,value\n1,2,0\n1,2\n", "expected 3 values on line 3"),
-        ("x,y,value\n1,2,0\n,2,1\n", "line 3 has '' for x"),
+        ("x,y,value\n1,2,0\n,2,1\n", "line 3 has a value, but no whole place"),
         ("x,y,value\n1,2,0\n1,2,sand\n", "line 3 has 'sand'"),
         ("3\n3\nx\ny\nv\n1 2 3\n", "expected 3 points"),
     ],

@@ -16,8 +16,7 @@ from support import ROOT, TINY, blobs
 import geomm
 from geomm import GeommError, loop
 from geomm.io.files import as_path
-from geomm.runs import folders, store
-from geomm.training import algorithm1
+from geomm.runs import folders, saving, store
 
 STORED = ROOT / "tests" / "stored"
 
@@ -70,7 +69,7 @@ def test_old_checkpoints_are_pruned_and_a_truncated_one_falls_back(checkpoints, 
 
 
 def test_a_full_disk_loses_no_checkpoint(checkpoints, monkeypatch):
-    def full(self, path, arrays):
+    def full(self, path, args):
         path.mkdir()
         raise OSError(28, "No space left on device")
 
@@ -161,9 +160,12 @@ def test_a_run_of_another_layout_is_refused_and_still_opens(tmp_path):
 
 
 def test_a_run_calibrates_once_however_often_it_saves(tmp_path, monkeypatch, model):
-    calls, calibrate = [], algorithm1.calibrate
-    monkeypatch.setattr(algorithm1, "calibrate", lambda m: calls.append(1) or calibrate(m))
+    calls, calibrate = [], saving.calibrated
+    monkeypatch.setattr(saving, "calibrated", lambda m: calls.append(1) or calibrate(m))
     monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
     geomm.train(blobs(), 40, out=tmp_path, progress=False, **TINY)
     assert len(calls) == 1 and len(list(tmp_path.glob("checkpoints/*"))) == 2
-    assert geomm.load_model(tmp_path).calibration == model.calibration
+    assert (
+        geomm.load_model(tmp_path).calibration.tables == model.calibration.tables
+        and len(calls) == 1
+    )

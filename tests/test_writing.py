@@ -75,6 +75,72 @@ def test_rasterio_xarray_and_xtgeo_find_a_cell_in_its_place(tmp_path):
     assert xtgeo.gridproperty_from_file(tmp_path / "a.roff", name="k").values[1, 2, 0] == 21
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_other_tools_find_every_cell_of_a_random_grid_in_its_place_and_order(tmp_path, seed):
+    names = ("rasterio", "xarray", "xtgeo", "opm.io.parser", "opm.io.ecl_state")
+    rasterio, xarray, xtgeo, parser, state = map(pytest.importorskip, names)
+    rng = np.random.default_rng(seed)
+    nz, ny, nx = shape = rng.integers(2, 6, size=3).tolist()
+    values = 1.0 + rng.permutation(nz * ny * nx).reshape(shape)
+    origin, spacing = rng.integers(10**4, 10**6, 3) * (1, 1, -1e-3), rng.integers(4, 99, 3) / 4
+    feet, southward, angle = seed % 2, seed >= 3, float(rng.uniform(-180, 180)) * (seed % 3 > 0)
+    more = {
+        "crs": ["EPSG:32632", "EPSG:2263"][feet] * (seed != 4),
+        "j_runs": "southward" * southward,
+    }
+    grid = geomm.Grid(values, ("PERMX",), tuple(origin), tuple(spacing), angle=angle, **more)
+    for suffix in ("geotiff", "nc", "roff", "grdecl"):
+        geomm.write_grid(tmp_path / f"a.{suffix}", grid)
+    k, j, i = np.indices(shape) + 0.5
+    plan = complex(*origin[:2]) + (i * spacing[0] + 1j * j * spacing[1]) * np.exp(
+        1j * np.radians(angle)
+    )
+    z, places = (
+        origin[2] + k * spacing[2],
+        list(zip(plan[0].real.flat, plan[0].imag.flat, strict=True)),
+    )
+    for source in (tmp_path / "a.geotiff", f"netcdf:{tmp_path}/a.nc:PERMX"):
+        with rasterio.open(source) as file:
+            np.testing.assert_array_equal(list(file.sample(places)), values.reshape(nz, -1).T)
+            assert (file.crs.to_string() if file.crs else "") == grid.crs
+    with xarray.open_dataset(tmp_path / "a.nc") as file:
+        np.testing.assert_array_equal(file["PERMX"], values)
+        np.testing.assert_allclose(file.z, z[:, 0, 0])
+        assert file.z.positive == "up" and file.z.attrs.get("units") == (
+            ["m", "ft"][feet] if grid.crs else None
+        )
+    order = np.s_[::-1, :: -1 if southward else 1]
+    centres = [a.values.T for a in xtgeo.grid_from_file(tmp_path / "a.roff").get_xyz()]
+    np.testing.assert_allclose(centres, [plan.real[order], plan.imag[order], -z[order]], 0, 0.01)
+    found = xtgeo.gridproperty_from_file(tmp_path / "a.roff", name="PERMX").values.T
+    np.testing.assert_array_equal(found, values[order])
+    text = f"RUNSPEC\nDIMENS\n{nx} {ny} {nz} /\nGRID\n{(tmp_path / 'a.grdecl').read_text()}"
+    deck = parser.Parser().parse_string(f"{text}\nPORO\n{values.size}*0.2 /\n")
+    np.testing.assert_array_equal(deck["PERMX"].get_raw_array(), values[order].ravel())
+    depths = list(map(state.EclipseState(deck).grid().getCellDepth, range(values.size)))
+    np.testing.assert_allclose(depths, -z[order].ravel() * (0.3048 if feet else 1))
+    back = geomm.read_grid(tmp_path / "a.grdecl")
+    assert (back.j_runs, back.values.tolist()) == (grid.j_runs, values.tolist())
+
+
+def test_a_decks_cells_keep_their_numbers_when_j_runs_southward(model, tmp_path):
+    geomm.save_model(tmp_path / "model", model)
+    geomm.write_grid(tmp_path / "deck.grdecl", geomm.Grid(np.ones((9, 12)), j_runs="southward"))
+    active = np.tri(9, 12, 4, dtype=int).ravel()
+    (tmp_path / "a.inc").write_text(f"DIMENS\n12 9 1 /\nACTNUM\n{' '.join(map(str, active))} /\n")
+    flags = [
+        f"--run={tmp_path}/model",
+        f"--like={tmp_path}/deck.grdecl",
+        f"--mask={tmp_path}/a.inc",
+    ]
+    flags += ["--samples=1", "--format=grdecl", "--properties=SATNUM=2,3", f"--out={tmp_path}/out"]
+    assert sample.main(flags) == 0
+    for name, keyword in ((".grdecl", "ACTNUM"), ("_regions.inc", "\nSATNUM")):
+        text = (tmp_path / f"out/grdecl/realization_0000{name}").read_text()
+        found = np.array(text.split(keyword)[1].split("/")[0].split(), int)
+        np.testing.assert_array_equal(found > (keyword != "ACTNUM"), active)
+
+
 def test_the_command_writes_every_format_like_a_file(model, tmp_path):
     xarray, parser, _, _ = map(
         pytest.importorskip, ("xarray", "opm.io.parser", "rasterio", "roffio")

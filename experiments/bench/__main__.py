@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import geomm
-from experiments import cli, options
+from experiments import cli, options, outputs
 from experiments.bench import controls, forecasts, history, quality, sections, speed, steering
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
@@ -27,7 +27,6 @@ from geomm.grid import parse_size
 from geomm.io.files import write_json
 from geomm.io.grids import read_ensemble
 from geomm.reporting import plots
-from geomm.runs import folders
 from geomm.training import planning
 
 PARTS = (
@@ -119,8 +118,10 @@ def _bench(values: cli.Values) -> None:
         planning.design(exemplar, 256, "paper", {})
     if values.run:
         geomm.load_model(values.run)
-    with folders.locked(values.out) as folder, tempfile.TemporaryDirectory() as scratch:
-        folders.check_no_run(folder)
+    with (
+        outputs.reporting(values, exemplar.values) as folder,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
         seeds = values.seeds if "methods" in values.parts else 1
         runs = [values.run or f"{scratch}/{seed}" for seed in range(seeds)]
         run, timing = runs[0], not values.run and values.parts != ["paper"]

@@ -66,6 +66,8 @@ class Target(struct.PyTreeNode):
                 raise GeommError(
                     f"The {what} is in {own.crs}, and the grid in {place.crs}. Reproject it."
                 )
+            if source.j_runs == "unknown" and place.j_runs == "southward":
+                values = np.flip(values, len(shape) - 2)
             alike = values.shape[: len(shape)] == shape and (place.is_plain or own.same_as(place))
             if not own.is_plain and source.ndim <= len(place.origin) and not alike:
                 return self._resampled(source, what)

@@ -11,6 +11,7 @@ from geomm.geometry.target import Target
 from geomm.grid import Grid
 from geomm.io.nodata import mark_no_data
 from geomm.io.points import Points
+from geomm.io.units import METRES
 
 # It keeps a point on a cell's lower face inside it, in spite of rounding.
 _FACE_ALLOWANCE = 1e-7
@@ -32,8 +33,22 @@ def _columns(points: Points, variables: Variables) -> np.ndarray:
     """The points' values as (n, variables), matched by name or else by order."""
     values = points.values.reshape(len(points.values), -1)
     given, wanted = [name.lower() for name in points.names], [v.name.lower() for v in variables]
-    if len(wanted) == 1 and wanted[0] not in given:
-        wanted = [next((name for name in ("value", "facies", "code") if name in given), "")]
+    # One of several variables is known by its kind, if it is the only one of facies.
+    sole = [i for i, variable in enumerate(variables) if variable.codes or len(variables) == 1]
+    if (
+        len(sole) == 1
+        and wanted[sole[0]] not in given
+        and (len(given) != len(wanted) or len(wanted) == 1)
+    ):
+        spare = [name for name in given if name not in wanted]
+        usual = [name for name in ("value", "facies", "code") if name in spare]
+        lone = (
+            spare
+            if len(spare) == 1 < len(wanted)
+            and np.isin(values[:, given.index(spare[0])], [*variables[sole[0]].codes]).any()
+            else []
+        )
+        wanted[sole[0]] = next(iter(usual or lone), "")
     if any(name in given for name in wanted):
         if unused := [n for n in points.names if n.lower() not in wanted]:
             warnings.warn(
@@ -65,6 +80,8 @@ def _fault(variable: Variable, values: np.ndarray) -> tuple[int, str] | None:
     else:  # A measurement may pass the exemplar's extremes, by up to a quarter of its range.
         low, high = variable.quantiles[0], variable.quantiles[-1]
         wrong = np.abs(values - (low + high) / 2) > 3 * (high - low) / 4
+        if low >= 0 and np.median(variable.quantiles) < (3 * low + high) / 4:
+            wrong |= (values < 0) | (values == 0) & (low > 0)  # Skewed, as a permeability is.
         cause = "{:.12g} is far outside the exemplar's range ({}). Check the units."
     for index in np.flatnonzero(wrong & ~np.isnan(values))[:1]:
         return int(index), cause.format(values[index], variable.describe())
@@ -110,12 +127,16 @@ def cells_of(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each cell that these rows reach: its indices, the row, and the share that it fills."""
     shape, place = target.shape, target.place
-    places, weights = place.to_cells(points.coordinates[rows]), np.ones(len(rows))
+    scale = np.ones(points.coordinates.shape[1])
+    if len(scale) == 3 and points.unit and place.unit and points.unit != place.unit:
+        scale[2] = METRES[points.unit] / METRES[place.unit]
+        warnings.warn(
+            f"{what}: z is converted from {points.unit} to the grid's {place.unit}.", stacklevel=2
+        )
+    places, weights = place.to_cells(scale * points.coordinates[rows]), np.ones(len(rows))
     if points.thickness is not None and place.axes[-1] == 2:
         # What lies above or below the grid is cut off, and the rest is split at the layers.
-        lower = points.coordinates[rows]
-        lower[:, -1] -= points.thickness[rows]
-        top, base = places[:, 0], place.to_cells(lower)[:, 0]
+        top, base = places[:, 0], place.to_cells(scale * points.bases[rows])[:, 0]
         lowest = np.floor(base.clip(0, shape[0]) + _FACE_ALLOWANCE)
         counts = (np.ceil(top.clip(0, shape[0]) - _FACE_ALLOWANCE) - lowest).astype(int)
         crossed = (counts > 0) | (top > base)

@@ -21,7 +21,7 @@ _MAX_RATIO, _ALWAYS_ALLOWED, _MAX_UNPACKED = 400, 2**27, 2**33
 _MAX_MEMBERS = 20_000
 _CHUNK = 2**20
 _CLUTTER = re.compile(
-    r"\..*|thumbs\.db|desktop\.ini|readme.*|.*\.(prj|xml|tfw|pgw|jgw|md|json)", re.IGNORECASE
+    r"\..*|thumbs\.db|desktop\.ini|readme.*|.*\.(prj|xml|tfw|pgw|jgw|wld|md|json)", re.IGNORECASE
 )
 PACKED = (".zip", ".gz")
 

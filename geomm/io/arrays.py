@@ -9,8 +9,10 @@ import numpy as np
 
 from geomm.errors import GeommError
 from geomm.grid import Grid, Shape, check_value_count, describe_size, from_volume, unmasked
+from geomm.io.delimited import Row
+from geomm.io.labels import without_labels
 from geomm.io.lattices import from_cells, is_cell_list, role
-from geomm.io.text import Row, to_number
+from geomm.io.text import to_number
 
 
 def read_npy(path: Path) -> np.ndarray:
@@ -88,11 +90,18 @@ def from_rows(rows: list[Row], axes: str | None, shape: Shape | None) -> Grid:
         to_number(cell) is None for _, cells in rows[:1] for cell in cells
     ):
         raise GeommError("it has columns x and y beside text, so it holds points and not a grid.")
-    table = _matrix(rows)
     if {"x", "y"} <= roles or {"i", "j"} <= roles:
+        table = _matrix(rows)
+        if len(names) == table.shape[1] - 1 and (table[:, 0] == np.arange(len(table)) + 1).all():
+            names = ["", *names]  # R leaves the column of its row labels out of the header.
         if len(names) < table.shape[1] or not (grid := from_cells(names[: table.shape[1]], table)):
             raise GeommError("it names coordinates, but no column of values.")
         return grid
+    rows, places, note = without_labels(names, rows)
+    table = _matrix(rows)
+    if places and table.shape == (len(places[1]), len(places[0])):
+        cells = np.column_stack([a.ravel() for a in (*np.meshgrid(*places), table)])
+        return from_cells(["x", "y", "value"], cells).noting(note)  # type: ignore[union-attr]
     if not axes and is_cell_list(table):
         with contextlib.suppress(GeommError):
             grid = from_cells([*"xyz"[: table.shape[1] - 1], "value"], table)
@@ -105,16 +114,13 @@ def from_rows(rows: list[Row], axes: str | None, shape: Shape | None) -> Grid:
         if table.size > math.prod(shape):
             raise GeommError("it has several unnamed columns. Name them, as in x,y,z,facies.")
         table = table.reshape(shape)
-    return grid_from_array(table, axes or "zyx"[-table.ndim :])
+    return grid_from_array(table, axes or "zyx"[-table.ndim :]).noting(*[note] * bool(note))
 
 
 def _matrix(rows: list[Row]) -> np.ndarray:
     """A table of numbers, in which a gap is no data."""
     if not rows:
         raise GeommError("it holds no numbers.")
-    first = rows[0][1]
-    if len(first) > 2 and first == ["", *map(str, range(len(first) - 1))]:
-        rows = [(number, cells[1:]) for number, cells in rows[1:]]  # A data frame's labels.
     while rows and all(cells and not cells[-1] for _, cells in rows):
         spare = min(len(c) - max((i + 1 for i, x in enumerate(c) if x), default=0) for _, c in rows)
         rows = [(number, cells[:-spare]) for number, cells in rows]

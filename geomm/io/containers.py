@@ -15,6 +15,8 @@ from geomm.grid import Grid, as_volume, check_value_count, from_volume
 from geomm.io.arrays import grid_from_array
 from geomm.io.extras import decoding, require
 from geomm.io.lattices import regular_axis, role
+from geomm.io.units import METRES, unit_of
+from geomm.place import Place
 from geomm.resources import check_memory
 
 _LETTERS = {"x": "x", "y": "y", "z": "z", "depth": "z", "i": "x", "j": "y", "k": "z"}
@@ -130,12 +132,18 @@ def read_netcdf(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
     xarray, _ = require("xarray"), require("netCDF4")
     options = {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
     with decoding("NetCDF file"), xarray.open_dataset(path, engine="netcdf4", **options) as file:
-        numbers = {str(n): a for n, a in file.data_vars.items() if a.dtype.kind in "biuf"}
+        bounds = [array.attrs.get("bounds") for array in file.variables.values()]
+        numbers = {
+            str(n): a
+            for n, a in file.data_vars.items()
+            if a.dtype.kind in "biuf" and n not in bounds
+        }
         names = list(_chosen({n: Stored(a.shape, a.load) for n, a in numbers.items()}, wanted))
         data = file[names]
         data = data.squeeze([d for d, n in data.sizes.items() if n == 1 and not role(str(d))])
         dims, letters = data[names[0]].dims, axes or _letters(data[names[0]])
         corner, cell, notes = dict.fromkeys("xyz", 0.0), dict.fromkeys("xyz", 1.0), []
+        units: dict[str, str] = {}
         for dim, letter in zip(dims, letters, strict=False):
             kind, attributes = role(str(dim)), data[dim].attrs
             down = kind in ("depth", "k") or attributes.get("positive") == "down"
@@ -147,17 +155,29 @@ def read_netcdf(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
             data = data.isel({dim: np.argsort(found[0])})
             corner[letter], cell[letter] = found[1], float(attributes.get("spacing", found[2]))
             corner[letter] += (found[2] - cell[letter]) / 2
+            units[letter] = unit_of(str(attributes.get("units", "")))
             notes.append(f"{letter} from the coordinate {dim}{', counted downward' * down}")
         labels = {n: data[n].attrs.get("geomm_name", n) for n in names}
         arrays = {labels[n]: Stored((), lambda n=n: data[n].transpose(*dims).values) for n in names}  # type: ignore[misc]
         grid, mapping = _joined(arrays, letters), numbers[names[0]].attrs.get("grid_mapping")
         attributes = file.attrs | (file[mapping].attrs if mapping in file.variables else {})
-    origin = np.array([*corner.values()]) + [*attributes.get("geomm_offset", (0, 0)), 0]
+    # Those of a turned grid run along it from an origin, which nlmod and FloPy name as well.
+    offset = attributes.get("geomm_offset", [attributes.get(f"{a}origin", 0) for a in "xy"])
+    angle = float(attributes.get("geomm_angle", attributes.get("angrot", 0)))
+    unit = units.get("x") or units.get("z") or ""
+    unit, rise = (unit if unit in METRES else ""), 1.0
+    if unit and units.get("z", "") in METRES and units["z"] != unit:
+        rise = METRES[units["z"]] / METRES[unit]
+        notes.append(f"z is converted from {units['z']} to {unit}")
+    plan = Place(tuple(map(float, offset)), (1, 1), angle).to_world(
+        np.array([[corner["y"], corner["x"]]])
+    )
     return dataclasses.replace(
         grid,
-        origin=tuple(origin[: grid.ndim]),
-        spacing=tuple(cell.values())[: grid.ndim],
-        angle=float(attributes.get("geomm_angle", 0)),
+        origin=(*plan[0], rise * corner["z"])[: grid.ndim],
+        spacing=(cell["x"], cell["y"], rise * cell["z"])[: grid.ndim],
+        angle=angle,
         crs=str(next((attributes[key] for key in _CRS_KEYS if key in attributes), "")),
         notes=tuple(notes) or grid.notes,
+        unit=unit,
     ).placed(bool(notes))

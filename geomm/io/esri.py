@@ -8,7 +8,8 @@ import numpy as np
 
 from geomm.errors import GeommError
 from geomm.grid import Grid, check_value_count
-from geomm.io.text import parse_body, read_text, to_number
+from geomm.io.rasters import projection_beside
+from geomm.io.text import parse_body, to_number
 
 _KEY = re.compile(
     r"\s*(ncols|nrows|[xy]llcorner|[xy]llcent(?:er|re)|cellsize|d[xy]|nodata_value)"
@@ -42,6 +43,5 @@ def parse_esri(text: str, path: Path) -> Grid:
         for axis, cell in zip("xy", spacing, strict=True)
     )
     grid = Grid(values.reshape(shape)[::-1], origin=origin, spacing=spacing)
-    if (projection := path.with_suffix(".prj")).is_file():
-        grid = dataclasses.replace(grid, crs=read_text(projection).strip())
+    grid = dataclasses.replace(grid, crs=projection_beside(path))
     return grid.placed().noting("an ESRI grid, whose first row is the northern one")

@@ -13,6 +13,7 @@ EXTRAS = {
     "rasterio": "gis",
     "xarray": "netcdf",
     "netCDF4": "netcdf",
+    "pyproj": "netcdf",
     "h5py": "hdf5",
     "openpyxl": "excel",
     "lasio": "las",

@@ -112,9 +112,12 @@ def write_json(path: PathLike, content: dict[str, Any]) -> None:
 
 def open_npy(path: PathLike) -> np.ndarray:
     """An array that geomm wrote, mapped if it is local."""
-    if is_remote(path):
-        return np.load(io.BytesIO(as_path(path).read_bytes()))
-    return np.load(as_path(path), mmap_mode="r")
+    try:
+        if is_remote(path):
+            return np.load(io.BytesIO(as_path(path).read_bytes()))
+        return np.load(as_path(path), mmap_mode="r")
+    except (ValueError, EOFError):
+        raise GeommError(f"{path} is damaged. Delete it, and run the same command again.") from None
 
 
 def write_npy_stream(path: PathLike, count: int, arrays: Iterable[np.ndarray]) -> None:

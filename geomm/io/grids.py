@@ -16,17 +16,20 @@ from geomm.io import (
     containers,
     eclipse,
     esri,
+    grdecl,
     gslib,
     netcdf,
     pictures,
+    rasters,
     roff,
-    tables,
+    sheets,
     tiff,
     vtk,
 )
+from geomm.io.delimited import split_rows
 from geomm.io.files import PathLike, as_path, atomic_write, local
 from geomm.io.nodata import mark_no_data, without_marks
-from geomm.io.text import read_text, reading, split_rows
+from geomm.io.text import read_text, reading
 from geomm.place import flattened
 
 COLOURS = ("auto", "exact", "indices")
@@ -50,7 +53,7 @@ _CONTAINERS = {
     **dict.fromkeys((".nc", ".nc4", ".cdf"), containers.read_netcdf),
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), containers.read_hdf5),
 }
-_UNREAD = (".pkl", ".xls", ".roff", ".egrid", ".vtu", ".vts", ".vtr", ".shp")
+_UNREAD = (".pkl", ".xls", ".roff", ".egrid", ".vtu", ".vts", ".shp")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,8 +95,8 @@ def _read_text(path: Path, how: Reading, stacked: bool) -> list[Grid]:
     text, suffix = read_text(path), path.suffix.lower()
     if esri.is_esri(text):
         return [esri.parse_esri(text, path)]
-    if suffix in (".grdecl", ".inc") or eclipse.is_grdecl(text):
-        return [eclipse.parse_grdecl(text, how.shape)]
+    if suffix in (".grdecl", ".inc") or grdecl.is_grdecl(text):
+        return [grdecl.parse_grdecl(text, how.shape, path)]
     if suffix in (".csv", ".tsv", ".xyz") or not gslib.has_header(text):
         return [arrays.from_rows(split_rows(text), how.axes, how.shape)]
     return gslib.parse_grids(text, how.shape, stacked=stacked)
@@ -117,12 +120,16 @@ def _decode(path: Path, how: Reading, stacked: bool = False) -> list[Grid]:
     if suffix in (".tif", ".tiff", ".geotiff"):
         return [tiff.read_tiff(path, how.axes, how.colours)]
     if suffix in (".png", ".jpg", ".jpeg", ".bmp", ".gif"):
-        return [pictures.read_picture(path, how.colours)]
-    if suffix in (".vti", ".vtk"):
+        return [rasters.with_world_file(pictures.read_picture(path, how.colours), path)]
+    if suffix in (".vti", ".vtk", ".vtr"):
         return [vtk.read_vtk(path)]
-    if suffix in tables.EXCEL:
-        rows, notes = tables.sheet_rows(path)
-        return [arrays.from_rows(rows, how.axes, how.shape).noting(*notes)]
+    if suffix in sheets.EXCEL:
+        title, rows = next(iter((found := sheets.read_sheets(path)).items()))
+        return [
+            arrays.from_rows(rows, how.axes, how.shape).noting(sheets.sheets_note([title], found))
+        ]
+    if driver := rasters.driver_of(path):
+        return [rasters.read_raster(path, driver)]
     return _read_text(path, how, stacked)
 
 

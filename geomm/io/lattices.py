@@ -13,6 +13,7 @@ _TOLERANCE = 0.05
 # A list with fewer than this share of its lattice's cells is of scattered points.
 _LEAST_FILLED = 0.2
 _FEWEST_CELLS = 4
+_LABEL = r"|id|index|unnamed\d*"
 _COORDINATE = "coord(inate)?|location|loc|m|c|pos|centre|center"
 _NAMES = {
     "x": rf"x|x({_COORDINATE}|utme)|east(ing)?|utm[xe]|lon(gitude)?",
@@ -28,7 +29,9 @@ _NAMES = {
 def plain_name(name: str) -> str:
     """A column's name without case, punctuation or unit."""
     bare = re.sub(
-        r"[(\[,].*|\s+(in\s+)?(m|ft|km|unit\d.*)$|/(m|ft)$|_(m|ft)$", "", name.lower().strip()
+        r"[(\[,].*|\s+(in\s+)?(m|ft|feet|km|cm|met(er|re)s|unit\d.*)$|/(m|ft)$|_(m|ft|feet|km|cm|deg)$",
+        "",
+        name.lower().strip(),
     )
     return re.sub(r"[\W_]", "", bare)
 
@@ -67,6 +70,8 @@ def from_cells(names: Sequence[str], table: np.ndarray) -> Grid | None:
     wanted = "ijk" if indexed else ("x", "y", "z" if "z" in roles else "depth")
     used = [roles.index(each) for each in wanted if each in roles]
     measured = [i for i, each in enumerate(roles) if not each or each in "ijk" and i not in used]
+    labels = [i for i in measured if re.fullmatch(_LABEL, plain_name(names[i]))]
+    measured = [i for i in measured if i not in labels] or labels[1:] or labels
     if not set(wanted[:2]) <= set(roles) or not measured or not len(table):
         return None
     downward = len(used) == 3 and roles[used[2]] != "z"
@@ -86,12 +91,17 @@ def from_cells(names: Sequence[str], table: np.ndarray) -> Grid | None:
     volume = np.full((np.prod(shape), len(measured)), np.nan)
     volume[cells] = table[:, measured]
     _, origin, spacing = ((), (), ()) if indexed else zip(*found, strict=True)
-    labels = [re.sub(r" +unit\d+ +scale\d+$", "", names[i]) for i in measured]
+    titles = [re.sub(r" +unit\d+ +scale\d+$", "", names[i]) for i in measured]
     grid = from_volume(
-        volume.reshape(-1, shape[1], shape[0], len(measured)), labels, origin, spacing
+        volume.reshape(-1, shape[1], shape[0], len(measured)), titles, origin, spacing
     )
     note = f"a list of cells, placed by {', '.join(plain_name(names[c]) for c in used)}"
-    return grid.placed(not indexed).noting(note + "; the last counts downward" * downward)
+    unused = [
+        f"the column {n or i + 1} is not used"
+        for i, n in enumerate(names)
+        if i not in used + measured
+    ]
+    return grid.placed(not indexed).noting(note + "; the last counts downward" * downward, *unused)
 
 
 def is_cell_list(table: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """Files that are given as maps or as data. `FILE:NAME` takes one variable of a file."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from geomm.io.grids import Reading, read_as
 from geomm.io.points import Points, read_points
 
 Map = Grid | np.ndarray | PathLike
-HardData = Points | Map
+HardData = Points | Map | Sequence[PathLike]
 AXES = ("x", "y", "z", "-x", "-y", "-z")
 
 
@@ -62,6 +63,8 @@ def read_soft_data(source: Any) -> Any:
 
 def read_hard_data(source: Any, **options: Any) -> Any:
     """A file of points, or else of a grid with no data where it is not known."""
+    if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
+        return read_points(source, **options)
     if not isinstance(source, str | os.PathLike) or _file_and_names(source)[1]:
         return read_map(source)
     try:

@@ -10,6 +10,10 @@ from geomm.grid import Grid
 _ALWAYS = (-997799, -9966699, -9999, -9999999)
 # These could be measurements, such as depths, so they count only where they stand apart.
 _IF_APART = (
+    -9999999999,
+    -2147483648,
+    -2147483647,
+    -999999999,
     -99999999,
     -999999,
     -99999,

@@ -15,9 +15,12 @@ def write_roff(file: IO[bytes], grid: Grid) -> None:
     """The geometry and each variable. ROFF lists K fastest and upward, and its z scale is −1."""
     roffio, (values, origin, spacing) = require("roffio"), as_volume(grid)
     nz, ny, nx, _ = values.shape
+    southward = grid.j_runs == "southward"
+    values = values[:, ::-1] if southward else values
     # Its coordinates have 32 bits, so they count from a whole number near the origin.
     offset = np.array(origin[:2], np.float32)
     corners = np.argwhere(np.ones((nx + 1, ny + 1)))[:, ::-1]
+    corners[:, 0] = ny - corners[:, 0] if southward else corners[:, 0]
     x, y = (Place(origin[:2], spacing[:2], grid.angle).to_world(corners) - offset).T
     heights = origin[2] + spacing[2] * np.arange(nz + 1)
     lines = np.stack(np.broadcast_arrays(x, y, heights[0], x, y, heights[-1]), axis=1)

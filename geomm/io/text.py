@@ -2,7 +2,6 @@
 
 import codecs
 import contextlib
-import csv
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,19 +18,16 @@ _MARKS = (
 )
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\u2212": "-", "\xa0": " ", "\ufeff": "", "\x1a": ""}
 _NO_DATA_WORDS = ("", "na", "n/a", "#n/a", "null")
-# A well called #1 and a spreadsheet's error are cells, and not comments.
-_COMMENT = re.compile(r"\s*(sep=|#(?!\d|DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?))", re.IGNORECASE)
 # Thousands that can be nothing else: two marks, a mark and a decimal point, or no comma or dot.
 _GROUPED = re.compile(
     r"[-+]?(?!\d+[.,]\d+$)[1-9]\d{0,2}(?P<mark>[,.' ’\u202f])\d{3}((?P=mark)\d{3})*"
     r"((?!(?P=mark))(?P<point>[.,])\d*)?"
 )
 _CHUNK = 1 << 20
-Row = tuple[int, list[str]]
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path | str) -> Iterator[None]:
     """Put the file's name on whatever goes wrong while it is read."""
     try:
         yield
@@ -133,26 +129,3 @@ def _parse_slowly(chunk: str, first_line: int) -> np.ndarray:
                 raise GeommError(f"line {line_number} holds {token[:40]!r}, which is no number.")
             values.append(value)
     return np.array(values)
-
-
-def split_rows(text: str) -> list[Row]:
-    """The line number and cells of each row of a table. Blank rows and comments are left out."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"') and not _COMMENT.match(line)
-    ]
-    sample = [re.sub('"[^"]*"', "q", line[:2000]).strip() for _, line in lines[-20:]]
-    separator = next((s for s in ";\t|," if 2 * sum(s in t for t in sample) > len(sample)), None)
-    if separator == "," and any(re.search(r"\d +-?\d+,\d|\d,\d+ +-?\d", t) for t in sample):
-        separator = None
-    rows = []
-    for number, line in lines:
-        plain = line if separator else " ".join(line.split())
-        try:
-            cells = next(csv.reader([plain], delimiter=separator or " ", skipinitialspace=True))
-        except csv.Error as error:
-            raise GeommError(f"line {number} is no row of a table: {error}.") from None
-        rows.append((number, [cell.strip() for cell in cells]))
-    check_decimal_commas(" ".join(c for _, row in rows for c in row if "," in c and to_number(c)))
-    return rows

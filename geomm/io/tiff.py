@@ -3,19 +3,20 @@
 import dataclasses
 import importlib.util
 import json
-import math
+import re
+import warnings
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import tifffile
 
-from geomm.errors import GeommError
 from geomm.grid import Grid, as_volume, check_value_count
 from geomm.io.arrays import grid_from_array
 from geomm.io.colours import from_colours
 from geomm.io.extras import decoding, require
 from geomm.io.pictures import KEY, NORTH_UP, from_description, to_description
+from geomm.io.rasters import georeferenced, read_raster, with_world_file
 from geomm.place import Place
 from geomm.resources import check_memory
 
@@ -52,35 +53,28 @@ def _crs(path: Path, page: Any) -> tuple[str, list[str]]:
         return file.crs.to_wkt(), []
 
 
-def _georeferenced(grid: Grid, matrix: np.ndarray, crs: str) -> Grid:
-    """A grid whose rows are as the file has them, put in its place."""
-    along, down, corner = matrix.T
-    if abs(along @ down) > 1e-6 * np.linalg.norm(along) * np.linalg.norm(down):
-        raise GeommError("its cells are sheared, and geomm's are rectangles.")
-    values, north_first = grid.values, np.linalg.det(matrix[:, :2]) < 0
-    if north_first:
-        values, corner = np.flip(values, grid.ndim - 2), corner + grid.shape[-2] * down
-    return (
-        dataclasses.replace(
-            grid,
-            values=values,
-            origin=(*corner, *grid.origin[2:]),
-            spacing=(
-                *(float(f"{math.hypot(*side):.14g}") for side in (along, down)),
-                *grid.spacing[2:],
-            ),
-            angle=round(math.degrees(math.atan2(along[1], along[0])), 10),
-            crs=crs,
-        )
-        .placed()
-        .noting(f"a GeoTIFF whose first row is the {'northern' if north_first else 'southern'} one")
-    )
-
-
 def _gdal_description(page: Any) -> dict[str, Any] | None:
     """What `write_geotiff` noted. It is in hexadecimal, so that no name can be taken for markup."""
     _, found, rest = str(page.tags.valueof(_GDAL_METADATA, "")).partition(f'name="{KEY}">')
     return json.loads(bytes.fromhex(rest.partition("<")[0])) if found else None
+
+
+def _unpacked(grid: Grid, page: Any) -> Grid:
+    """With the scale and offset that GDAL notes for each band."""
+    factors = {"scale": np.ones(page.samplesperpixel), "offset": np.zeros(page.samplesperpixel)}
+    items = re.findall(r"<Item ([^>]*)>([^<]*)<", str(page.tags.valueof(_GDAL_METADATA, "")))
+    for attributes, value in items:
+        own = dict(re.findall(r'(\w+)="([^"]*)"', attributes))
+        if own.get("role") in factors:
+            factors[own["role"]][int(own.get("sample", 0))] = float(value)
+    if (factors["scale"] == 1).all() and not factors["offset"].any():
+        return grid
+    volume = as_volume(grid)[0]
+    scale, offset = (
+        np.resize(each, (len(volume), 1, 1, len(grid.names))) for each in factors.values()
+    )
+    values = (volume * scale + offset).reshape(grid.values.shape)
+    return dataclasses.replace(grid, values=values).noting("its scale and offset are applied")
 
 
 def _as_stored(array: np.ndarray, tiff: Any, axes: str | None, colours: str, geo: bool) -> Grid:
@@ -111,6 +105,13 @@ def _as_stored(array: np.ndarray, tiff: Any, axes: str | None, colours: str, geo
 
 def read_tiff(path: Path, axes: str | None, colours: str) -> Grid:
     """A TIFF, a stack whose first page is the lowest layer, or a GeoTIFF with its mask."""
+    beside = path.with_name(f"{path.name}.aux.xml")
+    if beside.is_file() and re.search(
+        b"<(GeoTransform|Scale|Offset|NoDataValue)", beside.read_bytes()
+    ):
+        if importlib.util.find_spec("rasterio"):
+            return read_raster(path, "GTiff")
+        warnings.warn(f'{beside.name} is not applied. It needs: pip install ".[gis]"', stacklevel=2)
     with decoding("picture"), tifffile.TiffFile(path) as tiff:
         masks = [s for s in tiff.series if s.keyframe.is_mask and not s.keyframe.is_reduced]
         series = [s for s in tiff.series if not s.keyframe.is_mask and not s.keyframe.is_reduced]
@@ -122,22 +123,25 @@ def read_tiff(path: Path, axes: str | None, colours: str) -> Grid:
         own = (tiff.shaped_metadata or [{}])[0].get(KEY)
         if own and not axes:
             return from_description(array.reshape(own["shape"])[:, ::-1], own)
-        if (own := _gdal_description(page)) and not axes:
-            bands = np.moveaxis(array, 0, -1) if series[0].axes == "SYX" else array
-            nz, ny, nx, count = own["shape"]
-            return from_description(
-                np.moveaxis(bands.reshape(ny, nx, nz, count), 2, 0)[:, ::-1], own
-            ).placed()
-        matrix = _transform(page)
-        grid = _as_stored(array, tiff, axes, colours, matrix is not None)
+        matrix, own = _transform(page), _gdal_description(page)
+        bands = page.samplesperpixel
+        if own and not axes and matrix is not None and bands == own["shape"][0] * own["shape"][3]:
+            # GDAL may have moved or cropped it since, so only its layers and names are geomm's.
+            array = np.moveaxis(array, 0, -1) if series[0].axes == "SYX" else array
+            volume = array.reshape(*array.shape[:2], own["shape"][0], -1)
+            grid = from_description(np.moveaxis(volume, 2, 0), own)
+        else:
+            grid = _as_stored(array, tiff, axes, colours, matrix is not None)
+        grid = _unpacked(grid, page)
         if masks and grid.ndim == 2 and masks[0].shape == grid.shape:
             valid = masks[0].asarray().reshape(*grid.shape, *[1] * (grid.values.ndim - 2)) > 0
             grid = dataclasses.replace(grid, values=np.where(valid, grid.values, np.nan))
             grid = grid.noting("its mask marks the cells without data")
         if matrix is not None:
             crs, notes = _crs(path, page)
-            return _georeferenced(grid, matrix, crs).noting(*notes)
-    return dataclasses.replace(grid, values=np.flip(grid.values, grid.ndim - 2)).noting(NORTH_UP)
+            return georeferenced(grid, matrix, crs, "a GeoTIFF").noting(*notes)
+    grid = dataclasses.replace(grid, values=np.flip(grid.values, grid.ndim - 2))
+    return with_world_file(grid.noting(NORTH_UP), path)
 
 
 def write_tiff(file: IO[bytes], grid: Grid) -> None:

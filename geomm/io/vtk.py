@@ -6,7 +6,7 @@ import math
 import re
 import urllib.parse
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from geomm.errors import GeommError
 from geomm.grid import Grid, as_volume, check_value_count, from_volume
 from geomm.io.extras import decoding, require
+from geomm.io.lattices import regular_axis
 from geomm.place import Place
 from geomm.resources import check_memory
 
@@ -87,9 +88,27 @@ def _declared(path: Path) -> list[int]:
     if match := re.search(r'WholeExtent="([-\d\s]{1,200})"', head):
         ends = [int(word) for word in match[1].split()]
         return [high - low + 1 for low, high in zip(ends[::2], ends[1::2], strict=True)]
-    if match := re.search(r"STRUCTURED_POINTS.*?DIMENSIONS((\s+\d{1,12}){3})", head, re.DOTALL):
+    if match := re.search(
+        r"(?:STRUCTURED_POINTS|RECTILINEAR_GRID).*?DIMENSIONS((\s+\d{1,12}){3})", head, re.DOTALL
+    ):
         return [int(word) for word in match[1].split()]
-    raise GeommError("it is no VTK image: geomm reads .vti, and .vtk of STRUCTURED_POINTS.")
+    raise GeommError("it is no VTK image: geomm reads .vti, .vtr, and .vtk of those two kinds.")
+
+
+def _as_image(grid: Any) -> Any:
+    """A rectilinear grid whose lines are evenly spaced."""
+    support, axes = require("vtkmodules.util.numpy_support"), []
+    for name in "XYZ":
+        lines = support.vtk_to_numpy(getattr(grid, f"Get{name}Coordinates")()).astype(float)
+        if not (found := regular_axis(lines)) or (found[0] != np.arange(len(lines))).any():
+            raise GeommError(f"its {name} coordinates do not rise in equal steps.")
+        axes.append((lines[0], found[2]))
+    image = require("vtkmodules.vtkCommonDataModel").vtkImageData()
+    image.SetDimensions([n + 1 for n in np.diff(grid.GetExtent())[::2]])
+    image.SetOrigin([first for first, _ in axes])
+    image.SetSpacing([step for _, step in axes])
+    image.CopyAttributes(grid)
+    return image
 
 
 def read_vtk(path: Path) -> Grid:
@@ -98,11 +117,12 @@ def read_vtk(path: Path) -> Grid:
     with decoding("VTK image"):
         check_value_count(points := _declared(path))
         check_memory(16 * math.prod(points), "reading it")
-        if path.suffix.lower() == ".vti":
-            reader = require("vtkmodules.vtkIOXML").vtkXMLImageDataReader()
-        else:
-            reader = require("vtkmodules.vtkIOLegacy").vtkStructuredPointsReader()
+        if path.suffix.lower() == ".vtk":
+            reader = require("vtkmodules.vtkIOLegacy").vtkDataSetReader()
             reader.ReadAllScalarsOn()
+        else:
+            kind = "ImageData" if path.suffix.lower() == ".vti" else "RectilinearGrid"
+            reader = getattr(require("vtkmodules.vtkIOXML"), f"vtkXML{kind}Reader")()
         faults: list[str] = []
         for event in (core.vtkCommand.ErrorEvent, core.vtkCommand.WarningEvent):
             for source in (reader, reader.GetExecutive()):
@@ -110,6 +130,7 @@ def read_vtk(path: Path) -> Grid:
         reader.SetFileName(str(path))
         reader.Update()
         image = reader.GetOutput()
+        image = _as_image(image) if image.IsA("vtkRectilinearGrid") else image
         on_cells = image.GetCellData().GetNumberOfArrays() > 0
         data = image.GetCellData() if on_cells else image.GetPointData()
         arrays = [a for i in range(data.GetNumberOfArrays()) if (a := data.GetArray(i)) is not None]

@@ -47,7 +47,8 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
             stored["request"] |= _V1_REQUEST
     if stored["format_version"] < 3 and "model" in stored:
         stored["model"]["generator"] = _generator(stored["model"].pop("network"))
-        stored["model"].setdefault("place", None)
+        place = stored["model"].get("place")
+        stored["model"]["place"] = place and place | {"unit": "", "j_runs": ""}
     return stored
 
 

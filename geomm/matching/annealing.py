@@ -36,6 +36,8 @@ _FEWEST_PASSES = 10
 _PLAUSIBLE, _EAGER, _DAMPING = 0.95, {False: 0.04, True: 1.0}, 0.1
 # How often the shared slopes are fitted, and how fast a member's gain follows what it measures.
 _REFITS, _LEARNING = 60, 0.3
+# A run whose misfit is so many times the usual one has given no data, but a mark or nonsense.
+_ABSURD, _LARGEST = 1e4, 1e15
 FAILED, RESTING = -1.0, -2.0
 
 
@@ -235,9 +237,27 @@ class Annealing:
         state.secants.add(index, slopes.smoothed(blocks, self._coarse)[0], residual)
         return math.sqrt(np.square(residual).mean())
 
+    def _runs(
+        self, state: State, turn: int, grids: dict[int, np.ndarray], derivatives: bool
+    ) -> dict[int, Run]:
+        """The members' runs, less those that failed or are absurd."""
+        task = self._task
+        runs = self._simulator.run(turn, {i: task.seen(g) for i, g in grids.items()}, derivatives)
+        sizes = {
+            i: np.abs((task.observed - run.data) / task.noise).max() for i, run in runs.items()
+        }
+        known = np.abs(state.prior_residuals).max(axis=1)
+        usual = np.quantile([*known[known > 0]] or [*sizes.values()] or [1], 0.5, method="lower")
+        for index, size in sizes.items():
+            if size > min(_ABSURD * max(usual, 1), _LARGEST):
+                error = ValueError(f"its result is {size:.2g} times the noise from the data")
+                self._simulator.fail(turn, index, error)
+                del runs[index]
+        return runs
+
     def _prior_round(self, state: State) -> np.ndarray:
         prior, misfits = self._task.prior, np.full(len(self._members), FAILED)
-        runs = self._simulator.run(0, dict(enumerate(map(self._task.seen, prior))), False)
+        runs = self._runs(state, 0, dict(enumerate(prior)), False)
         if not runs:
             raise GeommError(f"forward failed for every member, last with {self._simulator.cause}.")
         for index, run in runs.items():
@@ -256,8 +276,7 @@ class Annealing:
         active = (state.misfits == FAILED) | (state.misfits > self._enough)
         views = {i: members.view(*self._current(state, i)) for i in np.flatnonzero(active).tolist()}
         grids = {i: finalize(self._variables, task.conditions, v.logits) for i, v in views.items()}
-        seen = {index: task.seen(grid) for index, grid in grids.items()}
-        runs = self._simulator.run(turn, seen, stage.left > 0)
+        runs = self._runs(state, turn, grids, stage.left > 0)
         misfits = np.where(active, FAILED, RESTING)
         for index, run in runs.items():
             misfits[index] = misfit = self._record(state, index, grids[index], run)

@@ -182,6 +182,7 @@ def history_match(
     places: ArrayLike | None = None,
     radius: float | None = None,
     executor: Executor | None = None,
+    timeout: float | None = None,
     out: PathLike | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -207,6 +208,7 @@ def history_match(
         radius: The distance at which that pull has fallen to 1/e. By default half the grid.
         executor: Where to run `forward`, such as a `ProcessPoolExecutor` or Dask's
             `client.get_executor()`. Each round submits one run for each member.
+        timeout: The seconds after which a run counts as failed. It is not stopped.
         out: A folder for the finished runs, the result and a report. The same call then resumes.
         progress: Show a progress bar.
     """
@@ -218,6 +220,8 @@ def history_match(
         raise GeommError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}.")
     if hasattr(executor, "get_executor"):  # Dask's client has futures of its own kind.
         executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+    if timeout is not None and not (isinstance(timeout, int | float) and 0 < timeout < 1e9):
+        raise GeommError(f"timeout is a number of seconds above 0, not {timeout!r}.")
     check_whole("n", n, 1)
     check_whole("seed", seed, 0)
     budget = _ROUNDS * n if budget is None else budget
@@ -247,7 +251,7 @@ def history_match(
         if jacobian is None:
             jacobian = automatic_jacobian(forward, task.seen(prior[0]))
         runs = folder and folder / "runs"
-        simulator = Simulator(forward, jacobian or None, data.shape, executor, runs)
+        simulator = Simulator(forward, jacobian or None, data.shape, executor, runs, timeout)
         rounds = min(budget // n, _ROUNDS) if jacobian else budget // n
         result = _finish(task, *_anneal(task, simulator, rounds, folder, progress), data.shape)
         if folder and devices.is_writer():

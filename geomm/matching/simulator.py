@@ -2,8 +2,10 @@
 
 import contextlib
 import io
+import threading
 import traceback
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from pathlib import Path
@@ -21,6 +23,8 @@ Function = Callable[[Any], Any]
 _WARNINGS = 3
 # So many failures in a row are no bad luck.
 _HOPELESS = 40
+# How often to look for futures that were cancelled, which wakes nobody.
+_POLL_SECONDS = 0.5
 
 
 class Run(NamedTuple):
@@ -30,10 +34,28 @@ class Run(NamedTuple):
     jacobian: np.ndarray | None = None
 
 
-def _call(forward: Function, jacobian: Function | None, grid: np.ndarray) -> Run:
-    """What a worker does. Each function has a copy of the grid, which it may change."""
-    data = np.asarray(forward(grid.copy()), float)
-    return Run(data, None if jacobian is None else np.asarray(jacobian(grid.copy()), np.float32))
+def _call(
+    forward: Function, jacobian: Function | None, timeout: float | None, grid: np.ndarray
+) -> Run:
+    """What a worker does. Each function has a copy of the grid, which it may change.
+
+    Python cannot stop a function, so one that passes its timeout is left to end by itself.
+    """
+    if timeout is None:
+        data = np.asarray(forward(grid.copy()), float)
+        return Run(data, jacobian and np.asarray(jacobian(grid.copy()), np.float32))  # type: ignore[arg-type]
+    outcome: futures.Future = futures.Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(_call(forward, jacobian, None, grid))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    if not futures.wait([outcome], timeout).done:
+        raise TimeoutError(f"it took more than {timeout:g} s")
+    return outcome.result()
 
 
 def automatic_jacobian(forward: Function, grid: np.ndarray) -> Function | None:
@@ -72,9 +94,10 @@ class Simulator:
         shape: tuple[int, ...],
         executor: futures.Executor | None,
         folder: Path | None,
+        timeout: float | None = None,
     ) -> None:
         self.forward, self.jacobian, self._shape = forward, jacobian, shape
-        self._executor, self._folder = executor, folder
+        self._executor, self._folder, self._timeout = executor, folder, timeout
         self._failures = self._in_a_row = 0
         self.cause = ""
 
@@ -93,7 +116,9 @@ class Simulator:
         if self._executor is None:
             for member, grid in grids.items():
                 try:
-                    outcome: Run | BaseException = _call(self.forward, jacobian, grid)
+                    outcome: Run | BaseException = _call(
+                        self.forward, jacobian, self._timeout, grid
+                    )
                 except Exception as error:
                     outcome = error
                 yield member, outcome
@@ -101,12 +126,16 @@ class Simulator:
         running: dict[futures.Future, int] = {}
         try:
             for member, grid in grids.items():
-                running[self._executor.submit(_call, self.forward, jacobian, grid)] = member
-            for future in futures.as_completed(running):
-                failure = future.exception()
-                if isinstance(failure, futures.BrokenExecutor | KeyboardInterrupt):
-                    raise failure
-                yield running[future], failure or future.result()
+                running[
+                    self._executor.submit(_call, self.forward, jacobian, self._timeout, grid)
+                ] = member
+            while running:
+                futures.wait(running, _POLL_SECONDS, futures.FIRST_COMPLETED)
+                for future in [future for future in running if future.done()]:
+                    failure = futures.CancelledError() if future.cancelled() else future.exception()
+                    if isinstance(failure, futures.BrokenExecutor | KeyboardInterrupt):
+                        raise failure
+                    yield running.pop(future), failure or future.result()
         except futures.BrokenExecutor as error:
             raise GeommError(f"The executor has stopped working ({error}).{self._kept}") from None
         finally:
@@ -129,7 +158,8 @@ class Simulator:
             raise GeommError(f"jacobian must give the shape {wanted}, not {run.jacobian.shape}.")
         return Run(run.data.ravel(), run.jacobian.reshape(-1, *grid.shape))
 
-    def _fail(self, turn: int, member: int, error: BaseException) -> None:
+    def fail(self, turn: int, member: int, error: BaseException) -> None:
+        """Count a run that failed, and stop if that is no bad luck."""
         self._failures, self._in_a_row = self._failures + 1, self._in_a_row + 1
         self.cause = traceback.format_exception_only(error)[-1].strip()[:500]
         if self._in_a_row >= _HOPELESS:
@@ -147,14 +177,16 @@ class Simulator:
     def run(self, turn: int, grids: dict[int, np.ndarray], derivatives: bool) -> dict[int, Run]:
         """The runs of these members' grids in one round, in order, less those that failed."""
         files = {member: self._file(turn, member, grid) for member, grid in grids.items()}
-        runs = {member: _read(file) for member, file in files.items() if file and file.exists()}
+        runs = {
+            i: run for i, file in files.items() if file and file.exists() and (run := _read(file))
+        }
         wanted = {member: grid for member, grid in grids.items() if member not in runs}
         outcomes = self._outcomes(wanted, self.jacobian if derivatives else None)
         with contextlib.closing(outcomes):  # type: ignore[type-var]
             for member, found in outcomes:
                 found = self._checked(found, grids[member]) if isinstance(found, Run) else found
                 if not isinstance(found, Run):
-                    self._fail(turn, member, found)
+                    self.fail(turn, member, found)
                     continue
                 runs[member], self._in_a_row = found, 0
                 if (file := files[member]) and devices.is_writer():
@@ -163,6 +195,10 @@ class Simulator:
         return dict(sorted(runs.items()))
 
 
-def _read(file: Path) -> Run:
-    with np.load(io.BytesIO(file.read_bytes())) as arrays:
-        return Run(*arrays.values())
+def _read(file: Path) -> Run | None:
+    try:
+        with np.load(io.BytesIO(file.read_bytes())) as arrays:
+            return Run(*arrays.values())
+    except (zipfile.BadZipFile, ValueError, EOFError, TypeError):
+        warnings.warn(f"{file} is damaged, so that run is made again.", stacklevel=2)
+        return None

@@ -26,7 +26,7 @@ _SHARED = 1000
 _RANK = 32
 # Derivatives are taken to be smooth over about this many blocks.
 _SMOOTHING = 1.0
-_TINY = 1e-12
+_TINY, _ROUNDING = 1e-12, 1e-13
 
 
 def of_jacobian(
@@ -147,6 +147,10 @@ def solve(matrix: np.ndarray, variance: float, residual: np.ndarray) -> np.ndarr
     """(variance M Mᵀ + I)⁻¹ residual, through the shorter side of M."""
     matrix = math.sqrt(variance) * matrix.astype(float)
     if len(matrix) <= matrix.shape[1]:
-        return np.linalg.solve(matrix @ matrix.T + np.eye(len(matrix)), residual)
-    gram = matrix.T @ matrix + np.eye(matrix.shape[1])
-    return residual - matrix @ np.linalg.solve(gram, residual @ matrix)
+        return _ridged(matrix @ matrix.T, residual)
+    return residual - matrix @ _ridged(matrix.T @ matrix, residual @ matrix)
+
+
+def _ridged(gram: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """(gram + I)⁻¹ vector. The ridge grows where rounding would lose it beside steep slopes."""
+    return np.linalg.solve(gram + max(1, _ROUNDING * gram.trace()) * np.eye(len(gram)), vector)

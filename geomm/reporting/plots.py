@@ -16,7 +16,6 @@ from geomm.data.variables import Variable
 from geomm.grid import Colours
 from geomm.io.colours import RGB
 from geomm.io.files import PathLike, atomic_write
-from geomm.io.points import Points
 
 MAX_VARIABLES = 4
 _SHOWN = 4
@@ -49,10 +48,7 @@ class _FaciesNorm(BoundaryNorm):
 
 
 class Panel(NamedTuple):
-    """A grid to draw, with `imshow`'s options, and wells as their cells and values.
-
-    The wells have `dark` rims on a blank grid.
-    """
+    """A grid to draw, with `imshow`'s options, and wells as their cells and values."""
 
     title: str
     grid: np.ndarray
@@ -60,7 +56,6 @@ class Panel(NamedTuple):
     cells: np.ndarray | None = None
     values: np.ndarray | None = None
     colour_bar: bool = False
-    dark: bool = False
 
 
 class Row(NamedTuple):
@@ -149,9 +144,7 @@ def show(axes: Axes, panel: Panel) -> None:
             {"facecolors": "none"} if panel.values is None else {"c": panel.values, **panel.style}
         )
         y, x = panel.cells.T + 0.5
-        axes.scatter(
-            x, y, area, edgecolors="k" if panel.dark else "w", linewidths=area / 25, **fill
-        )
+        axes.scatter(x, y, area, edgecolors="w", linewidths=area / 25, **fill)
     if panel.colour_bar:
         bar = axes.figure.colorbar(image, ax=axes, shrink=0.7)
         bar.ax.tick_params(labelsize=7)
@@ -230,19 +223,6 @@ def exemplar_row(exemplar: Exemplar, title: str) -> Row:
         for variable, column in zip(exemplar.variables, columns, strict=False)
     ]
     return grid_row(panels, grid.ndim, title)
-
-
-def points_row(title: str, points: Points) -> Row:
-    """A map of points in their own coordinates, coloured by the first variable."""
-
-    def draw(figure: FigureBase) -> None:
-        axes, values = figure.subplots(), points.values.reshape(len(points.values), -1)[:, 0]
-        x, y = points.coordinates[:, :2].T
-        figure.colorbar(axes.scatter(x, y, c=values, edgecolors="k"))
-        axes.set_aspect("equal", "datalim")
-        axes.ticklabel_format(useOffset=False, style="plain")
-
-    return Row(5, draw, title)
 
 
 def colour_rows(exemplar: Exemplar, ensemble: np.ndarray) -> list[Row]:

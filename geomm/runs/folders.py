@@ -23,7 +23,8 @@ from geomm.io.remote import is_remote, reaching
 from geomm.legacy import migrations
 
 FORMAT_VERSION = 3
-RUN_FILE = "run.json"
+RUN_FILE, ENSEMBLE_FILE, REPORT_FILE = "run.json", "realizations.json", "report.json"
+_RESULTS = ("realizations.npy", "metrics.json", "report.png")
 _LEASE_SECONDS = 60
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _HELD: set[tuple[int, str]] = set()
@@ -50,7 +51,9 @@ def _file_lock(folder: Path) -> Iterator[None]:
                 if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
                     raise
                 held.enter_context(_lease(folder))
-        for leftover in folder.glob(".*.partial"):
+        # A folder within it that has a lock of its own may be another run's.
+        inner = [path for path in folder.glob("*/") if not (path / ".lock").exists()]
+        for leftover in (file for path in (folder, *inner) for file in path.glob(".*.partial")):
             leftover.unlink()
         yield
 
@@ -122,12 +125,14 @@ def read_record(file: Path) -> dict[str, Any]:
             record = json.loads(file.read_text())
         newer = record["format_version"] > FORMAT_VERSION
         record = record if newer else migrations.record(record)
+        if not newer and not isinstance(record["request"], dict):
+            raise TypeError("its request is no table")
     except GeommError:
         raise
     except (FileNotFoundError, NotADirectoryError):
         raise GeommError(f"{file.parent} is no geomm run: it has no {file.name}.") from None
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise GeommError(f"Cannot read {file}: {error!r}.") from None
+        raise GeommError(f"{file} is damaged ({error!r}).") from None
     if newer:
         raise GeommError(
             f"{file} has format version {record['format_version']}, and this geomm reads up to "
@@ -155,10 +160,38 @@ def check_same(file: Path, request: dict[str, Any], advice: str = "") -> None:
         )
 
 
-def check_no_run(folder: Path) -> None:
-    """Refuse to put a report over that of a run."""
-    if (folder / RUN_FILE).exists():
-        raise GeommError(f"{folder} holds a run with a report of its own. Choose another folder.")
+def _owner(folder: Path) -> str:
+    """The kind of work whose results the folder holds or is to hold, if any."""
+    if (folder / RUN_FILE).exists() and read_record(folder / RUN_FILE)["request"].get(
+        "command"
+    ) == "history_match":
+        return "a history match"
+    kinds = {ENSEMBLE_FILE: "realizations", REPORT_FILE: "a report"}
+    return next((kind for name, kind in kinds.items() if (folder / name).exists()), "")
+
+
+def check_owner(folder: Path, kind: str) -> None:
+    """Refuse to write results where those of other work are. It comes before the own record."""
+    owner = _owner(folder)
+    files = [name for name in _RESULTS if (folder / name).exists()] if not owner else []
+    if kind == "a report" and (folder / RUN_FILE).exists():
+        owner = "a run with a report of its own"
+    if owner not in ("", kind) or (files and devices.is_writer()):
+        held = owner or f"a {files[0]} of unknown origin"
+        raise GeommError(f"{folder} holds {held}. Nothing was changed. Choose another folder.")
+
+
+@contextlib.contextmanager
+def reporting(path: PathLike, request: dict[str, Any]) -> Iterator[Path]:
+    """The locked folder for a report. The same request writes it again, and another is refused."""
+    with locked(path) as folder:
+        check_owner(folder, "a report")
+        check_same(folder / REPORT_FILE, request)
+        try:
+            yield folder
+        finally:
+            if any(not entry.name.startswith(".") for entry in entries(folder)):
+                write_record(folder / REPORT_FILE, request)
 
 
 def write_record(file: Path, request: dict[str, Any], **content: Any) -> None:
@@ -186,6 +219,8 @@ def claim(folder: Path, request: dict[str, Any], **content: Any) -> None:
         read_record(file)
         file.unlink()  # That run stopped before it saved anything, so there is nothing to lose.
     devices.meet("folder cleared")
+    if request.get("command") == "history_match":
+        check_owner(folder, "a history match")
     check_same(file, request)
     if file.exists():
         _reopen(file, content.get("model", {}).get("generator", {}))

@@ -8,6 +8,7 @@ import numpy as np
 
 from geomm import devices, sampling
 from geomm.conditioning.conditions import Conditions
+from geomm.errors import GeommError
 from geomm.io.files import PathLike, as_path, exists
 from geomm.loop import Loop, ignoring_index
 from geomm.model.model import Model, calibrated
@@ -33,8 +34,10 @@ def resumed(
     if out is None or not exists(file := as_path(out) / folders.RUN_FILE):
         return preset, settings
     stored = folders.read_record(file)["request"]
-    if not exists(file.parent / "checkpoints") or stored["command"] != "train":
+    if not exists(file.parent / "checkpoints") or stored.get("command") != "train":
         return preset, settings
+    if missing := {"network", "batch"} - set(stored):
+        raise GeommError(f"{file} is damaged: its request has no {min(missing)}.")
     preset = preset or default_preset(settings | {"network": stored["network"]})
     return preset, {"batch": stored["batch"]} | settings
 

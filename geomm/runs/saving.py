@@ -1,14 +1,19 @@
 """Models on disk. A run folder and a saved model have the same format."""
 
 import dataclasses
+import json
 import typing
 import warnings
+import zlib
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
 from flax import traverse_util
 
 from geomm import devices
+from geomm.data.variables import channel_count
 from geomm.errors import GeommError
 from geomm.io.files import PathLike, as_path
 from geomm.io.remote import reaching
@@ -47,7 +52,21 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
     (kind,) = (name for name, a in ARCHITECTURES.items() if a.generator is type(spec.generator))
     description = _plain(spec)
     description["generator"]["kind"] = kind
-    return description
+    return description | {"checksum": _checksum(description)}
+
+
+def _checksum(description: dict[str, Any]) -> int:
+    own = {name: part for name, part in description.items() if name != "checksum"}
+    return zlib.crc32(json.dumps(own, sort_keys=True).encode())
+
+
+def _check_fit(spec: Spec, weights: Any) -> None:
+    """It takes a trace of the network, so a description that is known to be whole is spared it."""
+    wanted = jax.eval_shape(spec.generator.init, jax.random.key(0))
+    if jax.tree.map(np.shape, wanted) != jax.tree.map(np.shape, weights):
+        raise ValueError("the layout does not fit the stored weights")
+    if spec.network.channels != channel_count(spec.variables):
+        raise ValueError("the variables do not fit the network")
 
 
 def _arrays(model: Model) -> dict[str, Any]:
@@ -105,12 +124,6 @@ def load_model(path: PathLike) -> Model:
     record = folders.read_record(folder / folders.RUN_FILE)
     if "model" not in record:
         raise GeommError(f"{folder} holds no generator: only training makes one.")
-    try:
-        description = record["model"]
-        kind = ARCHITECTURES[description["generator"]["kind"]].generator
-        spec = _built(Spec, description | {"generator": _built(kind, description["generator"])})
-    except (KeyError, TypeError) as error:
-        raise GeommError(f"The model's description in {folder} is damaged ({error!r}).") from None
     with reaching(folder):
         found = store.Store(folder / "checkpoints").read("model")
     if found is None:
@@ -119,6 +132,17 @@ def load_model(path: PathLike) -> Model:
     if step < (steps := record["request"].get("steps", 0)):
         warnings.warn(f"The model in {folder} has had {step} of its {steps} steps.", stacklevel=2)
     tree = traverse_util.unflatten_dict(arrays, sep=":")
+    try:
+        description = record["model"]
+        kind = ARCHITECTURES[description["generator"]["kind"]].generator
+        spec = _built(Spec, description | {"generator": _built(kind, description["generator"])})
+        if description.get("checksum") != _checksum(description):
+            _check_fit(spec, tree["weights"])
+    except Exception as error:  # An edited layout can fail anywhere in the network.
+        cause = f"{type(error).__name__}: {error}".splitlines()[0][:200]
+        raise GeommError(
+            f"The model in {folder / folders.RUN_FILE} is damaged ({cause})."
+        ) from None
     own = Calibration.from_named(tree[_CALIBRATION]) if _CALIBRATION in tree else None
     own = own or _kept_calibration(folder, step)
     model = Model(tree["weights"], own or Calibration(), spec, tree.get("controls"))

@@ -1,6 +1,7 @@
 """Numbered Orbax checkpoints of plain, named arrays. No other module touches Orbax."""
 
 import concurrent.futures
+import gc
 import logging
 import math
 import warnings
@@ -43,28 +44,36 @@ def fill(arrays: Arrays, like: Any) -> Any:
     return jax.tree.map_with_path(leaf, like)
 
 
-def _with_orbax(work: Callable[[Any], Any]) -> Any:
-    """Call `work(checkpointer)` for this process alone, off any event loop that a notebook runs."""
+def _with_orbax(work: Callable[[Any, Any], Any]) -> Any:
+    """Call `work(checkpointer, ocp.args)` for this process alone, off a notebook's event loop."""
     import orbax.checkpoint as ocp  # It takes a second, which plain sampling need not spend.
 
     me = jax.process_index()
     options = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=options)
-    logger = logging.getLogger("absl")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
+    checkpointer = ocp.Checkpointer(handler, multiprocessing_options=options)
+    # After one array has failed, asyncio logs a traceback for each of the others as they are freed.
+    levels = {(logger := logging.getLogger(name)): logger.level for name in ("absl", "asyncio")}
     try:
+        for logger in levels:
+            logger.setLevel(logging.CRITICAL)
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            return pool.submit(
-                work, ocp.Checkpointer(handler, multiprocessing_options=options)
-            ).result()
+            try:
+                return pool.submit(work, checkpointer, ocp.args).result()
+            except Exception as error:  # Orbax and TensorStore raise many types.
+                cause = _cause(error)
+        gc.collect()
+        raise OSError(cause)
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 def _restore(item: Path) -> Arrays:
     with local(item) as folder:
-        return _with_orbax(lambda checkpointer: checkpointer.restore(folder))
+        return _with_orbax(
+            lambda checkpointer, args: checkpointer.restore(folder, args=args.PyTreeRestore())
+        )
 
 
 def _cause(error: Exception) -> str:
@@ -88,16 +97,16 @@ class Store:
         """Write a checkpoint, and only then prune: a failure loses no earlier one."""
         target = self.folder / str(step)
 
-        def save(checkpointer: Any) -> None:
+        def save(checkpointer: Any, args: Any) -> None:
             for name, arrays in items.items():
-                checkpointer.save(folder / name, arrays)
+                checkpointer.save(folder / name, args=args.PyTreeSave(arrays))
 
         try:
             remove_folder(target)
             with filling(target) as folder:
                 _with_orbax(save)
             write_json(target / _MARK, {"step": step})
-        except (OSError, ValueError) as error:
+        except OSError as error:
             remove_folder(target)
             raise GeommError(
                 f"Cannot write the checkpoint {target}: {_cause(error)}. Earlier ones are kept, so "
@@ -116,7 +125,7 @@ class Store:
             folder = self.folder / str(step)
             try:
                 return step, [_restore(folder / name) for name in names]
-            except Exception as error:  # Orbax and TensorStore raise many types for damage.
+            except OSError as error:
                 problem = f"The checkpoint {folder} is damaged ({_cause(error)})."
                 if step == steps[-1]:
                     raise GeommError(

@@ -1,0 +1,84 @@
+"""Delimited text as rows of cells: its separator, quotes and comments."""
+
+import csv
+import re
+
+from geomm.errors import GeommError
+from geomm.io.lattices import role
+from geomm.io.text import check_decimal_commas, to_number
+
+Row = tuple[int, list[str]]
+# A well called #1 and a spreadsheet's error are cells, and not comments.
+_COMMENT = re.compile(r"\s*(sep=|#(?!\d|DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?))", re.IGNORECASE)
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|] *)"([^"]|"")*$')
+_SAMPLE, _LONGEST_CELL = 20, 50
+
+
+def _lines(text: str) -> list[tuple[int, str]]:
+    """The numbered lines that hold anything. A quoted cell may run on over several."""
+    lines, found, index = text.split("\n"), [], 0
+    while index < len(lines):
+        line, end = lines[index], index
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line[-2000:]):
+            later = range(index + 1, min(index + _LONGEST_CELL, len(lines)))
+            end = next((i for i in later if lines[i].count('"') % 2), index)
+        if line.strip(' \t,;|"'):
+            found.append((index + 1, " ".join(lines[index : end + 1])))
+        index = end + 1
+    return found
+
+
+def split_cells(number: int, line: str, separator: str) -> list[str]:
+    """The cells of one line, as the csv module reads them."""
+    plain = " ".join(line.split()) if separator == " " else line
+    try:
+        cells = next(csv.reader([plain], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise GeommError(f"line {number} is no row of a table: {error}.") from None
+    return [cell.strip() for cell in cells]
+
+
+def _separator(lines: list[tuple[int, str]]) -> str:
+    """The one under which most cells are numbers. Spaces are the last resort."""
+    sample = [(number, re.sub('"[^"]*"', "q", line[:2000]).strip()) for number, line in lines]
+
+    def numbers(separator: str) -> float:
+        cells = [cell for line in sample for cell in split_cells(*line, separator) if cell]
+        plain = [cell for cell in cells if separator != "," or " " not in cell]
+        return sum(to_number(cell) is not None for cell in plain) / max(len(cells), 1)
+
+    usual = [s for s in ";\t|," if 2 * sum(s in line for _, line in sample) > len(sample)]
+    best = max(usual, key=lambda s: numbers(s) + (s != "," and numbers(s) > 0), default=" ")
+    # Commas may mark decimals, and any of the others may stand in a remark.
+    return " " if (best == "," or not numbers(best)) and numbers(" ") > numbers(best) else best
+
+
+def split_rows(text: str, notes: list[str] | None = None) -> list[Row]:
+    """The line number and cells of each row. Comments among the rows go into the `notes`."""
+    lines = _lines(text)
+    plain = [line for line in lines if not _COMMENT.match(line[1])]
+    separator, rows = _separator(plain[-_SAMPLE:]), list[Row]()
+    last = split_cells(*plain[-1], separator) if plain else []
+    for number, line in lines:
+        if not _COMMENT.match(line):
+            rows.append((number, split_cells(number, line, separator)))
+            continue
+        bare = line.strip().removeprefix("#")
+        cells = split_cells(number, bare, separator)
+        found = [cell for cell in cells if cell and to_number(cell) is not None]
+        if len(cells) == len(last) and found and bare[0].isalnum() and to_number(last[0]) is None:
+            rows.append((number, [f"#{cells[0]}", *cells[1:]]))  # A name, where names stand.
+        elif number < (plain or lines)[0][0]:
+            # NumPy writes its header as a comment, with spaces unless it is given otherwise.
+            cells = cells if len(cells) == len(last) else bare.split()
+            header = len(cells) == len(last) and not any(map(to_number, cells))
+            if (
+                header
+                and any(map(role, cells))
+                and not any(map(role, split_cells(*plain[0], separator)))
+            ):
+                rows = [(number, cells)]
+        elif notes is not None:
+            notes.append(f"line {number} is a comment, and is skipped")
+    check_decimal_commas(" ".join(c for _, row in rows for c in row if "," in c and to_number(c)))
+    return rows

@@ -1,0 +1,88 @@
+"""A raster's place by its affine map, wherever that is kept, and the formats that GDAL reads."""
+
+import dataclasses
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from geomm.errors import GeommError
+from geomm.grid import Grid, check_value_count
+from geomm.io.extras import decoding, require
+from geomm.io.text import parse_body, read_text
+from geomm.resources import check_memory
+
+# GDAL's drivers, by the first bytes of Surfer's three formats.
+_SURFER = {b"DSAA": "GSAG", b"DSBB": "GSBG", b"DSRB": "GS7BG"}
+
+
+def georeferenced(grid: Grid, matrix: np.ndarray, crs: str, what: str) -> Grid:
+    """A grid whose rows are as its file has them, put in its place.
+
+    The 2×3 matrix takes a pixel's corner (column, row, 1) to the world.
+    """
+    along, down, corner = matrix.T
+    if abs(along @ down) > 1e-6 * np.linalg.norm(along) * np.linalg.norm(down):
+        raise GeommError("its cells are sheared, and geomm's are rectangles.")
+    values, north_first = grid.values, np.linalg.det(matrix[:, :2]) < 0
+    if north_first:
+        values, corner = np.flip(values, grid.ndim - 2), corner + grid.shape[-2] * down
+    cell = [float(f"{math.hypot(*side):.14g}") for side in (along, down)]
+    place = {"origin": (*corner, *grid.origin[2:]), "spacing": (*cell, *grid.spacing[2:])}
+    angle = round(math.degrees(math.atan2(along[1], along[0])), 10)
+    grid = dataclasses.replace(grid, values=values, angle=angle, crs=crs, **place)
+    return grid.placed().noting(
+        f"{what} whose first row is the {'northern' if north_first else 'southern'} one"
+    )
+
+
+def projection_beside(path: Path) -> str:
+    """The CRS of a .prj file beside this one, if there is one."""
+    return read_text(file).strip() if (file := path.with_suffix(".prj")).is_file() else ""
+
+
+def with_world_file(grid: Grid, path: Path) -> Grid:
+    """A picture that is north up, at the place that a world file beside it gives."""
+    own = path.suffix
+    for file in (path.with_suffix(s) for s in (f"{own[:2]}{own[-1:]}w", f"{own}w", ".wld")):
+        if file.is_file():
+            numbers = parse_body(read_text(file), 0, 6)
+            if len(numbers) != 6 or not (np.abs(numbers) < 1e15).all():
+                raise GeommError(f"its world file {file.name} needs six numbers.")
+            matrix = numbers.reshape(3, 2).T.copy()
+            matrix[:, 2] = matrix @ (-0.5, -0.5, 1)  # It places the first pixel's centre.
+            stored = dataclasses.replace(grid, values=np.flip(grid.values, grid.ndim - 2))
+            return georeferenced(
+                stored, matrix, projection_beside(path), f"by {file.name}, a raster"
+            )
+    return grid
+
+
+def driver_of(path: Path) -> str:
+    """GDAL's driver for a Surfer or ZMAP grid, and else nothing."""
+    with path.open("rb") as file:
+        head = file.read(5000)
+    lines = [line for line in head.upper().splitlines() if line.strip() and line[:1] != b"!"]
+    zmap = lines and lines[0].startswith(b"@") and b"GRID" in lines[0]
+    return "ZMap" if zmap else _SURFER.get(head[:4], "")
+
+
+def read_raster(path: Path, driver: str) -> Grid:
+    """What rasterio reads, with each band's scale and offset. Nodes are the centres of cells."""
+    rasterio = require("rasterio")
+    with (
+        decoding(f"{driver} grid"),
+        warnings.catch_warnings(action="ignore"),
+        rasterio.Env(ZMAP_PIXEL_IS_POINT=True),
+        rasterio.open(path, driver=driver) as file,
+    ):
+        check_value_count((file.count, *file.shape))
+        check_memory(24 * file.count * math.prod(file.shape), "reading it")
+        values = np.moveaxis(file.read(masked=True), 0, -1)
+        if set(file.scales) != {1} or any(file.offsets):
+            values = values * np.array(file.scales) + file.offsets
+        names = [f"band{i}" for i in file.indexes] if file.count > 1 else ["value"]
+        grid = Grid(values if file.count > 1 else values[..., 0], tuple(names))
+        crs = file.crs.to_string() if file.crs else projection_beside(path)
+        return georeferenced(grid, np.reshape(file.transform[:6], (2, 3)), crs, f"a {driver} grid")
