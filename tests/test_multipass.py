@@ -288,13 +288,17 @@ def test_a_gap_is_filled_and_the_rest_is_kept(model, tmp_path):
     known = 1.0 * TRUTH
     known[20:32, 24:36] = np.nan
     geomm.write_grid(tmp_path / "gap.gslib", known)
-    grids = geomm.sample(model, 64, hard_data=tmp_path / "gap.gslib")
+    grids = geomm.sample(model, 8, hard_data=tmp_path / "gap.gslib")
     assert (grids == known)[:, ~np.isnan(known)].all()
-    # One realization's share deviates by 0.1, so the standard error is 0.013.
-    assert (grids == TRUTH)[:, np.isnan(known)].mean() > 0.65
     seams = [grids[:, a, 24:36] != grids[:, b, 24:36] for a, b in ((19, 20), (31, 32))]
     seams += [grids[:, 20:32, a] != grids[:, 20:32, b] for a, b in ((23, 24), (35, 36))]
     assert np.mean(seams) < 2 * np.mean(EXEMPLAR[1:] != EXEMPLAR[:-1])
+    # The share that is right deviates by 0.15 between gaps, so the standard error is 0.027.
+    truths, right = [blobs((64, 64), (0, 1), seed) for seed in range(20, 84, 2)], []
+    for seed, truth in enumerate(truths):
+        (grid,) = geomm.sample(model, hard_data=truth + 0 * known, seed=seed)
+        right.append((grid == truth)[np.isnan(known)].mean())
+    assert np.mean(right) > 0.65
 
 
 def test_wells_that_contradict_the_exemplar_are_met_and_named(model):

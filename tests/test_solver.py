@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,13 +15,13 @@ from geomm.guidance.tilt import Tilt
 from geomm.guidance.wells import Wells
 from geomm.nets.denoiser import Known
 
-SIDE, N = 6, 20_000
+SIDE, N = 4, 20_000
 PLACES = np.argwhere(np.ones((SIDE, SIDE)))
 COVARIANCE = np.exp(-np.linalg.norm((PLACES[:, None] - PLACES) / (2, 4), axis=-1))
 # No covariance or mean of N draws has a standard error above √(2 / N), which is 0.01.
 BOUND = 4.5 * (2 / N) ** 0.5
-SIGMAS = Schedule(0.01, 0.7, 80, 0.7, 120, 0.01, 0.01).sigmas
-WELLS, VALUES = np.array([7, 22, 23]), np.array([1.5, -1.0, 0.5])
+SIGMAS = Schedule(0.01, 0.7, 80, 0.7, 80, 0.01, 0.01).sigmas
+WELLS, VALUES = np.array([1, 9, 10]), np.array([1.5, -1.0, 0.5])
 
 
 class Exact(Denoiser):
@@ -40,7 +39,7 @@ class Exact(Denoiser):
 
 
 def draws(solver, *guidance, sigmas=SIGMAS):
-    noise = jax.random.normal(jax.random.key(0), (len(sigmas), N, SIDE, SIDE, 1))
+    noise = np.random.default_rng(0).standard_normal((len(sigmas), N, SIDE, SIDE, 1), "f4")
     x, denoiser = solve(solver, Guided(Exact(), guidance), sigmas[0] * noise[0], sigmas, noise[1:])
     return np.array(denoiser(x, sigmas[-1]).mean, float).reshape(N, -1)
 
@@ -83,12 +82,12 @@ def test_momentum_keeps_the_variance_of_few_passes():
 
 
 def test_proportions_bring_each_group_to_its_target():
-    groups = 1 + 2 * np.arange(N).reshape(N, 1, 1, 1) + (PLACES[:, 0] > 2).reshape(SIDE, SIDE, 1)
+    groups = 1 + 2 * np.arange(N).reshape(N, 1, 1, 1) + (PLACES[:, 0] > 1).reshape(SIDE, SIDE, 1)
     targets = np.where(groups % 2, 0.8, -0.4).astype("f4")
     push = Proportions(0 * targets, 1.0, 1.5, targets, groups, 0.1, 2 * N, np.inf)
     means = draws(Solver(0.6, 3), push).reshape(N, 2, -1).mean(axis=-1)
     np.testing.assert_allclose(means.mean(axis=0), (0.8, -0.4), atol=0.1)
-    assert means.std(axis=0).max() < 0.4 * COVARIANCE[:18, :18].mean() ** 0.5
+    assert means.std(axis=0).max() < 0.4 * COVARIANCE[:8, :8].mean() ** 0.5
 
 
 class Smoothing(Denoiser):

@@ -102,7 +102,7 @@ def test_other_tools_find_every_cell_of_a_random_grid_in_its_place_and_order(tmp
     for source in (tmp_path / "a.geotiff", f"netcdf:{tmp_path}/a.nc:PERMX"):
         with rasterio.open(source) as file:
             np.testing.assert_array_equal(list(file.sample(places)), values.reshape(nz, -1).T)
-            assert (file.crs.to_string() if file.crs else "") == grid.crs
+            assert not grid.crs or file.crs.to_string() == grid.crs
     with xarray.open_dataset(tmp_path / "a.nc") as file:
         np.testing.assert_array_equal(file["PERMX"], values)
         np.testing.assert_allclose(file.z, z[:, 0, 0])

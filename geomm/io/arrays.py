@@ -100,8 +100,8 @@ def from_rows(rows: list[Row], axes: str | None, shape: Shape | None) -> Grid:
     rows, places, note = without_labels(names, rows)
     table = _matrix(rows)
     if places and table.shape == (len(places[1]), len(places[0])):
-        cells = np.column_stack([a.ravel() for a in (*np.meshgrid(*places), table)])
-        return from_cells(["x", "y", "value"], cells).noting(note)  # type: ignore[union-attr]
+        listed = np.column_stack([a.ravel() for a in (*np.meshgrid(*places), table)])
+        return from_cells(["x", "y", "value"], listed).noting(note)  # type: ignore[union-attr]
     if not axes and is_cell_list(table):
         with contextlib.suppress(GeommError):
             grid = from_cells([*"xyz"[: table.shape[1] - 1], "value"], table)

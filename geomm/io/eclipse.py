@@ -68,8 +68,7 @@ def write_grdecl(file: IO[bytes], grid: Grid) -> None:
     values, origin, spacing = as_volume(grid)
     nz, ny, nx, _ = values.shape
     depths = 0.0 - (origin[2] + spacing[2] * np.arange(nz + 1))[::-1]
-    corners = np.argwhere(np.ones((ny + 1, nx + 1))).reshape(ny + 1, nx + 1, 2)
-    corners = corners[:: _j_step(grid)].reshape(-1, 2)
+    corners = np.indices((ny + 1, nx + 1))[:, :: _j_step(grid)].reshape(2, -1).T
     unit = {"ft": "FEET", "cm": "CM"}.get(grid.unit or unit_of_crs(grid.crs), "METRES")
     x, y = Place(origin[:2], spacing[:2], grid.angle).to_world(corners).T
     if grid.crs:

@@ -29,9 +29,11 @@ def georeferenced(grid: Grid, matrix: np.ndarray, crs: str, what: str) -> Grid:
     if north_first:
         values, corner = np.flip(values, grid.ndim - 2), corner + grid.shape[-2] * down
     cell = [float(f"{math.hypot(*side):.14g}") for side in (along, down)]
-    place = {"origin": (*corner, *grid.origin[2:]), "spacing": (*cell, *grid.spacing[2:])}
+    origin, spacing = (*corner, *grid.origin[2:]), (*cell, *grid.spacing[2:])
     angle = round(math.degrees(math.atan2(along[1], along[0])), 10)
-    grid = dataclasses.replace(grid, values=values, angle=angle, crs=crs, **place)
+    grid = dataclasses.replace(
+        grid, values=values, angle=angle, crs=crs, origin=origin, spacing=spacing
+    )
     return grid.placed().noting(
         f"{what} whose first row is the {'northern' if north_first else 'southern'} one"
     )

@@ -1,7 +1,6 @@
 """Numbered Orbax checkpoints of plain, named arrays. No other module touches Orbax."""
 
 import concurrent.futures
-import gc
 import logging
 import math
 import warnings
@@ -52,28 +51,26 @@ def _with_orbax(work: Callable[[Any, Any], Any]) -> Any:
     options = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=options)
     checkpointer = ocp.Checkpointer(handler, multiprocessing_options=options)
-    # After one array has failed, asyncio logs a traceback for each of the others as they are freed.
-    levels = {(logger := logging.getLogger(name)): logger.level for name in ("absl", "asyncio")}
+    level = (logger := logging.getLogger("absl")).level
+    logger.setLevel(logging.ERROR)
     try:
-        for logger in levels:
-            logger.setLevel(logging.CRITICAL)
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            try:
-                return pool.submit(work, checkpointer, ocp.args).result()
-            except Exception as error:  # Orbax and TensorStore raise many types.
-                cause = _cause(error)
-        gc.collect()
-        raise OSError(cause)
+            return pool.submit(work, checkpointer, ocp.args).result()
     finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
+        logger.setLevel(level)
 
 
 def _restore(item: Path) -> Arrays:
+    import tensorstore
+
     with local(item) as folder:
-        return _with_orbax(
-            lambda checkpointer, args: checkpointer.restore(folder, args=args.PyTreeRestore())
-        )
+        # Orbax reads all arrays at once. If one fails, each of the others prints a traceback.
+        chunks = tensorstore.KvStore.open(
+            {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder}/"}}
+        ).result()
+        for read in [chunks.read(key) for key in chunks.list().result()]:
+            read.result()
+        return _with_orbax(lambda orbax, args: orbax.restore(folder, args=args.PyTreeRestore()))
 
 
 def _cause(error: Exception) -> str:
@@ -106,7 +103,7 @@ class Store:
             with filling(target) as folder:
                 _with_orbax(save)
             write_json(target / _MARK, {"step": step})
-        except OSError as error:
+        except (OSError, ValueError) as error:
             remove_folder(target)
             raise GeommError(
                 f"Cannot write the checkpoint {target}: {_cause(error)}. Earlier ones are kept, so "
@@ -125,7 +122,7 @@ class Store:
             folder = self.folder / str(step)
             try:
                 return step, [_restore(folder / name) for name in names]
-            except OSError as error:
+            except Exception as error:  # Orbax and TensorStore raise many types for damage.
                 problem = f"The checkpoint {folder} is damaged ({_cause(error)})."
                 if step == steps[-1]:
                     raise GeommError(

@@ -14,10 +14,9 @@ from geomm.io.lattices import plain_name
 from geomm.io.nodata import mark_no_data
 from geomm.io.text import to_number
 from geomm.io.units import check_length, unit_in_name, unit_of
-from geomm.io.wells.roles import HEIGHTS, role_of
+from geomm.io.wells.roles import ANGLES, HEIGHTS, role_of
 from geomm.io.wells.tables import Table
 
-ANGLES = ("azimuth", "inclination", "dip")
 _FACIES = re.compile(r".*(facies|lith|rock|soil|class|code|value|material|category).*")
 _GENERIC = re.compile(r"(col(umn)?|var(iable)?|v|field|unnamed)?\d*")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|count|min(imum)?|max(imum)?):?")
@@ -188,7 +187,7 @@ def frame_of(table: Table, legend: dict[str, float], columns: Sequence[str], alo
     frame = Frame(np.array([n for n, _ in rows]), np.array(wells), {}, {}, {}, {}, table.notes)
     for i, (name, own) in enumerate(zip(names, roles, strict=True)):
         if own in ("label", "unused"):
-            frame.notes += [f"the column {name.lstrip(_DROPPED) or i + 1} is not used"] * filled[i]
+            frame.notes += [f"the column {name.strip(_DROPPED) or i + 1} is not used"] * filled[i]
         elif own and own != "well":
             frame.place[own] = _numbers(rows, i, name, None)
             frame.place[own][np.isin(frame.place[own], _NULLS)] = np.nan

@@ -7,8 +7,8 @@ import numpy as np
 
 from geomm.errors import GeommError
 from geomm.io.units import METRES
-from geomm.io.wells.frames import ANGLES, Frame
-from geomm.io.wells.roles import HEIGHTS
+from geomm.io.wells.frames import Frame
+from geomm.io.wells.roles import ANGLES, HEIGHTS
 from geomm.io.wells.well import Columns, Path, Samples, Well, surveyed, traced
 
 _LISTED = 5

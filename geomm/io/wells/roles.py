@@ -14,6 +14,7 @@ HEIGHTS = {
     "depth": "depth|dept|zdepth|at",
     "md": "md(r?kb|rt|df)?|measureddepth|depthmd",
 }
+ANGLES: tuple[str, ...] = ("azimuth", "inclination", "dip")
 _ENDS = {"top": "from|top|start", "base": "to|base|bot(tom)?|end"}
 _LEVEL = "(elev(ation)?|level|height|z|rl|altitude)"
 _OTHERS = {

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomm.errors import GeommError
-from geomm.io.wells.roles import HEIGHTS
+from geomm.io.wells.roles import ANGLES, HEIGHTS
 
 Columns = dict[str, np.ndarray]
 # From (n,) measured depths to (n, 3) steps east, north and down from the head.
@@ -49,7 +49,8 @@ def surveyed(md: np.ndarray, angles: Columns) -> Path:
         share, before = (place % 1)[:, None], ways[place.astype(int)]
         after = ways[np.ceil(place).astype(int)]
         bend = np.arccos((before * after).sum(axis=1, keepdims=True).clip(-1, 1)) / np.pi
-        x, y, z = sum(s * np.sinc(s * bend) * w for s, w in ((1 - share, before), (share, after))).T
+        rest = 1 - share
+        x, y, z = (rest * np.sinc(rest * bend) * before + share * np.sinc(share * bend) * after).T
         inc, azi = np.degrees([np.arctan2(np.hypot(x, y), z), np.arctan2(x, y)])
         survey = wellpathpy.deviation(stations - stations[0], inc.clip(0, 179.999), azi % 360 % 360)
         found = survey.minimum_curvature()
@@ -115,7 +116,8 @@ class Well:
                 below = below and not np.allclose(np.diff(at), thickness[:-1], atol=_CLOSE)
                 top, base = (None, at) if below else (at, None)
                 self.note(f"its {kind} is the {'base' if below else 'top'} of each thickness")
-            return (top, top + thickness) if base is None else (base - thickness, base)
+            top = base - thickness if top is None else top
+            return top, top + thickness
         if top is not None and base is None:
             self.note("each top holds down to the next, and the last to any total depth")
             tops = np.unique(np.r_[top, self.total if kind in ("md", "depth") else np.nan])
@@ -152,7 +154,7 @@ class Well:
 
     def _own_path(self, depths: np.ndarray) -> Path | None:
         """The path that the log's own angles give, unless its x and y already follow the well."""
-        angles = {k: self.log[k] for k in ("azimuth", "inclination", "dip") if k in self.log}
+        angles = {k: self.log[k] for k in ANGLES if k in self.log}
         if not {"inclination", "dip"} & set(angles) or np.isnan(list(angles.values())).all():
             return None
         return surveyed(depths, angles)
