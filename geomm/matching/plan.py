@@ -7,7 +7,7 @@ from typing import NamedTuple
 # attempt learns more of the slopes. With, a short one is enough unless it takes a wrong turn.
 _ATTEMPTS = {False: (0.6, 0.4), True: (0.3, 0.25, 0.25, 0.2)}
 _SHORTEST = 35
-# This share of an attempt stays at the last level of noise, where results are taken.
+# This share of an attempt stays at the last noise level, where results are taken.
 _HELD = 0.15
 
 

@@ -113,7 +113,7 @@ class DenoisingNetwork(nn.Module):
     def setup(self) -> None:
         self.unet = self._unet()
         self.known = [pointwise(self.widths[1]) for _ in range(3)]
-        self.told = pointwise(self.widths[1], _KNOWN_GAIN)
+        self.told = pointwise(self.widths[1], _KNOWN_GAIN)  # Stored weights have these names.
         self.gap = pointwise(self.widths[1])
         self.fine = finish.Finish(self.widths[0], self.factors[0])
         self.nuggets = finish.Detail(self.channels * math.prod(self.coarsening))

@@ -103,19 +103,19 @@ class UNet(nn.Module):
         """
         x = pointwise(self.widths[0], name="draft0")(inputs[0])
         x, skips = x if context is None else x + context, []
-        told, periods = [embedding], [period if periodic else None for period in self.periods]
+        embedded, periods = [embedding], [period if periodic else None for period in self.periods]
         for factors in self.factors:
-            cells = told[-1].cells
-            told.append(embedding._replace(cells=None if cells is None else pool(cells, factors)))
+            cells = embedded[-1].cells
+            embedded.append(embedding._replace(cells=None if cells is None else pool(cells, factors)))
         for i, width in enumerate(self.widths):
             if i:
                 skips.append(x)
                 x = pointwise(width, name=f"narrow_down{i}")(space_to_depth(x, self.factors[i - 1]))
                 x += pointwise(width, _INPUT_GAIN, name=f"draft{i}")(inputs[i])
-            x = blocks(x, told[i], self.down[i], periods[i], f"down{i}")
+            x = blocks(x, embedded[i], self.down[i], periods[i], f"down{i}")
         for i, factors in reversed(list(enumerate(self.factors))):
             x = pointwise(self.widths[i] * math.prod(factors), name=f"narrow_up{i}")(x)
             x = _SKIP_GAIN * (skips[i] + depth_to_space(x, factors))
-            x = blocks(x, told[i], self.up[i], periods[i], f"up{i}")
+            x = blocks(x, embedded[i], self.up[i], periods[i], f"up{i}")
         x, early = activate(x, embedding, "last"), activate(skips[0], embedding, "early")
         return head(x, self.outputs, "last"), head(early, self.outputs, "early"), x
