@@ -20,7 +20,7 @@ PLACES = np.argwhere(np.ones((SIDE, SIDE)))
 COVARIANCE = np.exp(-np.linalg.norm((PLACES[:, None] - PLACES) / (2, 4), axis=-1))
 # No covariance or mean of N draws has a standard error above √(2 / N), which is 0.01.
 BOUND = 4.5 * (2 / N) ** 0.5
-SIGMAS = Schedule(0.01, 0.7, 80, 0.7, 80, 0.01, 0.01).sigmas
+SIGMAS = Schedule(0.01, 0.7, 80, 0.7, 160, 0.01, 0.01).sigmas
 WELLS, VALUES = np.array([1, 9, 10]), np.array([1.5, -1.0, 0.5])
 
 

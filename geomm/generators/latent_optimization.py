@@ -78,10 +78,7 @@ def _step(
     # The wells' misfit is blurred, widely at first, so that it reaches the nearest contact.
     widths = np.array(model.spec.network.coarsening) * (_FIRST_BLUR * (1 - progress) + _LAST_BLUR)
 
-    def one(state: _Fitting) -> tuple[_Fitting, Array]:
-        logits, back = jax.vjp(
-            lambda z: logits_of(model, z[None], state.shift[None], shape), state.z
-        )
+    def one(state: _Fitting, logits: Array) -> tuple[_Fitting, Array]:
         off = misfit(conditions, _as_wells_see(variables, logits))
         penalty = _PENALTY_DECAY * state.penalty + _PENALTY_GROWTH * jnp.abs(off)
         off *= 1 + penalty
@@ -102,16 +99,17 @@ def _step(
                 * math.prod(shape)
                 * jax.grad(state.topology.surrogate)(logits, multiplier)
             )
-        # Latents far from all data feel next to no force, and so keep the prior's spread.
-        force = back(descent)[0]
-        force /= jnp.sqrt(jnp.square(force).mean(axis=-1, keepdims=True) + _FORCE_EPSILON**2)
-        velocity = _MOMENTUM * state.velocity + force - _PRIOR_WEIGHT * (state.z - state.start)
-        z = state.z + _RATE * jnp.minimum(1, _FALL * (_END - progress)) * velocity
-        return state._replace(
-            z=z, velocity=velocity, penalty=penalty, multiplier=multiplier
-        ), logits[0]
+        return state._replace(penalty=penalty, multiplier=multiplier), descent[0]
 
-    return jax.vmap(one)(states)
+    # JAX 0.7 cannot `vmap` the gradient of a convolution on a mesh, so this takes the whole batch.
+    logits, back = jax.vjp(lambda z: logits_of(model, z, states.shift, shape), states.z)
+    states, descent = jax.vmap(one)(states, logits[:, None])
+    # Latents far from all data feel next to no force, and so keep the prior's spread.
+    (force,) = back(descent)
+    force /= jnp.sqrt(jnp.square(force).mean(axis=-1, keepdims=True) + _FORCE_EPSILON**2)
+    velocity = _MOMENTUM * states.velocity + force - _PRIOR_WEIGHT * (states.z - states.start)
+    z = states.z + _RATE * jnp.minimum(1, _FALL * (_END - progress)) * velocity
+    return states._replace(z=z, velocity=velocity), logits
 
 
 def fit_to_data(model: Model, conditions: Conditions, z: Array, shifts: Array) -> Array:

@@ -97,9 +97,9 @@ def fit_latents(
     def step(
         z: Array, moments: optax.OptState, shift: Array, own: Array, targets: Array
     ) -> tuple[Array, optax.OptState]:
-        updates, moments = optimizer.update(
-            jax.vmap(jax.grad(loss))(z, shift, own, targets), moments
-        )
+        # JAX 0.7 cannot `vmap` the gradient of a convolution on a mesh, so the sum comes first.
+        slope = jax.grad(lambda z: jax.vmap(loss)(z, shift, own, targets).sum())(z)
+        updates, moments = optimizer.update(slope, moments)
         return z + updates, moments
 
     @jax.jit

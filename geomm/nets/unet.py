@@ -106,7 +106,9 @@ class UNet(nn.Module):
         embedded, periods = [embedding], [period if periodic else None for period in self.periods]
         for factors in self.factors:
             cells = embedded[-1].cells
-            embedded.append(embedding._replace(cells=None if cells is None else pool(cells, factors)))
+            embedded.append(
+                embedding._replace(cells=None if cells is None else pool(cells, factors))
+            )
         for i, width in enumerate(self.widths):
             if i:
                 skips.append(x)
