@@ -85,6 +85,9 @@ def from_rows(rows: list[Row], axes: str | None, shape: Shape | None) -> Grid:
     while rows and all(not cell or to_number(cell) is None for cell in rows[0][1]):
         cells = rows.pop(0)[1]
         names = cells if any(map(role, cells)) or not any(map(role, names)) else names
+    while rows and all(cells and not cells[-1] for _, cells in rows):
+        spare = min(len(c) - max((i + 1 for i, x in enumerate(c) if x), default=0) for _, c in rows)
+        rows = [(number, cells[:-spare]) for number, cells in rows]
     roles = set(map(role, names))
     if {"x", "y"} <= roles and any(
         to_number(cell) is None for _, cells in rows[:1] for cell in cells
@@ -121,9 +124,6 @@ def _matrix(rows: list[Row]) -> np.ndarray:
     """A table of numbers, in which a gap is no data."""
     if not rows:
         raise GeommError("it holds no numbers.")
-    while rows and all(cells and not cells[-1] for _, cells in rows):
-        spare = min(len(c) - max((i + 1 for i, x in enumerate(c) if x), default=0) for _, c in rows)
-        rows = [(number, cells[:-spare]) for number, cells in rows]
     matrix = []
     for number, cells in rows:
         values = [to_number(cell) for cell in cells]

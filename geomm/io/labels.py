@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from geomm.errors import GeommError
 from geomm.io.delimited import Row
 from geomm.io.lattices import regular_axis
 from geomm.io.text import to_number
@@ -44,6 +45,14 @@ def without_labels(header: list[str], rows: list[Row]) -> tuple[list[Row], list[
                 axes,
                 f"its first row and column are {'x and y' if axes else 'labels'}",
             )
+    steady = (np.abs(np.sign(np.diff(line[1:])).sum()) == len(line) - 2 for line in (first, down))
+    if (
+        np.isnan(first[0])
+        and not header
+        and len(first) > 3
+        and (all(steady) or to_number(rows[0][1][0]) is None)
+    ):
+        raise GeommError("its first row and column look like labels, but are no equal steps.")
     if header and (not header[0] or len(header) == len(first) - 1) and _is_even(down):
         return inner, [], "its first column is labels"
     across = _counts(first) and len(first) >= _SHORTEST_RUN and not _is_even(second)
