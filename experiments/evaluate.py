@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from experiments import cli, options, outputs
 from experiments.cli import Flag
 from experiments.report import write_report
+from geomm import load_model
 from geomm.io.grids import read_ensemble
 
 FLAGS: cli.Groups = {
@@ -25,6 +26,8 @@ FLAGS: cli.Groups = {
             "another, or a folder with a file for each.",
             required=True,
         ),
+        Flag("unseen", str, None, "Other grids of the same rock, to score against instead."),
+        Flag("run", str, None, "A run of gen, whose denoiser shows what is unlike real rock."),
         Flag("size", str, None, "NXxNY[xNZ] of the realizations, if their GSLIB header lacks it."),
         Flag("out", str, "runs/evaluate", "The folder to write."),
     ),
@@ -36,8 +39,10 @@ def _evaluate(values: cli.Values) -> None:
     exemplar = options.exemplar_of(values)
     cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
     realizations = read_ensemble(values.realizations, exemplar.grid, values.size)
-    with outputs.reporting(values, exemplar.values, realizations) as folder:
-        write_report(folder, exemplar, realizations)
+    unseen = read_ensemble(values.unseen, exemplar.grid, values.size) if values.unseen else None
+    model = load_model(values.run) if values.run else None
+    with outputs.reporting(values, exemplar.values, realizations, unseen, model) as folder:
+        write_report(folder, exemplar, realizations, unseen=unseen, model=model)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from experiments.cli import say, say_figures
 from experiments.outputs import corrections
-from geomm import devices
+from geomm import Model, devices
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.tally import Tally
 from geomm.data.exemplar import Exemplar
@@ -42,6 +42,8 @@ def write_report(
     *,
     steered: bool = False,
     planes: Sequence[Plane] = (),
+    unseen: np.ndarray | None = None,
+    model: Model | None = None,
 ) -> None:
     """Write metrics.json and report.png, and print the scores.
 
@@ -50,7 +52,7 @@ def write_report(
     if not devices.is_writer():
         return
     ensemble = np.asarray(realizations)
-    comparisons = evaluation.compare(exemplar, ensemble)
+    comparisons = evaluation.compare(exemplar, ensemble, unseen, model)
     metrics = evaluation.scores_of(comparisons)
     if conditions and conditions.cells is not None and conditions.values is not None:
         found = evaluation.as_ensemble(exemplar, ensemble)[:, *conditions.cells.T]

@@ -121,6 +121,25 @@ def _pattern_ids(grid: np.ndarray, codes: Codes, spacing: int, sides: list[int])
     return ids[known]
 
 
+def _sides(real: np.ndarray, ensemble: np.ndarray, codes: Codes, spacing: int) -> list[int]:
+    side = 2 if real.ndim == 4 else 4 if len(codes) == 2 else 3
+    shortest = np.minimum(real.shape[1:], ensemble.shape[1:])
+    return [min(side, (int(n) - 1) // spacing + 1) for n in shortest]
+
+
+def _histogram(grids: np.ndarray, codes: Codes, spacing: int, sides: list[int]) -> tuple:
+    ids = np.concatenate([_pattern_ids(grid, codes, spacing, sides) for grid in grids])
+    return np.unique(ids, return_counts=True)
+
+
+def _divergence(*histograms: tuple) -> float:
+    union = np.union1d(*(ids for ids, _ in histograms))
+    shares = np.zeros((2, len(union)))
+    for row, (ids, counts) in zip(shares, histograms, strict=True):
+        row[np.searchsorted(union, ids)] = counts / counts.sum()
+    return float(np.nan_to_num(scipy.spatial.distance.jensenshannon(*shares)) ** 2)
+
+
 def pattern_distance(
     exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes, spacing: int = 1
 ) -> float:
@@ -132,19 +151,20 @@ def pattern_distance(
     >>> round(pattern_distance(np.zeros((5, 5)), np.ones((1, 5, 5)), (0, 1)), 3)  # ln 2
     0.693
     """
-    side = 2 if exemplar.ndim == 3 else 4 if len(codes) == 2 else 3
-    shortest = np.minimum(exemplar.shape, ensemble.shape[1:])
-    sides = [min(side, (int(n) - 1) // spacing + 1) for n in shortest]
-    ids, counts = np.unique(_pattern_ids(exemplar, codes, spacing, sides), return_counts=True)
-    distances = []
-    for grid in ensemble:
-        own, own_counts = np.unique(_pattern_ids(grid, codes, spacing, sides), return_counts=True)
-        union = np.union1d(ids, own)
-        p, q = np.zeros((2, len(union)))
-        p[np.searchsorted(union, ids)] = counts / counts.sum()
-        q[np.searchsorted(union, own)] = own_counts / own_counts.sum()
-        distances.append(np.nan_to_num(scipy.spatial.distance.jensenshannon(p, q)) ** 2)
-    return float(np.mean(distances))
+    own = _histogram(
+        exemplar[None], codes, spacing, sides := _sides(exemplar[None], ensemble, codes, spacing)
+    )
+    return float(
+        np.mean([_divergence(own, _histogram(g[None], codes, spacing, sides)) for g in ensemble])
+    )
+
+
+def pooled_pattern_distance(
+    real: np.ndarray, ensemble: np.ndarray, codes: Codes, spacing: int
+) -> float:
+    """`pattern_distance` between all patterns of one stack of grids and all of another."""
+    sides = _sides(real, ensemble, codes, spacing)
+    return _divergence(*(_histogram(grids, codes, spacing, sides) for grids in (real, ensemble)))
 
 
 def diversity(ensemble: np.ndarray, codes: Codes | None = None) -> float:

@@ -222,7 +222,7 @@ def test_the_benchmarks_kriging_and_counts_of_faults():
     y, x = np.indices((100, 100))
     drawn = (np.abs(np.hypot(x - 50, y - 70) - 15) < 3) | (np.abs(y - 25) < 3) & (x < 60)
     assert shapes.rings(drawn) == 1
-    assert not shapes.installed("skimage") or shapes.blind_ends(drawn) == 1
+    assert shapes.blind_ends(drawn) == 1
     assert measure.markdown({"a": {"s": 0.12345}}).endswith("| a | 0.123 |")
 
 

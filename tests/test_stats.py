@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 from scipy.spatial.distance import jensenshannon
-from support import blobs, smooth_field
+from support import ROOT, blobs, smooth_field
 
 import geomm
 from geomm import stats
-from geomm.reporting import flow
+from geomm.data.synthetic import channel_network
+from geomm.reporting import evaluation, flow
 
 
 @pytest.mark.parametrize("shape", [(11, 13), (5, 7, 11)])
@@ -56,6 +57,12 @@ def test_copies_of_the_exemplar_score_as_perfect_but_copied():
     exemplar = blobs((60, 70))
     scores = geomm.evaluate(exemplar, np.stack([exemplar] * 2))
     ideal = dict.fromkeys(scores, 0) | {"bodies": 1, "copied": 1}
+    ideal |= {
+        "junctions": 1,
+        "through": 1,
+        "ends": scores["real_ends"],
+        "real_ends": scores["ends"],
+    }
     assert scores == pytest.approx(ideal, abs=1e-9)
     assert geomm.evaluate(exemplar, blobs((60, 70), seed=5)[None])["copied"] == 0
 
@@ -80,6 +87,49 @@ def test_copied_sees_no_copy_in_an_independent_thin_grid_and_every_copy_of_a_rar
     for exemplar, other in (thin, strip, rare):
         assert stats.copied(exemplar, other[None], (0, 1)) == 0
         assert stats.copied(exemplar, exemplar[None], (0, 1)) == 1
+
+
+def test_ends_junctions_and_crossings_are_counted():
+    real, made = np.zeros((2, 60, 116))
+    real[10:15] = real[40:45] = real[10:45, 30:35] = 1
+    made[10:15] = made[10:45, 30:35] = made[40:45, 70:100] = 1
+    found = geomm.evaluate(real, made[None])
+    assert (found["real_ends"], found["ends"]) == (0, pytest.approx(3 * 10_000 / (44 * 100)))
+    assert found["junctions"] == 0.5
+    assert found["through"] == pytest.approx((580 + 150) / (580 + 150 + 150))
+    made[30:, 60:] = made[46:] = np.nan
+    assert geomm.evaluate(real, made[None])["ends"] == 0
+
+
+def test_against_unseen_rock_a_copy_is_no_longer_perfect():
+    exemplar, *unseen = (blobs((64, 64), seed=2 * seed) for seed in range(17))
+    real, copies = np.array(unseen), np.array([exemplar] * 8)
+    assert geomm.evaluate(exemplar, copies)["pattern_coarse"] == 0
+    same, other, copied = (
+        geomm.evaluate(exemplar, g, unseen=real[:8]) for g in (real[:8], real[8:], copies)
+    )
+    assert same["pattern_coarse"] == same["two_point"] == same["proportion"] == 0
+    assert same["bodies"] == same["junctions"] == 1 and copied["copied"] == 1 > other["copied"]
+    assert other["pattern_fine"] < copied["pattern_fine"]
+    assert other["proportion"] == pytest.approx(
+        abs((real[:8] == 3).mean() - (real[8:] == 3).mean())
+    )
+
+
+def test_a_denoisers_features_find_a_broken_channel(tmp_path):
+    model = geomm.load_model(ROOT / "tests" / "stored" / "v2_default")
+    exemplar, real = (
+        geomm.load_exemplar("synthetic"),
+        np.array([channel_network(seed=s) for s in (1, 2, 3, 5)]),
+    )
+    cut = real.copy()
+    cut[..., 124:136] = 0
+    whole, broken = (evaluation.compare(exemplar, g, model=model)[0] for g in (real, cut))
+    assert np.nanmean(broken.unlike[..., 112:144]) > 1.5 * np.nanmean(whole.unlike[..., 112:144])
+    turned = geomm.evaluate(exemplar, real.swapaxes(1, 2), model=model)["feature_mmd"]
+    assert turned > 5 * abs(whole.scores["feature_mmd"])
+    with pytest.raises(geomm.GeommError, match="other facies"):
+        geomm.evaluate(blobs(), blobs()[None], model=model)
 
 
 def test_flow_through_layers_is_their_arithmetic_and_harmonic_mean(rng):

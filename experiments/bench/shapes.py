@@ -2,8 +2,7 @@
 
 import numpy as np
 from scipy import ndimage
-
-from experiments.bench.peers import installed
+from skimage.morphology import skeletonize
 
 # Smoothing keeps a stepped contact from sprouting ends, and ends this near the edge do not count.
 _SMOOTHING, _RIM = 1.2, 8
@@ -11,9 +10,7 @@ _PER_CELLS = 10_000
 
 
 def blind_ends(sand: np.ndarray) -> int:
-    """The ends of the skeleton of a mask. It needs scikit-image."""
-    from skimage.morphology import skeletonize
-
+    """The ends of the skeleton of a mask."""
     smooth = ndimage.gaussian_filter(np.pad(1.0 * sand, 2 * _RIM, "edge"), _SMOOTHING) > 0.5
     skeleton = skeletonize(smooth)
     ends = skeleton & (ndimage.correlate(1 * skeleton, np.ones((3, 3), int)) == 2)
@@ -32,7 +29,7 @@ def rings(sand: np.ndarray) -> int:
 
 def faults(grids: np.ndarray, codes: tuple[float, ...]) -> dict[str, float]:
     """Both, in 10,000 cells of the second facies, where they can be counted."""
-    if grids.ndim != 3 or len(codes) < 2 or not installed("skimage"):
+    if grids.ndim != 3 or len(codes) < 2:
         return {}
     counts = {"blind ends": blind_ends, "rings": rings}
     scale = _PER_CELLS / grids.size

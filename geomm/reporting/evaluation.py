@@ -14,7 +14,10 @@ from geomm.data.exemplar import Exemplar, Source, as_ensemble, load_exemplar
 from geomm.data.variables import Variable
 from geomm.errors import GeommError
 from geomm.grid import centre
+from geomm.model.model import Model
+from geomm.reporting.channels import channel_scores
 from geomm.reporting.flow import flow_distance
+from geomm.reporting.likeness import likeness
 
 MAX_LAG = 64
 MAX_CELLS = 2**24
@@ -38,81 +41,121 @@ class Curve:
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """One variable's grids, curves and scores."""
+    """One variable's curves and scores, its grids of `real` rock, and the `Likeness.maps`."""
 
     variable: Variable
-    exemplar: np.ndarray
+    real: np.ndarray
     ensemble: np.ndarray
     curves: dict[str, list[Curve]]
     scores: dict[str, float]
+    unlike: np.ndarray | None = None
 
 
 def _curves(
-    function: Callable[..., np.ndarray], exemplar: np.ndarray, ensemble: np.ndarray, facies: int = 0
+    function: Callable[..., np.ndarray], real: np.ndarray, ensemble: np.ndarray, facies: int = 0
 ) -> list[Curve]:
     curves = []
-    for axis, name in zip(range(-1, -1 - exemplar.ndim, -1), "xyz", strict=False):
-        lags = max(1, min(MAX_LAG, exemplar.shape[axis] // 2, ensemble.shape[axis] // 2))
-        values = [function(grid, axis=axis, lags=lags) for grid in (exemplar, *ensemble)]
-        curves.append(Curve(name, facies, values[0], np.array(values[1:])))
+    for axis, name in zip(range(-1, -real.ndim, -1), "xyz", strict=False):
+        lags = max(1, min(MAX_LAG, real.shape[axis] // 2, ensemble.shape[axis] // 2))
+        own, made = ([function(g, axis=axis, lags=lags) for g in each] for each in (real, ensemble))
+        curves.append(Curve(name, facies, np.mean(own, axis=0), np.array(made)))
     return curves
 
 
-def _compare_facies(variable: Variable, exemplar: np.ndarray, ensemble: np.ndarray) -> Comparison:
-    codes = variable.codes
-    strangers = ensemble[~np.isin(ensemble, codes) & ~np.isnan(ensemble)]
-    if strangers.size:
-        raise GeommError(
-            f"The realizations hold {strangers[0]:.12g}, which the exemplar lacks "
-            f"({variable.describe()})."
-        )
+def _compare_facies(
+    variable: Variable, exemplar: np.ndarray, ensemble: np.ndarray, unseen: np.ndarray | None
+) -> Comparison:
+    codes, real = variable.codes, exemplar[None] if unseen is None else unseen
+    for what, grids in (("realizations", ensemble), ("unseen grids", real)):
+        if (strangers := grids[~np.isin(grids, codes) & ~np.isnan(grids)]).size:
+            raise GeommError(
+                f"The {what} hold {strangers[0]:.12g}, which the exemplar lacks "
+                f"({variable.describe()})."
+            )
     curves = {
         function.__name__: [
             curve
             for index, code in enumerate(codes)
-            for curve in _curves(functools.partial(function, code=code), exemplar, ensemble, index)
+            for curve in _curves(functools.partial(function, code=code), real, ensemble, index)
         ]
         for function in (stats.two_point, stats.connectivity)
     }
-    bodies = np.mean([stats.bodies_per_cell(grid, codes) for grid in ensemble])
+    bodies = [np.mean([stats.bodies_per_cell(g, codes) for g in each]) for each in (ensemble, real)]
+    shares, patterns = (
+        np.array(variable.proportions),
+        functools.partial(stats.pattern_distance, exemplar),
+    )
+    if unseen is not None:
+        shares, patterns = (
+            stats.histogram(real, codes),
+            functools.partial(stats.pooled_pattern_distance, real),
+        )
     scores = {
-        "proportion": np.abs(stats.histogram(ensemble, codes) - variable.proportions).max(),
+        "proportion": np.abs(stats.histogram(ensemble, codes) - shares).max(),
         "two_point": max(curve.error.max() for curve in curves["two_point"]),
         "connectivity": max(curve.error.mean() for curve in curves["connectivity"]),
-        "pattern_fine": stats.pattern_distance(exemplar, ensemble, codes, 1),
-        "pattern_coarse": stats.pattern_distance(exemplar, ensemble, codes, 4),
-        "bodies": bodies / stats.bodies_per_cell(exemplar, codes),
+        "pattern_fine": patterns(ensemble, codes, 1),
+        "pattern_coarse": patterns(ensemble, codes, 4),
+        "bodies": bodies[0] / bodies[1],
         "diversity": stats.diversity(ensemble, codes),
         "copied": stats.copied(exemplar, ensemble, codes),
     }
-    if (flow := flow_distance(exemplar, ensemble, codes)) is not None:
+    scores |= channel_scores(real, ensemble, codes[-1])
+    if unseen is None and (flow := flow_distance(exemplar, ensemble, codes)) is not None:
         scores["flow"] = flow
-    return Comparison(variable, exemplar, ensemble, curves, scores)
+    return Comparison(variable, real, ensemble, curves, scores)
 
 
-def _compare_values(variable: Variable, exemplar: np.ndarray, ensemble: np.ndarray) -> Comparison:
-    curves = _curves(stats.variogram, exemplar, ensemble)
-    known = [grid[~np.isnan(grid)].astype(np.float32) for grid in (exemplar, ensemble)]
+def _compare_values(
+    variable: Variable, exemplar: np.ndarray, ensemble: np.ndarray, unseen: np.ndarray | None
+) -> Comparison:
+    curves = _curves(
+        stats.variogram, real := exemplar[None] if unseen is None else unseen, ensemble
+    )
+    known = [grid[~np.isnan(grid)].astype(np.float32) for grid in (real, ensemble)]
     scores = {
         "histogram_ks": scipy.stats.ks_2samp(*known, method="asymp").statistic,
         "variogram": max(curve.error.max() for curve in curves) / known[0].var(dtype=float),
         "diversity": stats.diversity(ensemble),
     }
-    return Comparison(variable, exemplar, ensemble, {"variogram": curves}, scores)
+    return Comparison(variable, real, ensemble, {"variogram": curves}, scores)
 
 
-def compare(exemplar: Exemplar, realizations: np.ndarray) -> list[Comparison]:
-    """Compare each variable, on at most `MAX_CELLS` cells: the first realizations' centres."""
-    ensemble = as_ensemble(exemplar, realizations)
+def _bounded(exemplar: Exemplar, grids: np.ndarray) -> np.ndarray:
+    """At most `MAX_CELLS` cells: the centres of the first grids."""
+    ensemble = as_ensemble(exemplar, grids)
     ensemble = ensemble[:, *centre(ensemble.shape[1:-1], WINDOW_CELLS)]
     ensemble = np.array(ensemble[: MAX_CELLS // math.prod(ensemble.shape[1:-1])])
     if np.isnan(ensemble).reshape(len(ensemble), -1).all(axis=1).any():
         raise GeommError("A realization holds no data.")
-    reference = exemplar.values.reshape(*exemplar.grid.shape, -1)
-    return [
-        (_compare_facies if v.codes else _compare_values)(v, reference[..., i], ensemble[..., i])
-        for i, v in enumerate(exemplar.variables)
-    ]
+    return ensemble
+
+
+def compare(
+    exemplar: Exemplar,
+    realizations: np.ndarray,
+    unseen: np.ndarray | None = None,
+    model: Model | None = None,
+) -> list[Comparison]:
+    """Compare each variable. The model's features see all at once, and go with the first."""
+    ensemble, own = (
+        _bounded(exemplar, realizations),
+        exemplar.values.reshape(*exemplar.grid.shape, -1),
+    )
+    real = None if unseen is None else _bounded(exemplar, unseen)
+    first, *others = (
+        (_compare_facies if variable.codes else _compare_values)(
+            variable, own[..., i], ensemble[..., i], None if real is None else real[..., i]
+        )
+        for i, variable in enumerate(exemplar.variables)
+    )
+    if model is not None:
+        mmd2, maps = likeness(model, exemplar, own[None] if real is None else real, ensemble)
+        if not math.isnan(mmd2):
+            first = dataclasses.replace(
+                first, scores=first.scores | {"feature_mmd": mmd2}, unlike=maps
+            )
+    return [first, *others]
 
 
 def scores_of(comparisons: list[Comparison]) -> dict[str, Any]:
@@ -131,6 +174,20 @@ def scores_of(comparisons: list[Comparison]) -> dict[str, Any]:
     return tables[0] if len(tables) == 1 else dict(zip(names, tables, strict=True))
 
 
-def evaluate(exemplar: Source, realizations: np.ndarray) -> dict[str, Any]:
-    """Score an ensemble against its exemplar. docs/metrics.md defines each figure."""
-    return scores_of(compare(load_exemplar(exemplar), realizations))
+def evaluate(
+    exemplar: Source,
+    realizations: np.ndarray,
+    *,
+    unseen: np.ndarray | None = None,
+    model: Model | None = None,
+) -> dict[str, Any]:
+    """Score an ensemble against its exemplar. docs/metrics.md defines each figure.
+
+    Args:
+        exemplar: Whatever `load_exemplar` takes or gives.
+        realizations: A stack of grids.
+        unseen: A stack of other grids of the same rock, to score against instead. Copying the
+            exemplar gains nothing then.
+        model: A model of the default preset, whose denoiser gives the figure `feature_mmd`.
+    """
+    return scores_of(compare(load_exemplar(exemplar), realizations, unseen, model))

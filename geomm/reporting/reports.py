@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Patch
 from scipy import special
@@ -18,6 +19,7 @@ from geomm.data.sections import NAMES, Plane
 from geomm.data.variables import Variable, Variables
 from geomm.grid import Colours
 from geomm.io.files import PathLike
+from geomm.model.model import Model
 from geomm.reporting import plots
 from geomm.reporting.advice import advice
 from geomm.reporting.evaluation import Comparison, compare
@@ -43,7 +45,14 @@ def _draw_histogram(axes: Axes, comparison: Comparison, colours: list[Any]) -> N
     if variable.codes:
         places = np.arange(len(variable.codes))
         found = np.array([stats.histogram(grid, variable.codes) for grid in comparison.ensemble])
-        axes.bar(places - 0.2, variable.proportions, 0.4, color=colours, edgecolor="k", hatch="//")
+        axes.bar(
+            places - 0.2,
+            stats.histogram(comparison.real, variable.codes),
+            0.4,
+            color=colours,
+            edgecolor="k",
+            hatch="//",
+        )
         axes.bar(
             places + 0.2,
             found.mean(axis=0),
@@ -54,12 +63,12 @@ def _draw_histogram(axes: Axes, comparison: Comparison, colours: list[Any]) -> N
         )
         axes.set_xticks(places, [f"{code:.12g}" for code in variable.codes], fontsize=7)
         keys = [
-            Patch(fc="w", ec="k", hatch="//", label="exemplar"),
+            Patch(fc="w", ec="k", hatch="//", label="real rock"),
             Patch(fc="w", ec="k", label="realizations"),
         ]
         axes.legend(handles=keys, fontsize=7)
     else:
-        for values, line in ((comparison.exemplar, "k--"), (comparison.ensemble, "C0")):
+        for values, line in ((comparison.real, "k--"), (comparison.ensemble, "C0")):
             counts, edges = np.histogram(
                 values, 32, (variable.quantiles[0], variable.quantiles[-1])
             )
@@ -68,7 +77,7 @@ def _draw_histogram(axes: Axes, comparison: Comparison, colours: list[Any]) -> N
 
 
 def _draw_statistics(comparison: Comparison, colours: list[Any], figure: FigureBase) -> None:
-    ndim = comparison.exemplar.ndim
+    ndim = comparison.real.ndim - 1
     slots = iter(figure.subplots(1, 1 + ndim * len(comparison.curves), squeeze=False)[0])
     _draw_histogram(next(slots), comparison, colours)
     for name, curves in comparison.curves.items():
@@ -85,10 +94,10 @@ def _draw_statistics(comparison: Comparison, colours: list[Any], figure: FigureB
             if name == "connectivity":
                 axes.set_ylim(-0.03, 1.03)
             axes.set_xlabel("lag (cells)", fontsize=8)
-    scores = "    ".join(f"{name} {value:.3g}" for name, value in comparison.scores.items())
+    scores = "   ".join(f"{name} {value:.3g}" for name, value in comparison.scores.items())
     figure.supxlabel(
-        f"Dashed: exemplar. Solid and band: mean and 10-90% of the realizations.\n{scores}",
-        fontsize=9,
+        f"Dashed: real rock. Solid and band: mean and 10-90% of the realizations.\n{scores}",
+        fontsize=8,
     )
 
 
@@ -141,6 +150,30 @@ def _moments_rows(variable: Variable, ensemble: np.ndarray, cells: np.ndarray | 
     return [plots.grid_row(panels[i : i + _MAPS_IN_A_ROW], ensemble.ndim - 1) for i in firsts]
 
 
+def _map_view(comparison: Comparison, style: dict[str, Any]) -> list[Row]:
+    """Layers of real rock and of realizations. Sections can look right where these do not."""
+    grids = {"real rock": comparison.real[0]} | {
+        f"realization {i}": g for i, g in enumerate(comparison.ensemble[:4])
+    }
+    return [
+        plots.grid_row(
+            [
+                Panel(f"{name}, z = {(z := int(share * len(g)))}", g[z], style)
+                for name, g in grids.items()
+            ],
+            2,
+        )
+        for share in (0.2, 0.8)
+    ]
+
+
+def _unlike_row(maps: np.ndarray) -> Row:
+    style = {"cmap": "magma", "norm": Normalize(0, np.nanmax(maps))}
+    panels = plots.realization_panels(maps, style)
+    panels[-1] = panels[-1]._replace(colour_bar=True)
+    return plots.grid_row(panels, maps.ndim - 1, "Distance from the most similar real rock")
+
+
 def draw_conditional(
     variables: Variables, colours: Colours, realizations: np.ndarray, conditions: Conditions
 ) -> Figure:
@@ -174,6 +207,10 @@ def draw_report(
         rows.insert(0, plots.grid_row(panels, 2))
     for index, comparison in enumerate(comparisons[: plots.MAX_VARIABLES]):
         rows.append(plots.variable_row(exemplar, ensemble, index, **_wells(conditions, index)))
+        if exemplar.grid.ndim == 3:
+            rows += _map_view(comparison, plots.style(comparison.variable, exemplar.grid.colours))
+        if comparison.unlike is not None:
+            rows.append(_unlike_row(comparison.unlike))
         if conditions and conditions.has_data:
             rows += _moments_rows(comparison.variable, ensemble[..., index], conditions.cells)
         colours = plots.facies_colours(comparison.variable, exemplar.grid.colours)
@@ -189,10 +226,20 @@ def draw_report(
     return plots.stack_rows(rows)
 
 
-def report(exemplar: Source, realizations: np.ndarray, path: PathLike | None = None) -> Figure:
-    """An ensemble's pictures and statistics beside its exemplar's. With `path`, also as a PNG."""
+def report(
+    exemplar: Source,
+    realizations: np.ndarray,
+    path: PathLike | None = None,
+    *,
+    unseen: np.ndarray | None = None,
+    model: Model | None = None,
+) -> Figure:
+    """An ensemble's pictures and statistics beside its exemplar's. With `path`, also as a PNG.
+
+    The keywords are as in `evaluate`. A model adds maps of where the grids are least like rock.
+    """
     exemplar = load_exemplar(exemplar)
-    figure = draw_report(exemplar, realizations, compare(exemplar, realizations))
+    figure = draw_report(exemplar, realizations, compare(exemplar, realizations, unseen, model))
     if path is not None:
         plots.save_figure(path, figure)
     return figure
