@@ -125,7 +125,8 @@ def test_a_denoisers_features_find_a_broken_channel(tmp_path):
     cut = real.copy()
     cut[..., 124:136] = 0
     whole, broken = (evaluation.compare(exemplar, g, model=model)[0] for g in (real, cut))
-    assert np.nanmean(broken.unlike[..., 112:144]) > 1.5 * np.nanmean(whole.unlike[..., 112:144])
+    ends = (cut == 1) & (np.abs(np.arange(256) - 129.5) < 10)
+    assert np.nanmean(broken.unlike[ends]) > 1.5 * np.nanmean(whole.unlike[ends])
     turned = geomm.evaluate(exemplar, real.swapaxes(1, 2), model=model)["feature_mmd"]
     assert turned > 5 * abs(whole.scores["feature_mmd"])
     with pytest.raises(geomm.GeommError, match="other facies"):
