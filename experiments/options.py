@@ -150,6 +150,7 @@ EXEMPLAR_TREND = Flag(
     "The trend over the exemplar: one of its variables, a map or an axis, or one for each.",
 )
 _SETTING_HELP = {
+    "effort": "quick, or normal: several times as long, for fewer broken channels.",
     "steps": "Optimisation steps. More take longer and fit better.",
     "learning_rate": "The optimiser's step size.",
     "encoder": f"How patches are compared: {', '.join(config.ENCODERS)}.",

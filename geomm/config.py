@@ -14,8 +14,10 @@ from geomm.kernels import Kernel
 ENCODERS = ("multiscale", "randproj", "pca", "autoencoder", "vgg")
 KERNELS = ("rational_quadratic", "gaussian", "laplace", "linear", "polynomial")
 ESTIMATORS = ("unbiased", "biased")
+EFFORTS = ("quick", "normal")
 NETWORKS = ("unet", "field", "paper")
 GENERATOR_ONLY = (
+    "effort",
     "network",
     "width",
     "latent",
@@ -29,6 +31,7 @@ GENERATOR_ONLY = (
 class Config:
     """Every setting, with the fast generator of two facies in 2D as the default."""
 
+    effort: str = "quick"
     steps: int = 10_000
     learning_rate: float = 3e-3
     encoder: str = "multiscale"
@@ -70,6 +73,11 @@ class Config:
             check_choice("kernel", self.kernel, KERNELS)
         check_choice("estimator", self.estimator, ESTIMATORS)
         check_choice("network", self.network, NETWORKS)
+        check_choice("effort", self.effort, EFFORTS)
+        if self.effort != "quick" and self.network != "unet":
+            raise GeommError(
+                f"An effort of {self.effort} needs a generator of the multipass preset."
+            )
         if self.encoder == "vgg" and not self.vgg_weights:
             raise GeommError(
                 "The vgg encoder needs vgg_weights: a .safetensors or .npz file of VGG-19."

@@ -207,7 +207,7 @@ def test_poor_figures_are_named_in_the_log_and_the_report_and_good_ones_are_not(
     for grids, poor in ((good, False), (rng.choice([-1, 3], good.shape), True)):
         np.save(tmp_path / "grids.npy", grids)
         flags = [f"--exemplar={tmp_path}/ti.npy", f"--realizations={tmp_path}/grids.npy"]
-        assert evaluate.main([*flags, f"--out={tmp_path}/out"]) == 0
+        assert evaluate.main([*flags, f"--out={tmp_path}/{poor}"]) == 0
         log = capsys.readouterr().err
         assert ("Poor bodies" in log and "more steps" in log) == poor == bool(log)
     assert "Poor bodies" in geomm.report(exemplar, grids).subfigs[-1].texts[0].get_text()

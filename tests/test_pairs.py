@@ -24,6 +24,7 @@ FEATURES = {
     **dict.fromkeys(CONTROLS, (None, "number", "map")),
     "proportions": (None, "whole", "zones"),
     "passes": (1, 3),
+    "effort": ("quick", "normal"),
     **dict.fromkeys(("wells", "soft_data", "mask", "tiles", "oblong"), (False, True)),
 }
 # Two values of each control, between which its maps run.
@@ -91,10 +92,16 @@ def test_each_feature_has_its_effect_beside_the_others(case, monkeypatch, rng):
         )
     sources = [exemplar_of(case, seed) for seed in range(1 + bool(case["exemplar_map"]))]
     controls = {name: control(case, name, shape, False) for name in CONTROLS if case[name]}
-    settings = BRIEF | controls | ({"exemplar_trend": "y"} if case["trend"] else {})
+    settings = (
+        BRIEF
+        | controls
+        | {"effort": case["effort"]}
+        | ({"exemplar_trend": "y"} if case["trend"] else {})
+    )
     design = planning.design(sources, shape, None, settings)
 
     monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
+    monkeypatch.setattr(tilts, "_FEW_PASSES", ())
     model, first = design.rehearse(), planning.first_state
     with monkeypatch.context() as patch:
         patch.setattr(planning, "first_state", lambda *arguments: jax.eval_shape(first, *arguments))

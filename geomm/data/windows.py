@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array, lax
 from geomm.arrays import AnyArray, static
 from geomm.data.patch_source import box_mean
 from geomm.data.variables import Variables
+from geomm.data.warps import LABELS, Copy
 from geomm.grid import Shape
 
 _CORNERS = 65_536
@@ -24,6 +25,9 @@ _LEAST_DATA = 0.25
 # Mirror images stretch a small exemplar, but a little of them shows in realizations, as beds that
 # dip the wrong way. One of so many cells does without.
 _AMPLE = 2**18
+# The share of the windows that come from warped copies. They take capacity from the exemplar,
+# so it falls for one with more than so many cells in a layer.
+_COPIED, _SMALL = 0.6, 2**16
 _WITH_DATA = 0.7
 # The share of the cells that is known is log-uniform between these.
 _SPARSEST, _DENSEST = 1 / 1400, 1 / 10
@@ -37,7 +41,7 @@ _BOX, _ALL_ELSE, _MISSING = 0.3, 0.3, 0.3
 class Window(NamedTuple):
     """A window with NaN for no data, the weights of its cells, and maps of its controls.
 
-    The weights average 1, and `flips` says along which axes it is mirrored.
+    The weights average 1, and `flips` says along which axes it is mirrored, before any labels.
     """
 
     image: Array
@@ -54,24 +58,32 @@ class Windows(struct.PyTreeNode):
 
     Attributes:
         cells: (channels + 1, *space), with each cell's weight last.
+        taper: For windows that wrap round, weights that leave out the seam.
+        labels: How the copy that each corner lies in was made, if there are any.
     """
 
     cells: AnyArray
     corners: AnyArray
     shape: Shape = static()
     mirrored: bool = static()
+    taper: Any = struct.field(default=None, kw_only=True)
+    labels: Any = struct.field(default=None, kw_only=True)
 
     def place(self, key: Array) -> tuple[Array, Array]:
-        """A random corner, and the axes along which to mirror."""
+        """A random corner, and the axes along which to mirror, before any labels."""
         corner_key, flip_key = jax.random.split(key)
-        corner = self.corners[jax.random.randint(corner_key, (), 0, len(self.corners))]
-        return corner, jax.random.bernoulli(flip_key, 0.5 * self.mirrored, corner.shape)
+        index = jax.random.randint(corner_key, (), 0, len(self.corners))
+        # Where copies stretch a volume, it need not be turned upside down as well.
+        axes = np.arange(len(self.shape))[::-1] < (3 if self.labels is None else 2)
+        flips = jax.random.bernoulli(flip_key, 0.5 * self.mirrored, axes.shape) & axes
+        flips = flips if self.labels is None else jnp.concatenate([flips, self.labels[index]])
+        return self.corners[index], flips
 
     def cut(self, corner: Array, flips: Array) -> Array:
         """(*shape, channels + 1) of the cells."""
         found = lax.dynamic_slice(self.cells, (0, *corner), (len(self.cells), *self.shape))
-        for axis, flip in enumerate(flips, 1):
-            found = lax.cond(flip, functools.partial(jnp.flip, axis=axis), jnp.asarray, found)
+        for axis, flip in enumerate(flips[: len(self.shape)], 1):
+            found = lax.cond(flip > 0, functools.partial(jnp.flip, axis=axis), jnp.asarray, found)
         return jnp.moveaxis(found, 0, -1)
 
     def draw(self, key: Array) -> Window:
@@ -81,31 +93,54 @@ class Windows(struct.PyTreeNode):
         return Window(found[..., :-1], found[..., -1:], flips, {})
 
 
+def _tapers(shape: Shape, seams: Shape | None) -> list[np.ndarray]:
+    """Along each axis: 0 for half a seam from either end, then rising, with a mean of 1."""
+    ends = [np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5 for n in shape]
+    ramps = [
+        (2 * e / s - 1).clip(0, 1) if s else e**0
+        for e, s in zip(ends, seams or 0 * np.array(shape), strict=True)
+    ]
+    return [(ramp / ramp.mean()).astype(np.float32) for ramp in ramps]
+
+
 def _with_rim(
-    channels: np.ndarray, shape: Shape, count: int, rng: np.random.Generator
+    copy: Copy, tapers: list[np.ndarray], count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """One exemplar's (*space, channels + 1) cells, and so many corners in them."""
+    channels, shape = copy.channels, tuple(map(len, tapers))
     sides = list(zip(channels.shape, shape, strict=False))
     rims = [(max(int(_OVERHANG * side), side - n),) * 2 for n, side in sides]
-    weights = np.pad(~np.isnan(channels[..., :1]), [*rims, (0, 0)]).astype(np.float32)
+    weights = np.pad(~np.isnan(channels[..., :1]) & copy.inside[..., None], [*rims, (0, 0)]).astype(
+        np.float32
+    )
     data = box_mean(weights[..., 0], shape)
     places = rng.choice(np.flatnonzero(data >= _LEAST_DATA * data.max()), count)
-    for axis, side in enumerate(shape):
-        covering = np.convolve(np.ones(data.shape[axis], np.float32), np.ones(side, np.float32))
-        weights /= covering.reshape(-1, *[1] * (len(shape) - axis))
+    for axis, taper in enumerate(tapers):
+        covering = np.convolve(np.ones(data.shape[axis], np.float32), taper)
+        weights /= np.where(covering, covering, np.inf).reshape(-1, *[1] * (len(shape) - axis))
     weights /= box_mean(weights[..., 0], shape).flat[places].mean()
     cells = np.concatenate([np.pad(channels, [*rims, (0, 0)], "symmetric"), weights], axis=-1)
     return cells, np.stack(np.unravel_index(places, data.shape), axis=1).astype(np.int32)
 
 
 def windows(
-    pieces: Sequence[np.ndarray], shape: Shape, rng: np.random.Generator, *, even: bool = False
+    pieces: Sequence[np.ndarray],
+    shape: Shape,
+    rng: np.random.Generator,
+    *,
+    even: bool = False,
+    seams: Shape | None = None,
+    copies: Sequence[Copy] | None = None,
 ) -> Windows:
     """The windows of this shape in (*space, channels) exemplars, by their sizes or else `even`."""
     sizes = np.array([np.count_nonzero(~np.isnan(piece[..., 0])) for piece in pieces])
     shares = np.full(len(pieces), 1 / len(pieces)) if even else sizes / sizes.sum()
-    counts = np.ceil(_CORNERS * shares).astype(int)
-    found = [_with_rim(p, shape, count, rng) for p, count in zip(pieces, counts, strict=True)]
+    sources = [Copy(piece, np.array(True), np.zeros(LABELS, np.float32)) for piece in pieces]
+    copied = _COPIED * min(1, _SMALL / sum(math.prod(piece.shape[-3:-1]) for piece in pieces))
+    parts = np.r_[(1 - copied) * shares, [copied / len(copies)] * len(copies)] if copies else shares
+    sources, counts = [*sources, *(copies or ())], np.ceil(_CORNERS * parts).astype(int)
+    tapers = _tapers(shape, seams)
+    found = [_with_rim(s, tapers, count, rng) for s, count in zip(sources, counts, strict=True)]
     sides, start, joined = np.max([cells.shape for cells, _ in found], axis=0), 0, []
     for cells, corners in found:
         rims = [*((0, n) for n in (sides - cells.shape)[:-2]), (0, 0), (0, 0)]
@@ -113,9 +148,12 @@ def windows(
         joined.append(np.concatenate([values, weights], axis=-1))
         corners[:, -1] += start
         start += cells.shape[-2]
-    mirrored = bool((sizes / shares).min() <= _AMPLE)
+    mirrored = bool(copies or (sizes / shares).min() <= _AMPLE)
     cells = np.moveaxis(np.concatenate(joined, axis=-2), -1, 0).copy()
-    return Windows(cells, np.concatenate([corners for _, corners in found]), shape, mirrored)
+    labels = None if copies is None else np.repeat([s.label for s in sources], counts, axis=0)
+    taper = math.prod(np.ix_(*tapers))[..., None] if seams else None  # type: ignore[index]
+    corners = np.concatenate([corners for _, corners in found])
+    return Windows(cells, corners, shape, mirrored, taper=taper, labels=labels)
 
 
 def _scattered(key: Array, shape: Shape) -> Array:

@@ -21,7 +21,7 @@ from geomm.diffusion.schedule import Schedule
 from geomm.diffusion.solver import Denoised, Solver, loop, solve
 from geomm.errors import GeommError
 from geomm.generators import tilts
-from geomm.generators.learned import Calibrated, Learned
+from geomm.generators.learned import Calibrated, Drawing, Learned
 from geomm.grid import Shape
 from geomm.guidance.controls import Controlled
 from geomm.guidance.guided import Gains, Guidance, Guided
@@ -54,6 +54,7 @@ class Diffusion(Generator):
         window: The cells of a training window.
         torus: The cells of a periodic training image.
         margin: The fewest cells that part a realization from its own other side.
+        drawing: How the last pass draws the contacts, if it does.
     """
 
     network: DenoisingNetwork
@@ -63,6 +64,7 @@ class Diffusion(Generator):
     window: Shape
     torus: Shape
     margin: Shape
+    drawing: Drawing | None
 
     def _latents(self, cells: Shape) -> Shape:
         blocks = np.floor_divide(cells, self.network.coarsening).tolist()
@@ -98,7 +100,7 @@ class Diffusion(Generator):
 
     def denoiser(self, weights: Any, guidance: Guides, *, last: bool = False) -> Guided:
         """The network under some guidance."""
-        return Guided(Learned(weights, self.network, self.gains, last), guidance)
+        return Guided(Learned(weights, self.network, self.gains, last, self.drawing), guidance)
 
     def controlled(self, features: Any) -> Guides:
         """The guidance by the features of its controls, if it has any."""
@@ -240,6 +242,8 @@ class Diffusion(Generator):
 
     def calibrate(self, model: Model, images: Images | None = None) -> Calibration:
         calibrator = tilts.Calibrator(self.network, images or own_images)
+        if self.network.wrapped:  # Its overall proportions are right without a tilt.
+            return calibrator.plain(model, self.schedule.passes)
         return calibrator.ladder(model, self.schedule.passes)
 
 

@@ -23,7 +23,7 @@ from geomm.nets.denoiser import DenoisingNetwork
 # realizations it makes at its own passes. At other counts it makes one in so many of those.
 _TORI = {2: 3, 3: 2}
 _OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 10_000_000, 80, 10
-_OTHER_PASSES = (1, 2, 4, 20)
+_OTHER_PASSES, _FEW_PASSES, _PLAIN_SHARE = (1, 2, 4, 20), (1, 2, 4), 2
 # The share of those realizations that each Newton step on the tilt makes.
 _NEWTON_SHARES, _SCALE_SHARES = (0.5, 1), (0.2, 0.2, 0.2, 0.4)
 _CLASS_SHARES = (0.2, 0.2, 0.2, 0.2, 0.3, 0.3, 0.4, 0.6, 0.8, 1)
@@ -125,8 +125,8 @@ class Calibrator:
     images: Images
 
     def tilt(self, model: Model, n: int, shape: Shape) -> Model:
-        """The tilt. Its response follows from the variance between realizations, if not known."""
-        owners, response = channel_owners(model.spec.variables), model.calibration.response
+        """The tilt, and its response if that is not known."""
+        response = model.calibration.response
         zeros = np.zeros(self.network.channels, np.float32)
 
         def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
@@ -134,10 +134,7 @@ class Calibrator:
             images = self.images(_with(model, tilt=tilt), round(share * n), shape, SEED)
             found = np.array([_shares(model, image) for image in images])
             if model.calibration.response is None:
-                # Among several facies, each also gains what the others give up.
-                spread = found.var(axis=0, ddof=1) * [1 + (v.width > 1) for v in owners]
-                full = spread * math.prod(shape) / self.network.middle**2
-                response = np.maximum(_SATURATED * full, _LEAST_RESPONSE).astype(np.float32)
+                response = self._response(model, found, shape)
             return _facies(model) * self.network.mean - found.mean(axis=0), response
 
         tilt = _newton(measure, zeros, _NEWTON_SHARES if _facies(model).any() else ())
@@ -188,26 +185,63 @@ class Calibrator:
 
         return _newton(measure, np.zeros(self.network.channels, np.float32), _SCALE_SHARES)
 
-    def ladder(self, model: Model, passes: int) -> Calibration:
-        """The calibration for the model's own passes, and from fewer images for other counts."""
+    def _survey(self, model: Model) -> tuple[Model, int, Shape]:
+        """The model under maps that show every class, and the count and shape of its images."""
         (controls, stride), spec = (self.network.controls, self.network.stride), model.spec
         shape = _TORI[len(stride)] * np.array(spec.generator.training_shapes[1]) - stride
         # A volume is often only a few bodies wide, which moves its proportions. So does the
         # steepness of a trend.
         if len(stride) == 3 or (controls and controls.trend):
             shape = np.minimum(spec.shape, shape * (2 if len(stride) == 2 else 1))
-        shape, ladder = tuple(np.maximum(shape, stride).tolist()), {}
+        shape = tuple(np.maximum(shape, stride).tolist())
         if controls:
             model = model.replace(controls=controls.survey(model.controls or {}, shape))
         most = int(np.clip(_OWN_CELLS / math.prod(shape), _OTHER_SHARE, _MOST_REALIZATIONS))
+        return model, most, shape
+
+    def _response(self, model: Model, found: np.ndarray, shape: Shape) -> np.ndarray:
+        """It follows from the variance of the shares between realizations."""
+        # Among several facies, each also gains what the others give up.
+        gains = [1 + (variable.width > 1) for variable in channel_owners(model.spec.variables)]
+        full = found.var(axis=0, ddof=1) * gains * math.prod(shape) / self.network.middle**2
+        return np.maximum(_SATURATED * full, _LEAST_RESPONSE).astype(np.float32)
+
+    def _controlled(self, model: Model, n: int, shape: Shape) -> Model:
+        """The tilts for the classes and scales of any controls."""
+        controls = self.network.controls
+        if not controls or not _facies(model).any():
+            return model
+        model = self.class_tilts(model, n, shape, controls) if controls.offsets else model
+        if controls.scale:
+            table = [self.scale_tilt(model, n, shape, scale) for scale in SCALES]
+            model = _with(model, scaled=np.stack(table))
+        return model
+
+    def plain(self, model: Model, passes: int) -> Calibration:
+        """With tilts only for controls. Only a chain of few passes needs a bias on its facies."""
+        (model, most, shape), ladder = self._survey(model), {}
+        for count in dict.fromkeys((passes, *_FEW_PASSES)):
+            n = max(2, most // (_PLAIN_SHARE if count == passes else _OTHER_SHARE))
+            images = list(self.images(model.with_passes(count), n, shape, SEED))
+            tables = tables_for(model.spec.variables, images)
+            if count == passes:
+                response = self._response(
+                    model, np.array([_shares(model, i) for i in images]), shape
+                )
+                model = _with(model, tilt=0 * response, response=response)
+                model = self._controlled(model, n, shape)
+                pairs = zip(model.spec.variables, tables, strict=True)
+                tables = tuple(0 * table if variable.codes else table for variable, table in pairs)
+            ladder[str(count)] = model.calibration.replace(tables=tables)
+        return ladder[str(passes)].replace(passes=ladder)
+
+    def ladder(self, model: Model, passes: int) -> Calibration:
+        """The calibration for the model's own passes, and from fewer images for other counts."""
+        (model, most, shape), ladder = self._survey(model), {}
         for count in dict.fromkeys((passes, *_OTHER_PASSES)):
             n = most if count == passes else max(2, most // _OTHER_SHARE)
             model = self.tilt(model.with_passes(count), n, shape)
-            if count == passes and controls and _facies(model).any():
-                model = self.class_tilts(model, n, shape, controls) if controls.offsets else model
-                if controls.scale:
-                    table = [self.scale_tilt(model, n, shape, scale) for scale in SCALES]
-                    model = _with(model, scaled=np.stack(table))
-            tables = tables_for(spec.variables, self.images(model, n, shape, SEED))
+            model = self._controlled(model, n, shape) if count == passes else model
+            tables = tables_for(model.spec.variables, self.images(model, n, shape, SEED))
             ladder[str(count)] = model.calibration.replace(tables=tables)
         return ladder[str(passes)].replace(passes=ladder)

@@ -15,7 +15,9 @@ _V2_STATE = {"terms:same_place": "terms:denoising", "drafts": "x"}
 _V1_REQUEST: dict[str, Any] = {"terms": []}
 # The numbers by which version 2 sampled, which were constants of its code.
 _V2_SCHEDULE = {"spread": 0.7, "top": 0.4, "bottom": 0.6}
+_V2_NETWORK = {"contacts": 0, "layered": False, "wrapped": False, "labels": 0}
 _V2_SAMPLING = {
+    "drawing": None,
     "solver": {"momentum": 0.6, "retention": 3, "stirring": 0},
     "gains": {"autoguidance": 1, "guided_above": 0.35, "saturation": 1.5, "few_known": 0.125}
     | {"soft": 2, "first": 0.8, "feedback": 3.5},
@@ -34,7 +36,7 @@ def _generator(network: dict[str, Any]) -> dict[str, Any]:
     if generator["kind"] != "unet":
         return generator
     levels = dict(zip(("lowest", "middle", "highest"), network.pop("levels"), strict=True))
-    network |= {"middle": levels["middle"], "controls": network.get("controls")}
+    network |= {"middle": levels["middle"], "controls": network.get("controls")} | _V2_NETWORK
     generator["schedule"] = levels | _V2_SCHEDULE | {"passes": network.pop("passes")}
     return generator | _V2_SAMPLING | {k: network.pop(k) for k in ("window", "torus", "margin")}
 
@@ -45,6 +47,8 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
         stored = _renamed(stored)
         if stored["request"].get("command") in ("train", "optimize"):
             stored["request"] |= _V1_REQUEST
+    if stored["format_version"] < 3 and stored["request"].get("command") in ("train", "optimize"):
+        stored["request"]["effort"] = "quick"
     if stored["format_version"] < 3 and "model" in stored:
         stored["model"]["generator"] = _generator(stored["model"].pop("network"))
         place = stored["model"].get("place")

@@ -21,6 +21,7 @@ from geomm.data.windows import Windows, known_cells
 from geomm.diffusion.schedule import Schedule
 from geomm.grid import Shape
 from geomm.losses.term import Batch, Term
+from geomm.nets import contacts
 from geomm.nets.blocks import Blocks, activate_blocks, block_means, to_blocks
 from geomm.nets.controls import Maps
 from geomm.nets.denoiser import DenoisingNetwork
@@ -142,6 +143,7 @@ class Denoising(Term):
     def _example(self, key: Array) -> Example:
         window_key, known_key = jax.random.split(key)
         (image, even, flips, maps), block = self.windows.draw(window_key), self.network.coarsening
+        even = even if self.windows.taper is None else even * self.windows.taper
         known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
         controls = _features(maps, self.network)
         image, even, known = (to_blocks(a[None], block)[0] for a in (image, even, known))
@@ -178,9 +180,21 @@ class Denoising(Term):
         found, given, truth, even, stressed = jax.tree.map(
             lambda a: a[:n], (found, given, truth, even, stressed)
         )
-        logits, features = network.refine(found, given, periodic=False)
-        last = n / self.count * log_loss(self.variables, logits, truth, stressed)
-        if network.latent:
+        if network.contacts:
+            level_key, noise_key = jax.random.split(keys[3])
+            tau = contacts.LOWEST * (contacts.HIGHEST / contacts.LOWEST) ** jax.random.uniform(
+                level_key, (n,)
+            )
+            noise = tau.reshape(-1, *[1] * (truth.ndim - 1)) * jax.random.normal(
+                noise_key, truth.shape
+            )
+            last = log_loss(
+                self.variables, network.place(found, given, truth + noise, tau), truth, even
+            )
+        else:
+            logits, features = network.refine(found, given, periodic=False)
+            last = n / self.count * log_loss(self.variables, logits, truth, stressed)
+        if network.latent and not network.contacts:
             shape = (2, *features.shape[:-1], network.latent * network.channels)
             first, second = (
                 activate_blocks(network.groups, logits + network.detail(features, noise))

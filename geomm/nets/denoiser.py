@@ -17,6 +17,7 @@ from geomm.arrays import AnyArray
 from geomm.grid import Shape
 from geomm.nets import finish, winograd
 from geomm.nets.blocks import activate_blocks, flat, to_blocks
+from geomm.nets.contacts import Contacts
 from geomm.nets.controls import Controls
 from geomm.nets.layers import pointwise
 from geomm.nets.unet import Embedding, UNet, embed
@@ -26,6 +27,7 @@ Coarse = Float[AnyArray, "batch *coarse _"]
 # About the variance of a pooled image, by which x is brought to unit size.
 _VARIANCE = 0.4
 _KNOWN_GAIN = 2.0
+_FEWEST_CELLS = 16
 
 
 class Known(NamedTuple):
@@ -55,7 +57,12 @@ class DenoisingNetwork(nn.Module):
         middle: The noise level by which it measures the others.
         widths: The features of the small network, then of each level of the U-Net.
         factors: The pooling between those.
-        latent: The noise values for each block and channel, for detail in those with a nugget.
+        latent: The noise values for each block and channel, for the last pass.
+        contacts: The depth of `Contacts`, which then takes the place of `Finish` and `Detail`.
+        layered: In 3D, it convolves within layers and mixes between them.
+        wrapped: Its training windows wrap round, as the images that it samples do. With zeros round
+            them it would learn to make much of a little context, and overshoot on a large image.
+        labels: The numbers beside the flips that say how a training window was changed.
     """
 
     nugget: tuple[bool, ...]
@@ -69,6 +76,10 @@ class DenoisingNetwork(nn.Module):
     factors: tuple[Shape, ...]
     latent: int
     controls: Controls | None = None
+    contacts: int = 0
+    layered: bool = False
+    wrapped: bool = False
+    labels: int = 0
 
     @property
     def channels(self) -> int:
@@ -89,10 +100,20 @@ class DenoisingNetwork(nn.Module):
         return tuple(map(math.prod, zip(*self.factors, strict=True)))
 
     @property
+    def _group(self) -> Shape:
+        """The blocks that one feature of the last pass's own network stands for."""
+        small = self.contacts and math.prod(self.coarsening) < _FEWEST_CELLS
+        return self.factors[0] if small else (1,) * len(self.coarsening)
+
+    @property
     def halo(self) -> Shape:
         """The blocks round a tile that one pass needs, in whole strides."""
         cells = tuple(np.multiply(self._unet(parent=None).reach, self.factors[0]))
-        reach = winograd.reach(cells, winograd.tile_within(self.period), finish.BLOCKS)
+        group, steps = np.array(self._group), self.latent // math.prod(self.coarsening)
+        tile = winograd.tile_within(tuple(self.period // group))
+        reach = group * winograd.reach(
+            tuple(cells // group), tile, self.contacts * steps or finish.BLOCKS
+        )
         return tuple(int(n) for n in -(-np.array(reach) // self.period) * self.period)
 
     @property
@@ -103,7 +124,9 @@ class DenoisingNetwork(nn.Module):
     @nn.nowrap
     def _unet(self, **options: Any) -> UNet:
         outputs = self.channels * math.prod((*self.coarsening, *self.factors[0]))
-        return UNet(outputs, self.widths[1:], self.down, self.up, self.factors[1:], **options)
+        return UNet(
+            outputs, self.widths[1:], self.down, self.up, self.factors[1:], self.layered, **options
+        )
 
     @nn.nowrap
     def on_blocks(self, values: Any) -> Array:
@@ -116,6 +139,8 @@ class DenoisingNetwork(nn.Module):
         self.told = pointwise(self.widths[1], _KNOWN_GAIN)  # Stored weights have these names.
         self.gap = pointwise(self.widths[1])
         self.fine = finish.Finish(self.widths[0], self.factors[0])
+        layout = (self.widths[0], self.contacts, self.layered, self.factors[0], self._group)
+        self.cells = Contacts(self.groups, *layout)
         self.nuggets = finish.Detail(self.channels * math.prod(self.coarsening))
 
     def encode(self, values: Array, given: Array) -> Known:
@@ -141,12 +166,12 @@ class DenoisingNetwork(nn.Module):
     ) -> Heads:
         """One run of the U-Net.
 
-        `flips` comes with training windows, which are not periodic, and says along which axes each
-        was mirrored. Mirror images keep it from learning the exemplar by heart, and as an input
+        `flips` comes with training windows, and says along which axes each was mirrored, before any
+        `labels`. Mirror images keep it from learning the exemplar by heart, and as an input
         they do not show in realizations.
         """
-        periodic = flips is None
-        flips = jnp.zeros((len(x), len(self.coarsening))) if flips is None else flips
+        periodic = flips is None or self.wrapped
+        flips = jnp.zeros((len(x), len(self.coarsening) + self.labels)) if flips is None else flips
         sigmas = jnp.broadcast_to(sigma, len(x))
         image = jnp.concatenate([embed(jnp.log(sigmas / self.middle)), flips], axis=1)
         variance = jnp.square(sigmas).reshape(-1, *[1] * (x.ndim - 1))
@@ -167,7 +192,7 @@ class DenoisingNetwork(nn.Module):
         """The logits of a last pass, as blocks, and the features that `detail` needs."""
         expected = activate_blocks(self.groups, found.logits)
         lacking = None if known is None else known.values - known.given * expected
-        period = self.period if periodic else None
+        period = self.period if periodic or self.wrapped else None
         change, features = self.fine(
             found.features, found.scaled, expected, lacking, found.embedding, period
         )
@@ -178,6 +203,10 @@ class DenoisingNetwork(nn.Module):
         found = self.nuggets(features, noise).reshape(*noise.shape[:-1], self.channels, -1)
         return np.array(self.nugget)[:, None] * found
 
+    def place(self, found: Heads, known: Known | None, y: Array, tau: Any) -> Array:
+        """The logits of `Contacts`."""
+        return self.cells(found.features, found.logits, y, tau, known, self.period)
+
     def every_layer(self) -> None:
         """Run each layer once, for `init`."""
         x, controls = jnp.zeros((1, *self.period, self.channels)), None
@@ -185,6 +214,10 @@ class DenoisingNetwork(nn.Module):
         if self.controls:
             controls = jnp.zeros((*known.features.shape[:-1], self.controls.width(x.ndim - 2)))
         self.gaps(x[..., :1])
-        _, features = self.refine(self(x, 1.0, known, controls), known)
+        found = self(x, 1.0, known, controls)
+        if self.contacts:
+            self.place(found, known, found.logits, 1.0)
+            return
+        _, features = self.refine(found, known)
         if self.latent:
             self.detail(features, jnp.tile(x, self.latent))

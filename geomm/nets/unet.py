@@ -19,7 +19,7 @@ Features = Float[AnyArray, "batch *coarse _"]
 # The noise level enters through bumps at these logarithms of its ratio to the middle level.
 _BUMPS, _BUMP_WIDTH = np.linspace(-2.4, 2, 6, dtype=np.float32), 0.7
 _BLOCK_GAIN, _SKIP_GAIN, _HEAD_GAIN, _INPUT_GAIN = 0.7, 0.7, 0.1, 0.5
-_LOGIT_GAIN = 2
+_PLANE_GAIN, _VERTICAL_GAIN, _LOGIT_GAIN = 0.6, 0.4, 2
 
 
 class Embedding(NamedTuple):
@@ -47,15 +47,29 @@ def activate(x: Any, embedding: Embedding, name: str) -> Array:
     return nn.silu(x * (1 + gain) + bias)
 
 
-def blocks(x: Any, embedding: Embedding, count: int, period: Shape | None, name: str) -> Array:
+def _by_layers(x: Array, cells: Shape, periodic: bool, name: str) -> Array:
+    """A convolution within each layer of a volume, plus a mix of the layers above and below."""
+    plane = spatial(x.shape[-1], cells[1:], periodic, _PLANE_GAIN, name=name)
+    wider = jnp.pad(x, [(0, 0), (1, 1), *[(0, 0)] * 3], "wrap" if periodic else "constant")
+    beside = jnp.concatenate([wider[:, :-2], wider[:, 2:]], axis=-1)
+    vertical = pointwise(x.shape[-1], _VERTICAL_GAIN, name=f"{name}_vertical")(beside)
+    return plane(x.reshape(-1, *x.shape[2:])).reshape(x.shape) + vertical
+
+
+def blocks(
+    x: Any, embedding: Embedding, count: int, period: Shape | None, name: str, layered: bool = False
+) -> Array:
     """So many residual convolutions.
 
-    A periodic image has a `period`, the cells of one stride. A training window has none.
+    A periodic image has a `period`, the cells of one stride. One that is padded has none.
     """
     cells, periodic = period or x.shape[1:-1], period is not None
     for i in range(count):
-        layer = spatial(x.shape[-1], cells, periodic, _BLOCK_GAIN, name=f"block_{name}_{i}")
-        x += layer(activate(x, embedding, f"{name}_{i}"))
+        inner, own = activate(x, embedding, f"{name}_{i}"), f"block_{name}_{i}"
+        if layered:
+            x += _by_layers(inner, cells, periodic, own)
+        else:
+            x += spatial(x.shape[-1], cells, periodic, _BLOCK_GAIN, name=own)(inner)
     return x
 
 
@@ -75,6 +89,7 @@ class UNet(nn.Module):
     down: tuple[int, ...]
     up: tuple[int, ...]
     factors: tuple[Shape, ...]
+    layered: bool = False
 
     @property
     def periods(self) -> list[Shape]:
@@ -114,10 +129,10 @@ class UNet(nn.Module):
                 skips.append(x)
                 x = pointwise(width, name=f"narrow_down{i}")(space_to_depth(x, self.factors[i - 1]))
                 x += pointwise(width, _INPUT_GAIN, name=f"draft{i}")(inputs[i])
-            x = blocks(x, embedded[i], self.down[i], periods[i], f"down{i}")
+            x = blocks(x, embedded[i], self.down[i], periods[i], f"down{i}", self.layered)
         for i, factors in reversed(list(enumerate(self.factors))):
             x = pointwise(self.widths[i] * math.prod(factors), name=f"narrow_up{i}")(x)
             x = _SKIP_GAIN * (skips[i] + depth_to_space(x, factors))
-            x = blocks(x, embedded[i], self.up[i], periods[i], f"up{i}")
+            x = blocks(x, embedded[i], self.up[i], periods[i], f"up{i}", self.layered)
         x, early = activate(x, embedding, "last"), activate(skips[0], embedding, "early")
         return head(x, self.outputs, "last"), head(early, self.outputs, "early"), x

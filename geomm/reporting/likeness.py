@@ -35,8 +35,7 @@ def _encode(model: Model, channels: Array) -> Array:
     """The U-Net's last features of one image, with NaN beside its border and any gap."""
     network = diffusion_of(model).network.bind(model.weights)
     x = pool(channels[None], network.coarsening) - np.array(network.mean, np.float32)
-    flips = jnp.zeros((1, channels.ndim - 1))
-    features = network(jnp.nan_to_num(x), _SIGMA * network.middle, None, None, flips).features[0]
+    features = network(jnp.nan_to_num(x), _SIGMA * network.middle, None, None).features[0]
     gaps = pool(x, network.factors[0])[0, ..., :1]
     for axis in (axis for axis, n in enumerate(gaps.shape[:-1]) if n > 3):
         rims = [(1, 1) if other == axis else (0, 0) for other in range(gaps.ndim)]

@@ -30,7 +30,7 @@ _CURVES = (
 def resumed(
     preset: str | None, settings: dict[str, Any], out: PathLike | None
 ) -> tuple[str | None, dict[str, Any]]:
-    """A run that is being resumed keeps its network and batch, unless others are given."""
+    """A run that is being resumed keeps its network, batch and effort, unless others are given."""
     if out is None or not exists(file := as_path(out) / folders.RUN_FILE):
         return preset, settings
     stored = folders.read_record(file)["request"]
@@ -39,7 +39,7 @@ def resumed(
     if missing := {"network", "batch"} - set(stored):
         raise GeommError(f"{file} is damaged: its request has no {min(missing)}.")
     preset = preset or default_preset(settings | {"network": stored["network"]})
-    return preset, {"batch": stored["batch"]} | settings
+    return preset, {"batch": stored["batch"], "effort": stored.get("effort", "quick")} | settings
 
 
 def run_training(

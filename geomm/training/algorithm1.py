@@ -44,7 +44,8 @@ class Problem(struct.PyTreeNode):
     @property
     def warm_up(self) -> int:
         """The steps before the terms on whole realizations join."""
-        return round(ARCHITECTURES[self.config.network].warm_up * self.config.steps)
+        share = ARCHITECTURES[self.config.network].warm_up(self.config, list(_part(self, True)))
+        return round(share * self.config.steps)
 
 
 class State(struct.PyTreeNode):
@@ -144,6 +145,8 @@ def _gradient(problem: Problem, state: State) -> tuple[Any, Info, State]:
     def clipped(state: State) -> tuple[Any, Info, State]:
         """At a fork between two geologies the gradient through the passes is now and then huge."""
         gradient, info, state = on_realizations(state)
+        if problem.warm_up >= problem.config.steps > _FIRST_STEPS:  # Its gradient is never needed.
+            return optax.tree.zeros_like(params), info, state
         scale = warm * jnp.minimum(1, _MAX_GRADIENT / (optax.tree.norm(gradient) + _TINY))
         return optax.tree.scale(scale, gradient), info, state
 

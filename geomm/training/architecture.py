@@ -1,6 +1,6 @@
 """What training needs to know of each kind of generator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +42,7 @@ class Architecture(NamedTuple):
         estimate: Which patches meet in its MMD.
         averaged: The model is a running mean of the trained weights.
         terms: The channels that realizations are to look like, and its own terms of the loss.
-        warm_up: The share of the steps in which those act alone.
+        warm_up: The share of the steps in which those act alone, given the names of the others.
         counting: Further arguments of `patterns.measure`.
     """
 
@@ -52,7 +52,7 @@ class Architecture(NamedTuple):
     estimate: Callable = PatchComparison.across
     averaged: bool = True
     terms: Callable[[Brief, Any, Maps, int], tuple[np.ndarray, Terms]] = _no_terms
-    warm_up: float = 0
+    warm_up: Callable[[Config, Collection[str]], float] = lambda config, terms: 0
     counting: tuple = ()
 
 

@@ -15,6 +15,7 @@ from geomm.data.exemplar import Exemplar, side_by_side
 from geomm.data.variables import Variables, discretize
 from geomm.data.windows import Window, Windows, windows
 from geomm.generators.diffusion import Diffusion
+from geomm.grid import Shape
 from geomm.nets.controls import MAX_SCALE, Controls, Maps
 from geomm.training.control_plan import ControlPlan
 
@@ -127,6 +128,7 @@ def controlled_windows(
     maps: Maps,
     generator: Diffusion,
     rng: np.random.Generator,
+    seams: Shape | None = None,
 ) -> ControlledWindows:
     """The windows to learn from. Exemplars that a map chooses among are drawn equally often."""
     shape, warped = generator.window, planned.controls.rotation or planned.controls.scale
@@ -140,7 +142,7 @@ def controlled_windows(
         )
         for index, piece in enumerate(exemplar.pieces)
     ]
-    plain = windows(pieces, shape, rng, even=bool(planned.controls.shares))
+    plain = windows(pieces, shape, rng, even=bool(planned.controls.shares), seams=seams)
     mirrored = plain.mirrored and not planned.controls.rotation
     usual = {k: m.reshape(-1, m.shape[-1]) for k, m in maps.items() if k in ("rotation", "scale")}
     return ControlledWindows(
@@ -151,6 +153,7 @@ def controlled_windows(
         planned.controls,
         exemplar.variables,
         usual=usual,
+        taper=plain.taper,
     )
 
 

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,11 +11,14 @@ import optax
 
 from geomm import devices
 from geomm.config import Config
+from geomm.data.exemplar import Exemplar
 from geomm.data.scales import noise_levels
+from geomm.data.warps import LABELS, Copy, copies
 from geomm.data.windows import Windows, windows
 from geomm.diffusion.schedule import Schedule
 from geomm.diffusion.solver import Solver
 from geomm.generators.diffusion import Diffusion
+from geomm.generators.learned import Drawing
 from geomm.guidance.guided import Gains
 from geomm.lookup import interpolate
 from geomm.losses import patterns
@@ -27,34 +31,54 @@ from geomm.training.architecture import LAST_RATE, RISE_STEPS, Architecture, Bri
 from geomm.training.control_plan import adapt_levels
 from geomm.training.controlled_windows import controlled_windows, shown
 
-# How a new model samples. Its run folder keeps these, so a change here leaves old ones as they are.
-_SCHEDULE: dict[str, Any] = {"spread": 0.7, "passes": 10, "top": 0.4, "bottom": 0.6}
-_SOLVER = Solver(momentum=0.6, retention=3)
-_GAINS = Gains(
-    autoguidance=1,
-    guided_above=0.35,
-    saturation=1.5,
-    few_known=0.125,
-    soft=2,
-    first=0.8,
-    feedback=3.5,
-)
-# For 2D and 3D: each level's width in eighths of the setting, and its blocks down and up.
-_UNET_LEVELS = {
-    2: ((4, 4, 8, 8), (2, 2, 2), (1, 2)),
-    3: ((4, 6, 8), (1, 2), (1,)),
+
+class Recipe(NamedTuple):
+    """An effort in 2D or 3D. A run folder keeps what it makes, so a change spares old models.
+
+    Attributes:
+        eighths: Each level's width in eighths of the setting. `down` and `up` count its blocks.
+        side: The blocks along each axis of a training window, and `windows` how many for an image.
+        lowest: The lowest noise level, over the one that the exemplar's spectrum gives.
+        contacts: The depth of the network that draws the contacts of facies.
+        wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
+            on whole realizations.
+    """
+
+    eighths: tuple[int, ...]
+    down: tuple[int, ...]
+    up: tuple[int, ...]
+    side: int
+    windows: int = 2
+    lowest: float = 1
+    passes: int = 10
+    retention: float = 3
+    autoguidance: float = 1
+    contacts: int = 0
+    wrapped: bool = False
+
+
+_RECIPES = {
+    ("quick", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 32),
+    ("quick", 3): Recipe((4, 6, 8), (1, 2), (1,), 16),
+    ("normal", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 48, 1, 0.5, 24, 5, 1.5, 2, True),
+    ("normal", 3): Recipe((6, 6, 8, 8), (1, 2, 2), (1, 1), 24, 1, 1, 24, 3, 1, 1, True),
 }
+_SPREAD, _TOP, _BOTTOM, _MOMENTUM = 0.7, 0.4, 0.6, 0.6
+_GAINS = {"guided_above": 0.35, "saturation": 1.5, "few_known": 0.125, "soft": 2}
+_GAINS |= {"first": 0.8, "feedback": 3.5}
+_DRAWING = Drawing(sigmas=(3.0, 1.45, 0.7), solver=Solver(momentum=0.5, retention=2), noise=0.75)
+# The layers of a window along an axis that is resolved more finely than the others.
+_THIN_SIDE = 16
+# The share of a window's side that its seam takes, and the values and counts of warped copies.
+_SEAM, _COPIED_VALUES, _FEWEST_COPIES, _MOST_COPIES = 1 / 12, 2**25, 8, 64
 # The eighths of the two finest levels for more than two channels, and for more than six.
 _MANY_CHANNELS = ((4, 6), (6, 8))
-# The coarse cells along each axis of a training image, in 2D and 3D.
-_UNET_SIDE = {2: 32, 3: 16}
 # A window spans at most this share of the exemplar, and a stride this share.
 _WINDOW_SHARE, _STRIDE_SHARE = 0.7, 1 / 4
 _TORUS_WINDOWS = {2: 2, 3: 1}
 _MARGIN_LENGTHS = 3
 # On an exemplar this large, thin bodies gain less from small blocks than all gain from a wide view.
 _LARGE_SIDE, _USUAL_COARSENING = 160, 4
-_WINDOWS_PER_IMAGE = 2
 _UNET_WARM_UP = 0.95
 _UNET_MUON_RATE, _WEIGHT_DECAY = 8, 0.02
 # The rate is level for this share of the warm-up, and then falls to this share of itself.
@@ -67,53 +91,88 @@ def _unet(brief: Brief) -> Diffusion:
     config, exemplar, scales, shape, planned = brief
     ndim, channels = len(shape), len(scales.nugget)
     sides = np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
-    eighths, down, up = _UNET_LEVELS[ndim]
-    coarsening = scales.coarsening
+    recipe, coarsening = _RECIPES[config.effort, ndim], np.array(scales.coarsening)
+    eighths, layered = recipe.eighths, recipe.wrapped and ndim == 3
     if ndim == 2 and sides.min() >= _LARGE_SIDE and min(scales.lengths) >= _USUAL_COARSENING / 2:
-        coarsening = tuple(max(side, _USUAL_COARSENING) for side in coarsening)
-    stride, factors = np.array(coarsening), []
-    for _ in down:
-        factors.append(np.where(2 * stride <= _STRIDE_SHARE * sides, 2, 1))
+        coarsening = np.maximum(coarsening, _USUAL_COARSENING)
+    # Layers are cheap enough for blocks of half the size. Thin bodies are pooled only once more.
+    thin = layered & (coarsening < coarsening.max())
+    stride = coarsening = np.maximum(coarsening // 2, 1) if layered else coarsening
+    factors = []
+    for level in range(len(recipe.down)):
+        pooled = (2 * stride <= _STRIDE_SHARE * sides) & ~(thin & (level != 1))
+        factors.append(np.where(pooled, 2, 1))
         stride = stride * factors[-1]
-    full = _UNET_SIDE[ndim] * np.array(coarsening)
+    full = np.where(thin, _THIN_SIDE, recipe.side) * coarsening
     window = np.minimum(full, np.ceil(_WINDOW_SHARE * sides / stride) * stride).astype(int)
     torus = np.minimum(full, _TORUS_WINDOWS[ndim] * window)
     if channels > 2:  # The finest levels carry every channel of every cell.
-        eighths = (*_MANY_CHANNELS[channels > 6], *eighths[2:])
+        eighths = (*map(max, eighths, _MANY_CHANNELS[channels > 6]), *eighths[2:])
     margin = np.minimum(np.ceil(_MARGIN_LENGTHS * np.array(scales.lengths)), torus // 2).astype(int)
     mean = np.nanmean(exemplar.channels, axis=tuple(range(ndim)), dtype=float)
     levels = adapt_levels(exemplar, planned) if planned else noise_levels(exemplar.channels)
+    contacts = recipe.contacts * all(bool(variable.codes) for variable in exemplar.variables)
+    cells, drawing = int(coarsening.prod()), _DRAWING if contacts else None
     network = DenoisingNetwork(
         nugget=scales.nugget,
         groups=tuple(variable.width for variable in exemplar.variables),
         mean=tuple(mean.round(4).tolist()),
         middle=levels[1],
-        coarsening=coarsening,
+        coarsening=tuple(coarsening.tolist()),
         widths=tuple(max(2, config.width * part // 8) for part in eighths),
-        down=down,
-        up=up,
+        down=recipe.down,
+        up=recipe.up,
         factors=tuple(tuple(factor.tolist()) for factor in factors),
-        latent=math.ceil(math.prod(coarsening) / 4) if any(scales.nugget) else 0,
+        latent=len(drawing.sigmas) * cells
+        if drawing
+        else math.ceil(cells / 4) * any(scales.nugget),
         controls=planned.controls if planned else None,
+        contacts=contacts,
+        layered=layered,
+        wrapped=recipe.wrapped,
+        labels=LABELS * (recipe.wrapped and not planned),
     )
-    sizes = (tuple(cells.tolist()) for cells in (window, torus, margin))
-    return Diffusion(network, Schedule(*levels, **_SCHEDULE), _SOLVER, _GAINS, *sizes)
+    lowest = levels[0] * recipe.lowest
+    schedule = Schedule(lowest, levels[1], levels[2], _SPREAD, recipe.passes, _TOP, _BOTTOM)
+    solver, gains = Solver(_MOMENTUM, recipe.retention), Gains(recipe.autoguidance, **_GAINS)
+    sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
+    return Diffusion(network, schedule, solver, gains, sizes[0], sizes[1], sizes[2], drawing)
+
+
+def _copies(exemplar: Exemplar, block: int, rng: np.random.Generator) -> list[Copy]:
+    count = min(_COPIED_VALUES // exemplar.channels.size, _MOST_COPIES)
+    each = math.ceil(count / len(exemplar.pieces)) * (count >= _FEWEST_COPIES)
+    return [
+        c for piece in exemplar.pieces for c in copies(piece, exemplar.variables, block, each, rng)
+    ]
+
+
+def _warm_up(config: Config, terms: Collection[str]) -> float:
+    """Terms on whole realizations that the user has asked for get their stage at any effort."""
+    needless = _RECIPES[config.effort, 2].wrapped and set(terms) <= {"mmd", "entropy"}
+    return 1 if needless else _UNET_WARM_UP
 
 
 def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:
     exemplar, batch, rng = brief.exemplar, brief.config.batch, np.random.default_rng(seed)
+    network, recipe = generator.network, _RECIPES[brief.config.effort, len(brief.shape)]
+    seams = (
+        tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window) if network.wrapped else None
+    )
     source: Windows
     if brief.planned:
-        source = controlled_windows(exemplar, brief.planned, maps, generator, rng)
+        source = controlled_windows(exemplar, brief.planned, maps, generator, rng, seams)
         channels = shown(source, seed)
     else:
-        source, channels = windows(exemplar.pieces, generator.window, rng), exemplar.channels
+        more = _copies(exemplar, network.coarsening[-1], rng) if network.labels else None
+        source = windows(exemplar.pieces, generator.window, rng, seams=seams, copies=more)
+        channels = exemplar.channels
     term = Denoising(
         source,
         exemplar.variables,
         generator.network,
         generator.schedule,
-        count=batch * _WINDOWS_PER_IMAGE,
+        count=batch * recipe.windows,
         gaps=bool(np.isnan(source.cells).any()),
         sharding=devices.batch_sharding(batch),
     )
@@ -124,6 +183,8 @@ def _decaying_muon(config: Config) -> optax.GradientTransformation:
     last = round(_UNET_WARM_UP * config.steps)
     steps = [0, RISE_STEPS, _PLATEAU * last, last, last + 1, config.steps]
     rates = [1 / RISE_STEPS, 1, 1, _RATE_AFTER_WARM_UP, _CHAIN_RATE, LAST_RATE * _CHAIN_RATE]
+    if _RECIPES[config.effort, 2].wrapped:  # The rate falls all the way.
+        rates[3:] = _CHAIN_RATE, _CHAIN_RATE, LAST_RATE
     knots = np.maximum.accumulate(steps), np.array(rates)
 
     def rate(step: Any) -> jax.Array:
@@ -145,6 +206,6 @@ UNET = Architecture(
     _unet,
     _decaying_muon,
     terms=_terms,
-    warm_up=_UNET_WARM_UP,
+    warm_up=_warm_up,
     counting=(patterns.DENSELY,),
 )

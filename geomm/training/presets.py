@@ -23,6 +23,7 @@ class Case(NamedTuple):
     facies: bool
     controlled: bool = False
     devices: int = 1
+    effort: str = "quick"
 
 
 class Rule(NamedTuple):
@@ -45,6 +46,11 @@ PRESETS: dict[str, tuple[Rule, ...]] = {
         # Each step costs more.
         Rule(lambda case: case.channels > 1, {"steps": 6000}),
         Rule(lambda case: len(case.shape) == 3, {"steps": 3000}),
+        Rule(
+            lambda case: case.effort == "normal",
+            {"steps": lambda case, c: (4 if len(case.shape) == 3 else 2) * c.steps}
+            | {"pattern_weight": 0.0, "two_point_weight": 0.0},
+        ),
         # There is more to learn, and no one set of two-point statistics.
         Rule(
             lambda case: case.controlled,

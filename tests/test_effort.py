@@ -1,0 +1,89 @@
+"""The normal effort: windows that wrap round, warped copies, and contacts that are drawn."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special
+from support import ROOT, blobs
+
+import geomm
+from geomm import GeommError
+from geomm.data import warps, windows
+from geomm.diffusion import tiling
+from geomm.nets.contacts import Contacts
+from geomm.training import planning
+
+
+@pytest.fixture(scope="module")
+def model():
+    return geomm.load_model(ROOT / "tests" / "models" / "streaks")
+
+
+def test_under_a_seam_every_cell_of_the_exemplar_still_counts_the_same(rng):
+    index = np.arange(30 * 41, dtype="f4").reshape(30, 41, 1)
+    source = jax.device_put(windows.windows([index], (16, 24), rng, seams=(2, 4)))
+    found, weights, *_ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 20_000))
+    weights *= source.taper
+    assert weights.mean() == pytest.approx(1, abs=0.02)
+    assert not weights[:, [0, -1]].any() and not weights[:, :, [0, 1, -2, -1]].any()
+    totals = np.bincount(found.astype(int).ravel(), weights.ravel())
+    np.testing.assert_allclose(totals, totals.mean(), rtol=0.25)
+
+
+def test_a_copy_is_turned_and_stretched_as_its_label_says(rng):
+    # Each variable is a coordinate, so a copy's slopes are its map into the exemplar.
+    places = np.moveaxis(np.indices((200, 200), float), 0, -1)
+    exemplar = geomm.load_exemplar(geomm.Grid(places, ("y", "x")), kind="continuous")
+    for channels, inside, label in warps.copies(exemplar.channels, exemplar.variables, 1, 4, rng):
+        fit = np.linalg.lstsq(np.c_[places[inside], np.ones(inside.sum())], channels[inside])[0]
+        sin, cos, stretch = label[0] / 2, 1 - label[1], np.exp(label[2:4] / 3)
+        expected = stretch[:, None] * [[cos, sin], [-sin, cos]]
+        np.testing.assert_allclose(fit[:2].T * 199 / 2, expected, atol=0.01)
+
+
+def test_a_window_has_the_label_of_its_copy_and_a_volume_stays_upright(rng):
+    piece = np.zeros((12, 20, 20, 1), "f4")
+    made = [warps.Copy(piece + n, np.array(True), np.full(6, n, "f4")) for n in (1, 2)]
+    source = jax.device_put(windows.windows([piece], (8, 8, 8), rng, copies=made))
+    found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))
+    np.testing.assert_array_equal(found[:, 0, 0, 0, 0], flips[:, -1])
+    np.testing.assert_allclose(flips[:, :3].mean(axis=0), (0, 0.5, 0.5), atol=0.05)
+    assert (flips[:, -1] > 0).mean() == pytest.approx(0.6, abs=0.05)
+
+
+def test_without_weights_the_contacts_follow_bayes_rule(rng):
+    network, (logits, y) = (
+        Contacts((3,), 4, 1, False, (1, 1), (1, 1)),
+        rng.normal(size=(2, 1, 4, 4, 3, 2)),
+    )
+    arguments = (np.ones((1, 4, 4, 5)), jax.numpy.array(logits), y, 1.7, None, (1, 1))
+    idle = jax.tree.map(np.zeros_like, network.init(jax.random.key(0), *arguments))
+    codes = 2 * np.eye(3) - 1
+    likelihood = np.stack([-np.square(y - c[:, None]).sum(-2) / (2 * 1.7**2) for c in codes], -2)
+    found = special.softmax(2 * np.array(network.apply(idle, *arguments)), -2)
+    np.testing.assert_allclose(found, special.softmax(2 * logits + likelihood, -2), atol=1e-5)
+
+
+def test_drawn_contacts_keep_wells_tiles_and_decode(model, monkeypatch):
+    model, size = model.with_passes(4), "480x24"
+    wells = geomm.Points([[20, 3], [300, 20]], [1, 0])
+    whole, free = geomm.sample(model, 1, size, hard_data=wells), geomm.sample(model, 1, size)
+    assert whole[0, 3, 20] == 1 and whole[0, 20, 300] == 0
+    decoded = model.decode(model.latents(1, size), size, shift=model.shifts(1), hard=True)
+    assert (decoded == free).mean() > 0.999
+    monkeypatch.setitem(tiling.TILE_SIDE, 2, 48)
+    assert len(model.spec.generator._tiles((24, 480), 2**26).corners) > 1
+    assert (geomm.sample(model, 1, size, hard_data=wells) == whole).mean() > 0.999
+
+
+def test_only_the_default_preset_has_efforts():
+    for settings in ({"preset": "fast", "effort": "normal"}, {"effort": "utmost"}):
+        with pytest.raises(GeommError, match="multipass preset|effort must be one of"):
+            geomm.train(blobs(), **settings)
+
+
+def test_a_term_that_is_asked_for_gets_its_stage_on_whole_realizations(monkeypatch):
+    monkeypatch.setattr(planning, "first_state", lambda *arguments: None)
+    for weight, warm_up in ((0, 100), (1, 95)):
+        settings = {"effort": "normal", "steps": 100, "two_point_weight": weight}
+        assert planning.init(blobs(), 24, **settings)[0].warm_up == warm_up
