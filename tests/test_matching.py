@@ -123,7 +123,8 @@ def test_the_ensemble_is_that_of_rejection_sampling(model, prior, derivatives, n
     errors = (np.array([forward(grid) for grid in prior]) - observed) / noise
     exact = prior[rng.random(len(prior)) < np.exp(-np.square(errors).sum(axis=1) / 2)]
     options = {"jacobian": derivatives and (lambda grid: weights), "progress": False}
-    found = geomm.history_match(model, forward, observed, noise, 100, budget=6000, **options)
+    budget = 6000 if derivatives else 10_000  # Enough for a second attempt.
+    found = geomm.history_match(model, forward, observed, noise, 100, budget=budget, **options)
     for region in (np.s_[4:16, 4:16], np.s_[0:12, 14:26]):  # Observed, and held out.
         ours, theirs = (
             grids[:, *region].mean(axis=(1, 2)) for grids in (found.realizations, exact)

@@ -88,7 +88,7 @@ def test_each_feature_has_its_effect_beside_the_others(case, monkeypatch, rng):
     shape = ((6, 9, 14) if case["oblong"] else (8, 8, 8))[-case["ndim"] :]
     if case["tiles"]:  # There has to be room for a halo.
         shape = (
-            (*shape[:-1], 96) if case["oblong"] else (96 if len(shape) == 2 else 56,) * len(shape)
+            (*shape[:-1], 96) if case["oblong"] else (224 if len(shape) == 2 else 56,) * len(shape)
         )
     sources = [exemplar_of(case, seed) for seed in range(1 + bool(case["exemplar_map"]))]
     controls = {name: control(case, name, shape, False) for name in CONTROLS if case[name]}

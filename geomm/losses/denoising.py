@@ -188,9 +188,8 @@ class Denoising(Term):
             noise = tau.reshape(-1, *[1] * (truth.ndim - 1)) * jax.random.normal(
                 noise_key, truth.shape
             )
-            last = log_loss(
-                self.variables, network.place(found, given, truth + noise, tau), truth, even
-            )
+            logits = network.place(found, given, truth + noise, tau)
+            last = log_loss(self.variables, logits, truth, jnp.broadcast_to(even, truth.shape))
         else:
             logits, features = network.refine(found, given, periodic=False)
             last = n / self.count * log_loss(self.variables, logits, truth, stressed)
