@@ -1,3 +1,4 @@
+import locale
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from support import TINY, blobs
 
 import geomm
 
+LOCALE = locale.setlocale(locale.LC_CTYPE)
 # The tests' programs are tiny, so compiling them well would take longer than running them.
 jax.config.update("jax_disable_most_optimizations", True)
 
@@ -27,6 +29,12 @@ def shared_compilations(tmp_path_factory):
             jax.config.update(name, value)
             patch.setenv(name.upper(), str(value))
         yield
+
+
+@pytest.fixture(autouse=True)
+def own_locale():
+    """Among the lowest versions a library resets it to C, in which UTF-8 cannot be read."""
+    locale.setlocale(locale.LC_CTYPE, LOCALE)
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import on_devices
 import pytest
+from jax import export
 from support import BRIEF, PLAIN, ROOT, SLOW_GEN, SMALL_PAPER, TINY, blobs, finish, python
 
 import geomm
@@ -109,7 +110,7 @@ def test_two_hosts_train_and_resume_after_a_kill_and_one_device_opens_it(tmp_pat
 
 
 def lowered(function, *arguments):
-    exported = jax.export.export(function, platforms=["tpu", "cuda"])(*arguments)
+    exported = export.export(function, platforms=["tpu", "cuda"])(*arguments)
     assert exported.platforms == ("tpu", "cuda")
     assert "callback" not in exported.mlir_module()
     return exported.mlir_module()

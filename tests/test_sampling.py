@@ -140,10 +140,10 @@ def test_bad_conditions_name_the_cause(model, options, message):
 
 def test_fit_latents_matches_an_observation_and_keeps_the_spread(model):
     def corner_mean(grid):
-        return jnp.mean(grid[:8, :8])
+        return jnp.mean(grid[:12, :12])
 
     fit = geomm.fit_latents(model, corner_mean, 0.8, 0.02, n=8, steps=100, facies_values=[0, 1])
-    assert (fit.realizations[:, :8, :8] == 3).mean(axis=(1, 2)) == pytest.approx(0.8, abs=0.15)
+    assert (fit.realizations[:, :12, :12] == 3).mean(axis=(1, 2)) == pytest.approx(0.8, abs=0.15)
     assert fit.latents.std() == pytest.approx(1, abs=0.1)
     assert stats.diversity(fit.realizations[:, 25:, 25:], (-1, 3)) > 0.85
     np.testing.assert_array_equal(model.decode(fit.latents, hard=True), fit.realizations)

@@ -12,7 +12,7 @@ from jax import Array
 from geomm.errors import GeommError
 from geomm.io.files import local
 from geomm.io.text import reading
-from geomm.nets.layers import convolve
+from geomm.nets import winograd
 
 # torchvision's layer numbers up to conv5_1. The first of each block is read (Gatys et al., 2015).
 BLOCKS = ((0, 2), (5, 7), (10, 12, 14, 16), (19, 21, 23, 25), (28,))
@@ -62,9 +62,8 @@ def features(weights: Weights, image: Array) -> list[Array]:
     for block in weights:
         x = nn.max_pool(x, (2, 2), (2, 2)) if responses else x
         for index, (kernel, bias) in enumerate(block):
-            x = nn.relu(
-                convolve(jnp.pad(x, [(0, 0), (1, 1), (1, 1), (0, 0)]), jnp.asarray(kernel)) + bias
-            )
+            # JAX 0.7 cannot `vmap` the gradient of its own convolution on a mesh.
+            x = nn.relu(winograd.convolution(x, jnp.asarray(kernel), (1, 1), False) + bias)
             if not index:
                 responses.append(x.reshape(-1, x.shape[-1]))
     return responses
