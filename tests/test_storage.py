@@ -165,7 +165,4 @@ def test_a_run_calibrates_once_however_often_it_saves(tmp_path, monkeypatch, mod
     monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
     geomm.train(blobs(), 40, out=tmp_path, progress=False, **TINY)
     assert len(calls) == 1 and len(list(tmp_path.glob("checkpoints/*"))) == 2
-    assert (
-        geomm.load_model(tmp_path).calibration.tables == model.calibration.tables
-        and len(calls) == 1
-    )
+    assert geomm.load_model(tmp_path).calibration == model.calibration and len(calls) == 1
