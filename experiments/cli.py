@@ -5,11 +5,13 @@ Each command has its own set of flags, so that they can be imported together.
 
 import contextlib
 import dataclasses
+import functools
 import io
 import os
 import platform
 import sys
 import textwrap
+import tomllib
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -22,12 +24,21 @@ from tqdm.auto import tqdm
 from geomm.errors import GeommError
 from geomm.resources import keep_freed_memory
 
+
+class _Table(flags.ArgumentParser):
+    """What stands between the braces of a TOML table."""
+
+    def parse(self, argument: Any) -> Any:
+        return argument if isinstance(argument, dict) else tomllib.loads(f"_={{{argument}}}")["_"]
+
+
 _DEFINE: dict[type, Any] = {
     str: flags.DEFINE_string,
     int: flags.DEFINE_integer,
     float: flags.DEFINE_float,
     bool: flags.DEFINE_boolean,
     list: flags.DEFINE_list,
+    dict: functools.partial(flags.DEFINE, _Table()),
 }
 _CACHE_BYTES, _WORTH_KEEPING = 2**29, 0.1
 Values = flags.FlagValues
@@ -115,6 +126,10 @@ def parse(groups: Groups, arguments: Sequence[str]) -> Values:
         raise GeommError(f"{error} (see --help)") from None
     if rest:
         raise GeommError(f"Unexpected {rest[0]!r}. Options are written --name=value (see --help).")
+    if "study" in values and values.study:
+        from experiments import study  # It knows the flags of every command.
+
+        study.apply(values)
     for flag in every:
         if flag.required and not values[flag.name].value:
             raise GeommError(f"--{flag.name} is required. {flag.help}")

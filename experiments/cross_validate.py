@@ -12,8 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 
 import geomm
-from experiments import cli, options, outputs
+from experiments import cli, grids, options, outputs
 from experiments.cli import Flag
+from geomm.io.fields.geometry import Field
 from geomm.io.files import write_json
 
 FLAGS: cli.Groups = {
@@ -27,6 +28,7 @@ FLAGS: cli.Groups = {
         options.SEED,
         Flag("out", str, "runs/cross_validate", "The folder to write."),
         options.PASSES,
+        options.STUDY,
     ),
     "Other data, which hold in every fold": options.CONDITIONS[1:],
     "Controls, for runs that were trained with them (their own by default)": options.CONTROLS,
@@ -35,9 +37,12 @@ FLAGS: cli.Groups = {
 
 def _cross_validate(values: cli.Values) -> None:
     models = {run: geomm.load_model(run) for run in values.runs}
-    spec, request = next(iter(models.values())).spec, options.request_of(values)
-    target = options.target_of(values, request, spec.shape, spec.place)
-    like = target.place.grid(np.broadcast_to(0, target.shape), ("value",))
+    grids.recall(values, values.runs[0])
+    spec, request = next(iter(models.values())).spec, grids.request_of(values)
+    target = grids.target_of(values, request, spec.shape, spec.place)
+    request, like = grids.by_zone(values, request, target), request.grid
+    if not isinstance(like, Field):
+        like = target.place.grid(np.broadcast_to(0, target.shape), ("value",))
     given = {field.name: getattr(request, field.name) for field in dataclasses.fields(request)}
     given |= {"like": like, "origin": (), "spacing": (), "angle": None, "mask": target.active}
     wells = [getattr(request.wells, name, ()) for name in ("coordinates", "values")]

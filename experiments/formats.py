@@ -1,23 +1,26 @@
 """The formats of --format: what each needs, how large it is, and its files."""
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
-from geomm.conditioning.conditions import facies_variable
 from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_choice
+from geomm.geometry.field_place import FieldPlace
 from geomm.grid import Colours, Grid, Shape
-from geomm.io import eclipse, tiff
+from geomm.io import eclipse, roff, tiff
 from geomm.io.extras import require
+from geomm.io.fields import corner_point, modflow
 from geomm.io.files import atomic_write
 from geomm.io.grids import write_grid
 from geomm.io.netcdf import write_netcdf
 from geomm.io.pictures import check_png_variables
 from geomm.place import Place
+from geomm.reporting.summary import Statistic
 
 
 class Format(NamedTuple):
@@ -34,118 +37,151 @@ FORMATS = {
     "vtk": Format("vti", (6, 6, 0, 0)),
     "grdecl": Format("grdecl", (5, 20, 6, 110)),
     "roff": Format("roff", (4, 4, 6, 30), "roffio"),
+    "modflow": Format("txt", (5, 16, 0, 0)),
     "tiff": Format("tiff", (4, 4, 0, 0)),
     "geotiff": Format("tif", (4, 4, 0, 0), "rasterio"),
     "png": Format("png", (1, 2, 0, 0)),
     "netcdf": Format("", (4, 4, 0, 0), "netCDF4"),
 }
+# The formats that hold any property, and those that also hold the ones that vary within a facies.
+SIMULATORS = ("grdecl", "roff", "modflow")
+_CARRIERS = (*SIMULATORS, "gslib", "vtk")
 _HEADER_BYTES = 4096
-_PROPERTY_BYTES = 12
+Arrays = Mapping[str, np.ndarray]
 
 
-def parse_properties(words: list[str]) -> dict[str, list[float]]:
-    """["PERMX=1", "100", "PORO=0.1", "0.25"] as each keyword's values."""
-    found: dict[str, list[float]] = {}
-    try:
-        for word in words:
-            keyword, equals, value = word.rpartition("=")
-            values = (
-                found.setdefault(keyword.strip().upper(), [])
-                if equals
-                else list(found.values())[-1]
-            )
-            values.append(float(value))
-    except (ValueError, IndexError):
-        raise GeommError(
-            "--properties lists a value for each facies, as in PERMX=1,100,PORO=0.1,0.25, not "
-            f"{','.join(words)}."
-        ) from None
-    return found
+def _joined(grid: Grid, more: Arrays, first: bool = False) -> Grid:
+    """The grid with further variables."""
+    if not more:
+        return grid
+    own = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
+    parts = [list(zip(grid.names, own, strict=True)), list(more.items())]
+    names, columns = zip(*parts[first], *parts[not first], strict=True)
+    values = np.stack([column.reshape(grid.shape) for column in columns], axis=-1)
+    return dataclasses.replace(grid, values=values, names=names)
+
+
+def _legends(variables: Variables, names: tuple[str, ...]) -> dict[str, dict[float, str]]:
+    return {
+        name: {
+            c: label or f"{c:.12g}"
+            for c, label in zip(v.codes, v.labels or [""] * len(v.codes), strict=True)
+        }
+        for name, v in zip(names, variables, strict=True)
+        if v.codes
+    }
 
 
 class Writer:
     """The files beside realizations.npy, checked before any long work."""
 
     def __init__(
-        self,
-        names: list[str],
-        properties: list[str],
-        variables: Variables,
-        place: Place,
-        colours: Colours,
+        self, names: list[str], variables: Variables, place: Place, colours: Colours
     ) -> None:
-        self._names = list(dict.fromkeys(name.lower() for name in names))
+        self.names = list(dict.fromkeys(name.lower() for name in names))
         self._variables, self._place, self._colours = variables, place, colours
-        for name in self._names:
+        self._field = place.field if isinstance(place, FieldPlace) else None
+        for name in self.names:
             check_choice("--format", name, FORMATS)
             try:
                 if library := FORMATS[name].library:
                     require(library)
+                if name == "geotiff" and self._field:
+                    raise GeommError("a field's cells are no raster.")
                 if name == "geotiff" or (name == "tiff" and place.crs):
                     tiff.check_crs(place.crs)
             except GeommError as error:
                 raise GeommError(f"Cannot write --format={name}: {error}") from None
-        if "png" in self._names:
+        if "png" in self.names:
             check_png_variables(tuple(variable.name for variable in variables))
-        self._properties = parse_properties(properties)
-        if self._properties:
-            if "grdecl" not in self._names:
-                raise GeommError("--properties goes with --format=grdecl.")
-            eclipse.check_properties(
-                self._properties, facies_variable(variables, "Properties")[0].codes
-            )
 
-    @property
-    def requests(self) -> dict[str, dict]:
+    def requests(self, constants: Mapping[str, list[float]]) -> dict[str, dict]:
         """For each format, what its files depend on beside the realizations."""
         place = {"crs": self._place.crs, "unit": self._place.unit, "j_runs": self._place.j_runs}
-        own = {"grdecl": {"properties": list(self._properties.items())}}
-        return {name: place | own.get(name, {}) for name in self._names if name != "npy"}
+        own = dict.fromkeys(SIMULATORS, {"properties": list(constants.items())})
+        return {name: place | own.get(name, {}) for name in self.names if name != "npy"}
 
-    def size(self, shape: Shape) -> int:
+    def size(self, shape: Shape, properties: int) -> int:
         """About the most bytes that one realization's files take."""
         facies, cells = sum(bool(v.codes) for v in self._variables), math.prod(shape)
         pillars = math.prod(n + 1 for n in shape[-2:]) + 2 * shape[-1] * bool(self._place.section)
-        counts = (facies * cells, (len(self._variables) - facies) * cells, cells, pillars)
-        own = sum(int(np.dot(FORMATS[name].sizes, counts)) + _HEADER_BYTES for name in self._names)
-        return own + _PROPERTY_BYTES * len(self._properties) * cells
+        others = len(self._variables) - facies + properties
+        counts = (facies * cells, others * cells, *np.multiply((cells, pillars), not self._field))
+        own = sum(int(np.dot(FORMATS[name].sizes, counts)) + _HEADER_BYTES for name in self.names)
+        return own + 4 * properties * cells * (not set(_CARRIERS) & set(self.names))
 
     def _grid(self, values: np.ndarray) -> Grid:
-        return self._place.grid(values, tuple(v.name for v in self._variables), self._colours)
+        grid = self._place.grid(values, tuple(v.name for v in self._variables), self._colours)
+        return dataclasses.replace(grid, legends=_legends(self._variables, grid.names))
 
-    def _write_grdecl(self, stem: Path, grid: Grid) -> None:
-        """The facies number FLUXNUM from 1. The keywords of REGIONS get a file of their own."""
-        facies = [i for i, variable in enumerate(self._variables) if variable.codes]
-        codes = self._variables[facies[0]].codes if facies else ()
-        given = {"FLUXNUM": list(range(1, len(codes) + 1))} | self._properties if facies else {}
+    def _write(self, name: str, file: Path, grid: Grid) -> None:
+        """A field's geometry is the user's, and is not written again."""
+        own: dict[str, Callable[[IO[bytes], Grid], None]] = {"geotiff": tiff.write_geotiff}
+        own["modflow"] = lambda stream, grid: modflow.write_array(stream, grid.values)
+        if self._field:
+            own |= {"grdecl": eclipse.write_properties, "roff": roff.write_parameters}
+        if name not in own:
+            return write_grid(file, grid)
+        with atomic_write(file) as stream:
+            own[name](stream, grid)
+
+    def _write_grdecl(self, stem: Path, grid: Grid, properties: Arrays) -> None:
+        """On a box, FLUXNUM numbers the facies from 1. Keywords of REGIONS get their own file."""
+        given, columns = dict(properties), np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
+        facies = [
+            (v.codes, own) for v, own in zip(self._variables, columns, strict=True) if v.codes
+        ]
+        if facies and not self._field:
+            given = {"FLUXNUM": np.searchsorted(*facies[0]) + 1.0 + 0 * facies[0][1]} | given
         regions = {key: given.pop(key) for key in eclipse.REGION_KEYWORDS if key in given}
-        write_grid(
-            f"{stem}.grdecl",
-            eclipse.with_properties(grid, facies[0], codes, given) if facies else grid,
-        )
+        self._write("grdecl", stem.with_suffix(".grdecl"), _joined(grid, given, first=True))
         if regions:
-            both = eclipse.with_properties(grid, facies[0], codes, regions)
-            own = both.values[..., : len(regions)] if len(regions) > 1 else both.values[..., 0]
+            values = np.stack([own.reshape(grid.shape) for own in regions.values()], axis=-1)
+            own = Grid(
+                values if len(regions) > 1 else values[..., 0], tuple(regions), j_runs=grid.j_runs
+            )
             with atomic_write(f"{stem}_regions.inc") as file:
-                eclipse.write_keywords(
-                    file, Grid(own, tuple(regions), j_runs=grid.j_runs), eclipse.REGION_KEYWORDS
-                )
+                eclipse.write_keywords(file, own, eclipse.REGION_KEYWORDS)
 
-    def write_one(self, folder: Path, stem: str, values: np.ndarray) -> None:
-        """One realization's own files."""
-        for name in self._names:
-            suffix, grid = FORMATS[name].suffix, self._grid(values)
+    def write_one(
+        self, folder: Path, stem: str, values: np.ndarray, constant: Arrays, varying: Arrays
+    ) -> None:
+        """One realization's own files, with its properties of both sorts."""
+        grid, properties = self._grid(values), {**constant, **varying}
+        for name in self.names:
+            suffix = FORMATS[name].suffix
+            own = properties if name in SIMULATORS else varying if name in _CARRIERS else {}
             if name == "grdecl":
-                self._write_grdecl(folder / suffix / stem, grid)
-            elif name == "geotiff":
-                with atomic_write(folder / name / f"{stem}.{suffix}") as file:
-                    tiff.write_geotiff(file, grid)
+                self._write_grdecl(folder / name / stem, grid, own)
+            elif name == "modflow":
+                whole = _joined(grid, own, first=True)
+                columns = np.moveaxis(whole.values.reshape(*whole.shape, -1), -1, 0)
+                for title, column in zip(modflow.array_names(whole.names), columns, strict=True):
+                    self._write(name, folder / name / stem / f"{title}.{suffix}", Grid(column))
             elif suffix:
-                write_grid(folder / suffix / f"{stem}.{suffix}", grid)
+                inner = folder / (name if name == "geotiff" else suffix)
+                self._write(name, inner / f"{stem}.{suffix}", _joined(grid, own))
+        if varying and not set(_CARRIERS) & set(self.names):
+            with atomic_write(folder / "properties" / f"{stem}.npz") as file:
+                np.savez(file, **varying)  # type: ignore[arg-type]
+
+    def write_statistic(self, folder: Path, found: Statistic) -> None:
+        """As an array, and in each format."""
+        grid = self._place.grid(found.values, (found.keyword,), self._colours * bool(found.facies))
+        legends = _legends((found.facies,), grid.names) if found.facies else {}
+        grid = dataclasses.replace(grid, legends=legends)
+        write_grid(folder / f"{found.title}.npy", Grid(found.values))
+        for name in self.names:
+            if suffix := "nc" if name == "netcdf" else FORMATS[name].suffix:
+                self._write(name, folder / f"{found.title}.{suffix}", grid)
 
     def write_all(self, folder: Path, grids: Callable[[], np.ndarray]) -> None:
-        """The formats that hold the whole ensemble in one file."""
-        if "netcdf" in self._names:
+        """The files that there is one of: the whole ensemble, and a grid that geomm has made."""
+        if "netcdf" in self.names:
             ensemble = grids()
             with atomic_write(folder / "realizations.nc") as file:
                 write_netcdf(file, self._grid(np.array(ensemble[0])), ensemble)
+        for name in {"grdecl", "roff"} & set(self.names):
+            if self._field and self._field.kind != "corner-point":
+                with atomic_write(folder / f"grid.{name}") as file:
+                    corner_point.write_geometry(file, self._field, name)

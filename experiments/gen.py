@@ -10,7 +10,7 @@ import itertools
 import sys
 from collections.abc import Sequence
 
-from experiments import cli, options, outputs
+from experiments import cli, grids, options, outputs
 from experiments.report import write_report
 from geomm import GeommError, Model, devices, sampling
 from geomm.data.sections import NAMES, Sections, load_sections
@@ -47,6 +47,13 @@ def _sections(values: cli.Values) -> Sections | None:
         return None
     if values["exemplar"].present:
         raise GeommError("Give --exemplar or sections, not both.")
+    tables = [own for own in (values.zone or {}).values() if isinstance(own, dict)]
+    if (
+        values.exemplar_spacing
+        or values.bodies
+        or any({"exemplar", "bodies"} & set(t) for t in tables)
+    ):
+        raise GeommError("Sections take no --exemplar_spacing, --bodies or exemplars by zone.")
     if not values["size"].present and not values.like:
         raise GeommError("Sections need a 3D --size, such as 100x100x50.")
     sources = [options.sources_of(file) if file else None for file in files]
@@ -63,19 +70,20 @@ def _at_passes(model: Model, values: cli.Values) -> Model:
 def _generate(values: cli.Values) -> None:
     settings = options.settings_of(values) | options.controls_of(values)
     preset, settings = generator_run.resumed(values.preset, settings, values.out or None)
-    request = options.request_of(values)
+    request = grids.request_of(values)
     if sections := _sections(values):
-        run = SectionRun(sections, settings, values.seed)
-        target = options.target_of(values, request, (1, 1, 1), None)
+        target = grids.target_of(values, request, (1, 1, 1), None)
+        request = grids.by_zone(values, request, target)
+        run = SectionRun(sections, settings := settings | request.controls_on(target), values.seed)
         design = run.check(target.shape, preset, place=target.place)
     else:
-        exemplar = options.exemplar_of(values)
-        cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-        target = options.target_of(values, request, exemplar.grid.shape, exemplar.place)
-        design = planning.design(exemplar, target.shape, preset, settings, place=target.place)
+        exemplar, target, request, controls = grids.fitted(values, request)
+        design = planning.design(
+            exemplar, target.shape, preset, settings | controls, place=target.place
+        )
     spec = _at_passes(design.model, values).spec
-    sampling.check_sampling(spec, conditions := request.conditions(spec.variables, target))
-    ensemble = outputs.Ensemble(values, spec.variables, spec.colours, conditions)
+    ensemble = outputs.Ensemble(values, spec.variables, spec.colours, request, target)
+    sampling.check_sampling(spec, conditions := ensemble.conditions)
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, "the generator of this folder")
         if sections:
@@ -84,11 +92,12 @@ def _generate(values: cli.Values) -> None:
         model, history = generator_run.run_training(
             design, values.seed, folder, devices.is_writer(), conditions=conditions
         )
+        grids.remember(values, target, folder)
         tally = sampling.tally_for(spec, conditions)
-        grids = sampling.stream(
+        made = sampling.stream(
             _at_passes(model, values), values.samples, values.seed, conditions, tally
         )
-        ensemble.write(folder, cli.progress(grids, values.samples))
+        ensemble.write(folder, cli.progress(made, values.samples))
         write_report(
             folder,
             design.brief.exemplar,
@@ -98,6 +107,7 @@ def _generate(values: cli.Values) -> None:
             tally,
             steered=bool(design.brief.planned),
             planes=sections.sets[0] if sections else (),
+            first=ensemble.field_rows(),
         )
 
 

@@ -13,8 +13,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from experiments import cli, options
+from experiments import cli, grids, options
 from experiments.cli import Flag
+from geomm.conditioning.request import Request
 from geomm.data.datasets import NAMED
 from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError
@@ -22,7 +23,6 @@ from geomm.geometry.target import Target
 from geomm.geometry.wells import locate
 from geomm.grid import parse_size
 from geomm.io.files import as_path, exists
-from geomm.io.maps import read_map
 from geomm.io.points import Points
 from geomm.reporting import plots, wells
 
@@ -55,19 +55,18 @@ def _read(values: cli.Values, file: str) -> Exemplar | Points:
             raise GeommError(f"{error} As wells: {cause}") from None
 
 
-def _target(values: cli.Values, points: Points, exemplar: Exemplar | None) -> Target | None:
+def _target(values: cli.Values, request: Request, exemplar: Exemplar | None) -> Target | None:
     """The grid, if an exemplar or the flags give one."""
-    request = dataclasses.replace(options.request_of(values), hard_data=points)
     if exemplar:
-        return options.target_of(values, request, exemplar.grid.shape, exemplar.place)
-    shape = read_map(values.like).shape if values.like else values.size and parse_size(values.size)
-    return options.target_of(values, request, shape, None) if shape else None
+        return grids.target_of(values, request, exemplar.grid.shape, exemplar.place)
+    shape = request.grid.shape if request.grid else values.size and parse_size(values.size)
+    return grids.target_of(values, request, shape, None) if shape else None
 
 
 def _say_where(
     values: cli.Values, points: Points, target: Target, exemplar: Exemplar | None
 ) -> None:
-    box = wells.corners(target)
+    box = target.place.outline(target.shape)
     if min(box.shape[1], points.coordinates.shape[1]) == 3:
         logged = ~np.isnan(wells.shown_log(points)[1])
         low, high = (
@@ -93,12 +92,16 @@ def _inspect(values: cli.Values, files: Sequence[str]) -> None:
         except GeommError as error:
             faults.append(str(error))
     exemplar = next((item for item in found.values() if isinstance(item, Exemplar)), None)
+    request = grids.request_of(values)
+    if request.grid and (target := _target(values, request, exemplar)):
+        cli.say(f"Grid: {target.describe()}")
     for file, item in found.items():
         cli.say(f"{file}: {item.describe()}")
         if isinstance(item, Exemplar):
             rows.append(plots.exemplar_row(item, file))
             continue
-        rows.append(wells.wells_row(file, item, target := _target(values, item, exemplar)))
+        target = _target(values, dataclasses.replace(request, hard_data=item), exemplar)
+        rows.append(wells.wells_row(file, item, target))
         try:
             if target:
                 _say_where(values, item, target, exemplar)

@@ -9,10 +9,10 @@ is stopped, the same command goes on from where it was.
 import sys
 from collections.abc import Sequence
 
-from experiments import cli, options, outputs
+from experiments import cli, grids, options, outputs
 from experiments.cli import Flag
 from experiments.report import write_report
-from geomm import devices
+from geomm import GeommError, devices
 from geomm.pixels import planning
 from geomm.runs import folders, pixel_run
 
@@ -22,13 +22,12 @@ FLAGS = options.synthesis_flags("runs/optimize", (PRESET,), (*options.PIXEL_SETT
 
 
 def _optimize(values: cli.Values) -> None:
-    exemplar = options.exemplar_of(values)
-    cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-    request, settings = options.request_of(values), options.settings_of(values)
-    target = options.target_of(values, request, exemplar.grid.shape, exemplar.place)
-    design = planning.design(exemplar, target.shape, values.preset, settings)
-    conditions = request.conditions(exemplar.variables, target)
-    ensemble = outputs.Ensemble(values, exemplar.variables, exemplar.grid.colours, conditions)
+    exemplar, target, request, controls = grids.fitted(values, grids.request_of(values))
+    if controls:
+        raise GeommError(f"{min(controls)} needs a generator of the multipass preset.")
+    design = planning.design(exemplar, target.shape, values.preset, options.settings_of(values))
+    ensemble = outputs.Ensemble(values, exemplar.variables, exemplar.grid.colours, request, target)
+    conditions = ensemble.conditions
     run = pixel_run.PixelRun(
         exemplar,
         design,
@@ -43,7 +42,9 @@ def _optimize(values: cli.Values) -> None:
         ensemble.reserve(folder, "pixel optimisation", copies=2)
         ensemble.write(folder, run)
         history = {"loss of the first realization": run.history[:, 0]}
-        write_report(folder, exemplar, ensemble.first, conditions, history)
+        write_report(
+            folder, exemplar, ensemble.first, conditions, history, first=ensemble.field_rows()
+        )
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

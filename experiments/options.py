@@ -3,17 +3,14 @@
 import dataclasses
 from typing import Any
 
-from experiments.cli import HOSTS, Flag, Groups, Values, numbers, say
+from experiments.cli import HOSTS, Flag, Groups, Values, say
 from geomm import config
-from geomm.conditioning.request import Request
 from geomm.data.exemplar import Exemplar, load_exemplar
 from geomm.errors import GeommError
-from geomm.geometry.target import Target
-from geomm.grid import Grid, Shape
+from geomm.grid import Grid
 from geomm.io.files import exists
 from geomm.io.maps import read_hard_data
 from geomm.io.points import Points, read_points
-from geomm.place import Place
 
 SIZE_HELP = "Cells of each realization: 256, NXxNY or NXxNYxNZ."
 OUT_HELP = "The folder to write, local or gs://."
@@ -22,7 +19,18 @@ EXEMPLAR = Flag(
     str,
     "synthetic",
     "The training image: a file of docs/files.md or a folder of slices, 'strebelle' (downloaded "
-    "once) or, built in, 'synthetic' or 'meanders'. For several, put commas between.",
+    "once) or, built in, 'synthetic', 'meanders', or 'channels' or 'lobes' with --bodies. For "
+    "several, put commas between.",
+)
+STUDY = Flag("study", str, None, "A TOML file of options. Its paths count from its own folder.")
+FITTING = (
+    Flag("exemplar_spacing", list, None, "The size of its cells, to resample them to the grid's."),
+    Flag(
+        "bodies",
+        dict,
+        None,
+        "For channels or lobes, in metres: width=300,thickness=8,wavelength=2500,sinuosity=1.4.",
+    ),
 )
 SAMPLES = Flag("samples", int, 32, "How many realizations to write.")
 FACIES_RUN = Flag(
@@ -39,11 +47,25 @@ FORMAT = Flag(
     "format",
     list,
     None,
-    "Beside realizations.npy: a file for each realization as gslib, vtk, grdecl, roff, tiff, "
-    "geotiff or png, or one for all as netcdf.",
+    "Beside realizations.npy: a file for each realization as gslib, vtk, grdecl, roff, modflow, "
+    "tiff, geotiff or png, or one for all as netcdf.",
 )
-PROPERTIES = Flag(
-    "properties", list, None, "For grdecl, each facies' values: PERMX=1,100,PORO=0.1,0.25."
+ROCK = (
+    Flag(
+        "properties",
+        list,
+        None,
+        "Each facies' constants, as PERMX=1,100,PORO=0.1,0.25. Or logs, for porosity and "
+        "permeability like the wells', which is the default on a field. Or none.",
+    ),
+    Flag(
+        "rock",
+        dict,
+        None,
+        "Those that vary within a facies: PORO={mean=[0.1,0.25],deviation=0.03,range=[900,5]}.",
+    ),
+    Flag("net", list, None, "The net facies, by code or name. By default all but the shale."),
+    Flag("connected_to", list, None, "The wells whose connected volume to find, or all."),
 )
 READING = (
     Flag(
@@ -97,7 +119,15 @@ WELL_READING = (
     ),
 )
 PLACEMENT = (
-    Flag("like", str, None, "A grid whose size, origin, spacing, angle and CRS to take."),
+    Flag(
+        "like",
+        str,
+        None,
+        "A field's grid: ROFF, EGRID, GRDECL, the folder of a MODFLOW 6 model, or horizons with "
+        "commas between. Or any grid whose size, origin, spacing, angle and CRS to take.",
+    ),
+    Flag("layers", list, None, "Between horizons, the layers of each zone. Else DZ in --spacing."),
+    Flag("layering", list, None, "Between horizons: proportional (the default), top or base."),
     Flag("origin", list, None, "X,Y[,Z] of the grid's lower corner. The run's, or 0."),
     Flag("spacing", list, None, "The cell size, D or DX,DY[,DZ]. The run's, or 1."),
     Flag("centred", bool, False, "The origin is the first cell's centre, as in classic GSLIB."),
@@ -123,6 +153,17 @@ CONDITIONS = (
         str,
         None,
         "A grid of zone numbers, or z for layers. --proportions then lists each zone's in turn.",
+    ),
+    Flag("cross_zones", bool, None, "Let bodies cross the boundaries of zones."),
+    Flag(
+        "curve", str, None, "A vertical proportion curve, as a table from the top down, or wells."
+    ),
+    Flag(
+        "zone",
+        dict,
+        None,
+        "Each zone's exemplar, exemplar_spacing, bodies, rotation, scale, proportions or curve, as "
+        "Upper.rotation=30,Lower.proportions=[0.7,0.3].",
     ),
     Flag("mask", str, None, "A grid with 0 in the inactive cells, which come out as no data."),
 )
@@ -176,6 +217,18 @@ GENERATOR_SETTINGS = tuple(
 PIXEL_SETTINGS = tuple(
     flag for flag in GENERATOR_SETTINGS if flag.name not in config.GENERATOR_ONLY
 )
+SHARED: tuple[Flag, ...] = (
+    EXEMPLAR,
+    *FITTING,
+    SAMPLES,
+    SEED,
+    PASSES,
+    FORMAT,
+    *ROCK,
+    *READING,
+    *CONDITIONS,
+)
+SHARED += (*CONTROLS, EXEMPLAR_TREND, *GENERATOR_SETTINGS)
 
 
 def synthesis_flags(
@@ -184,9 +237,10 @@ def synthesis_flags(
     """The flags of a command that goes from an exemplar to realizations."""
     size, folder = Flag("size", str, "256", SIZE_HELP), Flag("out", str, out, OUT_HELP)
     return {
-        "Main options": (EXEMPLAR, size, SAMPLES, SEED, folder, FORMAT, PROPERTIES, *own),
-        "Reading the training image": READING,
+        "Main options": (EXEMPLAR, size, SAMPLES, SEED, folder, FORMAT, STUDY, *own),
+        "Reading the training image": (*READING, *FITTING),
         "Wells and other data": CONDITIONS,
+        "Rock properties and volumes": ROCK,
         **(more or {}),
         "Settings (the preset gives the defaults)": settings,
         "Several hosts": HOSTS,
@@ -213,7 +267,7 @@ def reading_of(values: Values) -> dict[str, Any]:
     } | {name: values[name].value for name in ("axes", "nodata", "flip", "colours", "dtype")}
 
 
-def exemplar_of(values: Values, file: str | None = None) -> Exemplar:
+def exemplar_of(values: Values, file: str | list[str] | None = None) -> Exemplar:
     """The exemplar that the flags name, or a file as they say to read it."""
     return load_exemplar(file or sources_of(values.exemplar), **reading_of(values))
 
@@ -243,23 +297,6 @@ def hard_data_of(values: Values) -> Points | Grid | None:
     notes = found.describe() if isinstance(found, Points) else "\n  ".join(["a grid", *found.notes])
     say(f"Hard data {values.hard_data}: {notes}")
     return found
-
-
-def request_of(values: Values) -> Request:
-    """What the command's flags ask of the realizations."""
-    names = [field.name for field in dataclasses.fields(Request) if field.name in values]
-    given: dict[str, Any] = {name: values[name].value for name in names} | controls_of(values)
-    given |= {name: numbers(values, name) for name in ("origin", "spacing")}
-    if "hard_data" in values:
-        given |= {"hard_data": hard_data_of(values)}
-        given |= {"proportions": numbers(values, "proportions") or None}
-    return Request(**{name: given[name] for name in names})
-
-
-def target_of(values: Values, request: Request, default: Shape, own: Place | None) -> Target:
-    """The grid. Its size is --size if that is given, and else --like's, or a default."""
-    size = None if values.like and not values["size"].present else values.size
-    return request.target(size, default, own, crs=values.crs, centred=values.centred)
 
 
 def settings_of(values: Values) -> dict[str, Any]:

@@ -11,14 +11,18 @@ import numpy as np
 
 from experiments.cli import Values, say
 from experiments.formats import Writer
+from experiments.rock import Properties
 from geomm import devices
-from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.request import Request
 from geomm.conditioning.tally import Tally
 from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_whole
+from geomm.geometry.field_place import FieldPlace
+from geomm.geometry.target import Target
 from geomm.grid import Colours, centre, describe_size
-from geomm.io.files import check_disk, open_npy, write_npy_stream
-from geomm.reporting import evaluation
+from geomm.io.files import atomic_write, check_disk, open_npy, write_npy_stream
+from geomm.reporting import evaluation, volumes
+from geomm.reporting.summary import Summary
 from geomm.runs import folders
 from geomm.sampling import realization_bytes
 
@@ -32,20 +36,46 @@ class Ensemble:
     values: Values
     variables: Variables
     colours: Colours
-    conditions: Conditions
+    request: Request
+    target: Target
 
     def __post_init__(self) -> None:
         check_whole("--samples", self.values.samples, 1)
         check_whole("--seed", self.values.seed, 0)
         if not self.values.out:
             raise GeommError("--out needs the name of a folder.")
-        self.shape, self.place = self.conditions.target.shape, self.conditions.target.place
+        values, variables, target = self.values, self.variables, self.target
+        self.shape, self.place = target.shape, target.place
         if not self.place.is_plain:
             say(f"Grid: {self.place.describe(self.shape)}")
-        chosen = (self.values.format or [], self.values.properties or [])
-        self._writer = Writer(*chosen, self.variables, self.place, self.colours)
+        self._writer = Writer(values.format or [], variables, self.place, self.colours)
+        self._properties = Properties(values, self.request, variables, target)
+        self.conditions = self._properties.for_facies.conditions(variables, target)
+        if isinstance(self.place, FieldPlace):
+            self._say_of_field()
+        self._properties.estimate(self.conditions)
+        self._summary, self._volumes = Summary(variables, values.samples), None
+        self._facies, self._net = [i for i, v in enumerate(variables) if v.codes], []
+        if self._facies:
+            self._net = volumes.net_codes(values.net or (), variables[self._facies[0]])
+            wells = values.connected_to
+            starts = volumes.well_cells(wells, self.request.wells, target) if wells else None
+            self._volumes = volumes.Volumes(target, self._net, starts)
+        elif values.net or values.connected_to:
+            raise GeommError("--net and --connected_to need an exemplar of facies.")
+        self._formats = self._writer.requests(self._properties.constants)
         self._request: dict[str, Any] = {}
         self.first: list[np.ndarray] = []
+
+    def _say_of_field(self) -> None:
+        lines, zones = list(self.place.field.notes), self.request.zones_on(self.target)  # type: ignore[attr-defined]
+        if zones and len(zones.names) > 1:
+            crossed = "cross" if self.conditions.apart is None else "do not cross"
+            lines.append(f"bodies {crossed} the boundaries of its zones: {', '.join(zones.names)}")
+        if self.conditions.cells is not None:
+            lines.append(f"the hard data lie in {len(self.conditions.cells):,} cells")
+        for line in lines:
+            say(f"  {line}")
 
     def reserve(self, folder: Path, source: str, copies: int = 1) -> None:
         """Refuse a folder that holds other realizations, or has no room for `copies` of these."""
@@ -58,28 +88,67 @@ class Ensemble:
             "placement": (self.place.origin, self.place.spacing),
             "angle": self.place.angle or None,
             "passes": self.values.passes if "passes" in self.values else None,
+            "rock": repr(self._properties.tables) if self._properties.tables else None,
+            "logs": self._properties.digest,
         }
         folders.check_owner(folder, "realizations")
         folders.check_same(folder / folders.ENSEMBLE_FILE, self._request, _ADVICE)
-        for name, request in self._writer.requests.items():
+        for name, request in self._formats.items():
             folders.check_same(folder / f".{name}.json", request)
         each = realization_bytes(self.variables, self.conditions.target)
-        check_disk(self.values.samples * (copies * each + self._writer.size(self.shape)), folder)
+        count = len(self._properties.constants) + len(self._properties.tables)
+        check_disk(
+            self.values.samples * (copies * each + self._writer.size(self.shape, count)), folder
+        )
 
     def _passing(self, folder: Path, grids: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Write each realization's own files as it passes, and keep the first for the report."""
         # Wells may lie anywhere, but otherwise the centre of a large grid is enough.
-        window = () if self.conditions.has_data else centre(self.shape, evaluation.WINDOW_CELLS)
+        whole = self.conditions.has_data or isinstance(self.place, FieldPlace)
+        window = () if whole else centre(self.shape, evaluation.WINDOW_CELLS)
         digits = max(4, len(str(self.values.samples - 1)))
         for index, values in enumerate(grids):
             if not index:
                 folders.write_record(folder / folders.ENSEMBLE_FILE, self._request)
-                for name, request in self._writer.requests.items():
+                for name, request in self._formats.items():
                     folders.write_record(folder / f".{name}.json", request)
             if index < max(4, evaluation.MAX_CELLS // math.prod(self.shape)):
                 self.first.append(values[window].copy())
-            self._writer.write_one(folder, f"realization_{index:0{digits}}", values)
+            constant, varying = self._properties.of(values, index)
+            self._writer.write_one(
+                folder, f"realization_{index:0{digits}}", values, constant, varying
+            )
+            if self.values.samples > 1:
+                self._summary.add(values, varying)
+            if self._volumes:
+                facies = values.reshape(*self.shape, -1)[..., self._facies[0]]
+                self._volumes.add(facies, constant | varying)
             yield values
+
+    def _summarize(self, folder: Path) -> None:
+        for statistic in self._summary.statistics():
+            self._writer.write_statistic(folder / "summary", statistic)
+        if self._volumes:
+            with atomic_write(folder / "volumes.csv") as file:
+                file.write(self._volumes.table().encode())
+            cases = ", ".join(f"{case} is {index}" for case, index in self._volumes.cases.items())
+            net = ", ".join(f"{code:.12g}" for code in self._net)
+            say(
+                f"Wrote volumes.csv, with the facies {net} as net. "
+                f"By {self._volumes.ranked_by}, {cases}."
+            )
+
+    def field_rows(self) -> list[Any]:
+        """The part of the report that shows a field in its own coordinates."""
+        if not isinstance(self.place, FieldPlace) or not self.first:
+            return []
+        from geomm.reporting.fields import FieldReport  # Matplotlib takes half a second.
+
+        wells, rock = self._properties.for_facies.wells, self._properties.rock
+        given = (self.conditions, wells, self.first[0], self._summary.counts.get(0))
+        return FieldReport(self.variables, self.colours, *given).rows(
+            self._net, rock.logs if rock else {}
+        )
 
     def write(self, folder: Path, grids: Iterable[np.ndarray]) -> None:
         """Stream the realizations to disk. Other hosts only take their part in making them."""
@@ -92,6 +161,7 @@ class Ensemble:
                 f"Wrote {self.values.samples} realization(s) of {describe_size(self.shape)} cells "
                 f"to {folder / 'realizations.npy'}"
             )
+            self._summarize(folder)
         else:
             for _ in grids:
                 pass

@@ -44,10 +44,12 @@ def write_report(
     planes: Sequence[Plane] = (),
     unseen: np.ndarray | None = None,
     model: Model | None = None,
+    first: Sequence[plots.Row] = (),
 ) -> None:
     """Write metrics.json and report.png, and print the scores.
 
-    Realizations that are `steered` by controls are meant to differ from the exemplar.
+    Realizations that are `steered` by controls are meant to differ from the exemplar. The
+    rows in `first` go at the top.
     """
     if not devices.is_writer():
         return
@@ -64,10 +66,10 @@ def write_report(
     for plane in planes:
         metrics |= _section_scores(plane, ensemble)
     write_json(folder / "metrics.json", metrics)
-    plots.save_figure(
-        folder / "report.png",
-        reports.draw_report(exemplar, ensemble, comparisons, conditions, history, steered, planes),
+    rows = reports.report_rows(
+        exemplar, ensemble, comparisons, conditions, history, steered, planes
     )
+    plots.stack_rows([*first, *rows], folder / "report.png")
     say_figures(metrics)
     for comparison in () if steered or (conditions and conditions.has_data) else comparisons:
         if lines := advice(comparison):

@@ -11,9 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from experiments import cli, options, outputs
+from experiments import cli, grids, options, outputs
 from experiments.cli import Flag
 from geomm import devices, load_model, sampling
+from geomm.geometry.field_place import FieldPlace
 from geomm.runs import folders, saving
 
 FLAGS: cli.Groups = {
@@ -24,33 +25,36 @@ FLAGS: cli.Groups = {
         options.SEED,
         Flag("out", str, "runs/sample", options.OUT_HELP),
         options.FORMAT,
-        options.PROPERTIES,
+        options.STUDY,
         options.PASSES,
     ),
     "Wells and other data": options.CONDITIONS,
+    "Rock properties and volumes": options.ROCK,
     "Controls, for a run that was trained with them (its own by default)": options.CONTROLS,
     "Several hosts": cli.HOSTS,
 }
 
 
 def _sample(values: cli.Values) -> None:
-    model, request = load_model(values.run), options.request_of(values)
-    target = options.target_of(values, request, (spec := model.spec).shape, spec.place)
-    model, conditions = sampling.prepare(model, request, target)
-    ensemble = outputs.Ensemble(values, spec.variables, spec.colours, conditions)
+    model = load_model(values.run)
+    grids.recall(values, values.run)
+    spec, request = model.spec, grids.request_of(values)
+    target = grids.target_of(values, request, spec.shape, spec.place)
+    request = grids.by_zone(values, request, target)
+    ensemble = outputs.Ensemble(values, spec.variables, spec.colours, request, target)
+    model, conditions = sampling.prepare(model, request, target, ensemble.conditions)
     tally = sampling.tally_for(spec, conditions)
-    grids = sampling.stream(model, values.samples, values.seed, conditions, tally)
+    made = sampling.stream(model, values.samples, values.seed, conditions, tally)
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, saving.model_digest(model))
-        ensemble.write(folder, cli.progress(grids, values.samples))
+        ensemble.write(folder, cli.progress(made, values.samples))
         cli.say_figures(outputs.corrections(tally))
-        if conditions.has_data and devices.is_writer():
+        if (conditions.has_data or isinstance(target.place, FieldPlace)) and devices.is_writer():
             from geomm.reporting import plots, reports  # Matplotlib takes half a second.
 
-            figure = reports.draw_conditional(
-                spec.variables, spec.colours, np.array(ensemble.first), conditions
-            )
-            plots.save_figure(folder / "report.png", figure)
+            first = np.array(ensemble.first)
+            rows = reports.conditional_rows(spec.variables, spec.colours, first, conditions)
+            plots.stack_rows([*ensemble.field_rows(), *rows], folder / "report.png", 12)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

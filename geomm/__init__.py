@@ -15,14 +15,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from geomm import kernels, losses, patches, pixels, stats, training
+    from geomm.data.bodies import draw_exemplar
     from geomm.data.exemplar import load_exemplar
     from geomm.errors import GeommError
     from geomm.grid import Grid
+    from geomm.io.fields.reading import read_field
     from geomm.io.grids import read_grid, write_grid
     from geomm.io.points import Points, read_points
     from geomm.matching.latents import fit_latents
     from geomm.matching.match import history_match
     from geomm.model.model import Model
+    from geomm.properties.rock import sample_properties
     from geomm.reporting.cross_validation import cross_validate
     from geomm.reporting.evaluation import evaluate
     from geomm.reporting.plots import plot
@@ -38,6 +41,7 @@ __all__ = [
     "Model",
     "Points",
     "cross_validate",
+    "draw_exemplar",
     "evaluate",
     "fit_latents",
     "history_match",
@@ -49,10 +53,12 @@ __all__ = [
     "patches",
     "pixels",
     "plot",
+    "read_field",
     "read_grid",
     "read_points",
     "report",
     "sample",
+    "sample_properties",
     "save_model",
     "stats",
     "train",
@@ -61,6 +67,9 @@ __all__ = [
 ]
 # Each name is imported on first use, so that reading a file does not wait for the training stack.
 _HOMES = {
+    "draw_exemplar": "data.bodies",
+    "read_field": "io.fields.reading",
+    "sample_properties": "properties.rock",
     "fit_latents": "matching.latents",
     "load_exemplar": "data.exemplar",
     "GeommError": "errors",

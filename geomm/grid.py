@@ -5,7 +5,7 @@ import itertools
 import math
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,6 +44,7 @@ class Grid:
         unit: That of its lengths, "m" or "ft", if it is known.
         j_runs: For a simulator's grid, "southward" if its J does, and "unknown" if the file has no
             geometry. `values` runs northward all the same, or else along J.
+        legends: The name of each code, for the variables that have those, by their names.
     """
 
     values: np.ndarray
@@ -58,6 +59,7 @@ class Grid:
     notes: tuple[str, ...] = ()
     unit: str = ""
     j_runs: str = ""
+    legends: Mapping[str, Mapping[float, str]] | None = None
 
     def __post_init__(self) -> None:
         values = unmasked(self.values)
@@ -82,6 +84,10 @@ class Grid:
     def noting(self, *notes: str) -> "Grid":
         """With further notes."""
         return dataclasses.replace(self, notes=(*self.notes, *notes))
+
+    def legend(self, index: int) -> Mapping[float, str]:
+        """The names of one variable's codes, if it has any."""
+        return (self.legends or {}).get(self.names[index], {})
 
     def placed(self, georeferenced: bool = True) -> "Grid":
         """Marked as `georeferenced`."""

@@ -1,6 +1,7 @@
 """Where a grid lies in the world."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -16,7 +17,8 @@ _SECTIONS = {"xz": (0, 2), "yz": (1, 2)}
 class Place:
     """A grid's origin, spacing, angle, CRS, unit and J, as in `Grid`.
 
-    A vertical `section`, "xz" or "yz", is a 2D array with a 3D place.
+    A vertical `section`, "xz" or "yz", is a 2D array with a 3D place. One `of_field` stands for a
+    field's cells, whose geometry it need not hold.
     """
 
     origin: tuple[float, ...]
@@ -26,6 +28,7 @@ class Place:
     section: str = ""
     unit: str = ""
     j_runs: str = ""
+    of_field: bool = False
 
     @classmethod
     def plain(cls, ndim: int) -> "Place":
@@ -47,6 +50,11 @@ class Place:
     def is_plain(self) -> bool:
         """Whether it says nothing."""
         return not (any(self.origin) or set(self.spacing) != {1} or self.angle)
+
+    @property
+    def box(self) -> "Place":
+        """What a model keeps of it."""
+        return self
 
     def same_as(self, other: "Place") -> bool:
         """Whether their cells coincide."""
@@ -97,6 +105,11 @@ class Place:
         local = np.zeros((len(cells), len(self.origin)))
         local[:, self.axes[::-1]] = cells
         return self.origin + local * self.spacing @ self.rotation.T
+
+    def outline(self, shape: Shape) -> np.ndarray:
+        """A grid's corners in the world, with the lowest four first and in their order round it."""
+        cells = np.array(list(itertools.product(*((0, n) for n in shape))))
+        return self.to_world(cells[[0, 1, 3, 2, 4, 5, 7, 6][: len(cells)]])
 
     def describe(self, shape: Shape) -> str:
         """The extent of a grid of this shape, for a message."""

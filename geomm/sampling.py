@@ -14,6 +14,7 @@ from geomm.conditioning.request import Request, takes_conditions
 from geomm.conditioning.tally import Tally
 from geomm.data.variables import Variables, output_dtype
 from geomm.errors import check_whole
+from geomm.generators import zoned
 from geomm.geometry.target import Target
 from geomm.grid import Size, describe_size
 from geomm.model.model import Model, Spec, controlled
@@ -28,6 +29,9 @@ def realization_bytes(variables: Variables, target: Target) -> int:
 
 def check_sampling(spec: Spec, conditions: Conditions) -> None:
     """Refuse what the generator cannot take, and a single realization that does not fit."""
+    if conditions.apart is not None:
+        for window in zoned.windows(conditions, spec.network.stride).values():
+            spec.generator.latent_shape(conditions.apart[window].shape)
     needed = 4 * spec.generator.sampling_values(conditions)
     check_memory(
         int(needed) + 2 * realization_bytes(spec.variables, conditions.target),
@@ -44,12 +48,14 @@ def rehearse(model: Model, conditions: Conditions) -> jax.ShapeDtypeStruct:
     return jax.eval_shape(generator.logits, model, z, shifts, conditions.fields)
 
 
-def prepare(model: Model, request: Request, target: Target) -> tuple[Model, Conditions]:
-    """The model at the request's passes and controls, and its conditions, all checked."""
+def prepare(
+    model: Model, request: Request, target: Target, known: Conditions | None = None
+) -> tuple[Model, Conditions]:
+    """The model at the request's passes and controls, and its conditions, unless `known`."""
     model = model if request.passes is None else model.with_passes(request.passes)
-    conditions = request.conditions(model.spec.variables, target)
+    conditions = known or request.conditions(model.spec.variables, target)
     check_sampling(model.spec, conditions)
-    return controlled(model, request.controls, target), conditions
+    return controlled(model, request.controls_on(target), target), conditions
 
 
 def tally_for(spec: Spec, conditions: Conditions) -> Tally:
@@ -62,7 +68,8 @@ def unmasked(
 ) -> Iterator[np.ndarray]:
     """`stream`, with geology in the inactive cells too."""
     tally = tally or tally_for(model.spec, conditions)
-    for found in model.spec.generator.realizations(model, n, seed, conditions):
+    make = model.spec.generator.realizations if conditions.apart is None else zoned.realizations
+    for found in make(model, n, seed, conditions):
         yield (
             finalize(model.spec.variables, conditions, found, tally)
             if conditions.has_data
@@ -115,10 +122,15 @@ def sample(
             facies, the second's map is enough. NaN means no information. Or `Points` with those.
         soft_weight: The weight of the maps as evidence.
         proportions: The share of each facies in every realization, in the order of their codes.
+        curve: A vertical proportion curve: a file or array with a row of proportions for each layer
+            from the top, stretched over each zone, or "wells" for that of the hard data.
         mask: 0, less or NaN for inactive cells, which come out as NaN.
-        zones: A map of zone numbers, or "z" for layers ("x" and "y" likewise). `proportions` then
-            has a row for each zone, in the order of their numbers.
-        like: A grid or a file whose size and place to take, where those are not given.
+        zones: A map of zone numbers, or "z" for layers ("x" and "y" likewise). By default a
+            field's own. `proportions` may then have a row for each, in the order of their numbers,
+            or be a dictionary by zone. So may `curve`, `rotation`, `scale` and `exemplar_map`.
+        cross_zones: Whether bodies cross the zones' boundaries. By default they do not, except
+            where the zones are an axis, or only give rows of proportions on a box.
+        like: A field's grid, or a grid whose size and place to take where those are not given.
         angle: The degrees by which the grid is turned anticlockwise about its origin.
         skip_outside: Pass over points outside the grid, with a warning, instead of refusing them.
         passes: As in `Model.with_passes`.

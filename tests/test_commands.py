@@ -117,8 +117,8 @@ def test_sample_keeps_the_place_that_gen_was_given(flags, tmp_path):
 
 
 def test_optimize_with_wells(flags, tmp_path, monkeypatch):
-    curves, draw = [], reports.draw_report
-    monkeypatch.setattr(reports, "draw_report", lambda *a: curves.extend(a[4]) or draw(*a))
+    curves, draw = [], reports.report_rows
+    monkeypatch.setattr(reports, "report_rows", lambda *a: curves.extend(a[4]) or draw(*a))
     (tmp_path / "wells.csv").write_text("x,y,value\n5,7,3\n")
     extra = [
         "--steps=30",

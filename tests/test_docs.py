@@ -72,9 +72,10 @@ def test_commands_in_the_docs_parse():
     assert len(commands) > 5
     for name, arguments in commands:
         module = importlib.import_module(
-            name + ".__main__" * name.endswith(("bench", "waterflood"))
+            name + ".__main__" * name.endswith(("bench", "reek", "waterflood"))
         )
         words = shlex.split(arguments, comments=True)
+        words = [word for word in words if not word.startswith("--study=")] or ["--out=a"]
         cli.parse(module.FLAGS, [w for w in words if w[0] == "-" or "inspect" not in name])
 
 

@@ -10,7 +10,7 @@ import geomm
 from geomm import GeommError
 from geomm.data import warps, windows
 from geomm.diffusion import tiling
-from geomm.nets.contacts import Contacts
+from geomm.nets.contacts import Cells, Contacts
 from geomm.training import planning
 
 
@@ -51,17 +51,43 @@ def test_a_window_has_the_label_of_its_copy_and_a_volume_stays_upright(rng):
     assert (flips[:, -1] > 0).mean() == pytest.approx(0.6, abs=0.05)
 
 
-def test_without_weights_the_contacts_follow_bayes_rule(rng):
-    network, (logits, y) = (
-        Contacts((3,), 4, 1, False, (1, 1), (1, 1)),
-        rng.normal(size=(2, 1, 4, 4, 3, 2)),
+@pytest.mark.parametrize("lattice", [(4, 4), (4, 2), (2, 2, 2)])
+def test_without_weights_each_cell_is_drawn_by_the_unets_odds(lattice, rng):
+    network, shape = (
+        Contacts((3, 1, 1), (True, True, False), 4, lattice),
+        (400, *[8] * len(lattice)),
     )
-    arguments = (np.ones((1, 4, 4, 5)), jax.numpy.array(logits), y, 1.7, None, (1, 1))
-    idle = jax.tree.map(np.zeros_like, network.init(jax.random.key(0), *arguments))
-    codes = 2 * np.eye(3) - 1
-    likelihood = np.stack([-np.square(y - c[:, None]).sum(-2) / (2 * 1.7**2) for c in codes], -2)
-    found = special.softmax(2 * np.array(network.apply(idle, *arguments)), -2)
-    np.testing.assert_allclose(found, special.softmax(2 * logits + likelihood, -2), atol=1e-5)
+    logits = np.broadcast_to(np.array([0.5, 0, -0.4, 0.3, 0.2], "f4"), (*shape, 5))
+    known = np.zeros(logits.shape, "f4")
+    known[:, 3, ..., 3] = 1
+    cells = Cells(logits, np.tanh(logits), -known, known)
+    idle = jax.tree.map(np.zeros_like, network.init(jax.random.key(0), cells, 0.0, 0))
+    noise = rng.standard_normal(logits.shape, np.float32)
+    found = np.array(network.bind(idle).simulate(cells, 0.0, noise, np.ones(5)))
+    shares = np.bincount(found[..., :3].argmax(axis=-1).ravel()) / found[..., 0].size
+    np.testing.assert_allclose(shares, special.softmax(2 * logits.flat[:3]), atol=0.01)
+    drawn = special.ndtr(noise[..., 3]) > special.expit(-0.6)
+    np.testing.assert_array_equal(found[..., 3] > 0, drawn & (known[..., 3] == 0))
+    assert np.corrcoef(np.tanh(found[..., 4]).ravel(), noise[..., 4].ravel())[0, 1] > 0.9999
+
+
+def test_a_cell_sees_only_those_that_were_drawn_before_it(rng):
+    network, zeros = Contacts((1,), (False,), 4, (4, 4)), np.zeros((1, 80, 80, 1), "f4")
+    cells, order = Cells(*[zeros] * 4), np.array(network.order((80, 80)))[..., 0]
+    bound = network.bind(network.init(jax.random.key(0), cells, 0.0, 0))
+    slopes = jax.grad(lambda z: bound.simulate(cells, 0.0, z, np.ones(1))[0, 41, 41, 0])
+    reached = np.argwhere(slopes(rng.standard_normal(zeros.shape, np.float32))[0, ..., 0])
+    others = reached[(reached != 41).any(axis=1)]
+    assert len(others) > 8 and (order[*others.T] < order[41, 41]).all()
+    assert np.abs(reached - 41).max() <= network.reach
+
+
+def test_the_gradient_of_decode_is_that_of_its_values(model, rng):
+    model, z = model.with_passes(2), model.with_passes(2).latents(1, 24)[0]
+    way = rng.standard_normal(z.shape, np.float32)
+    _, slope = jax.jvp(lambda z: model.decode(z, 24), (z,), (way,))
+    change = (model.decode(z + 1e-3 * way, 24) - model.decode(z - 1e-3 * way, 24)) / 2e-3
+    assert np.abs(change - slope).max() < 0.02 * np.abs(slope).max()
 
 
 def test_drawn_contacts_keep_wells_tiles_and_decode(model, monkeypatch):

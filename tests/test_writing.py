@@ -170,16 +170,16 @@ def test_the_command_writes_every_format_like_a_file(model, tmp_path):
     np.testing.assert_array_equal(deck["PERMX"].get_raw_array(), np.where(sand, 100, 1))
     np.testing.assert_array_equal(deck["SATNUM"].get_int_array(), 1 + sand)
     variables = model.spec.variables
-    writer = formats.Writer(["grdecl"], ["PERMX=1", "100"], variables, Place.of(like), ())
-    assert 1 <= writer.size((20, 30)) / stem.with_suffix(".grdecl").stat().st_size < 3
+    writer = formats.Writer(["grdecl"], variables, Place.of(like), ())
+    assert 1 <= writer.size((20, 30), 1) / stem.with_suffix(".grdecl").stat().st_size < 3
 
 
 def test_a_vertical_section_is_2d_and_is_written_back_upright(tmp_path):
     section = geomm.Grid(np.eye(9)[:, None], origin=(10, 20, 30), spacing=(2, 1, 0.5))
     exemplar = geomm.load_exemplar(section)
     assert exemplar.values.shape == (9, 9)
-    writer = formats.Writer(["gslib"], [], exemplar.variables, exemplar.place, ())
-    writer.write_one(tmp_path, "a", np.tri(5, 7))
+    writer = formats.Writer(["gslib"], exemplar.variables, exemplar.place, ())
+    writer.write_one(tmp_path, "a", np.tri(5, 7), {}, {})
     back = geomm.read_grid(tmp_path / "gslib/a.gslib")
     np.testing.assert_array_equal(back.values, np.tri(5, 7)[:, None])
     assert (back.origin, back.spacing) == (section.origin, section.spacing)

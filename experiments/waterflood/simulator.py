@@ -1,14 +1,11 @@
 """Facies in, well rates out: one run of OPM Flow in a folder of its own."""
 
-import shutil
-import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from geomm.errors import GeommError
-from geomm.io.extras import require
+from experiments.waterflood import flow
 
 # The poorest and the best rock, in mD and as a share. Other facies lie between.
 PERMEABILITY, POROSITY = (30.0, 600.0), (0.15, 0.25)
@@ -21,7 +18,7 @@ SERIES = (
     *(("WWIR", well) for well in INJECTORS),
     *((rate, well) for rate in ("WOPR", "WWPR") for well in PRODUCERS),
 )
-_FIELD_METRES, _TIMEOUT = 500, 600
+_FIELD_METRES = 500
 _DECK = """\
 RUNSPEC
 DIMENS
@@ -51,23 +48,7 @@ COPY
 PERMX PERMY /
 PERMX PERMZ /
 /
-PROPS
-SWOF
-0.2 0 0.9 0
-0.35 0.04 0.5 0
-0.5 0.15 0.22 0
-0.65 0.34 0.06 0
-0.8 0.6 0 0
-1 1 0 0 /
-PVTW
-200 1 4e-5 0.5 0 /
-PVDO
-100 1.01 2
-300 0.99 2 /
-DENSITY
-850 1000 1 /
-ROCK
-200 4e-5 /
+{fluids}
 SOLUTION
 EQUIL
 2005 200 3000 0 /
@@ -97,16 +78,6 @@ END
 """
 
 
-def check_installed() -> None:
-    """Refuse to start without the simulator and the reader of its results."""
-    if not shutil.which("flow"):
-        raise GeommError(
-            "This example needs OPM Flow's program, flow. On Debian or Ubuntu: "
-            "sudo apt install libopm-simulators-bin"
-        )
-    require("resfo", "reading Flow's results")
-
-
 def well_cells(shape: tuple[int, ...]) -> dict[str, tuple[int, int]]:
     """Each well's y and x, from 0."""
     wells = INJECTORS | PRODUCERS
@@ -120,7 +91,7 @@ def _write_case(folder: Path, quality: np.ndarray, steps: int) -> None:
     )
     sizes = {"ny": quality.shape[0], "nx": quality.shape[1], "cells": quality.size}
     side = _FIELD_METRES / max(quality.shape)
-    deck = _DECK.format(**sizes, side=side, wells=wells, steps=steps, days=DAYS)
+    deck = _DECK.format(**sizes, side=side, wells=wells, steps=steps, days=DAYS, fluids=flow.FLUIDS)
     (folder / "CASE.DATA").write_text(deck)
     properties = {
         "PERMX": np.exp(np.interp(quality, (0, 1), np.log(PERMEABILITY))),
@@ -131,30 +102,9 @@ def _write_case(folder: Path, quality: np.ndarray, steps: int) -> None:
         (folder / f"{keyword}.GRDECL").write_text(f"{keyword}\n{rows}\n/\n")
 
 
-def _read_rates(folder: Path, steps: int) -> np.ndarray:
-    resfo = require("resfo")
-    header = {name.strip(): array for name, array in resfo.read(folder / "CASE.SMSPEC")}
-    wells = header["WGNAMES" if "WGNAMES" in header else "NAMES"]
-    names = zip(header["KEYWORDS"], wells, strict=True)
-    columns = [(rate.decode().strip(), well.decode().strip()) for rate, well in names]
-    table = np.array([a for name, a in resfo.read(folder / "CASE.UNSMRY") if "PARAMS" in name])
-    days = table[:, [rate for rate, _ in columns].index("TIME")]
-    rows = [np.flatnonzero(np.isclose(days, DAYS * (step + 1)))[0] for step in range(steps)]
-    return table[np.ix_(rows, [columns.index(series) for series in SERIES])].astype(float)
-
-
 def rates(steps: int, quality: np.ndarray) -> np.ndarray:
     """(steps, series) rates, for a (y, x) grid from 0 for the poorest rock to 1 for the best."""
     with tempfile.TemporaryDirectory() as scratch:
         _write_case(Path(scratch), quality, steps)
-        options = ["--threads-per-process=1", "--initial-time-step-in-days=15"]
-        done = subprocess.run(
-            ["flow", "CASE.DATA", *options],
-            cwd=scratch,
-            capture_output=True,
-            text=True,
-            timeout=_TIMEOUT,
-        )
-        if done.returncode:
-            raise GeommError(f"flow failed: {(done.stdout + done.stderr).strip()[-300:]}")
-        return _read_rates(Path(scratch), steps)
+        flow.run(Path(scratch), "--initial-time-step-in-days=15")
+        return flow.read_summary(Path(scratch), SERIES, DAYS, steps)

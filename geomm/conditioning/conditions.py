@@ -23,6 +23,7 @@ class Conditions(struct.PyTreeNode):
         odds: (*space, channels) weighted log odds of the maps against the exemplar's proportions.
         proportions: The target proportions, with a row for each zone if there are `zones`.
         zones: (*space) each cell's row of the proportions, or −1 for none.
+        apart: (*space) each cell's zone, if no body is to cross from one into another.
     """
 
     target: Target
@@ -32,6 +33,7 @@ class Conditions(struct.PyTreeNode):
     odds: Any = None
     proportions: Any = None
     zones: Any = None
+    apart: Any = None
 
     @classmethod
     def none(cls, shape: Shape) -> Self:
@@ -47,13 +49,13 @@ class Conditions(struct.PyTreeNode):
     def arrays(self) -> tuple:
         """All of them, in the order in which a folder's record has their digest."""
         first = (self.wells, self.cells, self.values, self.odds, self.proportions)
-        return (*first, self.target.active, self.zones)
+        return (*first, self.target.active, self.zones, self.apart)
 
     @property
     def fields(self) -> Self:
         """What a compiled program takes, which is the same for any place and number of wells."""
         target = Target.plain(self.target.shape, self.target.active if self.has_data else None)
-        return self.replace(target=target, cells=None, values=None)
+        return self.replace(target=target, cells=None, values=None, apart=None)
 
     def with_wells(self, variables: Variables, cells: np.ndarray, values: np.ndarray) -> Self:
         """With hard data that `locate` has checked."""
@@ -67,6 +69,11 @@ class Conditions(struct.PyTreeNode):
         wells = np.full(shape, np.nan, np.float32)
         wells[*cells.T] = to_channels(variables, values)
         return self.replace(wells=wells, cells=cells, values=values)
+
+    def check_not_apart(self, what: str) -> None:
+        """Refuse what only sampling can do."""
+        if self.apart is not None:
+            raise GeommError(f"{what} cannot keep zones apart. Give cross_zones (--cross_zones).")
 
     def check_no_zones(self) -> None:
         """Refuse what only a diffusion model can do."""

@@ -1,8 +1,10 @@
 """Controls as the user gives them, checked and brought onto the grid."""
 
+import dataclasses
+import functools
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,25 @@ import scipy
 
 from geomm.errors import GeommError
 from geomm.geometry.target import Target
+from geomm.geometry.zones import Zones
 from geomm.grid import Grid, Shape
 from geomm.io.maps import Map, is_axis, read_control
 from geomm.nets.controls import MAX_SCALE, Controls, Maps
 from geomm.place import Place
 
-# A number, an axis, a map, or one of those for each column.
-Control = float | Map | Sequence[float | Map]
+# A number, an axis, a map, one of those for each column, or any of these by zone.
+Control = float | Map | Sequence[float | Map] | Mapping[Any, Any]
+_NEUTRAL = {"rotation": 0, "scale": 1, "exemplar_map": 0}
 # A trend may leave the exemplar's range by this share of it without a warning.
 _BEYOND = 0.05
 _ROUNDING = 1e-6
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Zoned:
+    """A control as `field` gives it, which has to stay sharp at the zones' boundaries."""
+
+    values: np.ndarray
 
 
 def _ramp(name: str, shape: Shape, place: Place) -> np.ndarray:
@@ -42,6 +53,8 @@ def _filled(values: np.ndarray, what: str) -> np.ndarray:
 def field(value: Any, target: Target, what: str) -> np.ndarray:
     """(*shape, columns) values, with 1 in the place of any side along which they do not change."""
     shape, place = target.shape, target.place
+    if isinstance(value, Zoned):
+        return value.values
     if is_axis(value):
         return _ramp(value, shape, place)
     if isinstance(value, list | tuple) and value and not isinstance(value[0], list | tuple):
@@ -57,6 +70,19 @@ def field(value: Any, target: Target, what: str) -> np.ndarray:
     if len(shape) == 3 and sides[:3] != shape and sides[:2] == shape[1:] and unplaced:
         return _filled(Target.plain(shape[1:]).values_of(value, what)[None], what)
     return _filled(target.values_of(value, what), what)
+
+
+def by_zone(given: Mapping[Any, Any], zones: Zones, target: Target, name: str) -> Zoned:
+    """A zone that is not named is as the first exemplar."""
+    if name not in _NEUTRAL or any(map(is_axis, given.values())):
+        raise GeommError(f"By zone, {', '.join(_NEUTRAL)} take numbers or maps, and no trend.")
+    cells = _filled(np.where(zones.cells < 0, np.nan, zones.cells)[..., None], "map of zones")
+    for axis in range(len(target.shape)):
+        cells = cells.take([0], axis) if not np.ptp(cells, axis).any() else cells
+    fields = [field(read_control(v, name), target, name) for v in zones.each(given, _NEUTRAL[name])]
+    if len({own.shape[-1] for own in fields} - {1}) > 1:
+        raise GeommError(f"The {name} has another count of numbers in each zone.")
+    return Zoned(functools.reduce(np.add, ((cells == i) * own for i, own in enumerate(fields))))
 
 
 def one_column(values: np.ndarray, what: str) -> np.ndarray:
@@ -148,5 +174,7 @@ def control_maps(
         if is_axis(value) and name in ("rotation", "scale"):
             raise GeommError(f"The {name} is a number or a map, not the axis {value}.")
         values = _READERS[name](field(read_control(value, name), target, name), value, controls)
-        maps[name] = thinned(values, block).astype(np.float32)
+        maps[name] = (values if isinstance(value, Zoned) else thinned(values, block)).astype(
+            np.float32
+        )
     return maps

@@ -2,32 +2,18 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.data.variables import Variables
 from geomm.errors import GeommError
-from geomm.geometry.target import Target
+from geomm.geometry.zones import boxes
 
 # How far the proportions may be from a sum of 1.
 _TOLERANCE = 0.011
 _SWEEPS = 6
-
-
-def zones_of(source: Any, target: Target) -> np.ndarray:
-    """Each cell's zone from 0 in the order of their numbers, and −1 for a cell in none."""
-    if isinstance(source, str):
-        if source not in (axes := list("xyz"[: len(target.shape)])):
-            raise GeommError(f"zones is a map or one of the axes {', '.join(axes)}, not {source}.")
-        return np.indices(target.shape, np.int32)[-1 - axes.index(source)].copy()
-    numbers = target.values_of(source, "map of zones")
-    if numbers.shape[-1] != 1:
-        raise GeommError("A map of zones is one variable.")
-    numbers = numbers[..., 0]
-    found = np.searchsorted(np.unique(numbers[~np.isnan(numbers)]), numbers)
-    return np.where(np.isnan(numbers), -1, found).astype(np.int32)
 
 
 def table_of(given: Any, variables: Variables, zones: np.ndarray | None) -> np.ndarray:
@@ -63,18 +49,28 @@ def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarra
     return bias - bias.mean()
 
 
-def _zones(variables: Variables, conditions: Conditions) -> Iterator[tuple[np.ndarray, ...]]:
-    """For each zone: its proportions, its cells, the active ones, and the wells' shares of them."""
+class _Zone(NamedTuple):
+    """Its row and proportions, its box, its cells and the active ones there, and wells' shares."""
+
+    row: int
+    wanted: np.ndarray
+    box: tuple[slice, ...]
+    cells: np.ndarray
+    counted: np.ndarray
+    held: np.ndarray
+
+
+def _zones(variables: Variables, conditions: Conditions) -> Iterator[_Zone]:
     variable, target = facies_variable(variables, "Proportions")[0], conditions.target
-    for index, wanted in enumerate(np.atleast_2d(conditions.proportions)):
-        zone = (
-            np.ones(target.shape, bool) if conditions.zones is None else conditions.zones == index
-        )
-        counted, held = zone if target.active is None else zone & target.active, 0 * wanted
+    zones = np.zeros(target.shape, np.int8) if conditions.zones is None else conditions.zones
+    for row, box in boxes(zones).items():
+        wanted, zone = np.atleast_2d(conditions.proportions)[row], zones[box] == row
+        counted, held = zone if target.active is None else zone & target.active[box], 0 * wanted
         if conditions.cells is not None:
-            data = conditions.values[counted[*conditions.cells.T], variables.index(variable)]
+            data = conditions.values[zones[*conditions.cells.T] == row, variables.index(variable)]
             held = (data[:, None] == variable.codes).sum(axis=0) / max(counted.sum(), 1)
-        yield wanted, zone, counted, held
+        if row >= 0:
+            yield _Zone(row, wanted, box, zone, counted, held)
 
 
 def meet_proportions(
@@ -82,25 +78,29 @@ def meet_proportions(
 ) -> None:
     """Add each zone's bias to the logits, in all its cells or else in those without a well."""
     span = facies_variable(variables, "Proportions")[1]
-    part = logits[..., span]
-    for wanted, zone, counted, held in _zones(variables, conditions):
+    for _, wanted, box, zone, counted, held in _zones(variables, conditions):
+        part = logits[*box, span]
         if spare_wells:
-            free, wanted = np.isnan(conditions.wells[..., span.start]), (wanted - held).clip(0)
+            free, wanted = np.isnan(conditions.wells[*box, span.start]), (wanted - held).clip(0)
             zone, counted, wanted = zone & free, counted & free, wanted / max(wanted.sum(), 1e-9)
         if counted.any():
             part[zone] += proportion_bias(part[counted], wanted.clip(0, 1))
 
 
-def warn_of_wells(variables: Variables, conditions: Conditions) -> None:
-    """Say where the wells alone hold more of a facies than the proportions allow."""
+def warn_of_wells(variables: Variables, conditions: Conditions, numbered: bool) -> None:
+    """Say where the wells alone hold more of a facies than the proportions allow.
+
+    The rows of proportions are `numbered` as the zones are, or else are some zones and layers.
+    """
     codes, worst = facies_variable(variables, "Proportions")[0].codes, []
-    for index, (wanted, _, counted, held) in enumerate(_zones(variables, conditions)):
+    for index, wanted, _, _, counted, held in _zones(variables, conditions):
         if (held - wanted).max() * counted.sum() >= 1:
             facies = (held - wanted).argmax()
             worst.append((held[facies] - wanted[facies], held[facies], codes[facies], index + 1))
     if worst:
         excess, held, code, zone = max(worst)
-        where = f"zone {zone} (the worst of {len(worst)})" if conditions.zones is not None else ""
+        where = f"zone {zone}" if numbered else "a zone or layer"
+        where = f"{where} (the worst of {len(worst)})" if conditions.zones is not None else ""
         warnings.warn(
             f"The wells alone hold {held:.3g} of {where or 'the grid'} as facies {code:.12g}, "
             f"which is {excess:.3g} more than the proportions allow. The wells win.",

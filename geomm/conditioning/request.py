@@ -4,20 +4,25 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
+from geomm.conditioning import curves
 from geomm.conditioning import proportions as targets
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.control_maps import Control
+from geomm.conditioning.control_maps import Control, by_zone
 from geomm.conditioning.soft_data import log_odds
 from geomm.data.variables import Variables
 from geomm.errors import GeommError
+from geomm.geometry.field_place import FieldPlace
 from geomm.geometry.target import Target
 from geomm.geometry.wells import locate
-from geomm.grid import Grid, Shape, Size, parse_size
+from geomm.geometry.zones import Zones, require_zones, zones_of
+from geomm.grid import Grid, Shape, Size, describe_size, parse_size
+from geomm.io.fields.geometry import Field
+from geomm.io.fields.reading import read_like
 from geomm.io.files import PathLike
 from geomm.io.maps import HardData, Map, is_axis, read_hard_data, read_map, read_soft_data
 from geomm.io.points import Points
@@ -36,10 +41,12 @@ class Request:
     spacing: float | Sequence[float] = ()
     soft_data: Map | Points | None = None
     soft_weight: float = 1.0
-    proportions: Sequence[float] | np.ndarray | None = None
+    proportions: Sequence[float] | np.ndarray | Mapping[Any, Sequence[float]] | None = None
+    curve: PathLike | np.ndarray | Mapping[Any, Any] | None = None
     mask: Map | None = None
     zones: Map | None = None
-    like: Grid | PathLike | None = None
+    cross_zones: bool | None = None
+    like: Grid | Field | PathLike | None = None
     angle: float | None = None
     skip_outside: bool = False
     passes: int | None = None
@@ -57,6 +64,30 @@ class Request:
     def wells(self) -> Any:
         """The hard data, with any file read."""
         return read_hard_data(self.hard_data)
+
+    @functools.cached_property
+    def grid(self) -> Grid | Field | None:
+        """`like`, with any file read."""
+        found = read_like(self.like)
+        if not isinstance(found, Grid | Field | None):
+            raise GeommError(
+                f"like is a Grid, a field's grid or a file, not {type(found).__name__}."
+            )
+        return found
+
+    def zones_on(self, target: Target) -> Zones | None:
+        """The zones that are given, or else those of a field."""
+        named = is_axis(self.zones)
+        return zones_of(self.zones if named else read_map(self.zones, target.shape), target)
+
+    def controls_on(self, target: Target) -> dict[str, Any]:
+        """`controls`, with a map for each that is given by zone."""
+        return {
+            name: by_zone(value, require_zones(self.zones_on(target), name), target, name)
+            if isinstance(value, Mapping)
+            else value
+            for name, value in self.controls.items()
+        }
 
     def _fits(self, shape: Shape, place: Place) -> bool:
         places = place.to_cells(self.wells.coordinates)
@@ -76,22 +107,35 @@ class Request:
         With `centred`, the origin is that of the first cell's centre.
         """
         ndim, plain = len(default), Place.plain(len(default))
-        place = own or plain
-        if (like := read_map(self.like)) is not None:
+        place, like, active = own or plain, self.grid, None
+        if isinstance(like, Field):
+            place = FieldPlace.on(like, ndim)
+            default, active = place.shape, like.active.reshape(place.shape)
+            if centred or (size is not None and parse_size(size, ndim) != default):
+                raise GeommError(
+                    f"A field's grid has its own {describe_size(default)} cells: give no size or "
+                    "origin."
+                )
+        elif like is not None:
             default, place = (flattened(like) if ndim == 2 else like).shape, Place.of(like, ndim)
             if len(default) != ndim:
                 raise GeommError(f"like is a {len(default)}D grid, and the exemplar is {ndim}D.")
         shape = default if size is None else parse_size(size, ndim)
         unplaced = like is None and not np.size(self.origin) and not np.size(self.spacing)
         if own and not own.section and unplaced and isinstance(self.wells, Points):
+            if own.of_field:
+                raise GeommError(
+                    "The model was trained for a field. Give its grid as like (--like)."
+                )
             # Wells that count in cells keep doing so beside an exemplar that lies elsewhere.
             place = plain if not self._fits(shape, own) and self._fits(shape, plain) else own
         place = place.changed(self.origin, self.spacing, self.angle)
-        origin = place.to_world(np.full((1, ndim), -0.5 * centred))[0].tolist()
+        origin = place.to_world(np.full((1, ndim), -0.5))[0].tolist() if centred else place.origin
         place = dataclasses.replace(place, origin=tuple(origin), crs=crs or place.crs)
         if self.mask is None:
-            return Target(shape, place)
-        active = Target(shape, place).values_of(read_map(self.mask), "mask") > 0
+            return Target(shape, place, None if active is None or active.all() else active)
+        masked = Target(shape, place).values_of(read_map(self.mask, shape), "mask") > 0
+        active = masked if active is None else masked & active[..., None]
         if active.shape[-1] != 1 or not active.any():
             raise GeommError(
                 "A mask is one variable, and is above 0 in at least one, active, cell."
@@ -106,17 +150,29 @@ class Request:
         if self.wells is not None:
             found = found.with_wells(variables, *locate(self.wells, variables, target, skip)[:2])
         if self.soft_data is not None:
-            source = read_soft_data(self.soft_data)
+            source = read_soft_data(self.soft_data, target.shape)
             found = found.replace(odds=log_odds(source, weight, variables, target, skip))
-        if self.proportions is not None:
-            zones = self.zones if is_axis(self.zones) else read_map(self.zones)
-            zones = None if zones is None else targets.zones_of(zones, target)
-            table = targets.table_of(self.proportions, variables, zones)
-            found = found.replace(proportions=table, zones=zones)
-            targets.warn_of_wells(variables, found)
-        elif self.zones is not None:
+        zones, given = self.zones_on(target), self.proportions
+        if mixed := self.curve is not None or isinstance(given, Mapping):
+            found = curves.with_targets(found, variables, zones, given, self.curve)
+        elif given is not None:
+            # A field's own zones need not each be given a row.
+            whole = self.zones is None and np.size(given) in {len(v.codes) for v in variables}
+            rows = None if zones is None or whole else zones.cells
+            found = found.replace(proportions=targets.table_of(given, variables, rows), zones=rows)
+        if found.proportions is not None:
+            targets.warn_of_wells(variables, found, not mixed)
+        return found.replace(apart=zones.cells) if zones and not self._crosses(target) else found
+
+    def _crosses(self, target: Target) -> bool:
+        """By default only zones that are no more than rows of proportions on a box are crossed."""
+        if self.cross_zones is not None:
+            return bool(self.cross_zones)
+        if is_axis(self.zones) and self.proportions is None:
             raise GeommError("zones need proportions: one for each facies in each zone.")
-        return found
+        named = any(isinstance(v, Mapping) for v in (self.proportions, *self.controls.values()))
+        rows = self.proportions is not None and self.curve is None and not named
+        return is_axis(self.zones) or (rows and not isinstance(target.place, FieldPlace))
 
 
 def takes_conditions(verb: Verb) -> Verb:

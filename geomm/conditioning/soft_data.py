@@ -8,8 +8,8 @@ import scipy
 from geomm.conditioning.conditions import facies_variable
 from geomm.data.variables import Variables, channel_count
 from geomm.errors import GeommError
+from geomm.geometry.blocking import pieces_of
 from geomm.geometry.target import Target
-from geomm.geometry.wells import cells_of
 from geomm.grid import Shape
 from geomm.io.points import Points
 
@@ -38,7 +38,7 @@ def log_odds(
     cells, count = None, len(variable.codes)
     if isinstance(source, Points):
         rows = np.arange(len(source.values))
-        cells, rows, _ = cells_of(source, rows, target, skip_outside, "Soft data")
+        cells, rows, *_ = pieces_of(source, rows, target, skip_outside, "Soft data")
         maps = source.values.reshape(len(source.values), -1)[rows].astype(np.float32)
     else:
         maps = target.values_of(source, "probability map").astype(np.float32)

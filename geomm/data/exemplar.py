@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from geomm.data import bodies
 from geomm.data.datasets import NAMED
+from geomm.data.legends import labelled, with_one_legend
 from geomm.data.variables import KINDS, Variables, channel_count, infer_variable, to_channels
 from geomm.errors import GeommError, check_choice
 from geomm.grid import Grid, Shape, Size, describe_size, select
@@ -55,13 +57,15 @@ class Exemplar:
     """A grid whose variables are each known as categorical or continuous. See `load_exemplar`.
 
     `place` is where its realizations lie by default, if it has one to give them. Several exemplars
-    lie side by side in the grid, with no data between them, and `parts` has their shapes.
+    lie side by side in the grid, with no data between them, and `parts` has their shapes
+    and `spacings` their cells.
     """
 
     grid: Grid
     variables: Variables
     place: Place | None = None
     parts: tuple[Shape, ...] = ()
+    spacings: tuple[tuple[float, ...], ...] = ()
 
     @property
     def values(self) -> np.ndarray:
@@ -79,6 +83,16 @@ class Exemplar:
     def pieces(self) -> list[np.ndarray]:
         """The channels of each exemplar."""
         return [self.channels[w] for w in _windows(self.parts or [self.grid.shape], _GUTTER)]
+
+    @property
+    def grids(self) -> list[Grid]:
+        """Each exemplar by itself."""
+        windows = _windows(self.parts or [self.grid.shape], _GUTTER)
+        cells = self.spacings or [self.grid.spacing] * len(windows)
+        return [
+            dataclasses.replace(self.grid, values=self.values[window], spacing=cell)
+            for window, cell in zip(windows, cells, strict=True)
+        ]
 
     def describe(self) -> str:
         """The size and place, each variable's kind and how it was read, for the user."""
@@ -135,9 +149,12 @@ def _read(source: Source, how: Reading) -> Grid:
     if isinstance(source, str) and source in NAMED:
         return how.finish(NAMED[source]())
     if isinstance(source, str | os.PathLike):
+        if source in bodies.FACIES and not exists(source):
+            return how.finish(bodies.draw_exemplar(str(source)))
         if not exists(source):
             raise GeommError(
-                f"The exemplar {source} is neither a file nor one of {', '.join(NAMED)}."
+                f"The exemplar {source} is neither a file nor one of "
+                f"{', '.join([*NAMED, *bodies.FACIES])}."
             )
         return read_as(source, how)
     return how.finish(dataclasses.replace(grid_from_array(source, how.axes), notes=()))
@@ -172,6 +189,7 @@ def several(grids: Sequence[Grid]) -> tuple[Grid, tuple[Shape, ...]]:
     kinds = list(dict.fromkeys(f"{g.ndim}D with {len(g.names)} variable(s)" for g in grids))
     if len(kinds) > 1:
         raise GeommError(f"Several exemplars must be alike, not {' and '.join(kinds)}.")
+    grids = with_one_legend(grids)
     palettes = {grid.colours for grid in grids}
     if len({row for rows in palettes for row in rows}) > max(map(len, palettes)):
         raise GeommError(
@@ -217,7 +235,9 @@ def load_exemplar(
     sources: Any = source if is_several(source) else [source]
     grids, (place, *_) = zip(*(_placed(each, how, wanted) for each in sources), strict=True)
     grid, parts = several(grids)
-    parts = source.parts if isinstance(source, Exemplar) else parts
+    spacings = tuple(each.spacing for each in grids)
+    if isinstance(source, Exemplar):
+        parts, spacings = source.parts, source.spacings
     kinds = [kind] if isinstance(kind, str) else list(kind)
     if kinds == ["auto"] and tuple(name.upper() for name in grid.names) == RGB:
         kinds = ["continuous"]
@@ -230,11 +250,15 @@ def load_exemplar(
     if np.isinf(grid.values).any():
         raise GeommError("The exemplar holds infinite values. Mark no data with NaN.")
     columns = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
-    variables = tuple(map(infer_variable, grid.names, columns, kinds))
+    legends = [grid.legend(index) for index in range(len(kinds))]
+    kinds = [
+        "categorical" if k == "auto" and own else k for k, own in zip(kinds, legends, strict=True)
+    ]
+    variables = tuple(map(labelled, map(infer_variable, grid.names, columns, kinds), legends))
     _check_limits(grid, channel_count(variables))
     for name, column in zip(grid.names, columns, strict=True):
         warn_of_lone_values(name, column)
-    return Exemplar(grid, variables, place, parts)
+    return Exemplar(grid, variables, place, parts, spacings)
 
 
 def _check_limits(grid: Grid, channels: int) -> None:

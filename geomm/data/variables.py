@@ -34,13 +34,22 @@ Channels = Float[AnyArray, "*cells channels"]
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
-    """Facies `codes` and `proportions`, or a continuous variable's `quantiles` and `scores`."""
+    """Facies `codes`, `proportions` and any `labels`, or else its `quantiles` and `scores`."""
 
     name: str
     codes: tuple[float, ...] = ()
     proportions: tuple[float, ...] = ()
     quantiles: tuple[float, ...] = ()
     scores: tuple[float, ...] = ()
+    labels: tuple[str, ...] = ()
+
+    @property
+    def titles(self) -> list[str]:
+        """Each facies' code, with its name if it has one."""
+        labels = self.labels or [""] * len(self.codes)
+        return [
+            f"{code:.12g} {name}".strip() for code, name in zip(self.codes, labels, strict=True)
+        ]
 
     @property
     def width(self) -> int:
@@ -51,7 +60,7 @@ class Variable:
         """One line for the user."""
         if not self.codes:
             return f"{self.name}: continuous, from {self.quantiles[0]:g} to {self.quantiles[-1]:g}"
-        listed = (f"{c:.12g} ({s:.1%})" for c, s in zip(self.codes, self.proportions, strict=True))
+        listed = (f"{t} ({s:.1%})" for t, s in zip(self.titles, self.proportions, strict=True))
         return f"{self.name}: categorical, facies {', '.join(listed)}"
 
 

@@ -21,7 +21,7 @@ from geomm.diffusion.schedule import Schedule
 from geomm.diffusion.solver import Denoised, Solver, loop, solve
 from geomm.errors import GeommError
 from geomm.generators import tilts
-from geomm.generators.learned import Calibrated, Drawing, Learned
+from geomm.generators.learned import Calibrated, Learned
 from geomm.grid import Shape
 from geomm.guidance.controls import Controlled
 from geomm.guidance.guided import Gains, Guidance, Guided
@@ -54,7 +54,7 @@ class Diffusion(Generator):
         window: The cells of a training window.
         torus: The cells of a periodic training image.
         margin: The fewest cells that part a realization from its own other side.
-        drawing: How the last pass draws the contacts, if it does.
+        heat: The temperature at which the last pass draws the contacts, if it does.
     """
 
     network: DenoisingNetwork
@@ -64,7 +64,7 @@ class Diffusion(Generator):
     window: Shape
     torus: Shape
     margin: Shape
-    drawing: Drawing | None
+    heat: float | None
 
     def _latents(self, cells: Shape) -> Shape:
         blocks = np.floor_divide(cells, self.network.coarsening).tolist()
@@ -90,6 +90,9 @@ class Diffusion(Generator):
     def with_passes(self, passes: int) -> Self:
         return dataclasses.replace(self, schedule=dataclasses.replace(self.schedule, passes=passes))
 
+    def smooth(self) -> Self:
+        return dataclasses.replace(self, heat=None) if any(self.network.facies) else self
+
     def init(self, key: Array) -> Any:
         return self.network.init(key, method="every_layer")
 
@@ -100,7 +103,7 @@ class Diffusion(Generator):
 
     def denoiser(self, weights: Any, guidance: Guides, *, last: bool = False) -> Guided:
         """The network under some guidance."""
-        return Guided(Learned(weights, self.network, self.gains, last, self.drawing), guidance)
+        return Guided(Learned(weights, self.network, self.gains, last, self.heat), guidance)
 
     def controlled(self, features: Any) -> Guides:
         """The guidance by the features of its controls, if it has any."""

@@ -8,6 +8,7 @@ from flax import struct
 
 from geomm.arrays import static
 from geomm.errors import GeommError
+from geomm.geometry.field_place import FieldPlace
 from geomm.grid import Grid, Shape, describe_size
 from geomm.io.nodata import mark_no_data, without_marks
 from geomm.place import Place, flattened
@@ -18,8 +19,7 @@ _AT_ONCE = 2**20
 class Target(struct.PyTreeNode):
     """Its shape, its place in the world, and which of its cells are active, or None for all.
 
-    Wells and maps meet the cells through the place's `to_cells` and `to_world` alone. So a place
-    whose cells are no boxes, as a corner-point grid's, has only those two to define anew.
+    Wells and maps meet the cells through the place's `to_cells` and `to_world` alone.
     """
 
     shape: Shape = static()
@@ -37,19 +37,33 @@ class Target(struct.PyTreeNode):
 
     def _resampled(self, source: Grid, what: str) -> np.ndarray:
         """Each cell takes the map's value at its centre. A 2D map holds for every layer."""
-        own, flat = Place.of(source), np.empty((math.prod(self.shape), len(source.names)))
+        own, flat = Place.of(source), np.full((math.prod(self.shape), len(source.names)), np.nan)
+        field = self.place.field if isinstance(self.place, FieldPlace) else None
         for start in range(0, len(flat), _AT_ONCE):
             numbers = np.arange(start, min(start + _AT_ONCE, len(flat)))
+            numbers = numbers[field.active.flat[numbers]] if field else numbers
             centres = self.place.to_world(np.stack(np.unravel_index(numbers, self.shape), 1) + 0.5)
             found = np.floor(own.to_cells(centres)).astype(int)
             if not ((found >= 0) & (found < source.shape)).all():
                 raise GeommError(
                     f"The {what} ({own.describe(source.shape)}) does not cover the grid "
-                    f"({self.describe()}). Give the grid's place with --like, or --origin and "
-                    "--spacing."
+                    f"({self.describe()}). "
+                    + "Give the grid's place with --like, or --origin and --spacing."
+                    * (not field)
                 )
-            flat[numbers] = source.values[*found.T].reshape(len(found), -1)
+            flat[numbers] = source.values[*found.T].reshape(len(found), flat.shape[1])
         return flat.reshape(*self.shape, -1)
+
+    def _goes_by_cells(self, source: Grid, values: np.ndarray) -> bool:
+        """Whether a map is on the grid's own cells, wherever either lies."""
+        own, place, fits = (
+            Place.of(source),
+            self.place,
+            values.shape[: len(self.shape)] == self.shape,
+        )
+        if isinstance(place, FieldPlace):
+            return (fits and source.ndim == 3) or not (any(own.origin) or source.georeferenced)
+        return own.is_plain or (fits and (place.is_plain or own.same_as(place)))
 
     def values_of(self, source: Any, what: str) -> np.ndarray:
         """A `Grid` or an array as (*shape, columns). If both have a place, they meet there."""
@@ -67,10 +81,11 @@ class Target(struct.PyTreeNode):
                     f"The {what} is in {own.crs}, and the grid in {place.crs}. Reproject it."
                 )
             if source.j_runs == "unknown" and place.j_runs == "southward":
-                values = np.flip(values, len(shape) - 2)
-            alike = values.shape[: len(shape)] == shape and (place.is_plain or own.same_as(place))
-            if not own.is_plain and source.ndim <= len(place.origin) and not alike:
+                values = np.flip(values, min(len(shape), source.ndim) - 2)
+            if source.ndim <= len(place.origin) and not self._goes_by_cells(source, values):
                 return self._resampled(source, what)
+            if isinstance(place, FieldPlace) and source.shape == shape[1:]:
+                values = np.broadcast_to(values, (shape[0], *values.shape))
         if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
             raise GeommError(
                 f"The {what} has the shape {values.shape}, but the grid has {shape}, "

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from geomm.data.legends import in_codes_of
 from geomm.data.variables import Variable, Variables
 from geomm.errors import GeommError
+from geomm.geometry import blocking
+from geomm.geometry.blocking import Pieces, row_name
+from geomm.geometry.field_place import FieldPlace
 from geomm.geometry.target import Target
 from geomm.grid import Grid
 from geomm.io.nodata import mark_no_data
 from geomm.io.points import Points
-from geomm.io.units import METRES
-
-# It keeps a point on a cell's lower face inside it, in spite of rounding.
-_FACE_ALLOWANCE = 1e-7
 
 
 class Located(NamedTuple):
@@ -29,8 +29,8 @@ class Located(NamedTuple):
     rows: np.ndarray
 
 
-def _columns(points: Points, variables: Variables) -> np.ndarray:
-    """The points' values as (n, variables), matched by name or else by order."""
+def _sources(points: Points, variables: Variables) -> list[int | None]:
+    """The points' column for each variable, by name or else by order."""
     values = points.values.reshape(len(points.values), -1)
     given, wanted = [name.lower() for name in points.names], [v.name.lower() for v in variables]
     # One of several variables is known by its kind, if it is the only one of facies.
@@ -50,15 +50,7 @@ def _columns(points: Points, variables: Variables) -> np.ndarray:
         )
         wanted[sole[0]] = next(iter(usual or lone), "")
     if any(name in given for name in wanted):
-        if unused := [n for n in points.names if n.lower() not in wanted]:
-            warnings.warn(
-                f"Hard data: the exemplar has no {', '.join(unused)}, which go(es) unused.",
-                stacklevel=2,
-            )
-        absent = np.full(len(values), np.nan)
-        return np.stack(
-            [values[:, given.index(n)] if n in given else absent for n in wanted], axis=1
-        )
+        return [given.index(name) if name in given else None for name in wanted]
     if len(variables) > 1 and values.shape[1] == len(variables) and given:
         pairs = ", ".join(f"{n} as {v.name}" for n, v in zip(points.names, variables, strict=True))
         warnings.warn(
@@ -70,7 +62,24 @@ def _columns(points: Points, variables: Variables) -> np.ndarray:
             f"Name those to use after the exemplar's: {', '.join(v.name for v in variables)}. "
             "--columns renames them."
         )
-    return values
+    return list(range(len(variables)))
+
+
+def logs_of(points: Points, variables: Variables) -> np.ndarray:
+    """The points' values as (n, variables), in the exemplar's codes."""
+    values, sources = points.values.reshape(len(points.values), -1), _sources(points, variables)
+    if unused := [name for index, name in enumerate(points.names) if index not in sources]:
+        warnings.warn(
+            f"Hard data: the exemplar has no {', '.join(unused)}, which go(es) unused.",
+            stacklevel=2,
+        )
+    found = np.full((len(values), len(variables)), np.nan)
+    for column, variable, index in zip(found.T, variables, sources, strict=True):
+        if index is not None:
+            name = points.names[index] if index < len(points.names) else ""
+            legend = {} if name in points.recoded else (points.legends or {}).get(name, {})
+            column[:] = in_codes_of(variable, mark_no_data(values[:, index]), legend, "Hard data")
+    return found
 
 
 def _fault(variable: Variable, values: np.ndarray) -> tuple[int, str] | None:
@@ -88,117 +97,57 @@ def _fault(variable: Variable, values: np.ndarray) -> tuple[int, str] | None:
     return None
 
 
-def _row(points: Points, index: int) -> str:
-    return f"line {points.lines[index]}" if points.lines else f"row {index + 1}"
+def _check_agreement(
+    points: Points, pieces: Pieces, which: np.ndarray, values: np.ndarray, on_field: bool
+) -> None:
+    """Values may differ in a cell along one well. On a field, where wells branch, any may."""
 
+    def varies(column: np.ndarray) -> np.ndarray:
+        return np.less(*blocking.extremes(which, column + 0 * values, which.max() + 1))
 
-def _well_numbers(points: Points) -> np.ndarray:
-    """Points are of one well if they share its name, or without names their x and y."""
-    if points.wells:
-        return np.unique(points.wells, return_inverse=True)[1]
-    return np.unique(points.coordinates[:, :2], axis=0, return_inverse=True)[1].ravel()
-
-
-def _one_value(
-    points: Points,
-    rows: np.ndarray,
-    weights: np.ndarray,
-    values: np.ndarray,
-    wells: np.ndarray,
-    variable: Variable,
-) -> float:
-    """A cell's value from the rows in it: for one well's log, the commonest facies or the mean."""
-    levels, which = np.unique(values[rows], return_inverse=True)
-    places = np.unique(points.coordinates[rows], axis=0)
-    if len(levels) > 1 and (len(set(wells[rows])) > 1 or len(places) == 1):
-        other = rows[np.argmax(values[rows] != values[rows[0]])]
+    moves = np.any([varies(axis) for axis in points.coordinates[pieces.rows].T], axis=0)
+    clashes = varies(values) & (varies(blocking.well_numbers(points)[pieces.rows]) | ~moves)
+    if not clashes.any():
+        return
+    own = np.flatnonzero((which == clashes.argmax()) & ~np.isnan(values))
+    first, other = own[0], own[np.argmax(values[own] != values[own[0]])]
+    rows = f"{row_name(points, pieces.rows[first])} and {row_name(points, pieces.rows[other])}"
+    if not on_field:
         raise GeommError(
-            f"Hard data, {_row(points, rows[0])} and {_row(points, other)}: they share a cell but "
-            f"disagree ({values[rows[0]]:.12g} and {values[other]:.12g}). "
-            "Keep one, or refine the grid."
+            f"Hard data, {rows}: they share a cell but disagree ({values[first]:.12g} and "
+            f"{values[other]:.12g}). Keep one, or refine the grid."
         )
-    if variable.codes or len(levels) == 1:
-        return levels[np.bincount(which, weights).argmax()]
-    return np.average(values[rows], weights=weights)
-
-
-def cells_of(
-    points: Points, rows: np.ndarray, target: Target, skip_outside: bool, what: str
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each cell that these rows reach: its indices, the row, and the share that it fills."""
-    shape, place = target.shape, target.place
-    scale = np.ones(points.coordinates.shape[1])
-    if len(scale) == 3 and points.unit and place.unit and points.unit != place.unit:
-        scale[2] = METRES[points.unit] / METRES[place.unit]
-        warnings.warn(
-            f"{what}: z is converted from {points.unit} to the grid's {place.unit}.", stacklevel=2
-        )
-    places, weights = place.to_cells(scale * points.coordinates[rows]), np.ones(len(rows))
-    if points.thickness is not None and place.axes[-1] == 2:
-        # What lies above or below the grid is cut off, and the rest is split at the layers.
-        top, base = places[:, 0], place.to_cells(scale * points.bases[rows])[:, 0]
-        lowest = np.floor(base.clip(0, shape[0]) + _FACE_ALLOWANCE)
-        counts = (np.ceil(top.clip(0, shape[0]) - _FACE_ALLOWANCE) - lowest).astype(int)
-        crossed = (counts > 0) | (top > base)
-        counts = np.where(crossed, counts.clip(0), 1)
-        layers = (lowest - np.cumsum(counts) + counts).repeat(counts) + np.arange(counts.sum())
-        rows, places, top, base, crossed = (
-            a.repeat(counts, 0) for a in (rows, places, top, base, crossed)
-        )
-        weights = np.where(crossed, np.minimum(top, layers + 1) - np.maximum(base, layers), 1).clip(
-            _FACE_ALLOWANCE
-        )
-        places[crossed, 0] = layers[crossed] + 0.5
-        if not len(rows):
-            raise GeommError(
-                f"{what}: no interval reaches the grid ({target.describe()}). Depths count as −z."
-            )
-    inside = ((places >= -_FACE_ALLOWANCE) & (places <= np.add(shape, _FACE_ALLOWANCE))).all(axis=1)
-    if not inside.all():
-        count, first = len(set(rows[~inside])), int(rows[np.argmin(inside)])
-        if not skip_outside or not inside.any():
-            point = ", ".join(f"{c:.12g}" for c in points.coordinates[first, : len(place.origin)])
-            raise GeommError(
-                f"{what}, {_row(points, first)}: the point ({point}) is outside the grid "
-                f"({target.describe()}). Check the size, origin and spacing"
-                + f", or pass over the {count:,} outside with --skip_outside" * bool(inside.any())
-                + "."
-            )
-        warnings.warn(f"{what}: {count:,} row(s) outside the grid are skipped.", stacklevel=2)
-    cells = np.minimum(np.floor(places[inside] + _FACE_ALLOWANCE), np.array(shape) - 1)
-    return cells.astype(int), rows[inside], weights[inside]
+    warnings.warn(
+        f"Hard data: wells meet in {clashes.sum():,} cell(s) with several values, as at {rows}. "
+        "They count by their length there.",
+        stacklevel=2,
+    )
 
 
 def _from_points(
     points: Points, variables: Variables, target: Target, skip_outside: bool
 ) -> Located:
-    values = np.stack([mark_no_data(column) for column in _columns(points, variables).T], axis=1)
+    values, on_field = logs_of(points, variables), isinstance(target.place, FieldPlace)
     rows = np.flatnonzero(~np.isnan(values).all(axis=1))
     if not len(rows):
         raise GeommError("The hard data hold no measured value.")
-    cells, rows, weights = cells_of(points, rows, target, skip_outside, "Hard data")
-    for variable, column in zip(variables, values[rows].T, strict=True):
+    pieces = blocking.pieces_of(points, rows, target, skip_outside, "Hard data")
+    (firsts, which), found, merged = blocking.distinct(pieces.cells), [], 0
+    for variable, column in zip(variables, values[pieces.rows].T, strict=True):
         if fault := _fault(variable, column):
-            raise GeommError(f"Hard data, {_row(points, rows[fault[0]])}: {fault[1]}")
-    members: dict[tuple[int, ...], list[int]] = {}
-    for index, cell in enumerate(map(tuple, cells.tolist())):
-        members.setdefault(cell, []).append(index)
-    firsts, wells, merged = rows[[found[0] for found in members.values()]], _well_numbers(points), 0
-    result = values[firsts]
-    for merging, found in zip(result, map(np.array, members.values()), strict=True):
-        for column, variable in enumerate(variables) if len(found) > 1 else ():
-            if len(own := found[~np.isnan(values[rows[found], column])]):
-                merging[column] = _one_value(
-                    points, rows[own], weights[own], values[:, column], wells, variable
-                )
-                merged += bool((values[rows[own], column] != merging[column]).any())
-    if merged:
+            raise GeommError(f"Hard data, {row_name(points, pieces.rows[fault[0]])}: {fault[1]}")
+        _check_agreement(points, pieces, which, column, on_field)
+        found.append(blocking.blocked(which, column, pieces.weights, bool(variable.codes)))
+        merged += np.less(*blocking.extremes(which, column, len(firsts))).sum()
+    if merged and not on_field:
         warnings.warn(
             f"The logs are finer than the grid: {merged:,} cell(s) hold several values, and take "
             "the commonest facies or the mean.",
             stacklevel=2,
         )
-    return Located(np.array(list(members), int), result, wells[firsts], firsts)
+    rows = pieces.rows[firsts]
+    wells = blocking.well_numbers(points)[rows]
+    return Located(pieces.cells[firsts], np.stack(found, axis=1), wells, rows)
 
 
 def _from_grid(source: Grid | np.ndarray, variables: Variables, target: Target) -> Located:
@@ -208,9 +157,14 @@ def _from_grid(source: Grid | np.ndarray, variables: Variables, target: Target) 
             f"The grid of hard data has {grid.shape[-1]} variable(s), and the exemplar "
             f"{len(variables)}."
         )
-    cells = np.argwhere(~np.isnan(grid).all(axis=-1))
+    known = ~np.isnan(grid).all(axis=-1)
+    if isinstance(target.place, FieldPlace):
+        known &= target.place.field.active.reshape(shape)
+    cells = np.argwhere(known)
     values = grid[tuple(cells.T)].astype(float)
-    for variable, column in zip(variables, values.T, strict=True):
+    for index, (variable, column) in enumerate(zip(variables, values.T, strict=True)):
+        legend = source.legend(index) if isinstance(source, Grid) else {}
+        column[:] = in_codes_of(variable, column, legend, "Hard data")
         if fault := _fault(variable, column):
             cell = tuple(cells[fault[0]][::-1].tolist())
             raise GeommError(f"Hard data, the cell {cell} (x first): {fault[1]}")

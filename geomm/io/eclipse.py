@@ -1,13 +1,11 @@
 """Writing Eclipse's GRDECL, with I along x, J along y and K downward. Depth is minus z."""
 
-import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import IO
 
 import numpy as np
 
-from geomm.errors import GeommError
 from geomm.grid import Grid, as_volume
 from geomm.io.grdecl import EDITS, RESERVED
 from geomm.io.gslib import write_rows
@@ -25,20 +23,6 @@ _ALIASES = {
     "PERMY": "KY",
     "PERMZ": "KZ|KV",
 }
-
-
-def check_properties(properties: Mapping[str, Sequence[float]], codes: Sequence[float]) -> None:
-    """Refuse a keyword that a simulator does not know, or values that do not fit the facies."""
-    for keyword, values in properties.items():
-        if keyword not in (*GRID_KEYWORDS, *REGION_KEYWORDS):
-            known = ", ".join((*GRID_KEYWORDS, *REGION_KEYWORDS))
-            raise GeommError(f"A property is one of {known}, not {keyword!r}.")
-        if len(values) != len(codes) or not np.isfinite(values).all():
-            raise GeommError(
-                f"{keyword} needs a number for each of {len(codes)} facies, not {values}."
-            )
-        if keyword.endswith("NUM") and any(value < 1 or value % 1 for value in values):
-            raise GeommError(f"{keyword} numbers regions with whole numbers from 1, not {values}.")
 
 
 def _keywords(names: tuple[str, ...]) -> list[str]:
@@ -60,11 +44,7 @@ def _j_step(grid: Grid) -> int:
 
 
 def write_grdecl(file: IO[bytes], grid: Grid) -> None:
-    """A corner-point grid in world coordinates, for a deck's GRID section.
-
-    A variable that is no keyword of that section stands between SKIP and ENDSKIP, where a simulator
-    passes over it and a modelling tool still finds it.
-    """
+    """A corner-point grid in world coordinates, for a deck's GRID section."""
     values, origin, spacing = as_volume(grid)
     nz, ny, nx, _ = values.shape
     depths = 0.0 - (origin[2] + spacing[2] * np.arange(nz + 1))[::-1]
@@ -91,6 +71,13 @@ def write_grdecl(file: IO[bytes], grid: Grid) -> None:
     write_keywords(file, grid, GRID_KEYWORDS)
 
 
+def write_properties(file: IO[bytes], grid: Grid) -> None:
+    """The variables alone, for the GRID section of a deck that has the geometry."""
+    nz, ny, nx, _ = as_volume(grid)[0].shape
+    file.write(f"-- Size: {nx} {ny} {nz}\n".encode())
+    write_keywords(file, grid, GRID_KEYWORDS)
+
+
 def _section(file: IO[bytes], keyword: str, rows: np.ndarray) -> None:
     file.write(f"{keyword}\n".encode())
     write_rows(file, rows.reshape(len(rows), -1))
@@ -98,27 +85,16 @@ def _section(file: IO[bytes], keyword: str, rows: np.ndarray) -> None:
 
 
 def write_keywords(file: IO[bytes], grid: Grid, valid: Sequence[str]) -> None:
-    """Each variable as a keyword, skipped unless it is `valid` in the file's section of a deck."""
+    """Each variable as a keyword. Those that are not `valid` in the file's section come last.
+
+    They follow ENDINC, where a simulator stops reading and a modelling tool goes on. SKIP would not
+    do, since older releases of OPM Flow read on through it.
+    """
     columns = as_volume(grid)[0][::-1, :: _j_step(grid)].reshape(-1, len(grid.names)).T
-    for name, keyword, column in zip(grid.names, _keywords(grid.names), columns, strict=True):
-        file.write(f"-- {' '.join(name.split())}\n".encode() + b"SKIP\n" * (keyword not in valid))
+    each = list(zip(grid.names, _keywords(grid.names), columns, strict=True))
+    count = sum(keyword in valid for _, keyword, _ in each)
+    for number, (name, keyword, column) in enumerate(sorted(each, key=lambda v: v[1] not in valid)):
+        file.write(b"ENDINC\n\n" * (number == count) + f"-- {' '.join(name.split())}\n".encode())
         column = np.nan_to_num(column, nan=keyword.endswith("NUM"))
         whole = np.abs(column).max() < 2**31 and not (column % 1).any()
         _section(file, keyword, column.astype(np.int64) if whole else column)
-        file.write(b"ENDSKIP\n\n" * (keyword not in valid))
-
-
-def with_properties(
-    grid: Grid, column: int, codes: Sequence[float], properties: Mapping[str, Sequence[float]]
-) -> Grid:
-    """The grid with a further variable for each property of the facies in a column."""
-    values = grid.values.reshape(*grid.shape, -1)
-    facies = np.searchsorted(codes, values[..., column]).clip(max=len(codes) - 1)
-    added = [
-        np.where(np.isnan(values[..., column]), np.nan, np.take(table, facies))
-        for table in properties.values()
-    ]
-    stacked = (
-        np.concatenate([*(a[..., None] for a in added), values], axis=-1) if added else grid.values
-    )
-    return dataclasses.replace(grid, values=stacked, names=(*properties, *grid.names))

@@ -20,6 +20,8 @@ EXTRAS = {
     "resfo": "opm",
     "roffio": "roff",
     "vtkmodules": "vtk",
+    "xtgeo": "field",
+    "flopy": "modflow",
 }
 
 

@@ -3,30 +3,35 @@
 OPM's parser refuses the keywords in which modelling tools keep facies, so it is parsed here.
 """
 
+import contextlib
 import dataclasses
+import functools
 import math
 import re
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from geomm.errors import GeommError
-from geomm.grid import Grid, Shape, as_volume, check_value_count, from_volume
+from geomm.grid import Grid, Shape, check_value_count, from_volume
 from geomm.io.text import read_text, to_number
 from geomm.io.units import METRES, check_length, unit_of
 from geomm.resources import check_memory
 
+SUFFIXES = (".grdecl", ".inc", ".data")
 RESERVED = (
     *("SPECGRID", "DIMENS", "COORD", "ZCORN", "ACTNUM", "MAPAXES", "TOPS", "INCLUDE", "TITLE"),
     *("DX", "DY", "DZ", "DXV", "DYV", "DZV", "END", "GRID", "SKIP", "ENDSKIP", "GRIDUNIT"),
-    *("MAPUNITS", "ECHO", "NOECHO", "FIELD", "METRIC"),
+    *("MAPUNITS", "ECHO", "NOECHO", "FIELD", "METRIC", "ENDINC"),
 )
 # These change values or cells after they are listed, so to pass over them would be wrong.
 EDITS = (
     *("BOX", "EQUALS", "ADD", "MULTIPLY", "COPY", "OPERATE", "MAXVALUE", "MINVALUE", "COPYBOX"),
     *("ADDREG", "EQUALREG", "MULTIREG", "COPYREG", "OPERATER", "ADDZCORN", "EQLZCORN", "DEPTHZ"),
-    *("CARFIN", "RADFIN", "RADFIN4", "REFINE", "RADIAL", "SPIDER", "GDFILE", "IMPORT", "PYINPUT"),
+    *("GDFILE", "IMPORT", "PYINPUT"),
+    *(_OTHER_GRIDS := ("CARFIN", "RADFIN", "RADFIN4", "REFINE", "RADIAL", "SPIDER")),
 )
 _KEYWORD = re.compile(r"^[ \t]*([A-Za-z][\w+-]{0,31})[ \t]*$", re.MULTILINE)
 _CRS = re.compile(r"^-- CRS: (.*)", re.MULTILINE)
@@ -35,8 +40,14 @@ _INCLUDE = re.compile(
     r"^[ \t]*INCLUDE\s+(?:'([^'\n]*)'|\"([^\"\n]*)\"|(\S+))\s*/?", re.MULTILINE | re.IGNORECASE
 )
 _MAX_INCLUDES = 200
+_SIZE = re.compile(r"^-- Size: (\d+ \d+ \d+)", re.MULTILINE)
+_CHUNK = re.compile(r"(?s).{1,1000000}\S*")
 # A corner may be this share of a cell from where a box would have it.
 _TOLERANCE = 0.01
+
+
+class _NoNumber(GeommError):
+    pass
 
 
 def is_grdecl(text: str) -> bool:
@@ -44,20 +55,40 @@ def is_grdecl(text: str) -> bool:
     return bool(_OPENING.search(text[:5000]))
 
 
+def _runs(keyword: str, text: str) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers in a text, and how often each is repeated."""
+    words = text.split()
+    repeats = np.ones(len(words), np.int64)
+    for index in [i for i, word in enumerate(words) if "*" in word] if "*" in text else ():
+        repeat, _, words[index] = words[index].rpartition("*")
+        if not repeat.isdecimal() or len(repeat) > 11:
+            raise GeommError(f"its {keyword} has a repeat count that is no whole number.")
+        repeats[index] = int(repeat)
+    with contextlib.suppress(ValueError):
+        if text.isascii() and "_" not in text:
+            return np.array(words, float), repeats
+    values = [to_number(word) for word in words]
+    if None in values:
+        wrong = words[values.index(None)][:40]
+        raise _NoNumber(f"its {keyword} holds {wrong!r}, which is no number.")
+    return np.array(values, float), repeats
+
+
 def _expanded(keyword: str, body: str, count: int) -> np.ndarray | None:
     """A keyword's numbers, in which n*v stands for n of v, or None unless there are `count`."""
-    tokens = [token.rpartition("*") for token in body.partition("/")[0].split()]
-    if not all(not star or (repeat.isdecimal() and len(repeat) < 12) for repeat, star, _ in tokens):
-        raise GeommError(f"its {keyword} has a repeat count that is no whole number.")
-    repeats = [int(repeat or 1) for repeat, _, _ in tokens]
-    if sum(repeats) != count:
-        return None
-    values = [to_number(value) for _, _, value in tokens]
-    if None in values:
-        raise GeommError(
-            f"its {keyword} holds {tokens[values.index(None)][2][:40]!r}, which is no number."
-        )
-    return np.repeat(np.array(values, float), repeats)
+    found, filled, fault = np.empty(count if body else 0), 0, None
+    for match in _CHUNK.finditer(body, 0, body.find("/") if "/" in body else len(body)):
+        try:
+            values, repeats = _runs(keyword, match[0])
+        except _NoNumber as error:  # A keyword of another length may hold anything.
+            values, repeats = _runs(keyword, re.sub(r"[^\s*]*(?=\s|$)(?<=\S)", "0", match[0]))
+            fault = fault or error
+        if (end := filled + int(repeats.sum())) > count:
+            return None
+        found[filled:end], filled = values.repeat(repeats), end
+    if fault and filled == count:
+        raise fault
+    return found if filled == count else None
 
 
 def _leading(body: str, count: int) -> list[float]:
@@ -85,12 +116,12 @@ def _with_includes(text: str, folder: Path, seen: list[Path]) -> str:
 
 
 def _corners(sections: dict[str, str], nz: int, ny: int, nx: int) -> tuple[np.ndarray | None, ...]:
-    """The (ny + 1, nx + 1, 2 ends, 2) pillars, and (2 nz, corners) depths, where they are given."""
+    """The `pillars` and `depths` of `Corners` as the file has them, where they are given."""
     pillars = _expanded("COORD", sections.get("COORD", ""), 6 * (nx + 1) * (ny + 1))
     if pillars is not None:
         depths = _expanded("ZCORN", sections.get("ZCORN", ""), 8 * nx * ny * nz)
-        pillars = pillars.reshape(ny + 1, nx + 1, 2, 3)[..., :2]
-        return pillars, None if depths is None else depths.reshape(2 * nz, -1)
+        pillars = pillars.reshape(ny + 1, nx + 1, 2, 3)
+        return pillars, None if depths is None else depths.reshape(nz, 2, ny, 2, nx, 2)
     sizes = []
     for axis, (name, n) in enumerate(zip(("DZ", "DY", "DX"), (nz, ny, nx), strict=True)):
         along = _expanded(name, sections.get(f"{name}V", ""), n)
@@ -105,7 +136,9 @@ def _corners(sections: dict[str, str], nz: int, ny: int, nx: int) -> tuple[np.nd
     found = (_expanded("TOPS", sections.get("TOPS", ""), n * nx * ny) for n in (1, nz))
     tops = next((a[: nx * ny] for a in found if a is not None), np.zeros(nx * ny))
     depths = np.vstack([tops, sizes[0].reshape(nz, -1)]).cumsum(axis=0).repeat(2, axis=0)[1:-1]
-    return np.stack([x, y], axis=-1)[:, :, None], depths
+    ends = [np.dstack([x, y, np.full(x.shape, end)]) for end in (depths.min(), depths.max())]
+    depths = depths.reshape(nz, 2, ny, 1, nx, 1)
+    return np.stack(ends, axis=2), np.broadcast_to(depths, (nz, 2, ny, 2, nx, 2))
 
 
 def _units(sections: dict[str, str]) -> tuple[str, str, bool]:
@@ -123,83 +156,140 @@ def _units(sections: dict[str, str]) -> tuple[str, str, bool]:
     return own or outer, outer or ("m" if own and mapped else own), "MAP" in words["GRIDUNIT"]
 
 
-def _placed(grid: Grid, sections: dict[str, str], notes: list[str]) -> Grid:
-    """With the place of its pillars, if they are a regular lattice. J may run either way."""
-    nz, ny, nx = as_volume(grid)[0].shape[:3]
-    pillars, depths = _corners(sections, nz, ny, nx)
-    depths = np.arange(nz + 1.0).repeat(2)[1:-1, None] if depths is None else depths
-    if pillars is None or not all((np.abs(part) < 1e15).all() for part in (pillars, depths)):
-        return dataclasses.replace(grid, j_runs="unknown")
-    own, unit, on_map = _units(sections)
-    if own != unit:
-        pillars, depths = (part * METRES[own] / METRES[unit] for part in (pillars, depths))
-        notes.append(f"its lengths are converted from {own} to the map's {unit}")
-    if len(axes := _leading(sections.get("MAPAXES", ""), 6)) == 6 and not on_map:
-        north, zero, east = np.reshape(axes, (3, 2)).clip(-1e15, 1e15)
-        units = [(end - zero) / (np.linalg.norm(end - zero) or 1) for end in (east, north)]
-        pillars = zero + pillars @ np.array(units)
-    heads = pillars[:, :, 0]
-    along, across = (heads[0, -1] - heads[0, 0]) / nx, (heads[-1, 0] - heads[0, 0]) / ny
-    if along[0] * across[1] < along[1] * across[0]:
-        pillars, heads, across = pillars[::-1], heads[::-1], -across
-        values = np.flip(grid.values, grid.ndim - 2)
-        grid = dataclasses.replace(grid, values=values, j_runs="southward")
-        notes.append("J runs southward")
-    steps = np.moveaxis(np.indices(heads.shape[:2]), 0, -1) @ np.array([across, along])
-    cell = [float(f"{np.linalg.norm(side):.10g}") for side in (along, across)]
-    off = np.abs(pillars - (heads[0, 0] + steps)[:, :, None]).max()
-    if not min(cell) or max(off, abs(along @ across) / max(cell)) > _TOLERANCE * min(cell):
-        notes.append("its pillars are no regular lattice, so it has no place in the world")
-        return grid
-    top, base = depths[[0, -1]].mean(axis=1)
-    level = np.linspace(top, base, nz + 1).repeat(2)[1:-1, None]
-    if (off := np.abs(depths - level).max()) > _TOLERANCE * abs(base - top) / nz and nz > 1:
-        notes.append(
-            f"its layers are not level and even, and as a box a cell is up to {off:.3g} off"
-        )
-        warnings.warn(f"In the corner-point grid, {notes[-1]} in depth.", stacklevel=2)
-    origin, spacing = (*heads[0, 0], -base)[: grid.ndim], (*cell, (base - top) / nz)[: grid.ndim]
-    angle = round(math.degrees(math.atan2(along[1], along[0])), 7)
-    return dataclasses.replace(
-        grid, origin=origin, spacing=spacing, angle=angle, unit=unit
-    ).placed()
+class Corners(NamedTuple):
+    """The (ny + 1, nx + 1, 2 ends, 3) pillars on the map, and (nz, 2, ny, 2, nx, 2) depths."""
+
+    pillars: np.ndarray
+    depths: np.ndarray | None
+    unit: str
+    notes: tuple[str, ...]
+
+    def lattice(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The mean steps along I and J, and whether the pillars keep to them."""
+        heads = self.pillars[:, :, 0, :2]
+        along = (heads[0, -1] - heads[0, 0]) / (heads.shape[1] - 1)
+        across = (heads[-1, 0] - heads[0, 0]) / (heads.shape[0] - 1)
+        steps = np.moveaxis(np.indices(heads.shape[:2]), 0, -1) @ np.array([across, along])
+        low, high = sorted(np.linalg.norm([along, across], axis=1))
+        off = np.abs(self.pillars[..., :2] - (heads[0, 0] + steps)[:, :, None]).max()
+        return along, across, low > 0 and max(off, abs(along @ across) / high) <= _TOLERANCE * low
+
+    def layers(self, nz: int) -> tuple[float, float, float]:
+        """The mean top and base, and how far the layers are from level and even, if they are."""
+        if self.depths is None:
+            return 0, nz, 0
+        top, base = self.depths[0, 0].mean(), self.depths[-1, 1].mean()
+        levels = np.linspace(top, base, nz + 1).repeat(2)[1:-1].reshape(nz, 2)
+        ends = [f(self.depths, axis=(2, 3, 4, 5)) for f in (np.min, np.max)]
+        off = np.abs(ends - levels).max()
+        return top, base, off * (off > _TOLERANCE * abs(base - top) / nz)
+
+    def is_box(self, shape: Shape) -> bool:
+        """Whether a `Grid` has the same cells."""
+        return self.lattice()[2] and not self.layers(shape[0])[2]
 
 
-def parse_grdecl(text: str, shape: Shape | None, path: Path) -> Grid:
-    """Every keyword with a value for each cell, or else ACTNUM. Inactive cells have no data."""
+@dataclasses.dataclass
+class Deck:
+    """The text of each keyword, for a grid of (nz, ny, nx) cells."""
+
+    sections: dict[str, str]
+    shape: Shape
+    crs: str
+
+    @functools.cached_property
+    def active(self) -> np.ndarray | None:
+        """ACTNUM, if there is one."""
+        found = _expanded("ACTNUM", self.sections.get("ACTNUM", ""), n := math.prod(self.shape))
+        if "ACTNUM" in self.sections and found is None:
+            raise GeommError(f"its ACTNUM does not have {n:,} values, one for each cell.")
+        return None if found is None else found.reshape(self.shape) != 0
+
+    def corners(self) -> Corners | None:
+        """Its geometry in the map's unit, if it has any."""
+        pillars, depths = _corners(self.sections, *self.shape)
+        given = [part for part in (pillars, depths) if part is not None]
+        if pillars is None or not all(-1e15 < a.min() <= a.max() < 1e15 for a in given):
+            return None
+        (own, unit, on_map), notes = _units(self.sections), []
+        if own != unit:
+            pillars = pillars * METRES[own] / METRES[unit]
+            depths = None if depths is None else depths * METRES[own] / METRES[unit]
+            notes.append(f"its lengths are converted from {own} to the map's {unit}")
+        if len(axes := _leading(self.sections.get("MAPAXES", ""), 6)) == 6 and not on_map:
+            north, zero, east = np.reshape(axes, (3, 2)).clip(-1e15, 1e15)
+            units = [(end - zero) / (np.linalg.norm(end - zero) or 1) for end in (east, north)]
+            pillars[..., :2] = zero + pillars[..., :2] @ np.array(units)
+        return Corners(pillars, depths, unit, tuple(notes))
+
+
+def parse_deck(text: str, shape: Shape | None, path: Path, target: Shape | None = None) -> Deck:
+    """With its INCLUDEs. Its size is `shape`, or else its own, or else the `target`'s."""
     _, *parts = _KEYWORD.split(_with_includes(text, path.parent, [path]))
     sections = {name.upper(): body for name, body in zip(parts[::2], parts[1::2], strict=True)}
+    if others := [name for name in _OTHER_GRIDS if name in sections]:
+        raise GeommError(
+            f"it uses {others[0]}, for a radial grid or a local refinement, and geomm models in "
+            "one (i, j, k)."
+        )
     if edits := [name for name in EDITS if name in sections]:
         raise GeommError(f"it uses {edits[0]}. Export the properties with all their values listed.")
-    dims = (
-        shape[::-1] if shape else _leading(sections.get("SPECGRID", sections.get("DIMENS", "")), 3)
-    )
+    noted, crs = _SIZE.search(text, 0, 1000), _CRS.search(text)
+    own = sections.get("SPECGRID", sections.get("DIMENS", noted[1] if noted else ""))
+    dims = shape[::-1] if shape else _leading(own, 3) or (target or ())[::-1]
     if len(dims) < 2:
         raise GeommError("it has no SPECGRID or DIMENS. Give its size with --exemplar_size.")
     nx, ny, nz = (int(n) for n in (*dims, 1)[:3])
     check_value_count((nz, ny, nx, max(1, len(sections))))
     check_memory(16 * nx * ny * nz * (len(sections) + 8 * ("ZCORN" in sections)), "reading it")
+    return Deck(sections, (nz, ny, nx), crs[1] if crs else "")
+
+
+def _placed(grid: Grid, corners: Corners | None, nz: int) -> Grid:
+    """With the place of its pillars, if they are a regular lattice. J may run either way."""
+    if corners is None:
+        return dataclasses.replace(grid, j_runs="unknown")
+    (along, across, regular), head = corners.lattice(), corners.pillars[0, 0, 0, :2]
+    grid = grid.noting(*corners.notes)
+    if along[0] * across[1] < along[1] * across[0]:
+        values, head = np.flip(grid.values, grid.ndim - 2), corners.pillars[-1, 0, 0, :2]
+        grid = dataclasses.replace(grid, values=values, j_runs="southward")
+        grid = grid.noting("J runs southward")
+    if not regular:
+        return grid.noting("its pillars are no regular lattice, so it has no place in the world")
+    cell = [float(f"{np.linalg.norm(side):.10g}") for side in (along, across)]
+    top, base, off = corners.layers(nz)
+    if off and nz > 1:
+        grid = grid.noting(
+            f"its layers are not level and even, and as a box a cell is up to {off:.3g} off"
+        )
+        warnings.warn(f"In the corner-point grid, {grid.notes[-1]} in depth.", stacklevel=2)
+    origin, spacing = (*head, -base)[: grid.ndim], (*cell, (base - top) / nz)[: grid.ndim]
+    angle = round(math.degrees(math.atan2(along[1], along[0])), 7)
+    return dataclasses.replace(
+        grid, origin=origin, spacing=spacing, angle=angle, unit=corners.unit
+    ).placed()
+
+
+def as_grid(deck: Deck, corners: Corners | None) -> Grid:
+    """Every keyword with a value for each cell, or else ACTNUM. Inactive cells have no data."""
+    sections, cells, active = deck.sections, math.prod(deck.shape), deck.active
     found = {
-        n: _expanded(n, b, nx * ny * nz)
+        n: _expanded(n, b, cells)
         for n, b in sections.items()
         if n not in RESERVED and re.match(r"\s*[-+.\d]", b)
     }
     columns = {name: values for name, values in found.items() if values is not None}
-    active = _expanded("ACTNUM", sections.get("ACTNUM", ""), nx * ny * nz)
-    if "ACTNUM" in sections and active is None:
-        raise GeommError(f"its ACTNUM does not have {nx * ny * nz:,} values, one for each cell.")
     if columns:
         volume = np.stack(list(columns.values()), axis=-1)
-        volume[np.zeros(len(volume), bool) if active is None else active == 0] = np.nan
+        volume[np.zeros(cells, bool) if active is None else ~active.ravel()] = np.nan
     elif not found and {"COORD", "DX", "DXV", "ACTNUM"} & set(sections):
-        volume = np.ones(nx * ny * nz) if active is None else active
+        volume = np.ones(cells) if active is None else 1.0 * active
     else:
-        raise GeommError(f"none of its keywords has {nx * ny * nz:,} values, one for each cell.")
+        raise GeommError(f"none of its keywords has {cells:,} values, one for each cell.")
     unused = [name for name in sections if name not in (*RESERVED, *columns)]
-    notes = [
+    grid = from_volume(volume.reshape(*deck.shape, -1)[::-1], list(columns) or ["ACTNUM"]).noting(
         "K counts downward",
         *(f"{n} has no value for each cell, and is not used" for n in unused),
-    ]
-    grid = from_volume(volume.reshape(nz, ny, nx, -1)[::-1], list(columns) or ["ACTNUM"])
-    grid, crs = _placed(grid, sections, notes), _CRS.search(text)
-    return dataclasses.replace(grid, crs=crs[1] if crs else "").noting(*notes)
+    )
+    return dataclasses.replace(_placed(grid, corners, deck.shape[0]), crs=deck.crs)

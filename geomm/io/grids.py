@@ -23,6 +23,7 @@ from geomm.io import (
     rasters,
     roff,
     sheets,
+    surfaces,
     tiff,
     vtk,
 )
@@ -53,12 +54,15 @@ _CONTAINERS = {
     **dict.fromkeys((".nc", ".nc4", ".cdf"), containers.read_netcdf),
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), containers.read_hdf5),
 }
-_UNREAD = (".pkl", ".xls", ".roff", ".egrid", ".vtu", ".vts", ".shp")
+_UNREAD = (".pkl", ".xls", ".vtu", ".vts", ".shp")
 
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """The arguments of `read_grid`. `wanted` names the arrays to take from a file of several."""
+    """The arguments of `read_grid`. `wanted` names the arrays to take from a file of several.
+
+    `target` is the shape of the grid that a map is for.
+    """
 
     size: Size | None = None
     axes: str | None = None
@@ -67,6 +71,7 @@ class Reading:
     colours: str = "auto"
     dtype: str | None = None
     wanted: Sequence[str] = ()
+    target: Shape | None = None
 
     def __post_init__(self) -> None:
         check_choice("colours", self.colours, COLOURS)
@@ -95,8 +100,9 @@ def _read_text(path: Path, how: Reading, stacked: bool) -> list[Grid]:
     text, suffix = read_text(path), path.suffix.lower()
     if esri.is_esri(text):
         return [esri.parse_esri(text, path)]
-    if suffix in (".grdecl", ".inc") or grdecl.is_grdecl(text):
-        return [grdecl.parse_grdecl(text, how.shape, path)]
+    if suffix in grdecl.SUFFIXES or grdecl.is_grdecl(text):
+        deck = grdecl.parse_deck(text, how.shape, path, how.target)
+        return [grdecl.as_grid(deck, deck.corners())]
     if suffix in (".csv", ".tsv", ".xyz") or not gslib.has_header(text):
         return [arrays.from_rows(split_rows(text), how.axes, how.shape)]
     return gslib.parse_grids(text, how.shape, stacked=stacked)
@@ -113,6 +119,12 @@ def _decode(path: Path, how: Reading, stacked: bool = False) -> list[Grid]:
         raise GeommError(f"geomm does not read {suffix}. docs/files.md lists what it does.")
     if suffix in _CONTAINERS:
         return [_CONTAINERS[suffix](path, how.axes, how.wanted)]
+    if suffix in roff.SUFFIXES:
+        return [roff.read_roff(path, how.wanted)]
+    if suffix in (".egrid", ".fegrid"):
+        raise GeommError("it has cells and no values. Give it to like (--like).")
+    if suffix in (*surfaces.IRAP, *surfaces.SEGY):
+        return [(surfaces.read_irap if suffix in surfaces.IRAP else surfaces.read_segy)(path)]
     if suffix == ".npy":
         return [arrays.grid_from_array(arrays.read_npy(path), how.axes)]
     if suffix in (".raw", ".bin") or how.dtype:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from geomm.errors import GeommError
-from geomm.grid import Grid, select
+from geomm.grid import Grid, Shape, select
 from geomm.io.files import PathLike, exists
 from geomm.io.grids import Reading, read_as
 from geomm.io.points import Points, read_points
@@ -22,7 +22,8 @@ def is_axis(value: Any) -> bool:
     return isinstance(value, str) and value in AXES
 
 
-def _file_and_names(path: PathLike) -> tuple[PathLike, list[str]]:
+def file_and_names(path: PathLike) -> tuple[PathLike, list[str]]:
+    """The parts of FILE:NAME."""
     parts = path.split(":") if isinstance(path, str) else []
     for count in range(len(parts), 0, -1):
         if parts[count - 1] and exists(file := ":".join(parts[:count])):
@@ -30,12 +31,12 @@ def _file_and_names(path: PathLike) -> tuple[PathLike, list[str]]:
     return path, []
 
 
-def read_map(source: Any) -> Any:
-    """The grid of a file. Anything else stays as it is."""
+def read_map(source: Any, shape: Shape | None = None) -> Any:
+    """The grid of a file. Anything else stays as it is. A deck's bare keyword has this `shape`."""
     if not isinstance(source, str | os.PathLike):
         return source
-    file, names = _file_and_names(source)
-    grid = read_as(file, Reading(wanted=names))
+    file, names = file_and_names(source)
+    grid = read_as(file, Reading(wanted=names, target=shape))
     return select(grid, names, str(file)) if names else grid
 
 
@@ -45,15 +46,15 @@ def read_control(value: Any, what: str) -> Any:
         return [read_control(item, what) for item in value]
     if is_axis(value) or not isinstance(value, str | os.PathLike):
         return value
-    if not exists(_file_and_names(value)[0]):
+    if not exists(file_and_names(value)[0]):
         raise GeommError(f"The {what} {value} is neither a number, an axis nor a file.")
     return read_map(value)
 
 
-def read_soft_data(source: Any) -> Any:
+def read_soft_data(source: Any, shape: Shape) -> Any:
     """A file of probability maps, or else of points with a probability for each facies."""
     try:
-        return read_map(source)
+        return read_map(source, shape)
     except GeommError as error:
         try:
             return read_points(source)
@@ -65,7 +66,7 @@ def read_hard_data(source: Any, **options: Any) -> Any:
     """A file of points, or else of a grid with no data where it is not known."""
     if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
         return read_points(source, **options)
-    if not isinstance(source, str | os.PathLike) or _file_and_names(source)[1]:
+    if not isinstance(source, str | os.PathLike) or file_and_names(source)[1]:
         return read_map(source)
     try:
         return read_points(source, **options)

@@ -33,6 +33,8 @@ class Points:
         notes: How a file was read.
         legends: The name of each code, for the variables that have those, by their names.
         unit: That of z, "m" or "ft", if it is known.
+        lengths: (n,) how far each interval runs along its well, if not its thickness.
+        recoded: The variables whose codes the user gave by a legend, and which count as they are.
     """
 
     coordinates: np.ndarray
@@ -44,6 +46,8 @@ class Points:
     notes: tuple[str, ...] = ()
     legends: Mapping[str, Mapping[float, str]] | None = None
     unit: str = ""
+    lengths: np.ndarray | None = None
+    recoded: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         where = np.asarray(self.coordinates, float)
@@ -64,6 +68,8 @@ class Points:
             ):
                 raise GeommError("Intervals need a z and a thickness of 0 or more for each point.")
             object.__setattr__(self, "thickness", thickness)
+        if self.lengths is not None and (self.thickness is None or len(self.lengths) != len(where)):
+            raise GeommError("Give a length for each interval.")
         object.__setattr__(self, "wells", tuple(map(str, self.wells)))
         object.__setattr__(self, "coordinates", where)
         object.__setattr__(self, "values", values)
@@ -153,8 +159,9 @@ def _points(frames: dict[str, Frame]) -> Points:
         rows, wells = samples.rows[placed], frame.wells
         wells = np.where(wells == "", title, wells)
         points, thickness = samples.points[placed, : min(axes)], samples.thickness[placed]
-        parts.append((points, values, frame.lines[rows], wells[rows], thickness))
-    points, values, lines, wells, thickness = map(np.concatenate, zip(*parts, strict=True))
+        lengths = samples.lengths[placed]
+        parts.append((points, values, frame.lines[rows], wells[rows], thickness, lengths))
+    points, values, lines, wells, thickness, lengths = map(np.concatenate, zip(*parts, strict=True))
     if not len(points):
         raise GeommError("it holds no points.")
     notes = [f"{len(frames)} tables"] * (len(frames) > 1)
@@ -169,6 +176,8 @@ def _points(frames: dict[str, Frame]) -> Points:
         tuple(notes),
         _legends([frame for frame, _ in logs]),
         unit,
+        lengths if thickness.any() else None,
+        tuple(name for name in names if any(name in frame.recoded for frame, _ in logs)),
     )
 
 

@@ -15,9 +15,9 @@ _V2_STATE = {"terms:same_place": "terms:denoising", "drafts": "x"}
 _V1_REQUEST: dict[str, Any] = {"terms": []}
 # The numbers by which version 2 sampled, which were constants of its code.
 _V2_SCHEDULE = {"spread": 0.7, "top": 0.4, "bottom": 0.6}
-_V2_NETWORK = {"contacts": 0, "layered": False, "wrapped": False, "labels": 0}
+_V2_NETWORK = {"contacts": 0, "facies": [], "layered": False, "wrapped": False, "labels": 0}
 _V2_SAMPLING = {
-    "drawing": None,
+    "heat": None,
     "solver": {"momentum": 0.6, "retention": 3, "stirring": 0},
     "gains": {"autoguidance": 1, "guided_above": 0.35, "saturation": 1.5, "few_known": 0.125}
     | {"soft": 2, "first": 0.8, "feedback": 3.5},
@@ -52,7 +52,9 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
     if stored["format_version"] < 3 and "model" in stored:
         stored["model"]["generator"] = _generator(stored["model"].pop("network"))
         place = stored["model"].get("place")
-        stored["model"]["place"] = place and place | {"unit": "", "j_runs": ""}
+        stored["model"]["place"] = place and place | {"unit": "", "j_runs": "", "of_field": False}
+        for variable in stored["model"]["variables"]:
+            variable["labels"] = []
     return stored
 
 

@@ -22,7 +22,7 @@ from geomm.diffusion.schedule import Schedule
 from geomm.grid import Shape
 from geomm.losses.term import Batch, Term
 from geomm.nets import contacts
-from geomm.nets.blocks import Blocks, activate_blocks, block_means, to_blocks
+from geomm.nets.blocks import Blocks, activate_blocks, block_means, from_blocks, to_blocks
 from geomm.nets.controls import Maps
 from geomm.nets.denoiser import DenoisingNetwork
 from geomm.patches import pool
@@ -107,6 +107,37 @@ def energy_mmd2(first: Blocks, second: Blocks, truth: Blocks, weights: Weights) 
     return distance(first, truth) + distance(second, truth) - distance(first, second)
 
 
+def drawing_loss(
+    key: Array, network: Any, start: contacts.Cells, sigmas: Array, truth: Array, weights: Array
+) -> Array:
+    """The negative log likelihood of the cells that `Contacts` draws at a random turn.
+
+    A continuous variable's is weighed by its deviation (Seitzer et al., 2022), or the smoothest
+    places would have all of the gradient.
+    """
+    net, turn = network.cells, jax.random.randint(key, (), 0, network.cells.turns)
+    order, start = net.order(truth.shape[1:-1]), lax.stop_gradient(start)
+    drawn = jnp.maximum(start.drawn, (order < turn) & ~jnp.isnan(truth))
+    truth, weights = jnp.nan_to_num(truth), weights * (order == turn) * (1 - drawn)
+    cells = start._replace(values=truth, drawn=drawn)
+    centre, deviation = net(cells, network.level(sigmas), turn)
+    truth, weights = (contacts.at(a, net.lattice, net.corner(turn)) for a in (truth, weights))
+    total = jnp.zeros(())
+    for end, width, facies in zip(np.cumsum(net.groups), net.groups, net.facies, strict=True):
+        own, spread, wanted, weight = (
+            a[..., end - width : end] for a in (centre, deviation, truth, weights)
+        )
+        if not facies:
+            each = jnp.square((wanted - own) / spread) / 2 + jnp.log(spread)
+            each *= lax.stop_gradient(spread)
+        elif width == 1:
+            each = jax.nn.softplus(-2 * own * wanted)
+        else:
+            each = -width * jax.nn.log_softmax(2 * own) * (wanted + 1) / 2
+        total += (each * weight).mean()
+    return total
+
+
 def _features(maps: Maps, network: DenoisingNetwork) -> Array | None:
     pooled = {name: pool(field[None], network.unet_block)[0] for name, field in maps.items()}
     return network.controls.features(pooled) if network.controls else None
@@ -181,15 +212,9 @@ class Denoising(Term):
             lambda a: a[:n], (found, given, truth, even, stressed)
         )
         if network.contacts:
-            level_key, noise_key = jax.random.split(keys[3])
-            tau = contacts.LOWEST * (contacts.HIGHEST / contacts.LOWEST) ** jax.random.uniform(
-                level_key, (n,)
-            )
-            noise = tau.reshape(-1, *[1] * (truth.ndim - 1)) * jax.random.normal(
-                noise_key, truth.shape
-            )
-            logits = network.place(found, given, truth + noise, tau)
-            last = log_loss(self.variables, logits, truth, jnp.broadcast_to(even, truth.shape))
+            cells = (from_blocks(a, network.coarsening) for a in (image[:n], even))
+            start = network.start(found.logits, given)
+            last = drawing_loss(keys[3], network, start, sigmas[:n], *cells)
         else:
             logits, features = network.refine(found, given, periodic=False)
             last = n / self.count * log_loss(self.variables, logits, truth, stressed)

@@ -230,6 +230,7 @@ def history_match(
     asked, tables = Request(**conditions), _tables(variables, facies_values)
     target = asked.target(size, model.spec.shape, model.spec.place)
     (model, given), shape = sampling.prepare(model, asked, target), target.shape
+    given.check_not_apart("History matching")
     network, cells = generator.network, math.prod(shape)
     blocks = cells * network.channels / math.prod(network.coarsening)
     needed = blocks * (3 * n * slopes.MEMORY + 8 * data.size) + cells * generator.values_per_cell

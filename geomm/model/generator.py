@@ -67,6 +67,10 @@ class Generator(abc.ABC):
         """Its calibration, from its own images unless others are given. By default it has none."""
         return Calibration()
 
+    def smooth(self) -> Self:
+        """The same without any random choice of a cell's facies, which has no gradient."""
+        return self
+
     def with_passes(self, passes: int) -> Self:
         """The same network, run another number of times."""
         raise GeommError("Only a model of the multipass preset makes passes.")

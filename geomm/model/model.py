@@ -183,7 +183,9 @@ def _code_dtype(variables: Variables) -> type:
 def _decode(
     model: Model, z: Array, shifts: Array, values: Array | None, shape: Shape, hard: bool
 ) -> Array:
-    variables = model.spec.variables
+    variables, generator = model.spec.variables, model.spec.generator
+    if not hard:
+        model = model.replace(spec=dataclasses.replace(model.spec, generator=generator.smooth()))
     channels = activate(variables, logits_of(model, z, shifts, shape))
     dtype = _code_dtype(variables) if hard and values is None else np.float32
     grids = []

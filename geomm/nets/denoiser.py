@@ -16,8 +16,8 @@ from jaxtyping import Float
 from geomm.arrays import AnyArray
 from geomm.grid import Shape
 from geomm.nets import finish, winograd
-from geomm.nets.blocks import activate_blocks, flat, to_blocks
-from geomm.nets.contacts import Contacts
+from geomm.nets.blocks import activate_blocks, flat, from_blocks, to_blocks
+from geomm.nets.contacts import RADIUS, Cells, Contacts
 from geomm.nets.controls import Controls
 from geomm.nets.layers import pointwise
 from geomm.nets.unet import Embedding, UNet, embed
@@ -27,7 +27,6 @@ Coarse = Float[AnyArray, "batch *coarse _"]
 # About the variance of a pooled image, by which x is brought to unit size.
 _VARIANCE = 0.4
 _KNOWN_GAIN = 2.0
-_FEWEST_CELLS = 16
 
 
 class Known(NamedTuple):
@@ -58,7 +57,8 @@ class DenoisingNetwork(nn.Module):
         widths: The features of the small network, then of each level of the U-Net.
         factors: The pooling between those.
         latent: The noise values for each block and channel, for the last pass.
-        contacts: The depth of `Contacts`, which then takes the place of `Finish` and `Detail`.
+        contacts: The width of `Contacts`, which then takes the place of `Finish` and `Detail`.
+        facies: For that, whether each variable is categorical.
         layered: In 3D, it convolves within layers and mixes between them.
         wrapped: Its training windows wrap round, as the images that it samples do. With zeros round
             them it would learn to make much of a little context, and overshoot on a large image.
@@ -77,6 +77,7 @@ class DenoisingNetwork(nn.Module):
     latent: int
     controls: Controls | None = None
     contacts: int = 0
+    facies: tuple[bool, ...] = ()
     layered: bool = False
     wrapped: bool = False
     labels: int = 0
@@ -100,21 +101,15 @@ class DenoisingNetwork(nn.Module):
         return tuple(map(math.prod, zip(*self.factors, strict=True)))
 
     @property
-    def _group(self) -> Shape:
-        """The blocks that one feature of the last pass's own network stands for."""
-        small = self.contacts and math.prod(self.coarsening) < _FEWEST_CELLS
-        return self.factors[0] if small else (1,) * len(self.coarsening)
-
-    @property
     def halo(self) -> Shape:
         """The blocks round a tile that one pass needs, in whole strides."""
-        cells = tuple(np.multiply(self._unet(parent=None).reach, self.factors[0]))
-        group, steps = np.array(self._group), self.latent // math.prod(self.coarsening)
-        tile = winograd.tile_within(tuple(self.period // group))
-        reach = group * winograd.reach(
-            tuple(cells // group), tile, self.contacts * steps or finish.BLOCKS
-        )
-        return tuple(int(n) for n in -(-np.array(reach) // self.period) * self.period)
+        reach = np.multiply(self._unet(parent=None).reach, self.factors[0])
+        if self.contacts:
+            reach += -(-self._contacts(parent=None).reach // np.array(self.coarsening))
+        else:
+            tile = winograd.tile_within(self.period)
+            reach = np.array(winograd.reach(tuple(reach), tile, finish.BLOCKS))
+        return tuple(int(n) for n in -(-reach // self.period) * self.period)
 
     @property
     def unit_noise(self) -> float:
@@ -129,6 +124,11 @@ class DenoisingNetwork(nn.Module):
         )
 
     @nn.nowrap
+    def _contacts(self, **options: Any) -> Contacts:
+        lattice = tuple(math.gcd(n, 2 * RADIUS[len(self.stride)]) for n in self.stride)
+        return Contacts(self.groups, self.facies, self.contacts, lattice, **options)
+
+    @nn.nowrap
     def on_blocks(self, values: Any) -> Array:
         """Channels at the U-Net's finest features, repeated for each block of x."""
         return depth_to_space(jnp.tile(values, math.prod(self.factors[0])), self.factors[0])
@@ -139,8 +139,7 @@ class DenoisingNetwork(nn.Module):
         self.told = pointwise(self.widths[1], _KNOWN_GAIN)  # Stored weights have these names.
         self.gap = pointwise(self.widths[1])
         self.fine = finish.Finish(self.widths[0], self.factors[0])
-        layout = (self.widths[0], self.contacts, self.layered, self.factors[0], self._group)
-        self.cells = Contacts(self.groups, *layout)
+        self.cells = self._contacts()
         self.nuggets = finish.Detail(self.channels * math.prod(self.coarsening))
 
     def encode(self, values: Array, given: Array) -> Known:
@@ -173,7 +172,7 @@ class DenoisingNetwork(nn.Module):
         periodic = flips is None or self.wrapped
         flips = jnp.zeros((len(x), len(self.coarsening) + self.labels)) if flips is None else flips
         sigmas = jnp.broadcast_to(sigma, len(x))
-        image = jnp.concatenate([embed(jnp.log(sigmas / self.middle)), flips], axis=1)
+        image = jnp.concatenate([embed(self.level(sigmas)), flips], axis=1)
         variance = jnp.square(sigmas).reshape(-1, *[1] * (x.ndim - 1))
         scaled, inputs, cells = [], [], math.prod(self.coarsening)
         for factors in self.factors:
@@ -203,9 +202,15 @@ class DenoisingNetwork(nn.Module):
         found = self.nuggets(features, noise).reshape(*noise.shape[:-1], self.channels, -1)
         return np.array(self.nugget)[:, None] * found
 
-    def place(self, found: Heads, known: Known | None, y: Array, tau: Any) -> Array:
-        """The logits of `Contacts`."""
-        return self.cells(found.features, found.logits, y, tau, known, self.period)
+    def start(self, logits: Array, known: Known | None) -> Cells:
+        """What `Contacts` starts from, given the U-Net's logits as blocks."""
+        given = (jnp.zeros_like(logits),) * 2 if known is None else known[1:]
+        parts = (logits, activate_blocks(self.groups, logits), *given)
+        return Cells(*(from_blocks(part, self.coarsening) for part in parts))
+
+    def level(self, sigma: Any) -> Array:
+        """The logarithm of a noise level over the middle one."""
+        return jnp.log(sigma / self.middle)
 
     def every_layer(self) -> None:
         """Run each layer once, for `init`."""
@@ -216,7 +221,7 @@ class DenoisingNetwork(nn.Module):
         self.gaps(x[..., :1])
         found = self(x, 1.0, known, controls)
         if self.contacts:
-            self.place(found, known, found.logits, 1.0)
+            self.cells(self.start(found.logits, known), 0.0, 0)
             return
         _, features = self.refine(found, known)
         if self.latent:

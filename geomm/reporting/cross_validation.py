@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from geomm import sampling
 from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.curves import WELLS
 from geomm.conditioning.request import Request, takes_conditions
 from geomm.errors import GeommError, check_whole
 from geomm.geometry.target import Target
@@ -157,6 +158,9 @@ def cross_validate(
     check_whole("seed", seed, 0)
     first, request = next(iter(named.values())), Request(hard_data=hard_data, **conditions)
     target = request.target(size, first.spec.shape, first.spec.place)
+    given = request.curve.values() if isinstance(request.curve, Mapping) else [request.curve]
+    if any(isinstance(curve, str) and curve == WELLS for curve in given):
+        raise GeommError("A curve from the wells would give away those that are left out.")
     wells, labels = _labels(request.wells, folds, target)
     cases = {}
     for name, model in named.items():

@@ -174,9 +174,9 @@ def _unlike_row(maps: np.ndarray) -> Row:
     return plots.grid_row(panels, maps.ndim - 1, "Distance from the most similar real rock")
 
 
-def draw_conditional(
+def conditional_rows(
     variables: Variables, colours: Colours, realizations: np.ndarray, conditions: Conditions
-) -> Figure:
+) -> list[Row]:
     """The part of the report that needs no exemplar."""
     ensemble, rows = realizations if len(variables) > 1 else realizations[..., None], []
     for index, variable in enumerate(variables[: plots.MAX_VARIABLES]):
@@ -185,10 +185,10 @@ def draw_conditional(
         )
         rows.append(plots.grid_row(panels, ensemble.ndim - 2, variable.name))
         rows += _moments_rows(variable, ensemble[..., index], conditions.cells)
-    return plots.stack_rows(rows, width=12)
+    return rows
 
 
-def draw_report(
+def report_rows(
     exemplar: Exemplar,
     realizations: np.ndarray,
     comparisons: list[Comparison],
@@ -196,7 +196,7 @@ def draw_report(
     history: dict[str, np.ndarray] | None = None,
     steered: bool = False,
     planes: Sequence[Plane] = (),
-) -> Figure:
+) -> list[Row]:
     """The report, with the wells, mean and spread of a conditional run, and named curves."""
     ensemble = as_ensemble(exemplar, realizations)
     rows = plots.colour_rows(exemplar, ensemble)
@@ -223,7 +223,7 @@ def draw_report(
         rows.append(_text_row([f"The exemplar: {note}" for note in exemplar.grid.notes], "dimgrey"))
     if history is not None:
         rows.append(Row(2.4, functools.partial(_draw_history, history)))
-    return plots.stack_rows(rows)
+    return rows
 
 
 def report(
@@ -239,7 +239,5 @@ def report(
     The keywords are as in `evaluate`. A model adds maps of where the grids are least like rock.
     """
     exemplar = load_exemplar(exemplar)
-    figure = draw_report(exemplar, realizations, compare(exemplar, realizations, unseen, model))
-    if path is not None:
-        plots.save_figure(path, figure)
-    return figure
+    comparisons = compare(exemplar, realizations, unseen, model)
+    return plots.stack_rows(report_rows(exemplar, realizations, comparisons), path)

@@ -1,6 +1,5 @@
 """Wells in their own coordinates: a map and a section in depth, with the grid's outline."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,6 @@ from geomm.io.points import Points
 from geomm.reporting import plots
 
 _MAX_NAMES, _MAX_POINTS, _MAX_FACIES = 60, 50_000, 16
-
-
-def corners(target: Target) -> np.ndarray:
-    """The grid's corners in the world, with the lowest four first and in their order round it."""
-    cells = np.array(list(itertools.product(*((0, n) for n in target.shape))))
-    return target.place.to_world(cells[[0, 1, 3, 2, 4, 5, 7, 6][: len(cells)]])
 
 
 def shown_log(points: Points) -> tuple[Variable, np.ndarray]:
@@ -41,7 +34,7 @@ def wells_row(title: str, points: Points, target: Target | None) -> plots.Row:
     step, style = -(-len(values) // _MAX_POINTS), plots.style(variable)
     tops, bases, values = points.coordinates[::step], points.bases[::step], values[::step]
     views = [(0, 1), (int(np.ptp(tops[:, :2], axis=0).argmax()), 2)][: tops.shape[1] - 1]
-    known, box = np.isfinite(values), None if target is None else corners(target)
+    known, box = np.isfinite(values), None if target is None else target.place.outline(target.shape)
     names, lasts = np.unique(points.wells[::-1], return_index=True)
 
     def draw(figure: FigureBase) -> None:

@@ -15,6 +15,7 @@ from geomm.conditioning.request import Request, takes_conditions
 from geomm.data.exemplar import Exemplar, Source, load_exemplar
 from geomm.errors import GeommError, check_whole
 from geomm.grid import Size
+from geomm.io.fields.geometry import Field
 from geomm.io.files import PathLike, atomic_write, open_npy
 from geomm.loop import Loop, ignoring_index
 from geomm.losses.term import Term
@@ -44,6 +45,7 @@ class PixelRun:
         check_whole("The number of realizations", self.n, 1)
         check_whole("despeckle", self.despeckle, 0)
         self.conditions.check_no_zones()
+        self.conditions.check_not_apart("Pixel optimisation")
 
     def __iter__(self) -> Iterator[np.ndarray]:
         request = requests.describe(
@@ -121,14 +123,15 @@ def optimize(
     """n realizations by optimising their pixels, with no generator to train.
 
     The arguments are those of `train` and `sample`. `despeckle` removes the bodies of fewer cells
-    than that, and is off at 0. `like` gives only the place.
+    than that, and is off at 0. `like` gives only the place, unless it is a field's grid.
     """
     names = {field.name for field in dataclasses.fields(Request)} & set(settings)
     request, exemplar = Request(**{k: settings.pop(k) for k in names}), load_exemplar(exemplar)
     if needless := [*request.controls, *["passes"] * (request.passes is not None)]:
         raise GeommError(f"{needless[0]} needs a generator of the multipass preset.")
-    design = planning.design(exemplar, size, preset, settings, terms)
-    target = request.target(design.shape, design.shape, exemplar.place)
+    whole = isinstance(request.grid, Field) and size == 256
+    target = request.target(None if whole else size, exemplar.grid.shape, exemplar.place)
+    design = planning.design(exemplar, target.shape, preset, settings, terms)
     conditions = request.conditions(exemplar.variables, target)
     run = PixelRun(exemplar, design, n, seed, conditions, despeckle, out, progress)
     return collect(run, n, realization_bytes(exemplar.variables, target))

@@ -1,27 +1,33 @@
 """Training a generator in one call, from an exemplar or from sections."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from geomm.conditioning.control_maps import Control
+from geomm.conditioning.request import Request
 from geomm.data.exemplar import Source, load_exemplar
 from geomm.data.sections import load_sections
 from geomm.errors import GeommError
-from geomm.grid import Size
+from geomm.grid import Grid, Size
+from geomm.io.fields.geometry import Field
 from geomm.io.files import PathLike
+from geomm.io.maps import Map
 from geomm.losses.term import Term
 from geomm.model.model import Model
+from geomm.nets.controls import NAMES
 from geomm.runs import folders
 from geomm.runs.generator_run import resumed, run_training
 from geomm.runs.section_run import SectionRun
-from geomm.training import planning
+from geomm.training import fitting, planning
 
 Sources = Source | Sequence[Source]
 
 
 def train(
-    exemplar: Sources = "synthetic",
+    exemplar: Sources | Mapping[Any, Source] = "synthetic",
     size: Size = 256,
     *,
     preset: str | None = None,
@@ -37,12 +43,15 @@ def train(
     section_xy: Sources | None = None,
     section_xz: Sources | None = None,
     section_yz: Sources | None = None,
+    like: Grid | Field | PathLike | None = None,
+    zones: Map | None = None,
+    exemplar_spacing: Sequence[float] | Mapping[Any, Sequence[float]] = (),
     **settings: Any,
 ) -> Model:
     """Train a generator.
 
     Args:
-        exemplar: Whatever `load_exemplar` takes or gives.
+        exemplar: Whatever `load_exemplar` takes or gives, or a dictionary of that by zone.
         size: The size that the model samples by default: 256, "NXxNY[xNZ]" or an array shape.
         preset: "multipass", "fast", or "paper" for the published networks and budget. By default
             "multipass", unless the settings or the run in `out` are those of "fast".
@@ -62,20 +71,47 @@ def train(
             two numbers blend them, and so does a weight for each exemplar.
         section_xy, section_xz, section_yz: Two or three 2D sections in the place of an exemplar,
             for a 3D model. A section's rows run along the second axis of its name.
+        like, zones: The grid that the model is for and its zones, as in `sample`.
+        exemplar_spacing: The size of the exemplar's cells, which are then resampled to `like`'s. On
+            a field it is by default the exemplar's own, if that has one.
         **settings: Any setting of docs/settings.md, such as steps=2000.
     """
     preset, settings = resumed(preset, settings, out)
     sections = (section_xy, section_xz, section_yz)
     settings |= {"rotation": rotation, "scale": scale, "trend": trend}
     settings |= {"exemplar_trend": exemplar_trend, "exemplar_map": exemplar_map}
+    request = Request(like=like, zones=zones, **{name: settings[name] for name in NAMES})
+    own_size, place = None if like is not None and size == 256 else size, None
+    by_zone = any(isinstance(value, Mapping) for value in (exemplar, *request.controls.values()))
+    resampled = isinstance(exemplar_spacing, Mapping) or np.size(exemplar_spacing)
+    if like is None and resampled:
+        raise GeommError("exemplar_spacing needs like, to whose cells the exemplar is resampled.")
     if all(section is None for section in sections):
-        exemplar = load_exemplar(exemplar)
+        named = exemplar if isinstance(exemplar, Mapping) and exemplar else {"": exemplar}
+        loaded = {id(source): load_exemplar(source) for source in named.values()}  # type: ignore[arg-type]
+        sources = {zone: loaded[id(source)] for zone, source in named.items()}
+        exemplar = first = next(iter(sources.values()))
+        if like is not None or by_zone:
+            target = request.target(own_size, first.grid.shape, first.place)
+            exemplar, controls = fitting.fit(
+                sources.get("", sources), exemplar_spacing, request, target
+            )
+            size, place, settings = target.shape, target.place, settings | controls
     elif isinstance(exemplar, str) and exemplar == "synthetic":
+        if like is not None or by_zone:
+            target = request.target(own_size, (1, 1, 1))
+            size, place, settings = (
+                target.shape,
+                target.place,
+                settings | request.controls_on(target),
+            )
+        if resampled:
+            raise GeommError("Sections are not resampled, and take no exemplar_spacing.")
         run = SectionRun(load_sections(sections), settings, seed)
-        run.check(size, preset, terms)
+        run.check(size, preset, terms, place)
         with contextlib.nullcontext() if out is None else folders.locked(out) as folder:
             exemplar = run.exemplar(folder, progress)
     else:
         raise GeommError("Give an exemplar or sections, not both.")
-    design = planning.design(exemplar, size, preset, settings, terms)
+    design = planning.design(exemplar, size, preset, settings, terms, place)
     return run_training(design, seed, out, progress)[0]

@@ -18,7 +18,6 @@ from geomm.data.windows import Windows, windows
 from geomm.diffusion.schedule import Schedule
 from geomm.diffusion.solver import Solver
 from geomm.generators.diffusion import Diffusion
-from geomm.generators.learned import Drawing
 from geomm.guidance.guided import Gains
 from geomm.lookup import interpolate
 from geomm.losses import patterns
@@ -39,7 +38,7 @@ class Recipe(NamedTuple):
         eighths: Each level's width in eighths of the setting. `down` and `up` count its blocks.
         side: The blocks along each axis of a training window, and `windows` how many for an image.
         lowest: The lowest noise level, over the one that the exemplar's spectrum gives.
-        contacts: The depth of the network that draws the contacts of facies.
+        contacts: The width of the network that draws single cells.
         wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
             on whole realizations.
     """
@@ -60,13 +59,14 @@ class Recipe(NamedTuple):
 _RECIPES = {
     ("quick", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 32),
     ("quick", 3): Recipe((4, 6, 8), (1, 2), (1,), 16),
-    ("normal", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 48, 1, 0.5, 24, 5, 1.5, 2, True),
-    ("normal", 3): Recipe((6, 6, 8, 8), (1, 2, 2), (1, 1), 24, 1, 1, 24, 3, 1, 1, True),
+    ("normal", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 48, 1, 0.5, 24, 5, 1.5, 32, True),
+    ("normal", 3): Recipe((6, 6, 8, 8), (1, 2, 2), (1, 1), 24, 1, 1, 24, 3, 1, 32, True),
 }
 _SPREAD, _TOP, _BOTTOM, _MOMENTUM = 0.7, 0.4, 0.6, 0.6
 _GAINS = {"guided_above": 0.35, "saturation": 1.5, "few_known": 0.125, "soft": 2}
 _GAINS |= {"first": 0.8, "feedback": 3.5}
-_DRAWING = Drawing(sigmas=(3.0, 1.45, 0.7), solver=Solver(momentum=0.5, retention=2), noise=0.75)
+# Below 1, since a rare draw against the odds starts a spur.
+_HEAT = 0.8
 # The layers of a window along an axis that is resolved more finely than the others.
 _THIN_SIDE = 16
 # The share of a window's side that its seam takes, and the values and counts of warped copies.
@@ -111,8 +111,7 @@ def _unet(brief: Brief) -> Diffusion:
     margin = np.minimum(np.ceil(_MARGIN_LENGTHS * np.array(scales.lengths)), torus // 2).astype(int)
     mean = np.nanmean(exemplar.channels, axis=tuple(range(ndim)), dtype=float)
     levels = adapt_levels(exemplar, planned) if planned else noise_levels(exemplar.channels)
-    contacts = recipe.contacts * all(bool(variable.codes) for variable in exemplar.variables)
-    cells, drawing = int(coarsening.prod()), _DRAWING if contacts else None
+    cells, contacts = int(coarsening.prod()), recipe.contacts
     network = DenoisingNetwork(
         nugget=scales.nugget,
         groups=tuple(variable.width for variable in exemplar.variables),
@@ -123,11 +122,10 @@ def _unet(brief: Brief) -> Diffusion:
         down=recipe.down,
         up=recipe.up,
         factors=tuple(tuple(factor.tolist()) for factor in factors),
-        latent=len(drawing.sigmas) * cells
-        if drawing
-        else math.ceil(cells / 4) * any(scales.nugget),
+        latent=cells if contacts else math.ceil(cells / 4) * any(scales.nugget),
         controls=planned.controls if planned else None,
         contacts=contacts,
+        facies=tuple(bool(v.codes) for v in exemplar.variables) if contacts else (),
         layered=layered,
         wrapped=recipe.wrapped,
         labels=LABELS * (recipe.wrapped and not planned),
@@ -136,7 +134,8 @@ def _unet(brief: Brief) -> Diffusion:
     schedule = Schedule(lowest, levels[1], levels[2], _SPREAD, recipe.passes, _TOP, _BOTTOM)
     solver, gains = Solver(_MOMENTUM, recipe.retention), Gains(recipe.autoguidance, **_GAINS)
     sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
-    return Diffusion(network, schedule, solver, gains, sizes[0], sizes[1], sizes[2], drawing)
+    heat = _HEAT if contacts else None
+    return Diffusion(network, schedule, solver, gains, sizes[0], sizes[1], sizes[2], heat)
 
 
 def _copies(exemplar: Exemplar, block: int, rng: np.random.Generator) -> list[Copy]:

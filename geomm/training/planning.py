@@ -84,7 +84,7 @@ def design(
     scales = control_plan.adapt_scales(scales, planned.controls) if planned else scales
     brief = Brief(config, exemplar, scales, shape, planned)
     generator, plain = ARCHITECTURES[config.network].build(brief), Place.plain(len(shape))
-    kept = exemplar.place if place in (None, plain) else place
+    kept = exemplar.place if place is None or place == plain else place.box
     if planned:
         if not generator.network.controls:
             raise GeommError(f"{next(iter(given))} needs a generator of the multipass preset.")

@@ -32,6 +32,7 @@ class Frame:
     Attributes:
         place: The columns that place the rows, by their roles. `units` has those that are stated.
         values: The measured columns by name, and `legends` the names of their codes.
+        recoded: The columns whose codes come from the user's legend.
     """
 
     lines: np.ndarray
@@ -41,6 +42,7 @@ class Frame:
     values: dict[str, np.ndarray]
     legends: dict[str, dict[float, str]]
     notes: list[str]
+    recoded: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def has_depths(self) -> bool:
@@ -202,6 +204,7 @@ def frame_of(table: Table, legend: dict[str, float], columns: Sequence[str], alo
                 name += f" ({i + 1})" * (name in frame.values)
                 frame.values[name] = mark_no_data(_numbers(rows, i, name, legend))
                 frame.legends[name] = named or table.legends.get(i, {})
+                frame.recoded += [name] * bool(named)
             elif texts:
                 frame.warn(
                     f"the column {name} holds text, and is not used; --legend gives it codes"

@@ -18,11 +18,15 @@ _CLOSE = 0.02
 
 
 class Samples(NamedTuple):
-    """For each point: its row of the log, its x, y and z, and how far down from there it holds."""
+    """For each point: its row of the log, its x, y and z, and how far down from there it holds.
+
+    `lengths` is how far it holds along the well.
+    """
 
     rows: np.ndarray
     points: np.ndarray
     thickness: np.ndarray
+    lengths: np.ndarray
 
 
 def surveyed(md: np.ndarray, angles: Columns) -> Path:
@@ -165,7 +169,8 @@ class Well:
         x, y = (self.log.get(a, np.full(count, own)) for a, own in (("x", self.x), ("y", self.y)))
         rows, follows = np.arange(count), not (_is_constant(x) and _is_constant(y))
         if (kind := self._kind()) is None:
-            return Samples(rows, np.stack([x, y, np.full(count, self.datum)], 1), np.zeros(count))
+            points = np.stack([x, y, np.full(count, self.datum)], 1)
+            return Samples(rows, points, *np.zeros((2, count)))
         top, base = self._ends(kind)
         # A top above its base is an elevation, whatever its name, unless both lie below a datum.
         ends = [self.log.get(f"{kind} {end}") for end in ("top", "base")]
@@ -195,7 +200,7 @@ class Well:
             self.note("a well without a survey is taken as vertical")
         elif self.path and not follows:
             self.doubt(f"a well's survey is not applied, since its rows have a {kind} and no MD")
-        return Samples(rows, np.stack([x, y, datum - top], axis=1), np.abs(base - top))
+        return Samples(rows, np.stack([x, y, datum - top], axis=1), *[np.abs(base - top)] * 2)
 
 
 def _along(path: Path, heads: np.ndarray, top: np.ndarray, base: np.ndarray) -> Samples:
@@ -210,4 +215,4 @@ def _along(path: Path, heads: np.ndarray, top: np.ndarray, base: np.ndarray) -> 
     points = np.column_stack([ends[..., :2].mean(axis=0), ends[..., 2].max(axis=0)])
     # A level piece keeps a little thickness, by which its length still counts in its cell.
     thickness = np.maximum(np.ptp(ends[..., 2], axis=0), length / 1000)
-    return Samples(rows, np.where(lost[rows, None], np.nan, points), thickness)
+    return Samples(rows, np.where(lost[rows, None], np.nan, points), thickness, length)

@@ -1,0 +1,188 @@
+"""The cells of a field, as xtgeo holds them, seen in geomm's order of axes."""
+
+import dataclasses
+import functools
+import importlib.util
+import itertools
+from typing import Any
+
+import numpy as np
+
+from geomm.errors import GeommError
+from geomm.grid import Shape
+from geomm.io.extras import require
+
+# Where xtgeo keeps the depth of a cell's corner (di, dj) among the four at its pillar.
+_QUADRANTS = {(0, 0): 3, (1, 0): 2, (0, 1): 1, (1, 1): 0}
+# A cell that is thinner than this is pinched out.
+PINCHED = 1e-3
+
+
+def has_xtgeo() -> bool:
+    """Whether the extra is installed."""
+    return importlib.util.find_spec("xtgeo") is not None
+
+
+def xtgeo() -> Any:
+    """The library."""
+    return require("xtgeo", "a field's grid")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Field:
+    """A field's grid, from `read_field`. Its arrays are (z, y, x) as a `Grid`'s are.
+
+    So x is I, z runs against K, and y runs along J or against it, whichever is no mirror image.
+
+    Attributes:
+        grid: xtgeo's, in the file's own order.
+        kind: "corner-point", "horizons" or "modflow".
+        zones: The layers of each subgrid, from the top.
+        passing: Inactive cells through which those above and below meet, if not the pinched ones.
+    """
+
+    grid: Any
+    kind: str = "corner-point"
+    unit: str = ""
+    crs: str = ""
+    zones: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+    passing: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if not (np.abs(self.pillars) < 1e15).all() or not np.isfinite(self.grid._zcornsv).all():
+            raise GeommError("its corners are not all finite numbers.")
+        if not self.active.any():
+            raise GeommError("it has no active cell.")
+        if not (self.thickness[self.active] > 0).mean() > (self.thickness[self.active] < 0).mean():
+            raise GeommError("its cells have no thickness, or its K runs upward.")
+        if not min(self.spacing) > 0:
+            raise GeommError("its cells have no width.")
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.grid.dimensions)[::-1]
+
+    @property
+    def pillars(self) -> np.ndarray:
+        """(nx + 1, ny + 1, 2 ends, 3) as x, y and depth, in the file's order."""
+        return self.grid._coordsv.reshape(*self.grid._coordsv.shape[:2], 2, 3)
+
+    @functools.cached_property
+    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The steps along I and J on the map, for each column with an active cell."""
+        heads, used = self.pillars[..., :2].mean(axis=2), self.grid.actnum_array.any(axis=2)
+        return np.diff(heads, axis=0)[:, :-1][used], np.diff(heads, axis=1)[:-1][used]
+
+    @functools.cached_property
+    def southward(self) -> bool:
+        """Whether J runs clockwise of I, seen from above."""
+        (ax, ay), (bx, by) = (step.T for step in self._steps)
+        return bool(np.median(ax * by - ay * bx) < 0)
+
+    @property
+    def angle(self) -> float:
+        """The mean direction of I, in degrees anticlockwise from east."""
+        x, y = self._steps[0].mean(axis=0)
+        return float(np.degrees(np.arctan2(y, x)))
+
+    def own(self, values: Any) -> np.ndarray:
+        """A view of xtgeo's (i, j, k, ...) values as (z, y, x, ...)."""
+        return np.ma.getdata(values).swapaxes(0, 2)[::-1, :: -1 if self.southward else 1]
+
+    @functools.cached_property
+    def active(self) -> np.ndarray:
+        return self.own(self.grid.actnum_array > 0).copy()
+
+    @functools.cached_property
+    def thickness(self) -> np.ndarray:
+        falls = (np.diff(self.depths(*corner), axis=0) for corner in _QUADRANTS)
+        return functools.reduce(np.add, falls) / -4
+
+    @functools.cached_property
+    def volumes(self) -> np.ndarray:
+        return np.abs(self.own(self.grid.get_bulk_volume(asmasked=False).values), dtype="f4")
+
+    @functools.cached_property
+    def centres(self) -> np.ndarray:
+        """(z, y, x, 3) as x, y and height."""
+        x, y, depth = (self.own(p.values) for p in self.grid.get_xyz(asmasked=False))
+        return np.stack([x, y, -depth], axis=-1)
+
+    def cell_size(self, cells: np.ndarray) -> tuple[float, ...]:
+        """The usual dx and dy, and the mean dz of these cells, less those that are pinched out."""
+        thickness = self.thickness[cells & (self.thickness > PINCHED)]
+        sides = [np.median(np.linalg.norm(step, axis=1)) for step in self._steps]
+        dz = thickness.mean(dtype=float) if thickness.size else PINCHED
+        return tuple(float(f"{side:.4g}") for side in (*sides, dz))
+
+    @functools.cached_property
+    def spacing(self) -> tuple[float, ...]:
+        return self.cell_size(self.active)
+
+    def depths(self, dx: int, dy: int) -> np.ndarray:
+        """(z + 1, y, x) depths of one corner of each column, from the base up."""
+        (_, ny, nx), dj = self.shape, 1 - dy if self.southward else dy
+        return self.own(self.grid._zcornsv[dx : nx + dx, dj : ny + dj, :, _QUADRANTS[dx, dj]])
+
+    def corner(self, dx: int, dy: int, where: tuple) -> np.ndarray:
+        """x, y and height, in the last axis, of some of `depths`."""
+        (nz, ny, nx), depth = self.shape, self.depths(dx, dy)[where][..., None]
+        pillars = self.own(self.pillars[:, :, None])[:, dy : ny + dy, dx : nx + dx]
+        top, base = np.moveaxis(np.broadcast_to(pillars, (nz + 1, ny, nx, 2, 3))[where], -2, 0)
+        length = (base - top)[..., 2:]
+        along = (depth - top[..., 2:]) / np.where(length, length, np.inf)
+        return np.concatenate([(top + along * (base - top))[..., :2], -depth], axis=-1)
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray:
+        """The lowest and highest x, y and height of the columns that have an active cell."""
+        used = self.active.any(axis=0)
+        ends = [self.corner(*c, (z,))[used] for c in _QUADRANTS for z in (0, -1)]
+        return np.stack([np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))])
+
+    @functools.cached_property
+    def _plan(self) -> "Field":
+        """Its columns as one layer between the depths 0 and 1."""
+        heads = self.pillars[..., :2].mean(axis=2)
+        depths = np.arange(2.0).reshape(1, 1, 2, 1, 1)
+        return Field(from_corners(heads, depths, self.grid.actnum_array.any(axis=2, keepdims=True)))
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """The (n, 3) active cells of points, or −1. Without a height, z is 0."""
+        if points.shape[1] == 2:
+            return self._plan.locate(np.column_stack([points, np.full(len(points), -0.5)]))
+        cells = np.full((len(points), 3), -1)
+        near = ((points >= self.bounds[0]) & (points <= self.bounds[1])).all(axis=1)
+        if near.any():
+            options = {"zerobased": True, "includepoints": False, "method": "spatial"}
+            table = self.grid.get_ijk_from_points(
+                xtgeo().Points(points[near] * (1, 1, -1)), **options
+            )
+            i, j, k = table.to_numpy().T
+            found = [self.shape[0] - 1 - k, self.shape[1] - 1 - j if self.southward else j, i]
+            cells[near] = np.where(i >= 0, found, -1).T
+        return cells
+
+
+def from_corners(pillars: np.ndarray, depths: np.ndarray, active: np.ndarray) -> Any:
+    """xtgeo's grid from arrays in a file's own order.
+
+    Args:
+        pillars: As `Field.pillars`, or (nx + 1, ny + 1, 2) for vertical ones.
+        depths: They broadcast to (nx, ny, nz + 1, 2, 2), with a cell's corners (di, dj) last.
+        active: (nx, ny, nz).
+    """
+    nx, ny, nz = active.shape
+    depths = np.broadcast_to(depths, (nx, ny, nz + 1, 2, 2))
+    if pillars.ndim == 3:
+        ends = [
+            np.dstack([pillars, np.full((nx + 1, ny + 1), f(depths))]) for f in (np.min, np.max)
+        ]
+        pillars = np.stack(ends, axis=2)
+    corners = np.empty((nx + 1, ny + 1, nz + 1, 4), np.float32)
+    for di, dj in itertools.product((0, 1), repeat=2):
+        rims = [(di, 1 - di), (dj, 1 - dj), (0, 0)]
+        corners[..., _QUADRANTS[di, dj]] = np.pad(depths[..., di, dj], rims, "edge")
+    lines = pillars.reshape(nx + 1, ny + 1, 6).astype(float)
+    return xtgeo().Grid(lines, corners, active.astype(np.int32))

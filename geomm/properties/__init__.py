@@ -1,0 +1,1 @@
+"""Porosity, permeability and other properties that vary within each facies."""

@@ -1,0 +1,141 @@
+"""A property's law in each zone and facies: what the user gives, and the rest from its log."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from geomm.errors import GeommError
+from geomm.properties import distributions, variograms
+from geomm.properties.distributions import Distribution
+from geomm.properties.logs import is_porosity
+from geomm.properties.settings import Settings
+from geomm.properties.variograms import Variogram
+
+# The cells that a zone needs for a distribution of its own, and a facies at all.
+_OWN_CELLS, _FEWEST_CELLS = 10, 3
+# Before any data: the ranges in cells, the nugget, and the doubt in their logarithms.
+_USUAL_CELLS, _USUAL_NUGGET, _DOUBT = (10, 10, 4), 0.1, 1.0
+# A facies leans on all facies together by so many cells, and with this doubt.
+_POOLED_CELLS, _FACIES_DOUBT = 10, 0.5
+_MAX_CORRELATION, _MODEL = 0.99, "spherical"
+
+
+class Law(NamedTuple):
+    """`correlation` is that of its normal scores with the first property's."""
+
+    distribution: Distribution
+    variogram: Variogram
+    correlation: float
+
+
+class Data(NamedTuple):
+    """A log's (n, 3) cells and values, and there the zone, the facies and the first's score.
+
+    A facies of −1 is not known, and neither is a score of NaN.
+    """
+
+    cells: np.ndarray
+    values: np.ndarray
+    zones: np.ndarray
+    facies: np.ndarray
+    first: np.ndarray
+
+
+def _distribution(what: str, name: str, own: Settings, pools: list[np.ndarray]) -> Distribution:
+    """`pools` has the values of this facies in this zone, in all zones, and of all facies."""
+    signed = own.get("mean", 0) < 0 or (pools[2] < 0).any() or name.startswith(("LOG", "LN"))
+    low = own.get("minimum", -math.inf if signed and not is_porosity(name) else 0)
+    high, kind = own.get("maximum", 1 if is_porosity(name) else math.inf), own.get("distribution")
+    given = {"mean", "deviation"} & set(own)
+    usual = "lognormal" if name.startswith(("PERM", "K")) else "normal"
+    kind, values = kind or (usual if given else "logs"), pools[len(pools[0]) < _OWN_CELLS]
+    if kind == "logs" and given:
+        raise GeommError(f"{what} takes its distribution from the logs, and so no {min(given)}.")
+    if len(given) < 2 and len(values) < _FEWEST_CELLS:
+        if len(values := pools[2]) < _FEWEST_CELLS:
+            raise GeommError(f"{what} needs a mean and a deviation, or a log in the wells.")
+        warnings.warn(
+            f"{what} is logged in under {_FEWEST_CELLS} cells, and is taken as that of all facies. "
+            "Give its mean and deviation.",
+            stacklevel=2,
+        )
+    if kind == "logs":
+        return distributions.empirical(values, low, high)
+    mean = own["mean"] if "mean" in own else values.mean()
+    deviation = own["deviation"] if "deviation" in own else values.std(ddof=1)
+    if not low <= mean <= high or low == high or (kind == "lognormal" and mean <= 0 < deviation):
+        raise GeommError(f"{what} is {kind} from {low:g} to {high:g}, and has no mean of {mean:g}.")
+    return distributions.parametric(kind, mean, deviation, low, high)
+
+
+def _correlations(scores: np.ndarray, data: Data, count: int) -> np.ndarray:
+    """Each facies' own, drawn towards that of all."""
+    both = ~np.isnan(scores + data.first)
+    sums = [
+        np.bincount(data.facies[both], (a * b)[both], count)
+        for a, b in ((scores, data.first), (scores, scores), (data.first, data.first))
+    ]
+    cross, own, other = (s + _POOLED_CELLS * s.sum() / max(both.sum(), 1) for s in sums)
+    return cross / np.sqrt(own * other + 1e-12)
+
+
+def _variogram(what: str, own: Settings, found: Variogram | None, flat: bool) -> Variogram:
+    if "range" not in own:
+        if found is None:
+            raise GeommError(f"{what} needs a range, or a log in the wells.")
+        return found._replace(**{key: own[key] for key in ("model", "nugget") if key in own})
+    ranges = own["range"]
+    ranges = [ranges[0], *ranges] if len(ranges) == 2 and not flat else ranges
+    ranges = (*ranges, ranges[-1], ranges[-1])[:3]
+    return Variogram(own.get("model", _MODEL), ranges, own.get("nugget", 0), own.get("angle", 0))
+
+
+def laws_of(
+    name: str,
+    settings: dict[int, list[Settings]],
+    data: Data,
+    spacings: dict[int, tuple[float, ...]],
+    titles: list[str],
+    first: dict[int, list[Law]] | None,
+    flat: bool,
+) -> tuple[dict[int, list[Law]], np.ndarray]:
+    """For each zone each facies' law, and the data's normal scores. `first` is the first's laws."""
+    cases = [(zone, facies) for zone in settings for facies in range(len(titles))]
+    rows = {(z, f): (data.zones == z) & (data.facies == f) for z, f in cases}
+    found, scores = {}, np.full(len(data.values), np.nan)
+    for z, f in cases:
+        pools = [data.values[rows[z, f]], data.values[data.facies == f], data.values]
+        found[z, f] = _distribution(f"{name} of facies {titles[f]}", name, settings[z][f], pools)
+        scores[rows[z, f]] = found[z, f].scores(pools[0])
+    usual, correlations, rest = _correlations(scores, data, len(titles)), {}, scores.copy()
+    for z, f in cases:
+        if first is None and "correlation" in settings[z][f]:
+            raise GeommError(f"A correlation is with the first property, and {name} is the first.")
+        rho = np.clip(
+            settings[z][f].get("correlation", usual[f]), -_MAX_CORRELATION, _MAX_CORRELATION
+        )
+        correlations[z, f] = float(rho)
+        if rho:
+            rest[rows[z, f]] = (scores - rho * data.first)[rows[z, f]] / math.sqrt(1 - rho**2)
+    known = {case: own & ~np.isnan(rest) for case, own in rows.items()}
+    sets = {(z, f): (data.cells[own], rest[own], spacings[z]) for (z, f), own in known.items()}
+    estimates: list[Variogram | None] = [None] * len(titles)
+    open_ones = [settings[z][f] for z, f in cases if "range" not in settings[z][f]]
+    if open_ones and any(own.sum() > 1 for own in known.values()):
+        ranges = np.mean(list(spacings.values()), axis=0) * _USUAL_CELLS
+        ranges[:2] = ranges[:2].mean()
+        prior = Variogram(open_ones[0].get("model", _MODEL), tuple(ranges), _USUAL_NUGGET)
+        pooled = variograms.fitted(list(sets.values()), prior, _DOUBT)
+        estimates = [
+            variograms.fitted([sets[z, f] for z in settings], pooled, _FACIES_DOUBT)
+            for f in range(len(titles))
+        ]
+    laws: dict[int, list[Law]] = {zone: [] for zone in settings}
+    for z, f in cases:
+        own = estimates[f] or (first and first[z][f].variogram) or None
+        own = own or (None if np.ptp(found[z, f].table) else Variogram(_MODEL, spacings[z]))
+        variogram = _variogram(f"{name} of facies {titles[f]}", settings[z][f], own, flat)
+        laws[z].append(Law(found[z, f], variogram, correlations[z, f]))
+    return laws, scores

@@ -1,0 +1,104 @@
+"""What the user says of each property, checked, for each zone and facies."""
+
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from geomm.data.legends import code_of
+from geomm.data.variables import Variable
+from geomm.errors import GeommError, check_choice
+from geomm.geometry.zones import Zones, require_zones
+from geomm.properties.variograms import MODELS
+
+_CHOICES = {"distribution": ("normal", "lognormal", "logs"), "model": tuple(MODELS)}
+_LIMITS = {
+    **dict.fromkeys(("mean", "minimum", "maximum", "angle"), (-math.inf, math.inf)),
+    **{"deviation": (0, math.inf), "nugget": (0, 1), "correlation": (-1, 1)},
+}
+_WHOLE = ("log", "copy", "factor", "zone")
+Settings = dict[str, Any]
+
+
+def _number(what: str, value: Any, low: float, high: float) -> float:
+    if not isinstance(value, numbers.Real) or not (
+        low <= float(value) <= high and math.isfinite(value)
+    ):
+        limits = f" from {low:g}" * (low > -math.inf) + f" to {high:g}" * (high < math.inf)
+        raise GeommError(f"{what} is a number{limits}, not {value!r}.")
+    return float(value)
+
+
+def _checked(what: str, key: str, value: Any) -> Any:
+    if key in _CHOICES:
+        check_choice(what, value, _CHOICES[key])
+        return value
+    if key in _LIMITS:
+        return _number(what, value, *_LIMITS[key])
+    ranges = [_number(what, each, 0, math.inf) for each in np.ravel(np.array(value, object))]
+    if not 1 <= len(ranges) <= 3 or not all(ranges):
+        raise GeommError(f"{what} is 1 to 3 lengths above 0, not {value!r}.")
+    return ranges
+
+
+def _by_facies(what: str, key: str, value: Any, variable: Variable) -> dict[float, Any]:
+    """A list has a value for each facies, unless it is one range."""
+    if isinstance(value, Mapping):
+        if strangers := [str(name) for name in value if code_of(name, variable) is None]:
+            raise GeommError(f"{what}: there is no facies {strangers[0]} ({variable.describe()}).")
+        return {code_of(name, variable): own for name, own in value.items()}  # type: ignore[misc]
+    listed = isinstance(value, list | tuple | np.ndarray)
+    if not listed or (key == "range" and all(isinstance(v, numbers.Real) for v in value)):
+        return dict.fromkeys(variable.codes, value)
+    if len(value) != len(variable.codes):
+        raise GeommError(f"{what} is one value, or one for each facies ({variable.describe()}).")
+    return dict(zip(variable.codes, value, strict=True))
+
+
+def _table(name: str, given: Any, allowed: tuple[str, ...]) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping):
+        raise GeommError(f"The property {name} is a table of settings, not {given!r}.")
+    for key in given:
+        check_choice(f"A setting of {name}", key, allowed)
+    return given
+
+
+def check_names(rock: Any) -> dict[str, Mapping[str, Any]]:
+    """Each property's table. A copy comes after its source."""
+    if not isinstance(rock, Mapping):
+        raise GeommError(f"rock has a table of settings for each property, and is not {rock!r}.")
+    found: dict[str, Mapping[str, Any]] = {}
+    for name, given in rock.items():
+        if not re.fullmatch(r"[A-Za-z]\w{0,31}", str(name), re.ASCII) or name.upper() in found:
+            raise GeommError(f"A property's name is a word such as PORO, used once, not {name!r}.")
+        own = _table(name, given, (*_CHOICES, *_LIMITS, "range", *_WHOLE))
+        if {"copy", "factor"} & set(own):
+            if str(own.get("copy")).upper() not in found or set(own) - {"copy", "factor"}:
+                raise GeommError(f"{name} as a copy names an earlier property, and any factor.")
+            _number(f"The factor of {name}", own.get("factor", 1), -math.inf, math.inf)
+        found[name.upper()] = own
+    return found
+
+
+def settings_of(
+    name: str, given: Mapping[str, Any], variable: Variable, zones: Zones | None
+) -> list[list[Settings]]:
+    """For each zone, and last for the cells of none, each facies' settings."""
+    overrides: list[Any] = [{}] * (len(zones.names) if zones else 0)
+    if "zone" in given:
+        overrides = require_zones(zones, name).each(given["zone"], {})
+    found = []
+    for override in overrides + [{}]:
+        each: dict[float, Settings] = {code: {} for code in variable.codes}
+        own = _table(name, override, (*_CHOICES, *_LIMITS, "range"))
+        for key, value in [*given.items(), *own.items()]:
+            what = f"The {key} of {name}"
+            for code, one in (
+                {}.items() if key in _WHOLE else _by_facies(what, key, value, variable).items()
+            ):
+                each[code][key] = _checked(what, key, one)
+        found.append(list(each.values()))
+    return found

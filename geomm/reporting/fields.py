@@ -1,0 +1,239 @@
+"""A field in its own coordinates: maps, a section in true depth, proportion curves and logs."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import FigureBase
+from matplotlib.patches import Patch
+
+from geomm.conditioning.conditions import Conditions
+from geomm.data.variables import Variables
+from geomm.geometry import blocking
+from geomm.geometry.field_place import FieldPlace
+from geomm.geometry.wells import logs_of
+from geomm.grid import Colours
+from geomm.io.points import Points
+from geomm.properties.logs import Log
+from geomm.reporting import plots
+from geomm.reporting.plots import LITERAL, Row
+
+_MAX_COLUMNS, _MAX_LOGS, _MAX_NAMES, _MAX_SAMPLES = 40_000, 8, 40, 2000
+# Wells within so many cells of a section are drawn on it.
+_NEAR = 2
+
+
+@dataclasses.dataclass
+class _Well:
+    """Its `Pieces` with (z, y, x) cells, and their values as they were logged."""
+
+    name: str
+    cells: np.ndarray
+    rows: np.ndarray
+    lengths: np.ndarray
+    points: np.ndarray
+    values: np.ndarray
+
+
+def _plain_axes(axes: Axes, title: str) -> None:
+    axes.set_title(title, fontsize=10, **LITERAL)
+    axes.tick_params(labelsize=7)
+    axes.ticklabel_format(useOffset=False, style="plain")
+
+
+class FieldReport:
+    """The first variable of a realization, and for facies its `counts` over the ensemble."""
+
+    def __init__(
+        self,
+        variables: Variables,
+        colours: Colours,
+        conditions: Conditions,
+        wells: Any,
+        realization: np.ndarray,
+        counts: np.ndarray | None,
+    ) -> None:
+        place = conditions.target.place
+        assert isinstance(place, FieldPlace)
+        self.field, self.variable, self.wells = place.field, variables[0], list[_Well]()
+        self.style, shape = plots.style(variables[0], colours), place.field.shape
+        self.colours = plots.facies_colours(variables[0], colours)
+        self.grid = realization.reshape(*shape, -1)[..., 0]
+        self.counts = None if counts is None else counts.reshape(-1, *shape)
+        self.known = np.full(shape, np.nan, np.float32)
+        if conditions.cells is not None:
+            self.known.reshape(place.shape)[*conditions.cells.T] = conditions.values[:, 0]
+        if isinstance(wells, Points):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self._find(wells, logs_of(wells, variables)[:, 0], conditions)
+
+    def _find(self, wells: Points, values: np.ndarray, conditions: Conditions) -> None:
+        if not len(logged := np.flatnonzero(~np.isnan(values))):
+            return
+        pieces = blocking.pieces_of(wells, logged, conditions.target, True, "")
+        cells = np.pad(pieces.cells, [(0, 0), (3 - pieces.cells.shape[1], 0)])
+        owners = blocking.well_numbers(wells)[pieces.rows]
+        for mine in (owners == owner for owner in np.unique(owners)):
+            rows, lengths, points = (part[mine] for part in pieces[1:])
+            name = wells.wells[rows[0]] if wells.wells else ""
+            self.wells.append(_Well(name, cells[mine], rows, lengths, points, values[rows]))
+
+    def _map(self, axes: Axes, values: np.ndarray, title: str, style: dict[str, Any]) -> Any:
+        step = math.ceil(math.sqrt(values.size / _MAX_COLUMNS))
+        y, x = step * np.array(np.nonzero(~np.isnan(values[::step, ::step])))
+        far = np.minimum([y + step - 1, x + step - 1], np.array(values.shape)[:, None] - 1)
+        corners = [
+            self.field.corner(dx, dy, (-1, far[0] if dy else y, far[1] if dx else x))[:, :2]
+            for dx, dy in ((0, 0), (1, 0), (1, 1), (0, 1))
+        ]
+        cells = PolyCollection(np.stack(corners, 1), array=values[y, x], ec="face", lw=0.2, **style)  # type: ignore[arg-type]
+        axes.add_collection(cells)
+        for well in self.wells:
+            axes.plot(*well.points[:, :2].T, "w", lw=1)
+            axes.plot(*well.points[0, :2], "o", ms=4, mfc="w", mec="k")
+            if len(self.wells) <= _MAX_NAMES:
+                box = {"fc": "w", "alpha": 0.7, "lw": 0, "pad": 1}
+                where: Any = {
+                    "xy": well.points[0, :2],
+                    "xytext": (4, 4),
+                    "textcoords": "offset points",
+                }
+                axes.annotate(well.name, **where, size=7, bbox=box, **LITERAL)
+        axes.set_aspect("equal")
+        axes.autoscale_view()
+        axes.locator_params(nbins=5)
+        _plain_axes(axes, title)
+        return cells
+
+    def _line(self) -> tuple[int, int]:
+        """The axis across the section and its place on it, where it passes the most data."""
+        data = 1.0 * ~np.isnan(self.known) if self.wells else self.field.active
+        sums = [data.sum(axis=(0, 3 - axis)) for axis in (1, 2)]
+        near = [np.convolve(s, np.ones(2 * _NEAR + 1))[_NEAR:-_NEAR] + s / 2 for s in sums]
+        axis = int(near[1].max() > near[0].max())
+        return axis + 1, int(near[axis].argmax())
+
+    def _faces(self) -> tuple[np.ndarray, np.ndarray]:
+        """The section's (z + 1, columns, 2 sides, 3) corners and its cells' values."""
+        axis, level = self._line()
+        where = (slice(None),) * axis + (level,)
+        pairs = [[(side, i) if axis == 1 else (i, side) for i in (0, 1)] for side in (0, 1)]
+        sides = [np.mean([self.field.corner(*c, where) for c in pair], axis=0) for pair in pairs]
+        return np.stack(sides, axis=2), self.grid[where]
+
+    def maps(self, net: Sequence[float], figure: FigureBase) -> None:
+        """A layer of the realization, the ensemble's share of `net` facies, and the top's depth."""
+        active, slots = self.field.active, figure.subplots(1, 2 + (self.counts is not None))
+        z = int(np.argmax(active.sum(axis=(1, 2)) - np.abs(np.linspace(-0.5, 0.5, len(active)))))
+        layer = self._map(
+            slots[0], self.grid[z], f"realization 0, layer {len(active) - z}", self.style
+        )
+        if not self.variable.codes:
+            figure.colorbar(layer, ax=slots[0], shrink=0.7)
+        used = np.where(active.any(axis=0), 1, np.nan)
+        maps = {"depth of the top, and the section": (used * self.field.depths(0, 0)[-1], "GnBu")}
+        if self.counts is not None:
+            totals = self.counts.sum(axis=1)
+            share = totals[np.isin(self.variable.codes, net)].sum(axis=0) / totals.sum(axis=0).clip(
+                1
+            )
+            maps = {"net share of each column, in the ensemble": (used * share, "magma")} | maps
+        for axes, (title, (values, colours)) in zip(slots[1:], maps.items(), strict=True):
+            figure.colorbar(self._map(axes, values, title, {"cmap": colours}), ax=axes, shrink=0.7)
+        slots[-1].plot(*self._faces()[0][-1].reshape(-1, 3)[:, :2].T, "r", lw=1)
+
+    def section(self, figure: FigureBase) -> None:
+        """With the wells near it, as they were logged."""
+        (corners, values), (axis, level), axes = self._faces(), self._line(), figure.subplots()
+        start, way = corners[-1, 0, 0, :2], corners[-1, -1, 1, :2] - corners[-1, 0, 0, :2]
+
+        def seen(points: np.ndarray) -> np.ndarray:
+            along = (points[..., :2] - start) @ way / np.linalg.norm(way)
+            return np.stack([along, -points[..., 2]], axis=-1)
+
+        rings = np.concatenate([seen(corners[:-1]), seen(corners[1:, :, ::-1])], axis=2)
+        on = ~np.isnan(values)
+        axes.add_collection(
+            PolyCollection(rings[on], array=values[on], ec="face", lw=0.2, **self.style)
+        )
+        axes.autoscale_view()
+        for well in self.wells:
+            if well.points.shape[1] == 3 and np.abs(well.cells[:, axis] - level).min() <= _NEAR:
+                path = seen(well.points)
+                axes.plot(*path.T, "k", lw=7)
+                axes.plot(*path.T, "w", lw=6)
+                axes.scatter(
+                    path[:, 0],
+                    path[:, 1],
+                    16,
+                    well.values,
+                    marker="_",
+                    lw=1,
+                    zorder=3,
+                    **self.style,
+                )
+                where: Any = {"xytext": (0, 8), "textcoords": "offset points", "ha": "center"}
+                axes.annotate(well.name, path[path[:, 1].argmin()], **where, size=8, **LITERAL)
+        axes.margins(0.02, 0.1)
+        axes.invert_yaxis()
+        axes.set(xlabel=f"distance along {'IJ'[axis - 1]}", ylabel="depth")
+        _plain_axes(axes, f"realization 0, with the wells within {_NEAR} cells")
+        keys = [
+            Patch(fc=c, label=t) for c, t in zip(self.colours, self.variable.titles, strict=True)
+        ]
+        for text in axes.legend(handles=keys).get_texts() if keys else ():
+            text.set(**LITERAL)
+
+    def curves(self, figure: FigureBase) -> None:
+        """The vertical proportion curves."""
+        assert self.counts is not None
+        logged = np.array([(self.known == code).sum(axis=(1, 2)) for code in self.variable.codes])
+        tables = {"the wells' cells": logged} if logged.any() else {}
+        tables["the ensemble"] = self.counts.sum(axis=(2, 3))
+        slots = figure.subplots(1, len(tables), sharey=True, squeeze=False)[0]
+        for axes, (title, table) in zip(slots, tables.items(), strict=True):
+            shares, layers = table / table.sum(axis=0).clip(1), np.arange(table.shape[1], 0, -1)
+            for share, end, colour in zip(shares, shares.cumsum(axis=0), self.colours, strict=True):
+                axes.barh(layers, share, 1, left=end - share, color=colour)
+            axes.set(xlim=(0, 1), ylim=(len(layers) + 0.5, 0.5), ylabel="layer")
+            _plain_axes(axes, f"Vertical proportion curve of {title}")
+
+    def logs(self, properties: Mapping[str, Log], figure: FigureBase) -> None:
+        """Each well's samples beside its cells: by depth, or by length if it lies nearly level."""
+        wells, shown = self.wells[:_MAX_LOGS], list(properties.values())[:1]
+        fields = [np.full(self.grid.shape, np.nan, np.float32) for _ in shown]
+        for field, log in zip(fields, shown, strict=True):
+            field[*log.cells.T] = log.values
+        parts = figure.subfigures(1, len(wells), squeeze=False)[0]
+        for part, well in zip(parts, wells, strict=True):
+            axes, *others = part.subplots(1, 1 + len(shown), sharey=True, squeeze=False)[0]
+            level = np.ptp(well.points[:, 2]) < well.lengths.sum() / 2
+            along = np.cumsum(well.lengths) if level else -well.points[:, 2]
+            order = np.argsort(along)[:: len(along) // _MAX_SAMPLES + 1]
+            along, cells = along[order], tuple(well.cells[order].T)
+            edges = np.r_[along[0] - 0.1, (along[1:] + along[:-1]) / 2, along[-1] + 0.1]
+            both = np.column_stack([well.values[order], np.nan * along, self.known[cells]])
+            axes.pcolormesh([0, 1, 1.1, 2.1], edges, both, **self.style)
+            axes.invert_yaxis()
+            _plain_axes(axes, well.name + ", by length" * bool(level))
+            axes.set_xticks([0.5, 1.6], ["raw", "blocked"], rotation=90)
+            for other, log, field in zip(others, shown, fields, strict=True):
+                other.plot(log.samples[well.rows[order]], along, "0.5", lw=0.7)
+                other.plot(field[cells], along, "C3", lw=1)
+                other.set_xlabel(log.name, fontsize=7, **LITERAL)
+                other.tick_params(labelsize=6)
+                other.locator_params(axis="x", nbins=2)
+
+    def rows(self, net: Sequence[float], properties: Mapping[str, Log]) -> list[Row]:
+        """Those that there are data for."""
+        rows = [Row(5.5, lambda figure: self.maps(net, figure)), Row(4.5, self.section)]
+        rows += [Row(3, self.curves)] * (self.counts is not None)
+        if self.wells and self.wells[0].points.shape[1] == 3:
+            rows.append(Row(4.5, lambda figure: self.logs(properties, figure)))
+        return rows

@@ -1,0 +1,94 @@
+"""Each realization's volumes, and which realizations are the low, middle and high cases."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from geomm.data.legends import code_of
+from geomm.data.variables import Variable
+from geomm.errors import GeommError
+from geomm.geometry import blocking
+from geomm.geometry.field_place import FieldPlace
+from geomm.geometry.links import Links
+from geomm.geometry.target import Target
+from geomm.io.points import Points
+from geomm.properties.logs import is_porosity
+
+_TIGHT = re.compile(r"(?i).*(shale|clay|mud|silt|background|flood|overbank|coal|cement|non.?net).*")
+# As in reserves, P90 is the low case: nine in ten have more.
+_CASES = {"P90": 0.1, "P50": 0.5, "P10": 0.9}
+
+
+def net_codes(words: Sequence[Any], variable: Variable) -> list[float]:
+    """Those that are named, or else those that are no shale by name, or else all but the first."""
+    codes = [code_of(word, variable) for word in words]
+    if None in codes:
+        raise GeommError(f"There is no facies {words[codes.index(None)]} ({variable.describe()}).")
+    named = zip(variable.codes, variable.labels, strict=False)
+    tight = [code for code, label in named if _TIGHT.fullmatch(label)]
+    tight = tight if 0 < len(tight) < len(variable.codes) else [variable.codes[0]]
+    return codes or [code for code in variable.codes if code not in tight]  # type: ignore[return-value]
+
+
+def well_cells(names: Sequence[str], wells: Any, target: Target) -> np.ndarray:
+    """The cells along these wells, or along "all"."""
+    if not isinstance(wells, Points):
+        raise GeommError("A connected volume needs wells among the hard data.")
+    known, rows = sorted(set(wells.wells)), np.arange(len(wells.values))
+    if list(names) != ["all"]:
+        if strangers := [name for name in names if name not in known]:
+            listed = ", ".join([*known[:20], *["…"] * (len(known) > 20), "or all"])
+            raise GeommError(f"There is no well {strangers[0]}. Name any of: {listed}.")
+        rows = np.flatnonzero(np.isin(wells.wells, names))
+    return np.unique(blocking.pieces_of(wells, rows, target, True, "Connected wells").cells, axis=0)
+
+
+class Volumes:
+    """The table, row by row. With porosity the connected volume is of pores, and else of rock."""
+
+    def __init__(self, target: Target, net: Sequence[float], starts: np.ndarray | None) -> None:
+        place, self._net, self._starts = target.place, net, starts
+        self._links = None if starts is None else Links(target)
+        on_field = isinstance(place, FieldPlace)
+        each = place.field.volumes.reshape(target.shape) if on_field else math.prod(place.spacing)  # type: ignore[attr-defined]
+        self._cells = np.broadcast_to(each, target.shape)
+        self.rows: list[dict[str, float]] = []
+
+    def add(self, facies: np.ndarray, properties: Mapping[str, np.ndarray]) -> None:
+        """One realization, which is NaN where it is not active."""
+        net, active, volumes = np.isin(facies, self._net), facies == facies, self._cells
+
+        def total(cells: np.ndarray) -> float:
+            return float(volumes.sum(where=cells, dtype=float))
+
+        row = {"net_to_gross": total(net) / total(active), "net_volume": total(net)}
+        if porosity := next(filter(is_porosity, properties), None):
+            volumes = volumes * properties[porosity] * properties.get("NTG", 1)
+            row |= {"pore_volume": total(active), "net_pore_volume": total(net)}
+        if self._links and self._starts is not None:
+            row["connected_volume"] = total(self._links.reached(net, self._starts))
+        self.rows.append(row)
+
+    @property
+    def ranked_by(self) -> str:
+        """The column that decides the cases."""
+        return next(
+            n for n in ("connected_volume", "pore_volume", "net_volume") if n in self.rows[0]
+        )
+
+    @property
+    def cases(self) -> dict[str, int]:
+        """The realization for each."""
+        order = np.argsort([row[self.ranked_by] for row in self.rows], kind="stable")
+        return {name: int(order[round(q * (len(order) - 1))]) for name, q in _CASES.items()}
+
+    def table(self) -> str:
+        """As CSV."""
+        lines, cases = [",".join(["realization", *self.rows[0], "case"])], self.cases
+        for index, row in enumerate(self.rows):
+            case = " ".join(name for name, own in cases.items() if own == index)
+            lines.append(",".join([str(index), *(f"{value:.8g}" for value in row.values()), case]))
+        return "\n".join(lines) + "\n"
