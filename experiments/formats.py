@@ -134,7 +134,11 @@ class Writer:
         if facies and not self._field:
             given = {"FLUXNUM": np.searchsorted(*facies[0]) + 1.0 + 0 * facies[0][1]} | given
         regions = {key: given.pop(key) for key in eclipse.REGION_KEYWORDS if key in given}
-        self._write("grdecl", stem.with_suffix(".grdecl"), _joined(grid, given, first=True))
+        self._write(
+            "grdecl",
+            stem.with_suffix(".grdecl"),
+            eclipse.valid_first(_joined(grid, given, first=True)),
+        )
         if regions:
             values = np.stack([own.reshape(grid.shape) for own in regions.values()], axis=-1)
             own = Grid(

@@ -4,14 +4,16 @@ import jax
 import numpy as np
 import pytest
 from scipy import special
-from support import ROOT, blobs
+from support import ROOT, blobs, smooth_field
 
 import geomm
-from geomm import GeommError
+from geomm import GeommError, training
 from geomm.data import warps, windows
 from geomm.diffusion import tiling
+from geomm.losses.features import FeatureMMD
 from geomm.nets.contacts import Cells, Contacts
-from geomm.training import planning
+from geomm.patches import pool
+from geomm.training import algorithm1, planning
 
 
 @pytest.fixture(scope="module")
@@ -63,11 +65,13 @@ def test_without_weights_each_cell_is_drawn_by_the_unets_odds(lattice, rng):
     cells = Cells(logits, np.tanh(logits), -known, known)
     idle = jax.tree.map(np.zeros_like, network.init(jax.random.key(0), cells, 0.0, 0))
     noise = rng.standard_normal(logits.shape, np.float32)
-    found = np.array(network.bind(idle).simulate(cells, 0.0, noise, np.ones(5)))
+    found = np.array(network.bind(idle).simulate(cells, 0.0, noise, np.zeros(5)))
     shares = np.bincount(found[..., :3].argmax(axis=-1).ravel()) / found[..., 0].size
     np.testing.assert_allclose(shares, special.softmax(2 * logits.flat[:3]), atol=0.01)
     drawn = special.ndtr(noise[..., 3]) > special.expit(-0.6)
     np.testing.assert_array_equal(found[..., 3] > 0, drawn & (known[..., 3] == 0))
+    sure = network.bind(idle).simulate(cells, 0.0, noise, np.full(5, 0.4))
+    np.testing.assert_array_equal(sure[..., 3] > 0, known[..., 3] == 0)
     assert np.corrcoef(np.tanh(found[..., 4]).ravel(), noise[..., 4].ravel())[0, 1] > 0.9999
 
 
@@ -75,7 +79,7 @@ def test_a_cell_sees_only_those_that_were_drawn_before_it(rng):
     network, zeros = Contacts((1,), (False,), 4, (4, 4)), np.zeros((1, 80, 80, 1), "f4")
     cells, order = Cells(*[zeros] * 4), np.array(network.order((80, 80)))[..., 0]
     bound = network.bind(network.init(jax.random.key(0), cells, 0.0, 0))
-    slopes = jax.grad(lambda z: bound.simulate(cells, 0.0, z, np.ones(1))[0, 41, 41, 0])
+    slopes = jax.grad(lambda z: bound.simulate(cells, 0.0, z, np.zeros(1))[0, 41, 41, 0])
     reached = np.argwhere(slopes(rng.standard_normal(zeros.shape, np.float32))[0, ..., 0])
     others = reached[(reached != 41).any(axis=1)]
     assert len(others) > 8 and (order[*others.T] < order[41, 41]).all()
@@ -100,6 +104,45 @@ def test_drawn_contacts_keep_wells_tiles_and_decode(model, monkeypatch):
     monkeypatch.setitem(tiling.TILE_SIDE, 2, 48)
     assert len(model.spec.generator._tiles((24, 480), 2**26).corners) > 1
     assert (geomm.sample(model, 1, size, hard_data=wells) == whole).mean() > 0.999
+
+
+def test_the_last_windows_are_the_exemplars_own(rng):
+    piece = np.zeros((20, 20, 1), "f4")
+    made = [warps.Copy(piece + 1, np.array(True), np.ones(6, "f4"))]
+    source = jax.device_put(windows.windows([piece], (8, 8), rng, copies=made).replace(plain=True))
+    found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 200))
+    assert not found.any() and not flips.any()
+
+
+def test_the_feature_mmd_is_near_0_for_rock_and_its_gradient_leads_there(model, rng):
+    network, key = model.spec.network, jax.random.key(0)
+    rock = geomm.load_exemplar(1 * (smooth_field((512, 512), width=(1.5, 8)) > 0.4)).channels
+    source = windows.windows([rock], (64, 64), rng, seams=(16, 16)).replace(mirrored=False)
+    term = FeatureMMD(jax.device_put(source), network, 16)
+    loss = jax.jit(jax.value_and_grad(lambda x: term.loss(key, model.weights, x)))
+    other = np.array([2.0 * (smooth_field((64, 64), i, (1.5, 8)) > 0.4) - 1 for i in range(1, 17)])
+    other = pool(other[..., None], network.coarsening) - np.array(network.mean)
+    turned = other.swapaxes(1, 2)
+    (alike, _), (unlike, slope) = loss(other), loss(turned)
+    assert abs(alike) < unlike / 10
+    assert loss(turned - 0.2 * slope / slope.std())[0] < 0.8 * unlike
+
+
+@pytest.mark.slow
+def test_tuning_goes_on_from_the_average_and_resumes(tmp_path):
+    settings = {"effort": "normal", "steps": 100, "width": 8, "patches": 4}
+    problem, state = training.init(blobs(), 24, **settings)
+    for _ in range(98):
+        state, _ = algorithm1.train_step_in_place(problem, state, False)
+    before = jax.tree.map(np.array, state.average)
+    for _ in range(2):
+        state, _ = algorithm1.train_step_in_place(problem, state, True)
+    moved = jax.tree.leaves(jax.tree.map(lambda a, b: np.abs(a - b).max(), state.weights, before))
+    assert 0 < max(moved) < 3e-5
+    trained = geomm.train(blobs(), 24, out=tmp_path, progress=False, **settings)
+    jax.tree.map(np.testing.assert_array_equal, trained.weights, jax.device_get(state.average))
+    again = geomm.train(blobs(), 24, out=tmp_path, progress=False, **settings)
+    jax.tree.map(np.testing.assert_array_equal, again.weights, trained.weights)
 
 
 def test_only_the_default_preset_has_efforts():

@@ -10,13 +10,23 @@ import dataclasses
 import sys
 import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import geomm
 from experiments import cli, options, outputs
-from experiments.bench import controls, forecasts, history, quality, sections, speed, steering
+from experiments.bench import (
+    controls,
+    forecasts,
+    history,
+    quality,
+    sections,
+    speed,
+    steering,
+    study,
+)
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
 from geomm.conditioning.request import Request
@@ -41,6 +51,7 @@ PARTS = (
     "paper",
     "hot_paths",
     "field",
+    "study",
 )
 FLAGS: cli.Groups = {
     "Options": (
@@ -62,6 +73,7 @@ FLAGS: cli.Groups = {
         Flag("hard_data", str, None, "For wells, a file of them instead. For history, of heads."),
         Flag("matchers", list, ",".join(history.METHODS), "For history, the methods to compare."),
         Flag("sections", list, None, "For sections, the xy, xz and yz files, or blanks."),
+        Flag("reek", str, None, "For study, the folder of the tutorial, after its training."),
         Flag("out", str, "runs/bench", "The folder to write."),
     )
 }
@@ -96,6 +108,12 @@ def _bench(values: cli.Values) -> None:
         check_choice("--parts", part, PARTS)
     check_whole("--samples", values.samples, 4)
     check_whole("--seeds", values.seeds, 1)
+    if "study" in values.parts:
+        if values.parts != ["study"] or not values.reek:
+            raise GeommError("The part study runs alone, and needs --reek.")
+        with outputs.reporting(values) as folder:
+            cli.say(markdown(table := study.measure(Path(values.reek))))
+            return write_json(folder / "study.json", table)
     exemplar, n = geomm.load_exemplar(options.sources_of(values.exemplar)), values.samples
     shape = parse_size(values.size, 3 if "sections" in values.parts else exemplar.grid.ndim)
     if {"controls", "sections"} & set(values.parts) and not values.run:

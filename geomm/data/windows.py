@@ -60,6 +60,8 @@ class Windows(struct.PyTreeNode):
         cells: (channels + 1, *space), with each cell's weight last.
         taper: For windows that wrap round, weights that leave out the seam.
         labels: How the copy that each corner lies in was made, if there are any.
+        own: How many of the corners, which come first, lie in the exemplar itself.
+        plain: If true, no window is mirrored or from a copy.
     """
 
     cells: AnyArray
@@ -68,14 +70,18 @@ class Windows(struct.PyTreeNode):
     mirrored: bool = static()
     taper: Any = struct.field(default=None, kw_only=True)
     labels: Any = struct.field(default=None, kw_only=True)
+    own: int = struct.field(default=_CORNERS, kw_only=True, pytree_node=False)
+    plain: Any = struct.field(default=None, kw_only=True)
 
     def place(self, key: Array) -> tuple[Array, Array]:
         """A random corner, and the axes along which to mirror, before any labels."""
         corner_key, flip_key = jax.random.split(key)
-        index = jax.random.randint(corner_key, (), 0, len(self.corners))
+        plain = False if self.plain is None else self.plain
+        index = jax.random.randint(corner_key, (), 0, jnp.where(plain, self.own, len(self.corners)))
         # Where copies stretch a volume, it need not be turned upside down as well.
         axes = np.arange(len(self.shape))[::-1] < (3 if self.labels is None else 2)
         flips = jax.random.bernoulli(flip_key, 0.5 * self.mirrored, axes.shape) & axes
+        flips &= jnp.logical_not(plain)
         flips = flips if self.labels is None else jnp.concatenate([flips, self.labels[index]])
         return self.corners[index], flips
 
@@ -153,7 +159,8 @@ def windows(
     labels = None if copies is None else np.repeat([s.label for s in sources], counts, axis=0)
     taper = math.prod(np.ix_(*tapers))[..., None] if seams else None  # type: ignore[index]
     corners = np.concatenate([corners for _, corners in found])
-    return Windows(cells, corners, shape, mirrored, taper=taper, labels=labels)
+    own = int(counts[: len(pieces)].sum())
+    return Windows(cells, corners, shape, mirrored, taper=taper, labels=labels, own=own)
 
 
 def _scattered(key: Array, shape: Shape) -> Array:

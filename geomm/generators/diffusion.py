@@ -54,7 +54,7 @@ class Diffusion(Generator):
         window: The cells of a training window.
         torus: The cells of a periodic training image.
         margin: The fewest cells that part a realization from its own other side.
-        heat: The temperature at which the last pass draws the contacts, if it does.
+        tail: As in `Learned`, if the last pass draws the contacts.
     """
 
     network: DenoisingNetwork
@@ -64,7 +64,7 @@ class Diffusion(Generator):
     window: Shape
     torus: Shape
     margin: Shape
-    heat: float | None
+    tail: float | None
 
     def _latents(self, cells: Shape) -> Shape:
         blocks = np.floor_divide(cells, self.network.coarsening).tolist()
@@ -91,7 +91,7 @@ class Diffusion(Generator):
         return dataclasses.replace(self, schedule=dataclasses.replace(self.schedule, passes=passes))
 
     def smooth(self) -> Self:
-        return dataclasses.replace(self, heat=None) if any(self.network.facies) else self
+        return dataclasses.replace(self, tail=None) if any(self.network.facies) else self
 
     def init(self, key: Array) -> Any:
         return self.network.init(key, method="every_layer")
@@ -103,7 +103,7 @@ class Diffusion(Generator):
 
     def denoiser(self, weights: Any, guidance: Guides, *, last: bool = False) -> Guided:
         """The network under some guidance."""
-        return Guided(Learned(weights, self.network, self.gains, last, self.heat), guidance)
+        return Guided(Learned(weights, self.network, self.gains, last, self.tail), guidance)
 
     def controlled(self, features: Any) -> Guides:
         """The guidance by the features of its controls, if it has any."""
@@ -170,6 +170,21 @@ class Diffusion(Generator):
     def training_logits(self, weights: Any, z: Array, controls: Any) -> tuple[Array, dict]:
         denoisers = self._passes(weights, self.controlled(controls), ())
         return self._chain(*denoisers, z, _CHAIN_GRADIENT).logits, {}
+
+    def trajectory(self, weights: Any, z: Array) -> tuple[Array, Array]:
+        """x before each pass but the last, and the last one's x₀."""
+        noise, sigmas = self.network.unit_noise * jnp.moveaxis(z, 1, 0), self.schedule.sigmas
+        denoiser, seen = self.denoiser(weights, ()), []
+
+        def scan(body: Callable, carry: Any, steps: tuple) -> tuple[Any, None]:
+            carry, before = lax.scan(lambda now, step: (body(now, step)[0], now[1]), carry, steps)
+            seen.append(before)
+            return carry, None
+
+        x, _ = solve(
+            self.solver, denoiser, sigmas[0] * noise[0], sigmas, noise[1 : len(sigmas)], scan
+        )
+        return seen[0], denoiser(x, sigmas[-1]).mean
 
     def conditioned(
         self, model: Model, conditions: Conditions, shifts: Any

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from geomm.arrays import static
@@ -18,28 +19,29 @@ class Learned(Denoiser):
     """The U-Net under autoguidance (Karras et al., 2024). The `last` pass also places each cell.
 
     The logits step away from those of an early head, which makes more of the same faults.
-    `heat` is the temperature at which `Contacts` draws facies, and at None it draws nothing.
+    `Contacts` draws no facies whose chance is below about `tail`, and at None draws nothing.
     """
 
     weights: Any
     network: DenoisingNetwork = static()
     gains: Gains = static()
     last: bool = static()
-    heat: float | None = static()
+    tail: float | None = static()
 
     def _drawn(self, logits: Any, known: Any, sigma: Any, noise: Any) -> Any:
         network = self.network.bind(self.weights)
-        heat = np.where(network.nugget, 1, self.heat or 0).astype(np.float32)  # Specks need it all.
+        tails = np.where(network.nugget, 0, self.tail or 0)  # Specks are such rare draws.
         cells, noise = network.start(logits, known), depth_to_space(noise, network.coarsening)
-        drawn = network.cells.simulate(cells, network.level(sigma), noise, heat)
+        drawn = network.cells.simulate(cells, network.level(sigma), noise, tails)
         return to_blocks(drawn, network.coarsening)
 
     def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
         network, known = self.network.bind(self.weights), inputs.get("known")
         heads = network(x, sigma, known, inputs.get("controls"))
         away = self.gains.autoguidance * (sigma > self.gains.guided_above * network.middle)
+        away = jnp.reshape(away, (-1, *[1] * x.ndim))
         logits = heads.logits + away * (heads.logits - heads.early)
-        if self.last and network.contacts and self.heat is not None:
+        if self.last and network.contacts and self.tail is not None:
             logits = self._drawn(logits, known, sigma, inputs["noise"])
         elif self.last and not network.contacts:
             logits, features = network.refine(heads._replace(logits=logits), known)

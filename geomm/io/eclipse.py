@@ -6,7 +6,7 @@ from typing import IO
 
 import numpy as np
 
-from geomm.grid import Grid, as_volume
+from geomm.grid import Grid, as_volume, select
 from geomm.io.grdecl import EDITS, RESERVED
 from geomm.io.gslib import write_rows
 from geomm.io.units import unit_of_crs
@@ -84,17 +84,25 @@ def _section(file: IO[bytes], keyword: str, rows: np.ndarray) -> None:
     file.write(b"/\n\n")
 
 
-def write_keywords(file: IO[bytes], grid: Grid, valid: Sequence[str]) -> None:
-    """Each variable as a keyword. Those that are not `valid` in the file's section come last.
+def valid_first(grid: Grid) -> Grid:
+    """With the variables that are keywords of the GRID section before the others."""
+    order = np.argsort([key not in GRID_KEYWORDS for key in _keywords(grid.names)], stable=True)
+    return grid if (np.diff(order) > 0).all() else select(grid, (order + 1).tolist(), "")
 
-    They follow ENDINC, where a simulator stops reading and a modelling tool goes on. SKIP would not
-    do, since older releases of OPM Flow read on through it.
+
+def write_keywords(file: IO[bytes], grid: Grid, valid: Sequence[str]) -> None:
+    """Each variable as a keyword, hidden from a simulator unless it is `valid` in this section.
+
+    Older releases of OPM Flow read on through SKIP, so those at the end follow ENDINC instead.
     """
     columns = as_volume(grid)[0][::-1, :: _j_step(grid)].reshape(-1, len(grid.names)).T
-    each = list(zip(grid.names, _keywords(grid.names), columns, strict=True))
-    count = sum(keyword in valid for _, keyword, _ in each)
-    for number, (name, keyword, column) in enumerate(sorted(each, key=lambda v: v[1] not in valid)):
-        file.write(b"ENDINC\n\n" * (number == count) + f"-- {' '.join(name.split())}\n".encode())
+    keywords = _keywords(grid.names)
+    end = max((i + 1 for i, keyword in enumerate(keywords) if keyword in valid), default=0)
+    for i, (name, keyword, column) in enumerate(zip(grid.names, keywords, columns, strict=True)):
+        skipped = keyword not in valid and i < end
+        file.write(b"ENDINC\n\n" * (i == end) + f"-- {' '.join(name.split())}\n".encode())
+        file.write(b"SKIP\n" * skipped)
         column = np.nan_to_num(column, nan=keyword.endswith("NUM"))
         whole = np.abs(column).max() < 2**31 and not (column % 1).any()
         _section(file, keyword, column.astype(np.int64) if whole else column)
+        file.write(b"ENDSKIP\n\n" * skipped)

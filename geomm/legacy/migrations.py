@@ -17,7 +17,7 @@ _V1_REQUEST: dict[str, Any] = {"terms": []}
 _V2_SCHEDULE = {"spread": 0.7, "top": 0.4, "bottom": 0.6}
 _V2_NETWORK = {"contacts": 0, "facies": [], "layered": False, "wrapped": False, "labels": 0}
 _V2_SAMPLING = {
-    "heat": None,
+    "tail": None,
     "solver": {"momentum": 0.6, "retention": 3, "stirring": 0},
     "gains": {"autoguidance": 1, "guided_above": 0.35, "saturation": 1.5, "few_known": 0.125}
     | {"soft": 2, "first": 0.8, "feedback": 3.5},

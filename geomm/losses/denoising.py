@@ -144,7 +144,11 @@ def _features(maps: Maps, network: DenoisingNetwork) -> Array | None:
 
 
 class Denoising(Term):
-    """The MMD² at the same place and the log likelihood. Its state is their last values."""
+    """The MMD² at the same place and the log likelihood. Its state is their last values.
+
+    Mirror images and warped copies show a little in realizations, though the network is told of
+    them. So from any step `plain_from`, it learns from the exemplar as it is.
+    """
 
     windows: Windows
     variables: Variables = static()
@@ -153,11 +157,13 @@ class Denoising(Term):
     count: int = static()
     gaps: bool = static()
     sharding: NamedSharding = static()
+    plain_from: int | None = static()
 
     on_realizations = False
 
     def init(self, batch: Batch) -> dict[str, Array]:
-        return {"mmd2": jnp.zeros(()), "log_loss": jnp.zeros(())}
+        count = {} if self.plain_from is None else {"step": jnp.zeros((), jnp.int32)}
+        return {"mmd2": jnp.zeros(()), "log_loss": jnp.zeros(())} | count
 
     def random_controls(self, key: Array, n: int, torus: Shape) -> Array:
         """The features of n periodic images: half a window's maps, and their mirror image."""
@@ -182,9 +188,15 @@ class Denoising(Term):
 
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
         network, keys = batch.generator, jax.random.split(key, 4)
+        term, count = self, {}
+        if self.plain_from is not None:
+            term = self.replace(
+                windows=self.windows.replace(plain=state["step"] >= self.plain_from)
+            )
+            count = {"step": state["step"] + 1}
         # In a loop, or XLA on a CPU would repeat this work for every use of its results.
         image, even, known, flips, controls = lax.with_sharding_constraint(
-            lax.map(self._example, jax.random.split(keys[0], self.count)), self.sharding
+            lax.map(term._example, jax.random.split(keys[0], self.count)), self.sharding
         )
         truth, present = jnp.nan_to_num(image), 1.0 * ~jnp.isnan(image[..., :1, :])
         share = known.mean(axis=range(1, known.ndim), keepdims=True)
@@ -225,4 +237,4 @@ class Denoising(Term):
                 for noise in jax.random.normal(keys[3], shape)
             )
             mmd2 += _ENERGY_WEIGHT * n / self.count * energy_mmd2(first, second, truth, even)
-        return mmd2 + own + last + _EARLY_WEIGHT * weak, {"mmd2": mmd2, "log_loss": own}
+        return mmd2 + own + last + _EARLY_WEIGHT * weak, {"mmd2": mmd2, "log_loss": own} | count

@@ -24,7 +24,7 @@ RADIUS = {2: 2, 3: 1}
 _HEAD_GAIN, _LOGIT_SCALE = 0.1, 4.0
 # A continuous variable's departures are about so large, and are not drawn more finely than this.
 _DEPARTURE, LEAST_DEVIATION = 0.2, 2e-3
-_EDGE, _KNOWN_LOGIT, _TAIL = 0.999, 6.0, 1e-7
+_EDGE, _KNOWN_LOGIT, _LEAST_TAIL = 0.999, 6.0, 1e-7
 
 
 class Cells(NamedTuple):
@@ -128,7 +128,7 @@ class Contacts(nn.Module):
         return np.repeat(self.facies, self.groups)
 
     @nn.nowrap
-    def _draw(self, centre: Array, deviation: Array, noise: Array, heat: Any) -> list[Array]:
+    def _draw(self, centre: Array, deviation: Array, noise: Array, tails: Any) -> list[Array]:
         """The logits and the values for normal noise. Facies are drawn by Gumbel's maximum."""
         found, ends = [], np.cumsum(self.groups)
         for end, width, facies in zip(ends, self.groups, self.facies, strict=True):
@@ -137,15 +137,16 @@ class Contacts(nn.Module):
                 values = (own + spread * z).clip(-_EDGE, _EDGE)
                 found.append((jnp.arctanh(values), values))
                 continue
-            chance = jax.scipy.special.ndtr(z).clip(_TAIL, 1 - _TAIL)
+            tail = np.maximum(tails[end - width : end], _LEAST_TAIL).astype(np.float32)
+            chance = jax.scipy.special.ndtr(z).clip(tail, 1 - tail)
             luck = -jnp.log(-jnp.log(chance)) if width > 1 else jax.scipy.special.logit(chance)
-            own += heat[end - 1] * luck / 2
+            own += luck / 2
             chosen = own > 0 if width == 1 else own.argmax(-1, keepdims=True) == np.arange(width)
             found.append((own, 2.0 * chosen - 1))
         return [jnp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)]
 
-    def simulate(self, cells: Cells, level: Any, noise: Array, heat: Any) -> Array:
-        """The logits of images whose every cell is drawn, at each channel's temperature.
+    def simulate(self, cells: Cells, level: Any, noise: Array, tails: Any) -> Array:
+        """The logits of images whose every cell is drawn, without each channel's `tails` of luck.
 
         A draw of facies has no gradient, so they take that of the U-Net's logits.
         """
@@ -158,7 +159,7 @@ class Contacts(nn.Module):
 
         def one(now: Cells, turn: Array) -> tuple[Cells, Array]:
             own = at(noise, self.lattice, self.corner(turn))
-            logits, values = self._draw(*self(now, level, turn), own, heat)
+            logits, values = self._draw(*self(now, level, turn), own, tails)
             fresh = (order == turn) & (now.drawn == 0)
             values = jnp.where(fresh, whole(values), now.values)
             return now._replace(values=values, drawn=now.drawn + fresh), logits

@@ -10,7 +10,7 @@ from geomm import devices, sampling
 from geomm.conditioning.conditions import Conditions
 from geomm.errors import GeommError
 from geomm.io.files import PathLike, as_path, exists
-from geomm.loop import Loop, ignoring_index
+from geomm.loop import Loop
 from geomm.model.model import Model, calibrated
 from geomm.runs import folders, requests, saving
 from geomm.runs.store import LoopCheckpoints
@@ -75,9 +75,11 @@ def run_training(
         def model_items(state: algorithm1.State) -> dict[str, Any]:
             return saving.model_items(algorithm1.uncalibrated(problem, state))
 
+        def step(state: algorithm1.State, index: int) -> tuple[algorithm1.State, Any]:
+            return algorithm1.train_step_in_place(problem, state, index >= problem.before_tuning)
+
         saved = LoopCheckpoints(folder / "checkpoints", model_items) if folder else None
         with Loop(config.steps, "training", progress, saved) as loop:
-            step = ignoring_index(algorithm1.train_step_in_place, problem)
             model = algorithm1.uncalibrated(problem, loop.run(step, loop.restore(state)))
         if calibrate:
             model = (

@@ -154,6 +154,7 @@ def controlled_windows(
         exemplar.variables,
         usual=usual,
         taper=plain.taper,
+        own=plain.own,
     )
 
 

@@ -22,6 +22,7 @@ from geomm.guidance.guided import Gains
 from geomm.lookup import interpolate
 from geomm.losses import patterns
 from geomm.losses.denoising import Denoising
+from geomm.losses.features import FeatureMMD
 from geomm.losses.term import Terms
 from geomm.nets.controls import Maps
 from geomm.nets.denoiser import DenoisingNetwork
@@ -29,6 +30,7 @@ from geomm.nets.muon import muon
 from geomm.training.architecture import LAST_RATE, RISE_STEPS, Architecture, Brief, is_hidden
 from geomm.training.control_plan import adapt_levels
 from geomm.training.controlled_windows import controlled_windows, shown
+from geomm.training.tuning import Tuning
 
 
 class Recipe(NamedTuple):
@@ -40,7 +42,8 @@ class Recipe(NamedTuple):
         lowest: The lowest noise level, over the one that the exemplar's spectrum gives.
         contacts: The width of the network that draws single cells.
         wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
-            on whole realizations.
+            with a gradient through all passes.
+        tuning: The share of the steps for `Tuning`.
     """
 
     eighths: tuple[int, ...]
@@ -54,19 +57,20 @@ class Recipe(NamedTuple):
     autoguidance: float = 1
     contacts: int = 0
     wrapped: bool = False
+    tuning: float = 0
 
 
 _RECIPES = {
     ("quick", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 32),
     ("quick", 3): Recipe((4, 6, 8), (1, 2), (1,), 16),
-    ("normal", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 48, 1, 0.5, 24, 5, 1.5, 32, True),
+    ("normal", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 48, 1, 0.5, 24, 5, 1.5, 32, True, 0.02),
     ("normal", 3): Recipe((6, 6, 8, 8), (1, 2, 2), (1, 1), 24, 1, 1, 24, 3, 1, 32, True),
 }
 _SPREAD, _TOP, _BOTTOM, _MOMENTUM = 0.7, 0.4, 0.6, 0.6
 _GAINS = {"guided_above": 0.35, "saturation": 1.5, "few_known": 0.125, "soft": 2}
 _GAINS |= {"first": 0.8, "feedback": 3.5}
-# Below 1, since a rare draw against the odds starts a spur.
-_HEAT = 0.8
+# A draw of a cell against longer odds than this starts a spur.
+_TAIL = 0.06
 # The layers of a window along an axis that is resolved more finely than the others.
 _THIN_SIDE = 16
 # The share of a window's side that its seam takes, and the values and counts of warped copies.
@@ -79,7 +83,7 @@ _TORUS_WINDOWS = {2: 2, 3: 1}
 _MARGIN_LENGTHS = 3
 # On an exemplar this large, thin bodies gain less from small blocks than all gain from a wide view.
 _LARGE_SIDE, _USUAL_COARSENING = 160, 4
-_UNET_WARM_UP = 0.95
+_UNET_WARM_UP, _PLAIN_FROM = 0.95, 0.88
 _UNET_MUON_RATE, _WEIGHT_DECAY = 8, 0.02
 # The rate is level for this share of the warm-up, and then falls to this share of itself.
 _PLATEAU, _RATE_AFTER_WARM_UP = 0.3, 0.2
@@ -95,9 +99,12 @@ def _unet(brief: Brief) -> Diffusion:
     eighths, layered = recipe.eighths, recipe.wrapped and ndim == 3
     if ndim == 2 and sides.min() >= _LARGE_SIDE and min(scales.lengths) >= _USUAL_COARSENING / 2:
         coarsening = np.maximum(coarsening, _USUAL_COARSENING)
-    # Layers are cheap enough for blocks of half the size. Thin bodies are pooled only once more.
-    thin = layered & (coarsening < coarsening.max())
-    stride = coarsening = np.maximum(coarsening // 2, 1) if layered else coarsening
+    # Layers are cheap enough for blocks of half the size, down to two cells on the map. Thin bodies
+    # are pooled only once more.
+    thin = layered & (coarsening < coarsening.max()) & (np.arange(ndim) == 0)
+    if layered:
+        coarsening = np.maximum(coarsening // 2, np.minimum(coarsening, (1, 2, 2)))
+    stride = coarsening
     factors = []
     for level in range(len(recipe.down)):
         pooled = (2 * stride <= _STRIDE_SHARE * sides) & ~(thin & (level != 1))
@@ -134,8 +141,8 @@ def _unet(brief: Brief) -> Diffusion:
     schedule = Schedule(lowest, levels[1], levels[2], _SPREAD, recipe.passes, _TOP, _BOTTOM)
     solver, gains = Solver(_MOMENTUM, recipe.retention), Gains(recipe.autoguidance, **_GAINS)
     sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
-    heat = _HEAT if contacts else None
-    return Diffusion(network, schedule, solver, gains, sizes[0], sizes[1], sizes[2], heat)
+    tail = _TAIL if contacts else None
+    return Diffusion(network, schedule, solver, gains, sizes[0], sizes[1], sizes[2], tail)
 
 
 def _copies(exemplar: Exemplar, block: int, rng: np.random.Generator) -> list[Copy]:
@@ -174,8 +181,21 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         count=batch * recipe.windows,
         gaps=bool(np.isnan(source.cells).any()),
         sharding=devices.batch_sharding(batch),
+        plain_from=round(_PLAIN_FROM * brief.config.steps) if network.wrapped else None,
     )
     return channels, Terms(denoising=term)
+
+
+def _tuning(brief: Brief, generator: Diffusion, seed: int) -> Tuning | None:
+    """Controls have tilts instead. Its windows keep further from their seam, which it would see."""
+    config, rng = brief.config, np.random.default_rng([seed, 1])
+    steps = round(_RECIPES[config.effort, len(brief.shape)].tuning * config.steps)
+    if brief.planned or not steps:
+        return None
+    seams = tuple(math.ceil(2 * _SEAM * n) * (n > 3) for n in generator.window)
+    source = windows(brief.exemplar.pieces, generator.window, rng, seams=seams)
+    mmd = FeatureMMD(source.replace(mirrored=False), generator.network, 2 * config.batch)
+    return Tuning(mmd, generator, steps, config.batch, config.learning_rate)
 
 
 def _decaying_muon(config: Config) -> optax.GradientTransformation:
@@ -206,5 +226,6 @@ UNET = Architecture(
     _decaying_muon,
     terms=_terms,
     warm_up=_warm_up,
+    tuning=_tuning,
     counting=(patterns.DENSELY,),
 )
