@@ -9,12 +9,9 @@ import dataclasses
 import sys
 from collections.abc import Sequence
 
-import numpy as np
-
 import geomm
 from experiments import cli, grids, options, outputs
 from experiments.cli import Flag
-from geomm.io.fields.geometry import Field
 from geomm.io.files import write_json
 
 FLAGS: cli.Groups = {
@@ -40,11 +37,7 @@ def _cross_validate(values: cli.Values) -> None:
     grids.recall(values, values.runs[0])
     spec, request = next(iter(models.values())).spec, grids.request_of(values)
     target = grids.target_of(values, request, spec.shape, spec.place)
-    request, like = grids.by_zone(values, request, target), request.grid
-    if not isinstance(like, Field):
-        like = target.place.grid(np.broadcast_to(0, target.shape), ("value",))
-    given = {field.name: getattr(request, field.name) for field in dataclasses.fields(request)}
-    given |= {"like": like, "origin": (), "spacing": (), "angle": None, "mask": target.active}
+    given = grids.keywords_of(request := grids.by_zone(values, request, target), target)
     wells = [getattr(request.wells, name, ()) for name in ("coordinates", "values")]
     with outputs.reporting(values, *models.values(), wells) as folder:
         folds = values.fold_column or values.folds

@@ -1,5 +1,6 @@
 """The formats of --format: what each needs, how large it is, and its files."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
@@ -168,6 +169,18 @@ class Writer:
         if varying and not set(_CARRIERS) & set(self.names):
             with atomic_write(folder / "properties" / f"{stem}.npz") as file:
                 np.savez(file, **varying)  # type: ignore[arg-type]
+
+    def write_alone(self, folder: Path, values: np.ndarray, properties: Arrays) -> Path:
+        """One realization in the first format, and its file. An array has properties beside it."""
+        name = self.names[0]
+        if not (suffix := FORMATS[name].suffix):
+            for stem, array in {"grid": values, **properties}.items():
+                np.save(folder / f"{stem}.npy", array)
+            return folder / "grid.npy"
+        (writer := copy.copy(self)).names = [name]
+        writer.write_one(folder, "grid", values, {}, properties)
+        inner = folder / (name if name in ("geotiff", "modflow") else suffix)
+        return inner / ("grid" if name == "modflow" else f"grid.{suffix}")
 
     def write_statistic(self, folder: Path, found: Statistic) -> None:
         """As an array, and in each format."""

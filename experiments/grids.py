@@ -5,7 +5,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from experiments import options
+import numpy as np
+
+from experiments import evidence, options
 from experiments.cli import Values, numbers, say
 from geomm.conditioning.request import Request
 from geomm.data.bodies import FACIES, Bodies
@@ -57,6 +59,7 @@ def request_of(values: Values) -> Request:
     if "hard_data" in values:
         given |= {"hard_data": options.hard_data_of(values)}
         given |= {"proportions": numbers(values, "proportions") or None}
+        given |= {"evidence": evidence.evidence_of(values), "doubt": evidence.doubt_of(values)}
     if field := _horizons(values):
         given |= {"like": field, "origin": (), "spacing": (), "angle": None}
     request = Request(**{name: given[name] for name in names})
@@ -68,6 +71,15 @@ def target_of(values: Values, request: Request, default: Shape, own: Place | Non
     made = isinstance(request.grid, Field) and request.grid.kind == "horizons"
     size = None if made or (values.like and not values["size"].present) else values.size
     return request.target(size, default, own, crs=values.crs, centred=values.centred)
+
+
+def keywords_of(request: Request, target: Target) -> dict[str, Any]:
+    """The keywords with which a verb of the library arrives at this target."""
+    like = request.grid
+    if not isinstance(like, Field):
+        like = target.place.grid(np.broadcast_to(0, target.shape), ("value",))
+    given = {field.name: getattr(request, field.name) for field in dataclasses.fields(request)}
+    return given | {"like": like, "origin": (), "spacing": (), "angle": None, "mask": target.active}
 
 
 def _tables(values: Values, request: Request, target: Target) -> dict[str, dict[str, Any]]:

@@ -33,6 +33,7 @@ FITTING = (
     ),
 )
 SAMPLES = Flag("samples", int, 32, "How many realizations to write.")
+RUN = Flag("run", str, None, "The folder that experiments.gen wrote.", required=True)
 FACIES_RUN = Flag(
     "run", str, None, "A run of experiments.gen on a 2D exemplar of facies.", required=True
 )
@@ -146,6 +147,14 @@ CONDITIONS = (
     Flag("soft_data", str, None, "A grid or points with a probability for each facies."),
     Flag("soft_weight", float, 1.0, "The weight of the probability maps as evidence."),
     Flag(
+        "evidence",
+        dict,
+        None,
+        "Tables of allowed, block, connection and seismic, as in docs/evidence.md: "
+        'connection={first="W1",second="W2"}.',
+    ),
+    Flag("doubt", list, None, "The chance that a logged facies is wrong: 0.05, or W1=0.2,W2=0.1."),
+    Flag(
         "proportions", list, None, "The share of each facies, in the order of their codes: 0.6,0.4."
     ),
     Flag(
@@ -190,6 +199,31 @@ EXEMPLAR_TREND = Flag(
     None,
     "The trend over the exemplar: one of its variables, a map or an axis, or one for each.",
 )
+MATCHING = (
+    Flag(
+        "observations",
+        str,
+        None,
+        "A table of name, time, value and error, and perhaps x, y and z. A row without a value is "
+        "only forecast.",
+        required=True,
+    ),
+    Flag("deck", str, None, "An Eclipse-format deck, for OPM Flow."),
+    Flag("modflow", str, None, "Or the folder of a MODFLOW 6 simulation."),
+    Flag("command", str, None, "Or any program, as in 'python model.py {grid} {table}'."),
+    Flag("members", int, 16, "The realizations to match."),
+    Flag("budget", int, None, "The most runs of the simulator. By default 200 for each member."),
+    Flag(
+        "factors",
+        dict,
+        None,
+        "Properties to match too, with the factor that is one deviation: PERM.sand=2,PORO=1.1.",
+    ),
+    Flag("radius", float, None, "How far an observation with a place reaches. Half the grid."),
+    Flag("workers", int, None, "The runs at a time. By default one for each core."),
+    Flag("dask", str, None, "Run on this Dask scheduler instead: its address or its file."),
+    Flag("timeout", float, None, "The seconds after which a run is stopped, and has failed."),
+)
 _SETTING_HELP = {
     "effort": "quick, or normal: several times as long, for fewer broken channels.",
     "steps": "Optimisation steps. More take longer and fit better.",
@@ -228,7 +262,7 @@ SHARED: tuple[Flag, ...] = (
     *READING,
     *CONDITIONS,
 )
-SHARED += (*CONTROLS, EXEMPLAR_TREND, *GENERATOR_SETTINGS)
+SHARED += (*CONTROLS, EXEMPLAR_TREND, *GENERATOR_SETTINGS, *MATCHING)
 
 
 def synthesis_flags(

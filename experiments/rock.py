@@ -1,6 +1,7 @@
 """What the flags say of rock properties: a constant for each facies, or their laws."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,21 @@ def parse_constants(words: list[str], codes: tuple[float, ...]) -> dict[str, lis
     return found
 
 
+def facies_of(variables: Variables, grid: np.ndarray) -> np.ndarray:
+    """A realization's codes of its one categorical variable."""
+    variable = facies_variable(variables, "Properties")[0]
+    return grid if len(variables) == 1 else grid[..., variables.index(variable)]
+
+
+def by_facies(tables: Mapping[str, Any], variables: Variables, grid: np.ndarray) -> dict[str, Any]:
+    """Each cell's value from each table, or NaN where the realization has none."""
+    if not tables:
+        return {}
+    codes, known = facies_of(variables, grid), facies_variable(variables, "Properties")[0].codes
+    facies = np.searchsorted(known, codes).clip(max=len(known) - 1)
+    return {name: np.take(table, facies) + 0 * codes for name, table in tables.items()}
+
+
 @dataclasses.dataclass
 class Properties:
     """On a field, those that the wells have logs of come without being asked for."""
@@ -86,6 +102,11 @@ class Properties:
             raise GeommError(f"{twice[0]} is given twice, or is a variable of the exemplar.")
 
     @property
+    def names(self) -> list[str]:
+        """Those of both sorts."""
+        return [*self.constants, *self.tables]
+
+    @property
     def for_facies(self) -> Request:
         """The request without the logs that these take."""
         return rock.for_facies(self.request, self.tables)
@@ -109,12 +130,5 @@ class Properties:
 
     def of(self, realization: np.ndarray, index: int) -> tuple[dict[str, Any], dict[str, Any]]:
         """One realization's constant properties, and the others."""
-        constant = {}
-        if self.constants:
-            variable = facies_variable(self.variables, "Properties")[0]
-            codes = realization.reshape(*self.target.shape, -1)[..., self.variables.index(variable)]
-            facies = np.searchsorted(variable.codes, codes).clip(max=len(variable.codes) - 1)
-            constant = {
-                k: np.take(table, facies) + 0 * codes for k, table in self.constants.items()
-            }
+        constant = by_facies(self.constants, self.variables, realization)
         return constant, self.rock.draw(realization, self.values.seed, index) if self.rock else {}

@@ -14,14 +14,16 @@ import numpy as np
 from experiments import cli, grids, options, outputs
 from experiments.cli import Flag
 from geomm import devices, load_model, sampling
+from geomm.errors import check_whole
 from geomm.geometry.field_place import FieldPlace
 from geomm.runs import folders, saving
 
 FLAGS: cli.Groups = {
     "Main options": (
-        Flag("run", str, None, "The folder that experiments.gen wrote.", required=True),
+        options.RUN,
         Flag("size", str, None, f"{options.SIZE_HELP} The run's by default."),
         options.SAMPLES,
+        Flag("realization", int, None, "Write only the one of this number, from 0."),
         options.SEED,
         Flag("out", str, "runs/sample", options.OUT_HELP),
         options.FORMAT,
@@ -41,13 +43,16 @@ def _sample(values: cli.Values) -> None:
     spec, request = model.spec, grids.request_of(values)
     target = grids.target_of(values, request, spec.shape, spec.place)
     request = grids.by_zone(values, request, target)
-    ensemble = outputs.Ensemble(values, spec.variables, spec.colours, request, target)
+    if (index := values.realization) is not None:
+        check_whole("--realization", index, 0)
+    numbers = None if index is None else range(index, index + 1)
+    ensemble = outputs.Ensemble(values, spec.variables, spec.colours, request, target, numbers)
     model, conditions = sampling.prepare(model, request, target, ensemble.conditions)
     tally = sampling.tally_for(spec, conditions)
-    made = sampling.stream(model, values.samples, values.seed, conditions, tally)
+    made = sampling.stream(model, ensemble.numbers, values.seed, conditions, tally)
     with folders.locked(values.out) as folder:
         ensemble.reserve(folder, saving.model_digest(model))
-        ensemble.write(folder, cli.progress(made, values.samples))
+        ensemble.write(folder, cli.progress(made, len(ensemble.numbers)))
         cli.say_figures(outputs.corrections(tally))
         if (conditions.has_data or isinstance(target.place, FieldPlace)) and devices.is_writer():
             from geomm.reporting import plots, reports  # Matplotlib takes half a second.

@@ -14,7 +14,7 @@ from geomm.data.datasets import NAMED
 from geomm.data.sections import NAMES
 from geomm.errors import GeommError, check_choice
 from geomm.io.files import as_path, exists, local
-from geomm.io.maps import AXES
+from geomm.io.maps import AXES, file_and_names
 from geomm.io.text import read_text, reading, to_number
 
 # The keys that may hold paths, and the words that are none there.
@@ -23,16 +23,31 @@ _PATHS = {
     **dict.fromkeys(
         ("zones", "rotation", "scale", "trend", "exemplar_map", "exemplar_trend"), AXES
     ),
-    **dict.fromkeys(("out", "run", "runs"), ()),
+    **dict.fromkeys(("out", "run", "runs", "observations", "deck", "modflow"), ()),
     "exemplar": tuple(NAMED),
     "curve": (WELLS,),
 }
+_REGIONS = ("where", "first", "second", "amplitudes")
 _OTHER_KEYS = ("out", "run", "runs", "size", "preset", "despeckle", "folds", "fold_column", *NAMES)
+
+
+def _of_evidence(key: str, value: Any, folder: Path) -> Any:
+    """A region is a file if there is one of its name, and else a well."""
+    if isinstance(value, dict):
+        return {name: _of_evidence(name, own, folder) for name, own in value.items()}
+    if isinstance(value, list):
+        return [_of_evidence(key, own, folder) for own in value]
+    if key not in _REGIONS or not isinstance(value, str) or "://" in value:
+        return value
+    path = str(folder / Path(value).expanduser())
+    return path if key == "amplitudes" or exists(file_and_names(path)[0]) else value
 
 
 def _resolved(key: str, value: Any, folder: Path) -> Any:
     if key == "zone" and isinstance(value, dict):
         return {name: _resolved("", own, folder) for name, own in value.items()}
+    if key == "evidence":
+        return _of_evidence("", value, folder)
     if not key and isinstance(value, dict):
         return {name: _resolved(name, own, folder) for name, own in value.items()}
     if key in _PATHS and isinstance(value, list):

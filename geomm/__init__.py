@@ -14,7 +14,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from geomm import kernels, losses, patches, pixels, stats, training
+    from geomm import evidence, kernels, losses, patches, pixels, stats, training
     from geomm.data.bodies import draw_exemplar
     from geomm.data.exemplar import load_exemplar
     from geomm.errors import GeommError
@@ -43,6 +43,7 @@ __all__ = [
     "cross_validate",
     "draw_exemplar",
     "evaluate",
+    "evidence",
     "fit_latents",
     "history_match",
     "kernels",

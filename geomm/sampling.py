@@ -1,6 +1,5 @@
 """Realizations from a trained generator, with or without data."""
 
-import functools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -14,7 +13,8 @@ from geomm.conditioning.request import Request, takes_conditions
 from geomm.conditioning.tally import Tally
 from geomm.data.variables import Variables, output_dtype
 from geomm.errors import check_whole
-from geomm.generators import zoned
+from geomm.generators import attempts
+from geomm.generators.stack import Stack
 from geomm.geometry.target import Target
 from geomm.grid import Size, describe_size
 from geomm.model.model import Model, Spec, controlled
@@ -29,10 +29,7 @@ def realization_bytes(variables: Variables, target: Target) -> int:
 
 def check_sampling(spec: Spec, conditions: Conditions) -> None:
     """Refuse what the generator cannot take, and a single realization that does not fit."""
-    if conditions.apart is not None:
-        for window in zoned.windows(conditions, spec.network.stride).values():
-            spec.generator.latent_shape(conditions.apart[window].shape)
-    needed = 4 * spec.generator.sampling_values(conditions)
+    needed = 4 * spec.generator.sampling_values(Stack(spec, conditions).conditions(conditions))
     check_memory(
         int(needed) + 2 * realization_bytes(spec.variables, conditions.target),
         f"One realization of {describe_size(conditions.target.shape)} cells",
@@ -64,28 +61,29 @@ def tally_for(spec: Spec, conditions: Conditions) -> Tally:
 
 
 def unmasked(
-    model: Model, n: int, seed: int, conditions: Conditions, tally: Tally | None = None
-) -> Iterator[np.ndarray]:
-    """`stream`, with geology in the inactive cells too."""
-    tally = tally or tally_for(model.spec, conditions)
-    make = model.spec.generator.realizations if conditions.apart is None else zoned.realizations
-    for found in make(model, n, seed, conditions):
-        yield (
-            finalize(model.spec.variables, conditions, found, tally)
-            if conditions.has_data
-            else found
-        )
+    model: Model, numbers: range, seed: int, conditions: Conditions, tally: Tally | None = None
+) -> Iterator[tuple[np.ndarray, Conditions]]:
+    """`stream`, with geology in the inactive cells too, and each one's own conditions."""
+    tally, stack = tally or tally_for(model.spec, conditions), Stack(model.spec, conditions)
+    if conditions.has_evidence:
+        made = attempts.realizations(model, numbers, seed, conditions, stack)
+    else:
+        given = (stack.model(model), numbers, seed, stack.conditions(conditions))
+        made = ((stack.fold(own), conditions) for own in model.spec.generator.realizations(*given))
+    for found, own in made:
+        yield finalize(model.spec.variables, own, found, tally) if own.has_data else found, own
     tally.warn()
 
 
 def stream(
-    model: Model, n: int, seed: int, conditions: Conditions, tally: Tally | None = None
+    model: Model, n: int | range, seed: int, conditions: Conditions, tally: Tally | None = None
 ) -> Iterator[np.ndarray]:
-    """Realizations one at a time, so that an ensemble need not fit the memory."""
-    check_whole("The number of realizations", n, 1)
+    """The first n realizations, or those of a range, one at a time to spare the memory."""
+    if not isinstance(n, range):
+        check_whole("The number of realizations", n, 1)
     check_whole("seed", seed, 0)
-    masked = functools.partial(apply_mask, model.spec.variables, conditions.target)
-    return map(masked, unmasked(model, n, seed, conditions, tally))
+    made = unmasked(model, n if isinstance(n, range) else range(n), seed, conditions, tally)
+    return (apply_mask(model.spec.variables, conditions.target, grid) for grid, _ in made)
 
 
 def collect(grids: Iterable[np.ndarray], n: int, each: int) -> np.ndarray:
@@ -121,6 +119,9 @@ def sample(
         soft_data: Probability maps on the grid, one for each facies along the last axis. For two
             facies, the second's map is enough. NaN means no information. Or `Points` with those.
         soft_weight: The weight of the maps as evidence.
+        evidence: Any number of those in `geomm.evidence`: sets, inequalities, block data,
+            connections, seismic, and differentiable functions of the grid.
+        doubt: The chance that a facies of the hard data is wrong, or a dictionary of it by well.
         proportions: The share of each facies in every realization, in the order of their codes.
         curve: A vertical proportion curve: a file or array with a row of proportions for each layer
             from the top, stretched over each zone, or "wells" for that of the hard data.

@@ -71,9 +71,8 @@ def test_commands_in_the_docs_parse():
     commands = re.findall(r"python -m (experiments\.\w+)(.*)", text)
     assert len(commands) > 5
     for name, arguments in commands:
-        module = importlib.import_module(
-            name + ".__main__" * name.endswith(("bench", "reek", "waterflood"))
-        )
+        package = (ROOT / name.replace(".", "/")).is_dir()
+        module = importlib.import_module(name + ".__main__" * package)
         words = shlex.split(arguments, comments=True)
         words = [word for word in words if not word.startswith("--study=")] or ["--out=a"]
         cli.parse(module.FLAGS, [w for w in words if w[0] == "-" or "inspect" not in name])

@@ -95,10 +95,11 @@ def test_it_fits_within_its_budget_and_keeps_the_wells(
 
 
 def test_jax_gives_the_same_jacobian_and_other_code_gives_none(truth):
-    found = simulator.automatic_jacobian(lambda grid: squares(jnp.asarray(grid)), truth)
+    case = simulator.Case(truth, {})
+    found = simulator.automatic_jacobian(lambda grid: squares(jnp.asarray(grid)), case)
     np.testing.assert_allclose(found(truth), squares_jacobian(truth))
     for forward in (numpy_squares, lambda grid: squares(jnp.where(grid > 3, 1.0, 0.0))):
-        assert simulator.automatic_jacobian(forward, truth) is None
+        assert simulator.automatic_jacobian(forward, case) is None
 
 
 def test_a_continuous_variable_is_matched_through_jax_beside_facies():
@@ -134,6 +135,56 @@ def test_the_ensemble_is_that_of_rejection_sampling(model, prior, derivatives, n
         assert ours.std() == pytest.approx(theirs.std(), rel=0.3)
     maps = [grids.mean(axis=0) for grids in (found.realizations, exact, prior)]
     assert np.abs(maps[0] - maps[1]).mean() < 0.75 * np.abs(maps[2] - maps[1]).mean()
+
+
+def test_the_call_with_a_tracer_counts_within_the_budget(model, truth):
+    calls = []
+    found = match(model, truth, lambda g: calls.append(g) or numpy_squares(g), jacobian=None)
+    assert len(calls) == found.runs == 36 and np.isfinite(found.misfit).all()
+
+
+def test_noise_has_a_covariance_and_data_without_a_value_are_forecast(model, truth):
+    covariance = 0.04 * 0.7 ** np.abs(np.subtract.outer(*[np.arange(16)] * 2))
+    observed, options = squares(truth), {"budget": 24, "jacobian": False, "progress": False}
+    observed[-1] = np.nan
+    found = geomm.history_match(model, numpy_squares, observed, covariance, 2, **options)
+    for grids, data in (
+        (found.prior, found.prior_predicted),
+        (found.realizations, found.predicted),
+    ):
+        np.testing.assert_allclose(data, [squares(grid) for grid in grids], atol=1e-4)
+    errors = (found.predicted - observed)[:, :-1].reshape(2, 12)
+    chi2 = (errors * np.linalg.solve(covariance[:12, :12], errors.T).T).sum(axis=1)
+    np.testing.assert_allclose(found.misfit, np.sqrt(chi2 / 12), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("derivatives", [False, True])
+def test_a_wrong_parameter_is_mended_and_does_not_bend_the_geology(model, truth, derivatives):
+    calls = []
+
+    def forward(grid, sand, idle):
+        calls.append(grid)
+        return squares((grid - 2) / 3 * jnp.exp(sand))
+
+    priors, observed = {"sand": (0, 0.5), "idle": (3, 1)}, np.array(forward(truth, 0.8, 0))
+    options = {"budget": 800, "jacobian": None if derivatives else False, "progress": False}
+    found = geomm.history_match(model, forward, observed, 0.1, 8, parameters=priors, **options)
+    assert derivatives or len(calls) - 1 == found.runs <= 800
+    np.testing.assert_allclose(np.median(found.parameters["sand"]), 0.8, atol=0.1)
+    np.testing.assert_allclose(found.parameters["idle"], found.prior_parameters["idle"])
+    assert (found.realizations == 5).mean() == pytest.approx((truth == 5).mean(), abs=0.04)
+    again = forward(found.realizations[0], found.parameters["sand"][0], 0)
+    np.testing.assert_allclose(found.predicted[0], again, atol=1e-4)
+
+
+def test_rock_properties_follow_each_members_facies(model, truth):
+    rock = {"PORO": {"mean": [0.1, 0.3], "deviation": 0.02, "range": 8}}
+    found = match(model, truth, lambda grid, PORO: squares(15 * PORO + 0.5), rock=rock)
+    porosity = geomm.sample_properties(model, found.realizations, rock)["PORO"]
+    np.testing.assert_allclose(
+        found.predicted, [squares(15 * p + 0.5) for p in porosity], atol=1e-4
+    )
 
 
 def test_a_run_that_fails_costs_its_member_one_round(model, truth):
@@ -248,6 +299,9 @@ def test_a_dask_cluster_gives_the_same_ensemble(model, truth):
         ({"noise": 0}, "above 0"),
         ({"noise": [1, 2, 3]}, "does not fit"),
         ({"observed": [np.nan]}, "finite"),
+        ({"noise": np.ones((16, 16))}, "positive definite"),
+        ({"noise": np.tri(16)}, "symmetric"),
+        ({"parameters": {"k": 3}}, "k is a mean, and a deviation"),
         ({"observed": "heads.csv"}, "must be numbers"),
         ({"facies_values": [1]}, "one value for each"),
         ({"places": [[1, 2]]}, "each of 16 data"),

@@ -15,7 +15,6 @@ import geomm
 from experiments import cli, cross_validate, gen, inspect, sample
 from experiments.reek import __main__ as reek
 from experiments.reek import deck, download
-from experiments.waterflood import flow
 
 STUDY = """
 like = "grid.roff"

@@ -88,9 +88,6 @@ def test_faults_are_named(options, message):
         by_layer(**options)
 
 
-def test_what_cannot_keep_zones_apart_says_so(streaks):
-    zones = np.indices((32, 32))[0] // 16
+def test_what_cannot_keep_zones_apart_says_so():
     with pytest.raises(GeommError, match="cross_zones"):
-        geomm.optimize(blobs(), 1, 32, zones=zones)
-    with pytest.raises(GeommError, match="cross_zones"):
-        geomm.history_match(streaks, np.mean, [0.3], 0.1, size=32, zones=zones)
+        geomm.optimize(blobs(), 1, 32, zones=np.indices((32, 32))[0] // 16)

@@ -18,7 +18,7 @@ import geomm
 from experiments import cli
 from experiments.cli import Flag
 from experiments.reek import deck, download
-from experiments.waterflood import flow
+from experiments.simulators import opm
 from geomm.errors import GeommError, check_whole
 from geomm.io.files import atomic_write
 from geomm.reporting import plots
@@ -66,7 +66,7 @@ def _chosen(words: list[str], ensemble: Path) -> dict[str, Path]:
 
 def _simulate(folder: Path, words: list[str], years: int) -> None:
     check_whole("--years", years, 1)
-    flow.check_installed()
+    opm.check_installed()
     files, figure = _chosen(words, folder / "ensemble"), plots.Picture(10, 3.6)
     field = geomm.read_field(folder / "data" / "reek_sim_grid.roff")
     text = deck.prepare(folder / "flow", field, geomm.read_points(folder / "data" / "wells"), years)

@@ -4,14 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.waterflood import flow
+from experiments.simulators import opm
+from experiments.simulators.fluids import FLUIDS
 from geomm.geometry.field_place import FieldPlace
 from geomm.geometry.target import Target
+from geomm.geometry.wells import well_cells
 from geomm.io.fields.corner_point import write_geometry
 from geomm.io.fields.geometry import Field
 from geomm.io.files import atomic_write
 from geomm.io.points import Points
-from geomm.reporting.volumes import well_cells
 
 DAYS = 365
 SERIES = {"FOPR": "oil, in m³ a day", "FWCT": "water cut"}
@@ -71,7 +72,7 @@ def prepare(folder: Path, field: Field, wells: Points, years: int) -> str:
     lists = {"heads": heads, "completions": completions, "series": SERIES}
     sizes = {"nx": nx, "ny": ny, "nz": nz, "count": len(heads), "cells": len(completions)}
     texts = {name: "\n".join(lines) for name, lines in lists.items()}
-    return _DECK.format(**sizes, **texts, fluids=flow.FLUIDS, years=years, days=DAYS)
+    return _DECK.format(**sizes, **texts, fluids=FLUIDS, years=years, days=DAYS)
 
 
 def simulate(folder: Path, deck: str, properties: Path, years: int) -> np.ndarray:
@@ -82,5 +83,5 @@ def simulate(folder: Path, deck: str, properties: Path, years: int) -> np.ndarra
     ):
         with atomic_write(folder / name) as file:
             file.write(content)
-    flow.run(folder)
-    return flow.read_summary(folder, [(name, "") for name in SERIES], DAYS, years)
+    opm.run(folder, None)
+    return opm.after_each(folder, list(SERIES), DAYS, years)

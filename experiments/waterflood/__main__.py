@@ -18,8 +18,9 @@ from matplotlib.figure import FigureBase
 import geomm
 from experiments import cli, options
 from experiments.cli import Flag
+from experiments.simulators import opm
 from experiments.truths import hidden_truth, plain_model
-from experiments.waterflood import flow, simulator
+from experiments.waterflood import simulator
 from geomm.errors import check_whole
 from geomm.io.files import as_path, write_json
 from geomm.model.model import shape_for
@@ -73,7 +74,7 @@ def _scores(true: np.ndarray, rates: np.ndarray) -> dict[str, float]:
 
 
 def _flood(values: cli.Values) -> None:
-    flow.check_installed()
+    opm.check_installed()
     model, workers = plain_model(values.run), values.workers or os.cpu_count()
     shape, codes = shape_for(model, values.size), model.spec.variables[0].codes
     check_whole("Each side of --size", min(shape), _LEAST_SIDE)

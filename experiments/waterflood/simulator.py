@@ -1,11 +1,11 @@
 """Facies in, well rates out: one run of OPM Flow in a folder of its own."""
 
-import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from experiments.waterflood import flow
+from experiments.simulators import opm, process
+from experiments.simulators.fluids import FLUIDS
 
 # The poorest and the best rock, in mD and as a share. Other facies lie between.
 PERMEABILITY, POROSITY = (30.0, 600.0), (0.15, 0.25)
@@ -18,7 +18,7 @@ SERIES = (
     *(("WWIR", well) for well in INJECTORS),
     *((rate, well) for rate in ("WOPR", "WWPR") for well in PRODUCERS),
 )
-_FIELD_METRES = 500
+_FIELD_METRES, _TIMEOUT = 500, 1800
 _DECK = """\
 RUNSPEC
 DIMENS
@@ -91,7 +91,7 @@ def _write_case(folder: Path, quality: np.ndarray, steps: int) -> None:
     )
     sizes = {"ny": quality.shape[0], "nx": quality.shape[1], "cells": quality.size}
     side = _FIELD_METRES / max(quality.shape)
-    deck = _DECK.format(**sizes, side=side, wells=wells, steps=steps, days=DAYS, fluids=flow.FLUIDS)
+    deck = _DECK.format(**sizes, side=side, wells=wells, steps=steps, days=DAYS, fluids=FLUIDS)
     (folder / "CASE.DATA").write_text(deck)
     properties = {
         "PERMX": np.exp(np.interp(quality, (0, 1), np.log(PERMEABILITY))),
@@ -104,7 +104,7 @@ def _write_case(folder: Path, quality: np.ndarray, steps: int) -> None:
 
 def rates(steps: int, quality: np.ndarray) -> np.ndarray:
     """(steps, series) rates, for a (y, x) grid from 0 for the poorest rock to 1 for the best."""
-    with tempfile.TemporaryDirectory() as scratch:
-        _write_case(Path(scratch), quality, steps)
-        flow.run(Path(scratch), "--initial-time-step-in-days=15")
-        return flow.read_summary(Path(scratch), SERIES, DAYS, steps)
+    with process.scratch({}) as folder:
+        _write_case(folder, quality, steps)
+        opm.run(folder, _TIMEOUT, "--initial-time-step-in-days=15")
+        return opm.after_each(folder, [":".join(each) for each in SERIES], DAYS, steps)

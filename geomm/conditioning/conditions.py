@@ -8,6 +8,7 @@ from flax import struct
 
 from geomm.data.variables import Variable, Variables, channel_count, spans, to_channels
 from geomm.errors import GeommError
+from geomm.evidence.protocol import Datum, Uncertain
 from geomm.geometry.target import Target
 from geomm.grid import Shape
 from geomm.resources import check_memory
@@ -24,6 +25,10 @@ class Conditions(struct.PyTreeNode):
         proportions: The target proportions, with a row for each zone if there are `zones`.
         zones: (*space) each cell's row of the proportions, or −1 for none.
         apart: (*space) each cell's zone, if no body is to cross from one into another.
+        evidence: The data that are functions of the grid, and `names` what to call them.
+        uncertain: The cells whose hard data each realization draws for itself.
+        doubt: (*space) the chance that the facies of the hard data is wrong.
+        gather: In a stack of zones, the number of each cell of the grid that the evidence is on.
     """
 
     target: Target
@@ -34,6 +39,11 @@ class Conditions(struct.PyTreeNode):
     proportions: Any = None
     zones: Any = None
     apart: Any = None
+    evidence: tuple[Datum, ...] = ()
+    names: tuple[str, ...] = struct.field(pytree_node=False, default=())
+    uncertain: tuple[Uncertain, ...] = ()
+    doubt: Any = None
+    gather: Any = None
 
     @classmethod
     def none(cls, shape: Shape) -> Self:
@@ -43,19 +53,33 @@ class Conditions(struct.PyTreeNode):
     @property
     def has_data(self) -> bool:
         """Whether the geology has to move, which a mask alone does not ask."""
-        return any(part is not None for part in (self.wells, self.odds, self.proportions))
+        parts = (self.wells, self.odds, self.proportions)
+        return any(part is not None for part in parts) or self.has_evidence
+
+    @property
+    def has_evidence(self) -> bool:
+        """Whether each realization has to be drawn by itself."""
+        return bool(self.evidence or self.uncertain) or self.doubt is not None
 
     @property
     def arrays(self) -> tuple:
         """All of them, in the order in which a folder's record has their digest."""
         first = (self.wells, self.cells, self.values, self.odds, self.proportions)
-        return (*first, self.target.active, self.zones, self.apart)
+        return (*first, self.target.active, self.zones, self.apart, *self.beyond_wells)
+
+    @property
+    def beyond_wells(self) -> tuple:
+        """The evidence in all its forms."""
+        return self.evidence, self.uncertain, self.doubt
 
     @property
     def fields(self) -> Self:
         """What a compiled program takes, which is the same for any place and number of wells."""
         target = Target.plain(self.target.shape, self.target.active if self.has_data else None)
-        return self.replace(target=target, cells=None, values=None, apart=None)
+        found = self.replace(target=target, cells=None, values=None, apart=None, names=())
+        return found.replace(
+            uncertain=(), doubt=None, gather=self.gather if self.evidence else None
+        )
 
     def with_wells(self, variables: Variables, cells: np.ndarray, values: np.ndarray) -> Self:
         """With hard data that `locate` has checked."""
@@ -71,14 +95,16 @@ class Conditions(struct.PyTreeNode):
         return self.replace(wells=wells, cells=cells, values=values)
 
     def check_not_apart(self, what: str) -> None:
-        """Refuse what only sampling can do."""
+        """Refuse what only a generator can do."""
         if self.apart is not None:
             raise GeommError(f"{what} cannot keep zones apart. Give cross_zones (--cross_zones).")
 
-    def check_no_zones(self) -> None:
+    def check_no_guidance(self) -> None:
         """Refuse what only a diffusion model can do."""
         if self.zones is not None:
             raise GeommError("Proportions by zone need a generator of the multipass preset.")
+        if self.has_evidence:
+            raise GeommError("evidence and doubt need a generator of the multipass preset.")
 
 
 def facies_variable(variables: Variables, what: str) -> tuple[Variable, slice]:

@@ -14,8 +14,10 @@ from geomm.conditioning import proportions as targets
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.control_maps import Control, by_zone
 from geomm.conditioning.soft_data import log_odds
+from geomm.conditioning.uncertain import with_evidence
 from geomm.data.variables import Variables
 from geomm.errors import GeommError
+from geomm.evidence.protocol import Evidence, Setting
 from geomm.geometry.field_place import FieldPlace
 from geomm.geometry.target import Target
 from geomm.geometry.wells import locate
@@ -41,6 +43,8 @@ class Request:
     spacing: float | Sequence[float] = ()
     soft_data: Map | Points | None = None
     soft_weight: float = 1.0
+    evidence: Evidence | Sequence[Evidence] | None = None
+    doubt: float | Mapping[str, float] | None = None
     proportions: Sequence[float] | np.ndarray | Mapping[Any, Sequence[float]] | None = None
     curve: PathLike | np.ndarray | Mapping[Any, Any] | None = None
     mask: Map | None = None
@@ -162,6 +166,9 @@ class Request:
             found = found.replace(proportions=targets.table_of(given, variables, rows), zones=rows)
         if found.proportions is not None:
             targets.warn_of_wells(variables, found, not mixed)
+        if self.evidence is not None or self.doubt is not None:
+            setting = Setting(variables, target, self.wells, zones, skip)
+            found = with_evidence(found, setting, self.evidence, self.doubt)
         return found.replace(apart=zones.cells) if zones and not self._crosses(target) else found
 
     def _crosses(self, target: Target) -> bool:

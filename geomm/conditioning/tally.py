@@ -57,8 +57,9 @@ class Tally:
         return np.all([beside(step) | beside(-step) for step in steps[-2:]], axis=0)
 
     def add(self, grid: np.ndarray, corrected: np.ndarray) -> None:
-        """Count one finished realization, in which these data were corrected."""
+        """Count one realization, in which these data, and any of its own, were corrected."""
         self.realizations += 1
+        corrected = corrected[: len(self._cells)] if corrected.ndim else corrected
         self._corrected += corrected
         if self.realizations <= _INSPECTED and 0 < len(self._cells) <= _MAX_INSPECTED_DATA:
             self._odd += corrected & ~self._in_known_areas | self._specks(grid)

@@ -11,6 +11,8 @@ from geomm.data.variables import Variable
 from geomm.errors import GeommError
 from geomm.grid import Grid
 
+_TIGHT = re.compile(r"(?i).*(shale|clay|mud|silt|background|flood|overbank|coal|cement|non.?net).*")
+
 
 def _key(name: str) -> str:
     """Nothing for a name that only repeats a code."""
@@ -30,6 +32,17 @@ def code_of(word: Any, variable: Variable) -> float | None:
     codes = {f"{code:.12g}": code for code in variable.codes}
     text = f"{word:.12g}" if isinstance(word, float) else str(word).strip()
     return codes.get(text, names.get(_key(text)) if _key(text) else None)
+
+
+def net_codes(words: Sequence[Any], variable: Variable) -> list[float]:
+    """Those that are named, or else those that are no shale by name, or else all but the first."""
+    codes = [code_of(word, variable) for word in words]
+    if None in codes:
+        raise GeommError(f"There is no facies {words[codes.index(None)]} ({variable.describe()}).")
+    named = zip(variable.codes, variable.labels, strict=False)
+    tight = [code for code, label in named if _TIGHT.fullmatch(label)]
+    tight = tight if 0 < len(tight) < len(variable.codes) else [variable.codes[0]]
+    return codes or [code for code in variable.codes if code not in tight]  # type: ignore[return-value]
 
 
 def _recoded(values: np.ndarray, changes: Mapping[float, float]) -> np.ndarray:

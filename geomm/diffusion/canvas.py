@@ -22,6 +22,11 @@ def crop(images: Array, shifts: Any, shape: Shape) -> Array:
     return jax.vmap(lambda image, at: lax.dynamic_slice(image, at, shape + rest))(images, starts)
 
 
+def gathered(grid: Array, numbers: Any) -> Array:
+    """The cells of a (*shape, channels) grid that have these numbers, or all for None."""
+    return grid if numbers is None else grid.reshape(-1, grid.shape[-1])[numbers]
+
+
 class Canvas(struct.PyTreeNode):
     """Images of so many `cells`, in blocks, which hold a grid of `shape` at each shift."""
 

@@ -24,6 +24,7 @@ from geomm.generators import tilts
 from geomm.generators.learned import Calibrated, Learned
 from geomm.grid import Shape
 from geomm.guidance.controls import Controlled
+from geomm.guidance.evidence import Fitted
 from geomm.guidance.guided import Gains, Guidance, Guided
 from geomm.guidance.proportions import Proportions, by_zone
 from geomm.guidance.tilt import Tilt, soft_data
@@ -84,6 +85,10 @@ class Diffusion(Generator):
         features = self.schedule.passes * self.network.widths[0]
         return _VALUES_PER_FEATURE * features / math.prod(self.network.coarsening)
 
+    @property
+    def reach(self) -> Shape:
+        return self.margin
+
     def latent_shape(self, shape: Shape) -> Shape:
         return self._latents(self._cells(shape))
 
@@ -99,6 +104,10 @@ class Diffusion(Generator):
     def sampling_values(self, conditions: Conditions) -> float:
         shape, network = conditions.target.shape, self.network
         known = math.prod(shape) * network.channels * _KNOWN_COPIES * conditions.has_data
+        if conditions.has_evidence and len(self._tiles(shape, _EARLY_CELLS).corners) > 1:
+            raise GeommError("This grid is made by tiles, which take no evidence or doubt.")
+        if conditions.evidence:  # The gradient of one pass.
+            known += math.prod(self._cells(shape)) * self.values_per_cell / self.schedule.passes
         return known + math.prod(self.latent_shape(shape)[1:]) * (_COPIES + 2 * network.latent)
 
     def denoiser(self, weights: Any, guidance: Guides, *, last: bool = False) -> Guided:
@@ -149,6 +158,8 @@ class Diffusion(Generator):
             early += (soft_data(conditions.odds, width, canvas, network.middle, gains),)
         if conditions.proportions is not None:
             early += (self._proportions(model, conditions, canvas),)
+        if conditions.evidence:
+            early += (Fitted(conditions.evidence, canvas, conditions.gather, network.mean),)
         return lasting, early
 
     def _passes(
@@ -217,7 +228,13 @@ class Diffusion(Generator):
         return getattr(found, part)
 
     def _images(
-        self, model: Model, n: int, seed: int, conditions: Conditions, part: str, stepwise: bool
+        self,
+        model: Model,
+        numbers: range,
+        seed: int,
+        conditions: Conditions,
+        part: str,
+        stepwise: bool,
     ) -> Iterator[Any]:
         """`stepwise` is slower on a small grid, but spares compiling for each count of passes."""
         shape, latents = conditions.target.shape, self.latent_shape(conditions.target.shape)
@@ -231,7 +248,7 @@ class Diffusion(Generator):
         def batch(first: int) -> list[Any]:
             # A short last batch is filled up, so that every batch runs the same program.
             rngs, at = zip(*(start_draw(model, seed, first + i) for i in range(size)), strict=True)
-            shifts, starts = devices.place(np.stack(at), sharding), np.stack(at)[: n - first]
+            shifts, starts = devices.place(np.stack(at), sharding), np.stack(at)
 
             def noise(sides: Shape = latents[1:]) -> Array:
                 drawn = np.stack([rng.standard_normal(sides, np.float32) for rng in rngs])
@@ -242,20 +259,21 @@ class Diffusion(Generator):
             else:
                 found = all_passes(model, noise(latents), shifts, fields, part)
                 found, starts = devices.fetch(found, sharding), 0 * starts
-            windows = [(i, *map(slice, start, start + shape)) for i, start in enumerate(starts)]
+            wanted = [(i, start) for i, start in enumerate(starts) if first + i in numbers]
+            windows = [(i, *map(slice, start, start + shape)) for i, start in wanted]
             return [jax.tree.map(lambda a, window=window: a[window], found) for window in windows]
 
-        firsts = range(0, n, size)
+        firsts = range(numbers.start // size * size, numbers.stop, size)
         # The cores share the tiles of a large grid, or else take a batch each.
         for grids in map(batch, firsts) if tiled else devices.on_each_core(batch, firsts):
             yield from grids
 
     def realizations(
-        self, model: Model, n: int, seed: int, conditions: Conditions
+        self, model: Model, numbers: range, seed: int, conditions: Conditions
     ) -> Iterator[np.ndarray]:
         if conditions.has_data:
-            return self._images(model, n, seed, conditions, "logits", False)
-        columns = self._images(model, n, seed, conditions, "cells", False)
+            return self._images(model, numbers, seed, conditions, "logits", False)
+        columns = self._images(model, numbers, seed, conditions, "cells", False)
         return map(functools.partial(to_values, model.spec.variables), columns)
 
     def calibrate(self, model: Model, images: Images | None = None) -> Calibration:
@@ -267,7 +285,9 @@ class Diffusion(Generator):
 
 def own_images(model: Model, n: int, shape: Shape, seed: int) -> Iterator[np.ndarray]:
     """The `Images` for a calibration."""
-    return diffusion_of(model)._images(model, n, seed, Conditions.none(shape), "logits", True)
+    return diffusion_of(model)._images(
+        model, range(n), seed, Conditions.none(shape), "logits", True
+    )
 
 
 def diffusion_of(model: Model, refusal: str = "") -> Diffusion:

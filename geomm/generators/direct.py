@@ -28,6 +28,8 @@ from geomm.nets.paper import PaperNetwork
 TILE_STRIDES, _CALIBRATION_STRIDES = {2: 32, 3: 12}, {2: 32, 3: 10}
 _CELLS_AT_ONCE, _MAX_BATCH = 2**17, 16
 _CALIBRATION_IMAGES = 32
+# The strides over which the latents have a say.
+_REACH = 3
 # The forms of each channel that conditioning holds at once, and the copies of the blur's matrix.
 _CHANNEL_COPIES, _BLUR_COPIES = 20, 3
 
@@ -51,12 +53,14 @@ def _stacked(arrays: Sequence[np.ndarray], size: int) -> np.ndarray:
     return np.stack([*arrays, *[arrays[0]] * (size - len(arrays))])
 
 
-def _by_tiles(model: Model, n: int, seed: int, shape: Shape, tile: Shape) -> Iterator[np.ndarray]:
+def _by_tiles(
+    model: Model, numbers: range, seed: int, shape: Shape, tile: Shape
+) -> Iterator[np.ndarray]:
     corners = list(itertools.product(*map(range, [0] * len(shape), shape, tile)))
     window, variables = model.spec.generator.latent_shape(tile), model.spec.variables
 
     def jobs() -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
-        for index in range(n):
+        for index in numbers:
             z, shift = draw(model, shape, seed, index)
             for corner in corners:
                 starts = np.floor_divide(corner, model.spec.network.stride)
@@ -86,9 +90,11 @@ def _by_tiles(model: Model, n: int, seed: int, shape: Shape, tile: Shape) -> Ite
                 yield grid
 
 
-def _fitted(model: Model, n: int, seed: int, conditions: Conditions) -> Iterator[np.ndarray]:
+def _fitted(
+    model: Model, numbers: range, seed: int, conditions: Conditions
+) -> Iterator[np.ndarray]:
     sharding = devices.batch_sharding(size := jax.device_count())
-    draws = (draw(model, conditions.target.shape, seed, index) for index in range(n))
+    draws = (draw(model, conditions.target.shape, seed, index) for index in numbers)
     placed, fields = devices.place((model, conditions.fields), devices.replicated(sharding))
     for batch in _batches(draws, size):
         z, shifts = devices.place([_stacked(a, size) for a in zip(*batch, strict=True)], sharding)
@@ -114,6 +120,10 @@ class Direct(Generator):
     def values_per_cell(self) -> float:
         return self.network.values_per_cell
 
+    @property
+    def reach(self) -> Shape:
+        return tuple(_REACH * n for n in self.network.stride)
+
     def latent_shape(self, shape: Shape) -> Shape:
         return self.network.latent_shape(shape)
 
@@ -135,15 +145,15 @@ class Direct(Generator):
         return shape
 
     def realizations(
-        self, model: Model, n: int, seed: int, conditions: Conditions
+        self, model: Model, numbers: range, seed: int, conditions: Conditions
     ) -> Iterator[np.ndarray]:
         if conditions.has_data:
-            return _fitted(model, n, seed, conditions)
+            return _fitted(model, numbers, seed, conditions)
         shape = conditions.target.shape
-        return _by_tiles(model, n, seed, shape, self.tile(shape))
+        return _by_tiles(model, numbers, seed, shape, self.tile(shape))
 
     def sampling_values(self, conditions: Conditions) -> float:
-        conditions.check_no_zones()
+        conditions.check_no_guidance()
         shape = conditions.target.shape
         per_cell = self.values_per_cell + _CHANNEL_COPIES * self.network.channels
         fitting = math.prod(shape) * per_cell + _BLUR_COPIES * max(shape) ** 2

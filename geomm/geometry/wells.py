@@ -1,6 +1,7 @@
 """Hard data as the cells that hold them: from points, logs, or a grid that is partly known."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -183,3 +184,16 @@ def locate(data: Any, variables: Variables, target: Target, skip_outside: bool =
     if not len(found.cells):
         raise GeommError("The hard data hold no measured value.")
     return found
+
+
+def well_cells(names: Sequence[str], wells: Any, target: Target) -> np.ndarray:
+    """The cells along these wells, or along "all"."""
+    if not isinstance(wells, Points):
+        raise GeommError("Wells can be named only if they are among the hard data.")
+    known, rows = sorted(set(wells.wells)), np.arange(len(wells.values))
+    if list(names) != ["all"]:
+        if strangers := [name for name in names if name not in known]:
+            listed = ", ".join([*known[:20], *["…"] * (len(known) > 20), "or all"])
+            raise GeommError(f"There is no well {strangers[0]}. Name any of: {listed}.")
+        rows = np.flatnonzero(np.isin(wells.wells, names))
+    return np.unique(blocking.pieces_of(wells, rows, target, True, "Named wells").cells, axis=0)

@@ -22,6 +22,7 @@ EXTRAS = {
     "vtkmodules": "vtk",
     "xtgeo": "field",
     "flopy": "modflow",
+    "distributed": "dask",
 }
 
 

@@ -10,18 +10,19 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import stats
 
-from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.correction import apply_mask, finalize
+from geomm.conditioning.correction import finalize
 from geomm.data.variables import to_channels
 from geomm.diffusion.solver import Solver
 from geomm.errors import GeommError
+from geomm.generators import attempts
 from geomm.generators.diffusion import diffusion_of, guidance_for
-from geomm.grid import Shape
+from geomm.generators.stack import Stack
 from geomm.matching import members, plan, slopes
+from geomm.matching.parameters import PROBED_ONE_IN, Estimates
 from geomm.matching.simulator import Run, Simulator
-from geomm.model.model import Model, start_draw
+from geomm.matching.task import Task
+from geomm.model.model import start_draw
 from geomm.patches import pool
 
 # The quantile of the first noise level, above which a thresholded estimate is no geology. A
@@ -31,63 +32,14 @@ _TOP, _AGAIN, _LAGGING = 0.72, 0.42, 1.4
 _SOLVER = Solver(momentum=0, retention=3, stirring=0.005)
 # However few passes the model makes, a match ends at a noise level as low as with so many.
 _FEWEST_PASSES = 10
-# A misfit is plausible up to this quantile of χ². Beyond it the step's variance rises to this share
-# of the noise's, without derivatives and with, and is damped by the mean squared misfit.
-_PLAUSIBLE, _EAGER, _DAMPING = 0.95, {False: 0.04, True: 1.0}, 0.1
+# Beyond a plausible misfit the step's variance rises to this share of the noise's, without
+# derivatives and with, and is damped by the mean squared misfit.
+_EAGER, _DAMPING = {False: 0.04, True: 1.0}, 0.1
 # How often the shared slopes are fitted, and how fast a member's gain follows what it measures.
 _REFITS, _LEARNING = 60, 0.3
 # A run whose misfit is so many times the usual one has given no data, but a mark or nonsense.
 _ABSURD, _LARGEST = 1e4, 1e15
 FAILED, RESTING = -1.0, -2.0
-
-
-class Task(NamedTuple):
-    """A checked request.
-
-    Attributes:
-        observed, noise: Flat arrays.
-        prior: The members to start from, with geology in the inactive cells too.
-        tables: For each variable, what `forward` sees for its codes or quantiles, if not those.
-        tapers: (data, blocks) weights, if the data have places.
-    """
-
-    model: Model
-    conditions: Conditions
-    observed: np.ndarray
-    noise: np.ndarray
-    prior: np.ndarray
-    tables: list[np.ndarray] | None
-    tapers: np.ndarray | None
-    seed: int
-
-    @property
-    def shape(self) -> Shape:
-        return self.conditions.target.shape
-
-    @property
-    def plausible(self) -> float:
-        """The highest misfit that the noise explains."""
-        return math.sqrt(stats.chi2.ppf(_PLAUSIBLE, len(self.observed)) / len(self.observed))
-
-    def masked(self, grid: np.ndarray) -> np.ndarray:
-        """The grid as `sample` gives it."""
-        return apply_mask(self.model.spec.variables, self.conditions.target, grid)
-
-    def seen(self, grid: np.ndarray) -> np.ndarray:
-        """The grid as `forward` is to have it."""
-        if self.tables is None:
-            return self.masked(grid)
-        columns = np.moveaxis(grid.reshape(*self.shape, -1), -1, 0)
-        values = [
-            table[np.searchsorted(v.codes, column)] if v.codes else column
-            for v, table, column in zip(
-                self.model.spec.variables, self.tables, columns, strict=True
-            )
-        ]
-        grid = np.stack(values, axis=-1).reshape(grid.shape)
-        if (active := self.conditions.target.active) is not None:
-            grid[~active] = np.nan
-        return grid
 
 
 class State(NamedTuple):
@@ -98,6 +50,7 @@ class State(NamedTuple):
         gains: The square of the network's derivative, where a block is free.
         prior_residuals: Those of round 0.
         grids: The result so far, with its `residuals` and `misfits`.
+        forecasts: The data that were not observed, of the prior and of the result.
     """
 
     x: np.ndarray
@@ -108,38 +61,46 @@ class State(NamedTuple):
     grids: np.ndarray
     residuals: np.ndarray
     misfits: np.ndarray
+    forecasts: np.ndarray | None
+    estimates: Estimates | None
 
 
 class Annealing:
-    """A match in so many rounds. It changes its `State` in place."""
+    """A match in so many rounds. It changes its `State` in place.
 
-    def __init__(self, task: Task, simulator: Simulator, rounds: int) -> None:
+    If it is a run `short`, the best member sits out a last round that all would take part in.
+    """
+
+    def __init__(self, task: Task, simulator: Simulator, rounds: int, short: bool) -> None:
+        self._short, self._stack = short, Stack(task.model.spec, task.conditions)
+        self._missed_by = attempts.missing(task.conditions)
+        self._excused = [set(self._missed_by(grid)) for grid in task.prior]
         self._task, self._simulator, self._rounds = task, simulator, rounds
         passes = max(diffusion_of(task.model).schedule.passes, _FEWEST_PASSES)
-        self._model = jax.device_put(task.model.with_passes(passes))
+        self._model = jax.device_put(self._stack.model(task.model).with_passes(passes))
         self._generator, self._variables = diffusion_of(self._model), task.model.spec.variables
         self._network, self._sigma = self._generator.network, self._generator.schedule.sigma
         self._coarse = members.blocks_of(task.shape, self._network.coarsening)
-        self._layer = self._generator.latent_shape(task.shape)[1:]
+        self._layer = self._generator.latent_shape(self._stack.shape)[1:]
         self._derivatives, self._plausible = simulator.jacobian is not None, task.plausible
         self._stages = plan.stages(rounds, self._derivatives)
         self._members = [self._member(index) for index in range(len(task.prior))]
         # Without derivatives a member's fits fill a ball of misfits evenly. Such balls make up a
         # normal distribution if their squared radii are χ² with two more degrees of freedom.
-        count, rng = len(task.observed), np.random.default_rng([task.seed, 0, 0, 1])
+        count, rng = task.observations.count, np.random.default_rng([task.seed, 0, 0, 1])
         radii = np.sqrt(rng.chisquare(count + 2, len(task.prior)) / count)
         self._enough = np.where(self._derivatives, self._plausible, radii)
 
     def _member(self, index: int) -> members.Member:
         rng, shift = start_draw(self._model, self._task.seed, index)
-        guidance, detail = (
-            guidance_for(self._model, self._task.conditions.fields, shift[None]),
-            None,
-        )
+        given = self._stack.conditions(attempts.guiding(self._task.own[index], attempts.ATTEMPTS))
+        guidance, detail = guidance_for(self._model, given.fields, shift[None]), None
         if self._network.latent:
             size = (1, *self._layer[:-1], self._network.latent * self._network.channels)
             detail = rng.standard_normal(size, np.float32)
-        return members.Member(shift, sum(guidance, ()), detail, self._task.shape)
+        return members.Member(
+            shift, sum(guidance, ()), detail, self._stack.gather, self._stack.shape
+        )
 
     def _noise(self, turn: int, index: int) -> np.ndarray:
         rng = np.random.default_rng([self._task.seed, index, turn + 1])
@@ -153,13 +114,14 @@ class Annealing:
         network, shift = self._network, self._members[index].shift
         sides = np.multiply(self._layer[:-1], network.coarsening)
         canvas = np.zeros((1, *sides, network.channels), np.float32)
-        centred = self._channels(self._task.prior[index]) - network.mean
-        canvas[:, *map(slice, shift, shift + self._task.shape)] = centred
+        centred = self._stack.unfold(self._channels(self._task.prior[index])[0]) - network.mean
+        canvas[0, *map(slice, shift, shift + self._stack.shape)] = centred
         return pool(canvas, network.coarsening) + self._sigma(_TOP) * self._noise(0, index)
 
     def first_state(self) -> State:
         """The members at the first noise level."""
-        n, m = len(self._members), len(self._task.observed)
+        n, m, priors = len(self._members), self._task.observations.count, self._task.parameters
+        others = len(self._task.observations.values) - m
         size = math.prod(self._coarse) * self._network.channels
         return State(
             x=np.stack([self._first_x(index) for index in range(n)]),
@@ -170,6 +132,8 @@ class Annealing:
             grids=self._task.prior.copy(),
             residuals=np.zeros((n, m), np.float32),
             misfits=np.full(n, FAILED, np.float32),
+            forecasts=np.zeros((2, n, others)) if others else None,
+            estimates=Estimates.first(priors, m) if priors else None,
         )
 
     def _current(self, state: State, index: int) -> tuple:
@@ -188,9 +152,9 @@ class Annealing:
             free = matrix * slopes.smoothed(freedom, self._coarse)
             weights = variance * slopes.solve(free, variance * state.gains[index], residual)
             return matrix, weights @ matrix, np.square(weights @ free).sum()
-        jacobian = run.jacobian.reshape(len(residual), *task.shape, -1)
+        jacobian = run.jacobian.reshape(len(run.data), *task.shape, -1)
         matrix = slopes.of_jacobian(task.model.spec, task.tables, jacobian, np.asarray(view.cells))
-        matrix = (matrix / task.noise[:, None]).astype(np.float32)
+        matrix = task.observations.whitened(matrix).astype(np.float32)
         basis = slopes.leading(matrix * freedom)
         pulled = np.asarray(members.pull_back(*self._current(state, index), basis @ matrix))
         return (
@@ -232,20 +196,26 @@ class Annealing:
 
     def _record(self, state: State, index: int, grid: np.ndarray, run: Run) -> float:
         """Note a run that did not fail, and give its misfit."""
-        residual = (self._task.observed - run.data) / self._task.noise
+        residual = self._task.observations.residual(run.data)
         blocks = members.block_means(self._channels(grid), self._network.coarsening)
         state.secants.add(index, slopes.smoothed(blocks, self._coarse)[0], residual)
         return math.sqrt(np.square(residual).mean())
 
     def _runs(
-        self, state: State, turn: int, grids: dict[int, np.ndarray], derivatives: bool
+        self,
+        state: State,
+        turn: int,
+        grids: dict[int, np.ndarray],
+        derivatives: bool,
+        shifts: Any = None,
     ) -> dict[int, Run]:
-        """The members' runs, less those that failed or are absurd."""
-        task = self._task
-        runs = self._simulator.run(turn, {i: task.seen(g) for i, g in grids.items()}, derivatives)
-        sizes = {
-            i: np.abs((task.observed - run.data) / task.noise).max() for i, run in runs.items()
-        }
+        """The runs, less those that failed or are absurd. `shifts` move the parameters."""
+        task, cases = self._task, {}
+        for i, grid in grids.items():
+            scores = state.estimates and state.estimates.scores[i] + (shifts[i] if shifts else 0)
+            cases[i] = task.case(i, grid, scores)
+        runs = self._simulator.run(turn, cases, derivatives)
+        sizes = {i: np.abs(task.observations.residual(run.data)).max() for i, run in runs.items()}
         known = np.abs(state.prior_residuals).max(axis=1)
         usual = np.quantile([*known[known > 0]] or [*sizes.values()] or [1], 0.5, method="lower")
         for index, size in sizes.items():
@@ -255,6 +225,32 @@ class Annealing:
                 del runs[index]
         return runs
 
+    def _estimate(
+        self, state: State, turn: int, grids: dict[int, np.ndarray], runs: dict[int, Run]
+    ) -> None:
+        """Move the parameters of these runs. What that explains is no longer the geology's."""
+        task, estimates = self._task, state.estimates
+        if estimates is None or task.parameters is None or turn == self._rounds - 1:
+            return
+        if not turn % PROBED_ONE_IN:
+            shifts = estimates.shifts(list(runs), turn)
+            shifted = self._runs(state, turn, {i: grids[i] for i in runs}, False, shifts)
+            effects = {i: run.data - runs[i].data for i, run in shifted.items()}
+            estimates.learn(shifts, {i: task.observations.whitened(e) for i, e in effects.items()})
+        for index in runs:
+            residual = state.secants.residuals[index]
+            residual -= estimates.step(index, task.parameters.draws[index], residual)
+
+    def _keep(self, state: State, index: int, grid: np.ndarray, run: Run, misfit: float) -> None:
+        """Make it the member's result, unless it misses evidence that the prior met."""
+        if set(self._missed_by(grid)) <= self._excused[index]:
+            state.grids[index], state.misfits[index] = grid, misfit
+            state.residuals[index] = state.secants.residuals[index]
+            if state.forecasts is not None:
+                state.forecasts[1, index] = run.data[~self._task.observations.known]
+            if state.estimates:
+                state.estimates.kept[index] = state.estimates.scores[index]
+
     def _prior_round(self, state: State) -> np.ndarray:
         prior, misfits = self._task.prior, np.full(len(self._members), FAILED)
         runs = self._runs(state, 0, dict(enumerate(prior)), False)
@@ -262,7 +258,10 @@ class Annealing:
             raise GeommError(f"forward failed for every member, last with {self._simulator.cause}.")
         for index, run in runs.items():
             misfits[index] = self._record(state, index, prior[index], run)
+            if state.forecasts is not None:
+                state.forecasts[0, index] = run.data[~self._task.observations.known]
         state.prior_residuals[:] = state.secants.residuals
+        self._estimate(state, 0, dict(enumerate(prior)), runs)
         return misfits
 
     def round(self, state: State, turn: int) -> np.ndarray:
@@ -274,15 +273,17 @@ class Annealing:
             return self._prior_round(state)
         task, stage = self._task, self._stages[turn - 1]
         active = (state.misfits == FAILED) | (state.misfits > self._enough)
+        if self._short and turn == self._rounds - 1 and active.all():
+            active[np.where(state.misfits == FAILED, np.inf, state.misfits).argmin()] = False
         views = {i: members.view(*self._current(state, i)) for i in np.flatnonzero(active).tolist()}
-        grids = {i: finalize(self._variables, task.conditions, v.logits) for i, v in views.items()}
+        grids = {i: finalize(self._variables, task.own[i], v.logits) for i, v in views.items()}
         runs = self._runs(state, turn, grids, stage.left > 0)
         misfits = np.where(active, FAILED, RESTING)
         for index, run in runs.items():
             misfits[index] = misfit = self._record(state, index, grids[index], run)
             if not stage.cooling and not 0 <= state.misfits[index] <= misfit:
-                state.grids[index], state.misfits[index] = grids[index], misfit
-                state.residuals[index] = state.secants.residuals[index]
+                self._keep(state, index, grids[index], run, misfit)
+        self._estimate(state, turn, grids, runs)
         if views and not self._derivatives and not (turn - 1) % math.ceil(self._rounds / _REFITS):
             state.secants.fit_shared(turn, task.tapers)
         for index, view in views.items():

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -12,20 +12,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geomm import devices, sampling
+from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.request import Request, takes_conditions
 from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_whole
+from geomm.evidence.protocol import numbers
 from geomm.generators.diffusion import diffusion_of
 from geomm.geometry.target import Target
-from geomm.grid import Shape, Size
+from geomm.grid import Size
 from geomm.io.files import PathLike, atomic_write, write_json
 from geomm.loop import Loop
 from geomm.matching import slopes
-from geomm.matching.annealing import FAILED, RESTING, Annealing, State, Task
+from geomm.matching.annealing import FAILED, RESTING, Annealing, State
 from geomm.matching.members import blocks_of
+from geomm.matching.observations import Observations
+from geomm.matching.parameters import PROBED_ONE_IN, Priors
 from geomm.matching.result import Match
 from geomm.matching.simulator import Function, Simulator, automatic_jacobian
+from geomm.matching.task import Task
 from geomm.model.model import Model
+from geomm.properties import rock as rocks
 from geomm.resources import check_memory
 from geomm.runs import folders, requests, saving
 from geomm.runs.store import LoopCheckpoints
@@ -37,31 +43,10 @@ _RADIUS = 0.5
 _POOR = 2
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
-    try:
-        return np.array(given, float)
-    except (TypeError, ValueError):
-        raise GeommError(f"{name} must be numbers, not {given!r:.60}.") from None
-
-
-def _observations(observed: ArrayLike, noise: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    data, deviation = _numbers("observed", observed), _numbers("noise", noise)
-    if not data.size or not np.isfinite(data).all():
-        raise GeommError("observed must be one or more finite numbers. Leave out missing data.")
-    if not (np.isfinite(deviation) & (deviation > 0)).all():
-        raise GeommError("noise is a standard deviation, which must be above 0 and finite.")
-    try:
-        return data, np.broadcast_to(deviation, data.shape).ravel()
-    except ValueError:
-        raise GeommError(
-            f"noise has the shape {deviation.shape}, which does not fit observed's {data.shape}."
-        ) from None
-
-
 def _tables(variables: Variables, facies_values: Any) -> list[np.ndarray] | None:
     if facies_values is None:
         return None
-    table = _numbers("facies_values", facies_values)
+    table = numbers("facies_values", facies_values)
     for variable in variables:
         if variable.codes and (table.shape != (len(variable.codes),) or np.isnan(table).any()):
             raise GeommError(f"facies_values needs one value for each of {variable.describe()}.")
@@ -76,7 +61,7 @@ def _tapers(
             raise GeommError("radius needs places: where each datum was measured.")
         return None
     shape, place = target.shape, target.place
-    points, network = _numbers("places", places), model.spec.network
+    points, network = numbers("places", places), model.spec.network
     if points.shape[-1:] not in ((2,), (3,)) or points.size != count * points.shape[-1]:
         raise GeommError(
             f"places needs x, y and perhaps z for each of {count} data, not {points.shape}."
@@ -108,19 +93,25 @@ class _Checkpoints(LoopCheckpoints):
         self._last = step
 
 
-def _finish(task: Task, state: State, history: np.ndarray, shape: Shape) -> Match:
-    def data(residuals: np.ndarray, missing: np.ndarray) -> np.ndarray:
-        found = task.observed - residuals * task.noise
+def _finish(task: Task, state: State, history: np.ndarray, traced: bool) -> Match:
+    observations, priors, estimates = task.observations, task.parameters, state.estimates
+    shape, forecasts = observations.shape, (0, 0) if state.forecasts is None else state.forecasts
+
+    def data(residuals: np.ndarray, forecasts: Any, missing: np.ndarray) -> np.ndarray:
+        found = observations.data(residuals, forecasts)
         return np.where(missing[:, None], np.nan, found).reshape(-1, *shape)
 
     misfit = np.where(state.misfits == FAILED, np.nan, state.misfits)
-    runs, failures = int((history != RESTING).sum()), int((history == FAILED).sum())
+    further = estimates.probes if estimates else (0, 0)
+    runs = int((history != RESTING).sum() + further[0] + traced)
+    failures = int((history == FAILED).sum() + further[1])
     history = history[(history != RESTING).any(axis=1)]
     history = np.where(history == FAILED, np.nan, np.where(history == RESTING, misfit, history))
-    if failures:
-        lost = int(np.isnan(misfit).sum())
-        unmatched = f" {lost} member(s) have no result, and a misfit of NaN." * bool(lost)
-        warnings.warn(f"{failures} of {runs} runs failed.{unmatched}", stacklevel=3)
+    notes = [f"{failures} of {runs} runs failed."] * bool(failures)
+    if lost := int(np.isnan(misfit).sum()):
+        notes.append(f"{lost} member(s) have no result, and a misfit of NaN.")
+    if notes:
+        warnings.warn(" ".join(notes), stacklevel=3)
     if (median := np.median(np.nan_to_num(misfit, nan=np.inf))) > _POOR * task.plausible:
         warnings.warn(
             f"The members' median misfit is {median:.3g} times the noise. Raise the budget, or the "
@@ -130,22 +121,42 @@ def _finish(task: Task, state: State, history: np.ndarray, shape: Shape) -> Matc
     return Match(
         realizations=np.stack(list(map(task.masked, state.grids))),
         misfit=misfit,
-        predicted=data(state.residuals, np.isnan(misfit)),
+        predicted=data(state.residuals, forecasts[1], np.isnan(misfit)),
         prior=np.stack(list(map(task.masked, task.prior))),
-        prior_predicted=data(state.prior_residuals, np.isnan(history[0])),
+        prior_predicted=data(state.prior_residuals, forecasts[0], np.isnan(history[0])),
         history=history,
         runs=runs,
-        observed=task.observed.reshape(shape),
-        noise=task.noise.reshape(shape),
+        observed=observations.values.reshape(shape),
+        noise=observations.deviation.reshape(shape),
         _spec=task.model.spec,
+        parameters=priors.values(estimates.kept) if priors and estimates else {},
+        prior_parameters=priors.values(priors.draws) if priors else {},
     )
 
 
+def _rounds(budget: int, n: int, probing: bool) -> tuple[int, int]:
+    """The rounds that the budget holds, and the runs that they leave of it."""
+    each = budget // n
+    rounds = each - probing * math.ceil(each / (PROBED_ONE_IN + 1))
+    return rounds, budget - n * (rounds + probing * math.ceil((rounds - 1) / PROBED_ONE_IN))
+
+
+def _conditions(
+    model: Model, asked: Request, target: Target, rock: Any
+) -> tuple[Model, Conditions, rocks.Rock | None]:
+    """As `sampling.prepare`, with the laws of any rock properties."""
+    variables = model.spec.variables
+    tables = {} if rock is None else rocks.chosen(rock, asked.wells, variables, target)
+    model, given = sampling.prepare(model, rocks.for_facies(asked, tables), target)
+    known = (asked.zones_on(target), asked.wells, (given.cells, given.values))
+    return model, given, rocks.Rock(tables, variables, target, *known) if tables else None
+
+
 def _anneal(
-    task: Task, simulator: Simulator, rounds: int, folder: Path | None, progress: bool
+    task: Task, simulator: Simulator, rounds: int, short: bool, folder: Path | None, progress: bool
 ) -> tuple[State, np.ndarray]:
     """The last state, and the misfits of all rounds."""
-    annealing = Annealing(task, simulator, rounds)
+    annealing = Annealing(task, simulator, rounds, short)
     saved = _Checkpoints(folder / "checkpoints", simulator) if folder else None
     with Loop(rounds, "matching", progress, saved) as loop:
 
@@ -163,7 +174,9 @@ def _write(folder: Path, result: Match) -> None:
     with atomic_write(folder / "realizations.npy") as file:
         np.save(file, result.realizations)
     misfits = [None if math.isnan(misfit) else misfit for misfit in result.misfit.tolist()]
-    write_json(folder / "metrics.json", {"misfit": misfits, "runs": result.runs})
+    found = {name: values.tolist() for name, values in result.parameters.items()}
+    figures = {"misfit": misfits, "runs": result.runs} | ({"parameters": found} if found else {})
+    write_json(folder / "metrics.json", figures)
     result.plot(folder / "report.png")
 
 
@@ -179,6 +192,8 @@ def history_match(
     budget: int | None = None,
     jacobian: Function | bool | None = None,
     facies_values: Sequence[float] | None = None,
+    rock: Mapping[str, Mapping[str, Any]] | None = None,
+    parameters: Mapping[str, Sequence[float]] | None = None,
     places: ArrayLike | None = None,
     radius: float | None = None,
     executor: Executor | None = None,
@@ -193,16 +208,22 @@ def history_match(
     Args:
         model: A generator of the default preset.
         forward: Any function from one grid, as `sample` gives it, to an array like `observed`.
-        observed: The data.
-        noise: Their standard deviation: one number, or an array that broadcasts to theirs.
+        observed: The data. Any that is NaN is only forecast.
+        noise: Their standard deviation: one number, or an array that broadcasts to theirs. Or
+            else the covariance matrix of the flattened data.
         n: The members of the ensemble.
         size, seed, **conditions: As in `sample`. Inactive cells reach `forward` as NaN.
         budget: The most runs of `forward`, for all members together. By default 200 for each.
         jacobian: A function from a grid to the (*data, *grid) derivatives of `forward`. It is
             called at most once for each run. By default JAX finds it if `forward` returns a JAX
-            array; False says not to.
+            array. Trying that calls `forward` once with a tracer, which counts as a run. False
+            says not to.
         facies_values: What `forward` sees for each facies, in the order of their codes, such as
             log permeabilities. By default the codes themselves.
+        rock: Properties as in `sample_properties`, which `forward` gets as keywords. They follow
+            each member's facies. It goes without derivatives.
+        parameters: Numbers to match beside the geology, each with the mean and the deviation of
+            its normal prior. `forward` and `jacobian` get them as keywords.
         places: The (x, y[, z]) of each datum, or NaN for one that has none. Without derivatives,
             a datum then moves only the cells round it.
         radius: The distance at which that pull has fallen to 1/e. By default half the grid.
@@ -226,35 +247,48 @@ def history_match(
     check_whole("seed", seed, 0)
     budget = _ROUNDS * n if budget is None else budget
     check_whole(f"The budget for {n} members", budget, _FEWEST_ROUNDS * n)
-    (data, deviation), variables = _observations(observed, noise), model.spec.variables
+    observations, variables = Observations(observed, noise), model.spec.variables
+    data, priors = observations.values, Priors.of(parameters, n, seed) if parameters else None
     asked, tables = Request(**conditions), _tables(variables, facies_values)
     target = asked.target(size, model.spec.shape, model.spec.place)
-    (model, given), shape = sampling.prepare(model, asked, target), target.shape
-    given.check_not_apart("History matching")
+    (model, given, laws), shape = _conditions(model, asked, target, rock), target.shape
+    if laws and (callable(jacobian) or set(laws.tables) & set(parameters or ())):
+        raise GeommError("rock goes without a jacobian, and without a parameter of the same name.")
     network, cells = generator.network, math.prod(shape)
     blocks = cells * network.channels / math.prod(network.coarsening)
     needed = blocks * (3 * n * slopes.MEMORY + 8 * data.size) + cells * generator.values_per_cell
     needed += callable(jacobian) * (n + 3) * data.size * cells * len(variables)
     check_memory(int(4 * needed), "This match", "Use fewer members, data or cells.")
     tapers = _tapers(model, target, data.size, places, radius)
+    tapers = None if tapers is None else tapers[observations.known]
     request = {"command": "history_match", "n": int(n), "size": shape, "budget": int(budget)}
     request |= {"seed": int(seed), "jacobian": callable(jacobian) or jacobian}
-    parts: dict[str, Any] = {"observed": data, "noise": deviation, "places": tapers}
+    parts: dict[str, Any] = {"observed": data.reshape(observations.shape), "places": tapers}
+    parts["noise"] = observations.deviation if observations.root is None else observations.root
     parts |= {"hard_data": given.wells, "facies_values": tables}
-    others = (given.odds, given.proportions, given.zones, target.active)
+    others = (given.odds, given.proportions, given.zones, target.active, given.apart)
+    others += given.beyond_wells  # type: ignore[assignment]
     request["conditions"] = folders.digest(others) if jax.tree.leaves(others) else None
+    request |= {"rock": laws and repr(laws.tables), "parameters": priors and repr(priors[:3])}
     request |= {"model": saving.model_digest(model)}
     request |= {name: folders.digest(part) for name, part in parts.items()}
 
     with requests.claimed(out, request) as folder:
-        prior = np.stack(list(sampling.unmasked(model, n, seed, given)))
-        task = Task(model, given, data.ravel(), deviation, prior, tables, tapers, seed)
-        if jacobian is None:
-            jacobian = automatic_jacobian(forward, task.seen(prior[0]))
-        runs = folder and folder / "runs"
-        simulator = Simulator(forward, jacobian or None, data.shape, executor, runs, timeout)
-        rounds = min(budget // n, _ROUNDS) if jacobian else budget // n
-        result = _finish(task, *_anneal(task, simulator, rounds, folder, progress), data.shape)
+        grids, own = zip(*sampling.unmasked(model, range(n), seed, given), strict=True)
+        prior, traced = np.stack(grids), jacobian is None and not laws
+        task = Task(model, given, observations, prior, own, tables, tapers, laws, priors, seed)
+        if traced:
+            jacobian = automatic_jacobian(
+                forward, task.case(0, prior[0], priors and priors.draws[0])
+            )
+        simulator = Simulator(
+            forward, jacobian or None, observations.shape, executor, folder, timeout
+        )
+        rounds, spare = _rounds(budget, n, bool(priors))
+        if jacobian and rounds > _ROUNDS:
+            rounds, spare = _ROUNDS, n
+        found = _anneal(task, simulator, rounds, traced and not spare, folder, progress)
+        result = _finish(task, *found, traced)
         if folder and devices.is_writer():
             simulator.forget_before(rounds)
             _write(folder, result)

@@ -15,7 +15,7 @@ from jax import Array
 
 from geomm.arrays import AnyArray, static
 from geomm.data.variables import activate
-from geomm.diffusion.canvas import crop
+from geomm.diffusion.canvas import crop, gathered
 from geomm.diffusion.solver import Solver, loop, solve
 from geomm.generators.diffusion import Guides, diffusion_of
 from geomm.grid import Shape
@@ -28,11 +28,15 @@ _FURTHEST = 1.5
 
 
 class Member(struct.PyTreeNode):
-    """What stays fixed: the grid's place in x, the guidance by other data, and the detail."""
+    """What stays fixed: the grid's place in x, the guidance by other data, and the detail.
+
+    `shape` and `gather` are those of the `Stack`.
+    """
 
     shift: AnyArray
     guidance: Guides
     detail: AnyArray | None
+    gather: AnyArray | None
     shape: Shape = static()
 
 
@@ -58,7 +62,8 @@ def block_means(cells: Any, block: Shape) -> Any:
 
 def _grid(model: Model, member: Member, logits: Array) -> View:
     variables = model.spec.variables
-    logits = model.calibration.apply(variables, crop(logits, member.shift[None], member.shape)[0])
+    logits = gathered(crop(logits, member.shift[None], member.shape)[0], member.gather)
+    logits = model.calibration.apply(variables, logits)
     return View(logits, activate(variables, logits), None)
 
 

@@ -10,7 +10,7 @@ from geomm.model.model import Spec
 from geomm.reporting import plots
 from geomm.reporting.forecasts import facies_probabilities
 
-_SHOWN, _MAX_MAPS, _MAX_LINES = 3, 3, 64
+_SHOWN, _MAX_MAPS, _MAX_LINES, _MAX_PARAMETERS = 3, 3, 64, 6
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -23,8 +23,9 @@ class Match:
         predicted: (n, *data) what `forward` gave for them.
         prior: The members before the match, as `sample` gives them, and `prior_predicted` theirs.
         history: (rounds, n) misfits, the prior's first. A member that fits makes no more runs.
-        runs: How many there were.
+        runs: How many there were, with those for slopes and the call that tried JAX.
         observed: The data, and `noise` their standard deviations.
+        parameters: Each one's (n,) values by name, and `prior_parameters` those before.
     """
 
     realizations: np.ndarray
@@ -37,6 +38,8 @@ class Match:
     observed: np.ndarray
     noise: np.ndarray
     _spec: Spec
+    parameters: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    prior_parameters: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         before, after = (
@@ -54,7 +57,7 @@ class Match:
         rounds.semilogy(np.ma.median(history, axis=1), "C3", label="median")
         rounds.axhline(1, color="k", ls="--", lw=1, label="the noise")
         rounds.set(title="Misfit of each member", xlabel="round", ylabel="RMS residual / noise")
-        observed, noise = self.observed.ravel(), self.noise.ravel()
+        observed, noise = self.observed.ravel(), np.abs(self.noise.ravel())
         before, after = (
             a.reshape(len(a), -1)[:_MAX_LINES].T for a in (self.prior_predicted, self.predicted)
         )
@@ -67,6 +70,14 @@ class Match:
         residuals.set(title="Posterior residuals", xlabel="datum", ylabel="residual / noise")
         for axes in (rounds, values, residuals):
             axes.legend(fontsize=8)
+
+    def _draw_parameters(self, figure: FigureBase) -> None:
+        names = list(self.parameters)[:_MAX_PARAMETERS]
+        for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
+            both = [self.prior_parameters[name], self.parameters[name]]
+            axes.hist(both, color=["0.7", "C0"], label=["prior", "posterior"])
+            axes.set_title(name, **plots.LITERAL)
+        axes.legend(fontsize=8)
 
     def _map_row(self, title: str, ensemble: np.ndarray, index: int) -> plots.Row:
         variable, ndim = self._spec.variables[index], len(self._spec.shape)
@@ -83,6 +94,7 @@ class Match:
     def plot(self, path: PathLike | None = None) -> Figure:
         """Misfit by round, the data, and prior and posterior maps. With `path`, also as a PNG."""
         rows = [plots.Row(3.6, self._draw_data)]
+        rows += [plots.Row(2.4, self._draw_parameters)] * bool(self.parameters)
         for index in range(min(len(self._spec.variables), plots.MAX_VARIABLES)):
             rows.append(self._map_row("Prior", self.prior, index))
             rows.append(self._map_row("Posterior", self.realizations, index))

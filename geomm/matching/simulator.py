@@ -1,6 +1,7 @@
 """Running the user's forward model: in an executor, through failures, and no run twice."""
 
 import contextlib
+import copy
 import io
 import threading
 import traceback
@@ -19,12 +20,23 @@ from geomm.errors import GeommError
 from geomm.io.files import atomic_write
 from geomm.runs import folders
 
-Function = Callable[[Any], Any]
+Function = Callable[..., Any]
 _WARNINGS = 3
 # So many failures in a row are no bad luck.
 _HOPELESS = 40
 # How often to look for futures that were cancelled, which wakes nobody.
 _POLL_SECONDS = 0.5
+
+
+class Case(NamedTuple):
+    """The arguments of one run. `keywords` has any rock properties and parameters."""
+
+    grid: np.ndarray
+    keywords: dict[str, Any]
+
+    def given_to(self, function: Function) -> Any:
+        """Each function has its own copy, which it may change."""
+        return function(self.grid.copy(), **copy.deepcopy(self.keywords))
 
 
 class Run(NamedTuple):
@@ -34,21 +46,19 @@ class Run(NamedTuple):
     jacobian: np.ndarray | None = None
 
 
-def _call(
-    forward: Function, jacobian: Function | None, timeout: float | None, grid: np.ndarray
-) -> Run:
-    """What a worker does. Each function has a copy of the grid, which it may change.
+def _call(forward: Function, jacobian: Function | None, timeout: float | None, case: Case) -> Run:
+    """What a worker does.
 
     Python cannot stop a function, so one that passes its timeout is left to end by itself.
     """
     if timeout is None:
-        data = np.asarray(forward(grid.copy()), float)
-        return Run(data, jacobian and np.asarray(jacobian(grid.copy()), np.float32))  # type: ignore[arg-type]
+        data = np.asarray(case.given_to(forward), float)
+        return Run(data, jacobian and np.asarray(case.given_to(jacobian), np.float32))  # type: ignore[arg-type]
     outcome: futures.Future = futures.Future()
 
     def work() -> None:
         try:
-            outcome.set_result(_call(forward, jacobian, None, grid))
+            outcome.set_result(_call(forward, jacobian, None, case))
         except BaseException as error:
             outcome.set_exception(error)
 
@@ -58,34 +68,30 @@ def _call(
     return outcome.result()
 
 
-def automatic_jacobian(forward: Function, grid: np.ndarray) -> Function | None:
+def automatic_jacobian(forward: Function, case: Case) -> Function | None:
     """The derivatives of a function that JAX can differentiate, and that has any. Else None."""
-    values = grid.astype(np.float32)
     try:
-        jacobian = jax.jit(jax.jacrev(forward))
-        found = np.asarray(jacobian(values))
+        found = np.asarray(case.given_to(jacobian := _Compiled(forward)))
     except Exception:  # Code that is not JAX's fails on a tracer in many ways.
         return None
-    if not (found.any() and np.isfinite(found).all()):
-        return None
-    return _Compiled(forward, jacobian)
+    return jacobian if found.any() and np.isfinite(found).all() else None
 
 
 class _Compiled:
     """A Jacobian that a worker process compiles for itself."""
 
-    def __init__(self, forward: Function, jacobian: Function | None = None) -> None:
-        self._forward, self._jacobian = forward, jacobian or jax.jit(jax.jacrev(forward))
+    def __init__(self, forward: Function) -> None:
+        self._forward, self._jacobian = forward, jax.jit(jax.jacrev(forward))
 
-    def __call__(self, grid: np.ndarray) -> Any:
-        return self._jacobian(grid.astype(np.float32))
+    def __call__(self, grid: np.ndarray, /, **keywords: Any) -> Any:
+        return self._jacobian(grid.astype(np.float32), **keywords)
 
     def __reduce__(self) -> tuple:
         return _Compiled, (self._forward,)
 
 
 class Simulator:
-    """The runs of one match. With a `folder`, each is kept there as soon as it ends."""
+    """The runs of one match. With a `folder`, each is kept there as it ends, or else its log."""
 
     def __init__(
         self,
@@ -97,12 +103,13 @@ class Simulator:
         timeout: float | None = None,
     ) -> None:
         self.forward, self.jacobian, self._shape = forward, jacobian, shape
-        self._executor, self._folder, self._timeout = executor, folder, timeout
+        self._executor, self._folder, self._timeout = executor, folder and folder / "runs", timeout
+        self._logs = folder and folder / "failures"
         self._failures = self._in_a_row = 0
         self.cause = ""
 
-    def _file(self, turn: int, member: int, grid: np.ndarray) -> Path | None:
-        return self._folder and self._folder / f"{turn}_{member}_{folders.digest(grid)[:12]}.npz"
+    def _file(self, turn: int, member: int, case: Case) -> Path | None:
+        return self._folder and self._folder / f"{turn}_{member}_{folders.digest(case)[:12]}.npz"
 
     def forget_before(self, turn: int) -> None:
         """Delete the runs that a checkpoint has made needless."""
@@ -111,13 +118,13 @@ class Simulator:
                 file.unlink()
 
     def _outcomes(
-        self, grids: dict[int, np.ndarray], jacobian: Function | None
+        self, cases: dict[int, Case], jacobian: Function | None
     ) -> Iterator[tuple[int, Run | BaseException]]:
         if self._executor is None:
-            for member, grid in grids.items():
+            for member, case in cases.items():
                 try:
                     outcome: Run | BaseException = _call(
-                        self.forward, jacobian, self._timeout, grid
+                        self.forward, jacobian, self._timeout, case
                     )
                 except Exception as error:
                     outcome = error
@@ -125,9 +132,9 @@ class Simulator:
             return
         running: dict[futures.Future, int] = {}
         try:
-            for member, grid in grids.items():
+            for member, case in cases.items():
                 running[
-                    self._executor.submit(_call, self.forward, jacobian, self._timeout, grid)
+                    self._executor.submit(_call, self.forward, jacobian, self._timeout, case)
                 ] = member
             while running:
                 futures.wait(running, _POLL_SECONDS, futures.FIRST_COMPLETED)
@@ -161,7 +168,11 @@ class Simulator:
     def fail(self, turn: int, member: int, error: BaseException) -> None:
         """Count a run that failed, and stop if that is no bad luck."""
         self._failures, self._in_a_row = self._failures + 1, self._in_a_row + 1
-        self.cause = traceback.format_exception_only(error)[-1].strip()[:500]
+        self.cause = f"{type(error).__name__}: {error}".strip(": .\n")[:500]
+        if self._logs and devices.is_writer():
+            with atomic_write(log := self._logs / f"round_{turn}_member_{member}.log") as file:
+                file.write("".join(traceback.format_exception(error)).encode(errors="replace"))
+            self.cause += f" (see {log})"
         if self._in_a_row >= _HOPELESS:
             raise GeommError(
                 f"forward failed {_HOPELESS} times in a row, last with {self.cause}.{self._kept}"
@@ -174,17 +185,19 @@ class Simulator:
                 stacklevel=2,
             )
 
-    def run(self, turn: int, grids: dict[int, np.ndarray], derivatives: bool) -> dict[int, Run]:
-        """The runs of these members' grids in one round, in order, less those that failed."""
-        files = {member: self._file(turn, member, grid) for member, grid in grids.items()}
+    def run(self, turn: int, cases: dict[int, Case], derivatives: bool) -> dict[int, Run]:
+        """The runs of these members in one round, in order, less those that failed."""
+        files = {member: self._file(turn, member, case) for member, case in cases.items()}
         runs = {
             i: run for i, file in files.items() if file and file.exists() and (run := _read(file))
         }
-        wanted = {member: grid for member, grid in grids.items() if member not in runs}
+        wanted = {member: case for member, case in cases.items() if member not in runs}
         outcomes = self._outcomes(wanted, self.jacobian if derivatives else None)
         with contextlib.closing(outcomes):  # type: ignore[type-var]
             for member, found in outcomes:
-                found = self._checked(found, grids[member]) if isinstance(found, Run) else found
+                found = (
+                    self._checked(found, cases[member].grid) if isinstance(found, Run) else found
+                )
                 if not isinstance(found, Run):
                     self.fail(turn, member, found)
                     continue

@@ -37,6 +37,11 @@ class Generator(abc.ABC):
     def values_per_cell(self) -> float:
         """About how many activations its gradient keeps for each cell of the output."""
 
+    @property
+    @abc.abstractmethod
+    def reach(self) -> Shape:
+        """The cells along each axis beyond which its geology is all but independent."""
+
     @abc.abstractmethod
     def latent_shape(self, shape: Shape) -> Shape:
         """The latents that cover `shape` wherever it is shifted. It refuses one it cannot make."""
@@ -55,9 +60,9 @@ class Generator(abc.ABC):
 
     @abc.abstractmethod
     def realizations(
-        self, model: "Model", n: int, seed: int, conditions: Conditions
+        self, model: "Model", numbers: range, seed: int, conditions: Conditions
     ) -> Iterator[np.ndarray]:
-        """A seed's first n: logits if the conditions have data, and else codes and units."""
+        """Those of a seed: logits if the conditions have data, and else codes and units."""
 
     @abc.abstractmethod
     def sampling_values(self, conditions: Conditions) -> float:

@@ -34,6 +34,8 @@ from geomm.nets.network import Network
 from geomm.place import Place
 
 MAX_PASSES = 256
+# It sets the random numbers of a further attempt apart from all others of a seed.
+_AGAIN = 2
 
 
 class ShiftedLatents(np.ndarray):
@@ -221,10 +223,12 @@ def calibrated(model: Model, images: Images | None = None) -> Model:
     return model.replace(calibration=model.spec.generator.calibrate(bare, images))
 
 
-def start_draw(model: Model, seed: int, index: int) -> tuple[np.random.Generator, np.ndarray]:
-    """The source of one realization's latents, and its shift. Seed and index alone decide both."""
+def start_draw(
+    model: Model, seed: int, index: int, attempt: int = 0
+) -> tuple[np.random.Generator, np.ndarray]:
+    """The source of one realization's latents, and its shift. These numbers alone decide both."""
     check_whole("seed", seed, 0)
-    rng = np.random.default_rng([seed, index])
+    rng = np.random.default_rng([seed, index, attempt, _AGAIN] if attempt else [seed, index])
     return rng, rng.integers(model.spec.network.stride).astype(np.int32)
 
 

@@ -162,10 +162,12 @@ def cross_validate(
     if any(isinstance(curve, str) and curve == WELLS for curve in given):
         raise GeommError("A curve from the wells would give away those that are left out.")
     wells, labels = _labels(request.wells, folds, target)
-    cases = {}
+    # Evidence and doubt may name the wells, whose cells each fold then replaces.
+    named_wells = wells if request.evidence is not None or request.doubt is not None else None
+    cases, others = {}, Request(hard_data=named_wells, **conditions)
     for name, model in named.items():
         data = locate(wells, model.spec.variables, target, request.skip_outside)
-        model, rest = sampling.prepare(model, Request(**conditions), target)
+        model, rest = sampling.prepare(model, others, target)
         sampling.check_sampling(model.spec, rest.with_wells(model.spec.variables, *data[:2]))
         cases[name] = model, rest, data, _folds(data, folds, labels, seed)
     names = [v.name for v in first.spec.variables]

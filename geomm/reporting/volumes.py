@@ -1,55 +1,26 @@
 """Each realization's volumes, and which realizations are the low, middle and high cases."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from geomm.data.legends import code_of
-from geomm.data.variables import Variable
-from geomm.errors import GeommError
-from geomm.geometry import blocking
 from geomm.geometry.field_place import FieldPlace
 from geomm.geometry.links import Links
 from geomm.geometry.target import Target
-from geomm.io.points import Points
 from geomm.properties.logs import is_porosity
 
-_TIGHT = re.compile(r"(?i).*(shale|clay|mud|silt|background|flood|overbank|coal|cement|non.?net).*")
 # As in reserves, P90 is the low case: nine in ten have more.
 _CASES = {"P90": 0.1, "P50": 0.5, "P10": 0.9}
-
-
-def net_codes(words: Sequence[Any], variable: Variable) -> list[float]:
-    """Those that are named, or else those that are no shale by name, or else all but the first."""
-    codes = [code_of(word, variable) for word in words]
-    if None in codes:
-        raise GeommError(f"There is no facies {words[codes.index(None)]} ({variable.describe()}).")
-    named = zip(variable.codes, variable.labels, strict=False)
-    tight = [code for code, label in named if _TIGHT.fullmatch(label)]
-    tight = tight if 0 < len(tight) < len(variable.codes) else [variable.codes[0]]
-    return codes or [code for code in variable.codes if code not in tight]  # type: ignore[return-value]
-
-
-def well_cells(names: Sequence[str], wells: Any, target: Target) -> np.ndarray:
-    """The cells along these wells, or along "all"."""
-    if not isinstance(wells, Points):
-        raise GeommError("A connected volume needs wells among the hard data.")
-    known, rows = sorted(set(wells.wells)), np.arange(len(wells.values))
-    if list(names) != ["all"]:
-        if strangers := [name for name in names if name not in known]:
-            listed = ", ".join([*known[:20], *["…"] * (len(known) > 20), "or all"])
-            raise GeommError(f"There is no well {strangers[0]}. Name any of: {listed}.")
-        rows = np.flatnonzero(np.isin(wells.wells, names))
-    return np.unique(blocking.pieces_of(wells, rows, target, True, "Connected wells").cells, axis=0)
 
 
 class Volumes:
     """The table, row by row. With porosity the connected volume is of pores, and else of rock."""
 
-    def __init__(self, target: Target, net: Sequence[float], starts: np.ndarray | None) -> None:
+    def __init__(
+        self, target: Target, net: Sequence[float], starts: np.ndarray | None, first: int = 0
+    ) -> None:
+        self._first = first
         place, self._net, self._starts = target.place, net, starts
         self._links = None if starts is None else Links(target)
         on_field = isinstance(place, FieldPlace)
@@ -83,12 +54,15 @@ class Volumes:
     def cases(self) -> dict[str, int]:
         """The realization for each."""
         order = np.argsort([row[self.ranked_by] for row in self.rows], kind="stable")
-        return {name: int(order[round(q * (len(order) - 1))]) for name, q in _CASES.items()}
+        return {
+            name: self._first + int(order[round(q * (len(order) - 1))])
+            for name, q in _CASES.items()
+        }
 
     def table(self) -> str:
         """As CSV."""
         lines, cases = [",".join(["realization", *self.rows[0], "case"])], self.cases
-        for index, row in enumerate(self.rows):
+        for index, row in enumerate(self.rows, self._first):
             case = " ".join(name for name, own in cases.items() if own == index)
             lines.append(",".join([str(index), *(f"{value:.8g}" for value in row.values()), case]))
         return "\n".join(lines) + "\n"

@@ -44,7 +44,7 @@ class PixelRun:
     def __post_init__(self) -> None:
         check_whole("The number of realizations", self.n, 1)
         check_whole("despeckle", self.despeckle, 0)
-        self.conditions.check_no_zones()
+        self.conditions.check_no_guidance()
         self.conditions.check_not_apart("Pixel optimisation")
 
     def __iter__(self) -> Iterator[np.ndarray]:

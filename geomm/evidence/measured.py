@@ -1,0 +1,111 @@
+"""Data that any differentiable function of the grid predicts."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+
+from geomm.errors import GeommError
+from geomm.evidence.protocol import Datum, Evidence, Judge, Setting, numbers
+from geomm.geometry.target import Target
+
+# A draw is refused beyond this quantile of χ². Among more data than these, another is no better.
+_PLAUSIBLE, _FEW = 0.99, 32
+
+
+class Predicted(Datum):
+    """`function` is a `jax.tree_util.Partial`. The weights are 1 over the noise, or 0 for none."""
+
+    function: Any
+    tables: Any
+    observed: Any
+    weights: Any
+
+    def _misfits(self, columns: list[Any]) -> Array:
+        grid = columns[0] if len(columns) == 1 else jnp.stack(columns, axis=-1)
+        found = jnp.asarray(self.function(jnp.asarray(grid, jnp.float32)))
+        if found.size != self.observed.size:
+            raise GeommError(
+                f"its function gives the shape {found.shape}, and observed has "
+                f"{self.observed.shape}."
+            )
+        return ((found.reshape(self.observed.shape) - self.observed) * self.weights).ravel()
+
+    def misfits(self, channels: Array) -> Array:
+        return self._misfits([self.expected(channels, *own) for own in enumerate(self.tables)])
+
+    def judge(self, target: Target) -> Judge:
+        if (count := np.count_nonzero(self.weights)) > _FEW:
+            return lambda grid: True
+
+        def met(grid: np.ndarray) -> bool:
+            found = self._misfits([self.exact(grid, *own) for own in enumerate(self.tables)])
+            return bool(np.square(found).sum() <= scipy.special.chdtri(count, 1 - _PLAUSIBLE))
+
+        return met
+
+
+def predicted(setting: Setting, function: Any, tables: list, observed: Any, noise: Any) -> Datum:
+    """The datum, once the data are checked."""
+    data, deviation = numbers("observed", observed), numbers("noise", noise)
+    if not np.isfinite(data).any() or np.isinf(data).any():
+        raise GeommError("the data must be finite, or NaN where there are none.")
+    try:
+        deviation = np.where(np.isnan(data), np.inf, np.broadcast_to(deviation, data.shape))
+    except ValueError:
+        raise GeommError(
+            f"noise has the shape {deviation.shape}, and the data {data.shape}."
+        ) from None
+    if not (deviation > 0).all():
+        raise GeommError("noise is a standard deviation, which must be above 0.")
+    arrays = (np.asarray(a, np.float32) for a in (np.nan_to_num(data), 1 / deviation))
+    return Predicted(setting.variables, function, tables, *arrays)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Measured(Evidence):
+    """`function(grid)` gives the observed data, but for normal noise.
+
+    Attributes:
+        function: From one grid to an array, in JAX. While the geology is in doubt, each cell holds
+            its expected value. Inactive cells hold geology too.
+        observed: The data, with NaN where there are none.
+        noise: Their standard deviation: one number, or an array that broadcasts to theirs.
+        facies_values: What the function sees for each facies. By default the codes.
+    """
+
+    function: Callable[[Array], Any]
+    observed: Any
+    noise: Any
+    _: dataclasses.KW_ONLY
+    facies_values: Any = None
+
+    def on(self, setting: Setting) -> Datum:
+        if not callable(self.function):
+            raise GeommError(f"function is a function of one grid, not {self.function!r:.60}.")
+        given = self.facies_values
+        tables = [
+            setting.table(v.codes if given is None else given, i, "facies_values")
+            if v.codes
+            else None
+            for i, v in enumerate(setting.variables)
+        ]
+        function = jax.tree_util.Partial(self.function)
+        datum = predicted(setting, function, tables, self.observed, self.noise)
+        shape = (*setting.target.shape, sum(v.width for v in setting.variables))
+        cells = jax.ShapeDtypeStruct(shape, np.float32)
+        try:
+            jax.eval_shape(lambda c: jax.jvp(datum.misfits, (c,), (c,)), cells)
+        except GeommError:
+            raise
+        except Exception as error:  # Code that is not JAX's fails on a tracer in many ways.
+            raise GeommError(
+                f"JAX cannot differentiate its function ({type(error).__name__}: "
+                f"{str(error).partition(chr(10))[0][:120]}). history_match takes any function."
+            ) from error
+        return datum

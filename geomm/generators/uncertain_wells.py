@@ -1,0 +1,106 @@
+"""Hard data for the cells that are uncertain, drawn by Gibbs sampling.
+
+At the highest noise the network forecasts a cell from the known ones alone. That is the prior of
+each draw, and the datum its likelihood. The cells take their turns in a few random groups.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import scipy
+from jax import Array
+
+from geomm.conditioning.conditions import Conditions
+from geomm.data.variables import Variable, activate, facies_scores, spans
+from geomm.diffusion.canvas import crop
+from geomm.evidence.protocol import Uncertain
+from geomm.generators.diffusion import diffusion_of
+from geomm.generators.stack import Stack
+from geomm.model.model import Model
+
+_SWEEPS, _GROUPS = 3, 4
+_LEAST_CHANCE, _LEAST_VARIANCE = 1e-4, 0.02
+# A generator's reach is so many correlation lengths.
+_LENGTHS = 3
+
+
+@jax.jit
+def _forecast(model: Model, conditions: Conditions, shift: Array, noise: Array) -> Array:
+    """The expected channels. Autoguidance would make them too sure."""
+    generator = diffusion_of(model)
+    plain = dataclasses.replace(
+        generator, gains=dataclasses.replace(generator.gains, autoguidance=0)
+    )
+    denoiser = plain.denoiser(
+        model.weights, sum(plain.guidance(model, conditions, shift[None]), ())
+    )
+    sigma = generator.schedule.sigmas[0]
+    logits = denoiser(sigma * generator.network.unit_noise * noise[None], sigma).logits
+    return activate(model.spec.variables, crop(logits, shift[None], conditions.target.shape)[0])
+
+
+def _facies(variable: Variable, expected: np.ndarray, allowed: np.ndarray, rng: Any) -> np.ndarray:
+    odds = np.cumsum(((np.asarray(facies_scores(expected)) + 1) / 2 + _LEAST_CHANCE) * allowed, 1)
+    return np.take(
+        variable.codes, (rng.random((len(odds), 1)) * odds[:, -1:] < odds).argmax(axis=1)
+    )
+
+
+def _values(
+    variable: Variable, expected: np.ndarray, limits: np.ndarray, distances: np.ndarray, rng: Any
+) -> np.ndarray:
+    """Normal scores within the limits, with the kriging variance of the nearest known cell."""
+    count = len(variable.quantiles)
+    normal = scipy.special.ndtri((np.arange(count) + 0.5) / count)
+    deviation = np.sqrt(np.maximum(1 - np.exp(-2 * distances), _LEAST_VARIANCE))
+    mean = np.interp(expected[:, 0], variable.scores, normal)
+    low, high = (np.interp(limits.T, variable.quantiles, normal) - mean) / deviation
+    scores = scipy.stats.truncnorm.ppf(rng.random(len(mean)), low, np.maximum(high, low + 1e-6))
+    return np.interp(mean + deviation * scores, normal, variable.quantiles).clip(*limits.T)
+
+
+def drawn(
+    model: Model,
+    conditions: Conditions,
+    uncertain: Sequence[Uncertain],
+    stack: Stack,
+    start: tuple[np.ndarray, np.ndarray],
+    rng: np.random.Generator,
+) -> Conditions:
+    """The conditions of one realization, which has this shift and first noise as its `start`.
+
+    The cells of the hard data keep their rows, and the others follow.
+    """
+    variables, shape = model.spec.variables, conditions.target.shape
+    grid, cells = np.full((*shape, len(variables)), np.nan), np.zeros((0, len(shape)), int)
+    if conditions.cells is not None:
+        grid[*(cells := conditions.cells).T] = conditions.values
+    for own in uncertain:
+        fresh = np.isnan(grid[*own.cells.T]).all(axis=1)
+        cells, grid[*own.cells.T, own.variable] = np.concatenate([cells, own.cells[fresh]]), 0
+    for own in uncertain:
+        grid[*own.cells.T, own.variable] = np.nan
+    others = conditions.replace(evidence=(), uncertain=(), doubt=None)
+    lengths = np.divide(model.spec.generator.reach, _LENGTHS)
+    for _ in range(_SWEEPS):
+        groups = [rng.permutation(len(own.cells)) % _GROUPS for own in uncertain]
+        for turn in range(max(map(max, groups)) + 1):
+            parts = [(own, group == turn) for own, group in zip(uncertain, groups, strict=True)]
+            for own, rows in parts:
+                grid[*own.cells[rows].T, own.variable] = np.nan
+            given = stack.conditions(others.with_wells(variables, cells, grid[*cells.T]))
+            expected = stack.fold(np.asarray(_forecast(model, given.fields, *start)))
+            for own, rows in ((own, rows) for own, rows in parts if rows.any()):
+                (variable, span), at = list(spans(variables))[own.variable], own.cells[rows]
+                known = cells[~np.isnan(grid[*cells.T, own.variable])]
+                inputs = (variable, expected[*at.T][:, span], own.allowed[rows])
+                if variable.codes:
+                    grid[*at.T, own.variable] = _facies(*inputs, rng)
+                else:
+                    distances = scipy.spatial.KDTree(known / lengths).query(at / lengths)[0]
+                    grid[*at.T, own.variable] = _values(*inputs, distances, rng)
+    certain = conditions.replace(uncertain=(), doubt=None)
+    return certain.with_wells(variables, cells, grid[*cells.T])

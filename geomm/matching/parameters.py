@@ -1,0 +1,87 @@
+"""A few numbers that are matched beside the geology, by randomised maximum likelihood.
+
+Each member draws its own from their normal priors. Now and then a further run shifts one of them,
+which gives its slope. Every round then takes a damped Gauss-Newton step.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geomm.errors import GeommError
+from geomm.evidence.protocol import numbers
+
+# One round in so many has the further runs, which shift a parameter by so many deviations.
+PROBED_ONE_IN, _SHIFT = 6, 0.3
+# The share of a step that one round takes, and the most deviations.
+_STEP, _FURTHEST = 0.5, 0.5
+
+
+class Priors(NamedTuple):
+    """`draws` has each member's own, as (n, parameters) standard scores."""
+
+    names: tuple[str, ...]
+    means: np.ndarray
+    deviations: np.ndarray
+    draws: np.ndarray
+
+    @classmethod
+    def of(cls, given: Any, n: int, seed: int) -> "Priors":
+        """From the user's dictionary."""
+        if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+            raise GeommError("parameters is a dictionary of a mean and a deviation by name.")
+        pairs = [numbers(f"The parameter {name}", pair) for name, pair in given.items()]
+        for name, pair in zip(given, pairs, strict=True):
+            if pair.shape != (2,) or not np.isfinite(pair).all() or pair[1] <= 0:
+                raise GeommError(f"The parameter {name} is a mean, and a deviation above 0.")
+        draws = np.random.default_rng([seed, 0, 0, 3]).standard_normal((n, len(pairs)))
+        return cls(tuple(given), *np.transpose(pairs), draws)
+
+    def values(self, scores: np.ndarray) -> dict[str, Any]:
+        """In their own units, by name, for one member's scores or for all."""
+        return dict(zip(self.names, (self.means + self.deviations * scores).T, strict=True))
+
+
+class Estimates(NamedTuple):
+    """Each member's `scores` now, those `kept` with its result, and the data's `slopes` by them.
+
+    Its methods change it in place. `probes` counts the further runs, and those of them that failed.
+    """
+
+    scores: np.ndarray
+    kept: np.ndarray
+    slopes: np.ndarray
+    probes: np.ndarray
+
+    @classmethod
+    def first(cls, priors: Priors, data: int) -> "Estimates":
+        """Before any run."""
+        slopes = np.zeros((*priors.draws.shape, data))
+        return cls(priors.draws.copy(), priors.draws.copy(), slopes, np.zeros(2, int))
+
+    def shifts(self, members: list[int], turn: int) -> dict[int, np.ndarray]:
+        """The members take the parameters in turn, and shift them towards their means."""
+        first, axes = turn // PROBED_ONE_IN * len(self.scores), np.eye(self.scores.shape[1])
+        towards = np.where(self.scores > 0, -_SHIFT, _SHIFT)
+        return {i: towards[i] * axes[k % len(axes)] for k, i in enumerate(members, first + turn)}
+
+    def learn(self, shifts: dict[int, np.ndarray], effects: dict[int, np.ndarray]) -> None:
+        """A member takes the others' mean slope for each parameter that it did not shift itself."""
+        self.probes[:] += len(shifts), len(shifts) - len(effects)
+        for axis in range(self.scores.shape[1]):
+            if own := {i: e / shifts[i][axis] for i, e in effects.items() if shifts[i][axis]}:
+                self.slopes[:, axis] = np.mean(list(own.values()), axis=0)
+                self.slopes[list(own), axis] = list(own.values())
+
+    def step(self, member: int, draw: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Move one member's, and give what that adds to its data.
+
+        The noise counts as no less than the misfit, which is still mostly that of the geology.
+        """
+        slopes, variance = self.slopes[member], max(1, np.square(residual).mean())
+        pull = slopes @ residual / variance + draw - self.scores[member]
+        move = _STEP * np.linalg.solve(slopes @ slopes.T / variance + np.eye(len(draw)), pull)
+        move /= max(1, np.abs(move).max() / _FURTHEST)
+        self.scores[member] += move
+        return move @ slopes
