@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from tqdm.auto import trange
 
 from experiments import cli, darcy, options, outputs
@@ -38,9 +39,14 @@ Simulate = Callable[[np.ndarray], np.ndarray]
 
 
 def es_mda(
-    prior: np.ndarray, simulate: Simulate, observed: np.ndarray, iterations: int, seed: int
+    prior: np.ndarray,
+    simulate: Simulate,
+    observed: np.ndarray,
+    iterations: int,
+    seed: int,
+    noise: ArrayLike = NOISE,
 ) -> np.ndarray:
-    """The posterior of (members, ...) parameters, which `simulate` turns into heads."""
+    """The posterior of (members, ...) parameters, which `simulate` turns into data."""
     try:
         from iterative_ensemble_smoother import ESMDA
     except ImportError:
@@ -49,7 +55,7 @@ def es_mda(
         ) from None
     # Small early steps suit a forward model this far from linear.
     inflation = 1.6 ** np.arange(iterations, 0, -1)
-    smoother = ESMDA(np.full(len(observed), NOISE**2), observed, alpha=inflation, seed=seed)
+    smoother = ESMDA(np.full(len(observed), np.square(noise)), observed, alpha=inflation, seed=seed)
     columns = prior.reshape(len(prior), -1).T.astype(float)
     for _ in trange(iterations, desc="ES-MDA"):
         smoother.prepare_assimilation(Y=simulate(columns.T.reshape(prior.shape)).T)

@@ -57,7 +57,7 @@ def test_a_block_is_that_of_rejection_sampling(model, prior):
     exact = prior[np.abs(prior[:, 4:20, 6:22].mean(axis=(1, 2)) - 0.7) <= 0.05]
     block = Block({"x": (6, 22), "y": (4, 20)}, 0.7, 0.05)
     found = geomm.sample(model, 200, evidence=block) == 5
-    assert len(exact) < 0.1 * len(prior)
+    assert len(exact) / len(prior) == pytest.approx(0.1, abs=0.03)
     assert (np.abs(found[:, 4:20, 6:22].mean(axis=(1, 2)) - 0.7) <= 0.05).all()
     check_like(found, exact, prior, np.s_[10:26, 14:30])
 
@@ -70,7 +70,8 @@ def test_a_connection_is_that_of_rejection_sampling(model, prior, patience, monk
     ends = (12, 6), (18, 22)
     exact = prior[[joined(grid, *ends) for grid in prior]]
     found = geomm.sample(model, 100, evidence=Connection([6.5, 12.5], [22.5, 18.5])) == 5
-    assert len(exact) < 0.12 * len(prior) and np.mean([joined(g, *ends) for g in found]) >= 0.95
+    assert len(exact) / len(prior) == pytest.approx(0.1, abs=0.03)
+    assert np.mean([joined(g, *ends) for g in found]) >= 0.95
     check_like(found, exact, prior, np.s_[8:22, 4:24])
 
 
@@ -147,7 +148,7 @@ def test_seismic_is_the_wavelet_on_the_reflectivity(rng):
 def test_seismic_finds_the_truth(model, rng):
     truth, phase = geomm.sample(model, seed=9)[0], np.square(np.pi * np.arange(-15, 16) / 16)
     cube = traces(truth, (1 - 2 * phase) * np.exp(-phase)) + rng.normal(0, 0.1, truth.shape)
-    found = geomm.sample(model, 8, evidence=Seismic(cube, 16, 0.1, (2, 5)))
+    found = geomm.sample(model, 8, evidence=Seismic(cube, 16, 0.1, (2, 5)), passes=24)
     assert (found == truth).mean() > 0.85 > 0.6 > (geomm.sample(model, 8) == truth).mean()
 
 
@@ -231,7 +232,7 @@ def test_other_methods_refuse_it():
     with pytest.raises(GeommError, match="multipass preset"):
         geomm.optimize(blobs(), 1, 32, evidence=block)
     with pytest.raises(GeommError, match="multipass preset"):
-        geomm.sample(geomm.load_model(STORED / "v1_field"), evidence=Allowed([1, 1], 0))
+        geomm.sample(geomm.load_model(STORED / "v1_field"), evidence=Allowed([1, 1], 3))
 
 
 @pytest.mark.slow

@@ -228,7 +228,8 @@ def program(file):
 def test_any_program_is_matched_with_logs_of_its_failures(program, tmp_path, capsys):
     assert match.main([*program, f"--out={tmp_path / 'out'}"]) == 0
     grids, rows = np.load(tmp_path / "out/realizations.npy"), table(tmp_path / "out/forecasts.csv")
-    assert float(rows[0]["P50"]) > float(rows[0]["prior_P50"]) + 0.3
+    assert float(rows[0]["P50"]) == pytest.approx(4.1, abs=0.15)
+    assert float(rows[1]["P50"]) == pytest.approx(2.9, abs=0.15)
     assert float(rows[1]["0"]) == pytest.approx(grids[0, :, 16:].mean())
     logs = list((tmp_path / "out" / "failures").iterdir())
     assert logs and all(log.read_text().rstrip().endswith("no convergence") for log in logs)

@@ -15,6 +15,7 @@ import geomm
 from experiments import cli, cross_validate, gen, inspect, sample
 from experiments.reek import __main__ as reek
 from experiments.reek import deck, download
+from experiments.simulators import opm
 
 STUDY = """
 like = "grid.roff"
@@ -299,4 +300,4 @@ def test_the_tutorial(data, tmp_path):
         pytest.skip("OPM Flow is not installed")
     assert reek.main([f"--out={tmp_path}", "--flow=P10", "--years=1"]) == 0
     (case,) = (tmp_path / "flow").glob("realization_*")
-    assert flow.read_summary(case, [("FOPR", "")], deck.DAYS, 1) > 100
+    assert opm.after_each(case, ["FOPR"], deck.DAYS, 1) > 100

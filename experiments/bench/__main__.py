@@ -19,8 +19,10 @@ import geomm
 from experiments import cli, options, outputs
 from experiments.bench import (
     controls,
+    evidence,
     forecasts,
     history,
+    production,
     quality,
     sections,
     speed,
@@ -44,7 +46,10 @@ PARTS = (
     "geology",
     "wells",
     "steering",
+    "evidence",
+    "seismic",
     "history",
+    "production",
     "controls",
     "sections",
     "sampling",
@@ -66,14 +71,15 @@ FLAGS: cli.Groups = {
             "truth",
             str,
             None,
-            "For wells and history, one or more grids; by default the exemplar, turned round. "
-            "For sections, the whole volume.",
+            "For wells, seismic and history, one or more grids; by default the exemplar, turned "
+            "round. For sections, the whole volume.",
         ),
         Flag("wells", list, "25,100,400", "For wells, the numbers to draw from each truth."),
         Flag("hard_data", str, None, "For wells, a file of them instead. For history, of heads."),
         Flag("matchers", list, ",".join(history.METHODS), "For history, the methods to compare."),
         Flag("sections", list, None, "For sections, the xy, xz and yz files, or blanks."),
-        Flag("reek", str, None, "For study, the folder of the tutorial, after its training."),
+        Flag("reek", str, None, "For study and production, the trained tutorial's folder."),
+        Flag("budget", int, 480, "For production, each method's runs of OPM Flow."),
         Flag("out", str, "runs/bench", "The folder to write."),
     )
 }
@@ -108,19 +114,25 @@ def _bench(values: cli.Values) -> None:
         check_choice("--parts", part, PARTS)
     check_whole("--samples", values.samples, 4)
     check_whole("--seeds", values.seeds, 1)
-    if "study" in values.parts:
-        if values.parts != ["study"] or not values.reek:
-            raise GeommError("The part study runs alone, and needs --reek.")
+    if {"study", "production"} & set(values.parts):
+        if len(values.parts) > 1 or not values.reek:
+            raise GeommError("The parts study and production run alone, and need --reek.")
         with outputs.reporting(values) as folder:
-            cli.say(markdown(table := study.measure(Path(values.reek))))
-            return write_json(folder / "study.json", table)
+            if values.parts == ["study"]:
+                table = study.measure(Path(values.reek))
+            else:
+                table = production.compare(Path(values.reek), values.samples, values.budget, folder)
+            cli.say(markdown(table))
+            return write_json(folder / f"{values.parts[0]}.json", table)
     exemplar, n = geomm.load_exemplar(options.sources_of(values.exemplar)), values.samples
     shape = parse_size(values.size, 3 if "sections" in values.parts else exemplar.grid.ndim)
     if {"controls", "sections"} & set(values.parts) and not values.run:
         raise GeommError("The parts controls and sections need a --run that was trained with them.")
     several = len(exemplar.variables) > 1 and values.parts != ["geology"]
     told = bool({"wells", "steering"} & set(values.parts))
-    if several or (told and not exemplar.variables[0].codes):
+    if several or (
+        (told or {"evidence", "seismic"} & set(values.parts)) and not exemplar.variables[0].codes
+    ):
         raise GeommError(
             "The benchmark needs an exemplar of one variable, and of facies for its wells."
         )
@@ -152,6 +164,8 @@ def _bench(values: cli.Values) -> None:
             "steering": lambda: steering.compare(
                 exemplar, run, wells[0], next(iter(wells[1].values())), n
             ),
+            "evidence": lambda: evidence.compare(run, shape, n),
+            "seismic": lambda: evidence.seismic(run, _truths(values, exemplar)[0], n),
             "history": lambda: history.compare(
                 exemplar, run, truths, values.hard_data, values.matchers, n
             ),

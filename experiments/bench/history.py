@@ -14,9 +14,11 @@ from experiments.history_match import NOISE, es_mda
 from geomm import stats
 from geomm.data.exemplar import Exemplar
 from geomm.reporting import forecasts, plots
+from geomm.reporting.channels import channel_scores
 
 METHODS = ("derivatives", "black_box", "es_mda")
-_BLACK_BOX_RUNS, _JACOBIANS = 625, 200
+# For each member.
+_BLACK_BOX_RUNS, _JACOBIANS = 312, 93
 _ASSIMILATIONS = 8
 _LATTICE = 7
 
@@ -90,6 +92,7 @@ def _scores(
         "spread": facies["spread"],
         "fine": patterns(1),
         "coarse": patterns(4),
+        "ends": channel_scores(grids, grids, 1).get("ends", np.nan),
     }
 
 

@@ -97,10 +97,7 @@ def _executor(values: cli.Values) -> Iterator[Any]:
 
 def _claim(values: cli.Values, forward: Forward) -> str:
     """Refuse to resume with another simulator. A match in which no run has ended starts anew."""
-    fixed = dataclasses.replace(
-        forward, simulate=dataclasses.replace(forward.simulate, timeout=None)
-    )  # type: ignore[type-var]
-    request = {"simulator": hashlib.sha256(repr(fixed).encode()).hexdigest()}
+    request = {"simulator": hashlib.sha256(repr(forward).encode()).hexdigest()}
     with folders.locked(values.out) as folder:
         folders.check_owner(folder, "a history match")
         if exists(folder / folders.RUN_FILE) and not exists(folder / _RECORD):
@@ -150,16 +147,17 @@ def _write(
 
 
 def _match(values: cli.Values) -> None:
+    observed = Observed.read(values.observations)
     if len(kinds := [name for name in _SIMULATORS if values[name].value]) != 1:
         raise GeommError("Give one of --deck, --modflow and --command.")
     check_whole("--members", values.members, 1)
     if values.timeout is not None:
         number("--timeout", values.timeout, 0)
-    model, observed = geomm.load_model(values.run), Observed.read(values.observations)
+    model = geomm.load_model(values.run)
     grids.recall(values, values.run)
     if values.modflow and not values.like:
         values["like"].parse(values.modflow)
-    values.format = values.format or [_SIMULATORS[kinds[0]]]
+    values["format"].value = values.format or [_SIMULATORS[kinds[0]]]
     spec, request = model.spec, grids.request_of(values)
     target = grids.target_of(values, request, spec.shape, spec.place)
     request = grids.by_zone(values, request, target)

@@ -53,12 +53,12 @@ WCONPROD
 'O*' OPEN LRAT 3* 2400 1* 120 /
 /
 TSTEP
-{years}*{days} /
+{steps}*{days} /
 END
 """
 
 
-def prepare(folder: Path, field: Field, wells: Points, years: int) -> str:
+def prepare(folder: Path, field: Field, wells: Points, steps: int, days: int = DAYS) -> str:
     """Write the grid, and give the deck. A well is open in every cell that it crosses."""
     with atomic_write(folder / "grid.grdecl") as file:
         write_geometry(file, field, "grdecl")
@@ -72,7 +72,7 @@ def prepare(folder: Path, field: Field, wells: Points, years: int) -> str:
     lists = {"heads": heads, "completions": completions, "series": SERIES}
     sizes = {"nx": nx, "ny": ny, "nz": nz, "count": len(heads), "cells": len(completions)}
     texts = {name: "\n".join(lines) for name, lines in lists.items()}
-    return _DECK.format(**sizes, **texts, fluids=FLUIDS, years=years, days=DAYS)
+    return _DECK.format(**sizes, **texts, fluids=FLUIDS, steps=steps, days=days)
 
 
 def simulate(folder: Path, deck: str, properties: Path, years: int) -> np.ndarray:

@@ -37,7 +37,7 @@ class Command:
     words: tuple[str, ...]
     writer: Writer = dataclasses.field(repr=False)
     observed: Observed
-    timeout: float | None
+    timeout: float | None = dataclasses.field(repr=False)
 
     def __call__(self, grid: np.ndarray, properties: Mapping[str, np.ndarray]) -> np.ndarray:
         with process.scratch({}) as folder:

@@ -123,7 +123,7 @@ class Deck:
     files: Mapping[str, bytes]
     observed: Observed
     j_runs: str
-    timeout: float | None
+    timeout: float | None = dataclasses.field(repr=False)
 
     @classmethod
     def read(

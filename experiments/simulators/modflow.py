@@ -43,7 +43,8 @@ def _packages(simulation: Any) -> Iterator[Any]:
 
 def _cells(observed: Observed, target: Target) -> dict[str, tuple[int, ...]]:
     """The layer, row and column of each head, which is a row that has a place."""
-    found, (nz, ny, _) = {}, (1, *target.shape)[-3:]
+    found: dict[str, tuple[int, ...]] = {}
+    nz, ny, _ = (1, *target.shape)[-3:]
     for name, *_, place in observed.rows:
         if name not in found and not np.isnan(place[:2]).any():
             if len(target.shape) == 3 and np.isnan(place[2]):
@@ -80,7 +81,7 @@ class Modflow:
     files: Mapping[str, bytes]
     cells: Mapping[str, tuple[int, ...]]
     observed: Observed
-    timeout: float | None
+    timeout: float | None = dataclasses.field(repr=False)
 
     @classmethod
     def read(
@@ -139,7 +140,8 @@ class Modflow:
         return cls(files, cells, observed, timeout)
 
     def _series(self, folder: Path) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        found, wanted = {}, {name.upper(): name for name in self.observed.names}
+        found: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        wanted = {name.upper(): name for name in self.observed.names}
         for file in (f for f in sorted(folder.iterdir()) if f.name not in self.files):
             with file.open(encoding="latin-1") as text:
                 if text.read(5) == "time,":

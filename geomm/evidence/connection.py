@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 
 from geomm.arrays import static
@@ -15,7 +16,7 @@ from geomm.geometry.links import Links
 from geomm.geometry.target import Target
 
 # So many draws go unguided, since one of those that meets it is an exact sample.
-_PATIENCE, _TIGHTER, _TIGHTEST = 24, 0.7, 0.05
+_PATIENCE, _TIGHTER, _TIGHTEST = 24, 0.6, 0.02
 # A cell costs its chance of being a barrier, and a little for its length.
 _LENGTH, _INACTIVE, _FAR, _SETTLED = 1e-3, 10.0, 1e5, 1e-2
 # Paths that cost so much more than the best count 1/e. Bodies apart have this many cells between.
@@ -45,6 +46,7 @@ class _Path(Datum):
     table: Any
     active: Any
     connected: Any
+    length: Any
     slack: Any
     index: int = static()
 
@@ -54,9 +56,13 @@ class _Path(Datum):
         fixed = lax.stop_gradient(costs)
         through = least_costs(fixed, self.first) + least_costs(fixed, self.second) - fixed
         weights = jnp.exp(((best := through.min()) - through) / _NEAR)
-        barrier = best * (weights * costs).sum(keepdims=True).ravel() / (weights * fixed).sum()
-        lacking = jnp.where(best < _BARRIER, _BARRIER - barrier, 0)
-        return jnp.where(self.connected, barrier / (1 + best / 2), lacking) / self.slack
+        change = (weights * (costs - fixed)).sum(keepdims=True).ravel()
+        # The near paths together count as one: by their barrier, or where there is none by length.
+        joining = best * (1 + change / (weights * fixed).sum()) / (1 + best / 2)
+        parting = jnp.where(
+            best < _BARRIER, _BARRIER - best - change * self.length / weights.sum(), 0
+        )
+        return jnp.where(self.connected, joining, parting) / self.slack
 
     def judge(self, target: Target) -> Judge:
         links = Links(target)
@@ -97,4 +103,5 @@ class Connection(Evidence):
         index, active = setting.variable(self.variable, True), setting.target.active
         first, second = (regions.cells_of(end, setting)[0] for end in (self.first, self.second))
         table, connected = setting.among(self.facies, index), bool(self.connected)
-        return _Path(setting.variables, first, second, table, active, connected, 1.0, index)
+        length = 1 + float(scipy.spatial.KDTree(first).query(second, p=1)[0].min())
+        return _Path(setting.variables, first, second, table, active, connected, length, 1.0, index)

@@ -79,7 +79,7 @@ class Uncertain(struct.PyTreeNode):
 class Datum(struct.PyTreeNode):
     """It guides the passes by its misfits, and a realization that misses it is drawn again."""
 
-    variables: Variables = static()
+    variables: Variables = struct.field(pytree_node=False)
 
     def misfits(self, channels: Array) -> Array:
         """A vector in units of the noise, which is smooth in the (*space, channels) cells."""

@@ -103,7 +103,7 @@ class Diffusion(Generator):
 
     def sampling_values(self, conditions: Conditions) -> float:
         shape, network = conditions.target.shape, self.network
-        known = math.prod(shape) * network.channels * _KNOWN_COPIES * conditions.has_data
+        known: float = math.prod(shape) * network.channels * _KNOWN_COPIES * conditions.has_data
         if conditions.has_evidence and len(self._tiles(shape, _EARLY_CELLS).corners) > 1:
             raise GeommError("This grid is made by tiles, which take no evidence or doubt.")
         if conditions.evidence:  # The gradient of one pass.

@@ -4,7 +4,6 @@ At the highest noise the network forecasts a cell from the known ones alone. Tha
 each draw, and the datum its likelihood. The cells take their turns in a few random groups.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,7 +20,7 @@ from geomm.generators.diffusion import diffusion_of
 from geomm.generators.stack import Stack
 from geomm.model.model import Model
 
-_SWEEPS, _GROUPS = 3, 4
+_SWEEPS, _GROUPS = 6, 5
 _LEAST_CHANCE, _LEAST_VARIANCE = 1e-4, 0.02
 # A generator's reach is so many correlation lengths.
 _LENGTHS = 3
@@ -29,14 +28,10 @@ _LENGTHS = 3
 
 @jax.jit
 def _forecast(model: Model, conditions: Conditions, shift: Array, noise: Array) -> Array:
-    """The expected channels. Autoguidance would make them too sure."""
+    """The expected channels."""
     generator = diffusion_of(model)
-    plain = dataclasses.replace(
-        generator, gains=dataclasses.replace(generator.gains, autoguidance=0)
-    )
-    denoiser = plain.denoiser(
-        model.weights, sum(plain.guidance(model, conditions, shift[None]), ())
-    )
+    guidance = sum(generator.guidance(model, conditions, shift[None]), ())
+    denoiser = generator.denoiser(model.weights, guidance)
     sigma = generator.schedule.sigmas[0]
     logits = denoiser(sigma * generator.network.unit_noise * noise[None], sigma).logits
     return activate(model.spec.variables, crop(logits, shift[None], conditions.target.shape)[0])

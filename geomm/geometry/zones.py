@@ -72,7 +72,7 @@ def zones_of(source: Any, target: Target) -> Zones | None:
         )
         names = dict(source.legend(0)) if isinstance(source, Grid) else {}
     elif isinstance(place, FieldPlace) and len(place.field.zones) > 1:
-        values = np.repeat(1 + np.arange(len(place.field.zones)), place.field.zones)[
+        values = np.repeat(1.0 + np.arange(len(place.field.zones)), place.field.zones)[
             ::-1, None, None
         ]
     else:

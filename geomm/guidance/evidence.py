@@ -17,9 +17,17 @@ from geomm.data.variables import activate
 from geomm.diffusion.canvas import Canvas, crop, gathered
 from geomm.diffusion.solver import Denoised
 from geomm.evidence.protocol import Datum
+from geomm.grid import Shape
 from geomm.guidance.guided import Guidance, Inner
+from geomm.patches import pool
 
-_PRODUCTS, _TINY = 4, 1e-20
+_PRODUCTS, _SURE, _TINY = 6, 0.01, 1e-20
+
+
+def _on_cells(blocks: Array, block: Shape) -> Array:
+    for axis, side in enumerate(block, 1):
+        blocks = jnp.repeat(blocks, side, axis)
+    return blocks
 
 
 def _least_residual(product: Callable, wanted: Array, like: Array, steps: int) -> Array:
@@ -63,12 +71,14 @@ class Fitted(Guidance):
         misfits, slope = jax.linearize(self._misfits, images)
         to_images = jax.linear_transpose(slope, images)
 
+        # A block's mean changes where its cells are in doubt.
+        block, doubt = self.canvas.block, 1 + _SURE - jnp.square(images)
+        shares = doubt / _on_cells(pool(doubt, block), block)
+
         def product(weights: Array) -> tuple[Array, Array]:
             (move,) = to_x(*to_images(weights))
-            cells = move = move * sigma**2 / np.prod(self.canvas.block)
-            for axis, side in enumerate(self.canvas.block, 1):
-                cells = jnp.repeat(cells, side, axis)
-            return move, slope(cells)
+            move *= sigma**2 / np.prod(block)
+            return move, slope(_on_cells(move, block) * shares)
 
         move = _least_residual(product, -misfits, fixed, min(_PRODUCTS, len(misfits)))
         found, mean = inner(x, sigma, **inputs), np.array(self.mean, np.float32)

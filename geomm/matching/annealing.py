@@ -115,7 +115,7 @@ class Annealing:
         sides = np.multiply(self._layer[:-1], network.coarsening)
         canvas = np.zeros((1, *sides, network.channels), np.float32)
         centred = self._stack.unfold(self._channels(self._task.prior[index])[0]) - network.mean
-        canvas[0, *map(slice, shift, shift + self._stack.shape)] = centred
+        canvas[:, *map(slice, shift, shift + self._stack.shape)] = centred
         return pool(canvas, network.coarsening) + self._sigma(_TOP) * self._noise(0, index)
 
     def first_state(self) -> State:

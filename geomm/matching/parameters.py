@@ -36,7 +36,8 @@ class Priors(NamedTuple):
             if pair.shape != (2,) or not np.isfinite(pair).all() or pair[1] <= 0:
                 raise GeommError(f"The parameter {name} is a mean, and a deviation above 0.")
         draws = np.random.default_rng([seed, 0, 0, 3]).standard_normal((n, len(pairs)))
-        return cls(tuple(given), *np.transpose(pairs), draws)
+        means, deviations = np.transpose(pairs)
+        return cls(tuple(given), means, deviations, draws)
 
     def values(self, scores: np.ndarray) -> dict[str, Any]:
         """In their own units, by name, for one member's scores or for all."""

@@ -1,0 +1,110 @@
+"""Evidence that the prior meets one time in ten, and seismic, beside rejection sampling."""
+
+import functools
+import warnings
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import ndimage
+
+import geomm
+from experiments.bench.measure import Table, timed
+from experiments.bench.quality import SEED
+from geomm.data.variables import Variable
+from geomm.evidence import Block, Connection, Measured, Seismic
+from geomm.evidence.protocol import Evidence
+from geomm.grid import Shape
+from geomm.reporting import forecasts, plots
+from geomm.reporting.channels import channel_scores
+
+_RARE, _PAIRS, _RARER_DRAWS = 0.1, 400, 10
+# The impedances run from the first facies to the last. The noise is a share of the amplitudes'.
+_IMPEDANCES, _PERIOD, _NOISE = (7.0, 5.0), 10, 0.3
+Case = tuple[Evidence, Callable[[np.ndarray], bool]]
+
+
+def _ends(grids: np.ndarray, variable: Variable) -> float:
+    return channel_scores(grids, grids, variable.codes[1]).get("ends", np.nan)
+
+
+def _cases(net: np.ndarray, variable: Variable) -> dict[str, Case]:
+    """Each with a test of a grid of net cells, which is written without the product's."""
+    shape, rng = net.shape[1:], np.random.default_rng(SEED)
+    (region := np.zeros(shape, bool))[..., *(slice(n // 4, 3 * n // 4) for n in shape[-2:])] = True
+    low, high = np.quantile(net[:, region].mean(axis=1), (0.98 - _RARE, 0.98))
+    middle, half = (low + high) / 2, (high - low) / 2
+    labels = np.array([ndimage.label(grid)[0] for grid in net])
+    ends = rng.integers(shape, size=(2, _PAIRS, len(shape)))
+    first, second = (labels[:, *cells.T] for cells in ends)
+    pair = ends[:, np.abs(((first == second) & (first > 0)).mean(axis=0) - _RARE).argmin()]
+
+    def joined(grid: np.ndarray) -> bool:
+        one, other = ndimage.label(grid)[0][*pair.T]
+        return one == other > 0
+
+    def contrast(grid: np.ndarray) -> np.ndarray:
+        return jnp.tanh(3 * (grid[..., : shape[-1] // 2].mean() - grid.mean()))
+
+    least, most = np.quantile([contrast(1.0 * grid) for grid in net], (0.98 - _RARE, 0.98))
+    table = (0, *[1] * (len(variable.codes) - 1))
+    function = Measured(contrast, (least + most) / 2, (most - least) / 5.2, facies_values=table)
+    return {
+        "block": (Block(region, middle, half), lambda grid: low <= grid[region].mean() <= high),
+        "connection": (Connection(*(pair[:, ::-1] + 0.5)), joined),
+        "function": (function, lambda grid: bool(least <= contrast(1.0 * grid) <= most)),
+    }
+
+
+def _traces(impedance: np.ndarray) -> np.ndarray:
+    phase = np.square(np.pi * np.arange(-2 * _PERIOD, 2 * _PERIOD + 1) / _PERIOD)
+    reflectivity = -np.diff(logs := np.log(impedance), axis=0, append=logs[-1:]) / 2
+    return ndimage.convolve1d(reflectivity, (1 - 2 * phase) * np.exp(-phase), 0, mode="constant")
+
+
+def seismic(run: str, truth: np.ndarray, n: int) -> tuple[Table, list[plots.Row]]:
+    """The truth's own traces, with noise."""
+    (variable,) = (model := geomm.load_model(run)).spec.variables
+    impedances, style = np.linspace(*_IMPEDANCES, len(variable.codes)), plots.style(variable)
+    clean = _traces(impedances[np.searchsorted(variable.codes, truth)])
+    cube = clean + (noise := _NOISE * clean.std()) * np.random.default_rng(0).normal(
+        size=truth.shape
+    )
+    table, rows = {}, []
+    for name, given in (("prior", None), ("seismic", Seismic(cube, _PERIOD, noise, impedances))):
+        work = functools.partial(geomm.sample, model, n, truth.shape, seed=SEED, evidence=given)
+        grids, time = timed(work)
+        errors = [_traces(impedances[np.searchsorted(variable.codes, g)]) - cube for g in grids]
+        scores = forecasts.scores(variable, grids.reshape(n, -1), truth.ravel())
+        table[name] = {"misfit": np.sqrt(np.square(errors).mean()) / noise, **scores}
+        table[name] |= {"ends": _ends(grids, variable), "s each": time / n}
+        panels = [
+            plots.Panel("truth", truth, style),
+            plots.Panel("seismic", cube, {"cmap": "RdBu"}),
+        ]
+        rows.append(
+            plots.grid_row(panels + plots.realization_panels(grids[:3], style), truth.ndim, name)
+        )
+    return table, rows
+
+
+def compare(run: str, shape: Shape, n: int) -> tuple[Table, list[plots.Row]]:
+    """Rejection takes ten times as many from the prior."""
+    (variable,) = (model := geomm.load_model(run)).spec.variables
+    draw = functools.partial(geomm.sample, model, size=shape, origin=(0,) * len(shape), spacing=1)
+    prior = draw(_RARER_DRAWS * n, seed=SEED + 1)
+    table, rows = {"prior": {"ends": _ends(prior, variable)}}, []
+    for name, (datum, met) in _cases(net := prior != variable.codes[0], variable).items():
+        with warnings.catch_warnings(action="ignore"):
+            grids, time = timed(functools.partial(draw, n, seed=SEED, evidence=datum))
+        exact = prior[[met(grid) for grid in net]]
+        table[name] = {
+            "prior meets": len(exact) / len(prior),
+            "meets": np.mean([met(grid != variable.codes[0]) for grid in grids]),
+            "ends": _ends(grids, variable),
+            "ends by rejection": _ends(exact, variable),
+            "s each": time / n,
+        }
+        panels = plots.realization_panels(grids[:5], plots.style(variable))
+        rows.append(plots.grid_row(panels, len(shape), name))
+    return table, rows

@@ -1,0 +1,132 @@
+"""A waterflood of a part of Reek: the command `match`, beside ES-MDA on the cells."""
+
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import geomm
+from experiments.bench.measure import Table
+from experiments.bench.quality import SEED
+from experiments.history_match import es_mda
+from experiments.match import __main__ as match
+from experiments.reek import deck
+from experiments.simulators.deck import Deck
+from experiments.simulators.table import Observed
+from geomm.errors import GeommError
+from geomm.geometry.field_place import FieldPlace
+from geomm.geometry.target import Target
+from geomm.reporting import forecasts
+
+# The part's I, J and K, which is the upper zone round seven wells.
+_PART = (12, 33), (7, 38), (1, 5)
+_WELLS = ("OP_1", "OP_2", "OP_4", "OP_5", "WI_1", "WI_2", "WI_3")
+_PERMEABILITY, _POROSITY = (20.0, 2000.0, 200.0), (0.11, 0.25, 0.17)
+_STEPS, _HISTORY, _DAYS, _ASSIMILATIONS = 8, 5, 180, 6
+# A rate's error is this share of it, and this many m³ a day. A pressure's is in bar.
+_SHARE, _FLOOR, _BAR = 0.05, 20.0, 2.0
+
+
+def _properties(logs: np.ndarray) -> dict[str, np.ndarray]:
+    """For log permeabilities, with the porosity that goes with them."""
+    order = np.argsort(_PERMEABILITY)
+    known = np.log(_PERMEABILITY)[order]
+    porosity = np.interp(logs, known, np.take(_POROSITY, order))
+    return {"PERMX": np.exp(logs.clip(known[0] - 1, known[-1] + 1)), "PORO": porosity}
+
+
+def _write_case(folder: Path, reek: Path) -> tuple[Target, geomm.Points]:
+    grid = geomm.read_field(reek / "data" / "reek_sim_grid.roff").grid.copy()
+    grid.subgrids = None
+    grid.crop(*_PART)
+    grid.to_file(folder / "part.roff")
+    field = geomm.read_field(folder / "part.roff")
+    wells = geomm.read_points([reek / "data" / "wells" / f"{name}.w" for name in _WELLS])
+    text = deck.prepare(folder / "flow", field, wells, _STEPS, _DAYS)
+    (folder / "flow" / "case").mkdir()
+    (folder / "flow" / "case" / "CASE.DATA").write_text(text)
+    copies = "COPY\nPERMX PERMY /\nPERMX PERMZ /\n/\nMULTIPLY\nPERMZ 0.1 /\n/\n"
+    (folder / "flow" / "case" / "properties.grdecl").write_text(copies)
+    return Target(field.shape, FieldPlace.on(field, 3), field.active), wells
+
+
+def _write_table(file: Path, wells: geomm.Points, values: np.ndarray | None) -> Observed:
+    """Rates and pressures, at the place where each well's log ends."""
+    lines, last = (
+        ["name,time,x,y,value,error"],
+        dict(zip(wells.wells, wells.coordinates, strict=True)),
+    )
+    rng = np.random.default_rng(SEED)
+    for well, (x, y, _) in sorted(last.items()):
+        for key in ("WBHP", "WWIR") if well[0] == "W" else ("WBHP", "WOPR", "WWPR"):
+            for step in range(1, _STEPS + 1):
+                true = 0 if values is None else values[len(lines) - 1]
+                error = _BAR if key == "WBHP" else _SHARE * true + _FLOOR
+                value = true + error * rng.normal() if step <= _HISTORY else ""
+                lines.append(f"{key}:{well},{step * _DAYS},{x},{y},{value},{error}")
+    file.write_text("\n".join(lines))
+    return Observed.read(file)
+
+
+def _scores(found: np.ndarray, true: np.ndarray, observed: Observed, runs: int) -> dict[str, float]:
+    """In units of the noise."""
+    values, errors = observed.column("value"), observed.column("error")
+    past, found = ~np.isnan(values), found[~np.isnan(found).any(axis=1)] / errors
+    misfits = np.sqrt(np.square(found - values / errors)[:, past].mean(axis=1))
+    held, wanted = found[:, ~past], (true / errors)[~past]
+    return {
+        "median misfit": float(np.median(misfits)),
+        "held-out CRPS": forecasts.crps(held, wanted),
+        "spread": np.abs(held - np.roll(held, 1, axis=0)).mean() / np.abs(held - wanted).mean(),
+        "runs": runs,
+    }
+
+
+def compare(reek: Path, n: int, budget: int, out: Path) -> Table:
+    """The truth is a further realization, and every method knows its facies in the wells."""
+    run = reek / "ensemble"
+    model, logs = geomm.load_model(run), np.log(_PERMEABILITY)
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor() as pool:
+        target, wells = _write_case(folder := Path(scratch), reek)
+        wells = geomm.Points(
+            wells.coordinates, wells.values[:, wells.names.index("Facies")], wells=wells.wells
+        )
+        known = np.column_stack([wells.coordinates, wells.values]).astype(str)
+        rows = np.column_stack([wells.wells, known])[~np.isnan(wells.values)]
+        np.savetxt(folder / "wells.csv", rows, "%s", ",", header="well,x,y,z,facies", comments="")
+        given = {"like": folder / "part.roff", "hard_data": folder / "wells.csv", "exemplar_map": 0}
+        case, table = folder / "flow" / "case" / "CASE.DATA", folder / "observed.csv"
+        simulator = Deck.read(
+            case, ["PERMX", "PORO"], _write_table(table, wells, None), target, None
+        )
+
+        def simulate(members: np.ndarray) -> np.ndarray:
+            return np.array(list(pool.map(lambda own: simulator(own, _properties(own)), members)))
+
+        def draw(count: int, seed: int) -> np.ndarray:
+            grids = geomm.sample(model, count, seed=seed, **given)
+            return logs[np.nan_to_num(grids).astype(int)]
+
+        observed = _write_table(table, wells, true := simulate(draw(1, SEED + 1))[0])
+        flags = given | {
+            "run": run,
+            "deck": case,
+            "observations": table,
+            "members": n,
+            "seed": SEED,
+        }
+        properties = f"PERMX={str(_PERMEABILITY)[1:-1]},PORO={str(_POROSITY)[1:-1]}"
+        flags |= {"budget": budget, "properties": properties, "out": out / "match"}
+        if match.main([f"--{name}={value}" for name, value in flags.items()]):
+            raise GeommError("The match did not run.")
+        matched = np.genfromtxt(out / "match" / "forecasts.csv", delimiter=",")[1:, -n:].T
+        values, errors = observed.column("value"), observed.column("error")
+        past, prior = ~np.isnan(values), draw(budget // _ASSIMILATIONS, SEED)
+        data = (lambda own: simulate(own)[:, past]), values[past]
+        cells = es_mda(prior, *data, _ASSIMILATIONS, SEED, errors[past])
+        return {
+            "the prior, with wells": _scores(simulate(prior[:n]), true, observed, 0),
+            "geomm": _scores(matched, true, observed, budget),
+            "ES-MDA on the cells": _scores(simulate(cells[:n]), true, observed, budget),
+        }
