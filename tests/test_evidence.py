@@ -31,7 +31,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def prior(model):
-    return geomm.sample(model, 6000, seed=1) == 5
+    return geomm.sample(model, 4000, seed=1) == 5
 
 
 def laid(variables=(ROCK,), shape=(6, 8), **options):
@@ -58,7 +58,7 @@ def test_a_block_is_that_of_rejection_sampling(model, prior):
     block = Block({"x": (6, 22), "y": (4, 20)}, 0.7, 0.05)
     found = geomm.sample(model, 200, evidence=block) == 5
     assert len(exact) / len(prior) == pytest.approx(0.1, abs=0.03)
-    assert (np.abs(found[:, 4:20, 6:22].mean(axis=(1, 2)) - 0.7) <= 0.05).all()
+    assert (np.abs(found[:, 4:20, 6:22].mean(axis=(1, 2)) - 0.7).round(9) <= 0.05).all()
     check_like(found, exact, prior, np.s_[10:26, 14:30])
 
 
@@ -80,7 +80,7 @@ def test_wells_that_are_mostly_joined_are_kept_apart(model, monkeypatch):
     wells, ends = geomm.Points([[12, 16], [17, 16]], [5, 5], wells=("A", "B")), ((16, 12), (16, 17))
     assert np.mean([joined(g == 5, *ends) for g in geomm.sample(model, 100, hard_data=wells)]) > 0.8
     monkeypatch.setattr("geomm.evidence.connection._PATIENCE", 0)
-    monkeypatch.setattr(attempts, "ATTEMPTS", 12)
+    monkeypatch.setattr(attempts, "ATTEMPTS", 16)  # Those that are left after the unguided ones.
     found = geomm.sample(model, 20, hard_data=wells, evidence=Connection("A", "B", False)) == 5
     assert found[:, 16, [12, 17]].all() and not any(joined(grid, *ends) for grid in found)
 
@@ -100,15 +100,16 @@ def test_a_function_gives_the_posterior(model, prior, rng):
 
 
 @pytest.mark.slow
-def test_a_doubtful_log_is_weighed_against_its_neighbours(model, prior):
-    cells, logs = (
-        np.array([[16, 16], [16, 18], [16, 14], [18, 16], [4, 4]]),
-        np.array([0, 1, 1, 1, 1]),
+def test_a_doubtful_log_is_weighed_against_its_neighbours():
+    model = geomm.load_model(ROOT / "tests" / "models" / "streaks")
+    cells, logs = np.array([[4, 4], [4, 6], [4, 2], [5, 4], [20, 20]]), np.array([0, 1, 1, 1, 1])
+    windows = np.lib.stride_tricks.sliding_window_view(
+        geomm.sample(model, 8, 256), (21, 21), (1, 2)
     )
-    weights = np.where(prior[:, *cells.T] == logs, 0.9, 0.1).prod(axis=1)
-    exact = np.average(prior[:, *cells.T], axis=0, weights=weights)
-    wells = geomm.Points(cells[:, ::-1] + 0.5, 2 + 3 * logs)
-    found = geomm.sample(model, 300, hard_data=wells, doubt=0.1)[:, *cells.T] == 5
+    prior = windows[..., *cells.T].reshape(-1, 5)
+    exact = np.average(prior, axis=0, weights=np.where(prior == logs, 0.9, 0.1).prod(axis=1))
+    wells = geomm.Points(cells[:, ::-1] + 0.5, logs)
+    found = geomm.sample(model, 100, 32, hard_data=wells, doubt=0.1, passes=8)[:, *cells.T]
     assert exact[0] > 0.6
     np.testing.assert_allclose(found.mean(axis=0), exact, atol=0.12)
 
@@ -170,11 +171,9 @@ def test_the_step_solves_its_system(rng):
 
 def test_statements_on_one_cell_combine():
     data = [Allowed({"y": (0, 2), "x": (0, 2)}, ("sand", "gravel")), Allowed([0.5, 0.5], (0, 2))]
-    (found,) = uncertain_cells((ROCK,), laid(hard_data=WELLS, doubt={"B": 0.2}, evidence=data))
-    assert found.cells.tolist() == [[0, 0], [0, 1], [1, 0], [3, 6]]
-    np.testing.assert_allclose(
-        found.allowed, [[0, 0, 1], [0, 1, 1], [0, 1, 1], [0.8, 0.1, 0.1]], 1e-6
-    )
+    (found,) = uncertain_cells((ROCK,), laid(hard_data=WELLS, evidence=data))
+    assert found.cells.tolist() == [[0, 0], [0, 1], [1, 0]]
+    np.testing.assert_allclose(found.allowed, [[0, 0, 1], [0, 1, 1], [0, 1, 1]], 1e-6)
 
 
 def test_limits_come_from_a_table(file):

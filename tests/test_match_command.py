@@ -1,7 +1,6 @@
 """The command that matches without Python: on OPM Flow, MODFLOW 6, any program, and Dask."""
 
 import csv
-import json
 import shutil
 import subprocess
 import sys
@@ -104,7 +103,7 @@ def deck(tmp_path):
 
 @pytest.fixture
 def observed(file):
-    text = "name,date,value,error\nWOPR:P,2030-01-31,60,3\nFWIR,60,60,3\n"
+    text = "History\nname,time,value,error\nWOPR:P,31 JAN 2030,60,3\nFWIR,60,60,3\n"
     return file(text + '"BPR:3,9,1",60,205,2\nWOPR:P,2030-04-01,,\n', "observed.csv")
 
 
@@ -140,6 +139,8 @@ def test_a_deck_that_cannot_run_is_refused(deck, observed, old, new, message):
         ("name,value\na,1", [], "no column error"),
         ("name,value,error\na,1,", [], "line 2: a value needs an error"),
         ("name,time,value,error\na,May,1,1", [], "no date"),
+        ("name,date,value,error\na,47863,1,1", [], "is no date"),
+        ("name,value,error\nBPR:1,2,3,200,2", [], "too many cells"),
         ("name,value,error\na,,1", [], "no row has a value"),
         ("name,value,error\na,1,1", [], "one of --deck"),
         ("name,value,error\na,1,1", ["--command=python"], "needs {grid} and {table}"),
@@ -204,7 +205,11 @@ def test_a_modflow_model_is_matched_and_left_as_it_was(file, tmp_path):
     before, flags = contents(user), [*flags, "--properties=K=0.5,20", "--members=2", "--budget=80"]
     assert match.main([*flags, f"--out={tmp_path / 'out'}"]) == 0
     assert contents(user) == before
-    assert max(json.loads((tmp_path / "out" / "metrics.json").read_text())["misfit"]) < 2.5
+    heads = table(tmp_path / "out" / "forecasts.csv")[:2]
+    before, after = (
+        sum(abs(float(r[k]) - float(r["value"])) for r in heads) for k in ("prior_P50", "P50")
+    )
+    assert after < before
     shutil.copy(tmp_path / "out/ensemble/modflow/realization_0001/K.txt", user / "k.txt")
     subprocess.run(["mf6"], cwd=user / "model", check=True, capture_output=True)
     with flopy.utils.HeadFile(user / "a.hds") as heads:

@@ -160,22 +160,31 @@ def test_noise_has_a_covariance_and_data_without_a_value_are_forecast(model, tru
 
 @pytest.mark.slow
 @pytest.mark.parametrize("derivatives", [False, True])
-def test_a_wrong_parameter_is_mended_and_does_not_bend_the_geology(model, truth, derivatives):
-    calls = []
+def test_a_parameter_gets_the_posterior_of_importance_sampling(model, prior, derivatives, rng):
+    calls, priors = [], {"sand": (0, 0.5), "idle": (3, 1)}
+
+    def shares(grids):
+        return ((grids - 2) / 3).reshape(-1, 2, 16, 2, 16).mean(axis=(2, 4)).reshape(-1, 4)
 
     def forward(grid, sand, idle):
         calls.append(grid)
-        return squares((grid - 2) / 3 * jnp.exp(sand))
+        return shares(grid)[0] * jnp.exp(sand)
 
-    priors, observed = {"sand": (0, 0.5), "idle": (3, 1)}, np.array(forward(truth, 0.8, 0))
-    options = {"budget": 800, "jacobian": None if derivatives else False, "progress": False}
-    found = geomm.history_match(model, forward, observed, 0.1, 8, parameters=priors, **options)
-    assert derivatives or len(calls) - 1 == found.runs <= 800
-    np.testing.assert_allclose(np.median(found.parameters["sand"]), 0.8, atol=0.1)
+    observed, logs = np.array([1.3, 0.7, 0.9, 1.1]), rng.normal(0, 0.5, (40, len(prior)))
+    errors = (shares(prior) * np.exp(logs)[..., None] - observed) / 0.1
+    weights = np.exp(-np.square(errors).sum(axis=-1) / 2)
+    mean = np.average(logs, weights=weights)
+    deviation = np.sqrt(np.average(np.square(logs - mean), weights=weights))
+    options = {"budget": 2400, "jacobian": None if derivatives else False, "progress": False}
+    found = geomm.history_match(model, forward, observed, 0.1, 40, parameters=priors, **options)
+    assert derivatives or len(calls) == found.runs <= 2400
+    sand = found.parameters["sand"]
+    assert mean > 3 * deviation and sand.mean() == pytest.approx(mean, abs=0.5 * deviation)
+    assert sand.std() == pytest.approx(deviation, rel=0.4)
     np.testing.assert_allclose(found.parameters["idle"], found.prior_parameters["idle"])
-    assert (found.realizations == 5).mean() == pytest.approx((truth == 5).mean(), abs=0.04)
-    again = forward(found.realizations[0], found.parameters["sand"][0], 0)
-    np.testing.assert_allclose(found.predicted[0], again, atol=1e-4)
+    np.testing.assert_allclose(
+        found.predicted[0], forward(found.realizations[0], sand[0], 0), atol=1e-4
+    )
 
 
 def test_rock_properties_follow_each_members_facies(model, truth):

@@ -59,6 +59,17 @@ def test_a_curve_runs_from_the_top_and_is_stretched_over_its_zone(file):
     assert np.isnan(found[:4]).all()
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["shale\n80\n30", "Curve\nlayer,sand,note\n1,0.2,top\n2,0.7,base", "k,1,0\n1,.2,.8\n2,.7,.3"],
+)
+def test_a_curves_columns_go_by_their_names(file, text):
+    two = Variable("facies", (0, 1), (0.5, 0.5), labels=("shale", "sand"))
+    request = Request(curve=file(text, "curve.csv"))
+    found = request.conditions((two,), request.target(None, (2, 3, 3)))
+    np.testing.assert_allclose(found.proportions[found.zones[:, 0, 0], 1], (0.7, 0.2), atol=1e-6)
+
+
 def test_a_curve_keeps_its_odds_under_a_zones_proportions():
     curve = np.array([[0.2, 0.7, 0.1], [0.6, 0.2, 0.2]])
     found = by_layer(zones=LAYERS, curve=curve, proportions={"Lower": (0.7, 0.2, 0.1)})[:4]

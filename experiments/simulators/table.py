@@ -1,5 +1,6 @@
 """The table of observations: what was measured, when, where, and how well."""
 
+import contextlib
 import dataclasses
 import datetime
 import math
@@ -15,6 +16,8 @@ from geomm.io.text import read_text, reading, to_number
 
 _COLUMNS = ("name", "time", "value", "error", "x", "y", "z")
 _ALIASES = {"date": "time", "days": "time", "key": "name", "std": "error", "noise": "error"}
+# Dates whose day and month cannot be taken for each other.
+_DATES = ("%Y/%m/%d", "%d %b %Y", "%d-%b-%Y", "%d %B %Y")
 # The share of the last time by which a simulator may end short of it, for its rounding.
 _ROUNDING = 1e-6
 Time = float | datetime.datetime | None
@@ -37,31 +40,45 @@ def _number(cells: dict[str, str], column: str) -> float:
     return found
 
 
-def _time(word: str) -> Time:
-    if not word or (found := to_number(word)) is not None and math.isfinite(found):
-        return found if word else None
-    try:
+def _time(word: str, dated: bool) -> Time:
+    if not word:
+        return None
+    if not dated and (found := to_number(word)) is not None and math.isfinite(found):
+        return found
+    with contextlib.suppress(ValueError):
         return datetime.datetime.fromisoformat(word).replace(tzinfo=None)
-    except ValueError:
-        raise GeommError(f"its time {word!r} is no number, and no date as 2030-12-31.") from None
+    for form in _DATES:
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.strptime(word, form)
+    raise GeommError(
+        f"its time {word!r} is no {'number, and no ' * (not dated)}date as 2030-12-31."
+    )
 
 
 def read_rows(file: Path, needed: tuple[str, ...]) -> list[Row]:
-    """The rows of a table that has these columns."""
-    (_, header), *lines = split_rows(read_text(file)) or [(0, [])]
-    rows = []
-    names = [_ALIASES.get(name.strip().lower(), name.strip().lower()) for name in header]
+    """The rows of a table that has these columns. Any above their names are a title."""
+    lines, rows = split_rows(read_text(file)), []
+    heads = [[_ALIASES.get(word.lower(), word.lower()) for word in words] for _, words in lines]
+    first = next((i for i, names in enumerate(heads) if needed[0] in names), 0)
+    names = heads[first] if heads else []
     if lacking := [name for name in needed if name not in names]:
         raise GeommError(f"it has no column {lacking[0]}. It may have {', '.join(_COLUMNS)}.")
-    for line, words in lines:
+    if twice := [name for name in _COLUMNS if names.count(name) > 1]:
+        raise GeommError(f"it has two columns for the {twice[0]}.")
+    dated = "date" in map(str.lower, lines[first][1])
+    for line, words in lines[first + 1 :]:
         cells = dict(zip(names, words, strict=False))
+        if any(words[len(names) :]):
+            raise GeommError(f"line {line} has too many cells. Put a name with commas in quotes.")
         try:
             value, error, *place = (_number(cells, column) for column in _COLUMNS[2:])
             if not (name := cells.get("name", "").strip()):
                 raise GeommError("it has no name.")
             if "error" in needed and not math.isnan(value) and not error > 0:
                 raise GeommError("a value needs an error above 0.")
-            rows.append(Row(name, _time(cells.get("time", "").strip()), value, error, tuple(place)))
+            rows.append(
+                Row(name, _time(cells.get("time", "").strip(), dated), value, error, tuple(place))
+            )
         except GeommError as fault:
             raise GeommError(f"line {line}: {fault}") from None
     return rows

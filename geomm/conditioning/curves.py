@@ -1,5 +1,6 @@
 """Proportions by zone, and vertical proportion curves: a row of proportions for each layer."""
 
+import itertools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -23,18 +24,40 @@ _SMOOTHING, _PRIOR_CELLS = 1.0, 2.0
 _SWEEPS, _TINY, _TOLERANCE = 200, 1e-9, 0.011
 
 
+def _is_text(cells: list[str], numbers: list[float | None], variable: Variable) -> bool:
+    """Whether a row is a title or a header, which has no number but the codes of facies."""
+    found = [n for cell, n in zip(cells, numbers, strict=True) if cell and n is not None]
+    return None in numbers and set(found) <= set(variable.codes) and len(found) != 1
+
+
 def _read(path: PathLike, variable: Variable) -> np.ndarray:
-    """A column for each facies, in order or under its name, perhaps after one of the layers."""
+    """A column for each facies, in order or under its name, perhaps after one of the layers.
+
+    Of two facies, one is enough.
+    """
+    count = len(variable.codes)
     with local(path) as file, reading(file):
-        rows = [cells for _, cells in split_rows(read_text(file))]
-        header = rows.pop(0) if rows and None in map(to_number, rows[0]) else []
-        numbers = [[to_number(cell) for cell in cells] for cells in rows]
-        if len({len(row) for row in numbers}) != 1 or any(None in row for row in numbers):
+        rows = [
+            (line, cells, list(map(to_number, cells)))
+            for line, cells in split_rows(read_text(file))
+        ]
+        heads = list(itertools.takewhile(lambda row: _is_text(*row[1:], variable), rows))
+        codes = [code_of(word, variable) for word in heads[-1][1]] if heads else []
+        named = [code for code in variable.codes if code in codes]
+        if 0 < len(named) < count > 2:
+            raise GeommError(f"it needs a column for each facies ({variable.describe()}).")
+        if not (rows := rows[len(heads) :]):
             raise GeommError("a curve has a row for each layer, with a number for each facies.")
-    table, count = np.array(numbers, float), len(variable.codes)
-    codes = [code_of(word, variable) for word in header]
-    if set(variable.codes) <= set(codes) and len(header) == table.shape[1]:
-        return table[:, [codes.index(code) for code in variable.codes]]
+        columns = [codes.index(code) for code in named] or list(range(len(rows[0][1])))
+        for line, cells, numbers in rows:
+            if len(cells) != len(rows[0][1]) or any(
+                [*numbers, *[None] * len(codes)][i] is None for i in columns
+            ):
+                raise GeommError(f"line {line} needs a number for each facies.")
+    table = np.array([[numbers[i] for i in columns] for *_, numbers in rows], float)
+    if named:
+        whole = 100 if np.nanmax(table, initial=0) > 1 + _TOLERANCE else 1
+        return whole - table if named == [variable.codes[0]] else table
     layered = table.shape[1] > 1 and np.isin(np.diff(table[:, 0]), (1, -1)).all() and len(table) > 2
     return table[:, 1:] if table.shape[1] == count + 1 or layered else table
 

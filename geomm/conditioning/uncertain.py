@@ -52,14 +52,10 @@ def with_evidence(conditions: Conditions, setting: Setting, given: Any, doubt: A
 
 
 def _of_wells(variable: Variable, index: int, conditions: Conditions) -> Uncertain:
-    """A wrong log is any of the other facies alike."""
     rows = ~np.isnan(conditions.values[:, index])
-    cells, values = conditions.cells[rows], conditions.values[rows, index, None]
-    if not variable.codes:
-        return Uncertain(cells, values.repeat(2, axis=1), index)
-    doubt = 0 if conditions.doubt is None else conditions.doubt[*cells.T][:, None]
-    others = doubt / (len(variable.codes) - 1)
-    return Uncertain(cells, np.where(values == variable.codes, 1 - doubt, others), index)
+    values = conditions.values[rows, index, None]
+    allowed = values == variable.codes if variable.codes else values.repeat(2, axis=1)
+    return Uncertain(conditions.cells[rows], allowed, index)
 
 
 def uncertain_cells(variables: Variables, conditions: Conditions) -> list[Uncertain]:
@@ -67,7 +63,7 @@ def uncertain_cells(variables: Variables, conditions: Conditions) -> list[Uncert
     found = []
     for index, variable in enumerate(variables):
         parts = [own for own in conditions.uncertain if own.variable == index]
-        if not parts and (conditions.doubt is None or not variable.codes):
+        if not parts:
             continue
         stated = sum(len(own.cells) for own in parts)
         parts += [] if conditions.cells is None else [_of_wells(variable, index, conditions)]
@@ -90,7 +86,6 @@ def uncertain_cells(variables: Variables, conditions: Conditions) -> list[Uncert
                 f"The evidence, the hard data and the exemplar ({variable.describe()}) leave no "
                 f"value for the cell {tuple(cells[choices.argmin()][::-1].tolist())} (x first)."
             )
-        doubted = False if conditions.doubt is None else conditions.doubt[*cells.T] > 0
-        if (free := ~logged | (doubted & bool(variable.codes))).any():
-            found.append(Uncertain(cells[free], allowed[free], index))
+        if not logged.all():
+            found.append(Uncertain(cells[~logged], allowed[~logged], index))
     return found

@@ -11,7 +11,7 @@ from geomm import devices
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.uncertain import uncertain_cells
-from geomm.generators import uncertain_wells
+from geomm.generators import doubt, uncertain_wells
 from geomm.generators.diffusion import all_passes
 from geomm.generators.stack import Stack
 from geomm.model.model import Model, start_draw
@@ -40,7 +40,8 @@ def realizations(
 ) -> Iterator[tuple[np.ndarray, Conditions]]:
     """Each one's logits on the target, and its conditions, with the hard data that it drew."""
     variables, model = model.spec.variables, jax.device_put(stack.model(model))
-    uncertain, missed_by = uncertain_cells(variables, conditions), missing(conditions)
+    missed_by = missing(conditions)
+    trust = None if conditions.doubt is None else doubt.trust(model, conditions, stack, seed)
 
     def one(index: int) -> tuple[list[str], np.ndarray, Conditions]:
         best = None
@@ -48,7 +49,10 @@ def realizations(
             rng, shift = start_draw(model, seed, index, attempt)
             z = rng.standard_normal(model.spec.generator.latent_shape(stack.shape), np.float32)
             own = conditions
-            if uncertain:
+            if trust is not None:
+                kept = np.where(rng.random(trust.shape) < trust, own.values, np.nan)
+                own = own.with_wells(variables, own.cells, kept)
+            if uncertain := uncertain_cells(variables, own):
                 own = uncertain_wells.drawn(model, own, uncertain, stack, (shift, z[0]), rng)
             fields = stack.conditions(guiding(own, attempt)).fields
             logits = stack.fold(

@@ -1,7 +1,7 @@
 """Hard data for the cells that are uncertain, drawn by Gibbs sampling.
 
-At the highest noise the network forecasts a cell from the known ones alone. That is the prior of
-each draw, and the datum its likelihood. The cells take their turns in a few random groups.
+At the highest noise the network forecasts a cell from the known ones alone. Each draw is from
+that, within what is allowed. The cells take their turns in a few random groups.
 """
 
 from collections.abc import Sequence
@@ -20,15 +20,15 @@ from geomm.generators.diffusion import diffusion_of
 from geomm.generators.stack import Stack
 from geomm.model.model import Model
 
-_SWEEPS, _GROUPS = 6, 5
+_SWEEPS, _GROUPS = 2, 5
 _LEAST_CHANCE, _LEAST_VARIANCE = 1e-4, 0.02
 # A generator's reach is so many correlation lengths.
 _LENGTHS = 3
 
 
 @jax.jit
-def _forecast(model: Model, conditions: Conditions, shift: Array, noise: Array) -> Array:
-    """The expected channels."""
+def forecast(model: Model, conditions: Conditions, shift: Array, noise: Array) -> Array:
+    """The expected channels of the grid, at the highest noise."""
     generator = diffusion_of(model)
     guidance = sum(generator.guidance(model, conditions, shift[None]), ())
     denoiser = generator.denoiser(model.weights, guidance)
@@ -87,7 +87,7 @@ def drawn(
             for own, rows in parts:
                 grid[*own.cells[rows].T, own.variable] = np.nan
             given = stack.conditions(others.with_wells(variables, cells, grid[*cells.T]))
-            expected = stack.fold(np.asarray(_forecast(model, given.fields, *start)))
+            expected = stack.fold(np.asarray(forecast(model, given.fields, *start)))
             for own, rows in ((own, rows) for own, rows in parts if rows.any()):
                 (variable, span), at = list(spans(variables))[own.variable], own.cells[rows]
                 known = cells[~np.isnan(grid[*cells.T, own.variable])]

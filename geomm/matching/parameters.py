@@ -1,7 +1,7 @@
 """A few numbers that are matched beside the geology, by randomised maximum likelihood.
 
 Each member draws its own from their normal priors. Now and then a further run shifts one of them,
-which gives its slope. Every round then takes a damped Gauss-Newton step.
+which gives its slope. Every round then takes a Gauss-Newton step.
 """
 
 from collections.abc import Mapping
@@ -14,8 +14,8 @@ from geomm.evidence.protocol import numbers
 
 # One round in so many has the further runs, which shift a parameter by so many deviations.
 PROBED_ONE_IN, _SHIFT = 6, 0.3
-# The share of a step that one round takes, and the most deviations.
-_STEP, _FURTHEST = 0.5, 0.5
+# The most deviations that one round moves a parameter by.
+_FURTHEST = 0.5
 
 
 class Priors(NamedTuple):
@@ -78,11 +78,11 @@ class Estimates(NamedTuple):
     def step(self, member: int, draw: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Move one member's, and give what that adds to its data.
 
-        The noise counts as no less than the misfit, which is still mostly that of the geology.
+        A shorter step would leave the geology to make up for them, and that does not come back.
         """
-        slopes, variance = self.slopes[member], max(1, np.square(residual).mean())
-        pull = slopes @ residual / variance + draw - self.scores[member]
-        move = _STEP * np.linalg.solve(slopes @ slopes.T / variance + np.eye(len(draw)), pull)
+        slopes = self.slopes[member]
+        pull = slopes @ residual + draw - self.scores[member]
+        move = np.linalg.solve(slopes @ slopes.T + np.eye(len(draw)), pull)
         move /= max(1, np.abs(move).max() / _FURTHEST)
         self.scores[member] += move
         return move @ slopes
