@@ -17,6 +17,8 @@ COMMANDS = (
     "paper",
     "bench.__main__",
     "waterflood.__main__",
+    "match.__main__",
+    "reek.__main__",
 )
 METHODS = ("latents", "shifts", "decode", "with_passes", "with_controls")
 # Users are given these, and never make them.

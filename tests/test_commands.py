@@ -116,6 +116,7 @@ def test_sample_keeps_the_place_that_gen_was_given(flags, tmp_path):
     assert (written.origin, written.spacing) == ((1000, 2000), (10, 10))
 
 
+@pytest.mark.slow
 def test_optimize_with_wells(flags, tmp_path, monkeypatch):
     curves, draw = [], reports.report_rows
     monkeypatch.setattr(reports, "report_rows", lambda *a: curves.extend(a[4]) or draw(*a))
@@ -171,6 +172,7 @@ def test_darcy_heads_through_layers_in_series():
     )
 
 
+@pytest.mark.slow
 def test_history_matching_lowers_the_misfit_and_keeps_facies(run, tmp_path):
     pytest.importorskip("iterative_ensemble_smoother")
     assert (

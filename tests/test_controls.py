@@ -150,6 +150,7 @@ def trend_errors(values, **given):
     return np.array(told - true), np.array(true)
 
 
+@pytest.mark.slow
 def test_a_gentle_trend_is_no_coordinate_but_layers_and_zones_stay_sharp():
     errors, true = trend_errors(STREAKS, trend="y")
     assert 0.8 < errors[np.abs(true - 5.5) < 1].std() < 1.3
@@ -160,6 +161,7 @@ def test_a_gentle_trend_is_no_coordinate_but_layers_and_zones_stay_sharp():
     assert trend_errors(STREAKS, exemplar_trend=zones)[0].std() < 0.03
 
 
+@pytest.mark.slow
 def test_calibration_mends_a_trend_that_is_turned_or_steeper(monkeypatch):
     model, cases = design(trend="y").model, []
 

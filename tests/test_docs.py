@@ -74,7 +74,8 @@ def test_commands_in_the_docs_parse():
         package = (ROOT / name.replace(".", "/")).is_dir()
         module = importlib.import_module(name + ".__main__" * package)
         words = shlex.split(arguments, comments=True)
-        words = [word for word in words if not word.startswith("--study=")] or ["--out=a"]
+        run = "--out=" if name.endswith("gen") else "--run="  # A study gives its folder.
+        words = [word.replace("--study=", run) for word in words]
         cli.parse(module.FLAGS, [w for w in words if w[0] == "-" or "inspect" not in name])
 
 

@@ -94,6 +94,7 @@ def test_the_gradient_of_decode_is_that_of_its_values(model, rng):
     assert np.abs(change - slope).max() < 0.02 * np.abs(slope).max()
 
 
+@pytest.mark.slow
 def test_drawn_contacts_keep_wells_tiles_and_decode(model, monkeypatch):
     model, size = model.with_passes(4), "480x24"
     wells = geomm.Points([[20, 3], [300, 20]], [1, 0])
@@ -114,6 +115,7 @@ def test_the_last_windows_are_the_exemplars_own(rng):
     assert not found.any() and not flips.any()
 
 
+@pytest.mark.slow
 def test_the_feature_mmd_is_near_0_for_rock_and_its_gradient_leads_there(model, rng):
     network, key = model.spec.network, jax.random.key(0)
     rock = geomm.load_exemplar(1 * (smooth_field((512, 512), width=(1.5, 8)) > 0.4)).channels

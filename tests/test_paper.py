@@ -100,6 +100,7 @@ def vgg_arrays(rng):
     return arrays
 
 
+@pytest.mark.slow
 def test_vgg_mmd_equals_the_gram_loss(tmp_path, rng, vgg_arrays):
     safetensors.numpy.save_file(vgg_arrays, tmp_path / "vgg.safetensors")
     (stage,) = pixels.stages(

@@ -277,7 +277,7 @@ def test_a_studys_paths_count_from_its_file_and_flags_override_it(file, tmp_path
         ("bodies = { width = 3 }", "Bodies go with"),
         ("layers = 3", "two or more horizons"),
         ("net = 'coal'", "no facies coal"),
-        ("connected_to = 'A'", "needs wells"),
+        ("connected_to = 'A'", "among the hard data"),
         ("properties = 'logs'", "no log of porosity"),
     ],
 )

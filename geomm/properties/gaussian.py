@@ -24,7 +24,7 @@ def _filtered(values: Array, gains: Array, shape: Shape) -> Array:
     return found[tuple(map(slice, shape))]
 
 
-def _inverse_root(places: np.ndarray, variogram: Variogram) -> scipy.sparse.csr_array:
+def _inverse_root(places: np.ndarray, variogram: Variogram) -> "scipy.sparse.csr_array":
     """Vecchia's sparse U, for which UᵀU is about the inverse of the data's covariance.
 
     Each datum is regressed on its nearest among those before it, in a random order.
