@@ -138,6 +138,7 @@ class Ensemble:
             if self._volumes:
                 facies = values.reshape(*self.shape, -1)[..., self._facies[0]]
                 self._volumes.add(facies, constant | varying)
+            del constant, varying  # The next realization needs the room.
             yield values
 
     def _summarize(self, folder: Path) -> None:

@@ -38,7 +38,7 @@ def place(tree: Any, sharding: jax.sharding.Sharding) -> Any:
     return jax.tree.map(put, tree)
 
 
-def _cores() -> int:
+def cores() -> int:
     """How many programs to run at a time. XLA hardly spreads a small one over a CPU's cores."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return 1
@@ -50,7 +50,7 @@ def on_each_core(
     function: Callable[[Any], Any], items: Sequence, most: int | None = None
 ) -> Iterator:
     """`map`, with an item on each core of a CPU, or on at `most` so many."""
-    threads = min(_cores(), len(items[:most]))
+    threads = min(cores(), len(items[:most]))
     if threads < 2:
         yield from map(function, items)
         return

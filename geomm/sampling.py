@@ -1,5 +1,6 @@
 """Realizations from a trained generator, with or without data."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -69,9 +70,13 @@ def unmasked(
         made = attempts.realizations(model, numbers, seed, conditions, stack)
     else:
         given = (stack.model(model), numbers, seed, stack.conditions(conditions))
-        made = ((stack.fold(own), conditions) for own in model.spec.generator.realizations(*given))
-    for found, own in made:
-        yield finalize(model.spec.variables, own, found, tally) if own.has_data else found, own
+        logits = map(stack.fold, model.spec.generator.realizations(*given))
+        made = map(lambda own: (own, conditions), logits)  # noqa: C417 (It must hold none.)
+
+    def finished(found: np.ndarray, own: Conditions) -> tuple[np.ndarray, Conditions]:
+        return finalize(model.spec.variables, own, found, tally) if own.has_data else found, own
+
+    yield from itertools.starmap(finished, made)  # A loop would hold on to the last logits.
     tally.warn()
 
 

@@ -148,7 +148,7 @@ def test_the_autoencoder_lowers_and_every_distance_product_has_full_precision():
 
 @pytest.mark.parametrize(("most", "threads"), [(0, 1), (1, 1), (3, 3), (None, 4)])
 def test_the_cores_keep_the_order_and_a_limit(monkeypatch, most, threads):
-    monkeypatch.setattr(devices, "_cores", lambda: 4)
+    monkeypatch.setattr(devices, "cores", lambda: 4)
     together, seen = threading.Barrier(threads, timeout=60), set()
 
     def work(item):

@@ -226,3 +226,13 @@ def test_reeks_wells_lie_in_the_cells_that_xtgeo_finds(data):
             expected[14 - k, 64 - j, i - 1] = rows["Facies"].mode().tolist()
     assert set(found) == set(expected) and len(found) == 113
     assert sum(found[cell] not in modes for cell, modes in expected.items()) <= 2
+
+
+def test_a_large_grid_is_searched_and_measured_patch_by_patch(tmp_path, monkeypatch):
+    whole = geomm.read_field(path := fields.write_grid(tmp_path))
+    wanted, cells = (whole.centres, whole.volumes), np.argwhere(whole.active)
+    monkeypatch.setattr("geomm.io.fields.geometry._PATCH_CELLS", 60)
+    parts = geomm.read_field(path)
+    np.testing.assert_array_equal(parts.centres, wanted[0])
+    np.testing.assert_array_equal(parts.volumes, wanted[1])
+    np.testing.assert_array_equal(parts.locate(wanted[0][*cells.T]), cells)

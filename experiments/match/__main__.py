@@ -77,11 +77,15 @@ def _simulator(values: cli.Values, ensemble: outputs.Ensemble, observed: Observe
     return Modflow.read(Path(source).expanduser(), next(iter(model), None), *given)
 
 
+def _cores() -> int | None:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
 @contextlib.contextmanager
 def _executor(values: cli.Values) -> Iterator[Any]:
     if not values.dask:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        check_whole("--workers", workers := cores if values.workers is None else values.workers, 1)
+        workers = _cores() if values.workers is None else values.workers
+        check_whole("--workers", workers, 1)
         with ThreadPoolExecutor(workers) as pool:
             yield pool
         return

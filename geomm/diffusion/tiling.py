@@ -31,16 +31,16 @@ class Tiles(NamedTuple):
     at_once: int
 
 
-def tiles(shape: Shape, halo: Shape, period: Shape, limit: int, split: int = 1) -> Tiles:
-    """Equal tiles in whole periods, split once more if one holds over `limit` points of x."""
+def tiles(shape: Shape, halo: Shape, period: Shape, limit: int, split: float = 1) -> Tiles:
+    """Equal tiles in whole periods, split up to twice as finely if one holds over `limit` points of x."""
     axes = []
     for n, rim, step in zip(shape, halo, period, strict=True):
         inner = math.ceil(n / math.ceil(split * n / TILE_SIDE[len(shape)]) / step) * step
         inner, rim = (inner, rim) if inner + 2 * rim < n else (n, 0)
         axes.append((inner + 2 * rim, rim, range(-rim, n - rim, inner)))
     side, rims, starts = zip(*axes, strict=True)
-    if split == 1 and math.prod(side) > limit:
-        return tiles(shape, halo, period, limit, 2)
+    if split < 2 and math.prod(side) > limit:
+        return tiles(shape, halo, period, limit, split + 0.5)
     return Tiles(side, rims, tuple(itertools.product(*starts)), limit // math.prod(side))
 
 

@@ -39,6 +39,8 @@ _CELLS_AT_ONCE, _ACCELERATOR_CELLS, _MAX_BATCH = {"cpu": 2**18}, 2**21, 16
 # The cells of the tiles that the cores work on together, which bounds the memory. The last pass
 # holds several times as much for a cell as an early one.
 _EARLY_CELLS, _LAST_CELLS = 2**26, 2**23
+# So do the U-Net's finest features, of one tile and for each core. Each takes about 200 bytes.
+_TILE_FEATURES, _CORE_FEATURES = 2**22, 3 * 2**20
 # The copies that sampling holds of x, and with data of the whole grid.
 _COPIES, _KNOWN_COPIES = 6, 10
 _VALUES_PER_FEATURE = 15
@@ -211,7 +213,12 @@ class Diffusion(Generator):
     def _tiles(self, shape: Shape, cells: int) -> tiling.Tiles:
         network, blocks = self.network, self.latent_shape(shape)[1:-1]
         limit = cells // math.prod(network.coarsening)
-        return tiling.tiles(blocks, network.halo, network.period, limit)
+        features = network.widths[1] / math.prod(network.factors[0])
+        found = tiling.tiles(
+            blocks, network.halo, network.period, min(limit, int(_TILE_FEATURES / features))
+        )
+        room = min(limit, int(devices.cores() * _CORE_FEATURES / features))
+        return found._replace(at_once=room // math.prod(found.side))
 
     def _by_tiles(
         self, model: Model, noise: Callable, shifts: Any, conditions: Conditions, part: str
@@ -266,7 +273,8 @@ class Diffusion(Generator):
         firsts = range(numbers.start // size * size, numbers.stop, size)
         # The cores share the tiles of a large grid, or else take a batch each.
         for grids in map(batch, firsts) if tiled else devices.on_each_core(batch, firsts):
-            yield from grids
+            while grids:  # None is held while the next is made.
+                yield grids.pop(0)
 
     def realizations(
         self, model: Model, numbers: range, seed: int, conditions: Conditions

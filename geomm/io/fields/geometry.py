@@ -4,6 +4,8 @@ import dataclasses
 import functools
 import importlib.util
 import itertools
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from geomm.io.extras import require
 _QUADRANTS = {(0, 0): 3, (1, 0): 2, (0, 1): 1, (1, 1): 0}
 # A cell that is thinner than this is pinched out.
 PINCHED = 1e-3
+# xtgeo's geometry takes up to 300 bytes a cell, so it is given so many at a time.
+_PATCH_CELLS = 2**18
 
 
 def has_xtgeo() -> bool:
@@ -99,15 +103,32 @@ class Field:
         falls = (np.diff(self.depths(*corner), axis=0) for corner in _QUADRANTS)
         return functools.reduce(np.add, falls) / -4
 
+    def _patches(self) -> Iterator[tuple[slice, slice]]:
+        """The I and J of each few columns."""
+        (_, ny, nx), side = self.shape, math.isqrt(_PATCH_CELLS // self.shape[0]) + 1
+        for i, j in itertools.product(range(0, nx, side), range(0, ny, side)):
+            yield slice(i, i + side), slice(j, j + side)
+
+    def _patch(self, columns: tuple[slice, slice]) -> Any:
+        grid, nodes = self.grid, tuple(slice(part.start, part.stop + 1) for part in columns)
+        arrays = grid._coordsv[nodes], grid._zcornsv[nodes], grid._actnumsv[columns]
+        return xtgeo().Grid(*(array.copy() for array in arrays))
+
     @functools.cached_property
     def volumes(self) -> np.ndarray:
-        return np.abs(self.own(self.grid.get_bulk_volume(asmasked=False).values), dtype="f4")
+        found = np.empty(self.shape[::-1], np.float32)
+        for columns in self._patches():
+            found[columns] = np.abs(self._patch(columns).get_bulk_volume(asmasked=False).values)
+        return np.ascontiguousarray(self.own(found))
 
     @functools.cached_property
     def centres(self) -> np.ndarray:
         """(z, y, x, 3) as x, y and height."""
-        x, y, depth = (self.own(p.values) for p in self.grid.get_xyz(asmasked=False))
-        return np.stack([x, y, -depth], axis=-1)
+        found = np.empty((*self.shape[::-1], 3))
+        for columns in self._patches():
+            x, y, depth = (p.values for p in self._patch(columns).get_xyz(asmasked=False))
+            found[columns] = np.stack([x, y, -depth], axis=-1)
+        return np.ascontiguousarray(self.own(found))
 
     def cell_size(self, cells: np.ndarray) -> tuple[float, ...]:
         """The usual dx and dy, and the mean dz of these cells, less those that are pinched out."""
@@ -152,16 +173,20 @@ class Field:
         """The (n, 3) active cells of points, or −1. Without a height, z is 0."""
         if points.shape[1] == 2:
             return self._plan.locate(np.column_stack([points, np.full(len(points), -0.5)]))
-        cells = np.full((len(points), 3), -1)
-        near = ((points >= self.bounds[0]) & (points <= self.bounds[1])).all(axis=1)
-        if near.any():
-            options = {"zerobased": True, "includepoints": False, "method": "spatial"}
-            table = self.grid.get_ijk_from_points(
-                xtgeo().Points(points[near] * (1, 1, -1)), **options
-            )
-            i, j, k = table.to_numpy().T
-            found = [self.shape[0] - 1 - k, self.shape[1] - 1 - j if self.southward else j, i]
-            cells[near] = np.where(i >= 0, found, -1).T
+        (nz, ny, _), cells = self.shape, np.full((len(points), 3), -1)
+        ends = np.array([self.corner(*c, (z,)) for c in _QUADRANTS for z in (0, -1)])
+        ends = ends[:, :: -1 if self.southward else 1].transpose(2, 1, 0, 3)
+        options = {"zerobased": True, "includepoints": False, "method": "spatial"}
+        for columns in self._patches():
+            own = ends[columns][self.grid._actnumsv[columns].any(axis=2)].reshape(-1, 3)
+            low, high = own.min(axis=0, initial=np.inf), own.max(axis=0, initial=-np.inf)
+            near = ((points >= low) & (points <= high)).all(axis=1) & (cells[:, 0] < 0)
+            if near.any():
+                given = xtgeo().Points(points[near] * (1, 1, -1))
+                local = self._patch(columns).get_ijk_from_points(given, **options).to_numpy()
+                i, j, k = (local + (columns[0].start, columns[1].start, 0)).T
+                found = [nz - 1 - k, ny - 1 - j if self.southward else j, i]
+                cells[near] = np.where(local[:, 0] >= 0, found, -1).T
         return cells
 
 
