@@ -229,7 +229,7 @@ def test_reeks_wells_lie_in_the_cells_that_xtgeo_finds(data):
 
 
 def test_a_large_grid_is_searched_and_measured_patch_by_patch(tmp_path, monkeypatch):
-    whole = geomm.read_field(path := fields.write_grid(tmp_path))
+    whole = geomm.read_field(path := write_grid(tmp_path))
     wanted, cells = (whole.centres, whole.volumes), np.argwhere(whole.active)
     monkeypatch.setattr("geomm.io.fields.geometry._PATCH_CELLS", 60)
     parts = geomm.read_field(path)

@@ -79,7 +79,7 @@ FLAGS: cli.Groups = {
         Flag("matchers", list, ",".join(history.METHODS), "For history, the methods to compare."),
         Flag("sections", list, None, "For sections, the xy, xz and yz files, or blanks."),
         Flag("reek", str, None, "For study and production, the trained tutorial's folder."),
-        Flag("budget", int, 480, "For production, each method's runs of OPM Flow."),
+        Flag("budget", int, None, "For history and production, each method's runs."),
         Flag("out", str, "runs/bench", "The folder to write."),
     )
 }
@@ -167,7 +167,7 @@ def _bench(values: cli.Values) -> None:
             "evidence": lambda: evidence.compare(run, shape, n),
             "seismic": lambda: evidence.seismic(run, _truths(values, exemplar)[0], n),
             "history": lambda: history.compare(
-                exemplar, run, truths, values.hard_data, values.matchers, n
+                exemplar, run, truths, values.hard_data, values.matchers, n, values.budget
             ),
             "controls": lambda: controls.compare(exemplar, shape, n, run, folder),
             "sections": lambda: sections.compare(

@@ -46,18 +46,22 @@ def _by_es_mda(
 
 
 def _posterior(
-    method: str, model: geomm.Model, cells: np.ndarray, observed: np.ndarray, n: int, shape: tuple
+    method: str,
+    model: geomm.Model,
+    cells: np.ndarray,
+    observed: np.ndarray,
+    n: int,
+    shape: tuple,
+    budget: int | None,
 ) -> tuple[np.ndarray, int]:
     """The members as 0 and 1, and the runs that they took."""
     forward = functools.partial(aquifer.heads, cells)
+    budget = budget or n * (_JACOBIANS if method == "derivatives" else _BLACK_BOX_RUNS)
     if method == "es_mda":
-        members = n * _BLACK_BOX_RUNS // _ASSIMILATIONS
+        members = budget // _ASSIMILATIONS
         return _by_es_mda(model, forward, observed, members, shape)[:n], members * _ASSIMILATIONS
     adjoint = functools.partial(aquifer.jacobian, cells) if method == "derivatives" else None
-    options: dict = {
-        "jacobian": adjoint,
-        "budget": n * (_JACOBIANS if adjoint else _BLACK_BOX_RUNS),
-    }
+    options: dict = {"jacobian": adjoint or False, "budget": budget}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*median misfit")
         match = geomm.history_match(
@@ -103,6 +107,7 @@ def compare(
     file: str | None,
     methods: Sequence[str],
     n: int,
+    budget: int | None,
 ) -> tuple[Table, list[plots.Row]]:
     """Each method on each truth. The heads are those of `file`, or else made on a lattice."""
     model, table, rows = geomm.load_model(run), {}, []
@@ -117,7 +122,9 @@ def compare(
         prior = np.searchsorted(codes, geomm.sample(model, n, truth.shape, seed=SEED))
         results = {"prior": ((prior, 0), 0.0)}
         for method in methods:
-            work = functools.partial(_posterior, method, model, cells, observed, n, truth.shape)
+            work = functools.partial(
+                _posterior, method, model, cells, observed, n, truth.shape, budget
+            )
             results[method] = timed(work)
         for name, ((grids, runs), time) in results.items():
             scores = _scores(exemplar, truth, cells, observed, grids)

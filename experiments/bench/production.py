@@ -23,7 +23,7 @@ from geomm.reporting import forecasts
 _PART = (12, 33), (7, 38), (1, 5)
 _WELLS = ("OP_1", "OP_2", "OP_4", "OP_5", "WI_1", "WI_2", "WI_3")
 _PERMEABILITY, _POROSITY = (20.0, 2000.0, 200.0), (0.11, 0.25, 0.17)
-_STEPS, _HISTORY, _DAYS, _ASSIMILATIONS = 8, 5, 180, 6
+_STEPS, _HISTORY, _DAYS, _ASSIMILATIONS, _ROUNDS = 8, 5, 180, 6, 35
 # A rate's error is this share of it, and this many m³ a day. A pressure's is in bar.
 _SHARE, _FLOOR, _BAR = 0.05, 20.0, 2.0
 
@@ -83,9 +83,9 @@ def _scores(found: np.ndarray, true: np.ndarray, observed: Observed, runs: int) 
     }
 
 
-def compare(reek: Path, n: int, budget: int, out: Path) -> Table:
+def compare(reek: Path, n: int, budget: int | None, out: Path) -> Table:
     """The truth is a further realization, and every method knows its facies in the wells."""
-    run = reek / "ensemble"
+    run, budget = reek / "ensemble", budget or _ROUNDS * n
     model, logs = geomm.load_model(run), np.log(_PERMEABILITY)
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor() as pool:
         target, wells = _write_case(folder := Path(scratch), reek)

@@ -32,7 +32,7 @@ class Tiles(NamedTuple):
 
 
 def tiles(shape: Shape, halo: Shape, period: Shape, limit: int, split: float = 1) -> Tiles:
-    """Equal tiles in whole periods, split up to twice as finely if one holds over `limit` points of x."""
+    """Equal tiles in whole periods, down to half the side if one holds over `limit` points of x."""
     axes = []
     for n, rim, step in zip(shape, halo, period, strict=True):
         inner = math.ceil(n / math.ceil(split * n / TILE_SIDE[len(shape)]) / step) * step

@@ -39,8 +39,8 @@ _CELLS_AT_ONCE, _ACCELERATOR_CELLS, _MAX_BATCH = {"cpu": 2**18}, 2**21, 16
 # The cells of the tiles that the cores work on together, which bounds the memory. The last pass
 # holds several times as much for a cell as an early one.
 _EARLY_CELLS, _LAST_CELLS = 2**26, 2**23
-# So do the U-Net's finest features, of one tile and for each core. Each takes about 200 bytes.
-_TILE_FEATURES, _CORE_FEATURES = 2**22, 3 * 2**20
+# So do the cells times their channels, of one tile and for each core. Each takes about 100 bytes.
+_TILE_VALUES, _CORE_VALUES = 2**23, 3 * 2**21
 # The copies that sampling holds of x, and with data of the whole grid.
 _COPIES, _KNOWN_COPIES = 6, 10
 _VALUES_PER_FEATURE = 15
@@ -212,12 +212,12 @@ class Diffusion(Generator):
 
     def _tiles(self, shape: Shape, cells: int) -> tiling.Tiles:
         network, blocks = self.network, self.latent_shape(shape)[1:-1]
-        limit = cells // math.prod(network.coarsening)
-        features = network.widths[1] / math.prod(network.factors[0])
-        found = tiling.tiles(
-            blocks, network.halo, network.period, min(limit, int(_TILE_FEATURES / features))
+        values = math.prod(network.coarsening) * network.channels
+        limit = cells // values // min(network.channels, 2)  # A softmax keeps more than a tanh.
+        most, room = (
+            min(limit, n // values) for n in (_TILE_VALUES, devices.cores() * _CORE_VALUES)
         )
-        room = min(limit, int(devices.cores() * _CORE_FEATURES / features))
+        found = tiling.tiles(blocks, network.halo, network.period, most)
         return found._replace(at_once=room // math.prod(found.side))
 
     def _by_tiles(
