@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +32,8 @@ def _ends(grids: np.ndarray, variable: Variable) -> float:
 def _cases(net: np.ndarray, variable: Variable) -> dict[str, Case]:
     """Each with a test of a grid of net cells, which is written without the product's."""
     shape, rng = net.shape[1:], np.random.default_rng(SEED)
-    (region := np.zeros(shape, bool))[..., *(slice(n // 4, 3 * n // 4) for n in shape[-2:])] = True
+    region, (ny, nx) = np.zeros(shape, bool), shape[-2:]
+    region[..., ny // 4 : 3 * ny // 4, nx // 4 : 3 * nx // 4] = True
     low, high = np.quantile(net[:, region].mean(axis=1), (0.98 - _RARE, 0.98))
     middle, half = (low + high) / 2, (high - low) / 2
     labels = np.array([ndimage.label(grid)[0] for grid in net])
@@ -43,7 +45,7 @@ def _cases(net: np.ndarray, variable: Variable) -> dict[str, Case]:
         one, other = ndimage.label(grid)[0][*pair.T]
         return one == other > 0
 
-    def contrast(grid: np.ndarray) -> np.ndarray:
+    def contrast(grid: Any) -> Any:
         return jnp.tanh(3 * (grid[..., : shape[-1] // 2].mean() - grid.mean()))
 
     least, most = np.quantile([contrast(1.0 * grid) for grid in net], (0.98 - _RARE, 0.98))
@@ -100,7 +102,7 @@ def compare(run: str, shape: Shape, n: int) -> tuple[Table, list[plots.Row]]:
         exact = prior[[met(grid) for grid in net]]
         table[name] = {
             "prior meets": len(exact) / len(prior),
-            "meets": np.mean([met(grid != variable.codes[0]) for grid in grids]),
+            "meets": sum(met(grid != variable.codes[0]) for grid in grids) / n,
             "ends": _ends(grids, variable),
             "ends by rejection": _ends(exact, variable),
             "s each": time / n,

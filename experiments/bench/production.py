@@ -3,6 +3,7 @@
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -95,7 +96,11 @@ def compare(reek: Path, n: int, budget: int | None, out: Path) -> Table:
         known = np.column_stack([wells.coordinates, wells.values]).astype(str)
         rows = np.column_stack([wells.wells, known])[~np.isnan(wells.values)]
         np.savetxt(folder / "wells.csv", rows, "%s", ",", header="well,x,y,z,facies", comments="")
-        given = {"like": folder / "part.roff", "hard_data": folder / "wells.csv", "exemplar_map": 0}
+        given: dict[str, Any] = {
+            "like": folder / "part.roff",
+            "hard_data": folder / "wells.csv",
+            "exemplar_map": 0,
+        }
         case, table = folder / "flow" / "case" / "CASE.DATA", folder / "observed.csv"
         simulator = Deck.read(
             case, ["PERMX", "PORO"], _write_table(table, wells, None), target, None

@@ -26,7 +26,7 @@ def _foretold(
     """
     variables, generator = model.spec.variables, model.spec.generator
     values, cells = given.values.copy(), tuple(given.cells[rows].T)
-    values[np.ix_(rows, [bool(variable.codes) for variable in variables])] = np.nan
+    values[np.ix_(rows, np.flatnonzero([len(variable.codes) for variable in variables]))] = np.nan
     rest = stack.conditions(given.with_wells(variables, given.cells, values))
     start = (
         np.zeros(len(stack.shape), np.int32),
