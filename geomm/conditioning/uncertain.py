@@ -71,6 +71,7 @@ def uncertain_cells(variables: Variables, conditions: Conditions) -> list[Uncert
             np.concatenate(a) for a in zip(*((p.cells, p.allowed) for p in parts), strict=True)
         )
         cells, which = np.unique(cells, axis=0, return_inverse=True)
+        which = which.ravel()  # NumPy 2.0 gives a column.
         logged = np.isin(np.arange(len(cells)), which[stated:])
         if variable.codes:
             np.multiply.at(allowed := np.ones((len(cells), each.shape[1])), which, each)
