@@ -1,3 +1,4 @@
+import gc
 import locale
 import os
 from pathlib import Path
@@ -35,6 +36,15 @@ def shared_compilations(tmp_path_factory):
 def own_locale():
     """Among the lowest versions a library resets it to C, in which UTF-8 cannot be read."""
     locale.setlocale(locale.LC_CTYPE, LOCALE)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled program holds memory maps, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

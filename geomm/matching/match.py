@@ -109,7 +109,8 @@ def _finish(task: Task, state: State, history: np.ndarray, traced: bool) -> Matc
     history = np.where(history == FAILED, np.nan, np.where(history == RESTING, misfit, history))
     notes = [f"{failures} of {runs} runs failed."] * bool(failures)
     if lost := int(np.isnan(misfit).sum()):
-        notes.append(f"{lost} member(s) have no result, and a misfit of NaN.")
+        cause = " that meets the evidence" * bool(task.conditions.evidence)
+        notes.append(f"{lost} member(s) have no result{cause}, and a misfit of NaN.")
     if notes:
         warnings.warn(" ".join(notes), stacklevel=3)
     if (median := np.median(np.nan_to_num(misfit, nan=np.inf))) > _POOR * task.plausible:
