@@ -51,10 +51,11 @@ def test_no_lattice_wrap_around_or_repeats(model):
 
 def test_decode_has_the_gradient_of_finite_differences(model, rng):
     z, weights = model.latents()[0], rng.normal(size=(40, 40))
-    direction = rng.normal(size=z.shape)
+    directions = rng.normal(size=(6, *z.shape))  # One alone may be all but level.
     function = jax.jit(lambda z: (model.decode(z, facies_values=[0, 1]) * weights).sum())
-    difference = (function(z + 1e-3 * direction) - function(z - 1e-3 * direction)) / 2e-3
-    assert (jax.grad(function)(z) * direction).sum() == pytest.approx(float(difference), rel=0.05)
+    differences = [(function(z + 3e-4 * d) - function(z - 3e-4 * d)) / 6e-4 for d in directions]
+    found = np.tensordot(directions, jax.grad(function)(z), z.ndim)
+    assert np.linalg.norm(found - np.array(differences)) < 0.02 * np.linalg.norm(found)
     with pytest.raises(GeommError, match="takes latents of shape"):
         model.decode(z, 400)
 
