@@ -38,12 +38,17 @@ def place(tree: Any, sharding: jax.sharding.Sharding) -> Any:
     return jax.tree.map(put, tree)
 
 
+def usable_cores() -> int:
+    """Those that this process may run on."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return usable or 1
+
+
 def cores() -> int:
     """How many programs to run at a time. XLA hardly spreads a small one over a CPU's cores."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return 1
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, _MAX_THREADS)
+    return min(usable_cores(), _MAX_THREADS)
 
 
 def on_each_core(

@@ -27,6 +27,7 @@ from experiments.simulators import command, opm, process
 from experiments.simulators.deck import Deck
 from experiments.simulators.modflow import Modflow
 from experiments.simulators.table import Observed
+from geomm.devices import usable_cores
 from geomm.errors import GeommError, check_whole
 from geomm.evidence.protocol import number
 from geomm.io.extras import require
@@ -68,7 +69,10 @@ def _simulator(values: cli.Values, ensemble: outputs.Ensemble, observed: Observe
         raise GeommError("The simulator needs --properties, --rock or wells with their logs.")
     if values.deck:
         found = Deck.read(Path(values.deck).expanduser(), names, observed, ensemble.target, timeout)
-        require("resfo", "reading Flow's results") if values.dask else opm.check_installed()
+        if values.dask:  # Only its workers need the program.
+            require("resfo", "reading Flow's results")
+        else:
+            opm.check_installed()
         return found
     source, model = file_and_names(values.modflow)
     if not values.dask:
@@ -77,14 +81,10 @@ def _simulator(values: cli.Values, ensemble: outputs.Ensemble, observed: Observe
     return Modflow.read(Path(source).expanduser(), next(iter(model), None), *given)
 
 
-def _cores() -> int | None:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-
-
 @contextlib.contextmanager
 def _executor(values: cli.Values) -> Iterator[Any]:
     if not values.dask:
-        workers = _cores() if values.workers is None else values.workers
+        workers = usable_cores() if values.workers is None else values.workers
         check_whole("--workers", workers, 1)
         with ThreadPoolExecutor(workers) as pool:
             yield pool
@@ -118,13 +118,9 @@ def _claim(values: cli.Values, forward: Forward) -> str:
 
 def _places(observed: Observed, ndim: int) -> np.ndarray | None:
     places = observed.column("place")[:, :ndim]
-    return (
-        None
-        if np.isnan(places).all()
-        else places[:, :2]
-        if np.isnan(places[:, 2:]).all()
-        else places
-    )
+    if np.isnan(places).all():
+        return None
+    return places[:, :2] if np.isnan(places[:, 2:]).all() else places
 
 
 def _write(

@@ -12,9 +12,8 @@ from experiments.simulators.table import Observed
 from geomm.io.files import atomic_write
 from geomm.matching.result import Match
 from geomm.reporting import plots
+from geomm.reporting.volumes import CASES
 
-# As in reserves, P90 is the low case.
-_CASES = {"P90": 0.1, "P50": 0.5, "P10": 0.9}
 _MOST_SERIES, _COLUMNS, _MOST_LINES = 24, 4, 64
 
 
@@ -22,10 +21,10 @@ def write_table(file: Path, observed: Observed, match: Match) -> None:
     """The quantiles before and after, and then every member."""
     with warnings.catch_warnings(action="ignore"):  # Every run may have failed.
         parts = [
-            np.nanquantile(a, [*_CASES.values()], 0)
+            np.nanquantile(a, [*CASES.values()], 0)
             for a in (match.prior_predicted, match.predicted)
         ]
-    names = [*(f"prior_{case}" for case in _CASES), *_CASES, *range(len(match.misfit))]
+    names = [*(f"prior_{case}" for case in CASES), *CASES, *range(len(match.misfit))]
     rows = csv.writer(text := io.StringIO(), lineterminator="\n")
     rows.writerow(["name", "time", "value", "error", *names])
     for row, found in zip(observed.rows, np.concatenate([*parts, match.predicted]).T, strict=True):

@@ -11,7 +11,7 @@ from geomm.geometry.target import Target
 from geomm.properties.logs import is_porosity
 
 # As in reserves, P90 is the low case: nine in ten have more.
-_CASES = {"P90": 0.1, "P50": 0.5, "P10": 0.9}
+CASES = {"P90": 0.1, "P50": 0.5, "P10": 0.9}
 
 
 class Volumes:
@@ -55,8 +55,7 @@ class Volumes:
         """The realization for each."""
         order = np.argsort([row[self.ranked_by] for row in self.rows], kind="stable")
         return {
-            name: self._first + int(order[round(q * (len(order) - 1))])
-            for name, q in _CASES.items()
+            name: self._first + int(order[round(q * (len(order) - 1))]) for name, q in CASES.items()
         }
 
     def table(self) -> str:
