@@ -24,5 +24,5 @@ $(VENV)/.installed: pyproject.toml
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable ".[dev,formats,gcs,history,modflow,opm,readers]"
+	$(BIN)/python -m pip install --quiet --editable ".[dev,formats,gcs,history,hub,modflow,opm,readers]"
 	touch $@

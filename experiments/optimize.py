@@ -25,7 +25,8 @@ def _optimize(values: cli.Values) -> None:
     exemplar, target, request, controls = grids.fitted(values, grids.request_of(values))
     if controls:
         raise GeommError(f"{min(controls)} needs a generator of the multipass preset.")
-    design = planning.design(exemplar, target.shape, values.preset, options.settings_of(values))
+    settings = pixel_run.resumed(options.settings_of(values), values.out or None)
+    design = planning.design(exemplar, target.shape, values.preset, settings)
     ensemble = outputs.Ensemble(values, exemplar.variables, exemplar.grid.colours, request, target)
     conditions = ensemble.conditions
     run = pixel_run.PixelRun(

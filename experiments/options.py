@@ -11,6 +11,7 @@ from geomm.grid import Grid
 from geomm.io.files import exists
 from geomm.io.maps import read_hard_data
 from geomm.io.points import Points, read_points
+from geomm.runs.saving import load_model
 
 SIZE_HELP = "Cells of each realization: 256, NXxNY or NXxNYxNZ."
 OUT_HELP = "The folder to write, local or gs://."
@@ -228,9 +229,13 @@ _SETTING_HELP = {
     "effort": "quick, or normal: several times as long, for fewer broken channels.",
     "steps": "Optimisation steps. More take longer and fit better.",
     "learning_rate": "The optimiser's step size.",
-    "encoder": f"How patches are compared: {', '.join(config.ENCODERS)}.",
+    "encoder": f"How patches are compared: {', '.join(config.ENCODERS)}, or the folder of a "
+    "trained model.",
     "encoder_steps": "Training steps of the autoencoder.",
-    "vgg_weights": "For --encoder=vgg, a .safetensors or .npz file of VGG-19.",
+    "clipped_noise": "Clip the autoencoder's noisy patches to the exemplar's range.",
+    "border_weights": "Weigh the exemplar's patches so that they hold its proportions.",
+    "encoder_weights": "For vgg or resnet: a .safetensors or .npz file, or a name on Hugging Face.",
+    "vgg_weights": "The same, for vgg alone.",
     "kernel": f"One of {', '.join(config.KERNELS)}.",
     "estimator": "The form of the MMD: unbiased or biased.",
     "patch_size": "The side of a patch, for randproj, pca and autoencoder.",
@@ -335,11 +340,14 @@ def hard_data_of(values: Values) -> Points | Grid | None:
 
 def settings_of(values: Values) -> dict[str, Any]:
     """The settings that the user gave."""
-    return {
+    given = {
         name: values[name].value
         for name in _SETTING_HELP
         if name in values and values[name].value is not None
     }
+    if (encoder := given.get("encoder")) and encoder not in config.ENCODERS and exists(encoder):
+        given["encoder"] = load_model(encoder)
+    return given
 
 
 def _number_or_word(word: str) -> float | str:

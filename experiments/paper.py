@@ -8,12 +8,15 @@ the same command resumes.
 """
 
 import dataclasses
+import functools
+import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import skimage.data
 from scipy import ndimage
 
 import geomm
@@ -22,14 +25,16 @@ from experiments import paper_figures as figures
 from experiments.cli import Flag
 from geomm import stats
 from geomm.conditioning.conditions import Conditions
+from geomm.config import Config
 from geomm.data.exemplar import Exemplar
 from geomm.data.patch_source import patch_source
 from geomm.errors import GeommError, check_choice
 from geomm.io.files import write_json
 from geomm.nets import encoders
+from geomm.nets.pretrained import PRETRAINED
 from geomm.pixels import planning as pixel_planning
 from geomm.reporting import plots
-from geomm.runs import folders, generator_run, pixel_run
+from geomm.runs import folders, generator_run, pixel_run, requests
 from geomm.training import planning
 
 
@@ -44,11 +49,12 @@ class Budget:
     generator: dict[str, Any]
     pixel_samples: int
     large_share: float = 1.0
-    linear_pixel: dict[str, Any] = dataclasses.field(default_factory=dict)
+    sweep_steps: int = 6000
+    denoiser: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 BUDGETS = {
-    "full": Budget("Full budget: the paper's settings", 1, {}, {}, {}, 100),
+    "full": Budget("Full budget: the paper's settings", 1, {}, {}, {}, 100, sweep_steps=50_000),
     "cpu": Budget(
         "CPU budget: the paper's resolution and pixel optimisation; "
         "generators of 1/4 width for 10,000 steps of 32 patches (2,500 at the larger size)",
@@ -60,7 +66,7 @@ BUDGETS = {
         1 / 4,
     ),
     "reduced": Budget(
-        "Reduced budget: half resolution; 200 pixel steps (2,000 for the linear encoders); "
+        "Reduced budget: half resolution; 200 pixel steps under the autoencoder; "
         "generators of 1/8 width for 2,400 steps of 32 patches (600 at the larger size)",
         2,
         {},
@@ -68,12 +74,13 @@ BUDGETS = {
         {"steps": 2400, "width": 8, "patches": 32},
         9,
         1 / 4,
-        {"steps": 2000, "learning_rate": 0.02},
+        1500,
     ),
 }
 FIGURES = (
     "exemplar",
     "kernels",
+    "pretrained",
     "pixels256",
     "neural256",
     "entropy",
@@ -81,12 +88,19 @@ FIGURES = (
     "pixels512",
     "neural512",
 )
+_ENCODING = ("clipped_noise", "border_weights")
+_DESCENT = ("steps", "learning_rate")
+# The entropy's sweep keeps every fourth cell, and takes these multiples of the paper's λ.
+_SWEEP_THINNING, _SWEEP = 4, (0, 1, 100, 10_000)
 FLAGS: cli.Groups = {
     "Options": (
         Flag("budget", str, "reduced", "'reduced', 'cpu' or 'full'."),
         Flag("figures", list, ",".join(FIGURES), "The figures to draw."),
         dataclasses.replace(options.EXEMPLAR, default="strebelle"),
-        Flag("vgg_weights", str, None, "A .safetensors or .npz file of VGG-19, to add its kernel."),
+        Flag("pretrained", str, None, "The pretrained encoder: resnet (the default) or vgg."),
+        Flag("vgg_weights", str, None, "A .safetensors or .npz file of VGG-19, to use that."),
+        Flag("run", str, None, "A default model, for the adaptive kernel. Else one is trained."),
+        *(flag for flag in options.PIXEL_SETTINGS if flag.name in _ENCODING),
         options.SEED,
         Flag("out", str, "runs/paper", "The folder to write, with a folder for each budget."),
     )
@@ -96,13 +110,24 @@ Result = tuple[list[plots.Row], dict[str, Any]]
 
 @dataclasses.dataclass
 class Study:
-    """The paper's experiments on one exemplar in [−1, 1]. Sizes are named as in the paper."""
+    """The paper's experiments on one exemplar. Sizes are named as in the paper.
 
-    exemplar: Exemplar
+    `encoding` has settings of the paper's encoders, and `pretrained` those of a pretrained one.
+    """
+
+    source: Exemplar
     budget: Budget
     folder: Path
     seed: int
-    vgg_weights: str | None
+    encoding: dict[str, bool]
+    pretrained: dict[str, str]
+    run: str | None
+
+    @functools.cached_property
+    def exemplar(self) -> Exemplar:
+        """As a continuous variable in [−1, 1], so that realizations are not thresholded."""
+        step = self.budget.thinning
+        return geomm.load_exemplar(self.source.channels[::step, ::step, 0], kind="continuous")
 
     @property
     def patch(self) -> int:
@@ -110,35 +135,26 @@ class Study:
         return 64 // self.budget.thinning
 
     def _settings(self, own: dict[str, Any]) -> dict[str, Any]:
-        return {"patch_size": self.patch} | self.budget.encoder | own
+        return {"patch_size": self.patch} | self.encoding | self.budget.encoder | own
 
-    def optimized(self, size: int, n: int, encoder: str = "autoencoder") -> np.ndarray:
-        """Realizations by pixel optimisation."""
-        linear = self.budget.linear_pixel if encoder in ("randproj", "pca") else {}
-        vgg = {"vgg_weights": self.vgg_weights} if encoder == "vgg" else {}
-        settings = self._settings(self.budget.pixel | linear | vgg | {"encoder": encoder})
-        design = pixel_planning.design(
-            self.exemplar, size // self.budget.thinning, "paper", settings
-        )
-        out = self.folder / f"pixels_{encoder}_{size}"
-        return np.array(
-            list(
-                pixel_run.PixelRun(
-                    self.exemplar,
-                    design,
-                    n,
-                    self.seed,
-                    Conditions.none(design.shape),
-                    0,
-                    out,
-                    True,
-                    self.folder / "encoder",
-                )
-            )
-        )
+    def optimized(
+        self, name: str, size: int, n: int, own: dict[str, Any], exemplar: Exemplar | None = None
+    ) -> np.ndarray:
+        """Realizations by pixel optimisation, which are kept under a name."""
+        exemplar, out = exemplar or self.exemplar, self.folder / f"pixels_{name}_{size}"
+        stored = requests.begun("optimize", out)  # An earlier release had other budgets.
+        settings = self._settings(own) | {k: stored[k] for k in _DESCENT if k in stored}
+        design = pixel_planning.design(exemplar, size // self.budget.thinning, "paper", settings)
+        none, encoder = Conditions.none(design.shape), self.folder / "encoder"
+        run = pixel_run.PixelRun(exemplar, design, n, self.seed, none, 0, out, True, encoder)
+        return np.array(list(run))
 
-    def model(self, size: int, entropy: bool = True) -> geomm.Model:
-        """A trained generator. λ grows with the thinning, so that λ·c stays the paper's."""
+    def _by_autoencoder(self, size: int) -> np.ndarray:
+        n = math.ceil(self.budget.pixel_samples * (self.budget.large_share if size > 256 else 1))
+        return self.optimized("autoencoder", size, n, self.budget.pixel)
+
+    def model(self, size: int, entropy: int = 1) -> geomm.Model:
+        """A generator, with a multiple of the paper's λ·c, where c falls with the thinning."""
         temperature = entropy * (1e-8 if size == 256 else 1e-9) * self.budget.thinning**2
         settings = self._settings(
             self.budget.generator | {"latent": size, "temperature": temperature}
@@ -146,8 +162,15 @@ class Study:
         if size == 512 and "steps" in settings:
             settings["steps"] = round(settings["steps"] * self.budget.large_share)
         design = planning.design(self.exemplar, size // self.budget.thinning, "paper", settings)
-        out = self.folder / f"generator_{size}{'' if entropy else '_no_entropy'}"
+        out = self.folder / f"generator_{size}{f'_entropy_{entropy}' * (entropy != 1)}"
         return generator_run.run_training(design, self.seed, out, True, self.folder / "encoder")[0]
+
+    def _denoiser(self) -> geomm.Model:
+        if self.run:
+            return geomm.load_model(self.run)
+        step, out = self.budget.thinning, self.folder / "denoiser"
+        values = self.source.values[::step, ::step]
+        return geomm.train(values, seed=self.seed, out=out, **self.budget.denoiser)
 
     def scores(self, grids: np.ndarray) -> dict[str, float]:
         """The figures behind the paper's claims."""
@@ -164,8 +187,7 @@ class Study:
             "two_point_error": float(np.abs(curves.mean(axis=0) - target).max()),
             "isolated_cells_each": float((np.concatenate(sizes) == 1).sum() / len(grids)),
             "pattern_distance": stats.pattern_distance(self.exemplar.values > 0, grids > 0, (0, 1)),
-            "diversity": stats.diversity(grids > 0, (0, 1)),
-        }
+        } | ({"diversity": stats.diversity(grids > 0, (0, 1))} if len(grids) > 1 else {})
 
     def _summary(self, title: str, grids: np.ndarray) -> Result:
         curves = figures.two_point_curves(self.exemplar.values, grids, self.patch)
@@ -190,21 +212,37 @@ class Study:
         }
         return [figures.picture_row("The exemplar and four patches", grids)], scores
 
+    def _compared(self, results: dict[str, np.ndarray]) -> Result:
+        rows = [figures.picture_row(name, grids[:4]) for name, grids in results.items()]
+        return rows, {name: self.scores(grids) for name, grids in results.items()}
+
     def _kernels(self) -> Result:
-        names = ["randproj", "pca", "autoencoder", *["vgg"] * bool(self.vgg_weights)]
-        counts = {"autoencoder": self.budget.pixel_samples}
-        results = {name: self.optimized(256, counts.get(name, 4), name)[:4] for name in names}
+        n = min(math.ceil(self.budget.pixel_samples / 2), 4)
+        results = {
+            name: self.optimized(name, 256, n, {"encoder": name}) for name in ("randproj", "pca")
+        }
+        results["autoencoder"] = self._by_autoencoder(256)
+        results["adaptive"] = self.optimized("adaptive", 256, n, {"encoder": self._denoiser()})
         rows = [
-            figures.picture_row(f"Pixel optimisation, {name}", grids)
-            for name, grids in results.items()
+            figures.picture_row("", [grids[i] for grids in results.values()], list(results))
+            for i in range(n)
         ]
         return rows, {name: self.scores(grids) for name, grids in results.items()}
 
-    def _pixels(self, size: int) -> Result:
-        return self._summary(
-            f"Pixel optimisation, the paper's {size}",
-            self.optimized(size, self.budget.pixel_samples),
+    def _pretrained(self) -> Result:
+        name, step = self.pretrained["encoder"], 2 * self.budget.thinning
+        photograph = skimage.data.immunohistochemistry()[::step, ::step]
+        texture = geomm.load_exemplar(geomm.Grid(photograph, tuple("RGB")), kind="continuous")
+        made = self.optimized(f"{name}_texture", 256, 1, self.pretrained, texture)[0]
+        rock = self.optimized(f"{name}_exemplar", 256, 1, self.pretrained)
+        grids = [photograph / 255, made.clip(0, 255) / 255, rock[0]]
+        labels = ["a colour texture", "its realization", "a realization of the exemplar"]
+        return [figures.picture_row(f"Pixel optimisation, {name}", grids, labels)], self.scores(
+            rock
         )
+
+    def _pixels(self, size: int) -> Result:
+        return self._summary(f"Pixel optimisation, the paper's {size}", self._by_autoencoder(size))
 
     def _neural(self, size: int) -> Result:
         return self._summary(
@@ -213,12 +251,17 @@ class Study:
         )
 
     def _entropy(self) -> Result:
-        results = {
-            name: geomm.sample(self.model(256, name == "λ > 0"), 100, seed=self.seed)
-            for name in ("λ > 0", "λ = 0")
-        }
-        rows = [figures.picture_row(name, grids[:4]) for name, grids in results.items()]
-        return rows, {name: self.scores(grids) for name, grids in results.items()}
+        """An experiment of geomm's own, on a case small enough to train often."""
+        generator = {"steps": self.budget.sweep_steps, "width": 16, "patches": 32}
+        thinning = max(_SWEEP_THINNING, self.budget.thinning)
+        budget = dataclasses.replace(self.budget, thinning=thinning, generator=generator)
+        small = dataclasses.replace(self, budget=budget, folder=self.folder / "sweep")
+        return small._compared(
+            {
+                f"{times} times λ": geomm.sample(small.model(256, times), 100, seed=self.seed)
+                for times in _SWEEP
+            }
+        )
 
     def _walk(self) -> Result:
         model, levels = self.model(256), np.linspace(-6, 6, 25)
@@ -247,20 +290,20 @@ def _reproduce(values: cli.Values) -> None:
         raise GeommError(
             "The paper's experiments need a 2D exemplar of two facies or one continuous variable."
         )
-    if values.vgg_weights:
-        pixel_planning.design(
-            source, 256, "paper", {"encoder": "vgg", "vgg_weights": values.vgg_weights}
-        )
-    # As a continuous variable, the realizations come back without thresholding.
-    exemplar = geomm.load_exemplar(
-        source.channels[:: budget.thinning, :: budget.thinning, 0], kind="continuous"
-    )
-    with folders.locked(f"{values.out}/{values.budget}") as folder:
-        folders.claim(
-            folder,
-            {"command": "paper", "exemplar": folders.digest(exemplar.values), "seed": values.seed},
-        )
-        study = Study(exemplar, budget, folder, values.seed, values.vgg_weights)
+    pretrained = {"encoder": values.pretrained or ("vgg" if values.vgg_weights else "resnet")}
+    pretrained["vgg_weights"] = values.vgg_weights or ""
+    check_choice("--pretrained", pretrained["encoder"], PRETRAINED)
+    if "pretrained" in values.figures or values.vgg_weights:
+        pixel_planning.design(source, 256, "paper", pretrained)
+    if values.run:
+        pixel_planning.design(source, 256, "paper", {"encoder": geomm.load_model(values.run)})
+    out = f"{values.out}/{values.budget}"
+    kept = {name: getattr(Config, name) for name in _ENCODING} | requests.begun("paper", out)
+    encoding = {name: options.settings_of(values).get(name, kept[name]) for name in _ENCODING}
+    with folders.locked(out) as folder:
+        study = Study(source, budget, folder, values.seed, encoding, pretrained, values.run)
+        request = {"exemplar": folders.digest(study.exemplar.values), "seed": values.seed}
+        folders.claim(folder, {"command": "paper"} | request | encoding)
         for name in values.figures:
             rows, scores = study.figure(name)
             plots.stack_rows(

@@ -9,6 +9,7 @@ from absl import flags
 from experiments import options
 from experiments.cli import Values
 from geomm.conditioning.curves import WELLS
+from geomm.config import ENCODERS
 from geomm.data.bodies import FACIES
 from geomm.data.datasets import NAMED
 from geomm.data.sections import NAMES
@@ -16,6 +17,7 @@ from geomm.errors import GeommError, check_choice
 from geomm.io.files import as_path, exists, local
 from geomm.io.maps import AXES, file_and_names
 from geomm.io.text import read_text, reading, to_number
+from geomm.io.weights import is_model_name
 
 # The keys that may hold paths, and the words that are none there.
 _PATHS = {
@@ -26,6 +28,8 @@ _PATHS = {
     **dict.fromkeys(("out", "run", "runs", "observations", "deck", "modflow"), ()),
     "exemplar": tuple(NAMED),
     "curve": (WELLS,),
+    "encoder": ENCODERS,
+    "encoder_weights": (),
 }
 _REGIONS = ("where", "first", "second", "amplitudes")
 _OTHER_KEYS = ("out", "run", "runs", "size", "preset", "despeckle", "folds", "fold_column", *NAMES)
@@ -58,6 +62,7 @@ def _resolved(key: str, value: Any, folder: Path) -> Any:
     # The name of built-in bodies or of a variable yields to a file.
     word = (key == "exemplar" and value in FACIES) or (key == "exemplar_trend" and "." not in value)
     word = word or (_PATHS[key] == AXES and to_number(value) is not None)
+    word = word or (key == "encoder_weights" and is_model_name(value))
     return value if word and not exists(path) else str(path)
 
 

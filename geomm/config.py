@@ -11,7 +11,7 @@ import numpy as np
 from geomm.errors import GeommError, check_choice, check_whole
 from geomm.kernels import Kernel
 
-ENCODERS = ("multiscale", "randproj", "pca", "autoencoder", "vgg")
+ENCODERS = ("multiscale", "randproj", "pca", "autoencoder", "vgg", "resnet")
 KERNELS = ("rational_quadratic", "gaussian", "laplace", "linear", "polynomial")
 ESTIMATORS = ("unbiased", "biased")
 EFFORTS = ("quick", "normal")
@@ -27,6 +27,13 @@ GENERATOR_ONLY = (
 )
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trained:
+    """A trained model as the encoder. Compiled functions know it by its identity."""
+
+    model: Any
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:
     """Every setting, with the fast generator of two facies in 2D as the default."""
@@ -34,8 +41,11 @@ class Config:
     effort: str = "quick"
     steps: int = 10_000
     learning_rate: float = 3e-3
-    encoder: str = "multiscale"
+    encoder: str | Trained = "multiscale"
     encoder_steps: int = 2000
+    clipped_noise: bool = False
+    border_weights: bool = True
+    encoder_weights: str = ""
     vgg_weights: str = ""
     kernel: str | Kernel = "rational_quadratic"
     estimator: str = "unbiased"
@@ -65,8 +75,16 @@ class Config:
             if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
                 raise GeommError(f"{name} must be a finite number of 0 or more, not {value!r}.")
             object.__setattr__(self, name, float(value))
-        object.__setattr__(self, "vgg_weights", str(self.vgg_weights))
-        check_choice("encoder", self.encoder, ENCODERS)
+        for name in ("clipped_noise", "border_weights"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise GeommError(f"{name} must be True or False, not {value!r}.")
+            object.__setattr__(self, name, bool(value))
+        for name in ("encoder_weights", "vgg_weights"):
+            object.__setattr__(self, name, str(getattr(self, name)))
+        if hasattr(self.encoder, "spec"):
+            object.__setattr__(self, "encoder", Trained(self.encoder))
+        if not isinstance(self.encoder, Trained):
+            check_choice("encoder", self.encoder, ENCODERS)
         if callable(self.kernel):
             kernel_fingerprint(self.kernel)
         else:
@@ -78,10 +96,13 @@ class Config:
             raise GeommError(
                 f"An effort of {self.effort} needs a generator of the multipass preset."
             )
-        if self.encoder == "vgg" and not self.vgg_weights:
-            raise GeommError(
-                "The vgg encoder needs vgg_weights: a .safetensors or .npz file of VGG-19."
-            )
+        if self.encoder_weights and self.encoder not in ("vgg", "resnet"):
+            raise GeommError("encoder_weights are for the encoders vgg and resnet.")
+
+    @property
+    def pretrained_weights(self) -> str:
+        """Where the user has those of a pretrained encoder, if anywhere."""
+        return self.encoder_weights or self.vgg_weights * (self.encoder == "vgg")
 
 
 _LEAST = {

@@ -12,8 +12,9 @@ from geomm.errors import GeommError
 
 SAVE_SECONDS = 20.0
 _WAIT_SECONDS = 1.0
-_MAX_BURST = 256
+MAX_BURST = 256
 Step = Callable[[Any, int], tuple[Any, Any]]
+Steps = Callable[[Any, int, int], tuple[Any, Any]]
 
 
 def ignoring_index(step: Callable[[Any, Any], Any], fixed: Any) -> Step:
@@ -75,21 +76,29 @@ class Loop:
 
     def run(self, step: Step, state: Any, until: int | None = None) -> Any:
         """Call `step(state, index) -> (state, figures)` up to step `until`, or to the end."""
-        until, burst = until or self.total, 1
-        while self.done < until:
-            began, figures = time.monotonic(), []
-            for index in range(self.done, min(self.done + burst, until)):
+
+        def steps(state: Any, first: int, count: int) -> tuple[Any, Any]:
+            figures = []
+            for index in range(first, first + count):
                 state, info = step(state, index)
                 figures.append(info)
-            rows = np.array(jax.device_get(figures), np.float32).reshape(len(figures), -1)
+            return state, figures
+
+        return self.run_bursts(steps, state, until)
+
+    def run_bursts(self, steps: Steps, state: Any, until: int | None = None) -> Any:
+        """The same by `steps(state, first, count)`, whose figures have a row for each step."""
+        until, burst = until or self.total, 1
+        while self.done < until:
+            began, count = time.monotonic(), min(burst, until - self.done)
+            state, figures = steps(state, self.done, count)
+            rows = np.array(jax.device_get(figures), np.float32)[:count].reshape(count, -1)
             if not np.isfinite(rows).all():
                 self._stop(self.done + 1 + int(np.isfinite(rows).all(axis=1).argmin()))
             self._history.append(rows)
             self._advance(len(rows))
             burst = int(
-                np.clip(
-                    len(rows) * _WAIT_SECONDS / (time.monotonic() - began + 1e-6), 2, _MAX_BURST
-                )
+                np.clip(count * _WAIT_SECONDS / (time.monotonic() - began + 1e-6), 2, MAX_BURST)
             )
             if self.done == self.total or time.monotonic() - self._last_save >= SAVE_SECONDS:
                 self._save(state)

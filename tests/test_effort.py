@@ -1,5 +1,7 @@
 """The normal effort: windows that wrap round, warped copies, and contacts that are drawn."""
 
+import shutil
+
 import jax
 import numpy as np
 import pytest
@@ -7,13 +9,13 @@ from scipy import special
 from support import ROOT, blobs, smooth_field
 
 import geomm
-from geomm import GeommError, training
+from geomm import GeommError, loop
 from geomm.data import warps, windows
 from geomm.diffusion import tiling
-from geomm.losses.features import FeatureMMD
+from geomm.losses import memorisation
 from geomm.nets.contacts import Cells, Contacts
-from geomm.patches import pool
-from geomm.training import algorithm1, planning
+from geomm.runs import generator_run
+from geomm.training import planning
 
 
 @pytest.fixture(scope="module")
@@ -36,16 +38,19 @@ def test_a_copy_is_turned_and_stretched_as_its_label_says(rng):
     # Each variable is a coordinate, so a copy's slopes are its map into the exemplar.
     places = np.moveaxis(np.indices((200, 200), float), 0, -1)
     exemplar = geomm.load_exemplar(geomm.Grid(places, ("y", "x")), kind="continuous")
-    for channels, inside, label in warps.copies(exemplar.channels, exemplar.variables, 1, 4, rng):
+    for channels, inside, label, along in warps.copies(
+        exemplar.channels, exemplar.variables, 1, 4, rng
+    ):
         fit = np.linalg.lstsq(np.c_[places[inside], np.ones(inside.sum())], channels[inside])[0]
         sin, cos, stretch = label[0] / 2, 1 - label[1], np.exp(label[2:4] / 3)
         expected = stretch[:, None] * [[cos, sin], [-sin, cos]]
         np.testing.assert_allclose(fit[:2].T * 199 / 2, expected, atol=0.01)
+        np.testing.assert_allclose(2 * along[inside] - 1, channels[inside][:, 1], atol=0.02)
 
 
 def test_a_window_has_the_label_of_its_copy_and_a_volume_stays_upright(rng):
     piece = np.zeros((12, 20, 20, 1), "f4")
-    made = [warps.Copy(piece + n, np.array(True), np.full(6, n, "f4")) for n in (1, 2)]
+    made = [warps.Copy(piece + n, np.array(True), np.full(4, n, "f4")) for n in (1, 2)]
     source = jax.device_put(windows.windows([piece], (8, 8, 8), rng, copies=made))
     found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))
     np.testing.assert_array_equal(found[:, 0, 0, 0, 0], flips[:, -1])
@@ -107,44 +112,58 @@ def test_drawn_contacts_keep_wells_tiles_and_decode(model, monkeypatch):
     assert (geomm.sample(model, 1, size, hard_data=wells) == whole).mean() > 0.999
 
 
-def test_the_last_windows_are_the_exemplars_own(rng):
+@pytest.mark.parametrize(
+    ("quantile", "plain", "share"),
+    [(0.25, False, 0.3), (0.95, False, 0.9), (0.25, True, 0), (0.6, True, 0.72)],
+)
+def test_copies_go_with_the_noise_and_the_last_windows_are_not_mirrored(
+    quantile, plain, share, rng
+):
     piece = np.zeros((20, 20, 1), "f4")
-    made = [warps.Copy(piece + 1, np.array(True), np.ones(6, "f4"))]
-    source = jax.device_put(windows.windows([piece], (8, 8), rng, copies=made).replace(plain=True))
-    found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 200))
-    assert not found.any() and not flips.any()
+    made = [warps.Copy(piece + 1, np.array(True), np.ones(4, "f4"))]
+    source = jax.device_put(windows.windows([piece], (8, 8), rng, copies=made)).at(quantile, plain)
+    found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))
+    assert found.mean() == pytest.approx(share, abs=0.04 * bool(share))
+    assert flips[:, :2].any() != plain
+
+
+@pytest.mark.parametrize(("side", "held"), [(300, False), (400, True)])
+def test_the_eastern_end_of_a_large_exemplar_is_held_back_in_its_copies_too(side, held, rng):
+    exemplar = geomm.load_exemplar(np.indices((side, side), float)[1], kind="continuous")
+    made = warps.copies(exemplar.channels, exemplar.variables, 4, 2, rng)
+    x, weights = windows.windows(exemplar.pieces, (32, 32), rng, copies=made).cells
+    assert (weights[(x > 0.86) & (weights != 0)] < 0).all() == held
+    assert (weights[x < 0.82] >= 0).all()
+
+
+def test_the_gap_is_the_ratio_of_the_gains_over_the_early_head(rng):
+    truth, weights = rng.normal(size=(2, 50)), np.repeat([[2.0], [-0.5]], 50, axis=1)
+    # The held-back rock is three times as hard for both heads, and the last gains less on it.
+    heads = truth + np.array([[[0.5], [2.4]], [[1], [3]]])
+    errors = memorisation.tallied(
+        jax.numpy.zeros((2, 2)), *map(jax.numpy.array, (heads, truth, weights))
+    )
+    assert memorisation.gap(errors) == pytest.approx(0.8**2 / 0.5**2, rel=1e-3)
+    memorisation.warn_of_memorisation(np.array([1.5, 1, 1.1]))
+    with pytest.warns(UserWarning, match="From step 2 .* 1.60 times"):
+        memorisation.warn_of_memorisation(np.array([1.5, 1, 1.4, 1.6]))
 
 
 @pytest.mark.slow
-def test_the_feature_mmd_is_near_0_for_rock_and_its_gradient_leads_there(model, rng):
-    network, key = model.spec.network, jax.random.key(0)
-    rock = geomm.load_exemplar(1 * (smooth_field((512, 512), width=(1.5, 8)) > 0.4)).channels
-    source = windows.windows([rock], (64, 64), rng, seams=(16, 16)).replace(mirrored=False)
-    term = FeatureMMD(jax.device_put(source), network, 16)
-    loss = jax.jit(jax.value_and_grad(lambda x: term.loss(key, model.weights, x)))
-    other = np.array([2.0 * (smooth_field((64, 64), i, (1.5, 8)) > 0.4) - 1 for i in range(1, 17)])
-    other = pool(other[..., None], network.coarsening) - np.array(network.mean)
-    turned = other.swapaxes(1, 2)
-    (alike, _), (unlike, slope) = loss(other), loss(turned)
-    assert abs(alike) < unlike / 10
-    assert loss(turned - 0.2 * slope / slope.std())[0] < 0.8 * unlike
-
-
-@pytest.mark.slow
-def test_tuning_goes_on_from_the_average_and_resumes(tmp_path):
-    settings = {"effort": "normal", "steps": 100, "width": 8, "patches": 4}
-    problem, state = training.init(blobs(), 24, **settings)
-    for _ in range(98):
-        state, _ = algorithm1.train_step_in_place(problem, state, False)
-    before = jax.tree.map(np.array, state.average)
-    for _ in range(2):
-        state, _ = algorithm1.train_step_in_place(problem, state, True)
-    moved = jax.tree.leaves(jax.tree.map(lambda a, b: np.abs(a - b).max(), state.weights, before))
-    assert 0 < max(moved) < 3e-5
-    trained = geomm.train(blobs(), 24, out=tmp_path, progress=False, **settings)
-    jax.tree.map(np.testing.assert_array_equal, trained.weights, jax.device_get(state.average))
-    again = geomm.train(blobs(), 24, out=tmp_path, progress=False, **settings)
-    jax.tree.map(np.testing.assert_array_equal, again.weights, trained.weights)
+def test_learning_a_small_exemplar_by_heart_is_seen_and_resuming_changes_nothing(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(windows, "_SPARING", 0)
+    monkeypatch.setattr(windows, "_HELD", 0.3)
+    monkeypatch.setattr(windows, "_COPIED", 0)
+    monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
+    settings = {"effort": "normal", "steps": 2500, "width": 32, "patches": 4}
+    design = planning.design(1 * (smooth_field((48, 48), width=1.5) > 0), 24, None, settings)
+    with pytest.warns(UserWarning, match="learnt the exemplar by heart"):
+        whole = generator_run.run_training(design, 0, tmp_path, False, calibrate=False)[0]
+        shutil.rmtree(tmp_path / "checkpoints" / "2500")
+        again = generator_run.run_training(design, 0, tmp_path, False, calibrate=False)[0]
+    jax.tree.map(np.testing.assert_array_equal, again.weights, whole.weights)
 
 
 def test_only_the_default_preset_has_efforts():

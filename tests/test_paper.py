@@ -1,22 +1,23 @@
 """The paper's networks, encoders and figures."""
 
+import dataclasses
 import json
 
 import jax
 import numpy as np
 import pytest
-import safetensors.numpy
 from scipy import ndimage
 from scipy.spatial.distance import pdist
-from support import blobs
+from support import BRIEF, ROOT, blobs, smooth_field
 
 import geomm
-from experiments import paper, paper_figures
-from geomm import kernels, pixels
-from geomm.losses.term import as_batch
-from geomm.nets import encoders, vgg
+from experiments import gen, optimize, paper, paper_figures
+from geomm import pixels
+from geomm.nets import encoders
 from geomm.nets import paper as networks
 from geomm.nets.amsgrad import amsgrad
+from geomm.pixels import presets as pixel_presets
+from geomm.runs import pixel_run
 from geomm.training.presets import Case, generator_config
 
 
@@ -90,51 +91,70 @@ def test_the_autoencoder_learns(rng):
     assert errors[-1] < 0.5 * errors[0]
 
 
-@pytest.fixture
-def vgg_arrays(rng):
-    arrays, inputs = {}, 3
-    for number in sum(vgg.BLOCKS, ()):
-        arrays[f"features.{number}.weight"] = rng.normal(0, 0.25, (5, inputs, 3, 3)).astype("f4")
-        arrays[f"features.{number}.bias"] = rng.normal(0, 0.1, 5).astype("f4")
-        inputs = 5
-    return arrays
+@pytest.mark.parametrize("clipped", [False, True])
+def test_the_autoencoder_sees_the_papers_noise(clipped, monkeypatch):
+    seen, apply = [], networks.PatchEncoder.apply
+
+    def watched(self, weights, patches, **options):
+        jax.debug.callback(seen.append, patches)
+        return apply(self, weights, patches, **options)
+
+    trainer = encoders.Autoencoder(8, 2, clipped)
+    state = trainer.init(jax.random.key(0))
+    monkeypatch.setattr(networks.PatchEncoder, "apply", watched)
+    jax.block_until_ready(trainer.step(state, np.ones((32, 8, 8, 2), "f4"), jax.random.key(1)))
+    # A normal variable cut at its mean keeps this share of its deviation.
+    kept = np.sqrt(1 / 2 - 1 / (2 * np.pi)) if clipped else 1
+    assert np.std(seen[0]) == pytest.approx(0.05 * kept, rel=0.05)
+
+
+def test_border_weights_give_the_patches_the_exemplars_share():
+    exemplar = blobs((40, 40), (0, 1))
+    exemplar[:4] = 0
+    inside = np.lib.stride_tricks.sliding_window_view(exemplar, (8, 8)).mean()
+    assert inside > exemplar.mean() + 0.025
+    for weights, share in ((False, inside), (True, exemplar.mean())):
+        settings = {"encoder": "randproj", "patch_size": 8, "border_weights": weights}
+        (found,) = pixels.stages(exemplar, 16, **settings)[0].terms["mmd"].comparisons
+        patches = found.codes @ np.linalg.pinv(found.weights["params"]["matrix"])
+        assert (patches.mean() + 1) / 2 == pytest.approx(share, abs=0.012)
+
+
+def test_a_models_features_tell_its_rock_from_the_same_rock_turned():
+    model = geomm.load_model(ROOT / "tests" / "models" / "streaks")
+    rock, other = (1 * (smooth_field((128, 128), i, (1.5, 8)) > 0.4) for i in (1, 2))
+    side = 2 * max(model.spec.network.stride)
+    (stage,) = pixels.stages(rock, 128, preset="paper", encoder=model, patch_size=side)
+    loss, logits = jax.jit(stage.loss), 20 * (other[..., None] - np.float32(0.5))
+    alike, unlike = (loss(jax.random.key(0), x) for x in (logits, logits.swapaxes(0, 1)))
+    assert abs(alike) < unlike / 3
+    for settings, message in (({"patch_size": side + 1}, "multiple of"), ({}, "other facies")):
+        with pytest.raises(geomm.GeommError, match=message):
+            exemplar = rock if settings else blobs((64, 64), (0, 1, 2))
+            pixels.stages(exemplar, 64, encoder=model, **settings)
 
 
 @pytest.mark.slow
-def test_vgg_mmd_equals_the_gram_loss(tmp_path, rng, vgg_arrays):
-    safetensors.numpy.save_file(vgg_arrays, tmp_path / "vgg.safetensors")
-    (stage,) = pixels.stages(
-        blobs(), 32, preset="paper", encoder="vgg", vgg_weights=tmp_path / "vgg.safetensors"
-    )
-    term, image = stage.terms["mmd"], rng.uniform(-1, 1, (32, 32, 1)).astype("f4")
-    ours, theirs = (
-        jax.jit(vgg.features)(term.layers, x)
-        for x in (image, geomm.load_exemplar(blobs()).channels)
-    )
-    mmd2 = sum(
-        float(kernels.mmd2(x, y, kernels.polynomial, biased=True))
-        for x, y in zip(ours, theirs, strict=True)
-    )
-    grams = [
-        [np.einsum("ni,nj->ij", x, x, dtype=float) / len(x) for x in map(np.array, side)]
-        for side in (ours, theirs)
-    ]
-    assert mmd2 == pytest.approx(np.square(np.subtract(*grams)).sum(), rel=1e-3)
-    batch = as_batch(stage.variables, image[None], jax.numpy.array(image[None]))
-    assert jax.jit(term.loss)(jax.random.key(0), batch, None)[0] == pytest.approx(
-        mmd2 / (4 * 5**2), rel=1e-3
-    )
-    state, first = pixels.train_step(stage, pixels.init(stage))
-    assert pixels.train_step(stage, state)[1] < first
+def test_a_run_folder_is_an_encoder_for_pixels_and_the_papers_generator(tmp_path, capsys):
+    np.save(tmp_path / "ti.npy", 1 * (smooth_field((64, 64), 1, (1.5, 8)) > 0.4))
+    flags = [f"--exemplar={tmp_path}/ti.npy", "--preset=paper", "--size=32", "--patch_size=32"]
+    flags += ["--steps=2", "--patches=4", "--samples=2"]
+    encoder = f"--encoder={ROOT}/tests/models/streaks"
+    assert optimize.main([*flags, encoder, f"--out={tmp_path}/pixels"]) == 0
+    assert gen.main([*flags, encoder, "--width=2", f"--out={tmp_path}/run"]) == 0
+    assert np.load(tmp_path / "run" / "realizations.npy").shape == (2, 32, 32)
+    other = f"--encoder={ROOT}/tests/stored/v2_blobs"
+    assert optimize.main([*flags, other, f"--out={tmp_path}/pixels"]) == 1
+    assert "holds another run: encoder" in capsys.readouterr().err
 
 
-def test_vgg_weights_are_checked(tmp_path, vgg_arrays):
-    np.savez(tmp_path / "whole.npz", **vgg_arrays)
-    assert [len(block) for block in vgg.read_weights(tmp_path / "whole.npz")] == [2, 2, 4, 4, 1]
-    np.savez(tmp_path / "part.npz", **{k: v for k, v in vgg_arrays.items() if ".28." not in k})
-    for name, message in (("part.npz", "features.28"), ("vgg.pth", "pickle")):
-        with pytest.raises(geomm.GeommError, match=message):
-            vgg.read_weights(tmp_path / name)
+def test_a_pixel_run_of_version_2_keeps_its_releases_defaults(tmp_path):
+    request = {"command": "optimize", "encoder": "randproj", "steps": 5000, "learning_rate": 0.01}
+    (tmp_path / "run.json").write_text(json.dumps({"format_version": 2, "request": request}))
+    assert pixel_run.resumed({}, tmp_path) == {}
+    (tmp_path / "checkpoints").mkdir()
+    kept = {"steps": 5000, "learning_rate": 0.01, "clipped_noise": True, "border_weights": False}
+    assert pixel_run.resumed({"patches": 9}, tmp_path) == kept | {"patches": 9}
 
 
 def test_pad_and_crop_takes_a_window_of_the_mirrored_grid(rng):
@@ -149,10 +169,15 @@ def test_the_command_draws_figures_and_keeps_its_runs(tmp_path, monkeypatch):
     monkeypatch.setitem(
         paper.BUDGETS,
         "reduced",
-        paper.Budget("A test", 8, {"encoder_steps": 3}, few, few | {"width": 2}, 2),
+        paper.Budget("A test", 8, {"encoder_steps": 3}, few, few | {"width": 2}, 2, 1, 2, BRIEF),
     )
+    monkeypatch.setattr(pixel_presets, "_BY_ENCODER", {})
+    (scheme,) = pixel_presets.PRESETS["paper"]
+    brief = scheme._replace(config=dataclasses.replace(scheme.config, **few))
+    monkeypatch.setitem(pixel_presets.PRESETS, "paper", (brief,))
+    monkeypatch.setattr(paper, "_SWEEP", (0,))
     np.save(tmp_path / "ti.npy", blobs((30, 30)).repeat(8, 0).repeat(8, 1))
-    names = ["exemplar", "kernels", "pixels256", "neural256", "walk"]
+    names = ["exemplar", "kernels", "pixels256", "neural256", "entropy", "walk"]
     assert (
         paper.main(
             [f"--exemplar={tmp_path}/ti.npy", f"--out={tmp_path}", f"--figures={','.join(names)}"]

@@ -178,7 +178,9 @@ def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size):
         ({"preset": "slow"}, "preset must be"),
         ({"preset": "paper", "size": 100}, "power of two"),
         ({"preset": "paper"}, "Patches of 64 cells do not fit"),
-        ({"encoder": "vgg"}, "needs vgg_weights"),
+        ({"encoder": "vgg", "encoder_weights": "none.npz"}, "none.npz"),
+        ({"encoder_weights": "none.npz"}, "for the encoders vgg and resnet"),
+        ({"border_weights": "no"}, "True or False"),
         ({"width": 10**6}, "GB of memory"),
     ],
 )

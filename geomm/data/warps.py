@@ -1,7 +1,8 @@
 """Copies of an exemplar, turned, stretched and bent a little in map view.
 
-They keep a network from learning the exemplar by heart. It is given each copy's label, so that they
-do not show in realizations (Karras et al., 2022).
+They keep a network from learning the exemplar by heart. It is given each copy's turn and stretch,
+so that those do not show in realizations (Karras et al., 2022). It is not told of the bends, or it
+could tell the exemplar from its copies, and learn that one by heart after all.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import scipy
 
 from geomm.data.variables import Variables, channel_owners, discretize
 
-LABELS = 6
+LABELS = 4
 # The largest turn in radians, and stretch as a logarithm.
 _TURN, _STRETCH = 0.35, 0.25
 # A bend moves cells by up to about a block, and is smooth over so many.
@@ -21,11 +22,15 @@ _ROUNDING, _THIN_ROUNDING = 0.65, 0.4
 
 
 class Copy(NamedTuple):
-    """Its channels, which of its cells came from within the exemplar, and how it was made."""
+    """Its channels, which of its cells came from within the exemplar, and how it was made.
+
+    `along` has the x of each cell's origin, from 0 at the exemplar's western edge to 1.
+    """
 
     channels: np.ndarray
     inside: np.ndarray
     label: np.ndarray
+    along: np.ndarray = np.zeros(())
 
 
 def copies(
@@ -55,5 +60,6 @@ def copies(
         moved = np.moveaxis(np.reshape(each, (-1, *channels.shape[:-1])), 0, -1)
         inside = np.broadcast_to((np.abs(places - middle) <= middle).all(axis=0), moved.shape[:-1])
         sharp = np.where(np.isnan(moved), np.nan, discretize(variables, moved))
-        found.append(Copy(sharp, inside, np.array([2 * sin, 1 - cos, *3 * stretch, bend, 1], "f4")))
+        label = np.array([2 * sin, 1 - cos, *3 * stretch], np.float32)
+        found.append(Copy(sharp, inside, label, (places[1] / plan[1]).astype(np.float32)))
     return found

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,11 @@ _LEAST_DATA = 0.25
 # Mirror images stretch a small exemplar, but a little of them shows in realizations, as beds that
 # dip the wrong way. One of so many cells does without.
 _AMPLE = 2**18
-# The share of the windows that come from warped copies. They take capacity from the exemplar,
-# so it falls for one with more than so many cells in a layer.
-_COPIED, _SMALL = 0.6, 2**16
+# The mean and the greatest chance of a warped copy. Copies take capacity from the exemplar, so the
+# mean falls for one with more than so many cells in a layer.
+_COPIED, _MOST_COPIED, _SMALL = 0.6, 0.9, 2**16
+# An exemplar of so many cells can spare this share, its eastern end, to be held back.
+_SPARING, _HELD = 2**17, 0.08
 _WITH_DATA = 0.7
 # The share of the cells that is known is log-uniform between these.
 _SPARSEST, _DENSEST = 1 / 1400, 1 / 10
@@ -57,11 +59,12 @@ class Windows(struct.PyTreeNode):
     where it is, and let it learn a small exemplar by heart. The rim is context, and has no weight.
 
     Attributes:
-        cells: (channels + 1, *space), with each cell's weight last.
+        cells: (channels + 1, *space), with each cell's weight last. It is negative if held back.
         taper: For windows that wrap round, weights that leave out the seam.
         labels: How the copy that each corner lies in was made, if there are any.
         own: How many of the corners, which come first, lie in the exemplar itself.
-        plain: If true, no window is mirrored or from a copy.
+        copied: The chance of a copy.
+        plain: If true, no window is mirrored.
     """
 
     cells: AnyArray
@@ -71,13 +74,25 @@ class Windows(struct.PyTreeNode):
     taper: Any = struct.field(default=None, kw_only=True)
     labels: Any = struct.field(default=None, kw_only=True)
     own: int = struct.field(default=_CORNERS, kw_only=True, pytree_node=False)
+    copied: Any = struct.field(default=None, kw_only=True)
     plain: Any = struct.field(default=None, kw_only=True)
+
+    def at(self, quantile: Any, plain: Any) -> Self:
+        """Those for a quantile of the noise levels. Only the high ones invite learning by heart."""
+        if self.copied is None:
+            return self.replace(plain=plain)
+        copied = jnp.minimum(2 * quantile * self.copied, _MOST_COPIED)
+        return self.replace(plain=plain, copied=jnp.where(plain & (quantile < 0.5), 0, copied))
 
     def place(self, key: Array) -> tuple[Array, Array]:
         """A random corner, and the axes along which to mirror, before any labels."""
         corner_key, flip_key = jax.random.split(key)
         plain = False if self.plain is None else self.plain
-        index = jax.random.randint(corner_key, (), 0, jnp.where(plain, self.own, len(self.corners)))
+        first, stop = jnp.array(0), jnp.array(self.own)
+        if self.copied is not None:
+            copy = jax.random.bernoulli(jax.random.fold_in(key, 2), self.copied)
+            first, stop = copy * self.own, jnp.where(copy, len(self.corners), stop)
+        index = jax.random.randint(corner_key, (), first, stop)
         # Where copies stretch a volume, it need not be turned upside down as well.
         axes = np.arange(len(self.shape))[::-1] < (3 if self.labels is None else 2)
         flips = jax.random.bernoulli(flip_key, 0.5 * self.mirrored, axes.shape) & axes
@@ -110,7 +125,7 @@ def _tapers(shape: Shape, seams: Shape | None) -> list[np.ndarray]:
 
 
 def _with_rim(
-    copy: Copy, tapers: list[np.ndarray], count: int, rng: np.random.Generator
+    copy: Copy, tapers: list[np.ndarray], count: int, held: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """One exemplar's (*space, channels + 1) cells, and so many corners in them."""
     channels, shape = copy.channels, tuple(map(len, tapers))
@@ -125,6 +140,9 @@ def _with_rim(
         covering = np.convolve(np.ones(data.shape[axis], np.float32), taper)
         weights /= np.where(covering, covering, np.inf).reshape(-1, *[1] * (len(shape) - axis))
     weights /= box_mean(weights[..., 0], shape).flat[places].mean()
+    weights[
+        np.pad(np.broadcast_to(held and copy.along > 1 - held, channels.shape[:-1]), rims) > 0
+    ] *= -1
     cells = np.concatenate([np.pad(channels, [*rims, (0, 0)], "symmetric"), weights], axis=-1)
     return cells, np.stack(np.unravel_index(places, data.shape), axis=1).astype(np.int32)
 
@@ -138,15 +156,20 @@ def windows(
     seams: Shape | None = None,
     copies: Sequence[Copy] | None = None,
 ) -> Windows:
-    """The windows of this shape in (*space, channels) exemplars, by their sizes or else `even`."""
+    """The windows of this shape in (*space, channels) exemplars, by their sizes or else `even`.
+
+    With `copies`, even if none, a part of large exemplars is held back.
+    """
     sizes = np.array([np.count_nonzero(~np.isnan(piece[..., 0])) for piece in pieces])
     shares = np.full(len(pieces), 1 / len(pieces)) if even else sizes / sizes.sum()
-    sources = [Copy(piece, np.array(True), np.zeros(LABELS, np.float32)) for piece in pieces]
+    whole, label = np.array(True), np.zeros(LABELS, np.float32)
+    sources = [Copy(p, whole, label, np.arange(p.shape[-2]) / p.shape[-2]) for p in pieces]
+    held = _HELD * (copies is not None and sizes.sum() >= _SPARING)
     copied = _COPIED * min(1, _SMALL / sum(math.prod(piece.shape[-3:-1]) for piece in pieces))
-    parts = np.r_[(1 - copied) * shares, [copied / len(copies)] * len(copies)] if copies else shares
+    parts = np.r_[shares, [1 / len(copies)] * len(copies)] if copies else shares
     sources, counts = [*sources, *(copies or ())], np.ceil(_CORNERS * parts).astype(int)
     tapers = _tapers(shape, seams)
-    found = [_with_rim(s, tapers, count, rng) for s, count in zip(sources, counts, strict=True)]
+    found = [_with_rim(s, tapers, n, held, rng) for s, n in zip(sources, counts, strict=True)]
     sides, start, joined = np.max([cells.shape for cells, _ in found], axis=0), 0, []
     for cells, corners in found:
         rims = [*((0, n) for n in (sides - cells.shape)[:-2]), (0, 0), (0, 0)]
@@ -160,7 +183,8 @@ def windows(
     taper = math.prod(np.ix_(*tapers))[..., None] if seams else None  # type: ignore[index]
     corners = np.concatenate([corners for _, corners in found])
     own = int(counts[: len(pieces)].sum())
-    return Windows(cells, corners, shape, mirrored, taper=taper, labels=labels, own=own)
+    of_copies = {"labels": labels, "own": own, "copied": np.float32(copied) if copies else None}
+    return Windows(cells, corners, shape, mirrored, taper=taper, **of_copies)
 
 
 def _scattered(key: Array, shape: Shape) -> Array:

@@ -184,21 +184,6 @@ class Diffusion(Generator):
         denoisers = self._passes(weights, self.controlled(controls), ())
         return self._chain(*denoisers, z, _CHAIN_GRADIENT).logits, {}
 
-    def trajectory(self, weights: Any, z: Array) -> tuple[Array, Array]:
-        """x before each pass but the last, and the last one's x₀."""
-        noise, sigmas = self.network.unit_noise * jnp.moveaxis(z, 1, 0), self.schedule.sigmas
-        denoiser, seen = self.denoiser(weights, ()), []
-
-        def scan(body: Callable, carry: Any, steps: tuple) -> tuple[Any, None]:
-            carry, before = lax.scan(lambda now, step: (body(now, step)[0], now[1]), carry, steps)
-            seen.append(before)
-            return carry, None
-
-        x, _ = solve(
-            self.solver, denoiser, sigmas[0] * noise[0], sigmas, noise[1 : len(sigmas)], scan
-        )
-        return seen[0], denoiser(x, sigmas[-1]).mean
-
     def conditioned(
         self, model: Model, conditions: Conditions, shifts: Any
     ) -> tuple[Guided, Guided]:
@@ -285,10 +270,9 @@ class Diffusion(Generator):
         return map(functools.partial(to_values, model.spec.variables), columns)
 
     def calibrate(self, model: Model, images: Images | None = None) -> Calibration:
-        calibrator = tilts.Calibrator(self.network, images or own_images)
-        if self.network.wrapped:  # Its overall proportions are right without a tilt.
-            return calibrator.plain(model, self.schedule.passes)
-        return calibrator.ladder(model, self.schedule.passes)
+        return tilts.Calibrator(self.network, images or own_images).ladder(
+            model, self.schedule.passes
+        )
 
 
 def own_images(model: Model, n: int, shape: Shape, seed: int) -> Iterator[np.ndarray]:

@@ -23,7 +23,7 @@ from geomm.nets.denoiser import DenoisingNetwork
 # realizations it makes at its own passes. At other counts it makes one in so many of those.
 _TORI = {2: 3, 3: 2}
 _OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 10_000_000, 80, 10
-_OTHER_PASSES, _FEW_PASSES, _PLAIN_SHARE = (1, 2, 4, 20), (1, 2, 4), 2
+_OTHER_PASSES = (1, 2, 4, 20)
 # The share of those realizations that each Newton step on the tilt makes.
 _NEWTON_SHARES, _SCALE_SHARES = (0.5, 1), (0.2, 0.2, 0.2, 0.4)
 _CLASS_SHARES = (0.2, 0.2, 0.2, 0.2, 0.3, 0.3, 0.4, 0.6, 0.8, 1)
@@ -217,31 +217,19 @@ class Calibrator:
             model = _with(model, scaled=np.stack(table))
         return model
 
-    def plain(self, model: Model, passes: int) -> Calibration:
-        """With tilts only for controls. Only a chain of few passes needs a bias on its facies."""
-        (model, most, shape), ladder = self._survey(model), {}
-        for count in dict.fromkeys((passes, *_FEW_PASSES)):
-            n = max(2, most // (_PLAIN_SHARE if count == passes else _OTHER_SHARE))
-            images = list(self.images(model.with_passes(count), n, shape, SEED))
-            tables = tables_for(model.spec.variables, images)
-            if count == passes:
-                response = self._response(
-                    model, np.array([_shares(model, i) for i in images]), shape
-                )
-                model = _with(model, tilt=0 * response, response=response)
-                model = self._controlled(model, n, shape)
-                pairs = zip(model.spec.variables, tables, strict=True)
-                tables = tuple(0 * table if variable.codes else table for variable, table in pairs)
-            ladder[str(count)] = model.calibration.replace(tables=tables)
-        return ladder[str(passes)].replace(passes=ladder)
-
     def ladder(self, model: Model, passes: int) -> Calibration:
-        """The calibration for the model's own passes, and from fewer images for other counts."""
+        """The calibration for the model's own passes, and from fewer images for other counts.
+
+        A bias would spoil contacts that are drawn, so those have none at their own passes.
+        """
         (model, most, shape), ladder = self._survey(model), {}
         for count in dict.fromkeys((passes, *_OTHER_PASSES)):
             n = most if count == passes else max(2, most // _OTHER_SHARE)
             model = self.tilt(model.with_passes(count), n, shape)
             model = self._controlled(model, n, shape) if count == passes else model
-            tables = tables_for(model.spec.variables, self.images(model, n, shape, SEED))
+            if self.network.contacts and count == passes and _facies(model).all():
+                tables = tuple(np.zeros(v.width, np.float32) for v in model.spec.variables)
+            else:
+                tables = tables_for(model.spec.variables, self.images(model, n, shape, SEED))
             ladder[str(count)] = model.calibration.replace(tables=tables)
         return ladder[str(passes)].replace(passes=ladder)

@@ -23,6 +23,7 @@ EXTRAS = {
     "xtgeo": "field",
     "flopy": "modflow",
     "distributed": "dask",
+    "huggingface_hub": "hub",
 }
 
 

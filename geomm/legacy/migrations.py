@@ -13,6 +13,11 @@ _V1_STATE = {
 _V2_STATE = {"terms:same_place": "terms:denoising", "drafts": "x"}
 # The settings that version 1 lacked, at the values under which its runs were made.
 _V1_REQUEST: dict[str, Any] = {"terms": []}
+# And those that version 2 lacked. All but the effort concern the paper's encoders alone.
+_V2_REQUEST = {"effort": "quick", "clipped_noise": False, "border_weights": True}
+_V2_ENCODING = {"clipped_noise": True, "border_weights": False}
+# Version 2's steps and rates of pixel optimisation in a single stage.
+_V2_DESCENTS = ((5000, 0.01), (1000, 0.05))
 # The numbers by which version 2 sampled, which were constants of its code.
 _V2_SCHEDULE = {"spread": 0.7, "top": 0.4, "bottom": 0.6}
 _V2_NETWORK = {"contacts": 0, "facies": [], "layered": False, "wrapped": False, "labels": 0}
@@ -47,8 +52,12 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
         stored = _renamed(stored)
         if stored["request"].get("command") in ("train", "optimize"):
             stored["request"] |= _V1_REQUEST
-    if stored["format_version"] < 3 and stored["request"].get("command") in ("train", "optimize"):
-        stored["request"]["effort"] = "quick"
+    if stored["format_version"] < 3:
+        request, command = stored["request"], stored["request"].get("command")
+        if command in ("train", "optimize"):
+            request |= _V2_REQUEST
+        if command == "paper" or request.get("encoder") in ("randproj", "pca", "autoencoder"):
+            request |= _V2_ENCODING
     if stored["format_version"] < 3 and "model" in stored:
         stored["model"]["generator"] = _generator(stored["model"].pop("network"))
         place = stored["model"].get("place")
@@ -56,6 +65,17 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
         for variable in stored["model"]["variables"]:
             variable["labels"] = []
     return stored
+
+
+def defaults(request: dict[str, Any]) -> dict[str, Any]:
+    """A run's values of the settings whose defaults a release has changed."""
+    names = [*_V2_REQUEST]
+    if request["command"] == "optimize":
+        names.remove("effort")
+        descent = request.get("steps"), request.get("learning_rate")
+        if not request.get("pyramid") and descent in _V2_DESCENTS:
+            names += ["steps", "learning_rate"]
+    return {name: request[name] for name in names if name in request}
 
 
 def state(stored: dict[str, np.ndarray], fresh: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

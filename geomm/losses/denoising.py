@@ -20,6 +20,7 @@ from geomm.data.variables import Variables, spans
 from geomm.data.windows import Windows, known_cells
 from geomm.diffusion.schedule import Schedule
 from geomm.grid import Shape
+from geomm.losses import memorisation
 from geomm.losses.term import Batch, Term
 from geomm.nets import contacts
 from geomm.nets.blocks import Blocks, activate_blocks, block_means, from_blocks, to_blocks
@@ -146,8 +147,9 @@ def _features(maps: Maps, network: DenoisingNetwork) -> Array | None:
 class Denoising(Term):
     """The MMD² at the same place and the log likelihood. Its state is their last values.
 
-    Mirror images and warped copies show a little in realizations, though the network is told of
-    them. So from any step `plain_from`, it learns from the exemplar as it is.
+    Mirror images show a little in realizations, though the network is told of them, and warped
+    copies have smoother contacts. So from any step `plain_from` there are no mirror images, and no
+    copies under low noise. If it is `holding` cells back, it learns those only from that step too.
     """
 
     windows: Windows
@@ -158,12 +160,20 @@ class Denoising(Term):
     gaps: bool = static()
     sharding: NamedSharding = static()
     plain_from: int | None = static()
+    holding: bool = static()
 
     on_realizations = False
 
     def init(self, batch: Batch) -> dict[str, Array]:
         count = {} if self.plain_from is None else {"step": jnp.zeros((), jnp.int32)}
-        return {"mmd2": jnp.zeros(()), "log_loss": jnp.zeros(())} | count
+        errors = {"errors": jnp.zeros((2, 2))} if self.holding else {}
+        return {"mmd2": jnp.zeros(()), "log_loss": jnp.zeros(())} | count | errors
+
+    @staticmethod
+    def figures(state: dict[str, Array]) -> tuple[Array, ...]:
+        """The two parts of the loss, and the gap to any rock that is held back."""
+        gap = [memorisation.gap(state["errors"])] if "errors" in state else []
+        return state["mmd2"], state["log_loss"], *gap
 
     def random_controls(self, key: Array, n: int, torus: Shape) -> Array:
         """The features of n periodic images: half a window's maps, and their mirror image."""
@@ -177,9 +187,9 @@ class Denoising(Term):
 
         return lax.map(one, jax.random.split(key, n))
 
-    def _example(self, key: Array) -> Example:
+    def _example(self, key: Array, source: Windows) -> Example:
         window_key, known_key = jax.random.split(key)
-        (image, even, flips, maps), block = self.windows.draw(window_key), self.network.coarsening
+        (image, even, flips, maps), block = source.draw(window_key), self.network.coarsening
         even = even if self.windows.taper is None else even * self.windows.taper
         known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
         controls = _features(maps, self.network)
@@ -188,24 +198,25 @@ class Denoising(Term):
 
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
         network, keys = batch.generator, jax.random.split(key, 4)
-        term, count = self, {}
-        if self.plain_from is not None:
-            term = self.replace(
-                windows=self.windows.replace(plain=state["step"] >= self.plain_from)
-            )
-            count = {"step": state["step"] + 1}
+        count = {} if self.plain_from is None else {"step": state["step"] + 1}
+        plain = False if self.plain_from is None else state["step"] >= self.plain_from
+        # One window in each stratum of the noise levels, the lowest first.
+        strata = jnp.arange(self.count) + jax.random.uniform(keys[1], (self.count,))
+        sigmas = self.schedule.sigma(strata / self.count)
         # In a loop, or XLA on a CPU would repeat this work for every use of its results.
         image, even, known, flips, controls = lax.with_sharding_constraint(
-            lax.map(term._example, jax.random.split(keys[0], self.count)), self.sharding
+            lax.map(
+                lambda each: self._example(each[0], self.windows.at(each[1], plain)),
+                (jax.random.split(keys[0], self.count), strata / self.count),
+            ),
+            self.sharding,
         )
+        signed, even = even, jnp.maximum(even, -even * plain) if self.holding else even
         truth, present = jnp.nan_to_num(image), 1.0 * ~jnp.isnan(image[..., :1, :])
         share = known.mean(axis=range(1, known.ndim), keepdims=True)
         stressed = even * (1 + known * (_KNOWN_SHARE / (share + _KNOWN_SHARE / _KNOWN_WEIGHT)))
         known *= present
         given = network.encode(truth * known, known)
-        # One window in each stratum of the noise levels, the lowest first.
-        strata = jnp.arange(self.count) + jax.random.uniform(keys[1], (self.count,))
-        sigmas = self.schedule.sigma(strata / self.count)
         missing = 1 - block_means(present) if self.gaps else 0
         x = block_means(truth) - (1 - missing) * np.array(network.mean, np.float32)
         noise = jax.random.normal(keys[2], x.shape)
@@ -218,6 +229,12 @@ class Denoising(Term):
         own, weak = (log_loss(self.variables, head, truth, stressed) for head in found[:2])
         expected = activate_blocks(network.groups, found.logits)
         mmd2 = _LINEAR_WEIGHT * linear_mmd2(expected, truth, even)
+
+        if self.holding:  # On the noisiest window, where the layout is decided.
+            early = activate_blocks(network.groups, found.early[-1:])
+            last, *rest = (block_means(a[-1:]) for a in (expected, early, truth, signed))
+            errors = memorisation.tallied(state["errors"], jnp.stack([last, rest[0]]), *rest[1:])
+            count["errors"] = jnp.where(plain, state["errors"], errors)
 
         n = max(1, self.count // _LAST_ONE_IN)
         found, given, truth, even, stressed = jax.tree.map(

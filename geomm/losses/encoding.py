@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
 
 from geomm import kernels
-from geomm.config import Config
+from geomm.config import Config, Trained
 from geomm.data.exemplar import Exemplar
 from geomm.data.patch_source import PatchSource, patch_source
 from geomm.data.scales import Scales
@@ -20,8 +19,10 @@ from geomm.loop import Checkpointing, Loop
 from geomm.losses.gram import GramMMD, gram
 from geomm.losses.mmd import MMD, PatchComparison
 from geomm.losses.term import Term
-from geomm.nets import encoders, vgg
+from geomm.nets import encoders
+from geomm.nets.denoiser import DenoisingNetwork
 from geomm.nets.paper import PatchEncoder
+from geomm.nets.pretrained import PRETRAINED
 
 # The stored patches of one scale: about this many values, within these numbers of patches.
 _STORED_VALUES, _FEWEST_STORED, _MOST_STORED = 2**23, 2048, 16_384
@@ -29,24 +30,37 @@ _STORED_VALUES, _FEWEST_STORED, _MOST_STORED = 2**23, 2048, 16_384
 _PCA_VALUES, _FEWEST_PCA, _MOST_PCA = 2**26, 256, 4096
 # The kernel's length over the usual distance between patches. Narrow tells sharp from blurred.
 _BANDWIDTH, _LEAST_LENGTH = 0.3, 1e-3
-_VGG_SIDE = 16
+_PRETRAINED_SIDE = 16
 _ENCODED_AT_ONCE = 128
+
+
+def _check_model(network: Any, exemplar: Exemplar, side: int) -> None:
+    if not isinstance(network, DenoisingNetwork) or network.controls:
+        raise GeommError("An encoder needs a model of the default preset, without controls.")
+    if (len(network.stride), network.channels) != (exemplar.grid.ndim, exemplar.channels.shape[-1]):
+        raise GeommError(
+            "The encoder's model has other facies, variables or axes than the exemplar."
+        )
+    if side % (stride := max(network.stride)):
+        raise GeommError(f"With this model, patch_size is a multiple of {stride}, not {side}.")
 
 
 def check_encoder(exemplar: Exemplar, config: Config, shape: Shape) -> None:
     """Refuse an encoder that does not suit the exemplar, or images of this shape."""
     name, side, grid = config.encoder, config.patch_size, exemplar.grid
-    if name in ("autoencoder", "vgg") and grid.ndim != 2:
+    if name in ("autoencoder", *PRETRAINED) and grid.ndim != 2:
         raise GeommError(f"The {name} encoder is 2D. For 3D use multiscale, pca or randproj.")
-    if name == "vgg":
+    if isinstance(name, str) and (network := PRETRAINED.get(name)):
         if exemplar.channels.shape[-1] not in (1, 3) or np.isnan(exemplar.channels).any():
+            raise GeommError(f"{network.title} needs one or three channels, and no no-data cells.")
+        if min(*grid.shape, *shape) < _PRETRAINED_SIDE:
             raise GeommError(
-                "VGG needs an exemplar of one or three channels, without no-data cells."
+                f"{network.title} needs an exemplar and a size from {_PRETRAINED_SIDE} a side."
             )
-        if min(*grid.shape, *shape) < _VGG_SIDE:
-            raise GeommError(f"VGG needs an exemplar and a size of at least {_VGG_SIDE} a side.")
-        vgg.read_weights(config.vgg_weights)
+        network.read(config.pretrained_weights)
     elif name != "multiscale":
+        if isinstance(name, Trained):
+            _check_model(name.model.spec.network, exemplar, side)
         if name == "autoencoder" and (side < 8 or side & (side - 1)):
             raise GeommError(f"The autoencoder's patch_size is a power of two from 8, not {side}.")
         if side > min(*grid.shape, *shape):
@@ -101,7 +115,8 @@ def _comparison(
 def _train_autoencoder(
     source: PatchSource, config: Config, seed: int, progress: bool, saved: Checkpointing | None
 ) -> dict[str, Any]:
-    trainer = encoders.Autoencoder(config.patch_size, source.take(slice(1)).shape[-1])
+    channels = source.take(slice(1)).shape[-1]
+    trainer = encoders.Autoencoder(config.patch_size, channels, config.clipped_noise)
     key = jax.random.key(seed)
 
     def step(state: dict[str, Any], index: int) -> tuple[dict[str, Any], Any]:
@@ -127,16 +142,20 @@ def mmd_term(
     ndim, rng = channels.ndim - 1, np.random.default_rng(seed)
     if config.encoder == "multiscale":
         return MMD(multiscale(channels, scales, config, rng), estimate)
-    if config.encoder == "vgg":
-        layers = vgg.read_weights(config.vgg_weights)
-        return GramMMD(layers, [gram(x) for x in vgg.features(layers, jnp.asarray(channels))])
+    if isinstance(config.encoder, str) and (network := PRETRAINED.get(config.encoder)):
+        layers = network.read(config.pretrained_weights)
+        responses = jax.jit(network.features)(layers, channels)
+        return GramMMD(layers, [gram(x) for x in responses], network)
     shape, pool = (config.patch_size,) * ndim, (1,) * ndim
-    source = patch_source(channels, shape, pool, rng, tilted=False)
+    source = patch_source(channels, shape, pool, rng, tilted=config.border_weights)
     if source is None:
         raise _no_patches(shape)
     inputs = source.take(slice(1)).size
-    encoder: nn.Module = encoders.Projection()
-    if config.encoder == "autoencoder":
+    encoder: Any = encoders.Projection()
+    if isinstance(config.encoder, Trained):
+        encoder = encoders.DenoiserFeatures(config.encoder.model.spec.network)
+        weights = encoder.fitted(config.encoder.model.weights, source.draw(rng, _ENCODED_AT_ONCE))
+    elif config.encoder == "autoencoder":
         encoder, weights = PatchEncoder(), _train_autoencoder(source, config, seed, progress, saved)
     elif config.encoder == "pca":
         weights = encoders.principal_components(
@@ -147,4 +166,9 @@ def mmd_term(
     encode, held, count = jax.jit(encoder.apply), jax.device_put(weights), len(source.corners)
     chunks = np.arange(count + -count % _ENCODED_AT_ONCE).reshape(-1, _ENCODED_AT_ONCE) % count
     codes = np.concatenate([np.asarray(encode(held, source.take(chunk))) for chunk in chunks])
-    return MMD((_comparison(codes[:count], None, encoder, weights, shape, pool, config),), estimate)
+    codes = (
+        codes[:count]
+        if source.weights is None
+        else rng.choice(codes[:count], count, p=source.weights)
+    )
+    return MMD((_comparison(codes, None, encoder, weights, shape, pool, config),), estimate)

@@ -12,7 +12,9 @@ from flax import linen as nn
 from jax import Array
 
 from geomm.nets.amsgrad import amsgrad
+from geomm.nets.denoiser import DenoisingNetwork
 from geomm.nets.paper import PatchDecoder, PatchEncoder
+from geomm.patches import pool, space_to_depth
 
 PROJECTION_SIZE = 512
 PCA_SIZE = 64
@@ -20,6 +22,8 @@ BATCH = 32
 _NOISE = 0.05
 _LEARNING_RATE = 1e-3
 _SPARE_VECTORS, _SUBSPACE_ITERATIONS = 3, 4
+# The noise level that a denoiser is told of, over its middle one, and the places that it shows.
+_LEVEL, _PLACES, _TINY = 0.4, 2, 1e-6
 
 
 class Flatten(nn.Module):
@@ -35,6 +39,41 @@ class Projection(nn.Module):
     def __call__(self, patches: Array) -> Array:
         params = self.variables["params"]
         return (patches.reshape(len(patches), -1) - params["centre"]) @ params["matrix"]
+
+
+@dataclasses.dataclass(frozen=True)
+class DenoiserFeatures:
+    """The adaptive kernel's h: a trained U-Net's last features at the centre of a patch.
+
+    The U-Net sees only block means, which dither can give too. So the code also has the cells
+    there, and how much they differ from their neighbours along each axis.
+    """
+
+    network: DenoisingNetwork
+
+    def _parts(self, weights: Any, patches: Array) -> list[Array]:
+        network, axes = self.network.bind(weights), range(1, patches.ndim - 1)
+        x = pool(patches, network.coarsening) - np.array(network.mean, np.float32)
+        features = network(x, _LEVEL * network.middle, None, None).features
+        steps = [jnp.square(patches - jnp.roll(patches, 1, axis)) for axis in axes]
+        roughness = pool(jnp.concatenate(steps, axis=-1), network.unet_block)
+        parts = features, space_to_depth(patches, network.unet_block), roughness
+        starts = np.maximum(np.subtract(features.shape[1:-1], _PLACES) // 2, 0)
+        centre = [slice(start, start + _PLACES) for start in starts]
+        return [part[:, *centre].reshape(len(patches), -1) for part in parts]
+
+    def fitted(self, weights: Any, patches: np.ndarray) -> dict[str, Any]:
+        """Its weights, under which each part of the code varies as much over these patches."""
+        parts = jax.jit(self._parts)(weights, patches)
+        return {
+            "denoiser": weights,
+            "gains": [(np.var(p, axis=0).sum() + _TINY) ** -0.5 for p in parts],
+        }
+
+    def apply(self, weights: Any, patches: Array) -> Array:
+        """The codes, as a module's `apply` gives them."""
+        parts = zip(weights["gains"], self._parts(weights["denoiser"], patches), strict=True)
+        return jnp.concatenate([gain * part for gain, part in parts], axis=1)
 
 
 def random_projection(rng: np.random.Generator, inputs: int) -> dict[str, Any]:
@@ -58,10 +97,14 @@ def principal_components(patches: np.ndarray) -> dict[str, Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Autoencoder:
-    """The paper's training of its encoder, as a state and a step."""
+    """The paper's training of its encoder, as a state and a step.
+
+    The authors' code has its noisy patches `clipped` to [−1, 1], and their text does not.
+    """
 
     patch: int
     channels: int
+    clipped: bool = False
 
     @functools.partial(jax.jit, static_argnums=0)
     def init(self, key: Array) -> dict[str, Any]:
@@ -87,7 +130,8 @@ class Autoencoder:
             jax.random.bernoulli(flip_key, shape=(2, len(patches), 1, 1, 1)), 1
         ):
             patches = jnp.where(flip, jnp.flip(patches, axis), patches)
-        patches = (patches + _NOISE * jax.random.normal(noise_key, patches.shape)).clip(-1, 1)
+        patches += _NOISE * jax.random.normal(noise_key, patches.shape)
+        patches = patches.clip(-1, 1) if self.clipped else patches
 
         def loss(params: Any) -> tuple[Array, Any]:
             weights = {"params": params[0], "batch_stats": state["stats"]}

@@ -23,6 +23,7 @@ from geomm.losses.mmd import MMD, PatchComparison
 from geomm.losses.patterns import Patterns
 from geomm.losses.term import Term, Terms, own_terms
 from geomm.losses.topology import Topology
+from geomm.nets.pretrained import PRETRAINED
 from geomm.pixels.contacts import ContactStage, OwnPatterns, OwnTopology
 from geomm.pixels.presets import pixel_scheme
 from geomm.pixels.pyramid import Proportions, ScaleStage
@@ -36,7 +37,7 @@ _CONTACT_PART = 3.0
 _FINEST_RATE, _CONTACT_RATE = 0.6, 0.06
 # A stage of contacts sets the proportions, and a strong term on them before it makes tangles.
 _PROPORTION_WEIGHT, _PROPORTION_WEIGHT_BEFORE_CONTACTS = 3.0, 0.3
-_BYTES_PER_CELL, _BYTES_PER_CHANNEL, _VGG_BYTES_PER_CELL = 200, 100, 4000
+_BYTES_PER_CELL, _BYTES_PER_CHANNEL, _PRETRAINED_BYTES_PER_CELL = 200, 100, 4000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +71,8 @@ def design(
     check_encoder(exemplar, config, shape)
     per_cell = _BYTES_PER_CELL + _BYTES_PER_CHANNEL * channels
     check_memory(
-        (_VGG_BYTES_PER_CELL if config.encoder == "vgg" else per_cell) * math.prod(shape),
+        (_PRETRAINED_BYTES_PER_CELL if config.encoder in PRETRAINED else per_cell)
+        * math.prod(shape),
         f"Optimising {describe_size(shape)} cells",
         "A trained generator samples any size in tiles.",
     )

@@ -19,8 +19,11 @@ PRESETS = {
         Scheme(Config(steps=500, learning_rate=0.5, patches=384, topology_weight=1), pyramid=True),
         Scheme(Config(steps=1000, learning_rate=0.05, patches=128)),
     ),
-    "paper": (Scheme(Config(steps=5000, learning_rate=0.01, encoder="autoencoder", patches=128)),),
+    "paper": (Scheme(Config(steps=1200, learning_rate=0.05, encoder="autoencoder", patches=128)),),
 }
+# An encoder's own settings, in any preset. Under a random projection, binary noise is as far from
+# the exemplar's patches as they are from each other, and the descent leaves it slowly.
+_BY_ENCODER: dict[Any, dict[str, Any]] = {"randproj": {"steps": 20_000, "learning_rate": 0.1}}
 
 
 def pixel_scheme(preset: str, /, **settings: Any) -> Scheme:
@@ -30,6 +33,6 @@ def pixel_scheme(preset: str, /, **settings: Any) -> Scheme:
         if name in settings:
             raise GeommError(f"{name} is a setting of the generator, not of pixel optimisation.")
     first, last = PRESETS[preset][0], PRESETS[preset][-1]
-    own = first.config.encoder
-    scheme = first if settings.get("encoder", own) == own else last
-    return scheme._replace(config=override(scheme.config, settings))
+    encoder = override(first.config, settings).encoder
+    scheme = first if encoder == first.config.encoder else last
+    return scheme._replace(config=override(scheme.config, _BY_ENCODER.get(encoder, {}) | settings))

@@ -212,10 +212,15 @@ def _reopen(file: Path, generator: dict[str, Any]) -> None:
         write_json(file, record | {"format_version": FORMAT_VERSION})
 
 
+def has_work(folder: Path) -> bool:
+    """Whether a run has saved anything but its record."""
+    return any(entry.name[0] != "." and entry.name != RUN_FILE for entry in entries(folder))
+
+
 def claim(folder: Path, request: dict[str, Any], **content: Any) -> None:
     """Start a run in a locked folder, or check that it is the run already there."""
     file = folder / RUN_FILE
-    if devices.is_writer() and [p.name for p in entries(folder) if p.name[0] != "."] == [RUN_FILE]:
+    if devices.is_writer() and file.exists() and not has_work(folder):
         read_record(file)
         file.unlink()  # That run stopped before it saved anything, so there is nothing to lose.
     devices.meet("folder cleared")

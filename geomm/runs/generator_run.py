@@ -9,14 +9,17 @@ import numpy as np
 from geomm import devices, sampling
 from geomm.conditioning.conditions import Conditions
 from geomm.errors import GeommError
-from geomm.io.files import PathLike, as_path, exists
-from geomm.loop import Loop
+from geomm.io.files import PathLike
+from geomm.legacy import migrations
+from geomm.loop import Loop, ignoring_index
+from geomm.losses.memorisation import warn_of_memorisation
 from geomm.model.model import Model, calibrated
 from geomm.runs import folders, requests, saving
 from geomm.runs.store import LoopCheckpoints
 from geomm.training import algorithm1, planning
 from geomm.training.presets import default_preset
 
+_GAP = "error on held-back rock, over the rest's"
 # The columns of the history that are true values. The whole loss holds surrogates.
 _CURVES = (
     None,
@@ -24,22 +27,20 @@ _CURVES = (
     None,
     "MMD² at the same place",
     "negative log likelihood of a cell",
+    _GAP,
 )
 
 
 def resumed(
     preset: str | None, settings: dict[str, Any], out: PathLike | None
 ) -> tuple[str | None, dict[str, Any]]:
-    """A run that is being resumed keeps its network, batch and effort, unless others are given."""
-    if out is None or not exists(file := as_path(out) / folders.RUN_FILE):
-        return preset, settings
-    stored = folders.read_record(file)["request"]
-    if not exists(file.parent / "checkpoints") or stored.get("command") != "train":
+    """A resumed run keeps its network and batch, and the defaults of the release that began it."""
+    if not (stored := requests.begun("train", out)):
         return preset, settings
     if missing := {"network", "batch"} - set(stored):
-        raise GeommError(f"{file} is damaged: its request has no {min(missing)}.")
+        raise GeommError(f"{out}/{folders.RUN_FILE} is damaged: its request has no {min(missing)}.")
     preset = preset or default_preset(settings | {"network": stored["network"]})
-    return preset, {"batch": stored["batch"], "effort": stored.get("effort", "quick")} | settings
+    return preset, {"batch": stored["batch"]} | migrations.defaults(stored) | settings
 
 
 def run_training(
@@ -75,14 +76,22 @@ def run_training(
         def model_items(state: algorithm1.State) -> dict[str, Any]:
             return saving.model_items(algorithm1.uncalibrated(problem, state))
 
-        def step(state: algorithm1.State, index: int) -> tuple[algorithm1.State, Any]:
-            return algorithm1.train_step_in_place(problem, state, index >= problem.before_tuning)
+        def steps(state: algorithm1.State, first: int, count: int) -> tuple[algorithm1.State, Any]:
+            return algorithm1.denoising_steps(problem, state, count)
 
         saved = LoopCheckpoints(folder / "checkpoints", model_items) if folder else None
         with Loop(config.steps, "training", progress, saved) as loop:
-            model = algorithm1.uncalibrated(problem, loop.run(step, loop.restore(state)))
+            state = loop.restore(state)
+            if "denoising" in problem.terms:
+                state = loop.run_bursts(steps, state)
+            else:  # XLA on a CPU is slow to loop over the other networks' convolutions.
+                state = loop.run(ignoring_index(algorithm1.train_step_in_place, problem), state)
+        model = algorithm1.uncalibrated(problem, state)
+        curves = {k: curve for k, curve in zip(_CURVES, loop.history.T, strict=False) if k}
+        if _GAP in curves:
+            warn_of_memorisation(curves[_GAP])
         if calibrate:
             model = (
                 saving.calibrated_in(folder, config.steps, model) if folder else calibrated(model)
             )
-        return model, {k: curve for k, curve in zip(_CURVES, loop.history.T, strict=False) if k}
+        return model, curves

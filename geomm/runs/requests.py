@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from geomm.config import Config, kernel_fingerprint
+from geomm.config import Config, Trained, kernel_fingerprint
 from geomm.data.exemplar import Exemplar
 from geomm.errors import check_whole
-from geomm.io.files import PathLike
+from geomm.io.files import PathLike, as_path, exists
 from geomm.losses.term import Terms
-from geomm.nets.vgg import read_weights
+from geomm.nets.pretrained import PRETRAINED
 from geomm.runs import folders
 from geomm.runs.store import LoopCheckpoints
 
@@ -31,9 +31,20 @@ def describe(
     }
     if callable(config.kernel):
         request["kernel"] = kernel_fingerprint(config.kernel)
-    if config.encoder == "vgg":
-        request["vgg_weights"] = folders.digest(read_weights(config.vgg_weights))
+    del request["encoder_weights"]  # They count by their values, under either setting's name.
+    if isinstance(config.encoder, Trained):
+        request["encoder"] = f"model {folders.digest(config.encoder.model.weights)}"
+    elif network := PRETRAINED.get(config.encoder):
+        request["vgg_weights"] = folders.digest(network.read(config.pretrained_weights))
     return request
+
+
+def begun(command: str, out: PathLike | None) -> dict[str, Any]:
+    """The request of a run that this command is to resume, or an empty one."""
+    if out is None or not exists(file := as_path(out) / folders.RUN_FILE):
+        return {}
+    stored = folders.read_record(file)["request"]
+    return stored if stored.get("command") == command and folders.has_work(file.parent) else {}
 
 
 @contextlib.contextmanager

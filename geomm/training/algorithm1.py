@@ -17,13 +17,13 @@ from jax.sharding import NamedSharding
 from geomm import devices
 from geomm.arrays import static
 from geomm.config import Config
+from geomm.loop import MAX_BURST
 from geomm.losses.denoising import Denoising
 from geomm.losses.term import Batch, Terms, as_batch, weighted_sum
 from geomm.model.calibration import Calibration
 from geomm.model.model import Model, Spec, calibrated
 from geomm.nets.controls import Maps
 from geomm.training.presets import ARCHITECTURES
-from geomm.training.tuning import Tuning
 
 # The averaged weights forget at a rate of about _FIRST_STEPS / step, down to _SLOWEST_AVERAGING.
 _FIRST_STEPS = 10
@@ -41,12 +41,6 @@ class Problem(struct.PyTreeNode):
     sharding: NamedSharding = static()
     optimizer: optax.GradientTransformation | None = static()
     controls: Maps | None = None
-    tuning: Tuning | None = None
-
-    @property
-    def before_tuning(self) -> int:
-        """The steps before any last stage of the generator's own."""
-        return self.config.steps - (self.tuning.steps if self.tuning else 0)
 
     @property
     def warm_up(self) -> int:
@@ -58,8 +52,7 @@ class Problem(struct.PyTreeNode):
 class State(struct.PyTreeNode):
     """All that resuming needs. `terms` has each term's own state.
 
-    After a warm-up began, `measured` is the last `Info` of the terms on realizations. `tuner` is
-    the optimiser of any tuning.
+    After a warm-up began, `measured` is the last `Info` of the terms on realizations.
     """
 
     step: Array
@@ -69,7 +62,6 @@ class State(struct.PyTreeNode):
     average: Any
     terms: dict[str, Any]
     measured: Any
-    tuner: Any = None
 
 
 class Info(NamedTuple):
@@ -104,7 +96,6 @@ def first_state(problem: Problem, key: Array) -> State:
         average=jax.tree.map(jnp.copy, weights) if averaged else None,
         terms={name: term.init(batch) for name, term in problem.terms.items()},
         measured=Info(*jnp.zeros(3)) if _part(problem, False) else None,
-        tuner=problem.tuning and problem.tuning.optimizer.init(weights["params"]),
     )
 
 
@@ -184,22 +175,6 @@ def _step(problem: Problem, state: State) -> tuple[State, Info]:
     return lax.with_sharding_constraint((state, info), devices.replicated(problem.sharding))
 
 
-def _tuning_step(problem: Problem, state: State) -> tuple[State, Info]:
-    """It goes on from the averaged weights."""
-    tuning, since = problem.tuning, state.step - problem.before_tuning
-    assert tuning is not None
-    weights = optax.tree.where(since == 0, state.average, state.weights)
-    loss, gradient = tuning.gradient(jax.random.fold_in(state.key, state.step), weights)
-    updates, tuner = tuning.optimizer.update(gradient, state.tuner)
-    weights = weights | {"params": optax.apply_updates(weights["params"], updates)}
-    average = optax.incremental_update(
-        weights, state.average, _FIRST_STEPS / (since + _FIRST_STEPS)
-    )
-    state = state.replace(step=state.step + 1, weights=weights, average=average, tuner=tuner)
-    found = state, state.measured._replace(loss=loss)
-    return lax.with_sharding_constraint(found, devices.replicated(problem.sharding))
-
-
 @jax.jit
 def train_step(problem: Problem, state: State) -> tuple[State, Info]:
     """One update of the generator.
@@ -207,22 +182,31 @@ def train_step(problem: Problem, state: State) -> tuple[State, Info]:
     The step's randomness comes from the state's key and step count, so a resumed run repeats an
     unbroken one.
     """
-    if problem.tuning:
-        return lax.cond(state.step < problem.before_tuning, _step, _tuning_step, problem, state)
     return _step(problem, state)
 
 
-@functools.partial(jax.jit, donate_argnums=1, static_argnums=2)
-def train_step_in_place(
-    problem: Problem, state: State, tuning: bool = False
-) -> tuple[State, tuple[Array, ...]]:
-    """`train_step` that uses up the state, and is told whether it is `tuning`.
-
-    After the `Info` come the denoiser's figures.
-    """
-    state, info = (_tuning_step if tuning else _step)(problem, state)
+@functools.partial(jax.jit, donate_argnums=1)
+def train_step_in_place(problem: Problem, state: State) -> tuple[State, tuple[Array, ...]]:
+    """`train_step` that uses up the state. After the `Info` come the denoiser's figures."""
+    state, info = _step(problem, state)
     own = state.terms.get("denoising")
-    return state, (*info, own["mmd2"], own["log_loss"]) if own else info
+    return state, (*info, *Denoising.figures(own)) if own else info
+
+
+@functools.partial(jax.jit, donate_argnums=1)
+def denoising_steps(problem: Problem, state: State, count: int) -> tuple[State, Array]:
+    """So many of those in one program, with a row of figures for each.
+
+    They then share their buffers. A CPU would fault those of a volume in anew at every step, which
+    takes longer than the step.
+    """
+
+    def one(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, figures = train_step_in_place(problem, carry[0])
+        return state, carry[1].at[index].set(jnp.array(figures))
+
+    columns = len(Info._fields) + len(Denoising.figures(state.terms["denoising"]))
+    return lax.fori_loop(0, count, one, (state, jnp.zeros((MAX_BURST, columns))))
 
 
 def uncalibrated(problem: Problem, state: State) -> Model:

@@ -16,7 +16,6 @@ from geomm.losses.term import Terms
 from geomm.model.generator import Generator
 from geomm.nets.controls import Maps
 from geomm.training.control_plan import ControlPlan
-from geomm.training.tuning import Tuning
 
 # The steps in which a learning rate rises, and the share of it that is left at the end.
 RISE_STEPS, LAST_RATE = 30, 0.02
@@ -44,7 +43,6 @@ class Architecture(NamedTuple):
         averaged: The model is a running mean of the trained weights.
         terms: The channels that realizations are to look like, and its own terms of the loss.
         warm_up: The share of the steps in which those act alone, given the names of the others.
-        tuning: Any last stage of its own, for a seed.
         counting: Further arguments of `patterns.measure`.
     """
 
@@ -55,7 +53,6 @@ class Architecture(NamedTuple):
     averaged: bool = True
     terms: Callable[[Brief, Any, Maps, int], tuple[np.ndarray, Terms]] = _no_terms
     warm_up: Callable[[Config, Collection[str]], float] = lambda config, terms: 0
-    tuning: Callable[[Brief, Any, int], Tuning | None] = lambda brief, generator, seed: None
     counting: tuple = ()
 
 

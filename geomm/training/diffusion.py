@@ -22,7 +22,6 @@ from geomm.guidance.guided import Gains
 from geomm.lookup import interpolate
 from geomm.losses import patterns
 from geomm.losses.denoising import Denoising
-from geomm.losses.features import FeatureMMD
 from geomm.losses.term import Terms
 from geomm.nets.controls import Maps
 from geomm.nets.denoiser import DenoisingNetwork
@@ -30,7 +29,6 @@ from geomm.nets.muon import muon
 from geomm.training.architecture import LAST_RATE, RISE_STEPS, Architecture, Brief, is_hidden
 from geomm.training.control_plan import adapt_levels
 from geomm.training.controlled_windows import controlled_windows, shown
-from geomm.training.tuning import Tuning
 
 
 class Recipe(NamedTuple):
@@ -43,7 +41,6 @@ class Recipe(NamedTuple):
         contacts: The width of the network that draws single cells.
         wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
             with a gradient through all passes.
-        tuning: The share of the steps for `Tuning`.
     """
 
     eighths: tuple[int, ...]
@@ -53,22 +50,33 @@ class Recipe(NamedTuple):
     windows: int = 2
     lowest: float = 1
     passes: int = 10
-    retention: float = 3
+    solver: Solver = Solver(momentum=0.6, retention=3)
     autoguidance: float = 1
+    guided_above: float = 0.35
     contacts: int = 0
     wrapped: bool = False
-    tuning: float = 0
 
 
 _RECIPES = {
     ("quick", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 32),
     ("quick", 3): Recipe((4, 6, 8), (1, 2), (1,), 16),
-    ("normal", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 48, 1, 0.5, 24, 5, 1.5, 32, True, 0.02),
-    ("normal", 3): Recipe((6, 6, 8, 8), (1, 2, 2), (1, 1), 24, 1, 1, 24, 3, 1, 32, True),
+    ("normal", 2): Recipe(
+        *((4, 4, 8, 8), (2, 2, 2), (1, 2), 48),
+        windows=1,
+        lowest=0.5,
+        passes=32,
+        solver=Solver(momentum=0.4, retention=6),
+        autoguidance=2,
+        guided_above=0.5,
+        contacts=32,
+        wrapped=True,
+    ),
+    ("normal", 3): Recipe(
+        (6, 6, 8, 8), (1, 2, 2), (1, 1), 24, windows=1, passes=24, contacts=32, wrapped=True
+    ),
 }
-_SPREAD, _TOP, _BOTTOM, _MOMENTUM = 0.7, 0.4, 0.6, 0.6
-_GAINS = {"guided_above": 0.35, "saturation": 1.5, "few_known": 0.125, "soft": 2}
-_GAINS |= {"first": 0.8, "feedback": 3.5}
+_SPREAD, _TOP, _BOTTOM = 0.7, 0.4, 0.6
+_GAINS = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5}
 # A draw of a cell against longer odds than this starts a spur.
 _TAIL = 0.06
 # The layers of a window along an axis that is resolved more finely than the others.
@@ -139,7 +147,7 @@ def _unet(brief: Brief) -> Diffusion:
     )
     lowest = levels[0] * recipe.lowest
     schedule = Schedule(lowest, levels[1], levels[2], _SPREAD, recipe.passes, _TOP, _BOTTOM)
-    solver, gains = Solver(_MOMENTUM, recipe.retention), Gains(recipe.autoguidance, **_GAINS)
+    solver, gains = recipe.solver, Gains(recipe.autoguidance, recipe.guided_above, **_GAINS)
     sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
     tail = _TAIL if contacts else None
     return Diffusion(network, schedule, solver, gains, sizes[0], sizes[1], sizes[2], tail)
@@ -182,20 +190,9 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         gaps=bool(np.isnan(source.cells).any()),
         sharding=devices.batch_sharding(batch),
         plain_from=round(_PLAIN_FROM * brief.config.steps) if network.wrapped else None,
+        holding=bool((source.cells[-1] < 0).any()),
     )
     return channels, Terms(denoising=term)
-
-
-def _tuning(brief: Brief, generator: Diffusion, seed: int) -> Tuning | None:
-    """Controls have tilts instead. Its windows keep further from their seam, which it would see."""
-    config, rng = brief.config, np.random.default_rng([seed, 1])
-    steps = round(_RECIPES[config.effort, len(brief.shape)].tuning * config.steps)
-    if brief.planned or not steps:
-        return None
-    seams = tuple(math.ceil(2 * _SEAM * n) * (n > 3) for n in generator.window)
-    source = windows(brief.exemplar.pieces, generator.window, rng, seams=seams)
-    mmd = FeatureMMD(source.replace(mirrored=False), generator.network, 2 * config.batch)
-    return Tuning(mmd, generator, steps, config.batch, config.learning_rate)
 
 
 def _decaying_muon(config: Config) -> optax.GradientTransformation:
@@ -226,6 +223,5 @@ UNET = Architecture(
     _decaying_muon,
     terms=_terms,
     warm_up=_warm_up,
-    tuning=_tuning,
     counting=(patterns.DENSELY,),
 )

@@ -140,9 +140,6 @@ def start(
     terms = _terms(designed, seed, progress=progress, saved=saved_encoder)
     sharding, model = devices.batch_sharding(designed.config.batch), designed.model
     problem = Problem(terms, model.spec, designed.config, sharding, optimizer, model.controls)
-    if optimizer is None and problem.warm_up == designed.config.steps:
-        kind = ARCHITECTURES[designed.config.network]
-        problem = problem.replace(tuning=kind.tuning(designed.brief, model.spec.generator, seed))
     state = first_state(problem, jax.random.PRNGKey(seed))
     return devices.place((problem, state), devices.replicated(sharding))
 
