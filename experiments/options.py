@@ -42,9 +42,7 @@ TRUTH = Flag(
     "truth", str, None, "A grid whose centre is the hidden truth. By default a further realization."
 )
 SEED = Flag("seed", int, 0, "The same seed gives the same realizations.")
-PASSES = Flag(
-    "passes", int, None, "The generator's passes in sampling. Fewer are faster. 10 by default."
-)
+PASSES = Flag("passes", int, None, "The generator's passes in sampling. Fewer are faster.")
 FORMAT = Flag(
     "format",
     list,
@@ -238,7 +236,7 @@ _SETTING_HELP = {
     "vgg_weights": "The same, for vgg alone.",
     "kernel": f"One of {', '.join(config.KERNELS)}.",
     "estimator": "The form of the MMD: unbiased or biased.",
-    "patch_size": "The side of a patch, for randproj, pca and autoencoder.",
+    "patch_size": "The side of a patch, for randproj, pca, autoencoder and a model.",
     "patches": "Patches drawn from each image at each step.",
     "network": "The generator: unet, field or paper.",
     "width": "The generator's width in channels.",

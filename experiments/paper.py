@@ -212,10 +212,6 @@ class Study:
         }
         return [figures.picture_row("The exemplar and four patches", grids)], scores
 
-    def _compared(self, results: dict[str, np.ndarray]) -> Result:
-        rows = [figures.picture_row(name, grids[:4]) for name, grids in results.items()]
-        return rows, {name: self.scores(grids) for name, grids in results.items()}
-
     def _kernels(self) -> Result:
         n = min(math.ceil(self.budget.pixel_samples / 2), 4)
         results = {
@@ -256,12 +252,11 @@ class Study:
         thinning = max(_SWEEP_THINNING, self.budget.thinning)
         budget = dataclasses.replace(self.budget, thinning=thinning, generator=generator)
         small = dataclasses.replace(self, budget=budget, folder=self.folder / "sweep")
-        return small._compared(
-            {
-                f"{times} times λ": geomm.sample(small.model(256, times), 100, seed=self.seed)
-                for times in _SWEEP
-            }
-        )
+        models = {f"{times} times λ": small.model(256, times) for times in _SWEEP}
+        results = {name: geomm.sample(each, 100, seed=self.seed) for name, each in models.items()}
+        rows = [figures.picture_row(name, grids[:4]) for name, grids in results.items()]
+        note = f"These have 1/{thinning} of the resolution, and {budget.sweep_steps:,} steps"
+        return [*rows, figures.caption_row(note)], {k: small.scores(g) for k, g in results.items()}
 
     def _walk(self) -> Result:
         model, levels = self.model(256), np.linspace(-6, 6, 25)

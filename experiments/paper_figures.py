@@ -25,9 +25,10 @@ def picture_row(
 
 def histogram_row(exemplar: np.ndarray, grids: np.ndarray) -> Row:
     """The exemplar's histogram, then those of nine realizations without thresholding."""
+    rows = 1 + (len(grids) > 4)
 
     def draw(figure: FigureBase) -> None:
-        slots = figure.subplots(2, 5, sharex=True, sharey=True).ravel()
+        slots = figure.subplots(rows, 5, sharex=True, sharey=True).ravel()
         for index, (axes, grid) in enumerate(zip(slots, [exemplar, *grids[:9]], strict=False)):
             axes.hist(
                 grid.ravel(),
@@ -40,7 +41,7 @@ def histogram_row(exemplar: np.ndarray, grids: np.ndarray) -> Row:
         for axes in slots[1 + len(grids) :]:
             axes.set_axis_off()
 
-    return Row(3.2, draw, "Histograms, without thresholding")
+    return Row(0.4 + 1.4 * rows, draw, "Histograms, without thresholding")
 
 
 def pad_and_crop(

@@ -81,7 +81,7 @@ def stack_rows(rows: list[Row], path: PathLike | None = None, width: float = 15)
     ):
         row.draw(part)
         if row.title:
-            part.suptitle(row.title, **LITERAL)
+            part.suptitle(row.title, x=0.005, ha="left", weight="bold", **LITERAL)
     if path is not None:
         save_figure(path, figure)
     return figure

@@ -107,8 +107,8 @@ def _draw_history(history: dict[str, np.ndarray], figure: FigureBase) -> None:
         window = max(1, len(values) // _HISTORY_POINTS)
         means = values[: len(values) // window * window].reshape(-1, window).mean(axis=1)
         axes.plot(window * np.arange(1, len(means) + 1), means)
-        if means.max() > _LOG_RANGE * np.median(np.abs(means)):
-            axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(means.max() / _LOG_RANGE)))
+        if means.max() > _LOG_RANGE * (usual := np.median(np.abs(means))) > 0:
+            axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(usual)))
         axes.set_title(name, fontsize=10)
         axes.set_xlabel("step")
 
