@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import special
-from support import ROOT, blobs, smooth_field
+from support import ROOT, blobs
 
 import geomm
 from geomm import GeommError, loop
@@ -144,25 +144,24 @@ def test_the_gap_is_the_ratio_of_the_gains_over_the_early_head(rng):
         jax.numpy.zeros((2, 2)), *map(jax.numpy.array, (heads, truth, weights))
     )
     assert memorisation.gap(errors) == pytest.approx(0.8**2 / 0.5**2, rel=1e-3)
-    memorisation.warn_of_memorisation(np.array([1.5, 1, 1.1]))
+    memorisation.warn_of_memorisation(np.array([1.5, 1, 1.05]))
     with pytest.warns(UserWarning, match="From step 2 .* 1.60 times"):
         memorisation.warn_of_memorisation(np.array([1.5, 1, 1.4, 1.6]))
 
 
 @pytest.mark.slow
-def test_learning_a_small_exemplar_by_heart_is_seen_and_resuming_changes_nothing(
-    tmp_path, monkeypatch
-):
+def test_training_follows_the_gap_until_the_plain_steps_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(windows, "_SPARING", 0)
-    monkeypatch.setattr(windows, "_HELD", 0.3)
-    monkeypatch.setattr(windows, "_COPIED", 0)
+    monkeypatch.setattr(memorisation, "_LIMIT", 0)
     monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
-    settings = {"effort": "normal", "steps": 2500, "width": 32, "patches": 4}
-    design = planning.design(1 * (smooth_field((48, 48), width=1.5) > 0), 24, None, settings)
+    settings = {"effort": "normal", "steps": 100, "width": 8, "patches": 4}
+    design = planning.design(blobs(), 24, None, settings)
     with pytest.warns(UserWarning, match="learnt the exemplar by heart"):
-        whole = generator_run.run_training(design, 0, tmp_path, False, calibrate=False)[0]
-        shutil.rmtree(tmp_path / "checkpoints" / "2500")
+        whole, curves = generator_run.run_training(design, 0, tmp_path, False, calibrate=False)
+        shutil.rmtree(tmp_path / "checkpoints" / "100")
         again = generator_run.run_training(design, 0, tmp_path, False, calibrate=False)[0]
+    *_, gaps = curves.values()
+    assert len(set(gaps[:88])) > 40 and len(set(gaps[87:])) == 1
     jax.tree.map(np.testing.assert_array_equal, again.weights, whole.weights)
 
 

@@ -109,25 +109,30 @@ def test_the_autoencoder_sees_the_papers_noise(clipped, monkeypatch):
 
 
 def test_border_weights_give_the_patches_the_exemplars_share():
-    exemplar = blobs((40, 40), (0, 1))
-    exemplar[:4] = 0
-    inside = np.lib.stride_tricks.sliding_window_view(exemplar, (8, 8)).mean()
+    exemplar = blobs((110, 110), (0, 1))
+    exemplar[:10] = 0
+    inside = np.lib.stride_tricks.sliding_window_view(exemplar, (20, 20)).mean()
     assert inside > exemplar.mean() + 0.025
     for weights, share in ((False, inside), (True, exemplar.mean())):
-        settings = {"encoder": "randproj", "patch_size": 8, "border_weights": weights}
-        (found,) = pixels.stages(exemplar, 16, **settings)[0].terms["mmd"].comparisons
+        settings = {"encoder": "randproj", "patch_size": 20, "border_weights": weights}
+        (found,) = pixels.stages(exemplar, 20, **settings)[0].terms["mmd"].comparisons
         patches = found.codes @ np.linalg.pinv(found.weights["params"]["matrix"])
         assert (patches.mean() + 1) / 2 == pytest.approx(share, abs=0.012)
 
 
 def test_a_models_features_tell_its_rock_from_the_same_rock_turned():
-    model = geomm.load_model(ROOT / "tests" / "models" / "streaks")
+    model = geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs")
     rock, other = (1 * (smooth_field((128, 128), i, (1.5, 8)) > 0.4) for i in (1, 2))
     side = 2 * max(model.spec.network.stride)
     (stage,) = pixels.stages(rock, 128, preset="paper", encoder=model, patch_size=side)
     loss, logits = jax.jit(stage.loss), 20 * (other[..., None] - np.float32(0.5))
     alike, unlike = (loss(jax.random.key(0), x) for x in (logits, logits.swapaxes(0, 1)))
     assert abs(alike) < unlike / 3
+    (found,) = stage.terms["mmd"].comparisons
+    # Far from a patch's centre, only the U-Net sees a change.
+    patches = np.ones((2, side, side, 1), "f4")
+    patches[1, : side // 4] = -1
+    assert np.abs(np.subtract(*found.encode(jax.numpy.array(patches)))).max() > 1e-3
     for settings, message in (({"patch_size": side + 1}, "multiple of"), ({}, "other facies")):
         with pytest.raises(geomm.GeommError, match=message):
             exemplar = rock if settings else blobs((64, 64), (0, 1, 2))
@@ -139,11 +144,11 @@ def test_a_run_folder_is_an_encoder_for_pixels_and_the_papers_generator(tmp_path
     np.save(tmp_path / "ti.npy", 1 * (smooth_field((64, 64), 1, (1.5, 8)) > 0.4))
     flags = [f"--exemplar={tmp_path}/ti.npy", "--preset=paper", "--size=32", "--patch_size=32"]
     flags += ["--steps=2", "--patches=4", "--samples=2"]
-    encoder = f"--encoder={ROOT}/tests/models/streaks"
+    encoder = f"--encoder={ROOT}/tests/stored/v2_blobs"
     assert optimize.main([*flags, encoder, f"--out={tmp_path}/pixels"]) == 0
     assert gen.main([*flags, encoder, "--width=2", f"--out={tmp_path}/run"]) == 0
     assert np.load(tmp_path / "run" / "realizations.npy").shape == (2, 32, 32)
-    other = f"--encoder={ROOT}/tests/stored/v2_blobs"
+    other = f"--encoder={ROOT}/tests/stored/v2_default"
     assert optimize.main([*flags, other, f"--out={tmp_path}/pixels"]) == 1
     assert "holds another run: encoder" in capsys.readouterr().err
 

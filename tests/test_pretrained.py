@@ -90,9 +90,12 @@ def test_weights_come_by_name_or_the_error_says_what_to_do(tmp_path, vgg_arrays,
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["resnet", "vgg"])
-def test_the_responses_are_those_of_timm(name, tmp_path, rng):
+def test_the_responses_are_those_of_timm(name, tmp_path, rng, monkeypatch):
     """ResNet-18 has its published weights, and the far larger VGG-19 random ones."""
-    timm, torch = pytest.importorskip("timm"), pytest.importorskip("torch")
+    torch = pytest.importorskip("torch")
+    # timm imports torchvision, whose compiled operators it does not use and a CPU's torch may lack.
+    monkeypatch.setattr(torch.library, "register_fake", lambda *a, **k: lambda function: function)
+    timm = pytest.importorskip("timm")
     network, source = PRETRAINED[name], ""
     theirs = timm.create_model(network.published.removeprefix("timm/"), name == "resnet").eval()
     if name == "vgg":

@@ -183,8 +183,10 @@ def windows(
     taper = math.prod(np.ix_(*tapers))[..., None] if seams else None  # type: ignore[index]
     corners = np.concatenate([corners for _, corners in found])
     own = int(counts[: len(pieces)].sum())
-    of_copies = {"labels": labels, "own": own, "copied": np.float32(copied) if copies else None}
-    return Windows(cells, corners, shape, mirrored, taper=taper, **of_copies)
+    chance = np.float32(copied) if copies else None
+    return Windows(
+        cells, corners, shape, mirrored, taper=taper, labels=labels, own=own, copied=chance
+    )
 
 
 def _scattered(key: Array, shape: Shape) -> Array:

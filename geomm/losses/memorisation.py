@@ -13,7 +13,8 @@ from jaxtyping import Float
 
 # The errors are running means, which forget at this rate.
 _RATE, _TINY = 2e-3, 1e-12
-_LIMIT = 1.25
+# By chance the gap moves by about 0.02.
+_LIMIT = 1.1
 Errors = Float[Array, "2 2"]
 
 
