@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow lint
+.PHONY: run test test-slow lint site
 
 run: $(VENV)/.installed
 	$(BIN)/python -m experiments.gen --size=256 $(ARGS)
@@ -18,11 +18,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+site: $(VENV)/.installed-dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable ".[dev,formats,gcs,history,hub,modflow,opm,readers]"
+	$(BIN)/python -m pip install --quiet --editable ".[dev,docs,formats,gcs,history,hub,modflow,opm,readers]"
 	touch $@

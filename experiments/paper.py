@@ -57,11 +57,12 @@ BUDGETS = {
     "full": Budget("Full budget: the paper's settings", 1, {}, {}, {}, 100, sweep_steps=50_000),
     "cpu": Budget(
         "CPU budget: the paper's resolution and pixel optimisation; "
-        "generators of 1/4 width for 10,000 steps of 32 patches (2,500 at the larger size)",
+        "generators of 1/4 width and λ = 1e-9 for 10,000 steps of 32 patches "
+        "(2,500 at the larger size)",
         1,
         {},
         {},
-        {"steps": 10_000, "width": 16, "patches": 32},
+        {"steps": 10_000, "width": 16, "patches": 32, "temperature": 1e-9},
         4,
         1 / 4,
     ),
@@ -156,13 +157,13 @@ class Study:
     def model(self, size: int, entropy: int = 1) -> geomm.Model:
         """A generator, with a multiple of the paper's λ·c, where c falls with the thinning."""
         temperature = entropy * (1e-8 if size == 256 else 1e-9) * self.budget.thinning**2
-        settings = self._settings(
-            self.budget.generator | {"latent": size, "temperature": temperature}
-        )
+        out = self.folder / f"generator_{size}{f'_entropy_{entropy}' * (entropy != 1)}"
+        stored = {k: v for k, v in requests.begun("train", out).items() if k == "temperature"}
+        own = {"latent": size, "temperature": temperature} | self.budget.generator | stored
+        settings = self._settings(own)
         if size == 512 and "steps" in settings:
             settings["steps"] = round(settings["steps"] * self.budget.large_share)
         design = planning.design(self.exemplar, size // self.budget.thinning, "paper", settings)
-        out = self.folder / f"generator_{size}{f'_entropy_{entropy}' * (entropy != 1)}"
         return generator_run.run_training(design, self.seed, out, True, self.folder / "encoder")[0]
 
     def _denoiser(self) -> geomm.Model:

@@ -1,4 +1,4 @@
-"""Geological models from one training image.
+"""Geological models from one training image::
 
     import geomm
 

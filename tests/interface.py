@@ -14,6 +14,7 @@ COMMANDS = (
     "history_match",
     "cross_validate",
     "inspect",
+    "check_device",
     "paper",
     "bench.__main__",
     "waterflood.__main__",

@@ -14,7 +14,7 @@ from jax import export
 from support import BRIEF, PLAIN, ROOT, SLOW_GEN, SMALL_PAPER, TINY, blobs, finish, python
 
 import geomm
-from experiments import gen
+from experiments import check_device, gen
 from geomm import devices, kernels, pixels, training
 from geomm.conditioning.conditions import Conditions
 from geomm.generators import diffusion, direct
@@ -158,3 +158,17 @@ def test_the_cores_keep_the_order_and_a_limit(monkeypatch, most, threads):
 
     assert list(devices.on_each_core(work, range(12), most)) == [-i for i in range(12)]
     assert len(seen) == threads
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("status", [0, 1])
+def test_the_check_of_a_device_passes_on_the_cpu_and_names_a_wrong_result(
+    status, monkeypatch, capsys
+):
+    if status:  # The second process keeps the right function.
+        right = kernels.knn_entropy
+        monkeypatch.setattr(kernels, "knn_entropy", lambda samples: 1.01 * right(samples))
+    assert check_device.main(["--steps=2", "--width=8", "--size=32"]) == status
+    out, error = capsys.readouterr()
+    assert "ms on the CPU" in out and "| one pass | 0 | 0.05 |" in out
+    assert ("differ from the CPU's: entropy." in error) == bool(status)

@@ -1,5 +1,6 @@
 """The normal effort: windows that wrap round, warped copies, and contacts that are drawn."""
 
+import dataclasses
 import shutil
 
 import jax
@@ -176,3 +177,17 @@ def test_a_term_that_is_asked_for_gets_its_stage_on_whole_realizations(monkeypat
     for weight, warm_up in ((0, 100), (1, 95)):
         settings = {"effort": "normal", "steps": 100, "two_point_weight": weight}
         assert planning.init(blobs(), 24, **settings)[0].warm_up == warm_up
+
+
+def test_autoguidance_acts_between_its_levels_and_an_old_model_has_no_upper_one(model):
+    gains, levels = model.spec.generator.gains, 4 * np.array([0.3, 0.5, 1.1, 1.2, 9])
+    limited = dataclasses.replace(gains, autoguidance=2.5, guided_above=0.4, guided_below=1.15)
+    np.testing.assert_array_equal(limited.away(levels, 4), [0, 2.5, 2.5, 0, 0])
+    old = geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs").spec.generator.gains
+    np.testing.assert_array_equal(old.away(levels, 4), [0, 1, 1, 1, 1])
+
+
+@pytest.mark.parametrize(("side", "steps", "levels"), [(250, 8000, 2), (400, 16_000, 3)])
+def test_a_small_map_gets_a_narrower_view_and_fewer_steps(side, steps, levels):
+    design = planning.design(blobs((side, side)), 64, None, {"effort": "normal"})
+    assert (design.config.steps, len(design.model.spec.network.down)) == (steps, levels)

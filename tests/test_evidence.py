@@ -260,9 +260,7 @@ def test_all_of_it_holds_together_in_every_verb(model):
     options = {"budget": 120, "jacobian": False, "progress": False, "hard_data": wells}
     match = geomm.history_match(model, forward, [4.2, 2.8], 0.15, 3, **options, **given)
     np.testing.assert_array_equal(match.prior, grids)
-    lost = np.isnan(match.misfit)
-    np.testing.assert_array_equal(match.realizations[lost], grids[lost])
-    assert np.nanmin(match.misfit) < match.history[0].min() / 2
+    assert np.median(match.misfit) < np.median(match.history[0]) / 2  # And none is NaN.
     for grid in (*grids, *match.realizations):
         assert (
             joined(grid == 5, (6, 4), (9, 16)) and grid[3, 25] == 2 and np.isnan(grid[~mask]).all()

@@ -38,8 +38,7 @@ class Learned(Denoiser):
     def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
         network, known = self.network.bind(self.weights), inputs.get("known")
         heads = network(x, sigma, known, inputs.get("controls"))
-        away = self.gains.autoguidance * (sigma > self.gains.guided_above * network.middle)
-        away = jnp.reshape(away, (-1, *[1] * x.ndim))
+        away = jnp.reshape(self.gains.away(sigma, network.middle), (-1, *[1] * x.ndim))
         logits = heads.logits + away * (heads.logits - heads.early)
         if self.last and network.contacts and self.tail is not None:
             logits = self._drawn(logits, known, sigma, inputs["noise"])

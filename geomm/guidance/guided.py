@@ -17,7 +17,8 @@ class Gains:
     """How strongly each kind of guidance acts. Noise levels are in units of the middle one.
 
     Attributes:
-        autoguidance: The step away from the early head's logits, above the level `guided_above`.
+        autoguidance: The step away from the early head's logits, above the level `guided_above`
+            and below any level `guided_below`.
         saturation: The level at which a tilt stops growing.
         few_known: A block with less than this weight of known cells near it gets less of their
             mean misfit.
@@ -28,11 +29,17 @@ class Gains:
 
     autoguidance: float
     guided_above: float
+    guided_below: float | None
     saturation: float
     few_known: float
     soft: float
     first: float
     feedback: float
+
+    def away(self, sigma: Any, middle: float) -> Any:
+        """The autoguidance at a noise level."""
+        below = self.guided_below is None or sigma < self.guided_below * middle
+        return self.autoguidance * ((sigma > self.guided_above * middle) & below)
 
 
 class Guidance(struct.PyTreeNode):

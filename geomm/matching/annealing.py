@@ -39,6 +39,10 @@ _EAGER, _DAMPING = {False: 0.04, True: 1.0}, 0.1
 _REFITS, _LEARNING = 60, 0.3
 # A run whose misfit is so many times the usual one has given no data, but a mark or nonsense.
 _ABSURD, _LARGEST = 1e4, 1e15
+# The proportions' tilt follows its feedback this many times as fast as in sampling.
+_FEEDBACK = 2
+# A step that loses evidence is drawn again, each time with the next of these shares of its force.
+_TRIES = (1, 1, 0.5, 0.5, 0, 0)
 FAILED, RESTING = -1.0, -2.0
 
 
@@ -51,6 +55,7 @@ class State(NamedTuple):
         prior_residuals: Those of round 0.
         grids: The result so far, with its `residuals` and `misfits`.
         forecasts: The data that were not observed, of the prior and of the result.
+        tilts: Those of any proportions.
     """
 
     x: np.ndarray
@@ -63,6 +68,7 @@ class State(NamedTuple):
     misfits: np.ndarray
     forecasts: np.ndarray | None
     estimates: Estimates | None
+    tilts: np.ndarray | None
 
 
 class Annealing:
@@ -102,8 +108,8 @@ class Annealing:
             shift, sum(guidance, ()), detail, self._stack.gather, self._stack.shape
         )
 
-    def _noise(self, turn: int, index: int) -> np.ndarray:
-        rng = np.random.default_rng([self._task.seed, index, turn + 1])
+    def _noise(self, turn: int, index: int, again: int = 0) -> np.ndarray:
+        rng = np.random.default_rng([self._task.seed, index, turn + 1, *[again] * bool(again)])
         return self._network.unit_noise * rng.standard_normal((1, *self._layer), np.float32)
 
     def _channels(self, grid: np.ndarray) -> np.ndarray:
@@ -123,6 +129,7 @@ class Annealing:
         n, m, priors = len(self._members), self._task.observations.count, self._task.parameters
         others = len(self._task.observations.values) - m
         size = math.prod(self._coarse) * self._network.channels
+        tilts = [member.tilt for member in self._members]
         return State(
             x=np.stack([self._first_x(index) for index in range(n)]),
             quantiles=np.full(n, _TOP, np.float32),
@@ -134,11 +141,19 @@ class Annealing:
             misfits=np.full(n, FAILED, np.float32),
             forecasts=np.zeros((2, n, others)) if others else None,
             estimates=Estimates.first(priors, m) if priors else None,
+            tilts=None if tilts[0] is None else np.stack(tilts),
         )
 
     def _current(self, state: State, index: int) -> tuple:
         sigma = np.float32(self._sigma(state.quantiles[index]))
-        return self._model, self._members[index], state.x[index], sigma
+        member = self._members[index].tilted(None if state.tilts is None else state.tilts[index])
+        return self._model, member, state.x[index], sigma
+
+    def _missed(self, index: int, view: members.View) -> set[str]:
+        """The evidence that a member's grid misses."""
+        if not self._task.conditions.evidence:
+            return set()
+        return set(self._missed_by(finalize(self._variables, self._task.own[index], view.logits)))
 
     def _force(
         self, state: State, index: int, run: Run, view: members.View, variance: float
@@ -179,12 +194,20 @@ class Annealing:
             variance /= math.prod(network.coarsening)
             matrix, force, expected = self._force(state, index, run, view, variance)
         model, member, x, _ = self._current(state, index)
-        steps = np.array([level, lower], np.float32), self._noise(turn, index)
-        data = force.astype(np.float32), matrix, residual
-        state.x[index], response = members.step(_SOLVER, model, member, x, *steps, *data)
-        state.quantiles[index] = after
-        if expected and response:
-            state.gains[index] *= (float(response) / expected / state.gains[index]) ** _LEARNING
+        levels, missed = np.array([level, lower], np.float32), self._missed(index, view)
+        for again, share in enumerate(_TRIES):
+            data = self._noise(turn, index, again), share * force.astype(np.float32), matrix
+            found = members.step(_SOLVER, model, member, x, levels, *data, residual)
+            if not self._task.conditions.evidence or missed >= self._missed(
+                index, members.view(model, member, found.x, levels[1])
+            ):
+                break
+        state.x[index], state.quantiles[index] = found.x, after
+        if state.tilts is not None:
+            rate = min(1, _FEEDBACK * self._generator.schedule.passes * (quantile - after))
+            state.tilts[index] += rate * (found.tilt - state.tilts[index])
+        if expected and (response := float(found.response)):
+            state.gains[index] *= (response / share**2 / expected / state.gains[index]) ** _LEARNING
 
     def _reheat(self, state: State, turn: int, index: int) -> None:
         misfits = np.where(state.misfits == FAILED, np.inf, state.misfits)

@@ -5,7 +5,7 @@ with the channels last, is called the member's blocks.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from geomm.diffusion.canvas import crop, gathered
 from geomm.diffusion.solver import Solver, loop, solve
 from geomm.generators.diffusion import Guides, diffusion_of
 from geomm.grid import Shape
+from geomm.guidance.proportions import Proportions
 from geomm.guidance.simulator import Simulated
 from geomm.model.model import Model
 from geomm.patches import pool
@@ -39,6 +40,16 @@ class Member(struct.PyTreeNode):
     gather: AnyArray | None
     shape: Shape = static()
 
+    @property
+    def tilt(self) -> AnyArray | None:
+        """That of its proportions, if it has any."""
+        return next((each.field for each in self.guidance if isinstance(each, Proportions)), None)
+
+    def tilted(self, field: AnyArray | None) -> Self:
+        """The member with another tilt for its proportions."""
+        own = (g.replace(field=field) if isinstance(g, Proportions) else g for g in self.guidance)
+        return self.replace(guidance=tuple(own))
+
 
 class View(NamedTuple):
     """The grid's logits and smooth cells, and how free each block is to change, from 0 to 1."""
@@ -46,6 +57,14 @@ class View(NamedTuple):
     logits: Any
     cells: Any
     freedom: Any
+
+
+class Step(NamedTuple):
+    """The next x, the response to the force, and the tilt after a whole pass's feedback."""
+
+    x: Any
+    response: Any
+    tilt: Any
 
 
 def blocks_of(shape: Shape, block: Shape) -> Shape:
@@ -96,10 +115,10 @@ def step(
     sigmas: Array,
     noise: Array,
     *data: Array,
-) -> tuple[Array, Array]:
-    """The next x and its response, for the force, slopes and residual of `Simulated`."""
+) -> Step:
+    """One pass, with the force, slopes and residual of `Simulated` as the `data`."""
     generator, observe = diffusion_of(model), jax.tree_util.Partial(_blocks, model, member)
     simulated = Simulated(_FURTHEST * generator.network.unit_noise, observe, *data)
     denoiser = generator.denoiser(model.weights, (*member.guidance, simulated))
     x, denoiser = solve(solver, denoiser, x, sigmas, noise[None], loop)
-    return x, denoiser.guidance[-1].response
+    return Step(x, denoiser.guidance[-1].response, member.replace(guidance=denoiser.guidance).tilt)

@@ -1,9 +1,11 @@
-"""Training a generator, step by step.
+"""Training a generator, step by step::
 
-problem, state = init(exemplar, size=256)
-for _ in range(problem.config.steps):
-    state, info = train_step(problem, state)
-model = to_model(problem, state)
+    problem, state = init(exemplar, size=256)
+    for _ in range(problem.config.steps):
+        state, info = train_step(problem, state)
+    model = to_model(problem, state)
+
+`train_step` is pure, and compiled once.
 """
 
 from geomm.training.algorithm1 import to_model, train_step

@@ -38,6 +38,8 @@ class Recipe(NamedTuple):
         eighths: Each level's width in eighths of the setting. `down` and `up` count its blocks.
         side: The blocks along each axis of a training window, and `windows` how many for an image.
         lowest: The lowest noise level, over the one that the exemplar's spectrum gives.
+        autoguidance: For two facies, and for any other exemplar. It acts between the `guided`
+            noise levels.
         contacts: The width of the network that draws single cells.
         wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
             with a gradient through all passes.
@@ -51,8 +53,8 @@ class Recipe(NamedTuple):
     lowest: float = 1
     passes: int = 10
     solver: Solver = Solver(momentum=0.6, retention=3)
-    autoguidance: float = 1
-    guided_above: float = 0.35
+    autoguidance: tuple[float, float] = (1, 1)
+    guided: tuple[float, float | None] = (0.35, None)
     contacts: int = 0
     wrapped: bool = False
 
@@ -66,8 +68,8 @@ _RECIPES = {
         lowest=0.5,
         passes=32,
         solver=Solver(momentum=0.4, retention=6),
-        autoguidance=2,
-        guided_above=0.5,
+        autoguidance=(2.5, 1.5),
+        guided=(0.45, 1.15),
         contacts=32,
         wrapped=True,
     ),
@@ -75,6 +77,8 @@ _RECIPES = {
         (6, 6, 8, 8), (1, 2, 2), (1, 1), 24, windows=1, passes=24, contacts=32, wrapped=True
     ),
 }
+# A network with a wide view learns a map of fewer blocks than this by heart.
+_FEW_BLOCKS, _NARROW = 2**13, {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
 _SPREAD, _TOP, _BOTTOM = 0.7, 0.4, 0.6
 _GAINS = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5}
 # A draw of a cell against longer odds than this starts a spur.
@@ -104,9 +108,12 @@ def _unet(brief: Brief) -> Diffusion:
     ndim, channels = len(shape), len(scales.nugget)
     sides = np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
     recipe, coarsening = _RECIPES[config.effort, ndim], np.array(scales.coarsening)
-    eighths, layered = recipe.eighths, recipe.wrapped and ndim == 3
     if ndim == 2 and sides.min() >= _LARGE_SIDE and min(scales.lengths) >= _USUAL_COARSENING / 2:
         coarsening = np.maximum(coarsening, _USUAL_COARSENING)
+    mapped = sum(piece[..., 0].size for piece in exemplar.pieces) / coarsening.prod()
+    if recipe.wrapped and ndim == 2 and mapped < _FEW_BLOCKS:
+        recipe = recipe._replace(**_NARROW)  # type: ignore[arg-type]
+    eighths, layered = recipe.eighths, recipe.wrapped and ndim == 3
     # Layers are cheap enough for blocks of half the size, down to two cells on the map. Thin bodies
     # are pooled only once more.
     thin = layered & (coarsening < coarsening.max()) & (np.arange(ndim) == 0)
@@ -147,7 +154,9 @@ def _unet(brief: Brief) -> Diffusion:
     )
     lowest = levels[0] * recipe.lowest
     schedule = Schedule(lowest, levels[1], levels[2], _SPREAD, recipe.passes, _TOP, _BOTTOM)
-    solver, gains = recipe.solver, Gains(recipe.autoguidance, recipe.guided_above, **_GAINS)
+    two_facies = channels == 1 and exemplar.variables[0].codes
+    solver = recipe.solver
+    gains = Gains(recipe.autoguidance[not two_facies], *recipe.guided, **_GAINS)
     sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
     tail = _TAIL if contacts else None
     return Diffusion(network, schedule, solver, gains, sizes[0], sizes[1], sizes[2], tail)

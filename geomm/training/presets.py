@@ -13,6 +13,7 @@ from geomm.grid import Shape
 from geomm.training import diffusion, direct
 
 ARCHITECTURES = {"unet": diffusion.UNET, "field": direct.FIELD, "paper": direct.PAPER}
+_LARGE = 2**17
 
 
 class Case(NamedTuple):
@@ -24,6 +25,7 @@ class Case(NamedTuple):
     controlled: bool = False
     devices: int = 1
     effort: str = "quick"
+    exemplar_cells: int = 0
 
 
 class Rule(NamedTuple):
@@ -37,6 +39,11 @@ def _always(case: Case) -> bool:
     return True
 
 
+def _longer(case: Case) -> int:
+    """The normal effort's steps over the quick one's. A small map has little more to teach."""
+    return 4 if len(case.shape) == 3 else 1 + (case.exemplar_cells >= _LARGE)
+
+
 PRESETS: dict[str, tuple[Rule, ...]] = {
     "multipass": (
         Rule(
@@ -48,7 +55,7 @@ PRESETS: dict[str, tuple[Rule, ...]] = {
         Rule(lambda case: len(case.shape) == 3, {"steps": 3000}),
         Rule(
             lambda case: case.effort == "normal",
-            {"steps": lambda case, c: (4 if len(case.shape) == 3 else 2) * c.steps}
+            {"steps": lambda case, config: _longer(case) * config.steps}
             | {"pattern_weight": 0.0, "two_point_weight": 0.0},
         ),
         # There is more to learn, and no one set of two-point statistics.
