@@ -57,14 +57,14 @@ BUDGETS = {
     "full": Budget("Full budget: the paper's settings", 1, {}, {}, {}, 100, sweep_steps=50_000),
     "cpu": Budget(
         "CPU budget: the paper's resolution and pixel optimisation; "
-        "generators of 1/4 width and λ = 1e-9 for 10,000 steps of 32 patches "
+        "generators of 1/4 width and λ = 1e-9 for 15,000 steps of 32 patches "
         "(2,500 at the larger size)",
         1,
         {},
         {},
-        {"steps": 10_000, "width": 16, "patches": 32, "temperature": 1e-9},
+        {"steps": 15_000, "width": 16, "patches": 32, "temperature": 1e-9},
         4,
-        1 / 4,
+        1 / 6,
     ),
     "reduced": Budget(
         "Reduced budget: half resolution; 200 pixel steps under the autoencoder; "
@@ -90,7 +90,6 @@ FIGURES = (
     "neural512",
 )
 _ENCODING = ("clipped_noise", "border_weights")
-_DESCENT = ("steps", "learning_rate")
 # The entropy's sweep keeps every fourth cell, and takes these multiples of the paper's λ.
 _SWEEP_THINNING, _SWEEP = 4, (0, 1, 100, 10_000)
 FLAGS: cli.Groups = {
@@ -107,6 +106,11 @@ FLAGS: cli.Groups = {
     )
 }
 Result = tuple[list[plots.Row], dict[str, Any]]
+
+
+def _as_begun(command: str, out: Path, *names: str) -> dict[str, Any]:
+    """These settings of any run in the folder. An earlier release had other budgets."""
+    return {name: value for name, value in requests.begun(command, out).items() if name in names}
 
 
 @dataclasses.dataclass
@@ -143,8 +147,7 @@ class Study:
     ) -> np.ndarray:
         """Realizations by pixel optimisation, which are kept under a name."""
         exemplar, out = exemplar or self.exemplar, self.folder / f"pixels_{name}_{size}"
-        stored = requests.begun("optimize", out)  # An earlier release had other budgets.
-        settings = self._settings(own) | {k: stored[k] for k in _DESCENT if k in stored}
+        settings = self._settings(own) | _as_begun("optimize", out, "steps", "learning_rate")
         design = pixel_planning.design(exemplar, size // self.budget.thinning, "paper", settings)
         none, encoder = Conditions.none(design.shape), self.folder / "encoder"
         run = pixel_run.PixelRun(exemplar, design, n, self.seed, none, 0, out, True, encoder)
@@ -158,11 +161,11 @@ class Study:
         """A generator, with a multiple of the paper's λ·c, where c falls with the thinning."""
         temperature = entropy * (1e-8 if size == 256 else 1e-9) * self.budget.thinning**2
         out = self.folder / f"generator_{size}{f'_entropy_{entropy}' * (entropy != 1)}"
-        stored = {k: v for k, v in requests.begun("train", out).items() if k == "temperature"}
-        own = {"latent": size, "temperature": temperature} | self.budget.generator | stored
-        settings = self._settings(own)
+        settings = self._settings({"latent": size, "temperature": temperature})
+        settings |= self.budget.generator
         if size == 512 and "steps" in settings:
             settings["steps"] = round(settings["steps"] * self.budget.large_share)
+        settings |= _as_begun("train", out, "steps", "temperature")
         design = planning.design(self.exemplar, size // self.budget.thinning, "paper", settings)
         return generator_run.run_training(design, self.seed, out, True, self.folder / "encoder")[0]
 

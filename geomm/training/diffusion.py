@@ -74,7 +74,13 @@ _RECIPES = {
         wrapped=True,
     ),
     ("normal", 3): Recipe(
-        (6, 6, 8, 8), (1, 2, 2), (1, 1), 24, windows=1, passes=24, contacts=32, wrapped=True
+        *((6, 6, 8, 8), (1, 2, 2), (1, 1), 24),
+        windows=1,
+        passes=24,
+        autoguidance=(1.5, 1.5),
+        guided=(0.45, 1.8),
+        contacts=32,
+        wrapped=True,
     ),
 }
 # A network with a wide view learns a map of fewer blocks than this by heart.
