@@ -10,7 +10,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
@@ -96,8 +96,8 @@ def differences(own: Work, cpu: Work) -> Table:
 
 def _check(values: cli.Values) -> None:
     check_whole("--size", values.size, 4 * _PATCH)
-    settings = {name: values[name].value for name in ("effort", "steps", "width")}
-    settings["batch"] = max(2, jax.device_count())
+    settings: dict[str, Any] = {"batch": max(2, jax.device_count())}
+    settings |= {name: values[name].value for name in ("effort", "steps", "width")}
     device = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     if jax.default_backend() == "cpu":
         cli.say("JAX sees no GPU or TPU, so this compares the CPU with itself.")

@@ -81,13 +81,13 @@ BUDGETS = {
 FIGURES = (
     "exemplar",
     "kernels",
-    "pretrained",
     "pixels256",
     "neural256",
     "entropy",
     "walk",
     "pixels512",
     "neural512",
+    "pretrained",
 )
 _ENCODING = ("clipped_noise", "border_weights")
 # The entropy's sweep keeps every fourth cell, and takes these multiples of the paper's λ.
@@ -95,7 +95,7 @@ _SWEEP_THINNING, _SWEEP = 4, (0, 1, 100, 10_000)
 FLAGS: cli.Groups = {
     "Options": (
         Flag("budget", str, "reduced", "'reduced', 'cpu' or 'full'."),
-        Flag("figures", list, ",".join(FIGURES), "The figures to draw."),
+        Flag("figures", list, ",".join(FIGURES[:-1]), "Those to draw. There is also 'pretrained'."),
         dataclasses.replace(options.EXEMPLAR, default="strebelle"),
         Flag("pretrained", str, None, "The pretrained encoder: resnet (the default) or vgg."),
         Flag("vgg_weights", str, None, "A .safetensors or .npz file of VGG-19, to use that."),
@@ -224,7 +224,7 @@ class Study:
         results["autoencoder"] = self._by_autoencoder(256)
         results["adaptive"] = self.optimized("adaptive", 256, n, {"encoder": self._denoiser()})
         rows = [
-            figures.picture_row("", [grids[i] for grids in results.values()], list(results))
+            figures.picture_row(f"Realization {i}", [g[i] for g in results.values()], list(results))
             for i in range(n)
         ]
         return rows, {name: self.scores(grids) for name, grids in results.items()}

@@ -129,7 +129,7 @@ class Annealing:
         n, m, priors = len(self._members), self._task.observations.count, self._task.parameters
         others = len(self._task.observations.values) - m
         size = math.prod(self._coarse) * self._network.channels
-        tilts = [member.tilt for member in self._members]
+        tilts = [member.tilt for member in self._members if member.tilt is not None]
         return State(
             x=np.stack([self._first_x(index) for index in range(n)]),
             quantiles=np.full(n, _TOP, np.float32),
@@ -141,7 +141,7 @@ class Annealing:
             misfits=np.full(n, FAILED, np.float32),
             forecasts=np.zeros((2, n, others)) if others else None,
             estimates=Estimates.first(priors, m) if priors else None,
-            tilts=None if tilts[0] is None else np.stack(tilts),
+            tilts=np.stack(tilts) if tilts else None,
         )
 
     def _current(self, state: State, index: int) -> tuple:
