@@ -101,7 +101,6 @@ def test_each_feature_has_its_effect_beside_the_others(case, monkeypatch, rng):
     design = planning.design(sources, shape, None, settings)
 
     monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
-    monkeypatch.setattr(tilts, "_FEW_PASSES", ())
     model, first = design.rehearse(), planning.first_state
     with monkeypatch.context() as patch:
         patch.setattr(planning, "first_state", lambda *arguments: jax.eval_shape(first, *arguments))
