@@ -79,7 +79,7 @@ def two_point_row(curves: PaddedCurves) -> Row:
     return Row(
         3.2,
         functools.partial(_draw_curves, curves),
-        f"Two-point probability of {len(curves[1])} realizations",
+        f"Two-point probability of {len(curves[1])} realization(s)",
     )
 
 

@@ -64,7 +64,7 @@ def load(module, arrays, statistics):
 def test_outputs_loss_and_gradients_agree(rng):
     exemplar = geomm.load_exemplar(blobs((75, 80)))
     settings = {"width": WIDTH, "patches": COUNT, "encoder_steps": 5, "temperature": TEMPERATURE}
-    problem, state = training.init(exemplar, SIZE, preset="paper", **settings)
+    problem, state = training.init(exemplar, SIZE, preset="paper", border_weights=False, **settings)
     (term,), key, z = (
         problem.terms["mmd"].comparisons,
         jax.random.key(1),
