@@ -108,7 +108,10 @@ def _draw_history(history: dict[str, np.ndarray], figure: FigureBase) -> None:
         means = values[: len(values) // window * window].reshape(-1, window).mean(axis=1)
         axes.plot(window * np.arange(1, len(means) + 1), means)
         if means.max() > _LOG_RANGE * (usual := np.median(np.abs(means))) > 0:
-            axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(usual)))
+            decades = 10 ** np.arange(np.round(np.log10(usual)), np.log10(means.max()) + 1)
+            axes.set_yscale("symlog", linthresh=decades[0])
+            ticks, (low, high) = np.r_[-decades, 0, decades], axes.get_ylim()
+            axes.set_yticks(ticks[(low <= ticks) & (ticks <= high)])  # Its own crowd round 0.
         axes.set_title(name, fontsize=10)
         axes.set_xlabel("step")
 
