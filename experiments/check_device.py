@@ -83,7 +83,7 @@ def _work(run: str, size: int, settings: dict) -> Work:
     )
 
 
-def differences(own: Work, cpu: Work) -> Table:
+def _differences(own: Work, cpu: Work) -> Table:
     """For each result, the norm of its difference over that of the CPU's, and its limit."""
     return {
         name: {
@@ -106,7 +106,7 @@ def _check(values: cli.Values) -> None:
         own = _work(run, values.size, settings)
         with mock.patch.dict(os.environ, JAX_PLATFORMS="cpu"):
             cpu = isolated(_work, run, values.size, settings, trains=True)[0]
-    table = differences(own, cpu)
+    table = _differences(own, cpu)
     times = {f"ms on {device}": own.milliseconds, "ms on the CPU": cpu.milliseconds}
     cli.say(f"\n{markdown(table)}\n\n{markdown(times)}")
     if failed := [name for name, row in table.items() if not row["difference"] <= row["limit"]]:

@@ -261,6 +261,7 @@ def test_all_of_it_holds_together_in_every_verb(model):
     match = geomm.history_match(model, forward, [4.2, 2.8], 0.15, 3, **options, **given)
     np.testing.assert_array_equal(match.prior, grids)
     assert np.median(match.misfit) < np.median(match.history[0]) / 2  # And none is NaN.
+    assert match.misfit.min() < match.history[0].min() / 2
     for grid in (*grids, *match.realizations):
         assert (
             joined(grid == 5, (6, 4), (9, 16)) and grid[3, 25] == 2 and np.isnan(grid[~mask]).all()

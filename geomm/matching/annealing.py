@@ -149,11 +149,8 @@ class Annealing:
         member = self._members[index].tilted(None if state.tilts is None else state.tilts[index])
         return self._model, member, state.x[index], sigma
 
-    def _missed(self, index: int, view: members.View) -> set[str]:
-        """The evidence that a member's grid misses."""
-        if not self._task.conditions.evidence:
-            return set()
-        return set(self._missed_by(finalize(self._variables, self._task.own[index], view.logits)))
+    def _grid(self, index: int, view: members.View) -> np.ndarray:
+        return finalize(self._variables, self._task.own[index], view.logits)
 
     def _force(
         self, state: State, index: int, run: Run, view: members.View, variance: float
@@ -178,7 +175,9 @@ class Annealing:
             0,
         )
 
-    def _move(self, state: State, turn: int, index: int, run: Run | None, view: Any) -> None:
+    def _move(
+        self, state: State, turn: int, index: int, run: Run | None, view: Any, grid: np.ndarray
+    ) -> None:
         """Take one member to the next round. After a failed run the data have no say."""
         network, quantile = self._network, float(state.quantiles[index])
         last, cooling = self._generator.schedule.quantiles[-1], self._stages[turn - 1].cooling
@@ -194,13 +193,14 @@ class Annealing:
             variance /= math.prod(network.coarsening)
             matrix, force, expected = self._force(state, index, run, view, variance)
         model, member, x, _ = self._current(state, index)
-        levels, missed = np.array([level, lower], np.float32), self._missed(index, view)
+        levels, missed = np.array([level, lower], np.float32), set(self._missed_by(grid))
         for again, share in enumerate(_TRIES):
             data = self._noise(turn, index, again), share * force.astype(np.float32), matrix
             found = members.step(_SOLVER, model, member, x, levels, *data, residual)
-            if not self._task.conditions.evidence or missed >= self._missed(
-                index, members.view(model, member, found.x, levels[1])
-            ):
+            if not self._task.conditions.evidence:
+                break
+            moved = self._grid(index, members.view(model, member, found.x, levels[1]))
+            if missed.issuperset(self._missed_by(moved)):
                 break
         state.x[index], state.quantiles[index] = found.x, after
         if state.tilts is not None:
@@ -299,7 +299,7 @@ class Annealing:
         if self._short and turn == self._rounds - 1 and active.all():
             active[np.where(state.misfits == FAILED, np.inf, state.misfits).argmin()] = False
         views = {i: members.view(*self._current(state, i)) for i in np.flatnonzero(active).tolist()}
-        grids = {i: finalize(self._variables, task.own[i], v.logits) for i, v in views.items()}
+        grids = {i: self._grid(i, view) for i, view in views.items()}
         runs = self._runs(state, turn, grids, stage.left > 0)
         misfits = np.where(active, FAILED, RESTING)
         for index, run in runs.items():
@@ -311,7 +311,7 @@ class Annealing:
             state.secants.fit_shared(turn, task.tapers)
         for index, view in views.items():
             if stage.left:
-                self._move(state, turn, index, runs.get(index), view)
+                self._move(state, turn, index, runs.get(index), view, grids[index])
             else:
                 self._reheat(state, turn, index)
         return misfits

@@ -161,11 +161,10 @@ def _unet(brief: Brief) -> Diffusion:
     lowest = levels[0] * recipe.lowest
     schedule = Schedule(lowest, levels[1], levels[2], _SPREAD, recipe.passes, _TOP, _BOTTOM)
     two_facies = channels == 1 and exemplar.variables[0].codes
-    solver = recipe.solver
     gains = Gains(recipe.autoguidance[not two_facies], *recipe.guided, **_GAINS)
     sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
     tail = _TAIL if contacts else None
-    return Diffusion(network, schedule, solver, gains, sizes[0], sizes[1], sizes[2], tail)
+    return Diffusion(network, schedule, recipe.solver, gains, sizes[0], sizes[1], sizes[2], tail)
 
 
 def _copies(exemplar: Exemplar, block: int, rng: np.random.Generator) -> list[Copy]:
