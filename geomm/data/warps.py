@@ -46,6 +46,8 @@ def copies(
     layers = np.moveaxis(smooth, -1, 0).reshape(-1, *plan)
     middle = (plan[:, None, None] - 1) / 2
     y, x = np.indices(plan.tolist()) - middle
+    waves = np.hypot(*np.ix_(np.fft.fftfreq(plan[0]), np.fft.rfftfreq(plan[1])))
+    spectrum = np.exp(-2 * np.square(np.pi * _BEND_BLOCKS * block * waves))
     for _ in range(count):
         turn, stretch, bend = (
             _TURN * rng.uniform(-1, 1),
@@ -53,7 +55,7 @@ def copies(
             rng.random(),
         )
         cos, sin, noise = np.cos(turn), np.sin(turn), rng.normal(size=(2, *plan))
-        noise = scipy.ndimage.gaussian_filter(noise, _BEND_BLOCKS * block, mode="wrap", axes=(1, 2))
+        noise = scipy.fft.irfft2(scipy.fft.rfft2(noise) * spectrum, plan.tolist())
         places = np.exp(stretch)[:, None, None] * [y * cos + x * sin, x * cos - y * sin] + middle
         places += bend * block * noise / np.sqrt(np.square(noise).mean())
         each = [scipy.ndimage.map_coordinates(a, places, order=1, mode="mirror") for a in layers]

@@ -6,6 +6,7 @@ its log likelihood, and the MMD between its patch and the output's at the same p
 scores.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from geomm.losses.term import Batch, Term
 from geomm.nets import contacts
 from geomm.nets.blocks import Blocks, activate_blocks, block_means, from_blocks, to_blocks
 from geomm.nets.controls import Maps
-from geomm.nets.denoiser import DenoisingNetwork
+from geomm.nets.denoiser import DenoisingNetwork, Known
 from geomm.patches import pool
 
 Weights = Float[Array, "batch *coarse 1 cells"]
@@ -39,10 +40,12 @@ _LEAST_VARIANCE, _LEAST_CHANCE = 1e-4, 1e-6
 _POOLINGS = 3
 # A last pass is learnt from one window in so many: those with the least noise.
 _LAST_ONE_IN = 4
+# The contacts are learnt from one in so many of its rows of blocks, but no fewer than so many.
+_STRIPS, _LEAST_STRIP = 6, 8
 
 
 class Example(NamedTuple):
-    """A window as blocks, the weights of its cells, and 1 in those that are `known`."""
+    """A window, the weights of its cells, and 1 in those that are `known`."""
 
     image: Array
     even: Array
@@ -66,7 +69,7 @@ def _cross_entropy(logits: Blocks, truth: Blocks, weights: Array) -> Array:
     if logits.shape[-2] == 1:
         chance = (1 + expected * truth) / 2
     else:
-        chance = ((1 + expected) * (1 + truth)).sum(axis=-2, keepdims=True) / 4
+        chance = sum(jnp.unstack((1 + expected) * (1 + truth) / 4, axis=-2))[..., None, :]
     value = -block_means(jnp.log(jnp.maximum(chance, _LEAST_CHANCE)) * weights).mean()
     slope = (expected - truth) * weights / weights.size
     return _with_slope(logits, value, slope)
@@ -108,8 +111,26 @@ def energy_mmd2(first: Blocks, second: Blocks, truth: Blocks, weights: Weights) 
     return distance(first, truth) + distance(second, truth) - distance(first, second)
 
 
+def _strip(key: Array, network: Any, parts: tuple) -> tuple[contacts.Cells, Array, Array]:
+    """A part of the windows is enough for so small a network: its start, the truth and weights.
+
+    `parts` has the blocks of the logits, the known values, where those are, and the last two.
+    """
+    rows, period = parts[0].shape[-4], network.period[-2]
+    side = min(rows, period * math.ceil(max(rows / _STRIPS, _LEAST_STRIP) / period))
+    first = jax.random.randint(jax.random.fold_in(key, 1), (), 0, rows - side + 1)
+    logits, values, given, *rest = (
+        lax.dynamic_slice_in_dim(lax.stop_gradient(a), first, side, -4) for a in parts
+    )
+    start = network.start(logits, Known(None, values, given))
+    truth, weights = (from_blocks(a, network.coarsening) for a in rest)
+    row = np.arange(weights.shape[-3])
+    inner = np.minimum(row, row[::-1]) >= contacts.RADIUS[len(network.period)] * (side < rows)
+    return start, truth, weights * inner[:, None, None]
+
+
 def drawing_loss(
-    key: Array, network: Any, start: contacts.Cells, sigmas: Array, truth: Array, weights: Array
+    key: Array, network: Any, sigmas: Array, start: contacts.Cells, truth: Array, weights: Array
 ) -> Array:
     """The negative log likelihood of the cells that `Contacts` draws at a random turn.
 
@@ -117,7 +138,7 @@ def drawing_loss(
     places would have all of the gradient.
     """
     net, turn = network.cells, jax.random.randint(key, (), 0, network.cells.turns)
-    order, start = net.order(truth.shape[1:-1]), lax.stop_gradient(start)
+    order = net.order(truth.shape[1:-1])
     drawn = jnp.maximum(start.drawn, (order < turn) & ~jnp.isnan(truth))
     truth, weights = jnp.nan_to_num(truth), weights * (order == turn) * (1 - drawn)
     cells = start._replace(values=truth, drawn=drawn)
@@ -189,12 +210,15 @@ class Denoising(Term):
 
     def _example(self, key: Array, source: Windows) -> Example:
         window_key, known_key = jax.random.split(key)
-        (image, even, flips, maps), block = source.draw(window_key), self.network.coarsening
+        image, even, flips, maps = source.draw(window_key)
         even = even if self.windows.taper is None else even * self.windows.taper
         known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
         controls = _features(maps, self.network)
-        image, even, known = (to_blocks(a[None], block)[0] for a in (image, even, known))
         return Example(image, even, known, flips, controls)
+
+    def _as_blocks(self, example: Example) -> Example:
+        blocks = (to_blocks(a[None], self.network.coarsening)[0] for a in example[:3])
+        return Example(*blocks, *example[3:])
 
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
         network, keys = batch.generator, jax.random.split(key, 4)
@@ -203,13 +227,13 @@ class Denoising(Term):
         # One window in each stratum of the noise levels, the lowest first.
         strata = jnp.arange(self.count) + jax.random.uniform(keys[1], (self.count,))
         sigmas = self.schedule.sigma(strata / self.count)
-        # In a loop, or XLA on a CPU would repeat this work for every use of its results.
+        # In loops, or XLA on a CPU would repeat this work for every use of its results.
+        examples = lax.map(
+            lambda each: self._example(each[0], self.windows.at(each[1], plain)),
+            (jax.random.split(keys[0], self.count), strata / self.count),
+        )
         image, even, known, flips, controls = lax.with_sharding_constraint(
-            lax.map(
-                lambda each: self._example(each[0], self.windows.at(each[1], plain)),
-                (jax.random.split(keys[0], self.count), strata / self.count),
-            ),
-            self.sharding,
+            lax.map(self._as_blocks, examples), self.sharding
         )
         signed, even = even, jnp.maximum(even, -even * plain) if self.holding else even
         truth, present = jnp.nan_to_num(image), 1.0 * ~jnp.isnan(image[..., :1, :])
@@ -241,9 +265,8 @@ class Denoising(Term):
             lambda a: a[:n], (found, given, truth, even, stressed)
         )
         if network.contacts:
-            cells = (from_blocks(a, network.coarsening) for a in (image[:n], even))
-            start = network.start(found.logits, given)
-            last = drawing_loss(keys[3], network, start, sigmas[:n], *cells)
+            parts = (found.logits, given.values, given.given, image[:n], even)
+            last = drawing_loss(keys[3], network, sigmas[:n], *_strip(keys[3], network, parts))
         else:
             logits, features = network.refine(found, given, periodic=False)
             last = n / self.count * log_loss(self.variables, logits, truth, stressed)

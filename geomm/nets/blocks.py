@@ -3,13 +3,13 @@
 With the cells last, a CPU can work on many of them at once, however few the channels are.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from geomm.arrays import AnyArray
@@ -36,12 +36,21 @@ def flat(blocks: Float[AnyArray, "batch *coarse _ _"]) -> Float[AnyArray, "batch
     return blocks.reshape(*blocks.shape[:-2], -1)
 
 
+def _softmax(logits: Array) -> Array:
+    """One channel at a time, since a CPU is slow to reduce a short axis."""
+    parts = jnp.unstack(logits, axis=-2)
+    top = lax.stop_gradient(functools.reduce(jnp.maximum, parts))
+    odds = [jnp.exp(part - top) for part in parts]
+    total = functools.reduce(jnp.add, odds)
+    return jnp.stack([each / total for each in odds], axis=-2)
+
+
 def activate_blocks(widths: Sequence[int], logits: Blocks) -> Float[Array, "batch *coarse _ cells"]:
     """`variables.activate`, for variables of so many channels each."""
     if max(widths) == 1:
         return jnp.tanh(logits)
     parts = [
-        2 * jax.nn.softmax(2 * part, axis=-2) - 1 if part.shape[-2] > 1 else jnp.tanh(part)
+        2 * _softmax(2 * part) - 1 if part.shape[-2] > 1 else jnp.tanh(part)
         for part in jnp.split(logits, np.cumsum(widths)[:-1], axis=-2)
     ]
     return jnp.concatenate(parts, axis=-2)

@@ -111,9 +111,8 @@ def _padded(x: Array, kernel: Array, strides: Any, padding: str, **options: Any)
 
 
 def _each_cell(x: Array, kernel: Array, *layout: Any, **options: Any) -> Array:
-    """As a convolution, whose gradient XLA computes faster on a CPU than that of a product."""
-    found = _plane_convolution(x.reshape(-1, *x.shape[-3:]), kernel[None, None], "VALID")
-    return found.reshape(*x.shape[:-1], -1)
+    """As a product of two matrices, which XLA computes faster on a CPU than one of more axes."""
+    return (x.reshape(-1, x.shape[-1]) @ kernel).reshape(*x.shape[:-1], -1)
 
 
 def pointwise(features: int, gain: float = 1.0, *, name: str | None = None) -> nn.Dense:
