@@ -224,7 +224,7 @@ MATCHING = (
     Flag("timeout", float, None, "The seconds after which a run is stopped, and has failed."),
 )
 _SETTING_HELP = {
-    "effort": "quick, or normal: several times as long, for fewer broken channels.",
+    "effort": "quick, normal (the default) or high. More takes longer, and breaks fewer channels.",
     "steps": "Optimisation steps. More take longer and fit better.",
     "learning_rate": "The optimiser's step size.",
     "encoder": f"How patches are compared: {', '.join(config.ENCODERS)}, or the folder of a "

@@ -14,7 +14,7 @@ from geomm.kernels import Kernel
 ENCODERS = ("multiscale", "randproj", "pca", "autoencoder", "vgg", "resnet")
 KERNELS = ("rational_quadratic", "gaussian", "laplace", "linear", "polynomial")
 ESTIMATORS = ("unbiased", "biased")
-EFFORTS = ("quick", "normal")
+EFFORTS = ("quick", "normal", "high")
 NETWORKS = ("unet", "field", "paper")
 GENERATOR_ONLY = (
     "effort",

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 ROOT = Path(__file__).parent.parent
 TINY = {"preset": "fast", "steps": 60, "width": 16, "patches": 16}
-MULTIPASS = {"steps": 400, "width": 24, "patches": 16, "pattern_weight": 0}
+MULTIPASS = {"effort": "quick", "steps": 400, "width": 24, "patches": 16, "pattern_weight": 0}
 BRIEF = {"steps": 2, "width": 8, "patches": 4, "pattern_weight": 0, "two_point_weight": 0}
 TINY_FLAGS = [f"--{name}={value}" for name, value in TINY.items()]
 # Without the parts that take longest to compile.
@@ -53,9 +53,9 @@ def python(*arguments, **options):
     )
 
 
-def finish(process, status=0):
+def finish(process, status=0, seconds=300):
     try:
-        output = process.communicate(timeout=300)[0]
+        output = process.communicate(timeout=seconds)[0]
     finally:
         process.kill()
     assert process.returncode == status, output

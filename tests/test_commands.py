@@ -13,7 +13,7 @@ from support import SLOW_GEN, TINY, TINY_FLAGS, blobs, finish, python
 import geomm
 from experiments import darcy, evaluate, gen, history_match, optimize, paper, sample
 from experiments.bench import __main__ as bench
-from experiments.bench import forecasts, measure, quality, shapes
+from experiments.bench import forecasts, measure, quality
 from geomm.reporting import reports
 
 
@@ -223,8 +223,7 @@ def test_the_benchmarks_kriging_and_counts_of_faults():
     assert np.square(chance - (truth == 3)).mean() < 0.6 * (truth == 3).var()
     y, x = np.indices((100, 100))
     drawn = (np.abs(np.hypot(x - 50, y - 70) - 15) < 3) | (np.abs(y - 25) < 3) & (x < 60)
-    assert shapes.rings(drawn) == 1
-    assert shapes.blind_ends(drawn) == 1
+    assert quality.ends(drawn[None], (0, 1)) == {"ends": pytest.approx(1e4 / 84**2)}
     assert measure.markdown({"a": {"s": 0.12345}}).endswith("| a | 0.123 |")
 
 

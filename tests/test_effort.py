@@ -1,20 +1,24 @@
-"""The normal effort: windows that wrap round, warped copies, and contacts that are drawn."""
+"""The efforts, and what all but the quick one have: wrapped windows, copies and drawn contacts."""
 
 import dataclasses
+import os
 import shutil
 
 import jax
 import numpy as np
 import pytest
 from scipy import special
-from support import ROOT, blobs
+from support import ROOT, blobs, finish, python
 
 import geomm
 from geomm import GeommError, loop
+from geomm.config import EFFORTS
 from geomm.data import warps, windows
+from geomm.data.synthetic import channel_network
 from geomm.diffusion import tiling
-from geomm.losses import memorisation
-from geomm.nets.contacts import Cells, Contacts
+from geomm.losses import denoising, memorisation
+from geomm.nets.blocks import to_blocks
+from geomm.nets.contacts import RADIUS, Cells, Contacts
 from geomm.runs import generator_run
 from geomm.training import planning
 
@@ -90,6 +94,23 @@ def test_a_cell_sees_only_those_that_were_drawn_before_it(rng):
     others = reached[(reached != 41).any(axis=1)]
     assert len(others) > 8 and (order[*others.T] < order[41, 41]).all()
     assert np.abs(reached - 41).max() <= network.reach
+
+
+@pytest.mark.parametrize("shape", [(96, 32), (8, 64, 16), (16, 32)])
+def test_contacts_learn_from_a_strip_whose_wrapped_rim_has_no_weight(shape, model):
+    block, factors = (2,) * len(shape), ((2,) * len(shape),) * 2
+    network = model.spec.network.clone(coarsening=block, factors=factors).bind({})
+    rows = np.indices(shape, "f4")[-2][None, ..., None]
+    parts = tuple(to_blocks(a, block) for a in (rows, rows, 0 * rows, rows, 1 + 0 * rows))
+    firsts = set()
+    for key in jax.random.split(jax.random.key(0), 12):
+        start, truth, weights = denoising._strip(key, network, parts)
+        np.testing.assert_array_equal(start.logits, truth)
+        along, weighed = (np.moveaxis(a, -3, 0).reshape(16, -1)[:, 0] for a in (truth, weights))
+        rim = RADIUS[len(shape)] * (shape[-2] > 16)
+        np.testing.assert_array_equal(along[weighed > 0], along[0] + np.arange(rim, 16 - rim))
+        firsts.add(float(along[0]))
+    assert len(firsts) > 5 or shape[-2] == 16
 
 
 def test_the_gradient_of_decode_is_that_of_its_values(model, rng):
@@ -174,9 +195,31 @@ def test_only_the_default_preset_has_efforts():
 
 def test_a_term_that_is_asked_for_gets_its_stage_on_whole_realizations(monkeypatch):
     monkeypatch.setattr(planning, "first_state", lambda *arguments: None)
-    for weight, warm_up in ((0, 100), (1, 95)):
-        settings = {"effort": "normal", "steps": 100, "two_point_weight": weight}
-        assert planning.init(blobs(), 24, **settings)[0].warm_up == warm_up
+    assert planning.init(blobs(), 24, steps=100, patches=4)[0].warm_up == 100
+    for asked in ({"two_point_weight": 1}, {"kernel": "gaussian"}, {"effort": "quick"}):
+        assert planning.init(blobs(), 24, steps=100, **asked)[0].warm_up == 95
+
+
+@pytest.mark.parametrize("shape", [(60, 60), (12, 30, 30)])
+def test_normal_is_the_default_and_more_effort_has_more_steps_width_and_passes(shape):
+    def dials(**settings):
+        design = planning.design(blobs(shape), 24, None, settings)
+        return design.config.steps, design.config.width, design.model.spec.generator.schedule.passes
+
+    quick, normal, high = (np.array(dials(effort=effort)) for effort in EFFORTS)
+    assert (dials() == normal).all() and (quick <= normal).all() and (normal < high).all()
+    assert dials(effort="high", steps=7, width=8) == (7, 8, high[2])
+
+
+@pytest.mark.slow
+def test_the_defaults_channels_on_the_built_in_exemplar_are_like_unseen_ones(tmp_path):
+    flags = ("-m", "experiments.gen", "--size=256", "--samples=64", f"--out={tmp_path}")
+    finish(python(*flags, env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}), seconds=1800)
+    unseen = np.stack([channel_network(seed=seed) for seed in range(100, 164)])
+    found = geomm.evaluate("synthetic", np.load(tmp_path / "realizations.npy"), unseen=unseen)
+    most = {"ends": 0.3, "proportion": 0.015, "pattern_fine": 0.005, "pattern_coarse": 0.025}
+    assert all(found[name] < bound for name, bound in most.items()), found
+    assert 0.75 < found["junctions"] < 1.3 and found["copied"] < 0.1 and found["diversity"] > 0.95
 
 
 def test_autoguidance_acts_between_its_levels_and_an_old_model_has_no_upper_one(model):

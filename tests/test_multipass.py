@@ -134,6 +134,13 @@ def test_calibration_finds_the_tilt_of_a_facies_that_answers_steeply():
     assert found == pytest.approx(np.log(5) / 20, abs=0.03)
 
 
+def test_calibration_recovers_from_a_response_that_is_far_too_low():
+    def measure(tilt, share):
+        return 0.03 - 0.9 * tilt, np.array([0.12])
+
+    assert 0.9 * tilts._newton(measure, np.zeros(1), [1] * 3) == pytest.approx(0.03, abs=0.002)
+
+
 def test_decode_has_the_gradient_of_finite_differences_in_both_modes(model, rng):
     model = model.with_passes(3)
     z, weights = model.latents()[0], rng.normal(size=(64, 64))

@@ -18,6 +18,7 @@ import numpy as np
 import geomm
 from experiments import cli, options, outputs
 from experiments.bench import (
+    ablation,
     controls,
     evidence,
     forecasts,
@@ -32,6 +33,7 @@ from experiments.bench import (
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
 from geomm.conditioning.request import Request
+from geomm.config import EFFORTS
 from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError, check_choice, check_whole
 from geomm.geometry.target import Target
@@ -44,6 +46,7 @@ from geomm.training import planning
 PARTS = (
     "methods",
     "geology",
+    "ablation",
     "wells",
     "steering",
     "evidence",
@@ -66,6 +69,8 @@ FLAGS: cli.Groups = {
         Flag("samples", int, 32, "Realizations of each method. SNESIM makes a sixteenth as many."),
         Flag("seeds", int, 3, "Seeds for geomm's methods. Each figure is their median."),
         Flag("run", str, None, "A trained run of this exemplar, instead of timing the training."),
+        Flag("effort", str, "normal", "That of the training: quick, normal or high."),
+        Flag("unseen", str, None, "For geology and ablation, other grids of the same rock."),
         Flag("passes", list, None, "For geology and sampling, the numbers of passes to compare."),
         Flag(
             "truth",
@@ -76,6 +81,7 @@ FLAGS: cli.Groups = {
         ),
         Flag("wells", list, "25,100,400", "For wells, the numbers to draw from each truth."),
         Flag("hard_data", str, None, "For wells, a file of them instead. For history, of heads."),
+        Flag("variants", list, ",".join(ablation.VARIANTS), "For ablation, those to compare."),
         Flag("matchers", list, ",".join(history.METHODS), "For history, the methods to compare."),
         Flag("sections", list, None, "For sections, the xy, xz and yz files, or blanks."),
         Flag("reek", str, None, "For study and production, the trained tutorial's folder."),
@@ -144,6 +150,11 @@ def _bench(values: cli.Values) -> None:
         truths = _truths(values, exemplar)
     wells: Any = _wells(values, exemplar) if told else None
     passes = [int(count) for count in cli.numbers(values, "passes")]
+    check_choice("--effort", values.effort, EFFORTS)
+    for variant in values.variants:
+        check_choice("--variants", variant, ablation.VARIANTS)
+    unseen = quality.other_drawings(values.exemplar, shape)
+    unseen = read_ensemble(values.unseen, exemplar.grid) if values.unseen else unseen
     if "paper" in values.parts:
         planning.design(exemplar, 256, "paper", {})
     if values.run:
@@ -156,7 +167,8 @@ def _bench(values: cli.Values) -> None:
         runs = [values.run or f"{scratch}/{seed}" for seed in range(seeds)]
         run, timing = runs[0], not values.run and values.parts != ["paper"]
         trainings = [
-            quality.train(exemplar, shape, r, s) if timing else {} for s, r in enumerate(runs)
+            quality.train(exemplar, shape, r, s, values.effort) if timing else {}
+            for s, r in enumerate(runs)
         ]
         parts = {
             "methods": lambda: quality.methods(exemplar, shape, n, runs, trainings),
@@ -173,7 +185,8 @@ def _bench(values: cli.Values) -> None:
             "sections": lambda: sections.compare(
                 values.sections, values.truth, shape, n, run, folder
             ),
-            "geology": lambda: quality.geology(exemplar, shape, n, run, passes, folder),
+            "geology": lambda: quality.geology(exemplar, shape, n, run, passes, unseen, folder),
+            "ablation": lambda: ablation.compare(exemplar, shape, n, run, values.variants, unseen),
             "paper": lambda: (speed.paper(exemplar), []),
             "sampling": lambda: (
                 speed.sampling_times(exemplar, shape, run, passes, trainings[0]),

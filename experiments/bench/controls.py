@@ -10,15 +10,15 @@ import numpy as np
 from scipy import ndimage
 
 import geomm
-from experiments.bench import peers, shapes
+from experiments.bench import peers
 from experiments.bench.measure import Table, timed
-from experiments.bench.quality import SEED, keep_for_gallery
+from experiments.bench.quality import SEED, ends, keep_for_gallery, scores
 from geomm import stats
 from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError
 from geomm.grid import Shape
 from geomm.nets.controls import Controls
-from geomm.reporting import plots
+from geomm.reporting import evaluation, plots
 
 ANGLE = 35
 _BANDS = 5
@@ -69,12 +69,12 @@ def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Cas
         exemplar.variables[0].codes,
         (np.indices(shape) + 0.5) / np.reshape(shape, (2, 1, 1)),
     )
-    faults = functools.partial(shapes.faults, codes=codes)
+    faults = functools.partial(ends, codes=codes)
 
     def uniform(name: str, angle: float, scale: float) -> Case:
         def judge(grids: np.ndarray) -> dict[str, float]:
             back = undone(grids, codes, shape, angle, scale)
-            return geomm.evaluate(_first(exemplar), back) | faults(back)
+            return scores(*evaluation.compare(geomm.load_exemplar(_first(exemplar)), back))
 
         reach = math.hypot(*shape) if angle else max(shape)
         large = (math.ceil(scale * reach) + 1,) * 2

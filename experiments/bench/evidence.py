@@ -11,22 +11,17 @@ from scipy import ndimage
 
 import geomm
 from experiments.bench.measure import Table, timed
-from experiments.bench.quality import SEED
+from experiments.bench.quality import SEED, ends
 from geomm.data.variables import Variable
 from geomm.evidence import Block, Connection, Measured, Seismic
 from geomm.evidence.protocol import Evidence
 from geomm.grid import Shape
 from geomm.reporting import forecasts, plots
-from geomm.reporting.channels import channel_scores
 
 _RARE, _PAIRS, _RARER_DRAWS = 0.1, 400, 10
 # The impedances run from the first facies to the last. The noise is a share of the amplitudes'.
 _IMPEDANCES, _PERIOD, _NOISE = (7.0, 5.0), 10, 0.3
 Case = tuple[Evidence, Callable[[np.ndarray], bool]]
-
-
-def _ends(grids: np.ndarray, variable: Variable) -> float:
-    return channel_scores(grids, grids, variable.codes[1]).get("ends", np.nan)
 
 
 def _cases(net: np.ndarray, variable: Variable) -> dict[str, Case]:
@@ -37,9 +32,9 @@ def _cases(net: np.ndarray, variable: Variable) -> dict[str, Case]:
     low, high = np.quantile(net[:, region].mean(axis=1), (0.98 - _RARE, 0.98))
     middle, half = (low + high) / 2, (high - low) / 2
     labels = np.array([ndimage.label(grid)[0] for grid in net])
-    ends = rng.integers(shape, size=(2, _PAIRS, len(shape)))
-    first, second = (labels[:, *cells.T] for cells in ends)
-    pair = ends[:, np.abs(((first == second) & (first > 0)).mean(axis=0) - _RARE).argmin()]
+    pairs = rng.integers(shape, size=(2, _PAIRS, len(shape)))
+    first, second = (labels[:, *cells.T] for cells in pairs)
+    pair = pairs[:, np.abs(((first == second) & (first > 0)).mean(axis=0) - _RARE).argmin()]
 
     def joined(grid: np.ndarray) -> bool:
         one, other = ndimage.label(grid)[0][*pair.T]
@@ -79,7 +74,7 @@ def seismic(run: str, truth: np.ndarray, n: int) -> tuple[Table, list[plots.Row]
         errors = [_traces(impedances[np.searchsorted(variable.codes, g)]) - cube for g in grids]
         scores = forecasts.scores(variable, grids.reshape(n, -1), truth.ravel())
         table[name] = {"misfit": np.sqrt(np.square(errors).mean()) / noise, **scores}
-        table[name] |= {"ends": _ends(grids, variable), "s each": time / n}
+        table[name] |= ends(grids, variable.codes) | {"s each": time / n}
         panels = [
             plots.Panel("truth", truth, style),
             plots.Panel("seismic", cube, {"cmap": "RdBu"}),
@@ -95,7 +90,7 @@ def compare(run: str, shape: Shape, n: int) -> tuple[Table, list[plots.Row]]:
     (variable,) = (model := geomm.load_model(run)).spec.variables
     draw = functools.partial(geomm.sample, model, size=shape, origin=(0,) * len(shape), spacing=1)
     prior = draw(_RARER_DRAWS * n, seed=SEED + 1)
-    table, rows = {"prior": {"ends": _ends(prior, variable)}}, []
+    table, rows = {"prior": ends(prior, variable.codes)}, []
     for name, (datum, met) in _cases(net := prior != variable.codes[0], variable).items():
         with warnings.catch_warnings(action="ignore"):
             grids, time = timed(functools.partial(draw, n, seed=SEED, evidence=datum))
@@ -103,8 +98,8 @@ def compare(run: str, shape: Shape, n: int) -> tuple[Table, list[plots.Row]]:
         table[name] = {
             "prior meets": len(exact) / len(prior),
             "meets": sum(met(grid != variable.codes[0]) for grid in grids) / n,
-            "ends": _ends(grids, variable),
-            "ends by rejection": _ends(exact, variable),
+            **ends(grids, variable.codes),
+            "ends by rejection": ends(exact, variable.codes).get("ends", np.nan),
             "s each": time / n,
         }
         panels = plots.realization_panels(grids[:5], plots.style(variable))

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import fft, linalg
 
 import geomm
-from experiments.bench import peers, shapes
+from experiments.bench import peers
 from experiments.bench.measure import Table, timed
-from experiments.bench.quality import SEED
+from experiments.bench.quality import SEED, ends
 from geomm import sampling
 from geomm.conditioning.conditions import Conditions
 from geomm.data.exemplar import Exemplar
@@ -84,7 +84,7 @@ def compare(
                 (grids, own), time = timed(functools.partial(method, known, SEED + index))
                 found = forecasts.scores(variable, grids[:, scored], truth[scored])
                 plain = {"brier": found.pop("brier_of_histogram")}
-                found |= shapes.faults(grids, codes) | own | {"s each": time / n}
+                found |= ends(grids, codes) | own | {"s each": time / n}
                 results.setdefault(name, []).append(found)
                 if not index:
                     mean = plots.Panel("P(second facies)", (grids == codes[1]).mean(axis=0), {})

@@ -9,12 +9,11 @@ import numpy as np
 import geomm
 from experiments.bench import aquifer
 from experiments.bench.measure import Table, timed
-from experiments.bench.quality import SEED
+from experiments.bench.quality import SEED, ends
 from experiments.history_match import NOISE, es_mda
 from geomm import stats
 from geomm.data.exemplar import Exemplar
 from geomm.reporting import forecasts, plots
-from geomm.reporting.channels import channel_scores
 
 METHODS = ("derivatives", "black_box", "es_mda")
 # For each member.
@@ -96,7 +95,7 @@ def _scores(
         "spread": facies["spread"],
         "fine": patterns(1),
         "coarse": patterns(4),
-        "ends": channel_scores(grids, grids, 1).get("ends", np.nan),
+        **ends(grids, (0, 1)),
     }
 
 

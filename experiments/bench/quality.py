@@ -8,21 +8,45 @@ from typing import Any
 import numpy as np
 
 import geomm
-from experiments.bench import peers, shapes
+from experiments.bench import peers
 from experiments.bench.measure import Table, isolated, seconds, timed
+from geomm.data import synthetic
 from geomm.data.exemplar import Exemplar, as_ensemble
 from geomm.data.variables import Variables
 from geomm.grid import Shape
 from geomm.io.files import atomic_write
 from geomm.reporting import plots
-from geomm.reporting.evaluation import compare
+from geomm.reporting.channels import channel_scores
+from geomm.reporting.evaluation import Comparison, compare
 
 # Tuning never used this seed.
 SEED = 2026
+_PEER_ONE_IN = 4
+_BUILT_IN, _UNSEEN = {"synthetic": synthetic.channel_network, "meanders": synthetic.meanders}, 64
 
 
-def _train(exemplar: Exemplar, shape: Shape, run: str, seed: int) -> float:
-    return timed(lambda: geomm.train(exemplar, shape, seed=seed, out=run))[1]
+def ends(grids: np.ndarray, codes: tuple[float, ...]) -> dict[str, float]:
+    """The blind ends of the highest code, where they can be counted."""
+    found = channel_scores(grids[:1], grids, codes[-1])
+    return {"ends": found["ends"]} if found else {}
+
+
+def other_drawings(name: str, shape: Shape) -> np.ndarray | None:
+    """Unseen rock for a built-in exemplar."""
+    if name not in _BUILT_IN:
+        return None
+    return np.stack(
+        [_BUILT_IN[name](max(shape), SEED + i)[: shape[0], : shape[1]] for i in range(_UNSEEN)]
+    )
+
+
+def scores(comparison: Comparison) -> dict[str, float]:
+    """Without `flow`, which needs far more rock than a benchmark has."""
+    return {name: value for name, value in comparison.scores.items() if name != "flow"}
+
+
+def _train(exemplar: Exemplar, shape: Shape, run: str, seed: int, effort: str) -> float:
+    return timed(lambda: geomm.train(exemplar, shape, seed=seed, out=run, effort=effort))[1]
 
 
 def _sample(run: str, n: int, shape: Shape, seed: int) -> tuple[np.ndarray, float]:
@@ -47,9 +71,9 @@ def _peer(name: str, exemplar: Exemplar, n: int, shape: Shape) -> tuple[np.ndarr
     return grids, time / n
 
 
-def train(exemplar: Exemplar, shape: Shape, run: str, seed: int) -> dict[str, float]:
+def train(exemplar: Exemplar, shape: Shape, run: str, seed: int, effort: str) -> dict[str, float]:
     """Train the default generator into `run`."""
-    time, peak = isolated(_train, exemplar, shape, run, seed, trains=True)
+    time, peak = isolated(_train, exemplar, shape, run, seed, effort, trains=True)
     return {"training s": time, "training GB": peak}
 
 
@@ -76,7 +100,7 @@ def methods(
     for name, repeats in results.items():
         table[name] = _medians(
             [
-                geomm.evaluate(exemplar, grids) | {"n": len(grids), "s each": time, "GB": peak}
+                scores(compare(exemplar, grids)[0]) | {"n": len(grids), "s each": time, "GB": peak}
                 for (grids, time), peak in repeats
             ]
         )
@@ -103,9 +127,15 @@ def keep_for_gallery(folder: Path, variables: Variables, grids: dict[str, Any]) 
 
 
 def geology(
-    exemplar: Exemplar, shape: Shape, n: int, run: str, passes: list[int], folder: Path
+    exemplar: Exemplar,
+    shape: Shape,
+    n: int,
+    run: str,
+    passes: list[int],
+    unseen: np.ndarray | None,
+    folder: Path,
 ) -> tuple[Table, list[plots.Row]]:
-    """The generator at each number of passes beside DeeSse, which makes half as many."""
+    """The generator at each number of passes beside DeeSse, which makes a quarter as many."""
     model, (variable, *others) = geomm.load_model(run), exemplar.variables
     models = {f"geomm, {count} passes": model.with_passes(count) for count in passes}
     results = {
@@ -113,16 +143,18 @@ def geology(
         for name, each in (models or {"geomm": model}).items()
     }
     if peers.installed("geone") and variable.codes and not others:
-        results["DeeSse"] = _peer("deesse", exemplar, max(4, n // 2), shape)
+        results["DeeSse"] = _peer("deesse", exemplar, max(4, n // _PEER_ONE_IN), shape)
     elif peers.installed("geone") and not any(each.codes for each in exemplar.variables):
         results["DeeSse"] = _peer("deesse_continuous", exemplar, max(4, n // 8), shape)
-    keep_for_gallery(folder, exemplar.variables, {name: g for name, (g, _) in results.items()})
+    shown = {name: grids for name, (grids, _) in results.items()}
+    keep_for_gallery(
+        folder, exemplar.variables, shown | ({} if unseen is None else {"rock": unseen})
+    )
     table, rows = {}, []
     for name, (grids, time) in results.items():
-        for comparison in compare(exemplar, grids):
-            faults = shapes.faults(comparison.ensemble, comparison.variable.codes)
+        for comparison in compare(exemplar, grids, unseen):
             row = f"{name}, {comparison.variable.name}" if others else name
-            table[row] = comparison.scores | faults | {"n": len(grids), "s each": time}
+            table[row] = scores(comparison) | {"n": len(grids), "s each": time}
         ensemble = as_ensemble(exemplar, grids)
         found = plots.colour_rows(exemplar, ensemble) or [plots.variable_row(exemplar, ensemble, 0)]
         rows.append(found[0]._replace(title=name))

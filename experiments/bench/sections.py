@@ -8,12 +8,12 @@ import numpy as np
 import geomm
 from experiments.bench import peers
 from experiments.bench.measure import Table, timed
-from experiments.bench.quality import SEED, keep_for_gallery
+from experiments.bench.quality import SEED, keep_for_gallery, scores
 from geomm import stats
 from geomm.data.sections import Plane, load_sections
 from geomm.errors import GeommError
 from geomm.grid import Shape
-from geomm.reporting import plots
+from geomm.reporting import evaluation, plots
 
 _PEER_ONE_IN, _SLICES = 8, 8
 
@@ -51,14 +51,14 @@ def compare(
     keep_for_gallery(folder, sections.variables, {name: g for name, (g, _) in results.items()})
     table, rows, style, diagonal = {}, [], plots.style(variable), np.arange(min(shape[1:]))
     for name, (grids, time) in results.items():
-        scores = (
-            geomm.evaluate(truth, grids)
+        found = (
+            scores(*evaluation.compare(geomm.load_exemplar(truth), grids))
             if truth
             else {"share": (grids == variable.codes[1]).mean()}
         )
         for plane in () if truth else planes:
-            scores |= _on_slices(plane, grids)
-        table[name] = scores | {"n": len(grids), "s each": time / len(grids)}
+            found |= _on_slices(plane, grids)
+        table[name] = found | {"n": len(grids), "s each": time / len(grids)}
         rows.append(plots.grid_row(plots.realization_panels(grids, style), 3, name))
         cuts = plots.realization_panels(grids[:, :, diagonal, diagonal], style)
         rows.append(plots.grid_row(cuts, 2, f"{name}, along the diagonal"))

@@ -4,9 +4,8 @@ import numpy as np
 from scipy import ndimage, optimize
 
 import geomm
-from experiments.bench import shapes
 from experiments.bench.measure import Table
-from experiments.bench.quality import SEED
+from experiments.bench.quality import SEED, ends
 from geomm.data.exemplar import Exemplar
 from geomm.reporting import forecasts, plots
 
@@ -46,7 +45,7 @@ def compare(
         if name not in results:
             panels = plots.realization_panels(grids, style)
             rows.append(plots.grid_row(panels, grids.ndim - 1, name))
-        figures |= shapes.faults(grids, codes) | {"thickness": thickness(grids, codes[1])}
+        figures |= ends(grids, codes) | {"thickness": thickness(grids, codes[1])}
         results.setdefault(name, []).append(figures)
 
     for index, (truth, known) in enumerate(zip(truths, knowns, strict=True)):

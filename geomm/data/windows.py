@@ -25,9 +25,8 @@ _LEAST_DATA = 0.25
 # Mirror images stretch a small exemplar, but a little of them shows in realizations, as beds that
 # dip the wrong way. One of so many cells does without.
 _AMPLE = 2**18
-# The mean and the greatest chance of a warped copy. Copies take capacity from the exemplar, so the
-# mean falls for one with more than so many cells in a layer.
-_COPIED, _MOST_COPIED, _SMALL = 0.6, 0.9, 2**16
+# The mean and the greatest chance of a warped copy.
+_COPIED, _MOST_COPIED = 0.6, 0.9
 # An exemplar of so many cells can spare this share, its eastern end, to be held back.
 _SPARING, _HELD = 2**17, 0.08
 _WITH_DATA = 0.7
@@ -155,17 +154,19 @@ def windows(
     even: bool = False,
     seams: Shape | None = None,
     copies: Sequence[Copy] | None = None,
+    scarce: float = math.inf,
 ) -> Windows:
     """The windows of this shape in (*space, channels) exemplars, by their sizes or else `even`.
 
-    With `copies`, even if none, a part of large exemplars is held back.
+    With `copies`, even if none, a part of large exemplars is held back. Copies take capacity from
+    the exemplar, so their chance falls where a layer of it has more cells than `scarce`.
     """
     sizes = np.array([np.count_nonzero(~np.isnan(piece[..., 0])) for piece in pieces])
     shares = np.full(len(pieces), 1 / len(pieces)) if even else sizes / sizes.sum()
     whole, label = np.array(True), np.zeros(LABELS, np.float32)
     sources = [Copy(p, whole, label, np.arange(p.shape[-2]) / p.shape[-2]) for p in pieces]
     held = _HELD * (copies is not None and sizes.sum() >= _SPARING)
-    copied = _COPIED * min(1, _SMALL / sum(math.prod(piece.shape[-3:-1]) for piece in pieces))
+    copied = _COPIED * min(1, scarce / sum(math.prod(piece.shape[-3:-1]) for piece in pieces))
     parts = np.r_[shares, [1 / len(copies)] * len(copies)] if copies else shares
     sources, counts = [*sources, *(copies or ())], np.ceil(_CORNERS * parts).astype(int)
     tapers = _tapers(shape, seams)

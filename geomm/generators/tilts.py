@@ -23,16 +23,19 @@ from geomm.nets.denoiser import DenoisingNetwork
 # realizations it makes at its own passes. At other counts it makes one in so many of those.
 _TORI = {2: 3, 3: 2}
 _OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 10_000_000, 80, 10
+_OWN_BLOCKS = 1_250_000  # Small blocks cost more for each cell, and belong to small bodies.
 _OTHER_PASSES = (1, 2, 4, 20)
 # The share of those realizations that each Newton step on the tilt makes.
-_NEWTON_SHARES, _SCALE_SHARES = (0.5, 1), (0.2, 0.2, 0.2, 0.4)
+_NEWTON_SHARES, _SCALE_SHARES = (0.4, 0.4, 0.7), (0.2, 0.2, 0.2, 0.4)
 _CLASS_SHARES = (0.2, 0.2, 0.2, 0.2, 0.3, 0.3, 0.4, 0.6, 0.8, 1)
 _AVERAGED = 3
 # A tilt levels off at the high noise levels, which leaves about this share of its effect.
 _SATURATED = 0.5
 _LEAST_RESPONSE, _LEAST_CLASS_RESPONSE = 0.05, 0.5
-# The longest step of a tilt, and the rise in its errors that may be chance.
+# The longest step of a tilt, and the change in its errors that may be chance.
 _MAX_STEP, _CHANCE = 0.25, 0.01
+# The least and the most of a step that is taken back.
+_BACK = (1 / 3, 0.85)
 # The factors on a class's response after its error keeps its sign, and after it changes it.
 _SAME_SIGN, _OTHER_SIGN = 2 / 3, 5 / 3
 # Thin layers cannot reach every class's proportions, and a tilt that goes on trying spoils them.
@@ -83,17 +86,20 @@ def _newton(
 ) -> np.ndarray:
     """Steps on a tilt. `measure` gives its errors and their response, from a share of the work.
 
-    A rare facies answers far from linearly, so a step is short, and half of it is taken back if
-    it made things worse.
+    The response is rough, and a rare facies answers far from linearly. So a step is short, and one
+    that overshoots is cut back to where the secant has the least error.
     """
-    best, least, gain = tilt, math.inf, 1.0
+    start, before, gain = tilt, None, 1.0
     for share in shares:
         errors, response = measure(tilt, share)
-        if (error := math.sqrt(np.square(errors).mean())) > least + _CHANCE:
-            tilt, gain = (best + tilt) / 2, gain / 3
+        change = 0 * errors if before is None else before - errors
+        back = -(errors @ change) / max(change @ change, len(change) * _CHANCE**2)
+        if back > _BACK[0]:
+            back = min(back, _BACK[1])
+            tilt, gain = (tilt + back * (start - tilt)).astype(np.float32), gain * (1 - back)
         else:
             step = gain * (errors / response).clip(-_MAX_STEP, _MAX_STEP)
-            best, least, tilt = tilt, error, (tilt + step).astype(np.float32)
+            start, before, tilt = tilt, errors, (tilt + step).astype(np.float32)
     return tilt
 
 
@@ -196,7 +202,8 @@ class Calibrator:
         shape = tuple(np.maximum(shape, stride).tolist())
         if controls:
             model = model.replace(controls=controls.survey(model.controls or {}, shape))
-        most = int(np.clip(_OWN_CELLS / math.prod(shape), _OTHER_SHARE, _MOST_REALIZATIONS))
+        cells = min(_OWN_CELLS, _OWN_BLOCKS * math.prod(self.network.coarsening))
+        most = int(np.clip(cells / math.prod(shape), _OTHER_SHARE, _MOST_REALIZATIONS))
         return model, most, shape
 
     def _response(self, model: Model, found: np.ndarray, shape: Shape) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import struct
 from jax import Array, lax
 from jax.sharding import NamedSharding
 from jaxtyping import Float
@@ -182,6 +183,7 @@ class Denoising(Term):
     sharding: NamedSharding = static()
     plain_from: int | None = static()
     holding: bool = static()
+    mmd_weight: float = struct.field(pytree_node=False, default=_LINEAR_WEIGHT)
 
     on_realizations = False
 
@@ -252,7 +254,7 @@ class Denoising(Term):
 
         own, weak = (log_loss(self.variables, head, truth, stressed) for head in found[:2])
         expected = activate_blocks(network.groups, found.logits)
-        mmd2 = _LINEAR_WEIGHT * linear_mmd2(expected, truth, even)
+        mmd2 = self.mmd_weight * linear_mmd2(expected, truth, even)
 
         if self.holding:  # On the noisiest window, where the layout is decided.
             early = activate_blocks(network.groups, found.early[-1:])

@@ -25,8 +25,8 @@ from geomm.training import planning
 _RECORD = "sections.json"
 # The 2D generators share so many steps, or twice those that the user gives for the 3D one.
 _STEPS = 6000
-# Fixed, so that a run resumes on any devices.
-_BATCH = 2
+# So a run resumes on any devices, and its volume serves any effort of the 3D generator.
+_FIXED = {"batch": 2, "effort": "quick"}
 _SHARED_SETTINGS = ("width", "patches", "learning_rate", "pattern_weight", "two_point_weight")
 _NOTE = "a volume that the sections' own generators made"
 
@@ -71,7 +71,7 @@ class SectionRun:
         designs = {}
         for (key, plane), steps in zip(distinct.items(), parts, strict=True):
             trend = key[1] and plane.axis_names[key[1] == "y"]
-            own = shared | {"steps": max(1, round(steps)), "trend": trend, "batch": _BATCH}
+            own = shared | {"steps": max(1, round(steps)), "trend": trend} | _FIXED
             designs[key] = planning.design(
                 plane.exemplar, plane.exemplar.grid.shape, "multipass", own
             )

@@ -43,6 +43,7 @@ class Recipe(NamedTuple):
         contacts: The width of the network that draws single cells.
         wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
             with a gradient through all passes.
+        scarce: An exemplar with more cells in a layer than this needs fewer of the copies.
     """
 
     eighths: tuple[int, ...]
@@ -57,6 +58,7 @@ class Recipe(NamedTuple):
     guided: tuple[float, float | None] = (0.35, None)
     contacts: int = 0
     wrapped: bool = False
+    scarce: int = 2**16
 
 
 _RECIPES = {
@@ -83,6 +85,10 @@ _RECIPES = {
         wrapped=True,
     ),
 }
+_RECIPES |= {
+    ("high", 2): _RECIPES["normal", 2]._replace(passes=64, scarce=3 * 2**16),
+    ("high", 3): _RECIPES["normal", 3]._replace(passes=48, scarce=3 * 2**16),
+}
 # A network with a wide view learns a map of fewer blocks than this by heart.
 _FEW_BLOCKS, _NARROW = 2**13, {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
 _SPREAD, _TOP, _BOTTOM = 0.7, 0.4, 0.6
@@ -102,6 +108,7 @@ _MARGIN_LENGTHS = 3
 # On an exemplar this large, thin bodies gain less from small blocks than all gain from a wide view.
 _LARGE_SIDE, _USUAL_COARSENING = 160, 4
 _UNET_WARM_UP, _PLAIN_FROM = 0.95, 0.88
+_ALGORITHM_1 = ("encoder", "kernel", "estimator", "temperature")
 _UNET_MUON_RATE, _WEIGHT_DECAY = 8, 0.02
 # The rate is level for this share of the warm-up, and then falls to this share of itself.
 _PLATEAU, _RATE_AFTER_WARM_UP = 0.3, 0.2
@@ -176,9 +183,11 @@ def _copies(exemplar: Exemplar, block: int, rng: np.random.Generator) -> list[Co
 
 
 def _warm_up(config: Config, terms: Collection[str]) -> float:
-    """Terms on whole realizations that the user has asked for get their stage at any effort."""
-    needless = _RECIPES[config.effort, 2].wrapped and set(terms) <= {"mmd", "entropy"}
-    return 1 if needless else _UNET_WARM_UP
+    """A term on whole realizations that the user has added or set gets its stage at any effort."""
+    asked = set(terms) - {"mmd", "entropy"} or any(
+        getattr(config, name) != getattr(Config, name) for name in _ALGORITHM_1
+    )
+    return _UNET_WARM_UP if asked or not _RECIPES[config.effort, 2].wrapped else 1
 
 
 def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:
@@ -193,7 +202,9 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         channels = shown(source, seed)
     else:
         more = _copies(exemplar, network.coarsening[-1], rng) if network.labels else None
-        source = windows(exemplar.pieces, generator.window, rng, seams=seams, copies=more)
+        source = windows(
+            exemplar.pieces, generator.window, rng, seams=seams, copies=more, scarce=recipe.scarce
+        )
         channels = exemplar.channels
     term = Denoising(
         source,

@@ -73,8 +73,8 @@ def design(
     given = {k: value for k in control_plan.NAMES if (value := settings.pop(k, None)) is not None}
     shape, channels = parse_size(size, exemplar.grid.ndim), exemplar.channels.shape[-1]
     facies = all(variable.codes for variable in exemplar.variables)
-    effort, own_cells = settings.get("effort", "quick"), math.prod(exemplar.grid.shape)
-    case = Case(shape, channels, facies, bool(given), jax.device_count(), effort, own_cells)
+    own_cells = math.prod(exemplar.grid.shape)
+    case = Case(shape, channels, facies, bool(given), jax.device_count(), own_cells)
     config = generator_config(
         default_preset(settings) if preset is None else preset, case, **settings
     )

@@ -24,8 +24,8 @@ class Case(NamedTuple):
     facies: bool
     controlled: bool = False
     devices: int = 1
-    effort: str = "quick"
     exemplar_cells: int = 0
+    effort: str = "normal"
 
 
 class Rule(NamedTuple):
@@ -54,9 +54,13 @@ PRESETS: dict[str, tuple[Rule, ...]] = {
         Rule(lambda case: case.channels > 1, {"steps": 6000}),
         Rule(lambda case: len(case.shape) == 3, {"steps": 3000}),
         Rule(
-            lambda case: case.effort == "normal",
-            {"steps": lambda case, config: _longer(case) * config.steps}
+            lambda case: case.effort != "quick",
+            {"steps": lambda case, config: _longer(case) * config.steps, "effort": "normal"}
             | {"pattern_weight": 0.0, "two_point_weight": 0.0},
+        ),
+        Rule(
+            lambda case: case.effort == "high",
+            {"steps": lambda _, config: 3 * config.steps, "width": 96},
         ),
         # There is more to learn, and no one set of two-point statistics.
         Rule(
@@ -115,7 +119,8 @@ def default_preset(settings: dict[str, Any]) -> str:
 def generator_config(preset: str, case: Case, /, **settings: Any) -> Config:
     """`Config`'s defaults, then the preset's rules in order, then the user's settings."""
     check_choice("preset", preset, PRESETS)
-    config = Config()
+    config, usual = Config(), settings.get("network", "unet") == "unet"
+    case = case._replace(effort=settings.get("effort", case.effort if usual else "quick"))
     for rule in PRESETS[preset]:
         if rule.applies(case):
             changes = {k: v(case, config) if callable(v) else v for k, v in rule.settings.items()}

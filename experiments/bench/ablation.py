@@ -1,0 +1,99 @@
+"""The default generator without each of its parts, and with Algorithm 1 added."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+import geomm
+from experiments.bench.measure import Table, timed
+from experiments.bench.quality import SEED, scores
+from geomm import training
+from geomm.data.exemplar import Exemplar
+from geomm.generators.diffusion import diffusion_of
+from geomm.grid import Shape
+from geomm.loop import Loop
+from geomm.model.model import Model, calibrated
+from geomm.reporting import evaluation, plots
+from geomm.training import algorithm1
+
+# The passes of the short chain that Algorithm 1 goes through, and the side of its patches.
+_FEW_PASSES, _PATCH = 5, 32
+
+
+def _changed(model: Model, part: str, **values: Any) -> Model:
+    """With other values in a part of its sampler, and calibrated again."""
+    generator = diffusion_of(model)
+    changes: Any = {part: dataclasses.replace(getattr(generator, part), **values)}
+    spec = dataclasses.replace(model.spec, generator=dataclasses.replace(generator, **changes))
+    return calibrated(model.replace(spec=spec))
+
+
+def _trained(
+    model: Model, exemplar: Exemplar, change: Callable = lambda term: term, **settings: Any
+) -> Model:
+    """A new model with this one's passes. `change` takes the denoiser's term to another."""
+    problem, state = training.init(exemplar, model.spec.shape, preset="multipass", **settings)
+    terms = problem.terms | {"denoising": change(problem.terms["denoising"])}
+    generator = problem.spec.generator.with_passes(diffusion_of(model).schedule.passes)
+    spec = dataclasses.replace(problem.spec, generator=generator)
+    problem = problem.replace(terms=terms, spec=spec)
+    with Loop(problem.config.steps, "training", True, None) as loop:
+        state = loop.run_bursts(lambda s, _, n: algorithm1.denoising_steps(problem, s, n), state)
+    return training.to_model(problem, state)
+
+
+def _without_copies(term: Any) -> Any:
+    return term.replace(windows=term.windows.replace(copied=np.float32(0)))
+
+
+def _undrawn(model: Model) -> Model:
+    return model.replace(
+        spec=dataclasses.replace(model.spec, generator=diffusion_of(model).smooth())
+    )
+
+
+def _untilted(model: Model) -> Model:
+    return model.replace(calibration=model.calibration.replace(tilt=None))
+
+
+def _by_features(model: Model, exemplar: Exemplar) -> Model:
+    side = max(_PATCH, *model.spec.network.stride)
+    return _trained(model, exemplar, encoder=model, patch_size=side, patches=_PATCH)
+
+
+VARIANTS: dict[str, Callable[[Model, Exemplar], Model]] = {
+    "default": lambda model, _: model,
+    "other_seed": functools.partial(_trained, seed=1),
+    "no_guidance": lambda model, _: _changed(model, "gains", autoguidance=0),
+    "no_momentum": lambda model, _: _changed(model, "solver", momentum=0),
+    "ancestral": lambda model, _: _changed(model, "solver", retention=2),
+    "no_tilt": lambda model, _: _untilted(model),
+    "undrawn": lambda model, _: _undrawn(model),
+    "no_copies": functools.partial(_trained, change=_without_copies),
+    "no_mmd": functools.partial(_trained, change=lambda term: term.replace(mmd_weight=0)),
+    "features": _by_features,
+    "few_passes": lambda model, _: model.with_passes(_FEW_PASSES),
+    "few_features": lambda model, exemplar: _by_features(model.with_passes(_FEW_PASSES), exemplar),
+}
+
+
+def compare(
+    exemplar: Exemplar,
+    shape: Shape,
+    n: int,
+    run: str,
+    names: Sequence[str],
+    unseen: np.ndarray | None,
+) -> tuple[Table, list[plots.Row]]:
+    """Each variant of a run at the normal effort. The time is that of making its model."""
+    model, table, rows = geomm.load_model(run), {}, []
+    for name in names:
+        variant, time = timed(functools.partial(VARIANTS[name], model, exemplar))
+        grids = geomm.sample(variant, n, shape, seed=SEED)
+        table[name] = scores(evaluation.compare(exemplar, grids, unseen)[0]) | {"s": time}
+        panels = plots.realization_panels(grids[:4], plots.style(exemplar.variables[0]))
+        rows.append(plots.grid_row(panels, len(shape), name))
+    return table, rows
