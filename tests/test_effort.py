@@ -8,13 +8,14 @@ import jax
 import numpy as np
 import pytest
 from scipy import special
-from support import ROOT, blobs, finish, python
+from support import ROOT, blobs, finish, python, smooth_field
 
 import geomm
 from geomm import GeommError, loop
 from geomm.config import EFFORTS
-from geomm.data import warps, windows
+from geomm.data import faults, warps, windows
 from geomm.data.synthetic import channel_network
+from geomm.data.variables import to_channels
 from geomm.diffusion import tiling
 from geomm.losses import denoising, memorisation
 from geomm.nets.blocks import to_blocks
@@ -111,6 +112,40 @@ def test_contacts_learn_from_a_strip_whose_wrapped_rim_has_no_weight(shape, mode
         np.testing.assert_array_equal(along[weighed > 0], along[0] + np.arange(rim, 16 - rim))
         firsts.add(float(along[0]))
     assert len(firsts) > 5 or shape[-2] == 16
+
+
+@pytest.mark.parametrize("shape", [(40, 40), (20, 24, 24)])
+def test_patches_fill_about_their_share(shape):
+    keys = jax.random.split(jax.random.key(0), 400)
+    found = jax.jit(jax.vmap(lambda key: faults.patches(key, shape, 0.06).mean()))(keys)
+    assert 0.04 < found.mean() < 0.065  # The border cuts a few.
+
+
+@pytest.mark.parametrize("codes", [(0, 1), (1, 0), (2, 0, 1)])
+def test_faults_erase_to_the_commonest_facies_or_add_others_and_spare_the_rest(codes, monkeypatch):
+    grid = np.full((8, 9), codes[0])
+    grid[:2], grid[2, :3] = codes[1], codes[-1]
+    exemplar = geomm.load_exemplar(
+        geomm.Grid(np.stack([grid, smooth_field((8, 9))], -1), ("facies", "value"))
+    )
+    allowed, turned = np.indices((8, 9, 1))[1] != 4, grid[::-1, ::-1]
+    monkeypatch.setattr(faults, "patches", lambda key, shape, share: np.full((*shape, 1), share))
+    cases = {(1, 0): codes[0], (0, 1): np.where(turned == codes[0], grid, turned)}
+    for shares, facies in cases.items():
+        values = exemplar.values.copy()
+        values[..., 0] = np.where(allowed[..., 0], facies, grid)
+        found = faults.with_faults(
+            jax.random.key(0), exemplar.variables, shares, exemplar.channels, allowed
+        )
+        np.testing.assert_allclose(found, to_channels(exemplar.variables, values), atol=1e-6)
+
+
+def test_rock_with_teeth_on_its_contacts_is_drawn_against_longer_odds():
+    smooth = np.indices((60, 60))[0] // 10 % 2
+    toothed = smooth.copy()
+    toothed[10, ::12] = 0
+    tails = [planning.design(g, 24, None, {}).model.spec.generator.tail for g in (smooth, toothed)]
+    assert tails == [0.12, 0.06]
 
 
 def test_the_gradient_of_decode_is_that_of_its_values(model, rng):

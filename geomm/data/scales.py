@@ -13,6 +13,8 @@ from geomm.grid import Shape, centre, spread_windows
 WINDOW_CELLS = 2**21
 # An exemplar has specks if more than this share of its cells stand alone.
 _SPECKS = 0.002
+# It has teeth if more than this share of the cells at contacts differ from three neighbours.
+_TEETH = 0.005
 # It is thin if more than this share of the runs between contacts have at most so many cells.
 _THIN_SHARE, _THIN_CELLS = 0.15, 4
 # The correlation lengths from which the coarsening is 4, and 8.
@@ -78,6 +80,14 @@ def _has_specks(field: np.ndarray) -> bool:
     # The Laplacian of ±1 values is this large only where every face neighbour differs.
     alone = np.abs(scipy.ndimage.laplace(field)) == 4 * field.ndim
     return bool(alone.mean() > _SPECKS)
+
+
+def has_teeth(channels: np.ndarray) -> bool:
+    """Whether single cells often stick out of its contacts, in map view."""
+    layers = channels[centre(channels.shape[:-1], WINDOW_CELLS)]
+    second = (scipy.ndimage.correlate1d(layers, (1, -2, 1), axis) for axis in (-3, -2))
+    unlike = np.abs(sum(second)) / 2
+    return bool((unlike >= 3).sum() > _TEETH * (unlike > 0).sum())
 
 
 def _thin_share(field: np.ndarray, cells: int) -> float:

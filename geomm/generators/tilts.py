@@ -29,6 +29,8 @@ _OTHER_PASSES = (1, 2, 4, 20)
 _NEWTON_SHARES, _SCALE_SHARES = (0.4, 0.4, 0.7), (0.2, 0.2, 0.2, 0.4)
 _CLASS_SHARES = (0.2, 0.2, 0.2, 0.2, 0.3, 0.3, 0.4, 0.6, 0.8, 1)
 _AVERAGED = 3
+# The tables of controls take many steps. Above so many passes, each makes fewer realizations.
+_TABLE_PASSES = 10
 # A tilt levels off at the high noise levels, which leaves about this share of its effect.
 _SATURATED = 0.5
 _LEAST_RESPONSE, _LEAST_CLASS_RESPONSE = 0.05, 0.5
@@ -233,7 +235,9 @@ class Calibrator:
         for count in dict.fromkeys((passes, *_OTHER_PASSES)):
             n = most if count == passes else max(2, most // _OTHER_SHARE)
             model = self.tilt(model.with_passes(count), n, shape)
-            model = self._controlled(model, n, shape) if count == passes else model
+            if count == passes:
+                fewer = max(_OTHER_SHARE, min(n, n * _TABLE_PASSES // passes))
+                model = self._controlled(model, fewer, shape)
             if self.network.contacts and count == passes and _facies(model).all():
                 tables = tuple(np.zeros(v.width, np.float32) for v in model.spec.variables)
             else:

@@ -18,6 +18,7 @@ from jax.sharding import NamedSharding
 from jaxtyping import Float
 
 from geomm.arrays import static
+from geomm.data.faults import with_faults
 from geomm.data.variables import Variables, spans
 from geomm.data.windows import Windows, known_cells
 from geomm.diffusion.schedule import Schedule
@@ -39,6 +40,9 @@ _LINEAR_WEIGHT, _ENERGY_WEIGHT = 0.3, 1.0
 _CONTINUOUS_WEIGHT = 0.15
 _LEAST_VARIANCE, _LEAST_CHANCE = 1e-4, 1e-6
 _POOLINGS = 3
+# The noise levels of faults, over the middle one. Higher ones hide them, and at lower ones a body
+# would grow with rough contacts.
+_MENDING = (0.3, 1.5)
 # A last pass is learnt from one window in so many: those with the least noise.
 _LAST_ONE_IN = 4
 # The contacts are learnt from one in so many of its rows of blocks, but no fewer than so many.
@@ -172,6 +176,7 @@ class Denoising(Term):
     Mirror images show a little in realizations, though the network is told of them, and warped
     copies have smoother contacts. So from any step `plain_from` there are no mirror images, and no
     copies under low noise. If it is `holding` cells back, it learns those only from that step too.
+    Any `faults` are the shares of `with_faults`.
     """
 
     windows: Windows
@@ -183,6 +188,7 @@ class Denoising(Term):
     sharding: NamedSharding = static()
     plain_from: int | None = static()
     holding: bool = static()
+    faults: tuple[float, ...] = static()
     mmd_weight: float = struct.field(pytree_node=False, default=_LINEAR_WEIGHT)
 
     on_realizations = False
@@ -222,6 +228,16 @@ class Denoising(Term):
         blocks = (to_blocks(a[None], self.network.coarsening)[0] for a in example[:3])
         return Example(*blocks, *example[3:])
 
+    def _with_faults(self, key: Array, means: Array, sigmas: Array, missing: Any) -> Array:
+        if not self.faults or not any(variable.codes for variable in self.variables):
+            return means
+        low, high = self.network.middle * np.array(_MENDING)
+        allowed = ((low < sigmas) & (sigmas < high)).reshape(-1, *[1] * (means.ndim - 1))
+        allowed &= jnp.broadcast_to(missing == 0, means[..., :1].shape)
+        return jax.vmap(lambda key, *parts: with_faults(key, self.variables, self.faults, *parts))(
+            jax.random.split(key, len(means)), means, allowed
+        )
+
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
         network, keys = batch.generator, jax.random.split(key, 4)
         count = {} if self.plain_from is None else {"step": state["step"] + 1}
@@ -244,7 +260,10 @@ class Denoising(Term):
         known *= present
         given = network.encode(truth * known, known)
         missing = 1 - block_means(present) if self.gaps else 0
-        x = block_means(truth) - (1 - missing) * np.array(network.mean, np.float32)
+        x = self._with_faults(
+            jax.random.fold_in(key, len(keys)), block_means(truth), sigmas, missing
+        )
+        x -= (1 - missing) * np.array(network.mean, np.float32)
         noise = jax.random.normal(keys[2], x.shape)
         if self.gaps:
             given = given._replace(features=given.features + network.gaps(missing))

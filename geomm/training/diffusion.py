@@ -12,7 +12,7 @@ import optax
 from geomm import devices
 from geomm.config import Config
 from geomm.data.exemplar import Exemplar
-from geomm.data.scales import noise_levels
+from geomm.data.scales import has_teeth, noise_levels
 from geomm.data.warps import LABELS, Copy, copies
 from geomm.data.windows import Windows, windows
 from geomm.diffusion.schedule import Schedule
@@ -44,6 +44,7 @@ class Recipe(NamedTuple):
         wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
             with a gradient through all passes.
         scarce: An exemplar with more cells in a layer than this needs fewer of the copies.
+        faults: The shares of a window that are erased, and that get stray bodies.
     """
 
     eighths: tuple[int, ...]
@@ -59,6 +60,7 @@ class Recipe(NamedTuple):
     contacts: int = 0
     wrapped: bool = False
     scarce: int = 2**16
+    faults: tuple[float, ...] = ()
 
 
 _RECIPES = {
@@ -74,6 +76,7 @@ _RECIPES = {
         guided=(0.45, 1.15),
         contacts=32,
         wrapped=True,
+        faults=(0.03, 0.02),
     ),
     ("normal", 3): Recipe(
         *((6, 6, 8, 8), (1, 2, 2), (1, 1), 24),
@@ -83,18 +86,21 @@ _RECIPES = {
         guided=(0.45, 1.8),
         contacts=32,
         wrapped=True,
+        faults=(0.03, 0.02),
     ),
 }
 _RECIPES |= {
-    ("high", 2): _RECIPES["normal", 2]._replace(passes=64, scarce=3 * 2**16),
-    ("high", 3): _RECIPES["normal", 3]._replace(passes=48, scarce=3 * 2**16),
+    ("high", 2): _RECIPES["normal", 2]._replace(passes=64, autoguidance=(1.5, 1), scarce=2**17),
+    ("high", 3): _RECIPES["normal", 3]._replace(passes=48, autoguidance=(1, 1), scarce=2**17),
 }
-# A network with a wide view learns a map of fewer blocks than this by heart.
-_FEW_BLOCKS, _NARROW = 2**13, {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
+# A network with a wide view learns a map of fewer blocks than this by heart. It also takes rare
+# junctions for stray bodies.
+_FEW_BLOCKS = 2**13
+_NARROW: Any = {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32, "faults": (0.03, 0)}
 _SPREAD, _TOP, _BOTTOM = 0.7, 0.4, 0.6
 _GAINS = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5}
-# A draw of a cell against longer odds than this starts a spur.
-_TAIL = 0.06
+# A draw of a cell against longer odds than this starts a spur. Rock with teeth has some of those.
+_TAIL, _TOOTHED_TAIL = 0.12, 0.06
 # The layers of a window along an axis that is resolved more finely than the others.
 _THIN_SIDE = 16
 # The share of a window's side that its seam takes, and the values and counts of warped copies.
@@ -116,16 +122,21 @@ _PLATEAU, _RATE_AFTER_WARM_UP = 0.3, 0.2
 _CHAIN_RATE = 0.07
 
 
-def _unet(brief: Brief) -> Diffusion:
-    config, exemplar, scales, shape, planned = brief
-    ndim, channels = len(shape), len(scales.nugget)
-    sides = np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
+def _layout(brief: Brief) -> tuple[Recipe, np.ndarray, np.ndarray]:
+    """The recipe, the blocks of cells that it starts from, and the exemplar's sides."""
+    config, exemplar, scales, shape, _ = brief
+    ndim, sides = len(shape), np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
     recipe, coarsening = _RECIPES[config.effort, ndim], np.array(scales.coarsening)
     if ndim == 2 and sides.min() >= _LARGE_SIDE and min(scales.lengths) >= _USUAL_COARSENING / 2:
         coarsening = np.maximum(coarsening, _USUAL_COARSENING)
     mapped = sum(piece[..., 0].size for piece in exemplar.pieces) / coarsening.prod()
-    if recipe.wrapped and ndim == 2 and mapped < _FEW_BLOCKS:
-        recipe = recipe._replace(**_NARROW)  # type: ignore[arg-type]
+    narrow = recipe.wrapped and ndim == 2 and mapped < _FEW_BLOCKS
+    return recipe._replace(**_NARROW) if narrow else recipe, coarsening, sides
+
+
+def _unet(brief: Brief) -> Diffusion:
+    config, exemplar, scales, shape, planned = brief
+    ndim, channels, (recipe, coarsening, sides) = len(shape), len(scales.nugget), _layout(brief)
     eighths, layered = recipe.eighths, recipe.wrapped and ndim == 3
     # Layers are cheap enough for blocks of half the size, down to two cells on the map. Thin bodies
     # are pooled only once more.
@@ -170,7 +181,7 @@ def _unet(brief: Brief) -> Diffusion:
     two_facies = channels == 1 and exemplar.variables[0].codes
     gains = Gains(recipe.autoguidance[not two_facies], *recipe.guided, **_GAINS)
     sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
-    tail = _TAIL if contacts else None
+    tail = (_TOOTHED_TAIL if has_teeth(exemplar.channels) else _TAIL) if contacts else None
     return Diffusion(network, schedule, recipe.solver, gains, sizes[0], sizes[1], sizes[2], tail)
 
 
@@ -192,7 +203,7 @@ def _warm_up(config: Config, terms: Collection[str]) -> float:
 
 def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:
     exemplar, batch, rng = brief.exemplar, brief.config.batch, np.random.default_rng(seed)
-    network, recipe = generator.network, _RECIPES[brief.config.effort, len(brief.shape)]
+    network, recipe = generator.network, _layout(brief)[0]
     seams = (
         tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window) if network.wrapped else None
     )
@@ -215,6 +226,7 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         gaps=bool(np.isnan(source.cells).any()),
         sharding=devices.batch_sharding(batch),
         plain_from=round(_PLAIN_FROM * brief.config.steps) if network.wrapped else None,
+        faults=recipe.faults,
         holding=bool((source.cells[-1] < 0).any()),
     )
     return channels, Terms(denoising=term)
