@@ -25,7 +25,7 @@ from geomm.errors import GeommError, check_whole
 
 FLAGS: cli.Groups = {
     "Options": (
-        Flag("effort", str, "quick", "That of the model: quick or normal."),
+        Flag("effort", str, "quick", "That of the model: quick, normal or high."),
         Flag("steps", int, 1000, "Its training steps."),
         Flag("width", int, 64, "Its width."),
         Flag("size", int, 256, "The side of a realization."),

@@ -6,7 +6,8 @@ from geomm.reporting.evaluation import Comparison
 
 # Below this many realizations, or cells in all, chance alone makes the figures poor.
 _FEWEST_REALIZATIONS, _FEWEST_CELLS = 8, 200_000
-_LONGER = "Train for more steps, or sample with more passes."
+_LONGER = "Train with more effort or more steps, or sample with more passes."
+_ALIKE = "Use a larger exemplar. With the preset fast or paper, raise the temperature."
 _STATIONARY = (
     "If the exemplar has a trend, give --trend. If it has only a few of its largest bodies, use a "
     "larger one. Otherwise train for more steps."
@@ -29,7 +30,7 @@ LIMITS = {
     "connectivity": Limit(0, 0.35, "bodies connect differently", _LONGER),
     "pattern_fine": Limit(0, 0.05, "contacts have another texture", _LONGER),
     "bodies": Limit(0.4, 3, "there are too many bodies, or too few", _LONGER),
-    "diversity": Limit(0.85, 2, "realizations are too alike", "Raise the temperature."),
+    "diversity": Limit(0.85, 2, "realizations are too alike", _ALIKE),
     "copied": Limit(0, 0.6, "much is copied", "Train for fewer steps, or on a larger exemplar."),
     "histogram_ks": Limit(0, 0.06, "the histogram is off", _STATIONARY),
     "variogram": Limit(0, 0.2, "the variogram is off", _STATIONARY),

@@ -67,8 +67,8 @@ class State(struct.PyTreeNode):
 class Info(NamedTuple):
     """The step's whole loss, its MMD² under the fixed kernel, and the entropy Ĥ.
 
-    The default generator makes whole realizations only at every 250th step until the last 5% of
-    its steps. In between, `mmd2` and `entropy` are those of the last such step.
+    The default generator makes whole realizations only at every 250th step of its
+    warm-up. In between, `mmd2` and `entropy` are those of the last such step.
     """
 
     loss: Array
