@@ -207,7 +207,7 @@ def test_the_gap_is_the_ratio_of_the_gains_over_the_early_head(rng):
 
 
 @pytest.mark.slow
-def test_training_follows_the_gap_until_the_plain_steps_and_resumes(tmp_path, monkeypatch):
+def test_training_follows_the_gap_until_it_frees_the_rock_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(windows, "_SPARING", 0)
     monkeypatch.setattr(memorisation, "_LIMIT", 0)
     monkeypatch.setattr(loop, "SAVE_SECONDS", 0)

@@ -44,7 +44,7 @@ def known_at(truth, share, seed=0):
     return np.where(np.random.default_rng(seed).random(truth.shape) < share, truth, np.nan)
 
 
-def test_it_is_the_default_and_learns_the_exemplar(run):
+def test_the_quick_effort_learns_the_exemplar(run):
     folder, model, curves = run
     mmd2 = curves["MMD² of the realizations' patches"]
     assert model.spec.generator.schedule.passes == 10 and mmd2[-10:].mean() < 0.1 * mmd2[0]

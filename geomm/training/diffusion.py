@@ -45,6 +45,7 @@ class Recipe(NamedTuple):
             with a gradient through all passes.
         scarce: An exemplar with more cells in a layer than this needs fewer of the copies.
         faults: The shares of a window that are erased, and that get stray bodies.
+        plain: The share of the steps, at the end, that see no mirror images.
     """
 
     eighths: tuple[int, ...]
@@ -61,6 +62,7 @@ class Recipe(NamedTuple):
     wrapped: bool = False
     scarce: int = 2**16
     faults: tuple[float, ...] = ()
+    plain: float = 0
 
 
 _RECIPES = {
@@ -77,6 +79,7 @@ _RECIPES = {
         contacts=32,
         wrapped=True,
         faults=(0.03, 0.02),
+        plain=0.03,
     ),
     ("normal", 3): Recipe(
         *((6, 6, 8, 8), (1, 2, 2), (1, 1), 24),
@@ -87,6 +90,7 @@ _RECIPES = {
         contacts=32,
         wrapped=True,
         faults=(0.03, 0.02),
+        plain=0.12,
     ),
 }
 _RECIPES |= {
@@ -113,7 +117,7 @@ _TORUS_WINDOWS = {2: 2, 3: 1}
 _MARGIN_LENGTHS = 3
 # On an exemplar this large, thin bodies gain less from small blocks than all gain from a wide view.
 _LARGE_SIDE, _USUAL_COARSENING = 160, 4
-_UNET_WARM_UP, _PLAIN_FROM = 0.95, 0.88
+_UNET_WARM_UP, _HOLDING = 0.95, 0.88
 _ALGORITHM_1 = ("encoder", "kernel", "estimator", "temperature")
 _UNET_MUON_RATE, _WEIGHT_DECAY = 8, 0.02
 # The rate is level for this share of the warm-up, and then falls to this share of itself.
@@ -225,9 +229,9 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         count=batch * recipe.windows,
         gaps=bool(np.isnan(source.cells).any()),
         sharding=devices.batch_sharding(batch),
-        plain_from=round(_PLAIN_FROM * brief.config.steps) if network.wrapped else None,
+        plain_from=round((1 - recipe.plain) * brief.config.steps) if network.wrapped else None,
         faults=recipe.faults,
-        holding=bool((source.cells[-1] < 0).any()),
+        holding=round(_HOLDING * brief.config.steps) * bool((source.cells[-1] < 0).any()),
     )
     return channels, Terms(denoising=term)
 
