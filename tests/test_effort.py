@@ -173,15 +173,18 @@ def test_drawn_contacts_keep_wells_tiles_and_decode(model, monkeypatch):
     ("quantile", "plain", "share"),
     [(0.25, False, 0.3), (0.95, False, 0.9), (0.25, True, 0), (0.6, True, 0.72)],
 )
-def test_copies_go_with_the_noise_and_the_last_windows_are_not_mirrored(
-    quantile, plain, share, rng
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_copies_go_with_the_noise_and_a_volumes_last_windows_are_not_mirrored(
+    quantile, plain, share, ndim, rng
 ):
-    piece = np.zeros((20, 20, 1), "f4")
+    piece = np.zeros((*[20] * ndim, 1), "f4")
     made = [warps.Copy(piece + 1, np.array(True), np.ones(4, "f4"))]
-    source = jax.device_put(windows.windows([piece], (8, 8), rng, copies=made)).at(quantile, plain)
+    source = jax.device_put(windows.windows([piece], (4,) * ndim, rng, copies=made)).at(
+        quantile, plain
+    )
     found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))
     assert found.mean() == pytest.approx(share, abs=0.04 * bool(share))
-    assert flips[:, :2].any() != plain
+    assert flips[:, :ndim].any() == (ndim == 2 or not plain)
 
 
 @pytest.mark.parametrize(("side", "held"), [(300, False), (400, True)])
@@ -207,7 +210,7 @@ def test_the_gap_is_the_ratio_of_the_gains_over_the_early_head(rng):
 
 
 @pytest.mark.slow
-def test_training_follows_the_gap_until_it_frees_the_rock_and_resumes(tmp_path, monkeypatch):
+def test_training_follows_the_gap_until_the_plain_steps_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(windows, "_SPARING", 0)
     monkeypatch.setattr(memorisation, "_LIMIT", 0)
     monkeypatch.setattr(loop, "SAVE_SECONDS", 0)

@@ -81,7 +81,9 @@ class Windows(struct.PyTreeNode):
         if self.copied is None:
             return self.replace(plain=plain)
         copied = jnp.minimum(2 * quantile * self.copied, _MOST_COPIED)
-        return self.replace(plain=plain, copied=jnp.where(plain & (quantile < 0.5), 0, copied))
+        copied = jnp.where(plain & (quantile < 0.5), 0, copied)
+        # A map's passes double a faint dip, and its mirror images halve it.
+        return self.replace(plain=plain & (len(self.shape) == 3), copied=copied)
 
     def place(self, key: Array) -> tuple[Array, Array]:
         """A random corner, and the axes along which to mirror, before any labels."""

@@ -174,8 +174,8 @@ class Denoising(Term):
     """The MMD² at the same place and the log likelihood. Its state is their last values.
 
     Mirror images show a little in realizations, though the network is told of them, and warped
-    copies have smoother contacts. So from any step `plain_from` there are no mirror images, and no
-    copies under low noise. It learns any cells that are held back from the step `holding`.
+    copies have smoother contacts. So from any step `plain_from` it takes the plain windows of
+    `Windows.at`. If it is `holding` cells back, it learns those only from that step too.
     Any `faults` are the shares of `with_faults`.
     """
 
@@ -187,7 +187,7 @@ class Denoising(Term):
     gaps: bool = static()
     sharding: NamedSharding = static()
     plain_from: int | None = static()
-    holding: int = static()
+    holding: bool = static()
     faults: tuple[float, ...] = static()
     mmd_weight: float = struct.field(pytree_node=False, default=_LINEAR_WEIGHT)
 
@@ -253,8 +253,7 @@ class Denoising(Term):
         image, even, known, flips, controls = lax.with_sharding_constraint(
             lax.map(self._as_blocks, examples), self.sharding
         )
-        freed = self.holding and state["step"] >= self.holding
-        signed, even = even, jnp.maximum(even, -even * freed) if self.holding else even
+        signed, even = even, jnp.maximum(even, -even * plain) if self.holding else even
         truth, present = jnp.nan_to_num(image), 1.0 * ~jnp.isnan(image[..., :1, :])
         share = known.mean(axis=range(1, known.ndim), keepdims=True)
         stressed = even * (1 + known * (_KNOWN_SHARE / (share + _KNOWN_SHARE / _KNOWN_WEIGHT)))
@@ -280,7 +279,7 @@ class Denoising(Term):
             early = activate_blocks(network.groups, found.early[-1:])
             last, *rest = (block_means(a[-1:]) for a in (expected, early, truth, signed))
             errors = memorisation.tallied(state["errors"], jnp.stack([last, rest[0]]), *rest[1:])
-            count["errors"] = jnp.where(freed, state["errors"], errors)
+            count["errors"] = jnp.where(plain, state["errors"], errors)
 
         n = max(1, self.count // _LAST_ONE_IN)
         found, given, truth, even, stressed = jax.tree.map(

@@ -44,8 +44,8 @@ class Recipe(NamedTuple):
         wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
             with a gradient through all passes.
         scarce: An exemplar with more cells in a layer than this needs fewer of the copies.
-        faults: The shares of a window that are erased, and that get stray bodies.
-        plain: The share of the steps, at the end, that see no mirror images.
+        faults: The shares of a window that are erased, and that get stray bodies. A volume
+            would lose its thin bodies by them.
     """
 
     eighths: tuple[int, ...]
@@ -62,7 +62,6 @@ class Recipe(NamedTuple):
     wrapped: bool = False
     scarce: int = 2**16
     faults: tuple[float, ...] = ()
-    plain: float = 0
 
 
 _RECIPES = {
@@ -79,7 +78,6 @@ _RECIPES = {
         contacts=32,
         wrapped=True,
         faults=(0.03, 0.02),
-        plain=0.03,
     ),
     ("normal", 3): Recipe(
         *((6, 6, 8, 8), (1, 2, 2), (1, 1), 24),
@@ -89,8 +87,6 @@ _RECIPES = {
         guided=(0.45, 1.8),
         contacts=32,
         wrapped=True,
-        faults=(0.03, 0.02),
-        plain=0.12,
     ),
 }
 _RECIPES |= {
@@ -117,7 +113,7 @@ _TORUS_WINDOWS = {2: 2, 3: 1}
 _MARGIN_LENGTHS = 3
 # On an exemplar this large, thin bodies gain less from small blocks than all gain from a wide view.
 _LARGE_SIDE, _USUAL_COARSENING = 160, 4
-_UNET_WARM_UP, _HOLDING = 0.95, 0.88
+_UNET_WARM_UP, _PLAIN_FROM = 0.95, 0.88
 _ALGORITHM_1 = ("encoder", "kernel", "estimator", "temperature")
 _UNET_MUON_RATE, _WEIGHT_DECAY = 8, 0.02
 # The rate is level for this share of the warm-up, and then falls to this share of itself.
@@ -229,9 +225,9 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         count=batch * recipe.windows,
         gaps=bool(np.isnan(source.cells).any()),
         sharding=devices.batch_sharding(batch),
-        plain_from=round((1 - recipe.plain) * brief.config.steps) if network.wrapped else None,
+        plain_from=round(_PLAIN_FROM * brief.config.steps) if network.wrapped else None,
         faults=recipe.faults,
-        holding=round(_HOLDING * brief.config.steps) * bool((source.cells[-1] < 0).any()),
+        holding=bool((source.cells[-1] < 0).any()),
     )
     return channels, Terms(denoising=term)
 
