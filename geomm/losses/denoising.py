@@ -74,7 +74,7 @@ def _cross_entropy(logits: Blocks, truth: Blocks, weights: Array) -> Array:
     if logits.shape[-2] == 1:
         chance = (1 + expected * truth) / 2
     else:
-        chance = sum(jnp.unstack((1 + expected) * (1 + truth) / 4, axis=-2))[..., None, :]
+        chance = jnp.expand_dims(sum(jnp.unstack((1 + expected) * (1 + truth) / 4, axis=-2)), -2)
     value = -block_means(jnp.log(jnp.maximum(chance, _LEAST_CHANCE)) * weights).mean()
     slope = (expected - truth) * weights / weights.size
     return _with_slope(logits, value, slope)
@@ -225,8 +225,8 @@ class Denoising(Term):
         return Example(image, even, known, flips, controls)
 
     def _as_blocks(self, example: Example) -> Example:
-        blocks = (to_blocks(a[None], self.network.coarsening)[0] for a in example[:3])
-        return Example(*blocks, *example[3:])
+        image, even, known = (to_blocks(a[None], self.network.coarsening)[0] for a in example[:3])
+        return example._replace(image=image, even=even, known=known)
 
     def _with_faults(self, key: Array, means: Array, sigmas: Array, missing: Any) -> Array:
         if not self.faults or not any(variable.codes for variable in self.variables):
