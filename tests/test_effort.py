@@ -11,12 +11,14 @@ from scipy import special
 from support import ROOT, blobs, finish, python, smooth_field
 
 import geomm
+from experiments.bench import ablation
 from geomm import GeommError, loop
 from geomm.config import EFFORTS
 from geomm.data import faults, warps, windows
 from geomm.data.synthetic import channel_network
 from geomm.data.variables import to_channels
 from geomm.diffusion import tiling
+from geomm.generators import tilts
 from geomm.losses import denoising, memorisation
 from geomm.nets.blocks import to_blocks
 from geomm.nets.contacts import RADIUS, Cells, Contacts
@@ -258,6 +260,19 @@ def test_the_defaults_channels_on_the_built_in_exemplar_are_like_unseen_ones(tmp
     most = {"ends": 0.3, "proportion": 0.015, "pattern_fine": 0.005, "pattern_coarse": 0.025}
     assert all(found[name] < bound for name, bound in most.items()), found
     assert 0.75 < found["junctions"] < 1.3 and found["copied"] < 0.1 and found["diversity"] > 0.95
+
+
+@pytest.mark.slow
+def test_each_variant_of_the_ablation_is_another_model(tmp_path, monkeypatch):
+    usual, exemplar = planning.generator_config, geomm.load_exemplar(blobs((64, 64)))
+    brief = {"steps": 40, "width": 8, "patches": 4}
+    monkeypatch.setattr(planning, "generator_config", lambda *a, **k: usual(*a, **k | brief))
+    monkeypatch.setattr(tilts, "_OWN_CELLS", 0)
+    monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
+    geomm.train(exemplar, 32, out=tmp_path, progress=False)
+    names = ["default", "no_momentum", "undrawn", "no_copies", "few_passes", "few_features"]
+    table, _ = ablation.compare(exemplar, (32, 32), 4, tmp_path, names, None)
+    assert len({row["pattern_fine"] for row in table.values()}) == len(names)
 
 
 def test_autoguidance_acts_between_its_levels_and_an_old_model_has_no_upper_one(model):
