@@ -124,22 +124,15 @@ def test_patches_fill_about_their_share(shape):
 
 
 @pytest.mark.parametrize("codes", [(0, 1), (1, 0), (2, 0, 1)])
-def test_faults_erase_to_the_commonest_facies_or_add_others_and_spare_the_rest(codes, monkeypatch):
+def test_faults_erase_to_the_commonest_facies_and_spare_other_variables(codes, rng):
     grid = np.full((8, 9), codes[0])
     grid[:2], grid[2, :3] = codes[1], codes[-1]
-    exemplar = geomm.load_exemplar(
-        geomm.Grid(np.stack([grid, smooth_field((8, 9))], -1), ("facies", "value"))
-    )
-    allowed, turned = np.indices((8, 9, 1))[1] != 4, grid[::-1, ::-1]
-    monkeypatch.setattr(faults, "patches", lambda key, shape, share: np.full((*shape, 1), share))
-    cases = {(1, 0): codes[0], (0, 1): np.where(turned == codes[0], grid, turned)}
-    for shares, facies in cases.items():
-        values = exemplar.values.copy()
-        values[..., 0] = np.where(allowed[..., 0], facies, grid)
-        found = faults.with_faults(
-            jax.random.key(0), exemplar.variables, shares, exemplar.channels, allowed
-        )
-        np.testing.assert_allclose(found, to_channels(exemplar.variables, values), atol=1e-6)
+    values = np.stack([grid, smooth_field((8, 9))], -1)
+    exemplar = geomm.load_exemplar(geomm.Grid(values.copy(), ("facies", "value")))
+    chosen = rng.random((8, 9)) < 0.5
+    values[chosen, 0] = codes[0]
+    found = faults.erased(exemplar.variables, exemplar.channels, chosen[..., None])
+    np.testing.assert_allclose(found, to_channels(exemplar.variables, values), atol=1e-6)
 
 
 def test_rock_with_teeth_on_its_contacts_is_drawn_against_longer_odds():

@@ -73,7 +73,7 @@ VARIANTS: dict[str, Callable[[Model, Exemplar], Model]] = {
     "no_tilt": lambda model, _: _untilted(model),
     "undrawn": lambda model, _: _undrawn(model),
     "no_copies": functools.partial(_trained, change=_without_copies),
-    "no_faults": functools.partial(_trained, change=lambda term: term.replace(faults=())),
+    "no_faults": functools.partial(_trained, change=lambda term: term.replace(erased=0)),
     "no_mmd": functools.partial(_trained, change=lambda term: term.replace(mmd_weight=0)),
     "features": _by_features,
     "few_passes": lambda model, _: model.with_passes(_FEW_PASSES),

@@ -1,9 +1,8 @@
 """Faults that training puts into a window, and that the denoiser learns to mend.
 
-Passes now and then break a body, or start one that leads nowhere. A denoiser that has seen only
-whole rock believes that, and draws a neat blind end. So in a window's noisy image, patches are
-erased to the commonest facies, and others get stray bodies from elsewhere. Its target stays whole.
-Where rock has ends of its own, those outnumber the faults, and stay.
+Passes now and then break a body. A denoiser that has seen only whole rock believes the break, and
+draws a neat blind end. So in a window's noisy image, patches are erased to the commonest facies,
+and its target stays whole. A loose end then grows until it meets another body.
 """
 
 import math
@@ -33,24 +32,11 @@ def patches(key: Array, shape: Shape, share: float) -> Array:
     return (inside * (chance < share * math.prod(shape) / size / _MOST_PATCHES)).max(0)[..., None]
 
 
-def with_faults(
-    key: Array, variables: Variables, shares: tuple[float, ...], means: Array, allowed: Array
-) -> Array:
-    """A window's (*blocks, channels) means, with faults in its facies where `allowed` is true.
-
-    `shares` are those of it that are erased, and that get stray bodies.
-    """
-    keys, shape, parts = jax.random.split(key), means.shape[:-1], []
-    erased, stray = (allowed * patches(k, shape, s) for k, s in zip(keys, shares, strict=True))
-    stray *= jnp.flip(allowed, (-3, -2))
+def erased(variables: Variables, means: Array, weights: Array) -> Array:
+    """Channels, moved by the weights to each variable's commonest facies. Other variables stay."""
+    background, facies = np.zeros((2, means.shape[-1]), np.float32)
     for variable, span in spans(variables):
-        own = jnp.asarray(means[..., span])
         if variable.codes:
             commonest = np.arange(len(variable.codes)) == np.argmax(variable.proportions)
-            signs = (2 * commonest[-variable.width :] - 1).astype(np.float32)
-            elsewhere, channel = jnp.flip(own, (-3, -2)), signs.argmax()
-            bodies = (1 - signs[channel] * elsewhere[..., channel, None]) / 2
-            own += erased * (signs - own)
-            own += stray * (elsewhere - signs + bodies * (signs - own))
-        parts.append(own)
-    return jnp.concatenate(parts, axis=-1)
+            background[span], facies[span] = 2.0 * commonest[-variable.width :] - 1, 1
+    return means + weights * facies * (background - means)

@@ -18,7 +18,7 @@ from jax.sharding import NamedSharding
 from jaxtyping import Float
 
 from geomm.arrays import static
-from geomm.data.faults import with_faults
+from geomm.data import faults
 from geomm.data.variables import Variables, spans
 from geomm.data.windows import Windows, known_cells
 from geomm.diffusion.schedule import Schedule
@@ -176,7 +176,7 @@ class Denoising(Term):
     Mirror images show a little in realizations, though the network is told of them, and warped
     copies have smoother contacts. So from any step `plain_from` it takes the plain windows of
     `Windows.at`. If it is `holding` cells back, it learns those only from that step too.
-    Any `faults` are the shares of `with_faults`.
+    The share `erased` of a window has `faults`.
     """
 
     windows: Windows
@@ -188,7 +188,7 @@ class Denoising(Term):
     sharding: NamedSharding = static()
     plain_from: int | None = static()
     holding: bool = static()
-    faults: tuple[float, ...] = static()
+    erased: float = static()
     mmd_weight: float = struct.field(pytree_node=False, default=_LINEAR_WEIGHT)
 
     on_realizations = False
@@ -229,14 +229,14 @@ class Denoising(Term):
         return example._replace(image=image, even=even, known=known)
 
     def _with_faults(self, key: Array, means: Array, sigmas: Array, missing: Any) -> Array:
-        if not self.faults or not any(variable.codes for variable in self.variables):
+        if not self.erased:
             return means
         low, high = self.network.middle * np.array(_MENDING)
-        allowed = ((low < sigmas) & (sigmas < high)).reshape(-1, *[1] * (means.ndim - 1))
-        allowed &= jnp.broadcast_to(missing == 0, means[..., :1].shape)
-        return jax.vmap(lambda key, *parts: with_faults(key, self.variables, self.faults, *parts))(
-            jax.random.split(key, len(means)), means, allowed
+        mending = ((low < sigmas) & (sigmas < high)).reshape(-1, *[1] * (means.ndim - 1))
+        weights = jax.vmap(lambda key: faults.patches(key, means.shape[1:-1], self.erased))(
+            jax.random.split(key, len(means))
         )
+        return faults.erased(self.variables, means, weights * mending * (missing == 0))
 
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
         network, keys = batch.generator, jax.random.split(key, 4)

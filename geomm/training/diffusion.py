@@ -44,8 +44,7 @@ class Recipe(NamedTuple):
         wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
             with a gradient through all passes.
         scarce: An exemplar with more cells in a layer than this needs fewer of the copies.
-        faults: The shares of a window that are erased, and that get stray bodies. A volume
-            would lose its thin bodies by them.
+        erased: The share of a window that has `faults`. A volume would lose thin bodies by them.
     """
 
     eighths: tuple[int, ...]
@@ -61,7 +60,7 @@ class Recipe(NamedTuple):
     contacts: int = 0
     wrapped: bool = False
     scarce: int = 2**16
-    faults: tuple[float, ...] = ()
+    erased: float = 0
 
 
 _RECIPES = {
@@ -77,7 +76,7 @@ _RECIPES = {
         guided=(0.45, 1.15),
         contacts=32,
         wrapped=True,
-        faults=(0.03, 0.02),
+        erased=0.03,
     ),
     ("normal", 3): Recipe(
         *((6, 6, 8, 8), (1, 2, 2), (1, 1), 24),
@@ -93,10 +92,9 @@ _RECIPES |= {
     ("high", 2): _RECIPES["normal", 2]._replace(passes=64, autoguidance=(1.5, 1), scarce=2**17),
     ("high", 3): _RECIPES["normal", 3]._replace(passes=48, autoguidance=(1, 1), scarce=2**17),
 }
-# A network with a wide view learns a map of fewer blocks than this by heart. It also takes rare
-# junctions for stray bodies.
+# A network with a wide view learns a map of fewer blocks than this by heart.
 _FEW_BLOCKS = 2**13
-_NARROW: Any = {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32, "faults": (0.03, 0)}
+_NARROW: Any = {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
 _SPREAD, _TOP, _BOTTOM = 0.7, 0.4, 0.6
 _GAINS = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5}
 # A draw of a cell against longer odds than this starts a spur. Rock with teeth has some of those.
@@ -226,7 +224,7 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         gaps=bool(np.isnan(source.cells).any()),
         sharding=devices.batch_sharding(batch),
         plain_from=round(_PLAIN_FROM * brief.config.steps) if network.wrapped else None,
-        faults=recipe.faults,
+        erased=recipe.erased,
         holding=bool((source.cells[-1] < 0).any()),
     )
     return channels, Terms(denoising=term)
