@@ -293,9 +293,8 @@ def test_the_tutorial(data, tmp_path):
     assert reek.main([f"--out={tmp_path}"]) == 0
     pooch = pytest.importorskip("pooch")
     assert all(pooch.file_hash(tmp_path / "data" / n) == own for n, own in download.SHA256.items())
-    assert (
-        gen.main([f"--study={tmp_path / 'study.toml'}", "--samples=2", "--passes=2", *QUICK]) == 0
-    )
+    flags = ["--effort=quick", "--samples=2", "--passes=2", *QUICK]
+    assert gen.main([f"--study={tmp_path / 'study.toml'}", *flags]) == 0
     if not shutil.which("flow"):
         pytest.skip("OPM Flow is not installed")
     assert reek.main([f"--out={tmp_path}", "--flow=P10", "--years=1"]) == 0
