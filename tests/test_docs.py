@@ -26,11 +26,12 @@ from geomm.generators import tilts
 from geomm.pixels import planning as pixel_planning, presets as pixel_presets
 from geomm.training import planning, presets
 cuts = dict(steps=12, width=8, patches=16, pattern_weight=0, two_point_weight=0, topology_weight=0)
+quick = dict(effort="quick")
 def small_scheme(*a, **k):
     scheme = pixel_presets.pixel_scheme(*a, **k)
     return scheme._replace(config=dataclasses.replace(scheme.config, **cuts))
 tilts._OWN_CELLS = 0
-planning.generator_config = lambda *a, **k: presets.generator_config(*a, **k | cuts)
+planning.generator_config = lambda *a, **k: presets.generator_config(*a, **k | cuts | quick)
 pixel_planning.pixel_scheme = small_scheme
 """
 
