@@ -153,8 +153,9 @@ def _bench(values: cli.Values) -> None:
     check_choice("--effort", values.effort, EFFORTS)
     for variant in values.variants:
         check_choice("--variants", variant, ablation.VARIANTS)
-    unseen = quality.other_drawings(values.exemplar, shape)
-    unseen = read_ensemble(values.unseen, exemplar.grid) if values.unseen else unseen
+    unseen = read_ensemble(values.unseen, exemplar.grid) if values.unseen else None
+    if unseen is None and {"geology", "ablation"} & set(values.parts):
+        unseen = quality.other_drawings(values.exemplar, shape)
     if "paper" in values.parts:
         planning.design(exemplar, 256, "paper", {})
     if values.run:

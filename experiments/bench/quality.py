@@ -21,7 +21,6 @@ from geomm.reporting.evaluation import Comparison, compare
 
 # Tuning never used this seed.
 SEED = 2026
-_PEER_ONE_IN = 4
 _BUILT_IN, _UNSEEN = {"synthetic": synthetic.channel_network, "meanders": synthetic.meanders}, 64
 
 
@@ -135,7 +134,7 @@ def geology(
     unseen: np.ndarray | None,
     folder: Path,
 ) -> tuple[Table, list[plots.Row]]:
-    """The generator at each number of passes beside DeeSse, which makes a quarter as many."""
+    """The generator at each number of passes beside DeeSse, which makes half as many."""
     model, (variable, *others) = geomm.load_model(run), exemplar.variables
     models = {f"geomm, {count} passes": model.with_passes(count) for count in passes}
     results = {
@@ -143,13 +142,10 @@ def geology(
         for name, each in (models or {"geomm": model}).items()
     }
     if peers.installed("geone") and variable.codes and not others:
-        results["DeeSse"] = _peer("deesse", exemplar, max(4, n // _PEER_ONE_IN), shape)
+        results["DeeSse"] = _peer("deesse", exemplar, max(4, n // 2), shape)
     elif peers.installed("geone") and not any(each.codes for each in exemplar.variables):
         results["DeeSse"] = _peer("deesse_continuous", exemplar, max(4, n // 8), shape)
-    shown = {name: grids for name, (grids, _) in results.items()}
-    keep_for_gallery(
-        folder, exemplar.variables, shown | ({} if unseen is None else {"rock": unseen})
-    )
+    keep_for_gallery(folder, exemplar.variables, {name: g for name, (g, _) in results.items()})
     table, rows = {}, []
     for name, (grids, time) in results.items():
         for comparison in compare(exemplar, grids, unseen):
