@@ -50,12 +50,15 @@ def test_no_lattice_wrap_around_or_repeats(model):
 
 
 def test_decode_has_the_gradient_of_finite_differences(model, rng):
-    z, weights = model.latents()[0], rng.normal(size=(40, 40))
-    directions = rng.normal(size=(6, *z.shape))  # One alone may be all but level.
+    weights, errors = rng.normal(size=(40, 40)), []
     function = jax.jit(lambda z: (model.decode(z, facies_values=[0, 1]) * weights).sum())
-    differences = [(function(z + 3e-4 * d) - function(z - 3e-4 * d)) / 6e-4 for d in directions]
-    found = np.tensordot(directions, jax.grad(function)(z), z.ndim)
-    assert np.linalg.norm(found - np.array(differences)) < 0.02 * np.linalg.norm(found)
+    gradient = jax.jit(jax.grad(function))
+    for z in np.asarray(model.latents(9)):  # Some lie within a step of one of the network's kinks.
+        directions = rng.normal(size=(6, *z.shape))  # One alone may be all but level.
+        slopes = [(function(z + 3e-4 * d) - function(z - 3e-4 * d)) / 6e-4 for d in directions]
+        found = np.tensordot(directions, gradient(z), z.ndim)
+        errors.append(np.linalg.norm(found - np.array(slopes)) / np.linalg.norm(found))
+    assert np.median(errors) < 0.02
     with pytest.raises(GeommError, match="takes latents of shape"):
         model.decode(z, 400)
 
