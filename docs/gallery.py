@@ -1,4 +1,8 @@
-"""The gallery, from the benchmark's folders: python docs/gallery.py OUT.png FOLDER..."""
+"""The gallery, from the benchmark's folders: python docs/gallery.py [--unseen] OUT.png FOLDER...
+
+With --unseen each folder has a row that starts with its unseen rock. A volume is then shown by its
+layers with the most channel, in map view.
+"""
 
 import sys
 from pathlib import Path
@@ -8,32 +12,48 @@ import numpy as np
 from geomm.data.variables import Variable
 from geomm.reporting import plots
 
-ACROSS, THIN = 2, 8
+COLUMNS, THIN = 8, 8
+USUAL, BESIDE_UNSEEN = {"geomm": 2, "DeeSse": 2}, {"unseen": 3, "geomm": 3, "DeeSse": 2}
 
 
-def main(out, *folders):
-    figure = plots.Picture(2 * 4 * ACROSS, 2.15 * -(-len(folders) // ACROSS))
-    slots = figure.subplots(-(-len(folders) // ACROSS), 4 * ACROSS).reshape(-1, 4)
+def maps(volumes, code):
+    """The layer of each volume with the most of a facies, then that of its other half."""
+    halves = np.array_split(volumes, 2, axis=1)
+    return [part[(part == code).sum(axis=(1, 2)).argmax()] for half in halves for part in half]
+
+
+def show(axes, grid, codes, colour):
+    style = plots.style(Variable("", tuple(codes))) if len(codes) else {}
+    if colour:
+        grid = (grid / 255).clip(0, 1)
+    elif grid.ndim == 3 and len(grid) < THIN:
+        grid = grid[0]
+    elif grid.ndim == 3:
+        return plots.show_block(axes, plots.Panel("", grid, style))
+    return axes.imshow(grid, origin="lower", interpolation="nearest", **style)
+
+
+def main(out, *folders, counts):
+    each = sum(counts.values())
+    rows = -(-len(folders) * each // COLUMNS)
+    figure = plots.Picture(2 * COLUMNS, 2.15 * rows)
+    slots = figure.subplots(rows, COLUMNS).reshape(-1, each)
     for axes in slots.flat:
         axes.set_axis_off()
     for row, folder in zip(slots, map(Path, folders), strict=False):
         with np.load(folder / "geology.npz") as stored:
-            ours = [("geomm", grid) for grid in stored["geomm"]]
-            theirs = [("DeeSse", grid) for grid in stored.get("DeeSse", ())]
+            found = {name: stored[name] for name in counts if name in stored}
             codes, colour = stored["codes"], stored["colour"]
-        for axes, (name, grid) in zip(row, ours[: 4 - len(theirs[:2])] + theirs, strict=False):
-            if colour:
-                grid = (grid / 255).clip(0, 1)
-            elif grid.ndim == 3:
-                grid = grid[0] if len(grid) < THIN else grid
-            style = plots.style(Variable("", tuple(codes))) if len(codes) else {}
-            if grid.ndim == 3 and not colour:
-                plots.show_block(axes, plots.Panel("", grid, style))
-            else:
-                axes.imshow(grid, origin="lower", interpolation="nearest", **style)
+        if "unseen" in found and found["unseen"].ndim == 4:
+            found = {name: maps(volumes, codes[-1]) for name, volumes in found.items()}
+        spare = sum(counts[name] for name in counts if name not in found)
+        grids = [(name, grid) for name in found for grid in found[name][: counts[name] + spare]]
+        for axes, (name, grid) in zip(row, grids, strict=False):
+            show(axes, grid, codes, colour)
             axes.set_title(f"{folder.name}: {name}", fontsize=9)
     plots.save_figure(out, figure, 130)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    unseen = sys.argv[1] == "--unseen"
+    main(*sys.argv[1 + unseen :], counts=BESIDE_UNSEEN if unseen else USUAL)

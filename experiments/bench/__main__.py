@@ -67,6 +67,7 @@ FLAGS: cli.Groups = {
         dataclasses.replace(options.EXEMPLAR, default="strebelle"),
         Flag("size", str, "256", options.SIZE_HELP),
         Flag("samples", int, 32, "Realizations of each method. SNESIM makes a sixteenth as many."),
+        Flag("deesse_samples", int, None, "For geology, DeeSse's. By default half as many."),
         Flag("seeds", int, 3, "Seeds for geomm's methods. Each figure is their median."),
         Flag("run", str, None, "A trained run of this exemplar, instead of timing the training."),
         Flag("effort", str, "normal", "That of the training: quick, normal or high."),
@@ -120,6 +121,8 @@ def _bench(values: cli.Values) -> None:
         check_choice("--parts", part, PARTS)
     check_whole("--samples", values.samples, 4)
     check_whole("--seeds", values.seeds, 1)
+    if values.deesse_samples is not None:
+        check_whole("--deesse_samples", values.deesse_samples, 1)
     if {"study", "production"} & set(values.parts):
         if len(values.parts) > 1 or not values.reek:
             raise GeommError("The parts study and production run alone, and need --reek.")
@@ -186,7 +189,9 @@ def _bench(values: cli.Values) -> None:
             "sections": lambda: sections.compare(
                 values.sections, values.truth, shape, n, run, folder
             ),
-            "geology": lambda: quality.geology(exemplar, shape, n, run, passes, unseen, folder),
+            "geology": lambda: quality.geology(
+                exemplar, shape, n, run, passes, unseen, folder, values.deesse_samples
+            ),
             "ablation": lambda: ablation.compare(exemplar, shape, n, run, values.variants, unseen),
             "paper": lambda: (speed.paper(exemplar), []),
             "sampling": lambda: (

@@ -15,7 +15,7 @@ from geomm.data.exemplar import Exemplar
 from geomm.generators.diffusion import diffusion_of
 from geomm.grid import Shape
 from geomm.loop import Loop
-from geomm.model.model import Model, calibrated
+from geomm.model.model import Model, calibrated, with_generator
 from geomm.reporting import evaluation, plots
 from geomm.training import algorithm1
 
@@ -27,8 +27,7 @@ def _changed(model: Model, part: str, **values: Any) -> Model:
     """With other values in a part of its sampler, and calibrated again."""
     generator = diffusion_of(model)
     changes: Any = {part: dataclasses.replace(getattr(generator, part), **values)}
-    spec = dataclasses.replace(model.spec, generator=dataclasses.replace(generator, **changes))
-    return calibrated(model.replace(spec=spec))
+    return calibrated(with_generator(model, dataclasses.replace(generator, **changes)))
 
 
 def _trained(
@@ -49,12 +48,6 @@ def _without_copies(term: Any) -> Any:
     return term.replace(windows=term.windows.replace(copied=np.float32(0)))
 
 
-def _undrawn(model: Model) -> Model:
-    return model.replace(
-        spec=dataclasses.replace(model.spec, generator=diffusion_of(model).smooth())
-    )
-
-
 def _untilted(model: Model) -> Model:
     return model.replace(calibration=model.calibration.replace(tilt=None))
 
@@ -71,7 +64,7 @@ VARIANTS: dict[str, Callable[[Model, Exemplar], Model]] = {
     "no_momentum": lambda model, _: _changed(model, "solver", momentum=0),
     "ancestral": lambda model, _: _changed(model, "solver", retention=2),
     "no_tilt": lambda model, _: _untilted(model),
-    "undrawn": lambda model, _: _undrawn(model),
+    "undrawn": lambda model, _: with_generator(model, model.spec.generator.smooth()),
     "no_copies": functools.partial(_trained, change=_without_copies),
     "no_faults": functools.partial(_trained, change=lambda term: term.replace(erased=0)),
     "no_mmd": functools.partial(_trained, change=lambda term: term.replace(mmd_weight=0)),

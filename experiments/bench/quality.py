@@ -133,8 +133,9 @@ def geology(
     passes: list[int],
     unseen: np.ndarray | None,
     folder: Path,
+    theirs: int | None,
 ) -> tuple[Table, list[plots.Row]]:
-    """The generator at each number of passes beside DeeSse, which makes half as many."""
+    """The generator at each number of passes, beside `theirs` realizations of DeeSse."""
     model, (variable, *others) = geomm.load_model(run), exemplar.variables
     models = {f"geomm, {count} passes": model.with_passes(count) for count in passes}
     results = {
@@ -142,10 +143,12 @@ def geology(
         for name, each in (models or {"geomm": model}).items()
     }
     if peers.installed("geone") and variable.codes and not others:
-        results["DeeSse"] = _peer("deesse", exemplar, max(4, n // 2), shape)
+        results["DeeSse"] = _peer("deesse", exemplar, theirs or max(4, n // 2), shape)
     elif peers.installed("geone") and not any(each.codes for each in exemplar.variables):
-        results["DeeSse"] = _peer("deesse_continuous", exemplar, max(4, n // 8), shape)
-    keep_for_gallery(folder, exemplar.variables, {name: g for name, (g, _) in results.items()})
+        results["DeeSse"] = _peer("deesse_continuous", exemplar, theirs or max(4, n // 8), shape)
+    shown = {name: grids for name, (grids, _) in results.items()}
+    shown |= {} if unseen is None else {"unseen": unseen}
+    keep_for_gallery(folder, exemplar.variables, shown)
     table, rows = {}, []
     for name, (grids, time) in results.items():
         for comparison in compare(exemplar, grids, unseen):

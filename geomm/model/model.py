@@ -84,10 +84,8 @@ class Model(struct.PyTreeNode):
     def with_passes(self, passes: int) -> "Model":
         """The same model, making another number of passes: fewer for speed, or more for quality."""
         check_whole("passes", passes, 1, MAX_PASSES)
-        spec = dataclasses.replace(
-            self.spec, generator=self.spec.generator.with_passes(int(passes))
-        )
-        return self.replace(calibration=self.calibration.at(passes), spec=spec)
+        model = with_generator(self, self.spec.generator.with_passes(int(passes)))
+        return model.replace(calibration=self.calibration.at(passes))
 
     def with_controls(
         self,
@@ -168,6 +166,11 @@ class Model(struct.PyTreeNode):
         return grids.reshape(*batch, *grids.shape[1:])
 
 
+def with_generator(model: Model, generator: Generator) -> Model:
+    """The same weights, sampled in another way."""
+    return model.replace(spec=dataclasses.replace(model.spec, generator=generator))
+
+
 def _code_dtype(variables: Variables) -> type:
     """float32, unless it would turn a whole code into another number."""
     codes = np.array([code for variable in variables for code in variable.codes])
@@ -187,7 +190,7 @@ def _decode(
 ) -> Array:
     variables, generator = model.spec.variables, model.spec.generator
     if not hard:
-        model = model.replace(spec=dataclasses.replace(model.spec, generator=generator.smooth()))
+        model = with_generator(model, generator.smooth())
     channels = activate(variables, logits_of(model, z, shifts, shape))
     dtype = _code_dtype(variables) if hard and values is None else np.float32
     grids = []
