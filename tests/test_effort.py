@@ -20,10 +20,13 @@ from geomm.data.variables import to_channels
 from geomm.diffusion import tiling
 from geomm.generators import tilts
 from geomm.losses import denoising, memorisation
+from geomm.nets import layers
 from geomm.nets.blocks import to_blocks
 from geomm.nets.contacts import RADIUS, Cells, Contacts
+from geomm.patches import pool
 from geomm.runs import generator_run
 from geomm.training import planning
+from geomm.training.diffusion import _RECIPES
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +43,44 @@ def test_under_a_seam_every_cell_of_the_exemplar_still_counts_the_same(rng):
     assert not weights[:, [0, -1]].any() and not weights[:, :, [0, 1, -2, -1]].any()
     totals = np.bincount(found.astype(int).ravel(), weights.ravel())
     np.testing.assert_allclose(totals, totals.mean(), rtol=0.25)
+
+
+def test_a_seamless_window_has_no_step_where_it_wraps_and_keeps_its_inside(rng):
+    taper = windows.windows([np.zeros((40, 40, 1), "f4")], (24, 36), rng, seams=(4, 6)).taper
+    ramps = np.moveaxis(np.indices((24, 36), "f4"), 0, -1)
+    ramps[1, 2] = np.nan
+    found = np.array(windows.seamless(jax.numpy.array(ramps), taper))
+    np.testing.assert_array_equal(found[4:-4, 6:-6], ramps[4:-4, 6:-6])
+    np.testing.assert_array_equal(np.isnan(found), np.isnan(ramps))
+    for axis, (side, seam) in enumerate([(24, 4), (36, 6)]):
+        line = found[(slice(None), 12, 0) if axis == 0 else (12, slice(None), 1)]
+        assert np.abs(line - np.roll(line, 1)).max() < side / seam / 2 + 1
+
+
+def test_block_means_are_spread_over_cells_exactly_where_they_lie_on_a_parabola():
+    z, y, x = np.indices((6, 16, 12), "f4")
+    cells, block = (z + y * y / 9 - x * y / 5)[None, ..., None], (1, 4, 2)
+    found = np.array(layers.spread(pool(cells, block), block))
+    np.testing.assert_allclose(found[:, :, 4:-4, 2:-2], cells[:, :, 4:-4, 2:-2], atol=1e-4)
+    np.testing.assert_allclose(pool(found, block), pool(cells, block), atol=1e-4)
+
+
+def test_an_untrained_network_passes_a_continuous_variable_through_under_low_noise(rng):
+    values = np.stack([blobs((64, 64)), smooth_field((64, 64))], -1)
+    model = planning.design(geomm.Grid(values, ("facies", "value")), 24, None, {}).model
+    network, x = model.spec.network, 0.3 * rng.standard_normal((1, 8, 8, 2), np.float32)
+    idle = jax.tree.map(lambda leaf: np.zeros(leaf.shape, "f4"), model.weights)
+    run = jax.jit(lambda sigma: network.apply(idle, x, sigma, None, None).logits.mean(axis=-1))
+    np.testing.assert_allclose(run(1e-3), x * (0, 1.3), atol=1e-4)
+    assert np.abs(run(10 * network.middle)).max() < 0.01
+
+
+def test_a_scale_halves_a_maps_blocks_beyond_the_quick_effort():
+    def block(**settings):
+        design = planning.design(channel_network(), 64, None, settings)
+        return design.model.spec.network.coarsening
+
+    assert [block(), block(scale=1), block(scale=1, effort="quick")] == [(4, 4), (2, 2), (4, 4)]
 
 
 def test_a_copy_is_turned_and_stretched_as_its_label_says(rng):
@@ -174,7 +215,8 @@ def test_copies_go_with_the_noise_and_a_volumes_last_windows_are_not_mirrored(
 ):
     piece = np.zeros((*[20] * ndim, 1), "f4")
     made = [warps.Copy(piece + 1, np.array(True), np.ones(4, "f4"))]
-    source = jax.device_put(windows.windows([piece], (4,) * ndim, rng, copies=made)).at(
+    source = jax.device_put(windows.windows([piece], (4,) * ndim, rng, copies=made))
+    source = source.replace(keeps_mirrors=_RECIPES["normal", ndim].keeps_mirrors).at(
         quantile, plain
     )
     found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))

@@ -63,7 +63,7 @@ class Windows(struct.PyTreeNode):
         labels: How the copy that each corner lies in was made, if there are any.
         own: How many of the corners, which come first, lie in the exemplar itself.
         copied: The chance of a copy.
-        plain: If true, no window is mirrored.
+        plain: If true, no window is mirrored, unless it has copies and `keeps_mirrors`.
     """
 
     cells: AnyArray
@@ -75,6 +75,7 @@ class Windows(struct.PyTreeNode):
     own: int = struct.field(default=_CORNERS, kw_only=True, pytree_node=False)
     copied: Any = struct.field(default=None, kw_only=True)
     plain: Any = struct.field(default=None, kw_only=True)
+    keeps_mirrors: bool = struct.field(default=False, kw_only=True, pytree_node=False)
 
     def at(self, quantile: Any, plain: Any) -> Self:
         """Those for a quantile of the noise levels. Only the high ones invite learning by heart."""
@@ -82,8 +83,7 @@ class Windows(struct.PyTreeNode):
             return self.replace(plain=plain)
         copied = jnp.minimum(2 * quantile * self.copied, _MOST_COPIED)
         copied = jnp.where(plain & (quantile < 0.5), 0, copied)
-        # A map's passes double a faint dip, and its mirror images halve it.
-        return self.replace(plain=plain & (len(self.shape) == 3), copied=copied)
+        return self.replace(plain=plain & (not self.keeps_mirrors), copied=copied)
 
     def place(self, key: Array) -> tuple[Array, Array]:
         """A random corner, and the axes along which to mirror, before any labels."""
@@ -123,6 +123,21 @@ def _tapers(shape: Shape, seams: Shape | None) -> list[np.ndarray]:
         for e, s in zip(ends, seams or 0 * np.array(shape), strict=True)
     ]
     return [(ramp / ramp.mean()).astype(np.float32) for ramp in ramps]
+
+
+def seamless(image: Array, taper: Any) -> Array:
+    """A window whose opposite sides fade into each other where its taper falls.
+
+    A step in a continuous variable would teach a network that rock has straight seams.
+    """
+    for axis in range(image.ndim - 1):
+        ramp = jnp.max(taper, np.delete(range(image.ndim), axis).tolist(), keepdims=True)
+        places = np.arange(image.shape[axis]).reshape(ramp.shape)
+        inward = np.minimum(places, places.max() - places) + 0.5
+        fading = (ramp < ramp.max()).sum() / 2
+        share = (1 - inward / jnp.maximum(fading, 0.5)).clip(0) / 2
+        image += jnp.nan_to_num(share * (jnp.flip(image, axis) - image))
+    return image
 
 
 def _with_rim(

@@ -19,8 +19,8 @@ from jaxtyping import Float
 
 from geomm.arrays import static
 from geomm.data import faults
-from geomm.data.variables import Variables, spans
-from geomm.data.windows import Windows, known_cells
+from geomm.data.variables import Variables, channel_owners, spans
+from geomm.data.windows import Windows, known_cells, seamless
 from geomm.diffusion.schedule import Schedule
 from geomm.grid import Shape
 from geomm.losses import memorisation
@@ -219,7 +219,11 @@ class Denoising(Term):
     def _example(self, key: Array, source: Windows) -> Example:
         window_key, known_key = jax.random.split(key)
         image, even, flips, maps = source.draw(window_key)
-        even = even if self.windows.taper is None else even * self.windows.taper
+        if self.windows.taper is not None:
+            even *= self.windows.taper
+            smooth = np.array([not variable.codes for variable in channel_owners(self.variables)])
+            if smooth.any():
+                image = jnp.where(smooth, seamless(image, self.windows.taper), image)
         known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
         controls = _features(maps, self.network)
         return Example(image, even, known, flips, controls)

@@ -19,7 +19,7 @@ from geomm.nets import finish, winograd
 from geomm.nets.blocks import activate_blocks, flat, from_blocks, to_blocks
 from geomm.nets.contacts import RADIUS, Cells, Contacts
 from geomm.nets.controls import Controls
-from geomm.nets.layers import pointwise
+from geomm.nets.layers import pointwise, spread
 from geomm.nets.unet import Embedding, UNet, embed
 from geomm.patches import depth_to_space, pool, space_to_depth
 
@@ -27,6 +27,8 @@ Coarse = Float[AnyArray, "batch *coarse _"]
 # About the variance of a pooled image, by which x is brought to unit size.
 _VARIANCE = 0.4
 _KNOWN_GAIN = 2.0
+# The skip connection is halved at this share of the middle noise level. Its gain offsets a tanh.
+_SKIPPED, _SKIP_GAIN = 0.5, 1.3
 
 
 class Known(NamedTuple):
@@ -160,6 +162,16 @@ class DenoisingNetwork(nn.Module):
         """The features of the share of each block that an exemplar lacks."""
         return self.gap(space_to_depth(missing, self.factors[0]))
 
+    @nn.nowrap
+    def _skip(self, x: Coarse, variance: Any) -> Array:
+        """The logits that a continuous channel starts from: under low noise, x's own smooth image.
+
+        As in Karras et al. (2022), the U-Net then adds only the rest, and its blocks do not show.
+        """
+        continuous = np.repeat(np.logical_not(self.facies), self.groups)
+        share = _SKIP_GAIN * continuous / (1 + variance / (_SKIPPED * self.middle) ** 2)
+        return to_blocks(spread(share * x, self.coarsening), self.coarsening)
+
     def __call__(
         self, x: Coarse, sigma: Any, known: Known | None, controls: Any, flips: Any = None
     ) -> Heads:
@@ -174,6 +186,7 @@ class DenoisingNetwork(nn.Module):
         sigmas = jnp.broadcast_to(sigma, len(x))
         image = jnp.concatenate([embed(self.level(sigmas)), flips], axis=1)
         variance = jnp.square(sigmas).reshape(-1, *[1] * (x.ndim - 1))
+        skip = self._skip(x, variance) if not all(self.facies) else 0
         scaled, inputs, cells = [], [], math.prod(self.coarsening)
         for factors in self.factors:
             scaled.append(x * lax.rsqrt(_VARIANCE + variance / cells))
@@ -182,7 +195,7 @@ class DenoisingNetwork(nn.Module):
         context = None if known is None else known.features
         *heads, features = self.unet(inputs, context, Embedding(image, controls), periodic)
         shape = (*scaled[0].shape, -1)
-        logits, early = (depth_to_space(head, self.factors[0]).reshape(shape) for head in heads)
+        logits, early = (depth_to_space(h, self.factors[0]).reshape(shape) + skip for h in heads)
         return Heads(logits, early, features, scaled[0], Embedding(image))
 
     def refine(

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import linen as nn
 from jax import Array, lax
 from jaxtyping import Float
@@ -61,6 +62,19 @@ def upsample(x: Images, factors: Shape) -> Resized:
             between = jnp.stack([(1 - t) * low + t * high for t in along], axis=axis + 1)
             x = between.reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
     return x
+
+
+def spread(x: Images, factors: Shape) -> Resized:
+    """Periodic images of block means as cells, on a parabola in each block that keeps its mean."""
+    for axis, n in enumerate(factors, 1):
+        offsets = ((np.arange(n, dtype=np.float32) + 0.5) / n - 0.5)[:, None]
+        bow = offsets**2 - np.mean(offsets**2)
+        before, own, after = (
+            jnp.roll(x, step, axis).reshape(*x.shape[: axis + 1], 1, -1) for step in (1, 0, -1)
+        )
+        found = own + (offsets * (after - before) + bow * (after + before - 2 * own)) / 2
+        x = found.reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
+    return jnp.asarray(x)
 
 
 def _unpadded(x: Array, kernel: Array, *layout: Any, **options: Any) -> Array:

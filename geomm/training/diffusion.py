@@ -45,6 +45,7 @@ class Recipe(NamedTuple):
             with a gradient through all passes.
         scarce: An exemplar with more cells in a layer than this needs fewer of the copies.
         erased: The share of a window that has `faults`. A volume would lose thin bodies by them.
+        keeps_mirrors: To the last step. A map's passes double a faint dip, and they halve it.
     """
 
     eighths: tuple[int, ...]
@@ -61,6 +62,7 @@ class Recipe(NamedTuple):
     wrapped: bool = False
     scarce: int = 2**16
     erased: float = 0
+    keeps_mirrors: bool = False
 
 
 _RECIPES = {
@@ -77,6 +79,7 @@ _RECIPES = {
         contacts=32,
         wrapped=True,
         erased=0.03,
+        keeps_mirrors=True,
     ),
     ("normal", 3): Recipe(
         *((6, 6, 8, 8), (1, 2, 2), (1, 1), 24),
@@ -120,13 +123,19 @@ _PLATEAU, _RATE_AFTER_WARM_UP = 0.3, 0.2
 _CHAIN_RATE = 0.07
 
 
+def _halved(block: np.ndarray, least: Any) -> np.ndarray:
+    return np.maximum(block // 2, np.minimum(block, least))
+
+
 def _layout(brief: Brief) -> tuple[Recipe, np.ndarray, np.ndarray]:
     """The recipe, the blocks of cells that it starts from, and the exemplar's sides."""
-    config, exemplar, scales, shape, _ = brief
+    config, exemplar, scales, shape, planned = brief
     ndim, sides = len(shape), np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
     recipe, coarsening = _RECIPES[config.effort, ndim], np.array(scales.coarsening)
     if ndim == 2 and sides.min() >= _LARGE_SIDE and min(scales.lengths) >= _USUAL_COARSENING / 2:
         coarsening = np.maximum(coarsening, _USUAL_COARSENING)
+    if recipe.wrapped and ndim == 2 and planned and planned.controls.scale:
+        coarsening = _halved(coarsening, 2)  # For bodies of half the size.
     mapped = sum(piece[..., 0].size for piece in exemplar.pieces) / coarsening.prod()
     narrow = recipe.wrapped and ndim == 2 and mapped < _FEW_BLOCKS
     return recipe._replace(**_NARROW) if narrow else recipe, coarsening, sides
@@ -140,7 +149,7 @@ def _unet(brief: Brief) -> Diffusion:
     # are pooled only once more.
     thin = layered & (coarsening < coarsening.max()) & (np.arange(ndim) == 0)
     if layered:
-        coarsening = np.maximum(coarsening // 2, np.minimum(coarsening, (1, 2, 2)))
+        coarsening = _halved(coarsening, (1, 2, 2))
     stride = coarsening
     factors = []
     for level in range(len(recipe.down)):
@@ -213,7 +222,7 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         more = _copies(exemplar, network.coarsening[-1], rng) if network.labels else None
         source = windows(
             exemplar.pieces, generator.window, rng, seams=seams, copies=more, scarce=recipe.scarce
-        )
+        ).replace(keeps_mirrors=recipe.keeps_mirrors)
         channels = exemplar.channels
     term = Denoising(
         source,
