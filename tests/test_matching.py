@@ -4,6 +4,7 @@ import functools
 import itertools
 import json
 import shutil
+import tempfile
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -384,3 +385,11 @@ def test_the_waterflood_says_how_to_install_its_simulator(monkeypatch, capsys):
     monkeypatch.setenv("PATH", "")
     assert waterflood.main([f"--run={STORED}/v2_blobs"]) != 0
     assert "libopm-simulators-bin" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not shutil.which("flow"), reason="OPM Flow is not installed")
+def test_flow_needs_no_folder_that_it_shares_with_other_runs(file, monkeypatch):
+    blocked = file("Open MPI can make no folder in a file.")
+    monkeypatch.setattr(tempfile, "tempdir", str(blocked.parent))
+    monkeypatch.setenv("TMPDIR", str(blocked))
+    assert flood.rates(1, np.ones((8, 8)))[0, 0] > 0

@@ -1,6 +1,7 @@
 """Running a program in a folder of its own, without a shell."""
 
 import contextlib
+import os
 import shutil
 import subprocess
 import tempfile
@@ -36,10 +37,12 @@ def scratch(files: Mapping[str, bytes]) -> Iterator[Path]:
 def run(command: Sequence[str], folder: Path, timeout: float | None) -> None:
     """Until it ends, or is killed after so many seconds."""
     name = Path(command[0]).name
+    # Programs on Open MPI 4 otherwise share a folder, which one may remove just as another starts.
+    own = os.environ | {"OMPI_MCA_orte_tmpdir_base": str(folder.absolute())}
     with (folder / _LOG).open("wb") as log:
         try:
-            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            status = subprocess.run(command, cwd=folder, timeout=timeout, **streams).returncode  # type: ignore[call-overload]
+            options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log, "env": own}
+            status = subprocess.run(command, cwd=folder, timeout=timeout, **options).returncode  # type: ignore[call-overload]
         except subprocess.TimeoutExpired:
             raise GeommError(f"{name} was stopped after {timeout:g} s.") from None
     if status:
