@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import special
-from support import ROOT, blobs, finish, python, smooth_field
+from support import BRIEF, ROOT, blobs, finish, python, smooth_field
 
 import geomm
 from experiments.bench import ablation
@@ -322,3 +322,13 @@ def test_autoguidance_acts_between_its_levels_and_an_old_model_has_no_upper_one(
 def test_a_small_map_gets_a_narrower_view_and_fewer_steps(side, steps, levels):
     design = planning.design(blobs((side, side)), 64, None, {"effort": "normal"})
     assert (design.config.steps, len(design.model.spec.network.down)) == (steps, levels)
+
+
+@pytest.mark.parametrize(
+    ("settings", "kept"), [({}, False), ({"kernel": "gaussian"}, True), ({"effort": "quick"}, True)]
+)
+def test_a_run_leaves_out_terms_that_never_join(settings, kept, monkeypatch):
+    monkeypatch.setattr(planning, "first_state", lambda *arguments: None)
+    design = planning.design(blobs(), 24, None, BRIEF | settings)
+    terms = planning.start(design, 0, measured=False)[0].terms
+    assert list(terms) == ["mmd", "entropy"] * kept + ["denoising"]

@@ -19,11 +19,12 @@ from geomm.runs.store import LoopCheckpoints
 from geomm.training import algorithm1, planning
 from geomm.training.presets import default_preset
 
+_PATCHES = "MMD² of the realizations' patches"
 _GAP = "error on held-back rock, over the rest's"
 # The columns of the history that are true values. The whole loss holds surrogates.
 _CURVES = (
     None,
-    "MMD² of the realizations' patches",
+    _PATCHES,
     None,
     "MMD² at the same place",
     "negative log likelihood of a cell",
@@ -70,7 +71,7 @@ def run_training(
                 sampling.rehearse(rehearsed, conditions)
         saved_encoder = requests.encoder_store(folder, shared_encoder)
         problem, state = planning.start(
-            design, seed, progress=progress, saved_encoder=saved_encoder
+            design, seed, progress=progress, saved_encoder=saved_encoder, measured=False
         )
 
         def model_items(state: algorithm1.State) -> dict[str, Any]:
@@ -88,6 +89,8 @@ def run_training(
                 state = loop.run(ignoring_index(algorithm1.train_step_in_place, problem), state)
         model = algorithm1.uncalibrated(problem, state)
         curves = {k: curve for k, curve in zip(_CURVES, loop.history.T, strict=False) if k}
+        if "mmd" not in problem.terms:
+            del curves[_PATCHES]
         if _GAP in curves:
             warn_of_memorisation(curves[_GAP])
         if calibrate:

@@ -45,8 +45,7 @@ class Problem(struct.PyTreeNode):
     @property
     def warm_up(self) -> int:
         """The steps before the terms on whole realizations join."""
-        share = ARCHITECTURES[self.config.network].warm_up(self.config, list(_part(self, True)))
-        return round(share * self.config.steps)
+        return round(_warm_up_share(self) * self.config.steps)
 
 
 class State(struct.PyTreeNode):
@@ -80,7 +79,8 @@ def _optimizer(problem: Problem) -> optax.GradientTransformation:
     return problem.optimizer or ARCHITECTURES[problem.config.network].optimizer(problem.config)
 
 
-@jax.jit
+# It runs once, and optimising it would take five times as long as all else.
+@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 def first_state(problem: Problem, key: Array) -> State:
     """Fresh weights, with the optimiser and the terms at rest."""
     generator, (key, generator_key) = problem.spec.generator, jax.random.split(key)
@@ -101,6 +101,15 @@ def first_state(problem: Problem, key: Array) -> State:
 
 def _part(problem: Problem, on_realizations: bool) -> Terms:
     return Terms((n, t) for n, t in problem.terms.items() if t.on_realizations == on_realizations)
+
+
+def _warm_up_share(problem: Problem) -> float:
+    return ARCHITECTURES[problem.config.network].warm_up(problem.config, list(_part(problem, True)))
+
+
+def without_idle_terms(problem: Problem) -> Problem:
+    """Terms that never join would only be measured, and take half of the compiling."""
+    return problem.replace(terms=_part(problem, False)) if _warm_up_share(problem) == 1 else problem
 
 
 def generator_loss(
@@ -151,11 +160,12 @@ def _gradient(problem: Problem, state: State) -> tuple[Any, Info, State]:
         scale = warm * jnp.minimum(1, _MAX_GRADIENT / (optax.tree.norm(gradient) + _TINY))
         return optax.tree.scale(scale, gradient), info, state
 
-    gradient, info, state = lax.cond(
-        warm | (state.step % _MEASURED_ONE_IN == 0),
-        clipped,
-        lambda state: (optax.tree.zeros_like(params), state.measured, state),
-        state,
+    def idle(state: State) -> tuple[Any, Info, State]:
+        return optax.tree.zeros_like(params), state.measured, state
+
+    due = warm | (state.step % _MEASURED_ONE_IN == 0)
+    gradient, info, state = (
+        lax.cond(due, clipped, idle, state) if _part(problem, True) else idle(state)
     )
     own, (rest, state) = slope(problem, state, params, None, jax.random.fold_in(key, 2), False)
     whole = info._replace(loss=rest.loss + warm * info.loss)

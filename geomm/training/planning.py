@@ -27,7 +27,7 @@ from geomm.model.model import Model, Spec, calibrated
 from geomm.place import Place
 from geomm.resources import check_memory
 from geomm.training import control_plan
-from geomm.training.algorithm1 import Problem, State, first_state
+from geomm.training.algorithm1 import Problem, State, first_state, without_idle_terms
 from geomm.training.architecture import Brief
 from geomm.training.presets import ARCHITECTURES, Case, default_preset, generator_config
 
@@ -134,11 +134,13 @@ def start(
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = False,
     saved_encoder: Checkpointing | None = None,
+    measured: bool = True,
 ) -> tuple[Problem, State]:
-    """`init` for a request that `design` has checked."""
+    """`init` for a request that `design` has checked. Idle terms stay if they are `measured`."""
     terms = _terms(designed, seed, progress=progress, saved=saved_encoder)
     sharding, model = devices.batch_sharding(designed.config.batch), designed.model
     problem = Problem(terms, model.spec, designed.config, sharding, optimizer, model.controls)
+    problem = problem if measured else without_idle_terms(problem)
     state = first_state(problem, jax.random.PRNGKey(seed))
     return devices.place((problem, state), devices.replicated(sharding))
 
