@@ -73,7 +73,7 @@ _RECIPES = {
         windows=1,
         lowest=0.5,
         passes=32,
-        solver=Solver(momentum=0.4, retention=6),
+        solver=Solver(momentum=1, retention=6),
         autoguidance=(2.5, 1.5),
         guided=(0.45, 1.15),
         contacts=32,
