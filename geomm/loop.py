@@ -108,8 +108,7 @@ class Loop:
     def _advance(self, steps: int) -> None:
         first, self.done = len(self._history) <= 2 and steps == 1, self.done + steps
         if first:  # Compilation would spoil the estimate of the time to go.
-            if self._bar.postfix == "compiling":
-                self.show("")
+            self.show("")
             self._bar.n = self._bar.last_print_n = self._bar.initial = self.done
             self._last_save = time.monotonic()
             self._bar.start_t = self._bar.last_print_t = time.time()
