@@ -79,7 +79,7 @@ def _optimizer(problem: Problem) -> optax.GradientTransformation:
     return problem.optimizer or ARCHITECTURES[problem.config.network].optimizer(problem.config)
 
 
-# It runs once, and optimising it would take five times as long as all else.
+# It runs once, so optimising it would cost more than it saves.
 @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 def first_state(problem: Problem, key: Array) -> State:
     """Fresh weights, with the optimiser and the terms at rest."""
@@ -108,7 +108,7 @@ def _warm_up_share(problem: Problem) -> float:
 
 
 def without_idle_terms(problem: Problem) -> Problem:
-    """Terms that never join would only be measured, and take half of the compiling."""
+    """Terms that never join would only be measured, at a third of the time to compile."""
     return problem.replace(terms=_part(problem, False)) if _warm_up_share(problem) == 1 else problem
 
 
