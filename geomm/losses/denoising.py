@@ -233,7 +233,7 @@ class Denoising(Term):
         return example._replace(image=image, even=even, known=known)
 
     def _with_faults(self, key: Array, means: Array, sigmas: Array, missing: Any) -> Array:
-        if not self.erased:
+        if not self.erased or not any(variable.codes for variable in self.variables):
             return means
         low, high = self.network.middle * np.array(_MENDING)
         mending = ((low < sigmas) & (sigmas < high)).reshape(-1, *[1] * (means.ndim - 1))
