@@ -120,7 +120,9 @@ def test_each_feature_has_its_effect_beside_the_others(case, monkeypatch, rng):
         data = rng.choice(sources[0].values.ravel(), shape).astype("f4")
         given["hard_data"] = known = np.where(active & (rng.random(shape) < 0.04), data, np.nan)
     if case["soft_data"]:
-        given["soft_data"] = rng.dirichlet(np.ones(count), shape)
+        # Chances that change from cell to cell would cancel within each block.
+        odds = np.exp(3 * np.stack([smooth_field(shape, seed) for seed in range(count)], -1))
+        given["soft_data"] = odds / odds.sum(axis=-1, keepdims=True)
     zones = np.indices(shape)[-1] * (1 + (case["proportions"] == "zones")) // shape[-1]
     if case["proportions"]:
         given["proportions"] = table = rng.dirichlet(np.full(count, 20), zones.max() + 1)
