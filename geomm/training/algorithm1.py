@@ -45,7 +45,8 @@ class Problem(struct.PyTreeNode):
     @property
     def warm_up(self) -> int:
         """The steps before the terms on whole realizations join."""
-        return round(_warm_up_share(self) * self.config.steps)
+        share = ARCHITECTURES[self.config.network].warm_up(self.config, list(_part(self, True)))
+        return round(share * self.config.steps)
 
 
 class State(struct.PyTreeNode):
@@ -101,15 +102,6 @@ def first_state(problem: Problem, key: Array) -> State:
 
 def _part(problem: Problem, on_realizations: bool) -> Terms:
     return Terms((n, t) for n, t in problem.terms.items() if t.on_realizations == on_realizations)
-
-
-def _warm_up_share(problem: Problem) -> float:
-    return ARCHITECTURES[problem.config.network].warm_up(problem.config, list(_part(problem, True)))
-
-
-def without_idle_terms(problem: Problem) -> Problem:
-    """Terms that never join would only be measured, at a third of the time to compile."""
-    return problem.replace(terms=_part(problem, False)) if _warm_up_share(problem) == 1 else problem
 
 
 def generator_loss(

@@ -27,7 +27,7 @@ from geomm.model.model import Model, Spec, calibrated
 from geomm.place import Place
 from geomm.resources import check_memory
 from geomm.training import control_plan
-from geomm.training.algorithm1 import Problem, State, first_state, without_idle_terms
+from geomm.training.algorithm1 import Problem, State, first_state
 from geomm.training.architecture import Brief
 from geomm.training.presets import ARCHITECTURES, Case, default_preset, generator_config
 
@@ -102,8 +102,8 @@ def design(
     return Design(brief, Model(weights, Calibration(), spec, maps), own)
 
 
-def _terms(designed: Design, seed: int, **encoder_options: Any) -> Terms:
-    """The loss: every term that has a weight."""
+def _terms(designed: Design, seed: int, measured: bool, **encoder_options: Any) -> Terms:
+    """The loss: every term that has a weight, and that ever joins or is to be `measured`."""
     (brief, model, users), config = designed, designed.config
     kind, variables, generator = (
         ARCHITECTURES[config.network],
@@ -111,9 +111,7 @@ def _terms(designed: Design, seed: int, **encoder_options: Any) -> Terms:
         model.spec.generator,
     )
     channels, own = kind.terms(brief, generator, model.controls or {}, seed)
-    terms = Terms(
-        mmd=mmd_term(channels, brief.scales, config, seed, kind.estimate, **encoder_options)
-    )
+    terms = Terms()
     if config.pattern_weight:
         found = patterns.measure(variables, channels, *kind.counting)
         terms["patterns"] = patterns.PatternHistograms(found, weight=config.pattern_weight)
@@ -124,7 +122,12 @@ def _terms(designed: Design, seed: int, **encoder_options: Any) -> Terms:
     if config.topology_weight and any(variable.codes for variable in variables):
         euler = topology.measure(variables, channels, brief.scales.block)
         terms["topology"] = euler.replace(weight=config.topology_weight)
-    return terms | own | users
+    terms |= own | users
+    later = [name for name, term in terms.items() if term.on_realizations]
+    if not measured and kind.warm_up(config, later) == 1:  # That spares a third of the compiling.
+        return Terms((name, term) for name, term in terms.items() if name not in later)
+    mmd = mmd_term(channels, brief.scales, config, seed, kind.estimate, **encoder_options)
+    return Terms(mmd=mmd) | terms
 
 
 def start(
@@ -137,10 +140,9 @@ def start(
     measured: bool = True,
 ) -> tuple[Problem, State]:
     """`init` for a request that `design` has checked. Idle terms stay if they are `measured`."""
-    terms = _terms(designed, seed, progress=progress, saved=saved_encoder)
+    terms = _terms(designed, seed, measured, progress=progress, saved=saved_encoder)
     sharding, model = devices.batch_sharding(designed.config.batch), designed.model
     problem = Problem(terms, model.spec, designed.config, sharding, optimizer, model.controls)
-    problem = problem if measured else without_idle_terms(problem)
     state = first_state(problem, jax.random.PRNGKey(seed))
     return devices.place((problem, state), devices.replicated(sharding))
 
