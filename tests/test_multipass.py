@@ -141,6 +141,15 @@ def test_calibration_recovers_from_a_response_that_is_far_too_low():
     assert 0.9 * tilts._newton(measure, np.zeros(1), [1] * 3) == pytest.approx(0.03, abs=0.002)
 
 
+@pytest.mark.parametrize("response", [0.5, 3, 14, 60])
+def test_calibration_goes_on_while_the_proportions_are_far_off(response):
+    def measure(tilt, share):  # Half of the cells have the wrong facies at first.
+        return -0.54 - np.tanh(0.45 + 6 * tilt), np.array([response])
+
+    found = tilts._newton(measure, np.zeros(1), tilts._NEWTON_SHARES, tilts._FURTHER)
+    assert measure(found, 1)[0] == pytest.approx(0, abs=0.02)
+
+
 def test_decode_has_the_gradient_of_finite_differences_in_both_modes(model, rng):
     model = model.with_passes(3)
     z, weights = model.latents()[0], rng.normal(size=(64, 64))

@@ -36,6 +36,8 @@ _SATURATED = 0.5
 _LEAST_RESPONSE, _LEAST_CLASS_RESPONSE = 0.05, 0.5
 # The longest step of a tilt, and the change in its errors that may be chance.
 _MAX_STEP, _CHANCE = 0.25, 0.01
+# A far-off error, the most steps that it gets beyond the usual, and how much longer each can be.
+_FAR, _FURTHER, _LONGER = 0.04, 4, 3
 # The least and the most of a step that is taken back.
 _BACK = (1 / 3, 0.85)
 # The factors on a class's response after its error keeps its sign, and after it changes it.
@@ -85,21 +87,27 @@ def _newton(
     measure: Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]],
     tilt: np.ndarray,
     shares: Sequence[float],
+    further: int = 0,
 ) -> np.ndarray:
     """Steps on a tilt. `measure` gives its errors and their response, from a share of the work.
 
     The response is rough, and a rare facies answers far from linearly. So a step is short, and one
-    that overshoots is cut back to where the secant has the least error.
+    that overshoots is cut back to where the secant has the least error. While the error is far
+    off, there are some `further` steps, and one that fell short makes the next longer.
     """
-    start, before, gain = tilt, None, 1.0
-    for share in shares:
+    start, before, gain, far = tilt, None, 1.0, True
+    for turn, share in enumerate((*shares, *further * list(shares[-1:]))):
+        if turn >= len(shares) and not far:
+            break
         errors, response = measure(tilt, share)
+        far = bool(further and np.abs(errors).max() > _FAR)
         change = 0 * errors if before is None else before - errors
         back = -(errors @ change) / max(change @ change, len(change) * _CHANCE**2)
         if back > _BACK[0]:
             back = min(back, _BACK[1])
             tilt, gain = (tilt + back * (start - tilt)).astype(np.float32), gain * (1 - back)
         else:
+            gain *= np.clip(1 - back, 1, _LONGER) if far else 1
             step = gain * (errors / response).clip(-_MAX_STEP, _MAX_STEP)
             start, before, tilt = tilt, errors, (tilt + step).astype(np.float32)
     return tilt
@@ -145,7 +153,9 @@ class Calibrator:
                 response = self._response(model, found, shape)
             return _facies(model) * self.network.mean - found.mean(axis=0), response
 
-        tilt = _newton(measure, zeros, _NEWTON_SHARES if _facies(model).any() else ())
+        # Other counts of passes have too few images to go on, and a bias to make up for it.
+        further = _FURTHER * (response is None)
+        tilt = _newton(measure, zeros, _NEWTON_SHARES if _facies(model).any() else (), further)
         return _with(model, tilt=tilt, response=1 + zeros if response is None else response)
 
     def class_tilt(self, model: Model, n: int, shape: Shape, name: str, own: Controls) -> Model:
@@ -191,7 +201,9 @@ class Calibrator:
             found = np.mean([_shares(model, image) for image in images], axis=0)
             return _facies(model) * self.network.mean - found, own.response * max(1, 2**scale)
 
-        return _newton(measure, np.zeros(self.network.channels, np.float32), _SCALE_SHARES)
+        return _newton(
+            measure, np.zeros(self.network.channels, np.float32), _SCALE_SHARES, _FURTHER
+        )
 
     def _survey(self, model: Model) -> tuple[Model, int, Shape]:
         """The model under maps that show every class, and the count and shape of its images."""
