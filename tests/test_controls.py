@@ -97,6 +97,15 @@ def own_tilt(model, shape):
     return lasting[-1].field
 
 
+@pytest.mark.parametrize(("effort", "expected"), [("normal", [8, 8, 2]), ("quick", [8, 8, 8])])
+def test_larger_bodies_get_less_of_their_class_s_tilt(effort, expected):
+    network = design(trend="y", scale=1, effort=effort).model.spec.network
+    calibration = Calibration(tilt=0, along=np.full((12, 1), 8.0))
+    maps = {"trend": np.full((1, 1, 3, 1), 5.0), "scale": np.repeat([-1.0, 0, 1], 2)}
+    maps["scale"] = maps["scale"].reshape(1, 1, 3, 2)
+    np.testing.assert_allclose(tilts.own_tilt(calibration, network, maps)[0, 0, ::2, 0], expected)
+
+
 def test_calibration_mends_the_proportions_at_every_scale():
     def images(model, n, shape, seed):
         """Each doubling of the scale adds 0.1 to the mean."""

@@ -55,6 +55,9 @@ def own_tilt(calibration: Calibration, network: DenoisingNetwork, maps: Maps) ->
         if calibration.slope is not None:
             parts.append(maps["departures"][..., :1] * classes @ calibration.across)
             parts.append(maps["departures"][..., 1:] * classes @ calibration.steep)
+    if network.wrapped and "scale" in maps:  # An enlarged body feels a tilt in all of its cells.
+        growth = jnp.maximum(2 ** maps["scale"].sum(axis=-1, keepdims=True), 1)
+        parts = [part / growth for part in parts]
     if calibration.scaled is not None:
         distances = jnp.abs(maps["scale"].mean(axis=-1, keepdims=True) - SCALES)
         parts.append(jnp.maximum(1 - distances, 0) @ calibration.scaled)
