@@ -150,6 +150,13 @@ def test_calibration_goes_on_while_the_proportions_are_far_off(response):
     assert measure(found, 1)[0] == pytest.approx(0, abs=0.02)
 
 
+def test_calibration_keeps_its_steps_short_where_the_proportions_are_out_of_reach():
+    def measure(tilt, share):
+        return 0.5 - 0.2 * np.tanh(tilt), np.ones(1)
+
+    assert tilts._newton(measure, np.zeros(1), [1] * 3, 4) == pytest.approx(7 * 0.25)
+
+
 def test_decode_has_the_gradient_of_finite_differences_in_both_modes(model, rng):
     model = model.with_passes(3)
     z, weights = model.latents()[0], rng.normal(size=(64, 64))

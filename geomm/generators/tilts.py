@@ -111,7 +111,7 @@ def _newton(
             tilt, gain = (tilt + back * (start - tilt)).astype(np.float32), gain * (1 - back)
         else:
             gain *= np.clip(1 - back, 1, _LONGER) if far else 1
-            step = gain * (errors / response).clip(-_MAX_STEP, _MAX_STEP)
+            step = min(gain, 1) * (max(gain, 1) * errors / response).clip(-_MAX_STEP, _MAX_STEP)
             start, before, tilt = tilt, errors, (tilt + step).astype(np.float32)
     return tilt
 
