@@ -143,6 +143,11 @@ class Calibrator:
     network: DenoisingNetwork
     images: Images
 
+    @property
+    def _further(self) -> int:
+        """A run of format version 2 takes no further steps, and so resumes to the same model."""
+        return _FURTHER * self.network.wrapped
+
     def tilt(self, model: Model, n: int, shape: Shape) -> Model:
         """The tilt, and its response if that is not known."""
         response = model.calibration.response
@@ -157,7 +162,7 @@ class Calibrator:
             return _facies(model) * self.network.mean - found.mean(axis=0), response
 
         # Other counts of passes have too few images to go on, and a bias to make up for it.
-        further = _FURTHER * (response is None)
+        further = self._further * (response is None)
         tilt = _newton(measure, zeros, _NEWTON_SHARES if _facies(model).any() else (), further)
         return _with(model, tilt=tilt, response=1 + zeros if response is None else response)
 
@@ -205,7 +210,7 @@ class Calibrator:
             return _facies(model) * self.network.mean - found, own.response * max(1, 2**scale)
 
         return _newton(
-            measure, np.zeros(self.network.channels, np.float32), _SCALE_SHARES, _FURTHER
+            measure, np.zeros(self.network.channels, np.float32), _SCALE_SHARES, self._further
         )
 
     def _survey(self, model: Model) -> tuple[Model, int, Shape]:
