@@ -184,6 +184,18 @@ def test_rock_with_teeth_on_its_contacts_is_drawn_against_longer_odds():
     assert tails == [0.12, 0.06]
 
 
+def test_maps_that_vary_from_cell_to_cell_get_a_gentler_solver_but_at_the_quick_effort(rng):
+    def solver(exemplar, **settings):
+        found = planning.design(exemplar, 24, None, settings).model.spec.generator.solver
+        return found.momentum, found.retention
+
+    layers = np.indices((60, 60))[0] // 10 % 2
+    speckled = layers ^ (rng.random(layers.shape) < 0.05)
+    maps = (layers, speckled, layers + rng.random(layers.shape))
+    assert [solver(each) for each in maps] == [(1, 6), (0.5, 2), (0.5, 6)]
+    assert solver(speckled, effort="quick") == (0.6, 3)
+
+
 def test_the_gradient_of_decode_is_that_of_its_values(model, rng):
     model, z = model.with_passes(2), model.with_passes(2).latents(1, 24)[0]
     way = rng.standard_normal(z.shape, np.float32)

@@ -98,6 +98,9 @@ _RECIPES |= {
 # A network with a wide view learns a map of fewer blocks than this by heart.
 _FEW_BLOCKS = 2**13
 _NARROW: Any = {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
+# For maps that vary from cell to cell. More momentum roughens a continuous one, and fresher noise
+# clears away the small bodies of speckled facies.
+_CONTINUOUS, _SPECKLED = Solver(momentum=0.5, retention=6), Solver(momentum=0.5, retention=2)
 _SPREAD, _TOP, _BOTTOM = 0.7, 0.4, 0.6
 _GAINS = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5}
 # A draw of a cell against longer odds than this starts a spur. Rock with teeth has some of those.
@@ -136,6 +139,9 @@ def _layout(brief: Brief) -> tuple[Recipe, np.ndarray, np.ndarray]:
         coarsening = np.maximum(coarsening, _USUAL_COARSENING)
     if recipe.wrapped and ndim == 2 and planned and planned.controls.scale:
         coarsening = _halved(coarsening, 2)  # For bodies of half the size.
+    if recipe.wrapped and ndim == 2 and all(scales.nugget):
+        facies = all(variable.codes for variable in exemplar.variables)
+        recipe = recipe._replace(solver=_SPECKLED if facies else _CONTINUOUS)
     mapped = sum(piece[..., 0].size for piece in exemplar.pieces) / coarsening.prod()
     narrow = recipe.wrapped and ndim == 2 and mapped < _FEW_BLOCKS
     return recipe._replace(**_NARROW) if narrow else recipe, coarsening, sides
