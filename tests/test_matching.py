@@ -352,11 +352,43 @@ def test_the_implicit_step_solves_its_system(rng, shape):
     np.testing.assert_allclose(0.7 * matrix @ matrix.T @ found + found, residual)
 
 
-@pytest.mark.parametrize("derivatives", [False, True])
-def test_every_plan_spends_its_rounds_and_ends_cold(derivatives):
+@pytest.mark.parametrize("own", [plan.BLACK_BOX, plan.DERIVATIVES])
+def test_every_plan_spends_its_rounds_and_ends_cold(own):
     for rounds in range(10, 700, 7):
-        stages = plan.stages(rounds, derivatives)
+        stages = own.stages(rounds)
         assert len(stages) == rounds - 1 and stages[0].cooling and stages[-1] == (0, 0)
+
+
+@pytest.mark.parametrize("own", [plan.BLACK_BOX, plan.DERIVATIVES])
+def test_a_rounds_steps_join_its_two_levels_and_only_the_first_is_eager(own, rng):
+    counts = set()
+    for quantile, fall in zip(rng.uniform(0.05, 0.7, 200), rng.uniform(0, 0.04, 200), strict=True):
+        steps = own.steps(quantile, quantile - fall)
+        levels = [quantile, *(step.after for step in steps)]
+        assert [step.quantile for step in steps] == levels[:-1] and levels[-1] == quantile - fall
+        assert steps[0].eager > 0 and not any(step.eager for step in steps[1:])
+        counts.add(len(steps))
+    assert counts == {1, 2, 3, 4, 5, 6}
+
+
+def test_a_member_that_lags_starts_again_from_one_that_fits(model, truth):
+    # No grid fits both copies of the data, so no member rests.
+    seen, unfit = [], np.reshape([-0.2, 0.2], (2, 1, 1))
+    end = 1 + next(i for i, stage in enumerate(plan.BLACK_BOX.stages(100)) if not stage.left)
+
+    def misleading(grid):  # It shows the first member the opposite rock, in its first attempt.
+        seen.append(grid)
+        turn, member = divmod(len(seen) - 1, 3)
+        return numpy_squares(7 - grid if member == 0 and turn <= end else grid) + unfit
+
+    with ThreadPoolExecutor(1) as pool:
+        observed = np.stack([squares(truth)] * 2)
+        options = {"budget": 300, "jacobian": False, "progress": False, "executor": pool}
+        found = geomm.history_match(model, misleading, observed, 0.1, 3, **options)
+    before, after = (np.array(seen[3 * turn : 3 * turn + 3]) for turn in (end, end + 1))
+    assert len(seen) == 300 and found.history[end, 0] > 1.5 * found.history[end, 1:].max()
+    leader = 1 + found.history[end, 1:].argmin()
+    assert (after[0] == before[leader]).mean() > 0.2 + (after[0] == before[0]).mean()
 
 
 def test_the_aquifer_conserves_water_and_its_adjoint_is_exact(rng):

@@ -13,7 +13,7 @@ import geomm
 from geomm import pixels, training
 from geomm.data.sections import load_sections
 from geomm.generators import volume
-from geomm.runs import saving
+from geomm.runs import folders, saving
 
 STORED = ROOT / "tests" / "stored"
 RELEASED = {n: json.loads((STORED / f"v{n}_interface.json").read_text()) for n in (1, 2)}
@@ -131,6 +131,8 @@ def test_a_stored_history_match_resumes_without_repeating_its_runs(tmp_path):
     found = geomm.history_match(model, rows, [3, 4, 3, 4], 0.1, 3, out=folder, **options)
     assert 0 < len(calls) < found.runs - 9
     assert (found.realizations == np.load(STORED / "v2_match.npy")).mean() > 0.9
+    assert json.loads((folder / "run.json").read_text())["format_version"] > 2
+    assert folders.first_version(folder) == 2  # So a second resumption takes the same steps.
 
 
 @pytest.mark.slow

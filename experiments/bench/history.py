@@ -61,6 +61,7 @@ def _posterior(
         return _by_es_mda(model, forward, observed, members, shape)[:n], members * _ASSIMILATIONS
     adjoint = functools.partial(aquifer.jacobian, cells) if method == "derivatives" else None
     options: dict = {"jacobian": adjoint or False, "budget": budget}
+    options |= {"places": cells[:, ::-1] + 0.5, "origin": (0, 0), "spacing": 1}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*median misfit")
         match = geomm.history_match(

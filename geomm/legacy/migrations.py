@@ -58,6 +58,8 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
             request |= _V2_REQUEST
         if command == "paper" or request.get("encoder") in ("randproj", "pca", "autoencoder"):
             request |= _V2_ENCODING
+        if command == "history_match":
+            stored["first_version"] = stored["format_version"]
     if stored["format_version"] < 3 and "model" in stored:
         stored["model"]["generator"] = _generator(stored["model"].pop("network"))
         place = stored["model"].get("place")

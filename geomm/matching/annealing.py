@@ -5,7 +5,9 @@ their log likelihood to it, as in a guided diffusion, by an implicit and therefo
 Residuals are in units of the noise.
 """
 
+import itertools
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +15,6 @@ import numpy as np
 
 from geomm.conditioning.correction import finalize
 from geomm.data.variables import to_channels
-from geomm.diffusion.solver import Solver
 from geomm.errors import GeommError
 from geomm.generators import attempts
 from geomm.generators.diffusion import diffusion_of, guidance_for
@@ -22,19 +23,18 @@ from geomm.matching import members, plan, slopes
 from geomm.matching.parameters import PROBED_ONE_IN, Estimates
 from geomm.matching.simulator import Run, Simulator
 from geomm.matching.task import Task
-from geomm.model.model import start_draw
+from geomm.model.model import start_draw, with_generator
 from geomm.patches import pool
 
 # The quantile of the first noise level, above which a thresholded estimate is no geology. A
-# later attempt starts lower, unless the member's misfit is so many times the median.
+# later attempt starts lower, and from another member if its misfit is so many times the median.
 _TOP, _AGAIN, _LAGGING = 0.72, 0.42, 1.4
-# The steps are short, so they need no momentum, and some stirring to keep a member moving.
-_SOLVER = Solver(momentum=0, retention=3, stirring=0.005)
+# Contacts are drawn only below this quantile. Higher up their chance would hide the data's slopes.
+_DRAWN = 0.1
 # However few passes the model makes, a match ends at a noise level as low as with so many.
 _FEWEST_PASSES = 10
-# Beyond a plausible misfit the step's variance rises to this share of the noise's, without
-# derivatives and with, and is damped by the mean squared misfit.
-_EAGER, _DAMPING = {False: 0.04, True: 1.0}, 0.1
+# An eager step is damped by this share of the mean squared misfit.
+_DAMPING = 0.1
 # How often the shared slopes are fitted, and how fast a member's gain follows what it measures.
 _REFITS, _LEARNING = 60, 0.3
 # A run whose misfit is so many times the usual one has given no data, but a mark or nonsense.
@@ -75,9 +75,12 @@ class Annealing:
     """A match in so many rounds. It changes its `State` in place.
 
     If it is a run `short`, the best member sits out a last round that all would take part in.
+    `version` is the format's in which it began.
     """
 
-    def __init__(self, task: Task, simulator: Simulator, rounds: int, short: bool) -> None:
+    def __init__(
+        self, task: Task, simulator: Simulator, rounds: int, short: bool, version: int
+    ) -> None:
         self._short, self._stack = short, Stack(task.model.spec, task.conditions)
         self._missed_by = attempts.missing(task.conditions)
         self._excused = [set(self._missed_by(grid)) for grid in task.prior]
@@ -85,11 +88,13 @@ class Annealing:
         passes = max(diffusion_of(task.model).schedule.passes, _FEWEST_PASSES)
         self._model = jax.device_put(self._stack.model(task.model).with_passes(passes))
         self._generator, self._variables = diffusion_of(self._model), task.model.spec.variables
+        self._smooth = with_generator(self._model, self._generator.smooth())
         self._network, self._sigma = self._generator.network, self._generator.schedule.sigma
         self._coarse = members.blocks_of(task.shape, self._network.coarsening)
         self._layer = self._generator.latent_shape(self._stack.shape)[1:]
         self._derivatives, self._plausible = simulator.jacobian is not None, task.plausible
-        self._stages = plan.stages(rounds, self._derivatives)
+        self._plan = plan.of(self._derivatives, version)
+        self._stages = self._plan.stages(rounds)
         self._members = [self._member(index) for index in range(len(task.prior))]
         # Without derivatives a member's fits fill a ball of misfits evenly. Such balls make up a
         # normal distribution if their squared radii are χ² with two more degrees of freedom.
@@ -115,14 +120,14 @@ class Annealing:
     def _channels(self, grid: np.ndarray) -> np.ndarray:
         return to_channels(self._variables, grid.reshape(1, *self._task.shape, -1))
 
-    def _first_x(self, index: int) -> np.ndarray:
-        """The prior member under noise. The margin round it starts from the mean."""
+    def _noisy(self, turn: int, index: int, grid: np.ndarray, quantile: float) -> np.ndarray:
+        """A member's x for a grid under noise. The margin round it starts from the mean."""
         network, shift = self._network, self._members[index].shift
         sides = np.multiply(self._layer[:-1], network.coarsening)
         canvas = np.zeros((1, *sides, network.channels), np.float32)
-        centred = self._stack.unfold(self._channels(self._task.prior[index])[0]) - network.mean
+        centred = self._stack.unfold(self._channels(grid)[0]) - network.mean
         canvas[:, *map(slice, shift, shift + self._stack.shape)] = centred
-        return pool(canvas, network.coarsening) + self._sigma(_TOP) * self._noise(0, index)
+        return pool(canvas, network.coarsening) + self._sigma(quantile) * self._noise(turn, index)
 
     def first_state(self) -> State:
         """The members at the first noise level."""
@@ -131,7 +136,7 @@ class Annealing:
         size = math.prod(self._coarse) * self._network.channels
         tilts = [member.tilt for member in self._members if member.tilt is not None]
         return State(
-            x=np.stack([self._first_x(index) for index in range(n)]),
+            x=np.stack([self._noisy(0, i, grid, _TOP) for i, grid in enumerate(self._task.prior)]),
             quantiles=np.full(n, _TOP, np.float32),
             gains=np.ones(n, np.float32),
             secants=slopes.Secants.none(n, 1 if self._derivatives else self._rounds, size, m),
@@ -147,75 +152,104 @@ class Annealing:
     def _current(self, state: State, index: int) -> tuple:
         sigma = np.float32(self._sigma(state.quantiles[index]))
         member = self._members[index].tilted(None if state.tilts is None else state.tilts[index])
-        return self._model, member, state.x[index], sigma
+        model = self._model if state.quantiles[index] < _DRAWN else self._smooth
+        return model, member, state.x[index], sigma
+
+    def _blocks(self, state: State, index: int) -> np.ndarray:
+        return np.asarray(members.blocks(self._smooth, *self._current(state, index)[1:]))
 
     def _grid(self, index: int, view: members.View) -> np.ndarray:
         return finalize(self._variables, self._task.own[index], view.logits)
 
-    def _force(
-        self, state: State, index: int, run: Run, view: members.View, variance: float
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The slopes, the implicit step's force, and the response that the gain is to explain."""
-        task, residual = self._task, state.secants.residuals[index]
-        freedom = np.asarray(view.freedom)[None]
+    def _linear(self, state: State, index: int, run: Run, view: members.View) -> slopes.Linear:
+        """The data as linear in a member's blocks, at its last run."""
+        task, freedom = self._task, np.asarray(view.freedom)[None]
         if run.jacobian is None:
             matrix = slopes.smoothed(state.secants.slopes(index, task.tapers), self._coarse)
             # Slopes from secants lie along what the network can change, so a gain stands in for it.
             free = matrix * slopes.smoothed(freedom, self._coarse)
-            weights = variance * slopes.solve(free, variance * state.gains[index], residual)
-            return matrix, weights @ matrix, np.square(weights @ free).sum()
+            return slopes.Linear(matrix, np.sqrt(state.gains[index]) * free, None)
         jacobian = run.jacobian.reshape(len(run.data), *task.shape, -1)
         matrix = slopes.of_jacobian(task.model.spec, task.tables, jacobian, np.asarray(view.cells))
         matrix = task.observations.whitened(matrix).astype(np.float32)
         basis = slopes.leading(matrix * freedom)
         pulled = np.asarray(members.pull_back(*self._current(state, index), basis @ matrix))
-        return (
-            matrix,
-            variance * slopes.solve(pulled, variance, basis @ residual) @ basis @ matrix,
-            0,
-        )
+        return slopes.Linear(matrix, pulled, basis)
 
-    def _move(
-        self, state: State, turn: int, index: int, run: Run | None, view: Any, grid: np.ndarray
-    ) -> None:
-        """Take one member to the next round. After a failed run the data have no say."""
-        network, quantile = self._network, float(state.quantiles[index])
-        last, cooling = self._generator.schedule.quantiles[-1], self._stages[turn - 1].cooling
-        after = quantile - (quantile - last) / max(1, cooling)
-        level, lower = self._sigma(quantile), self._sigma(after)
-        fresh = lower**2 - (_SOLVER.kept(level, lower) * level) ** 2
-        residual, variance = state.secants.residuals[index], (level**2 - lower**2 + fresh) / 2
+    def _variance(self, step: plan.Step, residual: np.ndarray) -> float:
+        """That by which a step follows the gradient of the log likelihood, for a block."""
+        level, lower = self._sigma(step.quantile), self._sigma(step.after)
+        fresh = lower**2 - (step.solver.kept(level, lower) * level) ** 2
+        variance = (level**2 - lower**2 + fresh) / 2
         if (error := np.square(residual).mean()) > self._plausible**2:
-            variance = max(variance, _EAGER[self._derivatives] * level**2 / (1 + _DAMPING * error))
-        matrix = np.zeros_like(state.secants.shared)
-        force, expected = matrix[0], 0.0
-        if run is not None:
-            variance /= math.prod(network.coarsening)
-            matrix, force, expected = self._force(state, index, run, view, variance)
+            variance = max(variance, step.eager * level**2 / (1 + _DAMPING * error))
+        return variance / math.prod(self._network.coarsening)
+
+    def _step(
+        self,
+        state: State,
+        turn: int,
+        index: int,
+        part: int,
+        step: plan.Step,
+        missed: set,
+        *data: Any,
+    ) -> float:
+        """Move a member by a force, slopes and a residual. The result is its `response`."""
+        force, *rest = data
         model, member, x, _ = self._current(state, index)
-        levels, missed = np.array([level, lower], np.float32), set(self._missed_by(grid))
+        levels = np.array([self._sigma(step.quantile), self._sigma(step.after)], np.float32)
         for again, share in enumerate(_TRIES):
-            data = self._noise(turn, index, again), share * force.astype(np.float32), matrix
-            found = members.step(_SOLVER, model, member, x, levels, *data, residual)
+            noise = self._noise(turn, index, again + part * len(_TRIES))
+            given = noise, share * force.astype(np.float32), *rest
+            found = members.step(step.solver, self._smooth, member, x, levels, *given)
             if not self._task.conditions.evidence:
                 break
             moved = self._grid(index, members.view(model, member, found.x, levels[1]))
             if missed.issuperset(self._missed_by(moved)):
                 break
-        state.x[index], state.quantiles[index] = found.x, after
+        state.x[index], state.quantiles[index] = found.x, step.after
         if state.tilts is not None:
-            rate = min(1, _FEEDBACK * self._generator.schedule.passes * (quantile - after))
-            state.tilts[index] += rate * (found.tilt - state.tilts[index])
-        if expected and (response := float(found.response)):
-            state.gains[index] *= (response / share**2 / expected / state.gains[index]) ** _LEARNING
+            rate = _FEEDBACK * self._generator.schedule.passes * (step.quantile - step.after)
+            state.tilts[index] += min(1, rate) * (found.tilt - state.tilts[index])
+        return share and float(found.response) / share**2
 
-    def _reheat(self, state: State, turn: int, index: int) -> None:
+    def _move(
+        self, state: State, turn: int, index: int, run: Run | None, view: Any, grid: np.ndarray
+    ) -> None:
+        """Take one member to the next round. After a failed run the data have no say."""
+        quantile, missed = float(state.quantiles[index]), set(self._missed_by(grid))
+        last, cooling = self._generator.schedule.quantiles[-1], self._stages[turn - 1].cooling
+        steps = self._plan.steps(quantile, quantile - (quantile - last) / max(1, cooling))
+        silent = slopes.Linear(none := np.zeros_like(state.secants.shared), none, None)
+        linear = self._linear(state, index, run, view) if run else silent
+        residual = measured = state.secants.residuals[index]
+        start = self._blocks(state, index) if len(steps) > 1 else 0
+        for part, step in enumerate(steps):
+            if part:
+                residual = measured - linear.matrix @ (self._blocks(state, index) - start)
+            force, expected = linear.force(self._variance(step, residual), residual)
+            data = force, linear.matrix, residual
+            response = self._step(state, turn, index, part, step, missed, *data)
+            if expected and response and not part:
+                state.gains[index] *= (response / expected) ** _LEARNING
+
+    def _reheat(self, state: State, turn: int, indices: Collection[int]) -> None:
+        """Start a further attempt. A member that lags goes on from one of the others, in turn."""
         misfits = np.where(state.misfits == FAILED, np.inf, state.misfits)
-        lagging = misfits[index] > _LAGGING * max(np.median(misfits), self._plausible)
-        now, again = state.quantiles[index], _TOP if lagging else _AGAIN
-        more = math.sqrt(max(self._sigma(again) ** 2 - self._sigma(now) ** 2, 0))
-        state.x[index] += more * self._noise(turn, index)
-        state.quantiles[index] = again
+        lagging = misfits > _LAGGING * max(np.median(misfits), self._plausible)
+        leaders = itertools.cycle(np.argsort(misfits)[: (~lagging).sum()])
+        for index in indices:
+            again = _TOP if lagging[index] and not self._plan.follows else _AGAIN
+            if lagging[index] and self._plan.follows:
+                leader = next(leaders)
+                state.x[index] = self._noisy(turn, index, state.grids[leader], again)
+                state.gains[index] = state.gains[leader]
+                state.secants.copy(leader, index)
+            else:
+                more = self._sigma(again) ** 2 - self._sigma(state.quantiles[index]) ** 2
+                state.x[index] += math.sqrt(max(more, 0)) * self._noise(turn, index)
+            state.quantiles[index] = again
 
     def _record(self, state: State, index: int, grid: np.ndarray, run: Run) -> float:
         """Note a run that did not fail, and give its misfit."""
@@ -309,9 +343,9 @@ class Annealing:
         self._estimate(state, turn, grids, runs)
         if views and not self._derivatives and not (turn - 1) % math.ceil(self._rounds / _REFITS):
             state.secants.fit_shared(turn, task.tapers)
-        for index, view in views.items():
-            if stage.left:
+        if stage.left:
+            for index, view in views.items():
                 self._move(state, turn, index, runs.get(index), view, grids[index])
-            else:
-                self._reheat(state, turn, index)
+        else:
+            self._reheat(state, turn, views)
         return misfits

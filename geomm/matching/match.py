@@ -157,7 +157,7 @@ def _anneal(
     task: Task, simulator: Simulator, rounds: int, short: bool, folder: Path | None, progress: bool
 ) -> tuple[State, np.ndarray]:
     """The last state, and the misfits of all rounds."""
-    annealing = Annealing(task, simulator, rounds, short)
+    annealing = Annealing(task, simulator, rounds, short, folders.first_version(folder))
     saved = _Checkpoints(folder / "checkpoints", simulator) if folder else None
     with Loop(rounds, "matching", progress, saved) as loop:
 

@@ -99,6 +99,13 @@ def view(model: Model, member: Member, x: Array, sigma: Array) -> View:
 
 
 @jax.jit
+def blocks(model: Model, member: Member, x: Array, sigma: Array) -> Array:
+    """The blocks that a pass expects of x."""
+    denoiser = diffusion_of(model).denoiser(model.weights, member.guidance)
+    return _blocks(model, member, denoiser(x, sigma).logits)
+
+
+@jax.jit
 def pull_back(model: Model, member: Member, x: Array, sigma: Array, slopes: Array) -> Array:
     """(n, blocks) derivatives as derivatives with respect to x."""
     denoiser = diffusion_of(model).denoiser(model.weights, member.guidance)

@@ -1,14 +1,21 @@
 """How the rounds of a match are spent: the prior, and then attempts that cool from a high noise."""
 
+import itertools
 import math
 from typing import NamedTuple
 
-# The shares of the rounds that the attempts take, without derivatives and with. Without, a long
-# attempt learns more of the slopes. With, a short one is enough unless it takes a wrong turn.
-_ATTEMPTS = {False: (0.6, 0.4), True: (0.3, 0.25, 0.25, 0.2)}
-_SHORTEST = 35
-# This share of an attempt stays at the last noise level, where results are taken.
-_HELD = 0.15
+import numpy as np
+
+from geomm.diffusion.solver import Solver
+
+# The fewest rounds of a later attempt, and the share of an attempt that stays at the last noise
+# level, where results are taken.
+_SHORTEST, _HELD = 35, 0.15
+# Above this quantile the bodies take shape. Much fresh noise then lets the network mend what the
+# data break. Below it only contacts move, and little fresh noise keeps the fit.
+_COLD = 0.2
+# A round has a step for each such fall in the quantile, up to its phase's limit.
+_FALL = 0.0027
 
 
 class Stage(NamedTuple):
@@ -18,14 +25,73 @@ class Stage(NamedTuple):
     left: int
 
 
-def stages(rounds: int, derivatives: bool) -> list[Stage]:
-    """The stage of each round after the prior's."""
-    shares = _ATTEMPTS[derivatives]
-    while len(shares) > 1 and (rounds - 1) * shares[-1] < _SHORTEST * sum(shares):
-        shares = shares[:-1]
-    lengths = [math.floor((rounds - 1) * share / sum(shares)) for share in shares[1:]]
-    return [
-        Stage(max(0, left - math.ceil(_HELD * length)), left)
-        for length in (rounds - 1 - sum(lengths), *lengths)
-        for left in reversed(range(length))
-    ]
+class Step(NamedTuple):
+    """One of the solver, from a quantile of the noise to the next.
+
+    Beyond a plausible misfit, its variance rises to the share `eager` of the noise's.
+    """
+
+    solver: Solver
+    quantile: float
+    after: float
+    eager: float
+
+
+class Phase(NamedTuple):
+    """The steps in a range of the noise, and the most of them between two runs."""
+
+    solver: Solver
+    eager: float
+    most_steps: int = 1
+
+
+class Plan(NamedTuple):
+    """The attempts and their steps.
+
+    Attributes:
+        attempts: The share of the rounds that each takes.
+        follows: Whether a member that lags starts again from another, and not from its own noise.
+    """
+
+    attempts: tuple[float, ...]
+    hot: Phase
+    cold: Phase
+    follows: bool = True
+
+    def steps(self, quantile: float, after: float) -> list[Step]:
+        """Those between two runs. Only the first is eager, since its slopes are new."""
+        solver, eager, most = self.cold if quantile <= _COLD else self.hot
+        count = min(max(int((quantile - after) / _FALL), 1), most)
+        pairs = itertools.pairwise(np.linspace(quantile, after, count + 1).tolist())
+        return [Step(solver, *pair, eager * (not part)) for part, pair in enumerate(pairs)]
+
+    def stages(self, rounds: int) -> list[Stage]:
+        """The stage of each round after the prior's."""
+        shares = self.attempts
+        while len(shares) > 1 and (rounds - 1) * shares[-1] < _SHORTEST * sum(shares):
+            shares = shares[:-1]
+        lengths = [math.floor((rounds - 1) * share / sum(shares)) for share in shares[1:]]
+        return [
+            Stage(max(0, left - math.ceil(_HELD * length)), left)
+            for length in (rounds - 1 - sum(lengths), *lengths)
+            for left in reversed(range(length))
+        ]
+
+
+# A long attempt learns more of the slopes.
+BLACK_BOX = Plan(
+    (0.6, 0.4), Phase(Solver(0, 8, 0.005), 0.04, 6), Phase(Solver(0, 1.5, 0.002), 0.32)
+)
+# A short attempt is enough, unless it takes a wrong turn.
+DERIVATIVES = Plan(
+    (0.3, 0.25, 0.25, 0.2), Phase(Solver(0, 16, 0.005), 1.0, 6), Phase(Solver(0, 1, 0.001), 5.0)
+)
+
+
+def of(derivatives: bool, version: int) -> Plan:
+    """The plan of a match that began in a folder of this format version."""
+    plan = DERIVATIVES if derivatives else BLACK_BOX
+    if version > 2:
+        return plan
+    phase = Phase(Solver(0, 3, 0.005), 1.0 if derivatives else 0.04)
+    return Plan(plan.attempts, phase, phase, follows=False)

@@ -72,6 +72,27 @@ def tapers(places: np.ndarray, radii: np.ndarray, coarse: Shape, channels: int) 
     return np.exp(-squares).astype(np.float32).repeat(channels, axis=1)
 
 
+class Linear(NamedTuple):
+    """The data as linear near a run.
+
+    Attributes:
+        matrix: Their slopes by the blocks.
+        pulled: Those by the noisy image, of each datum or else of each sum of data in `basis`.
+    """
+
+    matrix: np.ndarray
+    pulled: np.ndarray
+    basis: np.ndarray | None
+
+    def force(self, variance: float, residual: np.ndarray) -> tuple[np.ndarray, float]:
+        """The force of an implicit step, and without a basis the squared move to expect."""
+        if self.basis is None:
+            weights = variance * solve(self.pulled, variance, residual)
+            return weights @ self.matrix, np.square(weights @ self.pulled).sum()
+        weights = variance * solve(self.pulled, variance, self.basis @ residual)
+        return weights @ self.basis @ self.matrix, 0
+
+
 class Secants(NamedTuple):
     """What the runs so far say of the slopes. Its methods change it in place.
 
@@ -102,6 +123,11 @@ class Secants(NamedTuple):
             for past, new in zip((self.changes, self.effects), secant, strict=True):
                 past[member] = np.concatenate([past[member, 1:], new[None]])
         self.started[member], self.blocks[member], self.residuals[member] = True, blocks, residual
+
+    def copy(self, source: int, member: int) -> None:
+        """Give a member the runs of another."""
+        for each in (self.started, self.blocks, self.residuals, self.changes, self.effects):
+            each[member] = each[source]
 
     def fit_shared(self, rounds: int, tapers: np.ndarray | None) -> None:
         """A large effect counts less, since it is more likely a new connection than a slope."""

@@ -141,6 +141,12 @@ def read_record(file: Path) -> dict[str, Any]:
     return record
 
 
+def first_version(folder: Path | None) -> int:
+    """The format version in which a history match began."""
+    record = read_record(folder / RUN_FILE) if folder and (folder / RUN_FILE).exists() else {}
+    return record.get("first_version", FORMAT_VERSION)
+
+
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> str:
     before, now = (traverse_util.flatten_dict(d) for d in (before, json.loads(json.dumps(now))))
     changes = [
