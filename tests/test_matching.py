@@ -7,6 +7,7 @@ import shutil
 import tempfile
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ from experiments.bench import aquifer
 from experiments.waterflood import __main__ as waterflood
 from experiments.waterflood import simulator as flood
 from geomm import GeommError
-from geomm.matching import plan, simulator, slopes
+from geomm.matching import anchor, plan, simulator, slopes
 
 STORED = ROOT / "tests" / "stored"
 pytestmark = pytest.mark.filterwarnings("ignore:.*median misfit")
@@ -389,6 +390,27 @@ def test_a_member_that_lags_starts_again_from_one_that_fits(model, truth):
     assert len(seen) == 300 and found.history[end, 0] > 1.5 * found.history[end, 1:].max()
     leader = 1 + found.history[end, 1:].argmin()
     assert (after[0] == before[leader]).mean() > 0.2 + (after[0] == before[0]).mean()
+
+
+def test_an_anchor_pulls_on_proportions_beyond_a_deviation_until_the_data_fit(model):
+    prior = geomm.sample(model, 8)
+    task = SimpleNamespace(model=model, prior=prior, shape=(32, 32), plausible=3)
+    held, shares = anchor.Anchor.of(task), (prior == 5).mean(axis=(1, 2))
+    rows, residual = held.data(0, np.full((32, 32), 5), 5, 64)
+    deviations = (1 - shares[0]) / shares.std(ddof=1)
+    np.testing.assert_allclose(residual, [-20 * (deviations - 1)], rtol=1e-4)
+    # A block's mean is 2 higher for each unit of the share.
+    np.testing.assert_allclose(rows @ np.full(64, 2 * shares.std(ddof=1)), [20], rtol=1e-4)
+    for grid, misfit in ((prior[0], 5), (np.full((32, 32), 5), 3)):
+        assert not any(part.any() for part in held.data(0, grid, misfit, 64))
+
+
+def test_data_that_ask_for_unusual_proportions_get_them(model):
+    means = geomm.sample(model, 100).mean(axis=(1, 2))
+    wanted, noise = means.mean() + 2.5 * means.std(), 0.1 * means.std()
+    options = {"budget": 180, "jacobian": False, "progress": False}
+    found = geomm.history_match(model, lambda grid: [grid.mean()], [wanted], noise, 3, **options)
+    assert np.median(found.history[0]) > 15 and found.misfit.max() < 3
 
 
 def test_the_aquifer_conserves_water_and_its_adjoint_is_exact(rng):

@@ -13,12 +13,14 @@ import geomm
 from experiments.bench.measure import Table, timed
 from experiments.bench.quality import SEED, ends
 from geomm.data.variables import Variable
-from geomm.evidence import Block, Connection, Measured, Seismic
+from geomm.evidence import Allowed, Block, Connection, Measured, Seismic
 from geomm.evidence.protocol import Evidence
 from geomm.grid import Shape
 from geomm.reporting import forecasts, plots
 
 _RARE, _PAIRS, _RARER_DRAWS = 0.1, 400, 10
+# So many cells are logged, and this share of them wrongly.
+_LOGS, _WRONG = 200, 0.05
 # The impedances run from the first facies to the last. The noise is a share of the amplitudes'.
 _IMPEDANCES, _PERIOD, _NOISE = (7.0, 5.0), 10, 0.3
 Case = tuple[Evidence, Callable[[np.ndarray], bool]]
@@ -35,6 +37,8 @@ def _cases(net: np.ndarray, variable: Variable) -> dict[str, Case]:
     pairs = rng.integers(shape, size=(2, _PAIRS, len(shape)))
     first, second = (labels[:, *cells.T] for cells in pairs)
     pair = pairs[:, np.abs(((first == second) & (first > 0)).mean(axis=0) - _RARE).argmin()]
+    both = pairs[:, np.abs(((first > 0) & (second > 0)).mean(axis=0) - _RARE).argmin()]
+    allowed = Allowed(both[:, ::-1] + 0.5, variable.codes[1:])
 
     def joined(grid: np.ndarray) -> bool:
         one, other = ndimage.label(grid)[0][*pair.T]
@@ -47,6 +51,7 @@ def _cases(net: np.ndarray, variable: Variable) -> dict[str, Case]:
     table = (0, *[1] * (len(variable.codes) - 1))
     function = Measured(contrast, (least + most) / 2, (most - least) / 5.2, facies_values=table)
     return {
+        "set": (allowed, lambda grid: bool(grid[*both.T].all())),
         "block": (Block(region, middle, half), lambda grid: low <= grid[region].mean() <= high),
         "connection": (Connection(*(pair[:, ::-1] + 0.5)), joined),
         "function": (function, lambda grid: bool(least <= contrast(1.0 * grid) <= most)),
@@ -85,6 +90,15 @@ def seismic(run: str, truth: np.ndarray, n: int) -> tuple[Table, list[plots.Row]
     return table, rows
 
 
+def _wrong_logs(truth: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:
+    known, rng = np.full(truth.shape, np.nan), np.random.default_rng(SEED)
+    cells = rng.choice(truth.size, min(_LOGS, truth.size), replace=False)
+    index = np.searchsorted(codes, truth.flat[cells])
+    index[: round(_WRONG * len(cells))] += 1
+    known.flat[cells] = np.take(codes, index, mode="wrap")
+    return known
+
+
 def compare(run: str, shape: Shape, n: int) -> tuple[Table, list[plots.Row]]:
     """Rejection takes ten times as many from the prior."""
     (variable,) = (model := geomm.load_model(run)).spec.variables
@@ -104,4 +118,9 @@ def compare(run: str, shape: Shape, n: int) -> tuple[Table, list[plots.Row]]:
         }
         panels = plots.realization_panels(grids[:5], plots.style(variable))
         rows.append(plots.grid_row(panels, len(shape), name))
+    known = _wrong_logs(prior[0], variable.codes)
+    for name, doubt in (("wrong logs, trusted", None), ("wrong logs, doubted", _WRONG)):
+        with warnings.catch_warnings(action="ignore"):
+            grids, time = timed(functools.partial(draw, n, seed=SEED, hard_data=known, doubt=doubt))
+        table[name] = ends(grids, variable.codes) | {"s each": time / n}
     return table, rows

@@ -20,6 +20,7 @@ from geomm.generators import attempts
 from geomm.generators.diffusion import diffusion_of, guidance_for
 from geomm.generators.stack import Stack
 from geomm.matching import members, plan, slopes
+from geomm.matching.anchor import Anchor
 from geomm.matching.parameters import PROBED_ONE_IN, Estimates
 from geomm.matching.simulator import Run, Simulator
 from geomm.matching.task import Task
@@ -44,6 +45,10 @@ _FEEDBACK = 2
 # A step that loses evidence is drawn again, each time with the next of these shares of its force.
 _TRIES = (1, 1, 0.5, 0.5, 0, 0)
 FAILED, RESTING = -1.0, -2.0
+
+
+def _misfit(residual: np.ndarray) -> float:
+    return math.sqrt(np.square(residual).mean())
 
 
 class State(NamedTuple):
@@ -95,6 +100,7 @@ class Annealing:
         self._derivatives, self._plausible = simulator.jacobian is not None, task.plausible
         self._plan = plan.of(self._derivatives, version)
         self._stages = self._plan.stages(rounds)
+        self._anchor = Anchor.of(task) if self._plan.anchored else None
         self._members = [self._member(index) for index in range(len(task.prior))]
         # Without derivatives a member's fits fill a ball of misfits evenly. Such balls make up a
         # normal distribution if their squared radii are χ² with two more degrees of freedom.
@@ -161,27 +167,35 @@ class Annealing:
     def _grid(self, index: int, view: members.View) -> np.ndarray:
         return finalize(self._variables, self._task.own[index], view.logits)
 
-    def _linear(self, state: State, index: int, run: Run, view: members.View) -> slopes.Linear:
+    def _linear(
+        self, state: State, index: int, run: Run, view: members.View, grid: np.ndarray
+    ) -> slopes.Linear:
         """The data as linear in a member's blocks, at its last run."""
         task, freedom = self._task, np.asarray(view.freedom)[None]
+        residual = state.secants.residuals[index]
         if run.jacobian is None:
             matrix = slopes.smoothed(state.secants.slopes(index, task.tapers), self._coarse)
+            if self._anchor and state.quantiles[index] > _AGAIN:
+                rows, more = self._anchor.data(index, grid, _misfit(residual), matrix.shape[1])
+                matrix, residual = np.concatenate([matrix, rows]), np.concatenate([residual, more])
             # Slopes from secants lie along what the network can change, so a gain stands in for it.
             free = matrix * slopes.smoothed(freedom, self._coarse)
-            return slopes.Linear(matrix, np.sqrt(state.gains[index]) * free, None)
+            return slopes.Linear(residual, matrix, np.sqrt(state.gains[index]) * free, None)
         jacobian = run.jacobian.reshape(len(run.data), *task.shape, -1)
         matrix = slopes.of_jacobian(task.model.spec, task.tables, jacobian, np.asarray(view.cells))
         matrix = task.observations.whitened(matrix).astype(np.float32)
         basis = slopes.leading(matrix * freedom)
         pulled = np.asarray(members.pull_back(*self._current(state, index), basis @ matrix))
-        return slopes.Linear(matrix, pulled, basis)
+        return slopes.Linear(residual, matrix, pulled, basis)
 
     def _variance(self, step: plan.Step, residual: np.ndarray) -> float:
         """That by which a step follows the gradient of the log likelihood, for a block."""
         level, lower = self._sigma(step.quantile), self._sigma(step.after)
         fresh = lower**2 - (step.solver.kept(level, lower) * level) ** 2
         variance = (level**2 - lower**2 + fresh) / 2
-        if (error := np.square(residual).mean()) > self._plausible**2:
+        if (
+            error := np.square(residual[: self._task.observations.count]).mean()
+        ) > self._plausible**2:
             variance = max(variance, step.eager * level**2 / (1 + _DAMPING * error))
         return variance / math.prod(self._network.coarsening)
 
@@ -221,13 +235,14 @@ class Annealing:
         quantile, missed = float(state.quantiles[index]), set(self._missed_by(grid))
         last, cooling = self._generator.schedule.quantiles[-1], self._stages[turn - 1].cooling
         steps = self._plan.steps(quantile, quantile - (quantile - last) / max(1, cooling))
-        silent = slopes.Linear(none := np.zeros_like(state.secants.shared), none, None)
-        linear = self._linear(state, index, run, view) if run else silent
-        residual = measured = state.secants.residuals[index]
+        none = np.zeros_like(state.secants.shared)
+        silent = slopes.Linear(state.secants.residuals[index], none, none, None)
+        linear = self._linear(state, index, run, view, grid) if run else silent
+        residual = linear.residual
         start = self._blocks(state, index) if len(steps) > 1 else 0
         for part, step in enumerate(steps):
             if part:
-                residual = measured - linear.matrix @ (self._blocks(state, index) - start)
+                residual = linear.residual - linear.matrix @ (self._blocks(state, index) - start)
             force, expected = linear.force(self._variance(step, residual), residual)
             data = force, linear.matrix, residual
             response = self._step(state, turn, index, part, step, missed, *data)
@@ -256,7 +271,7 @@ class Annealing:
         residual = self._task.observations.residual(run.data)
         blocks = members.block_means(self._channels(grid), self._network.coarsening)
         state.secants.add(index, slopes.smoothed(blocks, self._coarse)[0], residual)
-        return math.sqrt(np.square(residual).mean())
+        return _misfit(residual)
 
     def _runs(
         self,

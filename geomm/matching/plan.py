@@ -50,12 +50,14 @@ class Plan(NamedTuple):
 
     Attributes:
         attempts: The share of the rounds that each takes.
+        anchored: Whether a member's proportions are data too, under the highest noise.
         follows: Whether a member that lags starts again from another, and not from its own noise.
     """
 
     attempts: tuple[float, ...]
     hot: Phase
     cold: Phase
+    anchored: bool = False
     follows: bool = True
 
     def steps(self, quantile: float, after: float) -> list[Step]:
@@ -80,7 +82,7 @@ class Plan(NamedTuple):
 
 # A long attempt learns more of the slopes.
 BLACK_BOX = Plan(
-    (0.6, 0.4), Phase(Solver(0, 8, 0.005), 0.04, 6), Phase(Solver(0, 1.5, 0.002), 0.32)
+    (0.6, 0.4), Phase(Solver(0, 8, 0.005), 0.02, 6), Phase(Solver(0, 1.5, 0.002), 0.32), True
 )
 # A short attempt is enough, unless it takes a wrong turn.
 DERIVATIVES = Plan(

@@ -76,10 +76,12 @@ class Linear(NamedTuple):
     """The data as linear near a run.
 
     Attributes:
+        residual: What they lack there.
         matrix: Their slopes by the blocks.
         pulled: Those by the noisy image, of each datum or else of each sum of data in `basis`.
     """
 
+    residual: np.ndarray
     matrix: np.ndarray
     pulled: np.ndarray
     basis: np.ndarray | None
