@@ -74,7 +74,10 @@ def unmasked(
         made = map(lambda own: (own, conditions), logits)  # noqa: C417 (It must hold none.)
 
     def finished(found: np.ndarray, own: Conditions) -> tuple[np.ndarray, Conditions]:
-        return finalize(model.spec.variables, own, found, tally) if own.has_data else found, own
+        if own.has_data:
+            drawn = model.spec.generator.draws_facies
+            found = finalize(model.spec.variables, own, found, tally, drawn=drawn)
+        return found, own
 
     yield from itertools.starmap(finished, made)  # A loop would hold on to the last logits.
     tally.warn()

@@ -7,25 +7,31 @@ import shutil
 import jax
 import numpy as np
 import pytest
-from scipy import special
-from support import BRIEF, ROOT, blobs, finish, python, smooth_field
+from scipy import ndimage, special
+from support import BRIEF, ROOT, blobs, body_sizes, finish, python, smooth_field
 
 import geomm
 from experiments.bench import ablation
-from geomm import GeommError, loop
+from geomm import GeommError, loop, training
+from geomm.conditioning import proportions
+from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.correction import finalize
+from geomm.conditioning.request import Request
 from geomm.config import EFFORTS
 from geomm.data import faults, warps, windows
 from geomm.data.synthetic import channel_network
 from geomm.data.variables import to_channels
 from geomm.diffusion import tiling
 from geomm.generators import tilts
+from geomm.geometry.target import Target
 from geomm.losses import denoising, memorisation
+from geomm.model.model import calibrated
 from geomm.nets import layers
 from geomm.nets.blocks import to_blocks
 from geomm.nets.contacts import RADIUS, Cells, Contacts
 from geomm.patches import pool
 from geomm.runs import generator_run
-from geomm.training import planning
+from geomm.training import algorithm1, planning
 from geomm.training.diffusion import _RECIPES
 
 
@@ -196,6 +202,37 @@ def test_maps_that_vary_from_cell_to_cell_get_a_gentler_solver_but_at_the_quick_
     assert solver(speckled, effort="quick") == (0.6, 3)
 
 
+@pytest.mark.parametrize("codes", [(0, 1), (0, 1, 2)])
+def test_proportions_move_the_contacts_of_drawn_facies_and_make_no_holes(codes, rng):
+    grid, variables = blobs((96, 96), codes), geomm.load_exemplar(blobs(codes=codes)).variables
+    logits = to_channels(variables, grid[None, ..., None])[0]
+    logits *= rng.uniform(1, 6, logits.shape).astype("f4")  # Each cell has its own luck.
+    shares, target = np.bincount(grid.ravel()) / grid.size, Target.plain(grid.shape)
+    wanted = shares + np.array([0.08, -0.08, 0])[: len(codes)]
+    conditions = Request(proportions=wanted).conditions(variables, target)
+    found = finalize(variables, conditions, logits, drawn=True)
+    np.testing.assert_allclose(np.bincount(found.ravel()) / grid.size, wanted, atol=0.002)
+    near = ndimage.maximum_filter(grid, 5) != ndimage.minimum_filter(grid, 5)
+    assert near[found != grid].mean() > 0.99 and (body_sizes(found) < 3).mean() < 0.003
+    levelled = logits.copy()
+    proportions.level(variables, conditions, levelled)
+    np.testing.assert_array_equal(finalize(variables, Conditions.none(grid.shape), levelled), grid)
+
+
+def test_drawn_facies_get_no_bias_from_four_passes_on_and_a_continuous_variable_keeps_its_map(rng):
+    values = np.stack([blobs(codes=(0, 1)), smooth_field((47, 53), 5)], axis=-1)
+    problem, state = training.init(geomm.Grid(values, ("facies", "poro")), 16, width=8)
+
+    def images(model, n, shape, seed):
+        return rng.normal(1, 1, (n, *shape, 2)).astype("f4")
+
+    ladder = calibrated(algorithm1.uncalibrated(problem, state), images).calibration
+    for passes, bias in ((1, -1), (2, -1), (4, 0), (10, 0), (20, 0), (32, 0), (99, 0)):
+        facies, table = ladder.at(passes).tables
+        assert facies == pytest.approx([bias], rel=0.3)
+        assert np.median(table[0]) == pytest.approx(1, abs=0.3)
+
+
 def test_the_gradient_of_decode_is_that_of_its_values(model, rng):
     model, z = model.with_passes(2), model.with_passes(2).latents(1, 24)[0]
     way = rng.standard_normal(z.shape, np.float32)
@@ -307,6 +344,10 @@ def test_the_defaults_channels_on_the_built_in_exemplar_are_like_unseen_ones(tmp
     most = {"ends": 0.3, "proportion": 0.015, "pattern_fine": 0.005, "pattern_coarse": 0.025}
     assert all(found[name] < bound for name, bound in most.items()), found
     assert 0.75 < found["junctions"] < 1.3 and found["copied"] < 0.1 and found["diversity"] > 0.95
+    shares = np.array(geomm.load_exemplar("synthetic").variables[0].proportions)
+    for change in (-0.08, 0.08):
+        other = geomm.sample(geomm.load_model(tmp_path), 16, proportions=shares + [-change, change])
+        assert geomm.evaluate("synthetic", other, unseen=unseen)["ends"] < 0.6
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.proportions import meet_proportions
+from geomm.conditioning.proportions import level, meet_proportions
 from geomm.conditioning.tally import Tally
 from geomm.data.variables import (
     Variable,
@@ -142,15 +142,22 @@ def apply_mask(variables: Variables, target: Target, values: np.ndarray) -> np.n
 
 
 def finalize(
-    variables: Variables, conditions: Conditions, logits: np.ndarray, tally: Tally | None = None
+    variables: Variables,
+    conditions: Conditions,
+    logits: np.ndarray,
+    tally: Tally | None = None,
+    *,
+    drawn: bool = False,
 ) -> np.ndarray:
     """One realization in the exemplar's codes and units, from its (*space, channels) logits.
 
     Correcting a well changes the proportions, and a bias can lose a well. So they take turns, and
-    a last bias spares the wells' own cells.
+    a last bias spares the wells' own cells. `drawn` is the generator's `draws_facies`.
     """
     logits, corrected = np.array(logits), np.zeros((), bool)
     wells, shares = conditions.cells is not None, conditions.proportions is not None
+    if shares and drawn:
+        level(variables, conditions, logits)
     for _ in range(_TURNS):
         if shares:
             meet_proportions(variables, conditions, logits)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.data.variables import Variables
@@ -14,6 +15,8 @@ from geomm.geometry.zones import boxes
 # How far the proportions may be from a sum of 1.
 _TOLERANCE = 0.011
 _SWEEPS = 6
+# Drawn logits are smoothed over so many cells along z, y and x, and keep at least this lead.
+_SMOOTHING, _LEAD = (0.5, 1.5, 1.5), 1e-3
 
 
 def table_of(given: Any, variables: Variables, zones: np.ndarray | None) -> np.ndarray:
@@ -71,6 +74,25 @@ def _zones(variables: Variables, conditions: Conditions) -> Iterator[_Zone]:
             held = (data[:, None] == variable.codes).sum(axis=0) / max(counted.sum(), 1)
         if row >= 0:
             yield _Zone(row, wanted, box, zone, counted, held)
+
+
+def level(variables: Variables, conditions: Conditions, logits: np.ndarray) -> None:
+    """Give drawn facies smooth logits, without changing any of them.
+
+    Their own hold each cell's luck, so a bias on those would riddle the bodies with holes.
+    """
+    span = facies_variable(variables, "Proportions")[1]
+    own = logits[..., span]
+    smooth = scipy.ndimage.gaussian_filter(own, (*_SMOOTHING[1 - own.ndim :], 0))
+    if own.shape[-1] == 1:
+        sign = np.where(own > 0, np.float32(1), np.float32(-1))
+        smooth = sign * (_LEAD + np.logaddexp(0, sign * smooth))
+    else:
+        chosen = own.argmax(axis=-1, keepdims=True) == np.arange(own.shape[-1])
+        rival = np.where(chosen, -np.inf, smooth).max(axis=-1, keepdims=True)
+        smooth = np.where(chosen, _LEAD + np.logaddexp(rival, smooth), smooth)
+    free = True if conditions.wells is None else np.isnan(conditions.wells[..., span])
+    np.copyto(own, smooth, where=free)
 
 
 def meet_proportions(

@@ -40,7 +40,7 @@ def realizations(
 ) -> Iterator[tuple[np.ndarray, Conditions]]:
     """Each one's logits on the target, and its conditions, with the hard data that it drew."""
     variables, model = model.spec.variables, jax.device_put(stack.model(model))
-    missed_by = missing(conditions)
+    missed_by, drawn = missing(conditions), model.spec.generator.draws_facies
     trust = None if conditions.doubt is None else doubt.trust(model, conditions, stack, seed)
 
     def one(index: int) -> tuple[list[str], np.ndarray, Conditions]:
@@ -58,7 +58,9 @@ def realizations(
             logits = stack.fold(
                 np.asarray(all_passes(model, z[None], shift[None], fields, "logits"))[0]
             )
-            missed = missed_by(finalize(variables, own, logits)) if own.evidence else []
+            missed = (
+                missed_by(finalize(variables, own, logits, drawn=drawn)) if own.evidence else []
+            )
             best = (missed, logits, own) if best is None or len(missed) <= len(best[0]) else best
             if not missed:
                 break

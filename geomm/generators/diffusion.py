@@ -91,6 +91,10 @@ class Diffusion(Generator):
     def reach(self) -> Shape:
         return self.margin
 
+    @property
+    def draws_facies(self) -> bool:
+        return self.tail is not None
+
     def latent_shape(self, shape: Shape) -> Shape:
         return self._latents(self._cells(shape))
 
@@ -126,7 +130,8 @@ class Diffusion(Generator):
     def _proportions(self, model: Model, conditions: Conditions, canvas: Canvas) -> Proportions:
         variable, span = facies_variable(model.spec.variables, "Proportions")
         gain, active = jnp.zeros(self.network.channels).at[span].set(1), conditions.target.active
-        gain /= 1 if model.calibration.response is None else model.calibration.response
+        if (response := model.calibration.response) is not None:
+            gain /= jnp.minimum(response, self.gains.most_response or math.inf)
         shares = jnp.atleast_2d(conditions.proportions)[:, -variable.width :]
         table = jnp.zeros((len(shares), len(gain)))
         table = table.at[:, span].set(2 * shares - 1 - np.array(self.network.mean[span], "f4"))

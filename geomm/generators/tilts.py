@@ -25,6 +25,8 @@ _TORI = {2: 3, 3: 2}
 _OWN_CELLS, _MOST_REALIZATIONS, _OTHER_SHARE = 10_000_000, 80, 10
 _OWN_BLOCKS = 1_250_000  # Small blocks cost more for each cell, and belong to small bodies.
 _OTHER_PASSES = (1, 2, 4, 20)
+# With fewer passes than this a tilt cannot give the proportions, so even drawn facies get a bias.
+_UNBIASED_PASSES = 4
 # The share of those realizations that each Newton step on the tilt makes.
 _NEWTON_SHARES, _SCALE_SHARES = (0.4, 0.4, 0.7), (0.2, 0.2, 0.2, 0.4)
 _CLASS_SHARES = (0.2, 0.2, 0.2, 0.2, 0.3, 0.3, 0.4, 0.6, 0.8, 1)
@@ -149,7 +151,7 @@ class Calibrator:
         return _FURTHER * self.network.wrapped
 
     def tilt(self, model: Model, n: int, shape: Shape) -> Model:
-        """The tilt, and its response if that is not known."""
+        """The tilt, from any that the model has if it draws contacts, and a response it lacks."""
         response = model.calibration.response
         zeros = np.zeros(self.network.channels, np.float32)
 
@@ -161,9 +163,9 @@ class Calibrator:
                 response = self._response(model, found, shape)
             return _facies(model) * self.network.mean - found.mean(axis=0), response
 
-        # Other counts of passes have too few images to go on, and a bias to make up for it.
-        further = self._further * (response is None)
-        tilt = _newton(measure, zeros, _NEWTON_SHARES if _facies(model).any() else (), further)
+        known = model.calibration.tilt if self.network.contacts else None
+        shares = _NEWTON_SHARES if _facies(model).any() else ()
+        tilt = _newton(measure, zeros if known is None else known, shares, self._further)
         return _with(model, tilt=tilt, response=1 + zeros if response is None else response)
 
     def class_tilt(self, model: Model, n: int, shape: Shape, name: str, own: Controls) -> Model:
@@ -246,21 +248,26 @@ class Calibrator:
             model = _with(model, scaled=np.stack(table))
         return model
 
+    def _tables(self, model: Model, n: int, shape: Shape, biased: bool) -> tuple[np.ndarray, ...]:
+        variables = model.spec.variables
+        if not biased and _facies(model).all():
+            return tuple(np.zeros(v.width, np.float32) for v in variables)
+        tables = tables_for(variables, self.images(model, n, shape, SEED))
+        return tuple(t * (biased or not v.codes) for v, t in zip(variables, tables, strict=True))
+
     def ladder(self, model: Model, passes: int) -> Calibration:
         """The calibration for the model's own passes, and from fewer images for other counts.
 
-        A bias would spoil contacts that are drawn, so those have none at their own passes.
+        A bias would roughen contacts that are drawn, so their tilt takes its share of the images.
         """
         (model, most, shape), ladder = self._survey(model), {}
-        for count in dict.fromkeys((passes, *_OTHER_PASSES)):
-            n = most if count == passes else max(2, most // _OTHER_SHARE)
+        for count in dict.fromkeys((passes, *reversed(_OTHER_PASSES))):
+            biased = not self.network.contacts or (count != passes and count < _UNBIASED_PASSES)
+            n = most if count == passes else max(2, most // _OTHER_SHARE) * (1 if biased else 2)
             model = self.tilt(model.with_passes(count), n, shape)
             if count == passes:
                 fewer = max(_OTHER_SHARE, min(n, n * _TABLE_PASSES // passes))
                 model = self._controlled(model, fewer, shape)
-            if self.network.contacts and count == passes and _facies(model).all():
-                tables = tuple(np.zeros(v.width, np.float32) for v in model.spec.variables)
-            else:
-                tables = tables_for(model.spec.variables, self.images(model, n, shape, SEED))
+            tables = self._tables(model, n, shape, biased)
             ladder[str(count)] = model.calibration.replace(tables=tables)
         return ladder[str(passes)].replace(passes=ladder)

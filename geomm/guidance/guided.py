@@ -25,6 +25,7 @@ class Gains:
         soft: The tilt for a unit of log odds.
         first, feedback: The tilt for proportions, from their distance to the exemplar's, and from
             the errors of all passes together. Both are over the model's response.
+        most_response: Any limit to that. A volume's holds for a far smaller tilt than these.
     """
 
     autoguidance: float
@@ -35,6 +36,7 @@ class Gains:
     soft: float
     first: float
     feedback: float
+    most_response: float | None
 
     def away(self, sigma: Any, middle: float) -> Any:
         """The autoguidance at a noise level."""

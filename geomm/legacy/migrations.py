@@ -25,7 +25,7 @@ _V2_SAMPLING = {
     "tail": None,
     "solver": {"momentum": 0.6, "retention": 3, "stirring": 0},
     "gains": {"autoguidance": 1, "guided_above": 0.35, "guided_below": None, "saturation": 1.5}
-    | {"few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5},
+    | {"few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5, "most_response": None},
 }
 
 

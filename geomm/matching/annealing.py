@@ -165,7 +165,8 @@ class Annealing:
         return np.asarray(members.blocks(self._smooth, *self._current(state, index)[1:]))
 
     def _grid(self, index: int, view: members.View) -> np.ndarray:
-        return finalize(self._variables, self._task.own[index], view.logits)
+        drawn = self._generator.draws_facies
+        return finalize(self._variables, self._task.own[index], view.logits, drawn=drawn)
 
     def _linear(
         self, state: State, index: int, run: Run, view: members.View, grid: np.ndarray

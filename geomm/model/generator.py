@@ -42,6 +42,11 @@ class Generator(abc.ABC):
     def reach(self) -> Shape:
         """The cells along each axis beyond which its geology is all but independent."""
 
+    @property
+    def draws_facies(self) -> bool:
+        """Whether each cell's logits hold a random draw."""
+        return False
+
     @abc.abstractmethod
     def latent_shape(self, shape: Shape) -> Shape:
         """The latents that cover `shape` wherever it is shifted. It refuses one it cannot make."""

@@ -102,7 +102,9 @@ _NARROW: Any = {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
 # clears away the small bodies of speckled facies.
 _CONTINUOUS, _SPECKLED = Solver(momentum=0.5, retention=6), Solver(momentum=0.5, retention=2)
 _SPREAD, _TOP, _BOTTOM = 0.7, 0.4, 0.6
-_GAINS = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5}
+_GAINS: Any = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5}
+# Beyond the quick effort, autoguidance and fresher noise draw the proportions back more strongly.
+_FIRM_GAINS = {False: {"most_response": None}, True: {"feedback": 12, "most_response": 10}}
 # A draw of a cell against longer odds than this starts a spur. Rock with teeth has some of those.
 _TAIL, _TOOTHED_TAIL = 0.12, 0.06
 # The layers of a window along an axis that is resolved more finely than the others.
@@ -192,7 +194,8 @@ def _unet(brief: Brief) -> Diffusion:
     lowest = levels[0] * recipe.lowest
     schedule = Schedule(lowest, levels[1], levels[2], _SPREAD, recipe.passes, _TOP, _BOTTOM)
     two_facies = channels == 1 and exemplar.variables[0].codes
-    gains = Gains(recipe.autoguidance[not two_facies], *recipe.guided, **_GAINS)
+    others = _GAINS | _FIRM_GAINS[recipe.wrapped]
+    gains = Gains(recipe.autoguidance[not two_facies], *recipe.guided, **others)
     sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
     tail = (_TOOTHED_TAIL if has_teeth(exemplar.channels) else _TAIL) if contacts else None
     return Diffusion(network, schedule, recipe.solver, gains, sizes[0], sizes[1], sizes[2], tail)
