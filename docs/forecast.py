@@ -1,4 +1,4 @@
-"""The README's picture: python docs/first_screen.py OUT.png RUN
+"""The picture of conditioning.md: python docs/forecast.py OUT.png RUN
 
 RUN is a folder of `gen` on the built-in exemplar. The wells are drilled in another drawing of the
 same geology, which the generator has never seen.
