@@ -14,11 +14,19 @@ _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _HEAP_SETTINGS, _ONE_HEAP = {-4: 0, -1: 2**30, -2: 2**26}, {-8: 1}
 
 
+def _within_container(size: int) -> int:
+    limit = _CONTAINER_LIMIT.read_text().strip() if _CONTAINER_LIMIT.is_file() else ""
+    return min(size, int(limit)) if limit.isdecimal() else size
+
+
+def total_memory() -> int:
+    """The bytes of the machine or its container, which do not change from run to run."""
+    return _within_container(psutil.virtual_memory().total)
+
+
 def available_memory() -> int:
     """The bytes that this process could still take, within its container's limit if it has one."""
-    available = psutil.virtual_memory().available
-    limit = _CONTAINER_LIMIT.read_text().strip() if _CONTAINER_LIMIT.is_file() else ""
-    return min(available, int(limit)) if limit.isdecimal() else available
+    return _within_container(psutil.virtual_memory().available)
 
 
 def check_memory(needed: int, what: str, remedy: str = "") -> None:

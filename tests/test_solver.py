@@ -95,6 +95,22 @@ class Smoothing(Denoiser):
         return Denoised((jnp.roll(x, (3, -2), (1, 2)) + x + extra) / (2 + sigma))
 
 
+def test_tiles_that_would_be_nearly_all_halo_grow_as_far_as_there_is_room():
+    shape, halo, period = (134, 272, 272), (22, 48, 48), (2, 8, 8)
+    rooms, cells = (0, 4 * 10**6, 10**7), np.prod(shape)
+    small, middle, whole = (tiling.tiles(shape, halo, period, 700_000, room) for room in rooms)
+    assert small.work > 15 * cells and middle.work < 6 * cells and whole.work == cells
+    assert np.prod(small.side) < 1.3 * 10**6 and np.prod(middle.side) <= rooms[1]
+    covered = np.zeros(shape, int)
+    for corner in middle.corners:
+        covered[
+            *map(slice, np.add(corner, middle.halo), np.add(corner, middle.side) - middle.halo)
+        ] += 1
+    assert (covered == 1).all()
+    # Here each of three tiles would be nearly the whole grid.
+    assert len(tiling.tiles((70, 128, 128), halo, period, 700_000).corners) == 1
+
+
 @pytest.mark.parametrize("limit", [10**6, 1])
 def test_tiles_on_the_host_equal_one_program(rng, monkeypatch, limit):
     monkeypatch.setitem(tiling.TILE_SIDE, 2, 16)

@@ -198,10 +198,10 @@ def _stream(run: str, n: int, shape: Shape, wells: int) -> float:
 
 def field(run: str, ndim: int) -> Table:
     """Field-size requests streamed to disk, each beside one of a tenth of its cells."""
-    requests: list[tuple[int, Shape, int]] = [(1, (64, 229, 229), 40), (1, (128, 512, 512), 200)]
+    requests: list[tuple[int, Shape, int]] = [(1, (40, 160, 160), 20), (1, (100, 320, 320), 200)]
     if ndim == 2:
         requests = [(1, (n, n), 0) for n in (2590, 8192)]
-        requests += [(n, (256, 256), 0) for n in (1000, 10_000)]
+        requests += [(n, (256, 256), 0) for n in (100, 1000)]
     table = {}
     for n, shape, wells in requests:
         time, peak = isolated(_stream, run, n, shape, wells)

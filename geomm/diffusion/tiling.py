@@ -6,6 +6,7 @@ A tile's halo is as wide as the denoiser reaches, so tiles give exactly what the
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -20,6 +21,8 @@ from geomm.grid import Shape
 
 # The longest side of a tile of x, without its halo, in 2D and 3D.
 TILE_SIDE = {2: 384, 3: 64}
+# A tile may be this much larger to halve the work, and any size where that is so many grids' worth.
+_NEAR, _WASTEFUL = 1.1, 6
 
 
 class Tiles(NamedTuple):
@@ -30,18 +33,39 @@ class Tiles(NamedTuple):
     corners: tuple[Shape, ...]
     at_once: int
 
+    @property
+    def work(self) -> int:
+        """The points of all tiles together."""
+        return len(self.corners) * math.prod(self.side)
 
-def tiles(shape: Shape, halo: Shape, period: Shape, limit: int, split: float = 1) -> Tiles:
-    """Equal tiles in whole periods, down to half the side if one holds over `limit` points of x."""
+
+def _cut(shape: Shape, halo: Shape, period: Shape, counts: Iterable[int], limit: int) -> Tiles:
     axes = []
-    for n, rim, step in zip(shape, halo, period, strict=True):
-        inner = math.ceil(n / math.ceil(split * n / TILE_SIDE[len(shape)]) / step) * step
+    for n, rim, step, count in zip(shape, halo, period, counts, strict=True):
+        inner = math.ceil(n / count / step) * step
         inner, rim = (inner, rim) if inner + 2 * rim < n else (n, 0)
         axes.append((inner + 2 * rim, rim, range(-rim, n - rim, inner)))
     side, rims, starts = zip(*axes, strict=True)
-    if split < 2 and math.prod(side) > limit:
-        return tiles(shape, halo, period, limit, split + 0.5)
     return Tiles(side, rims, tuple(itertools.product(*starts)), limit // math.prod(side))
+
+
+def tiles(shape: Shape, halo: Shape, period: Shape, limit: int, room: int = 0) -> Tiles:
+    """Equal tiles in whole periods, down to half the side if one holds over `limit` points of x.
+
+    If those are nearly all halo, it takes the tiles of up to `room` points with the least work.
+    """
+    for split in (1, 1.5, 2):
+        counts = [math.ceil(split * n / TILE_SIDE[len(shape)]) for n in shape]
+        found = _cut(shape, halo, period, counts, limit)
+        if found.at_once:
+            break
+    if split == 1 or found.work < 2 * math.prod(shape):
+        return found
+    most = max(_NEAR * math.prod(found.side), room * (found.work > _WASTEFUL * math.prod(shape)))
+    fewer = itertools.product(*(range(1, count + 1) for count in counts))
+    others = (_cut(shape, halo, period, each, limit) for each in fewer)
+    best = min((own for own in others if math.prod(own.side) <= most), key=lambda own: own.work)
+    return best if 2 * best.work < found.work else found
 
 
 @functools.partial(jax.jit, static_argnames=("side", "part"))

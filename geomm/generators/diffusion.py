@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from geomm import devices
+from geomm import devices, resources
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.data.variables import to_values
 from geomm.diffusion import tiling
@@ -39,8 +39,10 @@ _CELLS_AT_ONCE, _ACCELERATOR_CELLS, _MAX_BATCH = {"cpu": 2**18}, 2**21, 16
 # The cells of the tiles that the cores work on together, which bounds the memory. The last pass
 # holds several times as much for a cell as an early one.
 _EARLY_CELLS, _LAST_CELLS = 2**26, 2**23
-# So do the cells times their channels, of one tile and for each core. Each takes about 100 bytes.
-_TILE_VALUES, _CORE_VALUES = 2**23, 3 * 2**21
+# So do the cells times their channels, of one tile and for each core, and the bytes of each.
+_TILE_VALUES, _CORE_VALUES, _VALUE_BYTES = 2**23, 3 * 2**21, 100
+# A tile that would else be nearly all halo takes up to one in so many bytes of the machine.
+_MEMORY_SHARE = 4
 # The copies that sampling holds of x, and with data of the whole grid.
 _COPIES, _KNOWN_COPIES = 6, 10
 _VALUES_PER_FEATURE = 15
@@ -207,7 +209,8 @@ class Diffusion(Generator):
         most, room = (
             min(limit, n // values) for n in (_TILE_VALUES, devices.cores() * _CORE_VALUES)
         )
-        found = tiling.tiles(blocks, network.halo, network.period, most)
+        largest = resources.total_memory() // _MEMORY_SHARE // _VALUE_BYTES // values
+        found = tiling.tiles(blocks, network.halo, network.period, most, largest)
         return found._replace(at_once=room // math.prod(found.side))
 
     def _by_tiles(
