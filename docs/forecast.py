@@ -24,7 +24,7 @@ def main(out, run):
     chance = {"cmap": "cividis", "vmin": 0, "vmax": 1}
     panels = [
         plots.Panel("your exemplar", channel_network(), style),
-        plots.Panel("your wells", np.full(truth.shape, np.nan), style, **wells, dark=True),
+        plots.Panel("your wells", np.full(truth.shape, np.nan), style, **wells),
         plots.Panel("one realization", grids[0], style, **wells),
         plots.Panel(f"the chance of sand, from {SAMPLES}", grids.mean(axis=0), chance),
         plots.Panel("the hidden truth", truth, style),
