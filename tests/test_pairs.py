@@ -144,6 +144,8 @@ def test_each_feature_has_its_effect_beside_the_others(case, monkeypatch, rng):
         np.testing.assert_allclose(found, shares * len(cells), atol=2 + len(cells) / 500)
     changes = {name: control(case, name, shape, True) for name in controls}
     changes |= {"soft_data": given["soft_data"][..., ::-1]} if case["soft_data"] else {}
+    # A change need not reach any of the few cells of one small grid.
+    usual = grid[None] if case["tiles"] else geomm.sample(model, 8, **given)
     for name, value in changes.items():
-        other = geomm.sample(model, **given | {name: value})[0]
-        assert not np.allclose(other, grid, atol=1e-4, equal_nan=True), name
+        other = geomm.sample(model, len(usual), **given | {name: value})
+        assert not np.allclose(other, usual, atol=1e-4, equal_nan=True), name

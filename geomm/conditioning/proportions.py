@@ -1,5 +1,6 @@
 """Target proportions: their zones, what the wells leave of them, and the bias that meets them."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,8 +16,8 @@ from geomm.geometry.zones import boxes
 # How far the proportions may be from a sum of 1.
 _TOLERANCE = 0.011
 _SWEEPS = 6
-# Drawn logits are smoothed over so many cells along z, y and x, and keep at least this lead.
-_SMOOTHING, _LEAD = (0.5, 1.5, 1.5), 1e-3
+# Drawn logits are smoothed over so many cells along z, y and x.
+_SMOOTHING = 0.5, 1.5, 1.5
 
 
 def table_of(given: Any, variables: Variables, zones: np.ndarray | None) -> np.ndarray:
@@ -76,6 +77,11 @@ def _zones(variables: Variables, conditions: Conditions) -> Iterator[_Zone]:
             yield _Zone(row, wanted, box, zone, counted, held)
 
 
+def _positive(leads: np.ndarray) -> np.ndarray:
+    """Like a softplus, but with a long tail, so that leads far below 0 do not tie."""
+    return np.float32(math.log(2)) * np.exp(np.arcsinh(leads / np.float32(2 * math.log(2))))
+
+
 def level(variables: Variables, conditions: Conditions, logits: np.ndarray) -> None:
     """Give drawn facies smooth logits, without changing any of them.
 
@@ -86,11 +92,13 @@ def level(variables: Variables, conditions: Conditions, logits: np.ndarray) -> N
     smooth = scipy.ndimage.gaussian_filter(own, (*_SMOOTHING[1 - own.ndim :], 0))
     if own.shape[-1] == 1:
         sign = np.where(own > 0, np.float32(1), np.float32(-1))
-        smooth = sign * (_LEAD + np.logaddexp(0, sign * smooth))
+        smooth = sign * _positive(sign * smooth)
     else:
-        chosen = own.argmax(axis=-1, keepdims=True) == np.arange(own.shape[-1])
+        chosen = (best := own.argmax(axis=-1, keepdims=True)) == np.arange(own.shape[-1])
         rival = np.where(chosen, -np.inf, smooth).max(axis=-1, keepdims=True)
-        smooth = np.where(chosen, _LEAD + np.logaddexp(rival, smooth), smooth)
+        smooth = np.where(
+            chosen, rival + _positive(np.take_along_axis(smooth, best, -1) - rival), smooth
+        )
     free = True if conditions.wells is None else np.isnan(conditions.wells[..., span])
     np.copyto(own, smooth, where=free)
 
