@@ -98,7 +98,7 @@ class Annealing:
         self._coarse = members.blocks_of(task.shape, self._network.coarsening)
         self._layer = self._generator.latent_shape(self._stack.shape)[1:]
         self._derivatives, self._plausible = simulator.jacobian is not None, task.plausible
-        self._plan = plan.of(self._derivatives, version)
+        self._plan = plan.of(self._derivatives, task.observations.count <= slopes.RANK, version)
         self._stages = self._plan.stages(rounds)
         self._anchor = Anchor.of(task) if self._plan.anchored else None
         self._members = [self._member(index) for index in range(len(task.prior))]

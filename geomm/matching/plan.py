@@ -90,10 +90,13 @@ DERIVATIVES = Plan(
 )
 
 
-def of(derivatives: bool, version: int) -> Plan:
-    """The plan of a match that began in a folder of this format version."""
+def of(derivatives: bool, few_data: bool, version: int) -> Plan:
+    """The plan of a match that began in a folder of this format version.
+
+    With derivatives, an eager cold step would fit `few_data` exactly, and so narrow the ensemble.
+    """
     plan = DERIVATIVES if derivatives else BLACK_BOX
-    if version > 2:
-        return plan
-    phase = Phase(Solver(0, 3, 0.005), 1.0 if derivatives else 0.04)
-    return Plan(plan.attempts, phase, phase, follows=False)
+    gentle = Phase(Solver(0, 3, 0.005), 1.0 if derivatives else 0.04)
+    if version < 3:
+        return Plan(plan.attempts, gentle, gentle, follows=False)
+    return plan._replace(cold=gentle) if derivatives and few_data else plan

@@ -23,7 +23,7 @@ _OWN_RIDGE, _SHARED_RIDGE = 0.1, 1.0
 # The secants of the shared regression.
 _SHARED = 1000
 # The most combinations of the data that one step with a Jacobian can fit.
-_RANK = 32
+RANK = 32
 # Derivatives are taken to be smooth over about this many blocks.
 _SMOOTHING = 1.0
 _TINY, _ROUNDING = 1e-12, 1e-13
@@ -165,10 +165,10 @@ def _tapered(matrix: np.ndarray, tapers: np.ndarray | None) -> np.ndarray:
 
 def leading(matrix: np.ndarray) -> np.ndarray:
     """Orthonormal rows for the most sensitive combinations of the data, by a random sketch."""
-    if len(matrix) <= _RANK:
+    if len(matrix) <= RANK:
         return np.eye(len(matrix), dtype=np.float32)
-    probes = np.random.default_rng(0).standard_normal((2 * _RANK, len(matrix)), np.float32)
-    return linalg.svd(matrix @ (probes @ matrix).T, full_matrices=False)[0][:, :_RANK].T
+    probes = np.random.default_rng(0).standard_normal((2 * RANK, len(matrix)), np.float32)
+    return linalg.svd(matrix @ (probes @ matrix).T, full_matrices=False)[0][:, :RANK].T
 
 
 def solve(matrix: np.ndarray, variance: float, residual: np.ndarray) -> np.ndarray:
