@@ -119,7 +119,7 @@ def test_any_number_of_passes_keeps_the_proportions(model):
 def test_calibration_meets_the_proportions_by_its_tilt_alone(model, monkeypatch):
     shares, generator = tilts._shares, model.spec.generator
     monkeypatch.setattr(tilts, "_shares", lambda *arguments: shares(*arguments) - 0.1)
-    calibrator = tilts.Calibrator(generator.network, diffusion.own_images)
+    calibrator = tilts.Calibrator(generator.network, generator.own_images)
     found = calibrator.tilt(model.replace(calibration=Calibration()), 128, (128, 128))
     # The mean channel of one image deviates by 0.08, so two means of 128 differ by 0.01.
     gained = geomm.sample(found, 128, 128).mean() - EXEMPLAR.mean()

@@ -198,7 +198,7 @@ def test_the_last_weights_are_saved_before_the_calibration(tmp_path, monkeypatch
     monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
     options = BRIEF | {"trend": "y", "rotation": np.indices((70, 110))[1], "progress": False}
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("geomm.runs.saving.calibrated", lambda model: 1 / 0)
+        patch.setattr("geomm.runs.saving.calibrated", lambda model, **_: 1 / 0)
         geomm.train(blobs(), (70, 110), out=tmp_path, **options)
     monkeypatch.setattr(algorithm1, "train_step_in_place", None)
     model = geomm.train(blobs(), (70, 110), out=tmp_path, **options)

@@ -15,6 +15,7 @@ from support import ROOT, TINY, blobs
 
 import geomm
 from geomm import GeommError, loop
+from geomm.generators import direct
 from geomm.io.files import as_path
 from geomm.runs import folders, saving, store
 
@@ -159,9 +160,17 @@ def test_a_run_of_another_layout_is_refused_and_still_opens(tmp_path):
         assert geomm.load_model(folder).spec.network.nugget == (True,)
 
 
+@pytest.mark.parametrize("progress", [False, True])
+def test_a_long_calibration_counts_its_grids_if_asked(model, monkeypatch, capsys, progress):
+    monkeypatch.setattr("geomm.model.model._QUIET_SECONDS", 0)
+    saving.calibrated(model, progress=progress)
+    said = capsys.readouterr().err
+    assert f"calibrating: {direct._CALIBRATION_IMAGES} grids" in said if progress else not said
+
+
 def test_a_run_calibrates_once_however_often_it_saves(tmp_path, monkeypatch, model):
     calls, calibrate = [], saving.calibrated
-    monkeypatch.setattr(saving, "calibrated", lambda m: calls.append(1) or calibrate(m))
+    monkeypatch.setattr(saving, "calibrated", lambda m, **_: calls.append(1) or calibrate(m))
     monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
     geomm.train(blobs(), 40, out=tmp_path, progress=False, **TINY)
     assert len(calls) == 1 and len(list(tmp_path.glob("checkpoints/*"))) == 2

@@ -277,17 +277,12 @@ class Diffusion(Generator):
         columns = self._images(model, numbers, seed, conditions, "cells", False)
         return map(functools.partial(to_values, model.spec.variables), columns)
 
-    def calibrate(self, model: Model, images: Images | None = None) -> Calibration:
-        return tilts.Calibrator(self.network, images or own_images).ladder(
-            model, self.schedule.passes
-        )
+    def own_images(self, model: Model, n: int, shape: Shape, seed: int) -> Iterator[np.ndarray]:
+        generator = diffusion_of(model)  # It may have other passes than this one.
+        return generator._images(model, range(n), seed, Conditions.none(shape), "logits", True)
 
-
-def own_images(model: Model, n: int, shape: Shape, seed: int) -> Iterator[np.ndarray]:
-    """The `Images` for a calibration."""
-    return diffusion_of(model)._images(
-        model, range(n), seed, Conditions.none(shape), "logits", True
-    )
+    def calibrate(self, model: Model, images: Images) -> Calibration:
+        return tilts.Calibrator(self.network, images).ladder(model, self.schedule.passes)
 
 
 def diffusion_of(model: Model, refusal: str = "") -> Diffusion:

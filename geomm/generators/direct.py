@@ -101,11 +101,6 @@ def _fitted(
         yield from devices.fetch(fit_to_data(placed, fields, z, shifts), sharding)[: len(batch)]
 
 
-def _own_images(model: Model, n: int, shape: Shape, seed: int) -> Iterator[np.ndarray]:
-    for z, shift in (draw(model, shape, seed, index) for index in range(n)):
-        yield np.asarray(logits_of(model, z[None], shift[None], shape))[0]
-
-
 @dataclasses.dataclass(frozen=True)
 class Direct(Generator):
     """It meets data by fitting its latents to them."""
@@ -181,7 +176,11 @@ class Field(Direct):
             tile.append(n if count == 1 else math.ceil(n / count / stride) * stride)
         return tuple(tile)
 
-    def calibrate(self, model: Model, images: Images | None = None) -> Calibration:
+    def own_images(self, model: Model, n: int, shape: Shape, seed: int) -> Iterator[np.ndarray]:
+        for z, shift in (draw(model, shape, seed, index) for index in range(n)):
+            yield np.asarray(logits_of(model, z[None], shift[None], shape))[0]
+
+    def calibrate(self, model: Model, images: Images) -> Calibration:
         shape = tuple(_CALIBRATION_STRIDES[len(model.spec.shape)] * n for n in self.network.stride)
-        found = (images or _own_images)(model, _CALIBRATION_IMAGES, shape, SEED)
+        found = images(model, _CALIBRATION_IMAGES, shape, SEED)
         return Calibration(tables_for(model.spec.variables, found))

@@ -73,8 +73,12 @@ class Generator(abc.ABC):
     def sampling_values(self, conditions: Conditions) -> float:
         """About how many numbers one realization needs. It refuses conditions it cannot take."""
 
-    def calibrate(self, model: "Model", images: Images | None = None) -> Calibration:
-        """Its calibration, from its own images unless others are given. By default it has none."""
+    def own_images(self, model: "Model", n: int, shape: Shape, seed: int) -> Iterable[np.ndarray]:
+        """The `Images` that its calibration needs."""
+        return ()
+
+    def calibrate(self, model: "Model", images: Images) -> Calibration:
+        """Its calibration. By default it has none."""
         return Calibration()
 
     def smooth(self) -> Self:

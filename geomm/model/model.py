@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 from jax.typing import ArrayLike
+from tqdm.auto import tqdm
 
 from geomm.arrays import static
 from geomm.conditioning.conditions import Conditions
@@ -34,6 +35,7 @@ from geomm.nets.network import Network
 from geomm.place import Place
 
 MAX_PASSES = 256
+_QUIET_SECONDS = 3
 # It sets the random numbers of a further attempt apart from all others of a seed.
 _AGAIN = 2
 
@@ -220,10 +222,18 @@ def controlled(model: Model, given: dict[str, Any], target: Target) -> Model:
     return model.replace(controls=(model.controls or {}) | maps) if maps else model
 
 
-def calibrated(model: Model, images: Images | None = None) -> Model:
-    """The model with a fresh calibration."""
-    bare = model.replace(calibration=Calibration())
-    return model.replace(calibration=model.spec.generator.calibrate(bare, images))
+def calibrated(model: Model, images: Images | None = None, progress: bool = False) -> Model:
+    """The model with a fresh calibration, from its own images unless others are given."""
+    generator, bare = model.spec.generator, model.replace(calibration=Calibration())
+    # How many it takes depends on what the first ones show.
+    with tqdm(desc="calibrating", unit=" grids", delay=_QUIET_SECONDS, disable=not progress) as bar:
+
+        def counted(*request: Any) -> Iterator[np.ndarray]:
+            for image in (images or generator.own_images)(*request):
+                bar.update()
+                yield image
+
+        return model.replace(calibration=generator.calibrate(bare, counted))
 
 
 def start_draw(

@@ -93,8 +93,8 @@ def run_training(
             del curves[_PATCHES]
         if _GAP in curves:
             warn_of_memorisation(curves[_GAP])
-        if calibrate:
-            model = (
-                saving.calibrated_in(folder, config.steps, model) if folder else calibrated(model)
-            )
+        if calibrate and folder:
+            model = saving.calibrated_in(folder, config.steps, model, progress)
+        elif calibrate:
+            model = calibrated(model, progress=progress)
         return model, curves

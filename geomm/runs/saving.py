@@ -95,11 +95,11 @@ def _kept_calibration(folder: Path, step: int) -> Calibration | None:
     return Calibration.from_named(traverse_util.unflatten_dict(found[1][0], sep=":"))
 
 
-def calibrated_in(folder: Path, step: int, model: Model) -> Model:
+def calibrated_in(folder: Path, step: int, model: Model, progress: bool) -> Model:
     """A run's last model with its calibration, which the folder keeps beside the weights."""
     if kept := _kept_calibration(folder, step):
         return model.replace(calibration=kept)
-    model = calibrated(model)
+    model = calibrated(model, progress=progress)
     if (arrays := store.flatten(model.calibration.named())) and devices.is_writer():
         store.Store(folder / _CALIBRATION).write(step, {_CALIBRATION: arrays})
     return model
