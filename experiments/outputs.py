@@ -147,7 +147,7 @@ class Ensemble:
         if self._volumes:
             with atomic_write(folder / "volumes.csv") as file:
                 file.write(self._volumes.table().encode())
-            cases = ", ".join(f"{case} is {index}" for case, index in self._volumes.cases.items())
+            cases = ", ".join(f"{k} is realization {i}" for k, i in self._volumes.cases.items())
             net = ", ".join(f"{code:.12g}" for code in self._net)
             say(
                 f"Wrote volumes.csv, with the facies {net} as net. "
