@@ -3,6 +3,9 @@
 import numpy as np
 from support import smooth_field
 
+import geomm
+from geomm.evidence import Allowed, Block, Connection
+
 
 def _known(shape, codes, count):
     known, rng = np.full(shape, np.nan), np.random.default_rng(3)
@@ -34,4 +37,31 @@ CASES = {
     "v2_scales": {"plain": {}, "other": {"scale": (0.7, 1.6), "exemplar_map": "-y", "passes": 7}},
     "v2_trend": {"plain": {}, "turned": {"trend": "x", "size": "24x40"}},
     "v2_sections": {"plain": {}},
+}
+
+_DIP = 0.4 * np.indices((21, 25))[1]
+HORIZONS = [
+    geomm.Grid(-depth - _DIP, spacing=(50, 40), origin=(460_000, 5_930_000))
+    for depth in (1500, 1514, 1524)
+]
+_EVIDENCE = [
+    Allowed([[20, 60]], [1]),
+    Block({"y": (40, 80)}, 0.2, 0.04),
+    Connection([10, 20], [50, 24]),
+]
+CASES |= {
+    "v3_default": CASES["v2_default"]
+    | {"evidence": {"hard_data": WELLS, "doubt": 0.2, "evidence": _EVIDENCE}},
+    "v3_volume": CASES["v2_volume"]
+    | {
+        "field": {
+            "like": geomm.read_field(HORIZONS, layers=(7, 5)),
+            "proportions": [(0.6, 0.3, 0.1), (0.2, 0.4, 0.4)],
+        }
+    },
+    "v3_scales": CASES["v2_scales"] | {"turned": {"rotation": -50}},
+    "v3_trend": CASES["v2_trend"],
+    "v3_high": {"plain": {}},
+    "v3_quick": {"plain": {}},
+    "v3_sections": {"plain": {}},
 }

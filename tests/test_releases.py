@@ -16,7 +16,7 @@ from geomm.generators import volume
 from geomm.runs import folders, saving
 
 STORED = ROOT / "tests" / "stored"
-RELEASED = {n: json.loads((STORED / f"v{n}_interface.json").read_text()) for n in (1, 2)}
+RELEASED = {n: json.loads((STORED / f"v{n}_interface.json").read_text()) for n in (1, 2, 3)}
 # Since version 2, the default preset of a generator follows from the settings and the run folder.
 for name in ("train", "training.init"):
     RELEASED[1]["python"][name] = [
@@ -32,6 +32,10 @@ def released(part):
         for n, release in RELEASED.items()
         for name, before in release[part].items()
     ]
+
+
+def cases(release):
+    return [(name, case) for name in CASES if name.startswith(release) for case in CASES[name]]
 
 
 @pytest.mark.parametrize(("name", "before"), released("python"))
@@ -69,10 +73,21 @@ def test_a_stored_model_gives_its_recorded_output(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*contradict the exemplar")
-@pytest.mark.parametrize(("name", "case"), [(n, case) for n in CASES for case in CASES[n]])
+@pytest.mark.parametrize(("name", "case"), cases("v2"))
 def test_a_stored_model_samples_the_same_cells_under_data_and_controls(name, case):
     found = geomm.sample(geomm.load_model(STORED / name), 2, seed=7, **CASES[name][case])
     np.testing.assert_array_equal(found, np.load(STORED / f"{name}_{case}.npy"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*contradict the exemplar")
+@pytest.mark.parametrize(("name", "case"), cases("v3"))
+def test_a_stored_model_that_draws_its_contacts_samples_the_same_geology(name, case):
+    """Another processor's rounding can turn a close draw, and with it the cells drawn after."""
+    found = geomm.sample(geomm.load_model(STORED / name), 2, seed=7, **CASES[name][case])
+    recorded = np.load(STORED / f"{name}_{case}.npy")
+    assert (found.shape, found.dtype) == (recorded.shape, recorded.dtype)
+    assert np.isclose(found, recorded, atol=0.01, equal_nan=True).mean() > 0.99
 
 
 @pytest.mark.filterwarnings("ignore:The sections disagree")
@@ -99,6 +114,7 @@ def test_the_numbers_in_a_run_folder_decide_what_it_samples(tmp_path):
         ("v1_run", 40, UNNAMED),
         ("v1_paper_run", 16, SMALL_PAPER | {"steps": 6}),
         pytest.param("v2_run", 40, {"steps": 40, "width": 8, "patches": 8}, marks=pytest.mark.slow),
+        pytest.param("v3_run", 40, {"steps": 40, "width": 8}, marks=pytest.mark.slow),
     ],
 )
 def test_a_stored_run_resumes_to_what_its_release_made_of_it(tmp_path, name, size, options):
@@ -120,19 +136,28 @@ def test_a_stored_pixel_run_with_a_well_resumes(tmp_path):
     assert (grids == np.load(STORED / "v1_pixel_run.npy")).mean() > 0.99
 
 
-def test_a_stored_history_match_resumes_without_repeating_its_runs(tmp_path):
-    folder, calls = shutil.copytree(STORED / "v2_match", tmp_path / "run"), []
+@pytest.mark.parametrize(
+    ("release", "model", "observed", "noise"),
+    [
+        (2, "v2_blobs", [3, 4, 3, 4], 0.1),
+        pytest.param(3, "v3_default", [0.2, 0.4, 0.2, 0.4], 0.02, marks=pytest.mark.slow),
+    ],
+)
+def test_a_stored_history_match_resumes_without_repeating_its_runs(
+    tmp_path, release, model, observed, noise
+):
+    folder, calls = shutil.copytree(STORED / f"v{release}_match", tmp_path / "run"), []
 
     def rows(grid):
         calls.append(grid)
         return np.asarray(grid).reshape(4, -1).mean(axis=1)
 
-    model, options = geomm.load_model(STORED / "v2_blobs"), {"budget": 36, "jacobian": False}
-    found = geomm.history_match(model, rows, [3, 4, 3, 4], 0.1, 3, out=folder, **options)
+    model, options = geomm.load_model(STORED / model), {"budget": 36, "jacobian": False}
+    found = geomm.history_match(model, rows, observed, noise, 3, 32, out=folder, **options)
     assert 0 < len(calls) < found.runs - 9
-    assert (found.realizations == np.load(STORED / "v2_match.npy")).mean() > 0.9
+    assert (found.realizations == np.load(STORED / f"v{release}_match.npy")).mean() > 0.9
     assert json.loads((folder / "run.json").read_text())["format_version"] > 2
-    assert folders.first_version(folder) == 2  # So a second resumption takes the same steps.
+    assert folders.first_version(folder) == release  # So a second resumption takes the same steps.
 
 
 @pytest.mark.slow
