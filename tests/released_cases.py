@@ -1,6 +1,7 @@
 """What each release's own code was asked of its stored models. `NAME_CASE.npy` has the answers."""
 
 import numpy as np
+import pytest
 from support import smooth_field
 
 import geomm
@@ -40,7 +41,7 @@ CASES = {
 }
 
 _DIP = 0.4 * np.indices((21, 25))[1]
-HORIZONS = [
+_HORIZONS = [
     geomm.Grid(-depth - _DIP, spacing=(50, 40), origin=(460_000, 5_930_000))
     for depth in (1500, 1514, 1524)
 ]
@@ -53,15 +54,18 @@ CASES |= {
     "v3_default": CASES["v2_default"]
     | {"evidence": {"hard_data": WELLS, "doubt": 0.2, "evidence": _EVIDENCE}},
     "v3_volume": CASES["v2_volume"]
-    | {
-        "field": {
-            "like": geomm.read_field(HORIZONS, layers=(7, 5)),
-            "proportions": [(0.6, 0.3, 0.1), (0.2, 0.4, 0.4)],
-        }
-    },
+    | {"field": {"like": _HORIZONS, "proportions": [(0.6, 0.3, 0.1), (0.2, 0.4, 0.4)]}},
     "v3_scales": CASES["v2_scales"] | {"turned": {"rotation": -50}},
     "v3_trend": CASES["v2_trend"],
     "v3_high": {"plain": {}},
     "v3_quick": {"plain": {}},
     "v3_sections": {"plain": {}},
 }
+
+
+def arguments(name, case):
+    found = CASES[name][case]
+    if "like" in found:
+        pytest.importorskip("xtgeo")
+        return found | {"like": geomm.read_field(found["like"], layers=(7, 5))}
+    return found

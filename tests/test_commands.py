@@ -104,6 +104,7 @@ def test_sample_with_wells_and_formats_then_evaluate(run, flags, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_sample_keeps_the_place_that_gen_was_given(flags, tmp_path):
     place = ["--origin=1000,2000", "--spacing=10", "--angle=90"]
     assert gen.main([*flags, *place, f"--out={tmp_path}/run"]) == 0

@@ -72,6 +72,7 @@ def test_a_map_turns_each_part_its_own_way(model):
 
 
 @pytest.mark.parametrize("axis", ["y", "-y", "x"])
+@pytest.mark.slow
 def test_the_proportions_follow_the_trend(axis):
     model = geomm.load_model(ROOT / "tests" / "models" / "streaks")
     grids = geomm.sample(model, 48, 96, trend=axis, rotation=0)

@@ -113,7 +113,9 @@ def test_a_window_has_the_label_of_its_copy_and_a_volume_stays_upright(rng):
     assert (flips[:, -1] > 0).mean() == pytest.approx(0.6, abs=0.05)
 
 
-@pytest.mark.parametrize("lattice", [(4, 4), (4, 2), (2, 2, 2)])
+@pytest.mark.parametrize(
+    "lattice", [(4, 4), (4, 2), pytest.param((2, 2, 2), marks=pytest.mark.slow)]
+)
 def test_without_weights_each_cell_is_drawn_by_the_unets_odds(lattice, rng):
     network, shape = (
         Contacts((3, 1, 1), (True, True, False), 4, lattice),

@@ -21,6 +21,7 @@ def contents(folder):
     return {file: file.read_bytes() for file in folder.rglob("[!.]*") if file.is_file()}
 
 
+@pytest.mark.slow
 def test_no_work_overwrites_the_results_of_another(tmp_path, capsys):
     np.save(tmp_path / "ti.npy", blobs())
     for seed in (0, 1):

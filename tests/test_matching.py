@@ -104,6 +104,7 @@ def test_jax_gives_the_same_jacobian_and_other_code_gives_none(truth):
         assert simulator.automatic_jacobian(forward, case) is None
 
 
+@pytest.mark.slow
 def test_a_continuous_variable_is_matched_through_jax_beside_facies():
     model = geomm.load_model(STORED / "v2_unet")
 
@@ -139,12 +140,14 @@ def test_the_ensemble_is_that_of_rejection_sampling(model, prior, derivatives, n
     assert np.abs(maps[0] - maps[1]).mean() < 0.75 * np.abs(maps[2] - maps[1]).mean()
 
 
+@pytest.mark.slow
 def test_the_call_with_a_tracer_counts_within_the_budget(model, truth):
     calls = []
     found = match(model, truth, lambda g: calls.append(g) or numpy_squares(g), jacobian=None)
     assert len(calls) == found.runs == 36 and np.isfinite(found.misfit).all()
 
 
+@pytest.mark.slow
 def test_noise_has_a_covariance_and_data_without_a_value_are_forecast(model, truth):
     covariance = 0.04 * 0.7 ** np.abs(np.subtract.outer(*[np.arange(16)] * 2))
     observed, options = squares(truth), {"budget": 24, "jacobian": False, "progress": False}
@@ -372,6 +375,7 @@ def test_a_rounds_steps_join_its_two_levels_and_only_the_first_is_eager(own, rng
     assert counts == {1, 2, 3, 4, 5, 6}
 
 
+@pytest.mark.slow
 def test_a_member_that_lags_starts_again_from_one_that_fits(model, truth):
     # No grid fits both copies of the data, so no member rests.
     seen, unfit = [], np.reshape([-0.2, 0.2], (2, 1, 1))
@@ -405,6 +409,7 @@ def test_an_anchor_pulls_on_proportions_beyond_a_deviation_until_the_data_fit(mo
         assert not any(part.any() for part in held.data(0, grid, misfit, 64))
 
 
+@pytest.mark.slow
 def test_data_that_ask_for_unusual_proportions_get_them(model):
     means = geomm.sample(model, 100).mean(axis=(1, 2))
     wanted, noise = means.mean() + 2.5 * means.std(), 0.1 * means.std()
@@ -443,6 +448,7 @@ def test_the_waterflood_says_how_to_install_its_simulator(monkeypatch, capsys):
 
 @pytest.mark.skipif(not shutil.which("flow"), reason="OPM Flow is not installed")
 def test_flow_needs_no_folder_that_it_shares_with_other_runs(file, monkeypatch):
+    pytest.importorskip("resfo")
     blocked = file("Open MPI can make no folder in a file.")
     monkeypatch.setattr(tempfile, "tempdir", str(blocked.parent))
     monkeypatch.setenv("TMPDIR", str(blocked))

@@ -120,6 +120,7 @@ def test_border_weights_give_the_patches_the_exemplars_share():
         assert (patches.mean() + 1) / 2 == pytest.approx(share, abs=0.012)
 
 
+@pytest.mark.slow
 def test_a_models_features_tell_its_rock_from_the_same_rock_turned():
     model = geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs")
     rock, other = (1 * (smooth_field((128, 128), i, (1.5, 8)) > 0.4) for i in (1, 2))

@@ -6,7 +6,7 @@ import shutil
 import interface
 import numpy as np
 import pytest
-from released_cases import CASES
+from released_cases import CASES, arguments
 from support import ROOT, SMALL_PAPER, TINY, blobs
 
 import geomm
@@ -75,7 +75,7 @@ def test_a_stored_model_gives_its_recorded_output(name):
 @pytest.mark.filterwarnings("ignore:.*contradict the exemplar")
 @pytest.mark.parametrize(("name", "case"), cases("v2"))
 def test_a_stored_model_samples_the_same_cells_under_data_and_controls(name, case):
-    found = geomm.sample(geomm.load_model(STORED / name), 2, seed=7, **CASES[name][case])
+    found = geomm.sample(geomm.load_model(STORED / name), 2, seed=7, **arguments(name, case))
     np.testing.assert_array_equal(found, np.load(STORED / f"{name}_{case}.npy"))
 
 
@@ -84,7 +84,7 @@ def test_a_stored_model_samples_the_same_cells_under_data_and_controls(name, cas
 @pytest.mark.parametrize(("name", "case"), cases("v3"))
 def test_a_stored_model_that_draws_its_contacts_samples_the_same_geology(name, case):
     """Another processor's rounding can turn a close draw, and with it the cells drawn after."""
-    found = geomm.sample(geomm.load_model(STORED / name), 2, seed=7, **CASES[name][case])
+    found = geomm.sample(geomm.load_model(STORED / name), 2, seed=7, **arguments(name, case))
     recorded = np.load(STORED / f"{name}_{case}.npy")
     assert (found.shape, found.dtype) == (recorded.shape, recorded.dtype)
     assert np.isclose(found, recorded, atol=0.01, equal_nan=True).mean() > 0.99

@@ -142,6 +142,7 @@ def test_a_model_of_one_pass_is_matched(model):
     assert found.misfit.max() < 10 < found.history[0].min()
 
 
+@pytest.mark.slow
 def test_a_match_keeps_a_mask_soft_data_and_proportions(model, tmp_path):
     seen, mask, chance = [], np.tri(32, 32, 16), np.tile(np.linspace(0.1, 0.9, 32), (32, 1))
 
