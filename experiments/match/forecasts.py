@@ -64,5 +64,5 @@ def draw(file: Path, observed: Observed, match: Match) -> None:
         axes.errorbar(times, values, np.abs(errors), fmt="k.", lw=1, label="observed", zorder=3)
         axes.set_title(name, **plots.LITERAL)
         axes.tick_params("x", labelrotation=30 * (float not in kinds[name]))
-    figure.axes[0].legend(fontsize=8)
+    figure.axes[0].legend(loc="best", fontsize=8)
     plots.save_figure(file, figure)

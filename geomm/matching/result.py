@@ -69,7 +69,7 @@ class Match:
         residuals.axhspan(-2, 2, color="0.9", label="within twice the noise")
         residuals.set(title="Posterior residuals", xlabel="datum", ylabel="residual / noise")
         for axes in (rounds, values, residuals):
-            axes.legend(fontsize=8)
+            axes.legend(loc="best", fontsize=8)
 
     def _draw_parameters(self, figure: FigureBase) -> None:
         names = list(self.parameters)[:_MAX_PARAMETERS]
@@ -77,7 +77,7 @@ class Match:
             both = [self.prior_parameters[name], self.parameters[name]]
             axes.hist(both, color=["0.7", "C0"], label=["prior", "posterior"])
             axes.set_title(name, **plots.LITERAL)
-        axes.legend(fontsize=8)
+        axes.legend(loc="best", fontsize=8)
 
     def _map_row(self, title: str, ensemble: np.ndarray, index: int) -> plots.Row:
         variable, ndim = self._spec.variables[index], len(self._spec.shape)

@@ -187,7 +187,8 @@ class FieldReport:
         keys = [
             Patch(fc=c, label=t) for c, t in zip(self.colours, self.variable.titles, strict=True)
         ]
-        for text in axes.legend(handles=keys).get_texts() if keys else ():
+        # Unless "best" is named, Matplotlib warns where the search among the cells is slow.
+        for text in axes.legend(handles=keys, loc="best").get_texts() if keys else ():
             text.set(**LITERAL)
 
     def curves(self, figure: FigureBase) -> None:
