@@ -12,6 +12,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from geomm.resources import total_memory
+
 # Each holds a tile in memory.
 _MAX_THREADS = 8
 
@@ -49,6 +51,12 @@ def cores() -> int:
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return 1
     return min(usable_cores(), _MAX_THREADS)
+
+
+def memory() -> int:
+    """The bytes of one device. Those of a CPU share the machine's."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return limit or total_memory() // jax.local_device_count()
 
 
 def on_each_core(

@@ -5,6 +5,7 @@ import re
 import socket
 import threading
 import time
+import types
 
 import jax
 import numpy as np
@@ -15,9 +16,10 @@ from support import BRIEF, PLAIN, ROOT, SLOW_GEN, SMALL_PAPER, TINY, blobs, fini
 
 import geomm
 from experiments import check_device, gen
-from geomm import devices, kernels, pixels, training
+from geomm import devices, kernels, pixels, resources, sampling, training
 from geomm.conditioning.conditions import Conditions
-from geomm.generators import diffusion, direct
+from geomm.evidence import Block
+from geomm.generators import attempts, diffusion, direct
 from geomm.model.calibration import Calibration
 from geomm.nets import encoders
 from geomm.runs import generator_run
@@ -158,6 +160,47 @@ def test_the_cores_keep_the_order_and_a_limit(monkeypatch, most, threads):
 
     assert list(devices.on_each_core(work, range(12), most)) == [-i for i in range(12)]
     assert len(seen) == threads
+
+
+@pytest.mark.parametrize("evidence", [(), (Block(np.ones((32, 32), bool), 0.5, 0.5, facies=1),)])
+def test_the_cores_take_turns_at_grids_that_do_not_fit_side_by_side(monkeypatch, evidence):
+    model, passes = geomm.load_model(ROOT / "tests/stored/v3_default"), diffusion.all_passes
+    monkeypatch.setattr(devices, "cores", lambda: 2)
+    monkeypatch.setattr(diffusion, "_MAX_BATCH", 1)
+
+    def threads(memory):
+        seen = set()
+
+        def noted(*arguments):
+            seen.add(threading.current_thread())
+            return passes(*arguments)
+
+        for module in (diffusion, attempts):
+            monkeypatch.setattr(module, "all_passes", noted)
+        monkeypatch.setattr(devices, "memory", lambda: memory)
+        return seen, geomm.sample(model, 2, 32, evidence=evidence)
+
+    (tight, in_turn), (roomy, together) = threads(10**6), threads(10**10)
+    assert tight == {threading.current_thread()} and not tight & roomy
+    np.testing.assert_array_equal(in_turn, together)
+
+
+def test_the_memory_check_counts_a_pass_over_the_tile(monkeypatch):
+    spec = geomm.load_model(ROOT / "tests/stored/v3_default").spec
+    conditions = Conditions.none((1000, 1000))
+    sampling.check_sampling(spec, conditions)
+    monkeypatch.setattr(resources, "available_memory", lambda: 3 * 10**7)
+    with pytest.raises(geomm.GeommError, match="Ask for a smaller size"):
+        sampling.check_sampling(spec, conditions)
+
+
+def test_an_accelerator_has_its_own_memory_and_cpu_devices_share_the_hosts(monkeypatch):
+    monkeypatch.setattr(devices, "total_memory", lambda: 300)
+    monkeypatch.setattr(jax, "local_device_count", lambda: 4)
+    assert devices.memory() == 75
+    chip = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 16})
+    monkeypatch.setattr(jax, "local_devices", lambda: [chip])
+    assert devices.memory() == 16
 
 
 @pytest.mark.slow

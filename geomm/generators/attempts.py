@@ -12,7 +12,7 @@ from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.uncertain import uncertain_cells
 from geomm.generators import doubt, uncertain_wells
-from geomm.generators.diffusion import all_passes
+from geomm.generators.diffusion import all_passes, diffusion_of
 from geomm.generators.stack import Stack
 from geomm.model.model import Model, start_draw
 
@@ -68,7 +68,8 @@ def realizations(
         return best
 
     counts: collections.Counter[str] = collections.Counter()
-    for missed, logits, own in devices.on_each_core(one, numbers):
+    most = diffusion_of(model).at_once(stack.conditions(conditions))
+    for missed, logits, own in devices.on_each_core(one, numbers, most):
         counts.update(missed)
         yield logits, own
     if counts:

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from geomm import devices, resources
+from geomm import devices
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.data.variables import to_values
 from geomm.diffusion import tiling
@@ -40,9 +40,10 @@ _CELLS_AT_ONCE, _ACCELERATOR_CELLS, _MAX_BATCH = {"cpu": 2**18}, 2**21, 16
 # holds several times as much for a cell as an early one.
 _EARLY_CELLS, _LAST_CELLS = 2**26, 2**23
 # So do the cells times their channels, of one tile and for each core, and the bytes of each.
-_TILE_VALUES, _CORE_VALUES, _VALUE_BYTES = 2**23, 3 * 2**21, 100
-# A tile that would else be nearly all halo takes up to one in so many bytes of the machine.
-_MEMORY_SHARE = 4
+_TILE_VALUES, _CORE_VALUES, _VALUE_BYTES = 2**23, 3 * 2**21, 200
+# A tile that would else be nearly all halo takes up to one in so many bytes of its device. So do
+# the grids that the cores make side by side.
+_MEMORY_SHARE = 2
 # The copies that sampling holds of x, and with data of the whole grid.
 _COPIES, _KNOWN_COPIES = 6, 10
 _VALUES_PER_FEATURE = 15
@@ -112,11 +113,19 @@ class Diffusion(Generator):
     def sampling_values(self, conditions: Conditions) -> float:
         shape, network = conditions.target.shape, self.network
         known: float = math.prod(shape) * network.channels * _KNOWN_COPIES * conditions.has_data
-        if conditions.has_evidence and len(self._tiles(shape, _EARLY_CELLS).corners) > 1:
+        tiles = self._tiles(shape, _EARLY_CELLS)
+        if conditions.has_evidence and len(tiles.corners) > 1:
             raise GeommError("This grid is made by tiles, which take no evidence or doubt.")
         if conditions.evidence:  # The gradient of one pass.
             known += math.prod(self._cells(shape)) * self.values_per_cell / self.schedule.passes
+        if jax.default_backend() == "cpu":  # One tile's pass, in floats.
+            values = math.prod((*tiles.side, *network.coarsening, network.channels))
+            known += values * _VALUE_BYTES / 4
         return known + math.prod(self.latent_shape(shape)[1:]) * (_COPIES + 2 * network.latent)
+
+    def at_once(self, conditions: Conditions) -> int:
+        """How many realizations have room to be made side by side."""
+        return devices.memory() // _MEMORY_SHARE // int(4 * self.sampling_values(conditions))
 
     def denoiser(self, weights: Any, guidance: Guides, *, last: bool = False) -> Guided:
         """The network under some guidance."""
@@ -209,7 +218,7 @@ class Diffusion(Generator):
         most, room = (
             min(limit, n // values) for n in (_TILE_VALUES, devices.cores() * _CORE_VALUES)
         )
-        largest = resources.total_memory() // _MEMORY_SHARE // _VALUE_BYTES // values
+        largest = devices.memory() // _MEMORY_SHARE // _VALUE_BYTES // values
         found = tiling.tiles(blocks, network.halo, network.period, most, largest)
         return found._replace(at_once=room // math.prod(found.side))
 
@@ -265,7 +274,8 @@ class Diffusion(Generator):
 
         firsts = range(numbers.start // size * size, numbers.stop, size)
         # The cores share the tiles of a large grid, or else take a batch each.
-        for grids in map(batch, firsts) if tiled else devices.on_each_core(batch, firsts):
+        most = 1 if tiled else self.at_once(conditions) // size
+        for grids in devices.on_each_core(batch, firsts, most):
             while grids:  # None is held while the next is made.
                 yield grids.pop(0)
 
