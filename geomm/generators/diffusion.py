@@ -40,7 +40,7 @@ _CELLS_AT_ONCE, _ACCELERATOR_CELLS, _MAX_BATCH = {"cpu": 2**18}, 2**21, 16
 # holds several times as much for a cell as an early one.
 _EARLY_CELLS, _LAST_CELLS = 2**26, 2**23
 # So do the cells times their channels, of one tile and for each core, and the bytes of each.
-_TILE_VALUES, _CORE_VALUES, _VALUE_BYTES = 2**23, 3 * 2**21, 200
+_TILE_VALUES, _CORE_VALUES, _VALUE_BYTES = 2**23, 3 * 2**21, 250
 # A tile that would else be nearly all halo takes up to one in so many bytes of its device. So do
 # the grids that the cores make side by side.
 _MEMORY_SHARE = 2
