@@ -82,6 +82,10 @@ class Diffusion(Generator):
         return tuple(np.maximum(cells, self.torus).tolist())
 
     @property
+    def _block_values(self) -> int:
+        return math.prod(self.network.coarsening) * self.network.channels
+
+    @property
     def training_shapes(self) -> tuple[Shape, Shape]:
         return self._latents(self.torus), self.torus
 
@@ -119,8 +123,7 @@ class Diffusion(Generator):
         if conditions.evidence:  # The gradient of one pass.
             known += math.prod(self._cells(shape)) * self.values_per_cell / self.schedule.passes
         if jax.default_backend() == "cpu":  # One tile's pass, in floats.
-            values = math.prod((*tiles.side, *network.coarsening, network.channels))
-            known += values * _VALUE_BYTES / 4
+            known += math.prod(tiles.side) * self._block_values * _VALUE_BYTES / 4
         return known + math.prod(self.latent_shape(shape)[1:]) * (_COPIES + 2 * network.latent)
 
     def at_once(self, conditions: Conditions) -> int:
@@ -213,7 +216,7 @@ class Diffusion(Generator):
 
     def _tiles(self, shape: Shape, cells: int) -> tiling.Tiles:
         network, blocks = self.network, self.latent_shape(shape)[1:-1]
-        values = math.prod(network.coarsening) * network.channels
+        values = self._block_values
         limit = cells // values // min(network.channels, 2)  # A softmax keeps more than a tanh.
         most, room = (
             min(limit, n // values) for n in (_TILE_VALUES, devices.cores() * _CORE_VALUES)
