@@ -10,7 +10,7 @@ import numpy as np
 
 import geomm
 from experiments.bench.forecasts import draw_wells
-from geomm.data.synthetic import channel_network
+from geomm.exemplars.built_in import channel_network
 from geomm.reporting import plots
 
 WELLS, SAMPLES = 150, 200

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from geomm.data.variables import Variable
+from geomm.exemplars.variables import Variable
 from geomm.reporting import plots
 
 COLUMNS, THIN = 8, 8

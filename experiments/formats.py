@@ -9,9 +9,9 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_choice
-from geomm.geometry.field_place import FieldPlace
+from geomm.exemplars.variables import Variables
+from geomm.field.target import FieldPlace
 from geomm.grid import Colours, Grid, Shape
 from geomm.io import eclipse, roff, tiff
 from geomm.io.extras import require

@@ -13,10 +13,10 @@ from collections.abc import Sequence
 from experiments import cli, grids, options, outputs
 from experiments.report import write_report
 from geomm import GeommError, Model, devices, sampling
-from geomm.data.sections import NAMES, Sections, load_sections
-from geomm.runs import folders, generator_run
-from geomm.runs.section_run import SectionRun
-from geomm.training import planning
+from geomm.exemplars.sections import NAMES, Sections, load_sections
+from geomm.runs import folders
+from geomm.training import generator_run, planning
+from geomm.training.section_run import SectionRun
 
 PRESET = cli.Flag(
     "preset",

@@ -10,12 +10,11 @@ import numpy as np
 from experiments import evidence, options
 from experiments.cli import Values, numbers, say
 from geomm.conditioning.request import Request
-from geomm.data.bodies import FACIES, Bodies
-from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError, check_choice
-from geomm.geometry.field_place import FieldPlace
-from geomm.geometry.target import Target
-from geomm.geometry.zones import require_zones
+from geomm.exemplars.bodies import FACIES, Bodies
+from geomm.exemplars.exemplar import Exemplar
+from geomm.field.target import FieldPlace, Target
+from geomm.field.zones import require_zones
 from geomm.grid import Grid, Shape, parse_size
 from geomm.io.fields.geometry import Field
 from geomm.io.fields.reading import are_horizons, read_field

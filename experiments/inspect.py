@@ -16,11 +16,11 @@ import numpy as np
 from experiments import cli, grids, options
 from experiments.cli import Flag
 from geomm.conditioning.request import Request
-from geomm.data.datasets import NAMED
-from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError
-from geomm.geometry.target import Target
-from geomm.geometry.wells import locate
+from geomm.exemplars.built_in import NAMED
+from geomm.exemplars.exemplar import Exemplar
+from geomm.field.target import Target
+from geomm.field.wells import locate
 from geomm.grid import parse_size
 from geomm.io.files import as_path, exists
 from geomm.io.points import Points

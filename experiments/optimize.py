@@ -13,8 +13,8 @@ from experiments import cli, grids, options, outputs
 from experiments.cli import Flag
 from experiments.report import write_report
 from geomm import GeommError, devices
-from geomm.pixels import planning
-from geomm.runs import folders, pixel_run
+from geomm.pixels import pixel_run, planning
+from geomm.runs import folders
 
 DESPECKLE = Flag("despeckle", int, 0, "Remove the bodies of fewer cells than this. 0 is off.")
 PRESET = Flag("preset", str, "fast", "'fast', or 'paper' for Chan and Elsheikh's settings.")

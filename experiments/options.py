@@ -5,8 +5,8 @@ from typing import Any
 
 from experiments.cli import HOSTS, Flag, Groups, Values, say
 from geomm import config
-from geomm.data.exemplar import Exemplar, load_exemplar
 from geomm.errors import GeommError
+from geomm.exemplars.exemplar import Exemplar, load_exemplar
 from geomm.grid import Grid
 from geomm.io.files import exists
 from geomm.io.maps import read_hard_data

@@ -14,13 +14,12 @@ from experiments.formats import Writer
 from experiments.rock import Properties
 from geomm import devices
 from geomm.conditioning.request import Request
-from geomm.conditioning.tally import Tally
-from geomm.data.legends import net_codes
-from geomm.data.variables import Variables
+from geomm.conditioning.wells import Tally
 from geomm.errors import GeommError, check_whole
-from geomm.geometry.field_place import FieldPlace
-from geomm.geometry.target import Target
-from geomm.geometry.wells import well_cells
+from geomm.exemplars.legends import net_codes
+from geomm.exemplars.variables import Variables
+from geomm.field.target import FieldPlace, Target
+from geomm.field.wells import well_cells
 from geomm.grid import Colours, centre, describe_size
 from geomm.io.files import atomic_write, check_disk, open_npy, write_npy_stream
 from geomm.reporting import evaluation, volumes

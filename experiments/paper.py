@@ -26,16 +26,17 @@ from experiments.cli import Flag
 from geomm import stats
 from geomm.conditioning.conditions import Conditions
 from geomm.config import Config
-from geomm.data.exemplar import Exemplar
-from geomm.data.patch_source import patch_source
 from geomm.errors import GeommError, check_choice
+from geomm.exemplars.exemplar import Exemplar
+from geomm.exemplars.patch_source import patch_source
 from geomm.io.files import write_json
-from geomm.nets import encoders
-from geomm.nets.pretrained import PRETRAINED
+from geomm.paper import encoders
+from geomm.paper.pretrained import PRETRAINED
+from geomm.pixels import pixel_run
 from geomm.pixels import planning as pixel_planning
 from geomm.reporting import plots
-from geomm.runs import folders, generator_run, pixel_run, requests
-from geomm.training import planning
+from geomm.runs import folders, requests
+from geomm.training import generator_run, planning
 
 
 @dataclasses.dataclass(frozen=True)

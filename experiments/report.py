@@ -11,9 +11,9 @@ from experiments.cli import say, say_figures
 from experiments.outputs import corrections
 from geomm import Model, devices
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.tally import Tally
-from geomm.data.exemplar import Exemplar
-from geomm.data.sections import NAMES, Plane, with_mean
+from geomm.conditioning.wells import Tally
+from geomm.exemplars.exemplar import Exemplar
+from geomm.exemplars.sections import NAMES, Plane, with_mean
 from geomm.io.files import write_json
 from geomm.reporting import evaluation, plots, reports
 from geomm.reporting.advice import advice

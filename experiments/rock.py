@@ -10,10 +10,9 @@ from experiments.cli import Values, say
 from experiments.formats import SIMULATORS
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.conditioning.request import Request
-from geomm.data.variables import Variables
 from geomm.errors import GeommError
-from geomm.geometry.field_place import FieldPlace
-from geomm.geometry.target import Target
+from geomm.exemplars.variables import Variables
+from geomm.field.target import FieldPlace, Target
 from geomm.io import eclipse
 from geomm.io.fields import modflow
 from geomm.properties import rock

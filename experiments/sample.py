@@ -15,7 +15,7 @@ from experiments import cli, grids, options, outputs
 from experiments.cli import Flag
 from geomm import devices, load_model, sampling
 from geomm.errors import check_whole
-from geomm.geometry.field_place import FieldPlace
+from geomm.field.target import FieldPlace
 from geomm.runs import folders, saving
 
 FLAGS: cli.Groups = {

@@ -10,10 +10,10 @@ from experiments import options
 from experiments.cli import Values
 from geomm.conditioning.curves import WELLS
 from geomm.config import ENCODERS
-from geomm.data.bodies import FACIES
-from geomm.data.datasets import NAMED
-from geomm.data.sections import NAMES
 from geomm.errors import GeommError, check_choice
+from geomm.exemplars.bodies import FACIES
+from geomm.exemplars.built_in import NAMED
+from geomm.exemplars.sections import NAMES
 from geomm.io.files import as_path, exists, local
 from geomm.io.maps import AXES, file_and_names
 from geomm.io.text import read_text, reading, to_number

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from geomm import evidence, kernels, losses, patches, pixels, stats, training
-    from geomm.data.bodies import draw_exemplar
-    from geomm.data.exemplar import load_exemplar
     from geomm.errors import GeommError
+    from geomm.exemplars.bodies import draw_exemplar
+    from geomm.exemplars.exemplar import load_exemplar
     from geomm.grid import Grid
     from geomm.io.fields.reading import read_field
     from geomm.io.grids import read_grid, write_grid
@@ -25,15 +25,15 @@ if TYPE_CHECKING:
     from geomm.matching.latents import fit_latents
     from geomm.matching.match import history_match
     from geomm.model.model import Model
+    from geomm.pixels.pixel_run import optimize
     from geomm.properties.rock import sample_properties
     from geomm.reporting.cross_validation import cross_validate
     from geomm.reporting.evaluation import evaluate
     from geomm.reporting.plots import plot
     from geomm.reporting.reports import report
-    from geomm.runs.pixel_run import optimize
     from geomm.runs.saving import load_model, save_model
-    from geomm.runs.train import train
     from geomm.sampling import sample
+    from geomm.training.train import train
 
 __all__ = [
     "GeommError",
@@ -68,11 +68,11 @@ __all__ = [
 ]
 # Each name is imported on first use, so that reading a file does not wait for the training stack.
 _HOMES = {
-    "draw_exemplar": "data.bodies",
+    "draw_exemplar": "exemplars.bodies",
     "read_field": "io.fields.reading",
     "sample_properties": "properties.rock",
     "fit_latents": "matching.latents",
-    "load_exemplar": "data.exemplar",
+    "load_exemplar": "exemplars.exemplar",
     "GeommError": "errors",
     "Grid": "grid",
     "read_grid": "io.grids",
@@ -85,8 +85,8 @@ _HOMES = {
     "evaluate": "reporting.evaluation",
     "plot": "reporting.plots",
     "report": "reporting.reports",
-    "train": "runs.train",
-    "optimize": "runs.pixel_run",
+    "train": "training.train",
+    "optimize": "pixels.pixel_run",
     "load_model": "runs.saving",
     "save_model": "runs.saving",
     "sample": "sampling",

@@ -11,14 +11,14 @@ import numpy as np
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import apply_mask, finalize
 from geomm.conditioning.request import Request, takes_conditions
-from geomm.conditioning.tally import Tally
-from geomm.data.variables import Variables, output_dtype
+from geomm.conditioning.wells import Tally
+from geomm.diffusion import attempts
 from geomm.errors import check_whole
-from geomm.generators import attempts
-from geomm.generators.stack import Stack
-from geomm.geometry.target import Target
+from geomm.exemplars.variables import Variables, output_dtype
+from geomm.field.target import Target
 from geomm.grid import Size, describe_size
 from geomm.model.model import Model, Spec, controlled
+from geomm.model.stack import Stack
 from geomm.resources import check_memory
 
 

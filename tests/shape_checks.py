@@ -3,11 +3,9 @@
 import jaxtyping
 from beartype import beartype
 
-CORE = ["kernels", "patches", "data.variables", "nets.layers", "nets.field", "nets.unet"]
-CORE += [
-    f"losses.{name}"
-    for name in ("term", "mmd", "gram", "patterns", "two_point", "topology", "denoising")
-]
+CORE = ["kernels", "patches", "losses", "exemplars.variables", "model.layers"]
+CORE += ["diffusion.unet", "diffusion.loss", "paper.field_network", "paper.mmd", "paper.patterns"]
+CORE += ["paper.two_point", "paper.topology"]
 
 
 def check(function):

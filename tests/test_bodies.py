@@ -9,8 +9,8 @@ from support import blobs
 import geomm
 from geomm import GeommError
 from geomm.conditioning.request import Request
-from geomm.data.bodies import Bodies
-from geomm.geometry.target import Target
+from geomm.exemplars.bodies import Bodies
+from geomm.field.target import Target
 from geomm.place import Place
 from geomm.training import fitting
 

@@ -13,20 +13,18 @@ import geomm
 from experiments import gen, sample
 from experiments.bench import controls as bench
 from geomm import GeommError, Grid, Points
+from geomm.canvas import Canvas
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.control_maps import control_maps
-from geomm.data import windows
-from geomm.data.stationarity import warn_of_trend
-from geomm.diffusion import tiling
-from geomm.diffusion.canvas import Canvas
-from geomm.generators import tilts
-from geomm.geometry.target import Target
+from geomm.conditioning.controls import Controls
+from geomm.diffusion import tiling, tilts, windows
+from geomm.diffusion.controlled_windows import controlled_windows
+from geomm.exemplars.stationarity import warn_of_trend
+from geomm.field.target import Target
 from geomm.grid import parse_size
 from geomm.model.calibration import Calibration
 from geomm.model.model import calibrated
-from geomm.nets.controls import Controls
 from geomm.training import planning
-from geomm.training.controlled_windows import controlled_windows
 
 NORTH = (np.arange(96)[:, None] + 0.5) / 96
 # Streaks along x, which crowd towards the north.

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from geomm.nets import layers, paper, unet, winograd
+from geomm.diffusion import unet
+from geomm.model import layers, winograd
+from geomm.paper import networks
 
 
 def check_with_gradients(rng, function, plain, *shapes):
@@ -59,7 +61,7 @@ def test_padded_convolutions_and_their_gradients(rng, by_tiles, space, period, p
     )
 
 
-@pytest.mark.parametrize("halve", [paper._halving_convolution, winograd.halving_convolution])
+@pytest.mark.parametrize("halve", [networks._halving_convolution, winograd.halving_convolution])
 def test_the_encoders_halving_convolution(rng, halve):
     def plain(x, kernel):
         return correlated(x, kernel, mode="constant", origin=-1)[:, ::2, ::2]

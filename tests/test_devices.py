@@ -18,12 +18,11 @@ import geomm
 from experiments import check_device, gen
 from geomm import devices, kernels, pixels, resources, sampling, training
 from geomm.conditioning.conditions import Conditions
+from geomm.diffusion import attempts, generator
 from geomm.evidence import Block
-from geomm.generators import attempts, diffusion, direct
 from geomm.model.calibration import Calibration
-from geomm.nets import encoders
-from geomm.runs import generator_run
-from geomm.training import planning
+from geomm.paper import encoders, generators
+from geomm.training import generator_run, planning
 
 
 @pytest.fixture(scope="module")
@@ -123,7 +122,7 @@ def test_steps_and_samplers_lower_for_accelerators(options):
     problem, state = training.init(blobs(), 16 if "preset" in options else 40, **options)
     assert "HIGHEST" in lowered(training.train_step, problem, state)
     model = geomm.Model(state.weights, Calibration(), problem.spec)
-    lowered(direct.sample_tiles, model, model.latents(2), model.shifts(2), model.spec.shape)
+    lowered(generators.sample_tiles, model, model.latents(2), model.shifts(2), model.spec.shape)
     settings = {k: v for k, v in options.items() if k != "width"}
     stage = pixels.stages(blobs(), 16, **settings)[0]
     assert "HIGHEST" in lowered(pixels.train_step, stage, pixels.init(stage))
@@ -134,7 +133,7 @@ def test_the_default_step_and_its_passes_lower_for_accelerators():
     assert "HIGHEST" in lowered(training.train_step, problem, state)
     model = geomm.Model(state.weights, Calibration(), problem.spec)
     passes = jax.jit(
-        lambda z: diffusion.all_passes(model, z, np.zeros((2, 2), int), given, "cells")
+        lambda z: generator.all_passes(model, z, np.zeros((2, 2), int), given, "cells")
     )
     given = Conditions.none((40, 40)).replace(proportions=np.float32([0.5, 0.5]))
     lowered(passes, model.latents(2))
@@ -164,9 +163,9 @@ def test_the_cores_keep_the_order_and_a_limit(monkeypatch, most, threads):
 
 @pytest.mark.parametrize("evidence", [(), (Block(np.ones((32, 32), bool), 0.5, 0.5, facies=1),)])
 def test_the_cores_take_turns_at_grids_that_do_not_fit_side_by_side(monkeypatch, evidence):
-    model, passes = geomm.load_model(ROOT / "tests/stored/v3_default"), diffusion.all_passes
+    model, passes = geomm.load_model(ROOT / "tests/stored/v3_default"), generator.all_passes
     monkeypatch.setattr(devices, "cores", lambda: 2)
-    monkeypatch.setattr(diffusion, "_MAX_BATCH", 1)
+    monkeypatch.setattr(generator, "_MAX_BATCH", 1)
 
     def threads(memory):
         seen = set()
@@ -175,7 +174,7 @@ def test_the_cores_take_turns_at_grids_that_do_not_fit_side_by_side(monkeypatch,
             seen.add(threading.current_thread())
             return passes(*arguments)
 
-        for module in (diffusion, attempts):
+        for module in (generator, attempts):
             monkeypatch.setattr(module, "all_passes", noted)
         monkeypatch.setattr(devices, "memory", lambda: memory)
         return seen, geomm.sample(model, 2, 32, evidence=evidence)

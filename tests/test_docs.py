@@ -14,7 +14,7 @@ from support import ROOT, finish, python
 import geomm
 from experiments import cli
 from geomm import config
-from geomm.generators import tilts
+from geomm.diffusion import tilts
 from geomm.pixels import planning as pixel_planning
 from geomm.training import planning
 
@@ -22,13 +22,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A small budget for whatever the docs train. Everything else runs as written.
 SMALL_BUDGET = """
 import dataclasses
-from geomm.generators import tilts
-from geomm.pixels import planning as pixel_planning, presets as pixel_presets
+from geomm.diffusion import tilts
+from geomm.pixels import planning as pixel_planning
 from geomm.training import planning, presets
 cuts = dict(steps=12, width=8, patches=16, pattern_weight=0, two_point_weight=0, topology_weight=0)
 quick = dict(effort="quick")
-def small_scheme(*a, **k):
-    scheme = pixel_presets.pixel_scheme(*a, **k)
+def small_scheme(*a, whole=pixel_planning.pixel_scheme, **k):
+    scheme = whole(*a, **k)
     return scheme._replace(config=dataclasses.replace(scheme.config, **cuts))
 tilts._OWN_CELLS = 0
 planning.generator_config = lambda *a, **k: presets.generator_config(*a, **k | cuts | quick)

@@ -13,26 +13,22 @@ from support import BRIEF, ROOT, blobs, body_sizes, finish, python, smooth_field
 import geomm
 from experiments.bench import ablation
 from geomm import GeommError, loop, training
+from geomm.blocks import to_blocks
 from geomm.conditioning import proportions
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.request import Request
 from geomm.config import EFFORTS
-from geomm.data import faults, warps, windows
-from geomm.data.synthetic import channel_network
-from geomm.data.variables import to_channels
-from geomm.diffusion import tiling
-from geomm.generators import tilts
-from geomm.geometry.target import Target
-from geomm.losses import denoising, memorisation
+from geomm.diffusion import erasures, loss, memorisation, tiling, tilts, warps, windows
+from geomm.diffusion.contacts import RADIUS, Cells, Contacts
+from geomm.diffusion.recipe import _RECIPES
+from geomm.exemplars.built_in import channel_network
+from geomm.exemplars.variables import to_channels
+from geomm.field.target import Target
+from geomm.model import layers
 from geomm.model.model import calibrated
-from geomm.nets import layers
-from geomm.nets.blocks import to_blocks
-from geomm.nets.contacts import RADIUS, Cells, Contacts
 from geomm.patches import pool
-from geomm.runs import generator_run
-from geomm.training import algorithm1, planning
-from geomm.training.diffusion import _RECIPES
+from geomm.training import algorithm1, generator_run, planning
 
 
 @pytest.fixture(scope="module")
@@ -156,7 +152,7 @@ def test_contacts_learn_from_a_strip_whose_wrapped_rim_has_no_weight(shape, mode
     parts = tuple(to_blocks(a, block) for a in (rows, rows, 0 * rows, rows, 1 + 0 * rows))
     firsts = set()
     for key in jax.random.split(jax.random.key(0), 12):
-        start, truth, weights = denoising._strip(key, network, parts)
+        start, truth, weights = loss._strip(key, network, parts)
         np.testing.assert_array_equal(start.logits, truth)
         along, weighed = (np.moveaxis(a, -3, 0).reshape(16, -1)[:, 0] for a in (truth, weights))
         rim = RADIUS[len(shape)] * (shape[-2] > 16)
@@ -168,7 +164,7 @@ def test_contacts_learn_from_a_strip_whose_wrapped_rim_has_no_weight(shape, mode
 @pytest.mark.parametrize("shape", [(40, 40), (20, 24, 24)])
 def test_patches_fill_about_their_share(shape):
     keys = jax.random.split(jax.random.key(0), 400)
-    found = jax.jit(jax.vmap(lambda key: faults.patches(key, shape, 0.06).mean()))(keys)
+    found = jax.jit(jax.vmap(lambda key: erasures.patches(key, shape, 0.06).mean()))(keys)
     assert 0.04 < found.mean() < 0.065  # The border cuts a few.
 
 
@@ -180,7 +176,7 @@ def test_faults_erase_to_the_commonest_facies_and_spare_other_variables(codes, r
     exemplar = geomm.load_exemplar(geomm.Grid(values.copy(), ("facies", "value")))
     chosen = rng.random((8, 9)) < 0.5
     values[chosen, 0] = codes[0]
-    found = faults.erased(exemplar.variables, exemplar.channels, chosen[..., None])
+    found = erasures.erased(exemplar.variables, exemplar.channels, chosen[..., None])
     np.testing.assert_allclose(found, to_channels(exemplar.variables, values), atol=1e-6)
 
 

@@ -9,13 +9,12 @@ from support import ROOT, blobs
 import geomm
 from experiments import sample
 from geomm import GeommError
+from geomm.conditioning.evidence import _least_residual, uncertain_cells
 from geomm.conditioning.request import Request
-from geomm.conditioning.uncertain import uncertain_cells
-from geomm.data.variables import Variable, to_channels
+from geomm.diffusion import attempts
 from geomm.evidence import Allowed, Block, Connection, Measured, Seismic
 from geomm.evidence.connection import least_costs
-from geomm.generators import attempts
-from geomm.guidance.evidence import _least_residual
+from geomm.exemplars.variables import Variable, to_channels
 
 STORED = ROOT / "tests" / "stored"
 ROCK = Variable("rock", (0, 1, 2), (0.5, 0.3, 0.2), labels=("shale", "sand", "gravel"))

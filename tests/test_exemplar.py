@@ -11,8 +11,8 @@ from support import blobs, smooth_field
 
 import geomm
 from geomm import GeommError
-from geomm.data import datasets, patch_source, scales, variables
-from geomm.data.variables import score_logits
+from geomm.exemplars import built_in, patch_source, scales, variables
+from geomm.exemplars.variables import score_logits
 
 
 def test_the_built_in_exemplar_is_one_channel_network():
@@ -130,21 +130,21 @@ def test_strebelle_downloads_once_with_a_checksum(tmp_path, monkeypatch):
     monkeypatch.setattr("time.sleep", lambda seconds: None)
     monkeypatch.delenv("GEOMM_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(datasets.pooch, "os_cache", lambda name: tmp_path / "cache")
+    monkeypatch.setattr(built_in.pooch, "os_cache", lambda name: tmp_path / "cache")
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         address = f"http://127.0.0.1:{server.server_port}"
-        monkeypatch.setattr(datasets, "STREBELLE_URL", f"{address}/absent.sgems")
+        monkeypatch.setattr(built_in, "STREBELLE_URL", f"{address}/absent.sgems")
         with pytest.raises(GeommError, match="set GEOMM_DATA"):
             geomm.load_exemplar("strebelle")
-        monkeypatch.setattr(datasets, "STREBELLE_URL", f"{address}/ti.sgems")
+        monkeypatch.setattr(built_in, "STREBELLE_URL", f"{address}/ti.sgems")
         with pytest.raises(GeommError, match="checksum is wrong"):
             geomm.load_exemplar("strebelle")
-        monkeypatch.setattr(datasets, "STREBELLE_SHA256", checksum)
+        monkeypatch.setattr(built_in, "STREBELLE_SHA256", checksum)
         geomm.load_exemplar("strebelle")
         (tmp_path / "served" / "ti.sgems").unlink()
         np.testing.assert_array_equal(geomm.load_exemplar("strebelle").values, blobs())
-        geomm.write_grid(tmp_path / "own" / datasets.STREBELLE_FILE, blobs(seed=4))
+        geomm.write_grid(tmp_path / "own" / built_in.STREBELLE_FILE, blobs(seed=4))
         monkeypatch.setenv("GEOMM_DATA", str(tmp_path / "own"))
         np.testing.assert_array_equal(geomm.load_exemplar("strebelle").values, blobs(seed=4))
         server.shutdown()

@@ -26,8 +26,8 @@ from scipy.sparse import csgraph
 import geomm
 from geomm import GeommError
 from geomm.conditioning.request import Request
-from geomm.data.variables import Variable
-from geomm.geometry.links import Links
+from geomm.exemplars.variables import Variable
+from geomm.field.links import Links
 
 FACIES = (Variable("facies", (0, 1, 2), (0.5, 0.3, 0.2), labels=("Shale", "Sand", "Silt")),)
 

@@ -13,8 +13,8 @@ from support import PLAIN, TINY, blobs, smooth_field
 
 import geomm
 from geomm import kernels, pixels, stats, training
-from geomm.losses import Term, patterns, topology
-from geomm.losses.term import Terms, as_batch
+from geomm.losses import Term, Terms, as_batch
+from geomm.paper import patterns, topology
 from geomm.training.algorithm1 import generator_loss
 
 EXEMPLAR = blobs((96, 96), codes=(0, 1))
@@ -132,7 +132,7 @@ def test_a_large_exemplars_targets_come_from_all_of_it(monkeypatch):
         return found.templates[0].frequencies.max(), euler.target[1]
 
     whole = targets()
-    monkeypatch.setattr("geomm.losses.templates._MEASURED_PATTERNS", 60 * 60)
+    monkeypatch.setattr("geomm.paper.templates._MEASURED_PATTERNS", 60 * 60)
     monkeypatch.setattr(topology, "WINDOW_CELLS", 60 * 60)
     assert targets() == pytest.approx(whole, rel=0.1) and whole[0] < 0.9
 

@@ -12,9 +12,9 @@ from support import blobs, smooth_field
 import geomm
 from geomm import lookup, training
 from geomm.conditioning.conditions import Conditions
-from geomm.data.variables import activate, to_columns
+from geomm.exemplars.variables import activate, to_columns
+from geomm.model import winograd
 from geomm.model.calibration import Calibration
-from geomm.nets import winograd
 from geomm.training import algorithm1
 
 MIXED = geomm.Grid(

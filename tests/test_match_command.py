@@ -17,7 +17,7 @@ from experiments.simulators.deck import Deck
 from experiments.simulators.fluids import FLUIDS
 from experiments.simulators.table import Observed
 from geomm import GeommError
-from geomm.geometry.target import Target
+from geomm.field.target import Target
 
 BLOBS = ROOT / "tests" / "stored" / "v2_blobs"
 DECK = """\

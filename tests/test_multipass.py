@@ -14,15 +14,13 @@ import geomm
 from experiments import cross_validate, gen, sample
 from geomm import GeommError, Points, training
 from geomm.conditioning import correction
-from geomm.data import scales, windows
-from geomm.diffusion import tiling
-from geomm.generators import diffusion, tilts
-from geomm.guidance.wells import Wells
-from geomm.losses import denoising
+from geomm.conditioning.wells import Wells
+from geomm.diffusion import generator as diffusion
+from geomm.diffusion import loss, tiling, tilts, windows
+from geomm.exemplars import scales
 from geomm.model.calibration import Calibration
 from geomm.reporting import forecasts
-from geomm.runs import generator_run
-from geomm.training import planning
+from geomm.training import generator_run, planning
 
 EXEMPLAR = blobs((150, 150), codes=(0, 1))
 TRUTH = blobs((64, 64), codes=(0, 1), seed=20)
@@ -187,7 +185,7 @@ def test_the_scores_of_one_pass_equal_closed_forms(rng):
         special.log_softmax(2 * logits, -1), classes[..., None], -1
     ).mean()
     logits, truth = jnp.array(logits).swapaxes(-1, -2), truth.swapaxes(-1, -2)
-    found, slope = jax.value_and_grad(denoising.log_loss, 1)(
+    found, slope = jax.value_and_grad(loss.log_loss, 1)(
         variables, logits, truth, jnp.ones_like(truth)
     )
     plain = jax.grad(lambda x: -(jax.nn.log_softmax(2 * x, -2) * (truth + 1) / 2).sum(-2).mean())
@@ -195,13 +193,9 @@ def test_the_scores_of_one_pass_equal_closed_forms(rng):
     assert found == pytest.approx(expected, rel=1e-5)
     # The energy MMD is a proper score: outputs of the truth's own spread do best.
     a, b, x = jnp.array(rng.normal(size=(3, 1, 4000, 1, 4)))
-    scores = [
-        denoising.energy_mmd2(s * a, s * b, x, jnp.ones((1, 4000, 1, 4))) for s in (0.6, 1, 1.5)
-    ]
+    scores = [loss.energy_mmd2(s * a, s * b, x, jnp.ones((1, 4000, 1, 4))) for s in (0.6, 1, 1.5)]
     assert np.argmin(scores) == 1
-    assert denoising.linear_mmd2(x + 0.5, x, jnp.ones((1, 4000, 1, 4))) == pytest.approx(
-        0.25, rel=1e-4
-    )
+    assert loss.linear_mmd2(x + 0.5, x, jnp.ones((1, 4000, 1, 4))) == pytest.approx(0.25, rel=1e-4)
 
 
 def test_the_levels_of_noise_grow_with_the_bodies():

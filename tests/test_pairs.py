@@ -13,8 +13,7 @@ from support import BRIEF, smooth_field
 
 import geomm
 from geomm import GeommError, training
-from geomm.diffusion import tiling
-from geomm.generators import tilts
+from geomm.diffusion import tiling, tilts
 from geomm.training import planning
 
 CONTROLS = ("rotation", "scale", "trend", "exemplar_map")

@@ -13,11 +13,10 @@ from support import BRIEF, ROOT, blobs, smooth_field
 import geomm
 from experiments import gen, optimize, paper, paper_figures
 from geomm import pixels
-from geomm.nets import encoders
-from geomm.nets import paper as networks
-from geomm.nets.amsgrad import amsgrad
-from geomm.pixels import presets as pixel_presets
-from geomm.runs import pixel_run
+from geomm.paper import encoders, networks
+from geomm.paper.amsgrad import amsgrad
+from geomm.pixels import pixel_run
+from geomm.pixels import planning as pixel_presets
 from geomm.training.presets import Case, generator_config
 
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 from support import blobs, smooth_field
 
 import geomm
-from geomm.losses import patterns, templates
+from geomm.paper import patterns, templates
 from geomm.pixels import contacts
 
 KEY = np.zeros(2, np.uint32)

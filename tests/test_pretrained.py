@@ -12,8 +12,8 @@ from support import blobs
 import geomm
 from geomm import kernels, pixels
 from geomm.io import weights
-from geomm.losses.term import as_batch
-from geomm.nets.pretrained import PRETRAINED, VGG_BLOCKS
+from geomm.losses import as_batch
+from geomm.paper.pretrained import PRETRAINED, VGG_BLOCKS
 
 VGG, RESNET = PRETRAINED["vgg"], PRETRAINED["resnet"]
 

@@ -11,8 +11,8 @@ from support import ROOT, SMALL_PAPER, TINY, blobs
 
 import geomm
 from geomm import pixels, training
-from geomm.data.sections import load_sections
-from geomm.generators import volume
+from geomm.diffusion import volume
+from geomm.exemplars.sections import load_sections
 from geomm.runs import folders, saving
 
 STORED = ROOT / "tests" / "stored"
@@ -162,7 +162,7 @@ def test_a_stored_history_match_resumes_without_repeating_its_runs(
 
 @pytest.mark.slow
 def test_a_stored_run_resumes_though_its_patterns_were_counted_elsewhere(tmp_path, monkeypatch):
-    monkeypatch.setattr("geomm.losses.templates._MEASURED_PATTERNS", 1500)
+    monkeypatch.setattr("geomm.paper.templates._MEASURED_PATTERNS", 1500)
     folder = shutil.copytree(STORED / "v1_run", tmp_path / "run")
     model = geomm.train(blobs(), 40, out=folder, progress=False, **TINY)
     assert (

@@ -12,8 +12,8 @@ import geomm
 from experiments import cross_validate
 from geomm import GeommError, Grid, Points
 from geomm.conditioning.request import Request
-from geomm.generators import tilts
-from geomm.geometry.target import Target
+from geomm.diffusion import tilts
+from geomm.field.target import Target
 from geomm.io import maps
 from geomm.place import Place
 from geomm.training import algorithm1, planning

@@ -11,7 +11,7 @@ from support import blobs, body_sizes
 import geomm
 from geomm import GeommError, Points, stats
 from geomm.conditioning import correction
-from geomm.generators import direct
+from geomm.paper import generators
 
 
 def wells_from(truth, cells):
@@ -32,7 +32,7 @@ def test_tiles_equal_the_whole_and_decode(model, monkeypatch):
     decoded = model.decode(
         model.latents(3, "150x101", seed=4), "150x101", shift=model.shifts(3, seed=4), hard=True
     )
-    monkeypatch.setitem(direct.TILE_STRIDES, 2, 3)
+    monkeypatch.setitem(generators.TILE_STRIDES, 2, 3)
     assert (geomm.sample(model, 3, "150x101", seed=4) != whole).sum() <= 1
     assert (decoded != whole).sum() <= 1
 

@@ -9,9 +9,9 @@ from support import BRIEF, ROOT, blobs, smooth_field
 import geomm
 from experiments import gen
 from geomm import GeommError
-from geomm.data.sections import common_mean, load_sections
-from geomm.generators import tilts, volume
-from geomm.runs.section_run import SectionRun
+from geomm.diffusion import tilts, volume
+from geomm.exemplars.sections import common_mean, load_sections
+from geomm.training.section_run import SectionRun
 
 SECTION = blobs((48, 48), (0, 1))
 
@@ -95,7 +95,7 @@ def test_the_command_meets_wells_and_resumes_without_its_2d_generators(tmp_path,
     grids = np.load(tmp_path / "run" / "realizations.npy")
     assert grids.shape == (2, 16, 18, 20) and (grids[:, 5, 4, 3] == 0.5).all()
     assert "variogram" in json.loads((tmp_path / "run" / "metrics.json").read_text())["section_yz"]
-    monkeypatch.setattr("geomm.runs.section_run.make_volume", None)
+    monkeypatch.setattr("geomm.training.section_run.make_volume", None)
     assert gen.main(flags) == 0
     np.testing.assert_array_equal(np.load(tmp_path / "run" / "realizations.npy"), grids)
     assert gen.main([*flags, "--steps=3"]) == 1

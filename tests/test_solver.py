@@ -6,14 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from geomm.blocks import Known
+from geomm.conditioning.proportions import Proportions
+from geomm.conditioning.wells import Wells
 from geomm.diffusion import tiling
-from geomm.diffusion.schedule import Schedule
-from geomm.diffusion.solver import Denoised, Denoiser, Solver, loop, solve
-from geomm.guidance.guided import Guided
-from geomm.guidance.proportions import Proportions
-from geomm.guidance.tilt import Tilt
-from geomm.guidance.wells import Wells
-from geomm.nets.denoiser import Known
+from geomm.diffusion.solver import Schedule, Solver, loop, solve
+from geomm.guidance import Denoised, Denoiser, Guided, Tilt
 
 SIDE, N = 4, 20_000
 PLACES = np.argwhere(np.ones((SIDE, SIDE)))

@@ -5,7 +5,7 @@ from support import ROOT, blobs, smooth_field
 
 import geomm
 from geomm import stats
-from geomm.data.synthetic import channel_network
+from geomm.exemplars.built_in import channel_network
 from geomm.reporting import evaluation, flow
 
 

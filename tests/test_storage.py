@@ -15,8 +15,8 @@ from support import ROOT, TINY, blobs
 
 import geomm
 from geomm import GeommError, loop
-from geomm.generators import direct
 from geomm.io.files import as_path
+from geomm.paper import generators
 from geomm.runs import folders, saving, store
 
 STORED = ROOT / "tests" / "stored"
@@ -165,7 +165,7 @@ def test_a_long_calibration_counts_its_grids_if_asked(model, monkeypatch, capsys
     monkeypatch.setattr("geomm.model.model._QUIET_SECONDS", 0)
     saving.calibrated(model, progress=progress)
     said = capsys.readouterr().err
-    assert f"calibrating: {direct._CALIBRATION_IMAGES} grids" in said if progress else not said
+    assert f"calibrating: {generators._CALIBRATION_IMAGES} grids" in said if progress else not said
 
 
 def test_a_run_calibrates_once_however_often_it_saves(tmp_path, monkeypatch, model):

@@ -7,7 +7,7 @@ from support import blobs
 
 import geomm
 from geomm import training
-from geomm.nets.encoders import Autoencoder
+from geomm.paper.encoders import Autoencoder
 from geomm.patches import random_corners
 from geomm.training.algorithm1 import generator_loss
 
@@ -107,7 +107,7 @@ def test_outputs_loss_and_gradients_agree(rng):
 
 @pytest.mark.slow
 def test_the_autoencoder_starts_and_trains_as_in_pytorch(rng, monkeypatch):
-    monkeypatch.setattr("geomm.nets.encoders._NOISE", 0)
+    monkeypatch.setattr("geomm.paper.encoders._NOISE", 0)
     torch.manual_seed(0)
     trainer, theirs = Autoencoder(PATCH, 1), (reference.encoder(), reference.decoder())
     state, both = trainer.init(jax.random.key(0)), torch.nn.Sequential(*theirs)

@@ -10,10 +10,10 @@ from support import PLAIN, TINY, blobs, smooth_field
 
 import geomm
 from geomm import stats, training
-from geomm.losses import topology, two_point
+from geomm.diffusion.muon import muon
+from geomm.model import layers
 from geomm.model.calibration import Calibration
-from geomm.nets import layers
-from geomm.nets.muon import muon
+from geomm.paper import topology, two_point
 from geomm.training import planning
 
 

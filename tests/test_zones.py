@@ -7,7 +7,7 @@ from support import ROOT, blobs
 import geomm
 from geomm import GeommError
 from geomm.conditioning.request import Request
-from geomm.data.variables import Variable
+from geomm.exemplars.variables import Variable
 
 FACIES = (Variable("facies", (0, 1, 2), (0.5, 0.3, 0.2), labels=("shale", "sand", "silt")),)
 SHAPE = (12, 5, 4)

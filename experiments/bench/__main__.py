@@ -34,9 +34,9 @@ from experiments.bench.measure import markdown
 from experiments.cli import Flag
 from geomm.conditioning.request import Request
 from geomm.config import EFFORTS
-from geomm.data.exemplar import Exemplar
 from geomm.errors import GeommError, check_choice, check_whole
-from geomm.geometry.target import Target
+from geomm.exemplars.exemplar import Exemplar
+from geomm.field.target import Target
 from geomm.grid import parse_size
 from geomm.io.files import write_json
 from geomm.io.grids import read_ensemble

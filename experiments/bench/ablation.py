@@ -11,8 +11,8 @@ import geomm
 from experiments.bench.measure import Table, timed
 from experiments.bench.quality import SEED, scores
 from geomm import training
-from geomm.data.exemplar import Exemplar
-from geomm.generators.diffusion import diffusion_of
+from geomm.diffusion.generator import diffusion_of
+from geomm.exemplars.exemplar import Exemplar
 from geomm.grid import Shape
 from geomm.loop import Loop
 from geomm.model.model import Model, calibrated, with_generator

@@ -14,10 +14,10 @@ from experiments.bench import peers
 from experiments.bench.measure import Table, timed
 from experiments.bench.quality import SEED, ends, keep_for_gallery, scores
 from geomm import stats
-from geomm.data.exemplar import Exemplar
+from geomm.conditioning.controls import Controls
 from geomm.errors import GeommError
+from geomm.exemplars.exemplar import Exemplar
 from geomm.grid import Shape
-from geomm.nets.controls import Controls
 from geomm.reporting import evaluation, plots
 
 ANGLE = 35

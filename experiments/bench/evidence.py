@@ -12,9 +12,9 @@ from scipy import ndimage
 import geomm
 from experiments.bench.measure import Table, timed
 from experiments.bench.quality import SEED, ends
-from geomm.data.variables import Variable
 from geomm.evidence import Allowed, Block, Connection, Measured, Seismic
 from geomm.evidence.protocol import Evidence
+from geomm.exemplars.variables import Variable
 from geomm.grid import Shape
 from geomm.reporting import forecasts, plots
 

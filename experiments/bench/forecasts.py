@@ -12,7 +12,7 @@ from experiments.bench.measure import Table, timed
 from experiments.bench.quality import SEED, ends
 from geomm import sampling
 from geomm.conditioning.conditions import Conditions
-from geomm.data.exemplar import Exemplar
+from geomm.exemplars.exemplar import Exemplar
 from geomm.reporting import forecasts, plots
 
 _RIDGE = 0.02

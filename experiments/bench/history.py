@@ -12,7 +12,7 @@ from experiments.bench.measure import Table, timed
 from experiments.bench.quality import SEED, ends
 from experiments.history_match import NOISE, es_mda
 from geomm import stats
-from geomm.data.exemplar import Exemplar
+from geomm.exemplars.exemplar import Exemplar
 from geomm.reporting import forecasts, plots
 
 METHODS = ("derivatives", "black_box", "es_mda")

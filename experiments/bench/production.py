@@ -16,8 +16,7 @@ from experiments.reek import deck
 from experiments.simulators.deck import Deck
 from experiments.simulators.table import Observed
 from geomm.errors import GeommError
-from geomm.geometry.field_place import FieldPlace
-from geomm.geometry.target import Target
+from geomm.field.target import FieldPlace, Target
 from geomm.reporting import forecasts
 
 # The part's I, J and K, which is the upper zone round seven wells.

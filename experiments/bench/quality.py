@@ -10,9 +10,9 @@ import numpy as np
 import geomm
 from experiments.bench import peers
 from experiments.bench.measure import Table, isolated, seconds, timed
-from geomm.data import synthetic
-from geomm.data.exemplar import Exemplar, as_ensemble
-from geomm.data.variables import Variables
+from geomm.exemplars import built_in
+from geomm.exemplars.exemplar import Exemplar, as_ensemble
+from geomm.exemplars.variables import Variables
 from geomm.grid import Shape
 from geomm.io.files import atomic_write
 from geomm.reporting import plots
@@ -21,7 +21,7 @@ from geomm.reporting.evaluation import Comparison, compare
 
 # Tuning never used this seed.
 SEED = 2026
-_BUILT_IN, _UNSEEN = {"synthetic": synthetic.channel_network, "meanders": synthetic.meanders}, 64
+_BUILT_IN, _UNSEEN = {"synthetic": built_in.channel_network, "meanders": built_in.meanders}, 64
 
 
 def ends(grids: np.ndarray, codes: tuple[float, ...]) -> dict[str, float]:

@@ -10,8 +10,8 @@ from experiments.bench import peers
 from experiments.bench.measure import Table, timed
 from experiments.bench.quality import SEED, keep_for_gallery, scores
 from geomm import stats
-from geomm.data.sections import Plane, load_sections
 from geomm.errors import GeommError
+from geomm.exemplars.sections import Plane, load_sections
 from geomm.grid import Shape
 from geomm.reporting import evaluation, plots
 

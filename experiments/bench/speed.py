@@ -16,13 +16,13 @@ from experiments.bench.measure import Table, isolated, seconds, timed
 from geomm import devices, pixels, sampling, training
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.request import Request
-from geomm.data.exemplar import Exemplar
 from geomm.diffusion import tiling
-from geomm.generators.diffusion import diffusion_of
-from geomm.geometry.target import Target
+from geomm.diffusion.generator import diffusion_of
+from geomm.exemplars.exemplar import Exemplar
+from geomm.field.target import Target
 from geomm.grid import Shape, describe_size
 from geomm.io.files import write_npy_stream
-from geomm.nets import winograd
+from geomm.model import winograd
 from geomm.pixels import planning
 from geomm.training import algorithm1
 

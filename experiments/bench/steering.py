@@ -6,7 +6,7 @@ from scipy import ndimage, optimize
 import geomm
 from experiments.bench.measure import Table
 from experiments.bench.quality import SEED, ends
-from geomm.data.exemplar import Exemplar
+from geomm.exemplars.exemplar import Exemplar
 from geomm.reporting import forecasts, plots
 
 # A map is the truth blurred over so many cells, plus noise of that smoothness and this size.

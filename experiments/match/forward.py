@@ -9,10 +9,10 @@ import numpy as np
 
 from experiments.rock import by_facies, facies_of
 from geomm.conditioning.conditions import facies_variable
-from geomm.data.legends import code_of
-from geomm.data.variables import Variables
 from geomm.errors import GeommError
 from geomm.evidence.protocol import number
+from geomm.exemplars.legends import code_of
+from geomm.exemplars.variables import Variables
 from geomm.properties.logs import is_porosity
 
 Arrays = Mapping[str, np.ndarray]

@@ -6,9 +6,8 @@ import numpy as np
 
 from experiments.simulators import opm
 from experiments.simulators.fluids import FLUIDS
-from geomm.geometry.field_place import FieldPlace
-from geomm.geometry.target import Target
-from geomm.geometry.wells import well_cells
+from geomm.field.target import FieldPlace, Target
+from geomm.field.wells import well_cells
 from geomm.io.fields.corner_point import write_geometry
 from geomm.io.fields.geometry import Field
 from geomm.io.files import atomic_write

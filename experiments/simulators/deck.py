@@ -11,7 +11,7 @@ import numpy as np
 from experiments.simulators import opm, process
 from experiments.simulators.table import Observed
 from geomm.errors import GeommError
-from geomm.geometry.target import Target
+from geomm.field.target import Target
 from geomm.grid import Grid, describe_size
 from geomm.io import eclipse
 from geomm.io.text import reading

@@ -16,8 +16,8 @@ import numpy as np
 from experiments.simulators import process
 from experiments.simulators.table import Observed
 from geomm.errors import GeommError
-from geomm.geometry import blocking
-from geomm.geometry.target import Target
+from geomm.field import blocking
+from geomm.field.target import Target
 from geomm.grid import describe_size
 from geomm.io.extras import decoding, require
 from geomm.io.fields.modflow import write_array

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from flax import struct
 
-from geomm.data.variables import Variable, Variables, channel_count, spans, to_channels
 from geomm.errors import GeommError
 from geomm.evidence.protocol import Datum, Uncertain
-from geomm.geometry.target import Target
+from geomm.exemplars.variables import Variable, Variables, channel_count, spans, to_channels
+from geomm.field.target import Target
 from geomm.grid import Shape
 from geomm.resources import check_memory
 

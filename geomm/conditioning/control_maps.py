@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import scipy
 
+from geomm.conditioning.controls import MAX_SCALE, Controls, Maps
 from geomm.errors import GeommError
-from geomm.geometry.target import Target
-from geomm.geometry.zones import Zones
+from geomm.field.target import Target
+from geomm.field.zones import Zones
 from geomm.grid import Grid, Shape
 from geomm.io.maps import Map, is_axis, read_control
-from geomm.nets.controls import MAX_SCALE, Controls, Maps
 from geomm.place import Place
 
 # A number, an axis, a map, one of those for each column, or any of these by zone.

@@ -10,10 +10,10 @@ import scipy
 
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.conditioning.proportions import table_of
-from geomm.data.legends import code_of
-from geomm.data.variables import Variable, Variables
 from geomm.errors import GeommError
-from geomm.geometry.zones import Zones, boxes, require_zones
+from geomm.exemplars.legends import code_of
+from geomm.exemplars.variables import Variable, Variables
+from geomm.field.zones import Zones, boxes, require_zones
 from geomm.io.delimited import split_rows
 from geomm.io.files import PathLike, local
 from geomm.io.text import read_text, reading, to_number

@@ -13,22 +13,21 @@ from geomm.conditioning import curves
 from geomm.conditioning import proportions as targets
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.control_maps import Control, by_zone
+from geomm.conditioning.controls import NAMES
+from geomm.conditioning.evidence import with_evidence
 from geomm.conditioning.soft_data import log_odds
-from geomm.conditioning.uncertain import with_evidence
-from geomm.data.variables import Variables
 from geomm.errors import GeommError
 from geomm.evidence.protocol import Evidence, Setting
-from geomm.geometry.field_place import FieldPlace
-from geomm.geometry.target import Target
-from geomm.geometry.wells import locate
-from geomm.geometry.zones import Zones, require_zones, zones_of
+from geomm.exemplars.variables import Variables
+from geomm.field.target import FieldPlace, Target
+from geomm.field.wells import locate
+from geomm.field.zones import Zones, require_zones, zones_of
 from geomm.grid import Grid, Shape, Size, describe_size, parse_size
 from geomm.io.fields.geometry import Field
 from geomm.io.fields.reading import read_like
 from geomm.io.files import PathLike
 from geomm.io.maps import HardData, Map, is_axis, read_hard_data, read_map, read_soft_data
 from geomm.io.points import Points
-from geomm.nets.controls import NAMES
 from geomm.place import Place, flattened
 
 Verb = TypeVar("Verb", bound=Callable)

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 import scipy
 
+from geomm.canvas import Canvas
 from geomm.conditioning.conditions import facies_variable
-from geomm.data.variables import Variables, channel_count
 from geomm.errors import GeommError
-from geomm.geometry.blocking import pieces_of
-from geomm.geometry.target import Target
+from geomm.exemplars.variables import Variables, channel_count
+from geomm.field.blocking import pieces_of
+from geomm.field.target import Target
 from geomm.grid import Shape
+from geomm.guidance import Gains, Tilt
 from geomm.io.points import Points
+from geomm.patches import pool
 
 # A soft datum at a point holds over about this many cells, and less along a short axis.
 _POINT_REACH, _SHORT_AXIS = 5, 12
@@ -20,7 +23,7 @@ _FAINTEST = 0.2
 _FLOOR, _TOLERANCE = 0.01, 0.02
 
 
-def _spread(cells: np.ndarray, values: np.ndarray, shape: Shape) -> np.ndarray:
+def _round_points(cells: np.ndarray, values: np.ndarray, shape: Shape) -> np.ndarray:
     """(*shape, columns) that are the points' values at them, and fade to 0 away from them."""
     widths = np.minimum(_POINT_REACH, np.divide(shape, _SHORT_AXIS))
     fields = np.zeros((*shape, values.shape[1] + 1))
@@ -57,7 +60,13 @@ def log_odds(
         )
     ratio = weight * np.log((maps + _FLOOR) / (np.array(variable.proportions, np.float32) + _FLOOR))
     ratio = np.nan_to_num(ratio - ratio.mean(axis=-1, keepdims=True))
-    ratio = ratio if cells is None else _spread(cells, ratio, target.shape)
+    ratio = ratio if cells is None else _round_points(cells, ratio, target.shape)
     odds = np.zeros((*target.shape, channel_count(variables)), np.float32)
     odds[..., span] = ratio[..., -variable.width :]
     return odds if odds.any() else None
+
+
+def soft_data(odds: Any, width: int, canvas: Canvas, middle: float, gains: Gains) -> Tilt:
+    """The tilt for (*shape, channels) log odds, which are centred over `width` channels."""
+    gain = gains.soft / min(width, 2)  # Two facies share one channel.
+    return Tilt(gain * pool(canvas.placed(odds, 0), canvas.block), middle, gains.saturation)

@@ -1,1 +1,1 @@
-"""Sampling a diffusion model: pure functions over any denoiser."""
+"""The default generator: a denoiser, its windows, loss and recipe, and its solver."""

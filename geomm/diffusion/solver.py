@@ -1,46 +1,52 @@
-"""The one solver, which takes a noisy image x = x₀ + σ ε from each noise level to the next."""
+"""The noise levels, and the solver that takes x = x₀ + σ ε from each of them to the next."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from flax import struct
+import numpy as np
 from jax import Array, lax
 
+from geomm.guidance import Denoiser
 
-class Denoised(NamedTuple):
-    """What a denoiser makes of x.
 
-    Attributes:
-        mean: D(x, σ), the expected x₀.
-        cells: The expected cells, of which x₀ holds the block means, and `logits` theirs.
-        moved: How far guidance has moved x itself, if it has.
-        response: How strongly x answered that guidance.
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """A log-logistic distribution of σ with the scale `spread`, cut at both ends.
+
+    Training draws from it. Sampling takes P = `passes` evenly spaced quantiles of it, from
+    1 − top / P down to bottom / P².
     """
 
-    mean: Any
-    cells: Any = None
-    logits: Any = None
-    moved: Any = None
-    response: Any = None
+    lowest: float
+    middle: float
+    highest: float
+    spread: float
+    passes: int
+    top: float
+    bottom: float
 
+    def sigma(self, quantile: Any) -> Any:
+        """The noise level at a quantile, from the lowest at 0 to the highest at 1."""
+        low, high = (
+            1 / (1 + (self.middle / end) ** (1 / self.spread))
+            for end in (self.lowest, self.highest)
+        )
+        share = low + (high - low) * quantile
+        return self.middle * (share / (1 - share)) ** self.spread
 
-class Denoiser(struct.PyTreeNode):
-    """D(x, σ). It is a value, so whatever it learns on the way is in the one that `after` gives."""
+    @property
+    def quantiles(self) -> np.ndarray:
+        """The quantile of each pass."""
+        return np.linspace(1 - self.top / self.passes, self.bottom / self.passes**2, self.passes)
 
-    def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
-        raise NotImplementedError
-
-    def after(self, found: Denoised) -> Self:
-        """The denoiser for the next step."""
-        return self
-
-    def on_tile(self, cut: Callable[[Any], Any]) -> Self:
-        """The same for a tile of x. `cut` takes a pytree of fields to that tile."""
-        return self
+    @property
+    def sigmas(self) -> np.ndarray:
+        """The noise level of each pass."""
+        return self.sigma(self.quantiles).astype(np.float32)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,8 +16,8 @@ from jax import Array
 
 from geomm import devices
 from geomm.arrays import static
-from geomm.diffusion.solver import Denoised, Denoiser
 from geomm.grid import Shape
+from geomm.guidance import Denoised, Denoiser
 
 # The longest side of a tile of x, without its halo, in 2D and 3D.
 TILE_SIDE = {2: 384, 3: 64}

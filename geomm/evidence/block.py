@@ -10,7 +10,7 @@ from geomm.arrays import static
 from geomm.errors import GeommError
 from geomm.evidence import regions
 from geomm.evidence.protocol import Datum, Evidence, Judge, Setting, number
-from geomm.geometry.target import Target
+from geomm.field.target import Target
 
 # The first draw takes the tolerance as a deviation, and each further one less, down to this share.
 _TIGHTER, _TIGHTEST = 0.8, 0.2

@@ -12,8 +12,8 @@ from geomm.arrays import static
 from geomm.errors import GeommError
 from geomm.evidence import regions
 from geomm.evidence.protocol import Datum, Evidence, Judge, Setting
-from geomm.geometry.links import Links
-from geomm.geometry.target import Target
+from geomm.field.links import Links
+from geomm.field.target import Target
 
 # So many draws go unguided, since one of those that meets it is an exact sample.
 _PATIENCE, _TIGHTER, _TIGHTEST = 24, 0.6, 0.02

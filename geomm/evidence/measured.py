@@ -12,7 +12,7 @@ from jax import Array
 
 from geomm.errors import GeommError
 from geomm.evidence.protocol import Datum, Evidence, Judge, Setting, numbers
-from geomm.geometry.target import Target
+from geomm.field.target import Target
 
 # A draw is refused beyond this quantile of χ². Among more data than these, another is no better.
 _PLAUSIBLE, _FEW = 0.99, 32

@@ -9,11 +9,11 @@ from flax import struct
 from jax import Array
 
 from geomm.arrays import static
-from geomm.data.legends import code_of, net_codes
-from geomm.data.variables import Variables, facies_scores, spans, to_units
 from geomm.errors import GeommError
-from geomm.geometry.target import Target
-from geomm.geometry.zones import Zones
+from geomm.exemplars.legends import code_of, net_codes
+from geomm.exemplars.variables import Variables, facies_scores, spans, to_units
+from geomm.field.target import Target
+from geomm.field.zones import Zones
 
 # Whether a realization, as (*space, variables) codes and units, meets a datum.
 Judge = Callable[[np.ndarray], bool]

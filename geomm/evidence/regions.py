@@ -9,9 +9,9 @@ import numpy as np
 
 from geomm.errors import GeommError, check_choice
 from geomm.evidence.protocol import Setting, numbers
-from geomm.geometry import blocking
-from geomm.geometry.wells import well_cells
-from geomm.geometry.zones import require_zones
+from geomm.field import blocking
+from geomm.field.wells import well_cells
+from geomm.field.zones import require_zones
 from geomm.grid import Grid
 from geomm.io.files import exists
 from geomm.io.maps import file_and_names, read_map, read_soft_data

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from geomm import sampling
-from geomm.data.variables import to_channels
+from geomm.exemplars.variables import to_channels
 from geomm.matching.task import Task
 
 # The fewest realizations from which the prior's spread is taken, and the least that it can be.

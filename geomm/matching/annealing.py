@@ -14,17 +14,17 @@ import jax
 import numpy as np
 
 from geomm.conditioning.correction import finalize
-from geomm.data.variables import to_channels
+from geomm.diffusion import attempts
+from geomm.diffusion.generator import diffusion_of, guidance_for
 from geomm.errors import GeommError
-from geomm.generators import attempts
-from geomm.generators.diffusion import diffusion_of, guidance_for
-from geomm.generators.stack import Stack
+from geomm.exemplars.variables import to_channels
 from geomm.matching import members, plan, slopes
 from geomm.matching.anchor import Anchor
 from geomm.matching.parameters import PROBED_ONE_IN, Estimates
 from geomm.matching.simulator import Run, Simulator
 from geomm.matching.task import Task
 from geomm.model.model import start_draw, with_generator
+from geomm.model.stack import Stack
 from geomm.patches import pool
 
 # The quantile of the first noise level, above which a thresholded estimate is no geology. A

@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from geomm import devices
-from geomm.data.variables import activate, output_dtype, to_columns, to_values
 from geomm.errors import GeommError, check_whole
+from geomm.exemplars.variables import activate, output_dtype, to_columns, to_values
 from geomm.grid import Size
 from geomm.model.model import Model, ShiftedLatents, logits_of, shape_for
 

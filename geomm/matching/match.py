@@ -14,22 +14,21 @@ from numpy.typing import ArrayLike
 from geomm import devices, sampling
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.request import Request, takes_conditions
-from geomm.data.variables import Variables
+from geomm.diffusion.generator import diffusion_of
 from geomm.errors import GeommError, check_whole
 from geomm.evidence.protocol import numbers
-from geomm.generators.diffusion import diffusion_of
-from geomm.geometry.target import Target
+from geomm.exemplars.variables import Variables
+from geomm.field.target import Target
 from geomm.grid import Size
 from geomm.io.files import PathLike, atomic_write, write_json
 from geomm.loop import Loop
 from geomm.matching import slopes
 from geomm.matching.annealing import FAILED, RESTING, Annealing, State
 from geomm.matching.members import blocks_of
-from geomm.matching.observations import Observations
 from geomm.matching.parameters import PROBED_ONE_IN, Priors
 from geomm.matching.result import Match
 from geomm.matching.simulator import Function, Simulator, automatic_jacobian
-from geomm.matching.task import Task
+from geomm.matching.task import Observations, Task
 from geomm.model.model import Model
 from geomm.properties import rock as rocks
 from geomm.resources import check_memory

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage
 
-from geomm.data.variables import spans
+from geomm.exemplars.variables import spans
 from geomm.grid import Shape
 from geomm.matching.members import block_means
 from geomm.model.model import Spec

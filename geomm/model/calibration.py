@@ -11,7 +11,7 @@ from flax import struct
 from jax import Array
 
 from geomm.conditioning.proportions import proportion_bias
-from geomm.data.variables import LEVELS, Variables, channel_count, score_logits, spans
+from geomm.exemplars.variables import LEVELS, Variables, channel_count, score_logits, spans
 from geomm.lookup import interpolate
 
 # A seed that no user is likely to take.

@@ -3,22 +3,49 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 from jax import Array
 
 from geomm.conditioning.conditions import Conditions
+from geomm.conditioning.controls import Controls
 from geomm.errors import GeommError
 from geomm.grid import Shape
 from geomm.model.calibration import Calibration
-from geomm.nets.network import Network
 
 if TYPE_CHECKING:
     from geomm.model.model import Model
 
 # The logits of a model's first n realizations of a shape and a seed.
 Images = Callable[["Model", int, Shape, int], Iterable[np.ndarray]]
+
+
+class Network(Protocol):
+    """A Flax module. Its fields are its layout, which a run stores."""
+
+    @property
+    def channels(self) -> int:
+        """The channels of the output."""
+
+    @property
+    def nugget(self) -> tuple[bool, ...]:
+        """For each channel, whether it is free to vary from cell to cell."""
+
+    @property
+    def coarsening(self) -> Shape:
+        """The block of cells that its finest features stand for."""
+
+    @property
+    def stride(self) -> Shape:
+        """The period of its lattice along each axis. A realization is shifted within it."""
+
+    @property
+    def controls(self) -> Controls | None:
+        """The controls that it takes, if any."""
+
+    def bind(self, *arguments: Any, **options: Any) -> Any:
+        """Flax's."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,9 @@ from tqdm.auto import tqdm
 from geomm.arrays import static
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.control_maps import Control, control_maps
-from geomm.data.variables import (
+from geomm.conditioning.controls import Maps
+from geomm.errors import GeommError, check_whole
+from geomm.exemplars.variables import (
     Variables,
     activate,
     facies_scores,
@@ -25,13 +27,10 @@ from geomm.data.variables import (
     spans,
     to_units,
 )
-from geomm.errors import GeommError, check_whole
-from geomm.geometry.target import Target
+from geomm.field.target import Target
 from geomm.grid import Colours, Shape, Size, describe_size, parse_size
 from geomm.model.calibration import Calibration
-from geomm.model.generator import Generator, Images
-from geomm.nets.controls import Maps
-from geomm.nets.network import Network
+from geomm.model.generator import Generator, Images, Network
 from geomm.place import Place
 
 MAX_PASSES = 256

@@ -14,10 +14,10 @@ from jax import Array
 
 from geomm.arrays import static
 from geomm.grid import Shape
-from geomm.losses.patterns import Patterns
-from geomm.losses.term import Batch, Term, as_batch
-from geomm.losses.topology import Topology
-from geomm.nets.layers import upsample
+from geomm.losses import Batch, Term, as_batch
+from geomm.model.layers import upsample
+from geomm.paper.patterns import Patterns
+from geomm.paper.topology import Topology
 from geomm.pixels.pyramid import ADAM_DECAYS, Proportions, ScaleStage
 
 # The size of a step at each resolution, from the finest.

@@ -12,7 +12,7 @@ from jax import Array, lax
 from geomm import devices
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
-from geomm.data.variables import channel_count
+from geomm.exemplars.variables import channel_count
 from geomm.pixels.stage import Stage
 
 

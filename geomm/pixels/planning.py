@@ -1,31 +1,30 @@
-"""From a request to the stages of pixel optimisation, with their sizes, terms and conditions."""
+"""The presets of pixel optimisation, and its stages with their sizes, terms and conditions."""
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from geomm.conditioning.conditions import Conditions, facies_variable
-from geomm.config import Config
-from geomm.data.exemplar import Exemplar, Source, load_exemplar
-from geomm.data.scales import Scales, choose_scales
-from geomm.data.variables import Variables, channel_count
-from geomm.errors import check_whole
-from geomm.geometry.target import Target
+from geomm.config import GENERATOR_ONLY, Config, override
+from geomm.errors import GeommError, check_choice, check_whole
+from geomm.exemplars.exemplar import Exemplar, Source, load_exemplar
+from geomm.exemplars.scales import Scales, choose_scales
+from geomm.exemplars.variables import Variables, channel_count
+from geomm.field.target import Target
 from geomm.grid import Shape, Size, describe_size, parse_size
 from geomm.loop import Checkpointing
-from geomm.losses import patterns, topology
-from geomm.losses.encoding import check_encoder, mmd_term, multiscale
-from geomm.losses.mmd import MMD, PatchComparison
-from geomm.losses.patterns import Patterns
-from geomm.losses.term import Term, Terms, own_terms
-from geomm.losses.topology import Topology
-from geomm.nets.pretrained import PRETRAINED
+from geomm.losses import Term, Terms, own_terms
+from geomm.paper import patterns, topology
+from geomm.paper.encoding import check_encoder, mmd_term, multiscale
+from geomm.paper.mmd import MMD, PatchComparison
+from geomm.paper.patterns import Patterns
+from geomm.paper.pretrained import PRETRAINED
+from geomm.paper.topology import Topology
 from geomm.pixels.contacts import ContactStage, OwnPatterns, OwnTopology
-from geomm.pixels.presets import pixel_scheme
 from geomm.pixels.pyramid import Proportions, ScaleStage
 from geomm.pixels.stage import Stage
 from geomm.resources import check_memory
@@ -38,6 +37,38 @@ _FINEST_RATE, _CONTACT_RATE = 0.6, 0.06
 # A stage of contacts sets the proportions, and a strong term on them before it makes tangles.
 _PROPORTION_WEIGHT, _PROPORTION_WEIGHT_BEFORE_CONTACTS = 3.0, 0.3
 _BYTES_PER_CELL, _BYTES_PER_CHANNEL, _PRETRAINED_BYTES_PER_CELL = 200, 100, 4000
+
+
+class Scheme(NamedTuple):
+    """Settings, and whether to go coarse to fine."""
+
+    config: Config
+    pyramid: bool = False
+
+
+# The first scheme is for its own encoder, which is the default, and the last for any other.
+PRESETS = {
+    "fast": (
+        Scheme(Config(steps=500, learning_rate=0.5, patches=384, topology_weight=1), pyramid=True),
+        Scheme(Config(steps=1000, learning_rate=0.05, patches=128)),
+    ),
+    "paper": (Scheme(Config(steps=1200, learning_rate=0.05, encoder="autoencoder", patches=128)),),
+}
+# An encoder's own settings, in any preset. Under a random projection, binary noise is as far from
+# the exemplar's patches as they are from each other, and the descent leaves it slowly.
+_BY_ENCODER: dict[Any, dict[str, Any]] = {"randproj": {"steps": 20_000, "learning_rate": 0.1}}
+
+
+def pixel_scheme(preset: str, /, **settings: Any) -> Scheme:
+    """The preset's scheme, with the user's settings."""
+    check_choice("preset", preset, PRESETS)
+    for name in GENERATOR_ONLY:
+        if name in settings:
+            raise GeommError(f"{name} is a setting of the generator, not of pixel optimisation.")
+    first, last = PRESETS[preset][0], PRESETS[preset][-1]
+    encoder = override(first.config, settings).encoder
+    scheme = first if encoder == first.config.encoder else last
+    return scheme._replace(config=override(scheme.config, _BY_ENCODER.get(encoder, {}) | settings))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,9 +11,9 @@ from flax import struct
 from jax import Array
 
 from geomm.arrays import AnyArray, static
-from geomm.data.variables import LEVELS, score_logits, spans
-from geomm.losses.term import Batch, Term, as_batch
-from geomm.losses.topology import Topology
+from geomm.exemplars.variables import LEVELS, score_logits, spans
+from geomm.losses import Batch, Term, as_batch
+from geomm.paper.topology import Topology
 from geomm.pixels.stage import Stage
 
 # The first and last cell, plus one, along each axis.

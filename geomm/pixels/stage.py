@@ -11,10 +11,10 @@ from jax import Array
 
 from geomm.arrays import static
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.forces import blur, misfit, soft_force
-from geomm.data.variables import Variables, activate
+from geomm.exemplars.variables import Variables, activate
 from geomm.grid import Shape
-from geomm.losses.term import Batch, Terms, as_batch, weighted_sum
+from geomm.losses import Batch, Terms, as_batch, weighted_sum
+from geomm.paper.forces import blur, misfit, soft_force
 
 _SOFT_RATE, _MAX_SOFT_FORCE = 0.06, 4
 # A well's misfit is spread over this share of the coarsening, and at least so many cells.

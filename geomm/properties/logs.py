@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geomm.errors import GeommError
-from geomm.geometry import blocking
-from geomm.geometry.field_place import FieldPlace
-from geomm.geometry.target import Target
+from geomm.field import blocking
+from geomm.field.target import FieldPlace, Target
 from geomm.io.nodata import mark_no_data
 from geomm.io.points import Points
 

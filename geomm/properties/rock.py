@@ -9,12 +9,11 @@ import numpy as np
 
 from geomm.conditioning.conditions import facies_variable
 from geomm.conditioning.request import Request, takes_conditions
-from geomm.data.variables import Variables
 from geomm.errors import GeommError, check_whole
-from geomm.geometry.field_place import FieldPlace
-from geomm.geometry.target import Target
-from geomm.geometry.wells import locate
-from geomm.geometry.zones import Zones, boxes
+from geomm.exemplars.variables import Variables
+from geomm.field.target import FieldPlace, Target
+from geomm.field.wells import locate
+from geomm.field.zones import Zones, boxes
 from geomm.io.points import Points
 from geomm.model.model import Model
 from geomm.properties import logs

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from geomm.data.legends import code_of
-from geomm.data.variables import Variable
 from geomm.errors import GeommError, check_choice
-from geomm.geometry.zones import Zones, require_zones
+from geomm.exemplars.legends import code_of
+from geomm.exemplars.variables import Variable
+from geomm.field.zones import Zones, require_zones
 from geomm.properties.variograms import MODELS
 
 _CHOICES = {"distribution": ("normal", "lognormal", "logs"), "model": tuple(MODELS)}

@@ -15,8 +15,8 @@ from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.curves import WELLS
 from geomm.conditioning.request import Request, takes_conditions
 from geomm.errors import GeommError, check_whole
-from geomm.geometry.target import Target
-from geomm.geometry.wells import Located, locate
+from geomm.field.target import Target
+from geomm.field.wells import Located, locate
 from geomm.grid import Size
 from geomm.io.files import PathLike
 from geomm.io.maps import HardData

@@ -10,9 +10,9 @@ import numpy as np
 import scipy
 
 from geomm import stats
-from geomm.data.exemplar import Exemplar, Source, as_ensemble, load_exemplar
-from geomm.data.variables import Variable
 from geomm.errors import GeommError
+from geomm.exemplars.exemplar import Exemplar, Source, as_ensemble, load_exemplar
+from geomm.exemplars.variables import Variable
 from geomm.grid import centre
 from geomm.model.model import Model
 from geomm.reporting.channels import channel_scores

@@ -13,10 +13,10 @@ from matplotlib.figure import FigureBase
 from matplotlib.patches import Patch
 
 from geomm.conditioning.conditions import Conditions
-from geomm.data.variables import Variables
-from geomm.geometry import blocking
-from geomm.geometry.field_place import FieldPlace
-from geomm.geometry.wells import logs_of
+from geomm.exemplars.variables import Variables
+from geomm.field import blocking
+from geomm.field.target import FieldPlace
+from geomm.field.wells import logs_of
 from geomm.grid import Colours
 from geomm.io.points import Points
 from geomm.properties.logs import Log

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomm.data.variables import Variable
+from geomm.exemplars.variables import Variable
 
 _BINS = 10
 

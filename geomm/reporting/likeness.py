@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from geomm import kernels
-from geomm.data.exemplar import Exemplar
-from geomm.data.variables import to_channels
+from geomm.diffusion.generator import diffusion_of
 from geomm.errors import GeommError
-from geomm.generators.diffusion import diffusion_of
+from geomm.exemplars.exemplar import Exemplar
+from geomm.exemplars.variables import to_channels
 from geomm.grid import centre
 from geomm.model.model import Model
 from geomm.patches import pool

@@ -11,8 +11,8 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.transforms import Affine2D
 
-from geomm.data.exemplar import Exemplar, Source, as_ensemble, load_exemplar
-from geomm.data.variables import Variable
+from geomm.exemplars.exemplar import Exemplar, Source, as_ensemble, load_exemplar
+from geomm.exemplars.variables import Variable
 from geomm.grid import Colours
 from geomm.io.colours import RGB
 from geomm.io.files import PathLike, atomic_write

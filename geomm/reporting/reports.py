@@ -14,9 +14,9 @@ from scipy import special
 
 from geomm import stats
 from geomm.conditioning.conditions import Conditions
-from geomm.data.exemplar import Exemplar, Source, as_ensemble, load_exemplar
-from geomm.data.sections import NAMES, Plane
-from geomm.data.variables import Variable, Variables
+from geomm.exemplars.exemplar import Exemplar, Source, as_ensemble, load_exemplar
+from geomm.exemplars.sections import NAMES, Plane
+from geomm.exemplars.variables import Variable, Variables
 from geomm.grid import Colours
 from geomm.io.files import PathLike
 from geomm.model.model import Model

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomm.data.variables import Variable, Variables
+from geomm.exemplars.variables import Variable, Variables
 
 
 class Statistic(NamedTuple):

@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from geomm.geometry.field_place import FieldPlace
-from geomm.geometry.links import Links
-from geomm.geometry.target import Target
+from geomm.field.links import Links
+from geomm.field.target import FieldPlace, Target
 from geomm.properties.logs import is_porosity
 
 # As in reserves, P90 is the low case: nine in ten have more.

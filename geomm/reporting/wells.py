@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import FigureBase
 from matplotlib.patches import Patch
 
-from geomm.data.variables import Variable, infer_variable
-from geomm.geometry.target import Target
+from geomm.exemplars.variables import Variable, infer_variable
+from geomm.field.target import Target
 from geomm.io.points import Points
 from geomm.reporting import plots
 

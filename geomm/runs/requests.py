@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from geomm.config import Config, Trained, kernel_fingerprint
-from geomm.data.exemplar import Exemplar
 from geomm.errors import check_whole
+from geomm.exemplars.exemplar import Exemplar
 from geomm.io.files import PathLike, as_path, exists
-from geomm.losses.term import Terms
-from geomm.nets.pretrained import PRETRAINED
+from geomm.losses import Terms
+from geomm.paper.pretrained import PRETRAINED
 from geomm.runs import folders
 from geomm.runs.store import LoopCheckpoints
 

@@ -13,16 +13,18 @@ import numpy as np
 from flax import traverse_util
 
 from geomm import devices
-from geomm.data.variables import channel_count
+from geomm.diffusion.generator import Diffusion
 from geomm.errors import GeommError
+from geomm.exemplars.variables import channel_count
 from geomm.io.files import PathLike, as_path
 from geomm.io.remote import reaching
 from geomm.model.calibration import Calibration
 from geomm.model.model import Model, Spec, calibrated
+from geomm.paper.generators import Field, Paper
 from geomm.runs import folders, store
-from geomm.training.presets import ARCHITECTURES
 
 _CALIBRATION = "calibration"
+_GENERATORS = {"unet": Diffusion, "field": Field, "paper": Paper}
 
 
 def _fields(kind: Any) -> dict[str, Any]:
@@ -49,7 +51,7 @@ def _built(kind: Any, value: Any) -> Any:
 
 def describe_spec(spec: Spec) -> dict[str, Any]:
     """The spec as plain JSON values."""
-    (kind,) = (name for name, a in ARCHITECTURES.items() if a.generator is type(spec.generator))
+    (kind,) = (name for name, generator in _GENERATORS.items() if generator is type(spec.generator))
     description = _plain(spec)
     description["generator"]["kind"] = kind
     return description | {"checksum": _checksum(description)}
@@ -134,7 +136,7 @@ def load_model(path: PathLike) -> Model:
     tree = traverse_util.unflatten_dict(arrays, sep=":")
     try:
         description = record["model"]
-        kind = ARCHITECTURES[description["generator"]["kind"]].generator
+        kind = _GENERATORS[description["generator"]["kind"]]
         spec = _built(Spec, description | {"generator": _built(kind, description["generator"])})
         if description.get("checksum") != _checksum(description):
             _check_fit(spec, tree["weights"])

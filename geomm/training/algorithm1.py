@@ -16,13 +16,13 @@ from jax.sharding import NamedSharding
 
 from geomm import devices
 from geomm.arrays import static
+from geomm.conditioning.controls import Maps
 from geomm.config import Config
+from geomm.diffusion.loss import Denoising
 from geomm.loop import MAX_BURST
-from geomm.losses.denoising import Denoising
-from geomm.losses.term import Batch, Terms, as_batch, weighted_sum
+from geomm.losses import Batch, Terms, as_batch, weighted_sum
 from geomm.model.calibration import Calibration
 from geomm.model.model import Model, Spec, calibrated
-from geomm.nets.controls import Maps
 from geomm.training.presets import ARCHITECTURES
 
 # The averaged weights forget at a rate of about _FIRST_STEPS / step, down to _SLOWEST_AVERAGING.

@@ -9,26 +9,26 @@ import numpy as np
 import optax
 
 from geomm import devices, sampling
+from geomm.conditioning import control_plan
 from geomm.conditioning.conditions import Conditions
 from geomm.config import Config
-from geomm.data.exemplar import Source, load_exemplar, split_trend
-from geomm.data.scales import choose_scales
-from geomm.data.stationarity import warn_of_trend
 from geomm.errors import GeommError, check_whole
-from geomm.geometry.target import Target
+from geomm.exemplars.exemplar import Source, load_exemplar, split_trend
+from geomm.exemplars.scales import choose_scales
+from geomm.exemplars.stationarity import warn_of_trend
+from geomm.field.target import Target
 from geomm.grid import Shape, Size, parse_size
 from geomm.loop import Checkpointing
-from geomm.losses import patterns, topology, two_point
-from geomm.losses.encoding import check_encoder, mmd_term
-from geomm.losses.entropy import Entropy
-from geomm.losses.term import Term, Terms, own_terms
+from geomm.losses import Term, Terms, own_terms
+from geomm.model.architecture import Brief
 from geomm.model.calibration import Calibration
 from geomm.model.model import Model, Spec, calibrated
+from geomm.paper import patterns, topology, two_point
+from geomm.paper.encoding import check_encoder, mmd_term
+from geomm.paper.mmd import Entropy, PatchComparison
 from geomm.place import Place
 from geomm.resources import check_memory
-from geomm.training import control_plan
 from geomm.training.algorithm1 import Problem, State, first_state
-from geomm.training.architecture import Brief
 from geomm.training.presets import ARCHITECTURES, Case, default_preset, generator_config
 
 # A weight has its gradient, moments and mean beside it, and an image's channel as many forms.
@@ -113,7 +113,7 @@ def _terms(designed: Design, seed: int, measured: bool, **encoder_options: Any) 
     channels, own = kind.terms(brief, generator, model.controls or {}, seed)
     terms = Terms()
     if config.pattern_weight:
-        found = patterns.measure(variables, channels, *kind.counting)
+        found = patterns.measure(variables, channels, kind.probed_one_in)
         terms["patterns"] = patterns.PatternHistograms(found, weight=config.pattern_weight)
     terms["entropy"] = Entropy(weight=config.temperature)
     if config.two_point_weight:
@@ -126,7 +126,8 @@ def _terms(designed: Design, seed: int, measured: bool, **encoder_options: Any) 
     later = [name for name, term in terms.items() if term.on_realizations]
     if not measured and kind.warm_up(config, later) == 1:  # That spares a third of the compiling.
         return Terms((name, term) for name, term in terms.items() if name not in later)
-    mmd = mmd_term(channels, brief.scales, config, seed, kind.estimate, **encoder_options)
+    estimate = PatchComparison.each if kind.compares_each_image else PatchComparison.across
+    mmd = mmd_term(channels, brief.scales, config, seed, estimate, **encoder_options)
     return Terms(mmd=mmd) | terms
 
 

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from geomm.config import Config, override
+from geomm.diffusion.recipe import UNET
 from geomm.errors import check_choice
 from geomm.grid import Shape
-from geomm.training import diffusion, direct
+from geomm.paper.recipe import FIELD, PAPER
 
-ARCHITECTURES = {"unet": diffusion.UNET, "field": direct.FIELD, "paper": direct.PAPER}
+ARCHITECTURES = {"unet": UNET, "field": FIELD, "paper": PAPER}
 _LARGE = 2**17
 
 

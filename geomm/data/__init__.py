@@ -1,1 +1,0 @@
-"""The exemplar: its variables as channels, its scales and its patches."""

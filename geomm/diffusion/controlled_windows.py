@@ -1,0 +1,168 @@
+"""Windows of the exemplar that teach a generator its controls."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from flax import struct
+from jax import Array
+from jax.scipy.ndimage import map_coordinates
+
+from geomm.arrays import static
+from geomm.conditioning.control_plan import ControlPlan
+from geomm.conditioning.controls import MAX_SCALE, Controls, Maps
+from geomm.diffusion.generator import Diffusion
+from geomm.diffusion.windows import Window, Windows, windows
+from geomm.exemplars.exemplar import Exemplar, side_by_side
+from geomm.exemplars.variables import Variables, discretize
+from geomm.grid import Shape
+
+# The widest blur under which a line of single cells stays whole.
+_ROUNDING = 0.65
+# The share of the windows that are scaled alike along every axis.
+_ISOTROPIC = 0.5
+# The share that have an angle and a scale from the model's own maps, where it will be used most.
+_USUAL = 0.35
+# The windows that stand for the exemplar: about so many values, within these numbers of windows.
+_SHOWN_VALUES, _FEWEST_SHOWN, _MOST_SHOWN = 2**23, 32, 256
+# No template of patterns reaches across this.
+_GUTTER = 16
+# The error in a window's trend: as far as moves the channels' means by this, and at most one knot.
+# Its rise across the window along each axis is so many times that.
+_BLUR_CHANGE, _BLUR_RISE = 0.3, 1.5
+
+
+def trend_blur(controls: Controls) -> float:
+    """The deviation of the error in a window's trend, in knots. Layers and zones get little."""
+    knots = len(controls.knots)
+    means = np.reshape(controls.offsets, (-1, knots, len(controls.offsets[0])))
+    change = math.sqrt(np.square(np.diff(means, axis=1)).sum(axis=-1).mean())
+    return _BLUR_CHANGE / max(change, _BLUR_CHANGE) * (knots / len(controls.trend)) ** 2
+
+
+class ControlledWindows(Windows):
+    """Windows at a random angle and scale. `cells` has the class maps after the channels.
+
+    `usual` has the (values, columns) of the model's own maps of those two.
+    """
+
+    usual: Maps = struct.field(kw_only=True)
+    controls: Controls = static()
+    variables: Variables = static()
+
+    def _geometry(self, key: Array) -> Maps:
+        keys, ndim, maps = jax.random.split(key, 3), len(self.shape), {}
+        if self.controls.rotation:
+            angle = 2 * np.pi * jax.random.uniform(keys[0])
+            maps["rotation"] = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+        if self.controls.scale:
+            each = math.log2(MAX_SCALE) * jax.random.uniform(keys[1], (ndim,), minval=-1)
+            maps["scale"] = jnp.where(jax.random.bernoulli(keys[2], _ISOTROPIC), each[0], each)
+        choice, place = jax.random.uniform(jax.random.fold_in(key, len(keys)), (2,))
+        for name, values in self.usual.items():
+            own = jnp.asarray(values)[(place * len(values)).astype(jnp.int32)]
+            maps[name] = jnp.where(choice < _USUAL, own, maps[name])
+        return maps
+
+    def _warped(self, corner: Array, flips: Array, maps: Maps) -> Array:
+        """(*shape, columns) round the window's centre. Mirroring is in the exemplar's own frame."""
+        halves = (np.array(self.shape, np.float32) - 1) / 2
+        offsets = [a - half for a, half in zip(jnp.indices(self.shape), halves, strict=True)]
+        if "rotation" in maps:
+            (cos, sin), (y, x) = maps["rotation"], offsets[-2:]
+            offsets[-2:] = x * sin + y * cos, x * cos - y * sin
+        steps = (1 - 2 * flips) * (2 ** -maps["scale"][::-1] if "scale" in maps else 1)
+        places = [c + s * a for c, s, a in zip(corner + halves, steps, offsets, strict=True)]
+        found = jax.vmap(lambda cells: map_coordinates(cells, places, 1, "mirror"), 0, -1)(
+            self.cells
+        )
+        sides = zip(places, self.cells.shape[1:], strict=True)
+        inside = math.prod((place >= 0) & (place <= n - 1) for place, n in sides)
+        return found.at[..., -1].multiply(inside)
+
+    def _blurred(self, key: Array, trend: Array) -> Array:
+        """The trend plus a random plane.
+
+        An exact one is a coordinate, by which the network learns where the exemplar's bodies lie.
+        It would then repeat them in stripes wherever a trend runs another way.
+        """
+        level, *rises = jax.random.normal(key, (1 + len(self.shape),))
+        ramps = np.ix_(*(np.linspace(-0.5, 0.5, n, dtype=np.float32) for n in self.shape))
+        plane = level + _BLUR_RISE * sum(a * ramp for a, ramp in zip(rises, ramps, strict=True))
+        error = trend_blur(self.controls) * plane[..., None]
+        return (trend + error).clip(0, len(self.controls.knots) - 1)
+
+    def draw(self, key: Array) -> Window:
+        place_key, geometry_key = jax.random.split(key)
+        (corner, flips), maps = self.place(place_key), self._geometry(geometry_key)
+        found = self._warped(corner, flips, maps) if maps else self.cut(corner, flips)
+        width = sum(variable.width for variable in self.variables)
+        image, rest = found[..., :width], found[..., width:-1]
+        if maps:
+            image = jnp.where(jnp.isnan(image), jnp.nan, discretize(self.variables, image))
+        maps = {name: jnp.broadcast_to(m, (*self.shape, len(m))) for name, m in maps.items()}
+        if self.controls.trend:
+            maps["trend"] = self._blurred(jax.random.fold_in(key, 2), rest[..., :1])
+            rest = rest[..., 1:]
+        if self.controls.shares:
+            maps["exemplar_map"] = rest
+        return Window(image, found[..., -1:], flips, maps)
+
+
+def _rounded(piece: np.ndarray, nugget: tuple[bool, ...]) -> np.ndarray:
+    """Without the stairs of its contacts, which would be teeth once they are turned or enlarged."""
+    present, widths = ~np.isnan(piece), (*[_ROUNDING] * (piece.ndim - 1), 0)
+    total, weight = (
+        scipy.ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(piece), 1.0 * present)
+    )
+    return np.where(present & ~np.array(nugget), total / np.maximum(weight, 1e-6), piece).astype(
+        "f4"
+    )
+
+
+def controlled_windows(
+    exemplar: Exemplar,
+    planned: ControlPlan,
+    maps: Maps,
+    generator: Diffusion,
+    rng: np.random.Generator,
+    seams: Shape | None = None,
+) -> ControlledWindows:
+    """The windows to learn from. Exemplars that a map chooses among are drawn equally often."""
+    shape, warped = generator.window, planned.controls.rotation or planned.controls.scale
+    pieces = [
+        np.concatenate(
+            [
+                _rounded(piece, generator.network.nugget) if warped else piece,
+                *planned.maps(index, piece.shape[:-1]).values(),
+            ],
+            axis=-1,
+        )
+        for index, piece in enumerate(exemplar.pieces)
+    ]
+    plain = windows(pieces, shape, rng, even=bool(planned.controls.shares), seams=seams)
+    mirrored = plain.mirrored and not planned.controls.rotation
+    usual = {k: m.reshape(-1, m.shape[-1]) for k, m in maps.items() if k in ("rotation", "scale")}
+    return ControlledWindows(
+        plain.cells,
+        plain.corners,
+        shape,
+        mirrored,
+        planned.controls,
+        exemplar.variables,
+        usual=usual,
+        taper=plain.taper,
+        own=plain.own,
+    )
+
+
+def shown(source: ControlledWindows, seed: int) -> np.ndarray:
+    """Windows side by side, whose patches are those of realizations under random controls."""
+    each = math.prod(source.shape) * len(source.cells)
+    keys = jax.random.split(
+        jax.random.PRNGKey(seed), int(np.clip(_SHOWN_VALUES // each, _FEWEST_SHOWN, _MOST_SHOWN))
+    )
+    draw = jax.jit(lambda source: jax.lax.map(lambda key: source.draw(key).image, keys))
+    return side_by_side(list(np.asarray(draw(source))), _GUTTER, len(source.shape))

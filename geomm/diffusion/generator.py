@@ -1,0 +1,317 @@
+"""The default generator: a diffusion model on the block means of a periodic image."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from geomm import devices
+from geomm.canvas import Canvas, crop
+from geomm.conditioning.conditions import Conditions, facies_variable
+from geomm.conditioning.controls import Controlled
+from geomm.conditioning.evidence import Fitted
+from geomm.conditioning.proportions import Proportions, by_zone
+from geomm.conditioning.soft_data import soft_data
+from geomm.conditioning.wells import Wells
+from geomm.diffusion import tiling, tilts
+from geomm.diffusion.denoiser import Calibrated, Learned
+from geomm.diffusion.network import DenoisingNetwork
+from geomm.diffusion.solver import Schedule, Solver, loop, solve
+from geomm.errors import GeommError
+from geomm.exemplars.variables import to_values
+from geomm.grid import Shape
+from geomm.guidance import Denoised, Gains, Guidance, Guided, Tilt
+from geomm.model.calibration import Calibration
+from geomm.model.generator import Generator, Images
+from geomm.model.model import Model, start_draw
+
+# A CPU is fastest on what is worth a call, and still fits its cache.
+_CELLS_AT_ONCE, _ACCELERATOR_CELLS, _MAX_BATCH = {"cpu": 2**18}, 2**21, 16
+# The cells of the tiles that the cores work on together, which bounds the memory. The last pass
+# holds several times as much for a cell as an early one.
+_EARLY_CELLS, _LAST_CELLS = 2**26, 2**23
+# So do the cells times their channels, of one tile and for each core, and the bytes of each.
+_TILE_VALUES, _CORE_VALUES, _VALUE_BYTES = 2**23, 3 * 2**21, 250
+# A tile that would else be nearly all halo takes up to one in so many bytes of its device. So do
+# the grids that the cores make side by side.
+_MEMORY_SHARE = 2
+# The copies that sampling holds of x, and with data of the whole grid.
+_COPIES, _KNOWN_COPIES = 6, 10
+_VALUES_PER_FEATURE = 15
+# The gradient through the early passes is far noisier than that of the last, so it counts less.
+_CHAIN_GRADIENT = 0.25
+Guides = tuple[Guidance, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Diffusion(Generator):
+    """Its latents are (layers, *blocks, channels) noise: a layer for each pass, then for detail.
+
+    Attributes:
+        window: The cells of a training window.
+        torus: The cells of a periodic training image.
+        margin: The fewest cells that part a realization from its own other side.
+        tail: As in `Learned`, if the last pass draws the contacts.
+    """
+
+    network: DenoisingNetwork
+    schedule: Schedule
+    solver: Solver
+    gains: Gains
+    window: Shape
+    torus: Shape
+    margin: Shape
+    tail: float | None
+
+    def _latents(self, cells: Shape) -> Shape:
+        blocks = np.floor_divide(cells, self.network.coarsening).tolist()
+        return (self.schedule.passes + self.network.latent, *blocks, self.network.channels)
+
+    def _cells(self, shape: Shape) -> Shape:
+        stride = np.array(self.network.stride)
+        cells = -(-(shape + np.maximum(self.margin, stride)) // stride) * stride
+        return tuple(np.maximum(cells, self.torus).tolist())
+
+    @property
+    def _block_values(self) -> int:
+        return math.prod(self.network.coarsening) * self.network.channels
+
+    @property
+    def training_shapes(self) -> tuple[Shape, Shape]:
+        return self._latents(self.torus), self.torus
+
+    @property
+    def values_per_cell(self) -> float:
+        features = self.schedule.passes * self.network.widths[0]
+        return _VALUES_PER_FEATURE * features / math.prod(self.network.coarsening)
+
+    @property
+    def reach(self) -> Shape:
+        return self.margin
+
+    @property
+    def draws_facies(self) -> bool:
+        return self.tail is not None
+
+    def latent_shape(self, shape: Shape) -> Shape:
+        return self._latents(self._cells(shape))
+
+    def with_passes(self, passes: int) -> Self:
+        return dataclasses.replace(self, schedule=dataclasses.replace(self.schedule, passes=passes))
+
+    def smooth(self) -> Self:
+        return dataclasses.replace(self, tail=None) if any(self.network.facies) else self
+
+    def init(self, key: Array) -> Any:
+        return self.network.init(key, method="every_layer")
+
+    def sampling_values(self, conditions: Conditions) -> float:
+        shape, network = conditions.target.shape, self.network
+        known: float = math.prod(shape) * network.channels * _KNOWN_COPIES * conditions.has_data
+        tiles = self._tiles(shape, _EARLY_CELLS)
+        if conditions.has_evidence and len(tiles.corners) > 1:
+            raise GeommError("This grid is made by tiles, which take no evidence or doubt.")
+        if conditions.evidence:  # The gradient of one pass.
+            known += math.prod(self._cells(shape)) * self.values_per_cell / self.schedule.passes
+        if jax.default_backend() == "cpu":  # One tile's pass, in floats.
+            known += math.prod(tiles.side) * self._block_values * _VALUE_BYTES / 4
+        return known + math.prod(self.latent_shape(shape)[1:]) * (_COPIES + 2 * network.latent)
+
+    def at_once(self, conditions: Conditions) -> int:
+        """How many realizations have room to be made side by side."""
+        return devices.memory() // _MEMORY_SHARE // int(4 * self.sampling_values(conditions))
+
+    def denoiser(self, weights: Any, guidance: Guides, *, last: bool = False) -> Guided:
+        """The network under some guidance."""
+        return Guided(Learned(weights, self.network, self.gains, last, self.tail), guidance)
+
+    def controlled(self, features: Any) -> Guides:
+        """The guidance by the features of its controls, if it has any."""
+        if not (controls := self.network.controls):
+            return ()
+        offset = self.network.on_blocks(controls.offset(features)) if controls.offsets else None
+        return (Controlled(features, offset, self.schedule.sigmas[0], self.solver.retention),)
+
+    def _proportions(self, model: Model, conditions: Conditions, canvas: Canvas) -> Proportions:
+        variable, span = facies_variable(model.spec.variables, "Proportions")
+        gain, active = jnp.zeros(self.network.channels).at[span].set(1), conditions.target.active
+        if (response := model.calibration.response) is not None:
+            gain /= jnp.minimum(response, self.gains.most_response or math.inf)
+        shares = jnp.atleast_2d(conditions.proportions)[:, -variable.width :]
+        table = jnp.zeros((len(shares), len(gain)))
+        table = table.at[:, span].set(2 * shares - 1 - np.array(self.network.mean[span], "f4"))
+        zones = jnp.zeros(canvas.shape, jnp.int8) if conditions.zones is None else conditions.zones
+        zones = zones if active is None else jnp.where(active, zones, -1)
+        targets, groups, count = by_zone(table, zones, canvas)
+        tilt = (self.gains.first * gain * targets, self.network.middle, self.gains.saturation)
+        gain *= self.gains.feedback / self.schedule.passes
+        return Proportions(*tilt, targets, groups, gain, count, math.inf)
+
+    def guidance(self, model: Model, conditions: Conditions, shifts: Any) -> tuple[Guides, Guides]:
+        """What holds in every pass, and what only lays the bodies out."""
+        network, shape, gains = self.network, conditions.target.shape, self.gains
+        canvas = Canvas(shifts, shape, self._cells(shape), network.coarsening)
+        maps = dict(model.controls or {})
+        if network.controls and (slope := model.calibration.slope) is not None:
+            maps["departures"] = network.controls.departures(maps["trend"], shape, slope)
+        maps = {name: canvas.stretched(field, network.unet_block) for name, field in maps.items()}
+        lasting = self.controlled(network.controls and network.controls.features(maps))
+        if model.calibration.tilt is not None:
+            tilt = tilts.own_tilt(model.calibration, network, maps)
+            lasting += (Tilt(tilt, network.middle, gains.saturation),)
+        if conditions.wells is not None:
+            known = network.bind(model.weights).encode_images(
+                canvas.placed(conditions.wells, np.nan)
+            )
+            lasting += (Wells.of(known, gains.few_known),)
+        early: Guides = ()
+        if conditions.odds is not None:
+            width = facies_variable(model.spec.variables, "Soft data")[0].width
+            early += (soft_data(conditions.odds, width, canvas, network.middle, gains),)
+        if conditions.proportions is not None:
+            early += (self._proportions(model, conditions, canvas),)
+        if conditions.evidence:
+            early += (Fitted(conditions.evidence, canvas, conditions.gather, network.mean),)
+        return lasting, early
+
+    def _passes(
+        self, weights: Any, lasting: Guides, early: Guides, closing: Guides = ()
+    ) -> tuple[Guided, Guided]:
+        """The denoisers of the early passes and of the last. A single pass is both."""
+        first = self.denoiser(weights, lasting + early)
+        last = lasting + early * (self.schedule.passes == 1) + closing
+        return first, self.denoiser(weights, last, last=True)
+
+    def _chain(self, first: Guided, last: Guided, z: Any, gradient: float = 1) -> Denoised:
+        """All passes, as one program."""
+        layers, sigmas = jnp.moveaxis(z, 1, 0), self.schedule.sigmas
+        noise, detail = self.network.unit_noise * layers[: len(sigmas)], layers[len(sigmas) :]
+        x, _ = solve(self.solver, first, sigmas[0] * noise[0], sigmas, noise[1:], lax.scan)
+        x = x if gradient == 1 else optax.scale_gradient(x, gradient)
+        return last(x, sigmas[-1], noise=jnp.concatenate(list(detail), -1) if len(detail) else None)
+
+    def training_logits(self, weights: Any, z: Array, controls: Any) -> tuple[Array, dict]:
+        denoisers = self._passes(weights, self.controlled(controls), ())
+        return self._chain(*denoisers, z, _CHAIN_GRADIENT).logits, {}
+
+    def conditioned(
+        self, model: Model, conditions: Conditions, shifts: Any
+    ) -> tuple[Guided, Guided]:
+        """The denoisers of a model's early passes and of its last, for a grid at each shift."""
+        closing = Calibrated(Calibration(model.calibration.tables), model.spec.variables)
+        lasting, early = guidance_for(model, conditions, shifts)
+        return self._passes(model.weights, lasting, early, (closing,))
+
+    def logits(self, model: Model, z: Any, shifts: Any, conditions: Conditions) -> Array:
+        return all_passes(model, z, shifts, conditions, "logits")
+
+    def _tiles(self, shape: Shape, cells: int) -> tiling.Tiles:
+        network, blocks = self.network, self.latent_shape(shape)[1:-1]
+        values = self._block_values
+        limit = cells // values // min(network.channels, 2)  # A softmax keeps more than a tanh.
+        most, room = (
+            min(limit, n // values) for n in (_TILE_VALUES, devices.cores() * _CORE_VALUES)
+        )
+        largest = devices.memory() // _MEMORY_SHARE // _VALUE_BYTES // values
+        found = tiling.tiles(blocks, network.halo, network.period, most, largest)
+        return found._replace(at_once=room // math.prod(found.side))
+
+    def _by_tiles(
+        self, model: Model, noise: Callable, shifts: Any, conditions: Conditions, part: str
+    ) -> Any:
+        """Pass by pass and tile by tile. Only x is held whole, and the noise is drawn as needed."""
+        shape, sigmas, unit = conditions.target.shape, self.schedule.sigmas, self.network.unit_noise
+        early, last = self.conditioned(model, conditions, shifts)
+        denoiser = tiling.Tiled(early, self._tiles(shape, _EARLY_CELLS), "mean")
+        x, fresh = sigmas[0] * (unit * noise()), (unit * noise() for _ in sigmas[1:])
+        x, _ = solve(self.solver, denoiser, x, sigmas, fresh, loop)
+        detail = [noise() for _ in range(self.network.latent)]
+        denoiser = tiling.Tiled(last, self._tiles(shape, _LAST_CELLS), part)
+        found = denoiser(x, sigmas[-1], noise=jnp.concatenate(detail, -1) if detail else None)
+        return getattr(found, part)
+
+    def _images(
+        self,
+        model: Model,
+        numbers: range,
+        seed: int,
+        conditions: Conditions,
+        part: str,
+        stepwise: bool,
+    ) -> Iterator[Any]:
+        """`stepwise` is slower on a small grid, but spares compiling for each count of passes."""
+        shape, latents = conditions.target.shape, self.latent_shape(conditions.target.shape)
+        cells = math.prod(np.add(shape, self.network.stride).tolist())
+        at_once = _CELLS_AT_ONCE.get(jax.default_backend(), _ACCELERATOR_CELLS)
+        size = jax.device_count() * min(max(1, at_once // cells), _MAX_BATCH)
+        sharding = devices.batch_sharding(size)
+        model, fields = devices.place((model, conditions.fields), devices.replicated(sharding))
+        tiled = len(self._tiles(shape, _EARLY_CELLS).corners) > 1
+
+        def batch(first: int) -> list[Any]:
+            # A short last batch is filled up, so that every batch runs the same program.
+            rngs, at = zip(*(start_draw(model, seed, first + i) for i in range(size)), strict=True)
+            shifts, starts = devices.place(np.stack(at), sharding), np.stack(at)
+
+            def noise(sides: Shape = latents[1:]) -> Array:
+                drawn = np.stack([rng.standard_normal(sides, np.float32) for rng in rngs])
+                return devices.place(drawn, sharding)
+
+            if tiled or stepwise:
+                found = self._by_tiles(model, noise, shifts, fields, part)
+            else:
+                found = all_passes(model, noise(latents), shifts, fields, part)
+                found, starts = devices.fetch(found, sharding), 0 * starts
+            wanted = [(i, start) for i, start in enumerate(starts) if first + i in numbers]
+            windows = [(i, *map(slice, start, start + shape)) for i, start in wanted]
+            return [jax.tree.map(lambda a, window=window: a[window], found) for window in windows]
+
+        firsts = range(numbers.start // size * size, numbers.stop, size)
+        # The cores share the tiles of a large grid, or else take a batch each.
+        most = 1 if tiled else self.at_once(conditions) // size
+        for grids in devices.on_each_core(batch, firsts, most):
+            while grids:  # None is held while the next is made.
+                yield grids.pop(0)
+
+    def realizations(
+        self, model: Model, numbers: range, seed: int, conditions: Conditions
+    ) -> Iterator[np.ndarray]:
+        if conditions.has_data:
+            return self._images(model, numbers, seed, conditions, "logits", False)
+        columns = self._images(model, numbers, seed, conditions, "cells", False)
+        return map(functools.partial(to_values, model.spec.variables), columns)
+
+    def own_images(self, model: Model, n: int, shape: Shape, seed: int) -> Iterator[np.ndarray]:
+        generator = diffusion_of(model)  # It may have other passes than this one.
+        return generator._images(model, range(n), seed, Conditions.none(shape), "logits", True)
+
+    def calibrate(self, model: Model, images: Images) -> Calibration:
+        return tilts.Calibrator(self.network, images).ladder(model, self.schedule.passes)
+
+
+def diffusion_of(model: Model, refusal: str = "") -> Diffusion:
+    """The model's generator, which has to be a diffusion model."""
+    if not isinstance(model, Model) or not isinstance(model.spec.generator, Diffusion):
+        raise GeommError(refusal)
+    return model.spec.generator
+
+
+@jax.jit
+def guidance_for(model: Model, conditions: Conditions, shifts: Any) -> tuple[Guides, Guides]:
+    """`Diffusion.guidance`, compiled."""
+    return diffusion_of(model).guidance(model, conditions, shifts)
+
+
+@functools.partial(jax.jit, static_argnames="part")
+def all_passes(model: Model, z: Array, shifts: Array, conditions: Conditions, part: str) -> Any:
+    """The `logits` or `cells` of a batch of grids that need no tiles."""
+    generator, shape = diffusion_of(model), conditions.target.shape
+    found = getattr(generator._chain(*generator.conditioned(model, conditions, shifts), z), part)
+    return jax.tree.map(lambda images: crop(images, shifts, shape), found)

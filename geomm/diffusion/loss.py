@@ -1,0 +1,303 @@
+"""The denoiser's loss against the exemplar's own windows.
+
+The noisy image and the known cells come from a window of the exemplar. The output should then be
+distributed as the exemplar is, given them, and the window is one draw from that distribution. So
+its log likelihood, and the MMD between its patch and the output's at the same place, are proper
+scores.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array, lax
+from jax.sharding import NamedSharding
+from jaxtyping import Float
+
+from geomm.arrays import static
+from geomm.blocks import Blocks, Known, activate_blocks, block_means, from_blocks, to_blocks
+from geomm.conditioning.controls import Maps
+from geomm.diffusion import contacts, erasures, memorisation
+from geomm.diffusion.network import DenoisingNetwork
+from geomm.diffusion.solver import Schedule
+from geomm.diffusion.windows import Windows, known_cells, seamless
+from geomm.exemplars.variables import Variables, channel_owners, spans
+from geomm.grid import Shape
+from geomm.losses import Batch, Term
+from geomm.patches import pool
+
+Weights = Float[Array, "batch *coarse 1 cells"]
+# Known cells weigh this much more, but all together at most this share of a window.
+_KNOWN_WEIGHT, _KNOWN_SHARE = 60, 0.3
+_EARLY_WEIGHT = 0.2
+_LINEAR_WEIGHT, _ENERGY_WEIGHT = 0.3, 1.0
+# The weight of a continuous variable's log likelihood beside that of facies.
+_CONTINUOUS_WEIGHT = 0.15
+_LEAST_VARIANCE, _LEAST_CHANCE = 1e-4, 1e-6
+_POOLINGS = 3
+# The noise levels of faults, over the middle one. Higher ones hide them, and at lower ones a body
+# would grow with rough contacts.
+_MENDING = (0.3, 1.5)
+# A last pass is learnt from one window in so many: those with the least noise.
+_LAST_ONE_IN = 4
+# The contacts are learnt from one in so many of its rows of blocks, but no fewer than so many.
+_STRIPS, _LEAST_STRIP = 6, 8
+
+
+class Example(NamedTuple):
+    """A window, the weights of its cells, and 1 in those that are `known`."""
+
+    image: Array
+    even: Array
+    known: Array
+    flips: Array
+    controls: Array | None
+
+
+@jax.custom_jvp
+def _with_slope(x: Array, value: Array, slope: Array) -> Array:
+    return value
+
+
+_with_slope.defjvp(lambda primals, tangents: (primals[1], (primals[2] * tangents[0]).sum()))
+
+
+def _cross_entropy(logits: Blocks, truth: Blocks, weights: Array) -> Array:
+    """The gradient is written out, which a CPU computes several times faster."""
+    fixed = lax.stop_gradient(logits)
+    expected = activate_blocks([logits.shape[-2]], fixed)
+    if logits.shape[-2] == 1:
+        chance = (1 + expected * truth) / 2
+    else:
+        chance = jnp.expand_dims(sum(jnp.unstack((1 + expected) * (1 + truth) / 4, axis=-2)), -2)
+    value = -block_means(jnp.log(jnp.maximum(chance, _LEAST_CHANCE)) * weights).mean()
+    slope = (expected - truth) * weights / weights.size
+    return _with_slope(logits, value, slope)
+
+
+def log_loss(variables: Variables, logits: Blocks, truth: Blocks, weights: Blocks) -> Array:
+    """A cell's negative log likelihood: cross-entropy, or normal with the window's variance."""
+    total = jnp.zeros(())
+    for variable, span in spans(variables):
+        part, wanted = logits[..., span, :], truth[..., span, :]
+        weight = jnp.asarray(weights[..., span.start, None, :])
+        if variable.codes:
+            total += _cross_entropy(part, wanted, weight)
+        else:
+            squares = jnp.square(jnp.tanh(part) - wanted) * weight
+            size, error = (a.reshape(len(a), -1).mean(axis=1) for a in (weight, squares))
+            variance = error / (size + _LEAST_VARIANCE) + _LEAST_VARIANCE
+            total += _CONTINUOUS_WEIGHT * (size * jnp.log(variance)).mean() / 2
+    return total / len(variables)
+
+
+def linear_mmd2(expected: Blocks, truth: Blocks, weights: Weights) -> Array:
+    """MMD² under k = x·y, the squared error of the expected patch, over several poolings."""
+    scale = lax.rsqrt(block_means(weights) + _LEAST_CHANCE)
+    error, total = block_means((expected - truth) * weights) * scale, jnp.zeros(())
+    for _ in range(_POOLINGS):
+        total += jnp.square(error).mean()
+        error = pool(error, tuple(2 - n % 2 for n in error.shape[1:-1]))
+    return total / _POOLINGS
+
+
+def energy_mmd2(first: Blocks, second: Blocks, truth: Blocks, weights: Weights) -> Array:
+    """MMD² under k = −|x − y|, from two outputs for one input. Each block is a patch."""
+
+    def distance(a: Any, b: Any) -> Array:
+        squares = jnp.square(a - b).mean(axis=(-2, -1)) + _LEAST_VARIANCE
+        return (jnp.sqrt(squares) * weights.min(axis=(-2, -1))).mean()
+
+    return distance(first, truth) + distance(second, truth) - distance(first, second)
+
+
+def _strip(key: Array, network: Any, parts: tuple) -> tuple[contacts.Cells, Array, Array]:
+    """A part of the windows is enough for so small a network: its start, the truth and weights.
+
+    `parts` has the blocks of the logits, the known values, where those are, and the last two.
+    """
+    rows, period = parts[0].shape[-4], network.period[-2]
+    side = min(rows, period * math.ceil(max(rows / _STRIPS, _LEAST_STRIP) / period))
+    first = jax.random.randint(jax.random.fold_in(key, 1), (), 0, rows - side + 1)
+    logits, values, given, *rest = (
+        lax.dynamic_slice_in_dim(lax.stop_gradient(a), first, side, -4) for a in parts
+    )
+    start = network.start(logits, Known(None, values, given))
+    truth, weights = (from_blocks(a, network.coarsening) for a in rest)
+    row = np.arange(weights.shape[-3])
+    inner = np.minimum(row, row[::-1]) >= contacts.RADIUS[len(network.period)] * (side < rows)
+    return start, truth, weights * inner[:, None, None]
+
+
+def drawing_loss(
+    key: Array, network: Any, sigmas: Array, start: contacts.Cells, truth: Array, weights: Array
+) -> Array:
+    """The negative log likelihood of the cells that `Contacts` draws at a random turn.
+
+    A continuous variable's is weighed by its deviation (Seitzer et al., 2022), or the smoothest
+    places would have all of the gradient.
+    """
+    net, turn = network.cells, jax.random.randint(key, (), 0, network.cells.turns)
+    order = net.order(truth.shape[1:-1])
+    drawn = jnp.maximum(start.drawn, (order < turn) & ~jnp.isnan(truth))
+    truth, weights = jnp.nan_to_num(truth), weights * (order == turn) * (1 - drawn)
+    cells = start._replace(values=truth, drawn=drawn)
+    centre, deviation = net(cells, network.level(sigmas), turn)
+    truth, weights = (contacts.at(a, net.lattice, net.corner(turn)) for a in (truth, weights))
+    total = jnp.zeros(())
+    for end, width, facies in zip(np.cumsum(net.groups), net.groups, net.facies, strict=True):
+        own, spread, wanted, weight = (
+            a[..., end - width : end] for a in (centre, deviation, truth, weights)
+        )
+        if not facies:
+            each = jnp.square((wanted - own) / spread) / 2 + jnp.log(spread)
+            each *= lax.stop_gradient(spread)
+        elif width == 1:
+            each = jax.nn.softplus(-2 * own * wanted)
+        else:
+            each = -width * jax.nn.log_softmax(2 * own) * (wanted + 1) / 2
+        total += (each * weight).mean()
+    return total
+
+
+def _features(maps: Maps, network: DenoisingNetwork) -> Array | None:
+    pooled = {name: pool(field[None], network.unet_block)[0] for name, field in maps.items()}
+    return network.controls.features(pooled) if network.controls else None
+
+
+class Denoising(Term):
+    """The MMD² at the same place and the log likelihood. Its state is their last values.
+
+    Mirror images show a little in realizations, though the network is told of them, and warped
+    copies have smoother contacts. So from any step `plain_from` it takes the plain windows of
+    `Windows.at`. If it is `holding` cells back, it learns those only from that step too.
+    The share `erased` of a window has `faults`.
+    """
+
+    windows: Windows
+    variables: Variables = static()
+    network: DenoisingNetwork = static()
+    schedule: Schedule = static()
+    count: int = static()
+    gaps: bool = static()
+    sharding: NamedSharding = static()
+    plain_from: int | None = static()
+    holding: bool = static()
+    erased: float = static()
+    mmd_weight: float = struct.field(pytree_node=False, default=_LINEAR_WEIGHT)
+
+    on_realizations = False
+
+    def init(self, batch: Batch) -> dict[str, Array]:
+        count = {} if self.plain_from is None else {"step": jnp.zeros((), jnp.int32)}
+        errors = {"errors": jnp.zeros((2, 2))} if self.holding else {}
+        return {"mmd2": jnp.zeros(()), "log_loss": jnp.zeros(())} | count | errors
+
+    @staticmethod
+    def figures(state: dict[str, Array]) -> tuple[Array, ...]:
+        """The two parts of the loss, and the gap to any rock that is held back."""
+        gap = [memorisation.gap(state["errors"])] if "errors" in state else []
+        return state["mmd2"], state["log_loss"], *gap
+
+    def random_controls(self, key: Array, n: int, torus: Shape) -> Array:
+        """The features of n periodic images: half a window's maps, and their mirror image."""
+
+        def one(key: Array) -> Array | None:
+            maps = self.windows.draw(key).maps
+            for axis, side in enumerate(torus):
+                places = np.minimum(np.arange(side), np.arange(side)[::-1])
+                maps = {name: jnp.take(field, places, axis) for name, field in maps.items()}
+            return _features(maps, self.network)
+
+        return lax.map(one, jax.random.split(key, n))
+
+    def _example(self, key: Array, source: Windows) -> Example:
+        window_key, known_key = jax.random.split(key)
+        image, even, flips, maps = source.draw(window_key)
+        if self.windows.taper is not None:
+            even *= self.windows.taper
+            smooth = np.array([not variable.codes for variable in channel_owners(self.variables)])
+            if smooth.any():
+                image = jnp.where(smooth, seamless(image, self.windows.taper), image)
+        known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
+        controls = _features(maps, self.network)
+        return Example(image, even, known, flips, controls)
+
+    def _as_blocks(self, example: Example) -> Example:
+        image, even, known = (to_blocks(a[None], self.network.coarsening)[0] for a in example[:3])
+        return example._replace(image=image, even=even, known=known)
+
+    def _with_faults(self, key: Array, means: Array, sigmas: Array, missing: Any) -> Array:
+        if not self.erased or not any(variable.codes for variable in self.variables):
+            return means
+        low, high = self.network.middle * np.array(_MENDING)
+        mending = ((low < sigmas) & (sigmas < high)).reshape(-1, *[1] * (means.ndim - 1))
+        weights = jax.vmap(lambda key: erasures.patches(key, means.shape[1:-1], self.erased))(
+            jax.random.split(key, len(means))
+        )
+        return erasures.erased(self.variables, means, weights * mending * (missing == 0))
+
+    def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
+        network, keys = batch.generator, jax.random.split(key, 4)
+        count = {} if self.plain_from is None else {"step": state["step"] + 1}
+        plain = False if self.plain_from is None else state["step"] >= self.plain_from
+        # One window in each stratum of the noise levels, the lowest first.
+        strata = jnp.arange(self.count) + jax.random.uniform(keys[1], (self.count,))
+        sigmas = self.schedule.sigma(strata / self.count)
+        # In loops, or XLA on a CPU would repeat this work for every use of its results.
+        examples = lax.map(
+            lambda each: self._example(each[0], self.windows.at(each[1], plain)),
+            (jax.random.split(keys[0], self.count), strata / self.count),
+        )
+        image, even, known, flips, controls = lax.with_sharding_constraint(
+            lax.map(self._as_blocks, examples), self.sharding
+        )
+        signed, even = even, jnp.maximum(even, -even * plain) if self.holding else even
+        truth, present = jnp.nan_to_num(image), 1.0 * ~jnp.isnan(image[..., :1, :])
+        share = known.mean(axis=range(1, known.ndim), keepdims=True)
+        stressed = even * (1 + known * (_KNOWN_SHARE / (share + _KNOWN_SHARE / _KNOWN_WEIGHT)))
+        known *= present
+        given = network.encode(truth * known, known)
+        missing = 1 - block_means(present) if self.gaps else 0
+        x = self._with_faults(
+            jax.random.fold_in(key, len(keys)), block_means(truth), sigmas, missing
+        )
+        x -= (1 - missing) * np.array(network.mean, np.float32)
+        noise = jax.random.normal(keys[2], x.shape)
+        if self.gaps:
+            given = given._replace(features=given.features + network.gaps(missing))
+            noise *= jnp.sqrt(1 - missing)
+        x += sigmas.reshape(-1, *[1] * (x.ndim - 1)) * network.unit_noise * noise
+        found = network(x, sigmas, given, controls, flips)
+
+        own, weak = (log_loss(self.variables, head, truth, stressed) for head in found[:2])
+        expected = activate_blocks(network.groups, found.logits)
+        mmd2 = self.mmd_weight * linear_mmd2(expected, truth, even)
+
+        if self.holding:  # On the noisiest window, where the layout is decided.
+            early = activate_blocks(network.groups, found.early[-1:])
+            last, *rest = (block_means(a[-1:]) for a in (expected, early, truth, signed))
+            errors = memorisation.tallied(state["errors"], jnp.stack([last, rest[0]]), *rest[1:])
+            count["errors"] = jnp.where(plain, state["errors"], errors)
+
+        n = max(1, self.count // _LAST_ONE_IN)
+        found, given, truth, even, stressed = jax.tree.map(
+            lambda a: a[:n], (found, given, truth, even, stressed)
+        )
+        if network.contacts:
+            parts = (found.logits, given.values, given.given, image[:n], even)
+            last = drawing_loss(keys[3], network, sigmas[:n], *_strip(keys[3], network, parts))
+        else:
+            logits, features = network.refine(found, given, periodic=False)
+            last = n / self.count * log_loss(self.variables, logits, truth, stressed)
+        if network.latent and not network.contacts:
+            shape = (2, *features.shape[:-1], network.latent * network.channels)
+            first, second = (
+                activate_blocks(network.groups, logits + network.detail(features, noise))
+                for noise in jax.random.normal(keys[3], shape)
+            )
+            mmd2 += _ENERGY_WEIGHT * n / self.count * energy_mmd2(first, second, truth, even)
+        return mmd2 + own + last + _EARLY_WEIGHT * weak, {"mmd2": mmd2, "log_loss": own} | count

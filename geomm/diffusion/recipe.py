@@ -1,0 +1,277 @@
+"""How the diffusion model is laid out and optimised."""
+
+import functools
+import math
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from geomm import devices
+from geomm.conditioning.control_plan import adapt_levels
+from geomm.conditioning.controls import Maps
+from geomm.config import Config
+from geomm.diffusion.controlled_windows import controlled_windows, shown
+from geomm.diffusion.generator import Diffusion
+from geomm.diffusion.loss import Denoising
+from geomm.diffusion.muon import muon
+from geomm.diffusion.network import DenoisingNetwork
+from geomm.diffusion.solver import Schedule, Solver
+from geomm.diffusion.warps import LABELS, Copy, copies
+from geomm.diffusion.windows import Windows, windows
+from geomm.exemplars.exemplar import Exemplar
+from geomm.exemplars.scales import has_teeth, noise_levels
+from geomm.guidance import Gains
+from geomm.lookup import interpolate
+from geomm.losses import Terms
+from geomm.model.architecture import LAST_RATE, RISE_STEPS, Architecture, Brief, is_hidden
+
+
+class Recipe(NamedTuple):
+    """An effort in 2D or 3D. A run folder keeps what it makes, so a change spares old models.
+
+    Attributes:
+        eighths: Each level's width in eighths of the setting. `down` and `up` count its blocks.
+        side: The blocks along each axis of a training window, and `windows` how many for an image.
+        lowest: The lowest noise level, over the one that the exemplar's spectrum gives.
+        autoguidance: For two facies, and for any other exemplar. It acts between the `guided`
+            noise levels.
+        contacts: The width of the network that draws single cells.
+        wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
+            with a gradient through all passes.
+        scarce: An exemplar with more cells in a layer than this needs fewer of the copies.
+        erased: The share of a window that has `faults`. A volume would lose thin bodies by them.
+        keeps_mirrors: To the last step. A map's passes double a faint dip, and they halve it.
+    """
+
+    eighths: tuple[int, ...]
+    down: tuple[int, ...]
+    up: tuple[int, ...]
+    side: int
+    windows: int = 2
+    lowest: float = 1
+    passes: int = 10
+    solver: Solver = Solver(momentum=0.6, retention=3)
+    autoguidance: tuple[float, float] = (1, 1)
+    guided: tuple[float, float | None] = (0.35, None)
+    contacts: int = 0
+    wrapped: bool = False
+    scarce: int = 2**16
+    erased: float = 0
+    keeps_mirrors: bool = False
+
+
+_RECIPES = {
+    ("quick", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 32),
+    ("quick", 3): Recipe((4, 6, 8), (1, 2), (1,), 16),
+    ("normal", 2): Recipe(
+        *((4, 4, 8, 8), (2, 2, 2), (1, 2), 48),
+        windows=1,
+        lowest=0.5,
+        passes=32,
+        solver=Solver(momentum=1, retention=6),
+        autoguidance=(2.5, 1.5),
+        guided=(0.45, 1.15),
+        contacts=32,
+        wrapped=True,
+        erased=0.03,
+        keeps_mirrors=True,
+    ),
+    ("normal", 3): Recipe(
+        *((6, 6, 8, 8), (1, 2, 2), (1, 1), 24),
+        windows=1,
+        passes=24,
+        autoguidance=(1.5, 1.5),
+        guided=(0.45, 1.8),
+        contacts=32,
+        wrapped=True,
+    ),
+}
+_RECIPES |= {
+    ("high", 2): _RECIPES["normal", 2]._replace(passes=64, autoguidance=(1.5, 1), scarce=2**17),
+    ("high", 3): _RECIPES["normal", 3]._replace(passes=48, autoguidance=(1, 1), scarce=2**17),
+}
+# A network with a wide view learns a map of fewer blocks than this by heart.
+_FEW_BLOCKS = 2**13
+_NARROW: Any = {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
+# For maps that vary from cell to cell. More momentum roughens a continuous one, and fresher noise
+# clears away the small bodies of speckled facies.
+_CONTINUOUS, _SPECKLED = Solver(momentum=0.5, retention=6), Solver(momentum=0.5, retention=2)
+_SPREAD, _TOP, _BOTTOM = 0.7, 0.4, 0.6
+_GAINS: Any = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5}
+# Beyond the quick effort, autoguidance and fresher noise draw the proportions back more strongly.
+_FIRM_GAINS = {False: {"most_response": None}, True: {"feedback": 12, "most_response": 10}}
+# A draw of a cell against longer odds than this starts a spur. Rock with teeth has some of those.
+_TAIL, _TOOTHED_TAIL = 0.12, 0.06
+# The layers of a window along an axis that is resolved more finely than the others.
+_THIN_SIDE = 16
+# The share of a window's side that its seam takes, and the values and counts of warped copies.
+_SEAM, _COPIED_VALUES, _FEWEST_COPIES, _MOST_COPIES = 1 / 12, 2**25, 8, 64
+# The eighths of the two finest levels for more than two channels, and for more than six.
+_MANY_CHANNELS = ((4, 6), (6, 8))
+# A window spans at most this share of the exemplar, and a stride this share.
+_WINDOW_SHARE, _STRIDE_SHARE = 0.7, 1 / 4
+_TORUS_WINDOWS = {2: 2, 3: 1}
+_MARGIN_LENGTHS = 3
+# On an exemplar this large, thin bodies gain less from small blocks than all gain from a wide view.
+_LARGE_SIDE, _USUAL_COARSENING = 160, 4
+_UNET_WARM_UP, _PLAIN_FROM = 0.95, 0.88
+_ALGORITHM_1 = ("encoder", "kernel", "estimator", "temperature")
+_UNET_MUON_RATE, _WEIGHT_DECAY = 8, 0.02
+# The rate is level for this share of the warm-up, and then falls to this share of itself.
+_PLATEAU, _RATE_AFTER_WARM_UP = 0.3, 0.2
+# Gradients through whole chains are noisy. At a higher rate they set the count of junctions adrift.
+_CHAIN_RATE = 0.07
+
+
+def _halved(block: np.ndarray, least: Any) -> np.ndarray:
+    return np.maximum(block // 2, np.minimum(block, least))
+
+
+def _layout(brief: Brief) -> tuple[Recipe, np.ndarray, np.ndarray]:
+    """The recipe, the blocks of cells that it starts from, and the exemplar's sides."""
+    config, exemplar, scales, shape, planned = brief
+    ndim, sides = len(shape), np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
+    recipe, coarsening = _RECIPES[config.effort, ndim], np.array(scales.coarsening)
+    if ndim == 2 and sides.min() >= _LARGE_SIDE and min(scales.lengths) >= _USUAL_COARSENING / 2:
+        coarsening = np.maximum(coarsening, _USUAL_COARSENING)
+    if recipe.wrapped and ndim == 2 and planned and planned.controls.scale:
+        coarsening = _halved(coarsening, 2)  # For bodies of half the size.
+    if recipe.wrapped and ndim == 2 and all(scales.nugget):
+        facies = all(variable.codes for variable in exemplar.variables)
+        recipe = recipe._replace(solver=_SPECKLED if facies else _CONTINUOUS)
+    mapped = sum(piece[..., 0].size for piece in exemplar.pieces) / coarsening.prod()
+    narrow = recipe.wrapped and ndim == 2 and mapped < _FEW_BLOCKS
+    return recipe._replace(**_NARROW) if narrow else recipe, coarsening, sides
+
+
+def _unet(brief: Brief) -> Diffusion:
+    config, exemplar, scales, shape, planned = brief
+    ndim, channels, (recipe, coarsening, sides) = len(shape), len(scales.nugget), _layout(brief)
+    eighths, layered = recipe.eighths, recipe.wrapped and ndim == 3
+    # Layers are cheap enough for blocks of half the size, down to two cells on the map. Thin bodies
+    # are pooled only once more.
+    thin = layered & (coarsening < coarsening.max()) & (np.arange(ndim) == 0)
+    if layered:
+        coarsening = _halved(coarsening, (1, 2, 2))
+    stride = coarsening
+    factors = []
+    for level in range(len(recipe.down)):
+        pooled = (2 * stride <= _STRIDE_SHARE * sides) & ~(thin & (level != 1))
+        factors.append(np.where(pooled, 2, 1))
+        stride = stride * factors[-1]
+    full = np.where(thin, _THIN_SIDE, recipe.side) * coarsening
+    window = np.minimum(full, np.ceil(_WINDOW_SHARE * sides / stride) * stride).astype(int)
+    torus = np.minimum(full, _TORUS_WINDOWS[ndim] * window)
+    if channels > 2:  # The finest levels carry every channel of every cell.
+        eighths = (*map(max, eighths, _MANY_CHANNELS[channels > 6]), *eighths[2:])
+    margin = np.minimum(np.ceil(_MARGIN_LENGTHS * np.array(scales.lengths)), torus // 2).astype(int)
+    mean = np.nanmean(exemplar.channels, axis=tuple(range(ndim)), dtype=float)
+    levels = adapt_levels(exemplar, planned) if planned else noise_levels(exemplar.channels)
+    cells, contacts = int(coarsening.prod()), recipe.contacts
+    network = DenoisingNetwork(
+        nugget=scales.nugget,
+        groups=tuple(variable.width for variable in exemplar.variables),
+        mean=tuple(mean.round(4).tolist()),
+        middle=levels[1],
+        coarsening=tuple(coarsening.tolist()),
+        widths=tuple(max(2, config.width * part // 8) for part in eighths),
+        down=recipe.down,
+        up=recipe.up,
+        factors=tuple(tuple(factor.tolist()) for factor in factors),
+        latent=cells if contacts else math.ceil(cells / 4) * any(scales.nugget),
+        controls=planned.controls if planned else None,
+        contacts=contacts,
+        facies=tuple(bool(v.codes) for v in exemplar.variables) if contacts else (),
+        layered=layered,
+        wrapped=recipe.wrapped,
+        labels=LABELS * (recipe.wrapped and not planned),
+    )
+    lowest = levels[0] * recipe.lowest
+    schedule = Schedule(lowest, levels[1], levels[2], _SPREAD, recipe.passes, _TOP, _BOTTOM)
+    two_facies = channels == 1 and exemplar.variables[0].codes
+    others = _GAINS | _FIRM_GAINS[recipe.wrapped]
+    gains = Gains(recipe.autoguidance[not two_facies], *recipe.guided, **others)
+    sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
+    tail = (_TOOTHED_TAIL if has_teeth(exemplar.channels) else _TAIL) if contacts else None
+    return Diffusion(network, schedule, recipe.solver, gains, sizes[0], sizes[1], sizes[2], tail)
+
+
+def _copies(exemplar: Exemplar, block: int, rng: np.random.Generator) -> list[Copy]:
+    count = min(_COPIED_VALUES // exemplar.channels.size, _MOST_COPIES)
+    each = math.ceil(count / len(exemplar.pieces)) * (count >= _FEWEST_COPIES)
+    return [
+        c for piece in exemplar.pieces for c in copies(piece, exemplar.variables, block, each, rng)
+    ]
+
+
+def _warm_up(config: Config, terms: Collection[str]) -> float:
+    """A term on whole realizations that the user has added or set gets its stage at any effort."""
+    asked = set(terms) - {"mmd", "entropy"} or any(
+        getattr(config, name) != getattr(Config, name) for name in _ALGORITHM_1
+    )
+    return _UNET_WARM_UP if asked or not _RECIPES[config.effort, 2].wrapped else 1
+
+
+def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:
+    exemplar, batch, rng = brief.exemplar, brief.config.batch, np.random.default_rng(seed)
+    network, recipe = generator.network, _layout(brief)[0]
+    seams = (
+        tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window) if network.wrapped else None
+    )
+    source: Windows
+    if brief.planned:
+        source = controlled_windows(exemplar, brief.planned, maps, generator, rng, seams)
+        channels = shown(source, seed)
+    else:
+        more = _copies(exemplar, network.coarsening[-1], rng) if network.labels else None
+        source = windows(
+            exemplar.pieces, generator.window, rng, seams=seams, copies=more, scarce=recipe.scarce
+        ).replace(keeps_mirrors=recipe.keeps_mirrors)
+        channels = exemplar.channels
+    term = Denoising(
+        source,
+        exemplar.variables,
+        generator.network,
+        generator.schedule,
+        count=batch * recipe.windows,
+        gaps=bool(np.isnan(source.cells).any()),
+        sharding=devices.batch_sharding(batch),
+        plain_from=round(_PLAIN_FROM * brief.config.steps) if network.wrapped else None,
+        erased=recipe.erased,
+        holding=bool((source.cells[-1] < 0).any()),
+    )
+    return channels, Terms(denoising=term)
+
+
+def _decaying_muon(config: Config) -> optax.GradientTransformation:
+    last = round(_UNET_WARM_UP * config.steps)
+    steps = [0, RISE_STEPS, _PLATEAU * last, last, last + 1, config.steps]
+    rates = [1 / RISE_STEPS, 1, 1, _RATE_AFTER_WARM_UP, _CHAIN_RATE, LAST_RATE * _CHAIN_RATE]
+    if _RECIPES[config.effort, 2].wrapped:  # The rate falls all the way.
+        rates[3:] = _CHAIN_RATE, _CHAIN_RATE, LAST_RATE
+    knots = np.maximum.accumulate(steps), np.array(rates)
+
+    def rate(step: Any) -> jax.Array:
+        return config.learning_rate * interpolate(step, *knots)
+
+    return optax.partition(
+        {
+            "muon": muon(lambda step: _UNET_MUON_RATE * rate(step), 0.9, _WEIGHT_DECAY),
+            "adam": optax.nadam(rate, b1=0.9, b2=0.99),
+        },
+        functools.partial(
+            jax.tree.map_with_path, lambda *leaf: "muon" if is_hidden(*leaf) else "adam"
+        ),
+    )
+
+
+UNET = Architecture(
+    _unet,
+    _decaying_muon,
+    terms=_terms,
+    warm_up=_warm_up,
+    probed_one_in=8,
+)

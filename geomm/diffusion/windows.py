@@ -1,0 +1,233 @@
+"""Windows of the exemplar to learn from, and random choices of the cells that are known in them."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array, lax
+
+from geomm.arrays import AnyArray, static
+from geomm.diffusion.warps import LABELS, Copy
+from geomm.exemplars.patch_source import box_mean
+from geomm.exemplars.variables import Variables
+from geomm.grid import Shape
+
+_CORNERS = 65_536
+# A window may hang over the border by this share of its side.
+_OVERHANG = 0.25
+# A window with less than this share of the data that the fullest one has is never drawn.
+_LEAST_DATA = 0.25
+# Mirror images stretch a small exemplar, but a little of them shows in realizations, as beds that
+# dip the wrong way. One of so many cells does without.
+_AMPLE = 2**18
+# The mean and the greatest chance of a warped copy.
+_COPIED, _MOST_COPIED = 0.6, 0.9
+# An exemplar of so many cells can spare this share, its eastern end, to be held back.
+_SPARING, _HELD = 2**17, 0.08
+_WITH_DATA = 0.7
+# The share of the cells that is known is log-uniform between these.
+_SPARSEST, _DENSEST = 1 / 1400, 1 / 10
+# The chance that data run through the window along an axis, as a well or a section does.
+_LINE, _VERTICAL_LINE = 0.08, 0.5
+# The chances that a box is left without data, that all else is then known, and that a variable
+# of several is missing.
+_BOX, _ALL_ELSE, _MISSING = 0.3, 0.3, 0.3
+
+
+class Window(NamedTuple):
+    """A window with NaN for no data, the weights of its cells, and maps of its controls.
+
+    The weights average 1, and `flips` says along which axes it is mirrored, before any labels.
+    """
+
+    image: Array
+    weights: Array
+    flips: Array
+    maps: dict[str, Array]
+
+
+class Windows(struct.PyTreeNode):
+    """The exemplar with a mirrored rim, in which each of its own cells counts the same.
+
+    Windows that stay inside would over-weigh the centre. A rim of no data would tell the network
+    where it is, and let it learn a small exemplar by heart. The rim is context, and has no weight.
+
+    Attributes:
+        cells: (channels + 1, *space), with each cell's weight last. It is negative if held back.
+        taper: For windows that wrap round, weights that leave out the seam.
+        labels: How the copy that each corner lies in was made, if there are any.
+        own: How many of the corners, which come first, lie in the exemplar itself.
+        copied: The chance of a copy.
+        plain: If true, no window is mirrored, unless it has copies and `keeps_mirrors`.
+    """
+
+    cells: AnyArray
+    corners: AnyArray
+    shape: Shape = static()
+    mirrored: bool = static()
+    taper: Any = struct.field(default=None, kw_only=True)
+    labels: Any = struct.field(default=None, kw_only=True)
+    own: int = struct.field(default=_CORNERS, kw_only=True, pytree_node=False)
+    copied: Any = struct.field(default=None, kw_only=True)
+    plain: Any = struct.field(default=None, kw_only=True)
+    keeps_mirrors: bool = struct.field(default=False, kw_only=True, pytree_node=False)
+
+    def at(self, quantile: Any, plain: Any) -> Self:
+        """Those for a quantile of the noise levels. Only the high ones invite learning by heart."""
+        if self.copied is None:
+            return self.replace(plain=plain)
+        copied = jnp.minimum(2 * quantile * self.copied, _MOST_COPIED)
+        copied = jnp.where(plain & (quantile < 0.5), 0, copied)
+        return self.replace(plain=plain & (not self.keeps_mirrors), copied=copied)
+
+    def place(self, key: Array) -> tuple[Array, Array]:
+        """A random corner, and the axes along which to mirror, before any labels."""
+        corner_key, flip_key = jax.random.split(key)
+        plain = False if self.plain is None else self.plain
+        first, stop = jnp.array(0), jnp.array(self.own)
+        if self.copied is not None:
+            copy = jax.random.bernoulli(jax.random.fold_in(key, 2), self.copied)
+            first, stop = copy * self.own, jnp.where(copy, len(self.corners), stop)
+        index = jax.random.randint(corner_key, (), first, stop)
+        # Where copies stretch a volume, it need not be turned upside down as well.
+        axes = np.arange(len(self.shape))[::-1] < (3 if self.labels is None else 2)
+        flips = jax.random.bernoulli(flip_key, 0.5 * self.mirrored, axes.shape) & axes
+        flips &= jnp.logical_not(plain)
+        flips = flips if self.labels is None else jnp.concatenate([flips, self.labels[index]])
+        return self.corners[index], flips
+
+    def cut(self, corner: Array, flips: Array) -> Array:
+        """(*shape, channels + 1) of the cells."""
+        found = lax.dynamic_slice(self.cells, (0, *corner), (len(self.cells), *self.shape))
+        for axis, flip in enumerate(flips[: len(self.shape)], 1):
+            found = lax.cond(flip > 0, functools.partial(jnp.flip, axis=axis), jnp.asarray, found)
+        return jnp.moveaxis(found, 0, -1)
+
+    def draw(self, key: Array) -> Window:
+        """A window at random."""
+        corner, flips = self.place(key)
+        found = self.cut(corner, flips)
+        return Window(found[..., :-1], found[..., -1:], flips, {})
+
+
+def _tapers(shape: Shape, seams: Shape | None) -> list[np.ndarray]:
+    """Along each axis: 0 for half a seam from either end, then rising, with a mean of 1."""
+    ends = [np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5 for n in shape]
+    ramps = [
+        (2 * e / s - 1).clip(0, 1) if s else e**0
+        for e, s in zip(ends, seams or 0 * np.array(shape), strict=True)
+    ]
+    return [(ramp / ramp.mean()).astype(np.float32) for ramp in ramps]
+
+
+def seamless(image: Array, taper: Any) -> Array:
+    """A window whose opposite sides fade into each other where its taper falls.
+
+    A step in a continuous variable would teach a network that rock has straight seams.
+    """
+    for axis in range(image.ndim - 1):
+        ramp = jnp.max(taper, np.delete(range(image.ndim), axis).tolist(), keepdims=True)
+        places = np.arange(image.shape[axis]).reshape(ramp.shape)
+        inward = np.minimum(places, places.max() - places) + 0.5
+        fading = (ramp < ramp.max()).sum() / 2
+        share = (1 - inward / jnp.maximum(fading, 0.5)).clip(0) / 2
+        image += jnp.nan_to_num(share * (jnp.flip(image, axis) - image))
+    return image
+
+
+def _with_rim(
+    copy: Copy, tapers: list[np.ndarray], count: int, held: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """One exemplar's (*space, channels + 1) cells, and so many corners in them."""
+    channels, shape = copy.channels, tuple(map(len, tapers))
+    sides = list(zip(channels.shape, shape, strict=False))
+    rims = [(max(int(_OVERHANG * side), side - n),) * 2 for n, side in sides]
+    weights = np.pad(~np.isnan(channels[..., :1]) & copy.inside[..., None], [*rims, (0, 0)]).astype(
+        np.float32
+    )
+    data = box_mean(weights[..., 0], shape)
+    places = rng.choice(np.flatnonzero(data >= _LEAST_DATA * data.max()), count)
+    for axis, taper in enumerate(tapers):
+        covering = np.convolve(np.ones(data.shape[axis], np.float32), taper)
+        weights /= np.where(covering, covering, np.inf).reshape(-1, *[1] * (len(shape) - axis))
+    weights /= box_mean(weights[..., 0], shape).flat[places].mean()
+    weights[
+        np.pad(np.broadcast_to(held and copy.along > 1 - held, channels.shape[:-1]), rims) > 0
+    ] *= -1
+    cells = np.concatenate([np.pad(channels, [*rims, (0, 0)], "symmetric"), weights], axis=-1)
+    return cells, np.stack(np.unravel_index(places, data.shape), axis=1).astype(np.int32)
+
+
+def windows(
+    pieces: Sequence[np.ndarray],
+    shape: Shape,
+    rng: np.random.Generator,
+    *,
+    even: bool = False,
+    seams: Shape | None = None,
+    copies: Sequence[Copy] | None = None,
+    scarce: float = math.inf,
+) -> Windows:
+    """The windows of this shape in (*space, channels) exemplars, by their sizes or else `even`.
+
+    With `copies`, even if none, a part of large exemplars is held back. Copies take capacity from
+    the exemplar, so their chance falls where a layer of it has more cells than `scarce`.
+    """
+    sizes = np.array([np.count_nonzero(~np.isnan(piece[..., 0])) for piece in pieces])
+    shares = np.full(len(pieces), 1 / len(pieces)) if even else sizes / sizes.sum()
+    whole, label = np.array(True), np.zeros(LABELS, np.float32)
+    sources = [Copy(p, whole, label, np.arange(p.shape[-2]) / p.shape[-2]) for p in pieces]
+    held = _HELD * (copies is not None and sizes.sum() >= _SPARING)
+    copied = _COPIED * min(1, scarce / sum(math.prod(piece.shape[-3:-1]) for piece in pieces))
+    parts = np.r_[shares, [1 / len(copies)] * len(copies)] if copies else shares
+    sources, counts = [*sources, *(copies or ())], np.ceil(_CORNERS * parts).astype(int)
+    tapers = _tapers(shape, seams)
+    found = [_with_rim(s, tapers, n, held, rng) for s, n in zip(sources, counts, strict=True)]
+    sides, start, joined = np.max([cells.shape for cells, _ in found], axis=0), 0, []
+    for cells, corners in found:
+        rims = [*((0, n) for n in (sides - cells.shape)[:-2]), (0, 0), (0, 0)]
+        values, weights = np.pad(cells[..., :-1], rims, "symmetric"), np.pad(cells[..., -1:], rims)
+        joined.append(np.concatenate([values, weights], axis=-1))
+        corners[:, -1] += start
+        start += cells.shape[-2]
+    mirrored = bool(copies or (sizes / shares).min() <= _AMPLE)
+    cells = np.moveaxis(np.concatenate(joined, axis=-2), -1, 0).copy()
+    labels = None if copies is None else np.repeat([s.label for s in sources], counts, axis=0)
+    taper = math.prod(np.ix_(*tapers))[..., None] if seams else None  # type: ignore[index]
+    corners = np.concatenate([corners for _, corners in found])
+    own = int(counts[: len(pieces)].sum())
+    chance = np.float32(copied) if copies else None
+    return Windows(
+        cells, corners, shape, mirrored, taper=taper, labels=labels, own=own, copied=chance
+    )
+
+
+def _scattered(key: Array, shape: Shape) -> Array:
+    """Uniform values from MurmurHash3's last step, for a tenth of the cost of JAX's own."""
+    bits = jax.random.bits(key) + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ bits >> shift) * np.uint32(factor)
+    return (bits >> 8).astype(jnp.int32) / 2**24
+
+
+def known_cells(key: Array, shape: Shape, variables: Variables) -> Array:
+    """Which of a window's (*shape, channels) are known: none, points, wells, sections or most."""
+    cell_key, *keys = jax.random.split(key, 4)
+    with_data, density, box, all_else = jax.random.uniform(keys[0], (4,))
+    lines, starts, sides = jax.random.uniform(keys[1], (3, len(shape)))
+    draws, inside = _scattered(cell_key, shape), jnp.array(True)
+    for axis, n in enumerate(shape):
+        chance = _VERTICAL_LINE if len(shape) - axis == 3 else _LINE
+        draws = jnp.where(lines[axis] < chance, jnp.take(draws, np.array([0]), axis), draws)
+        place = (jnp.arange(n) / n - starts[axis]).reshape(-1, *[1] * (len(shape) - 1 - axis))
+        inside &= jnp.abs(place) < (1 + 3 * sides[axis]) / 6
+    share = _SPARSEST * jnp.exp(density * math.log(_DENSEST / _SPARSEST))
+    share = jnp.where((box < _BOX) & (all_else < _ALL_ELSE), 1, share)
+    known = (with_data < _WITH_DATA) & (draws < share) & ~(inside & (box < _BOX))
+    present = jax.random.uniform(keys[2], (len(variables),)) > _MISSING * (len(variables) > 1)
+    return known[..., None] & jnp.repeat(present, np.array([v.width for v in variables]))

@@ -1,0 +1,45 @@
+"""Noticing an exemplar that changes from one side to the other."""
+
+import warnings
+
+import numpy as np
+
+from geomm.exemplars.exemplar import Exemplar
+from geomm.exemplars.scales import WINDOW_CELLS, correlation_lengths
+
+_BANDS = 4
+# A trend is clear if the bands differ by this share of a channel's range, and so many times more
+# than by chance or else by as much as the cells do.
+_LEAST_CHANGE, _LEAST_RATIO = 0.3, 7
+
+
+def _change(channels: np.ndarray, axis: int) -> float:
+    """How much bands across an axis differ, or 0 if its bodies would do that by chance."""
+    width, bands = channels.shape[-1], np.array_split(np.moveaxis(channels, axis, 0), _BANDS)
+    if any(np.isnan(band).all() for band in bands):
+        return 0
+    means = np.array([np.nanmean(band.reshape(-1, width), axis=0) for band in bands])
+    if (change := np.ptp(means, axis=0).max() / 2) < _LEAST_CHANGE:
+        return 0
+    rest = np.concatenate([band - mean for band, mean in zip(bands, means, strict=True)])
+    bodies = np.prod(1 + np.divide(bands[0].shape[:-1], 2 * np.array(correlation_lengths(rest))))
+    share = means.var(axis=0, ddof=1).sum() / np.nanvar(channels.reshape(-1, width), axis=0).sum()
+    return change if share > min(_LEAST_RATIO / bodies, 1) else 0
+
+
+def warn_of_trend(exemplar: Exemplar) -> None:
+    """Warn if an exemplar is clearly not stationary."""
+    ndim, place = exemplar.grid.ndim, exemplar.place
+    names = place.section if place and place.section else "xyz"
+    for piece in exemplar.pieces:
+        step = int(np.ceil((piece[..., 0].size / WINDOW_CELLS) ** (1 / ndim)))
+        changes = [_change(piece[(slice(None, None, step),) * ndim], a) for a in range(ndim)]
+        if max(changes):
+            axis = names[ndim - 1 - int(np.argmax(changes))]
+            warnings.warn(
+                f"The exemplar is not stationary: along {axis}, a facies' share or a variable's "
+                f"level changes by {max(changes):.0%} of its range. Without a trend, realizations "
+                f"mix its parts. To keep them in order, give trend={axis!r} (--trend={axis}).",
+                stacklevel=4,
+            )
+            return

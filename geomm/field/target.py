@@ -1,0 +1,163 @@
+"""The grid that realizations are to fill."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from flax import struct
+
+from geomm.arrays import static
+from geomm.errors import GeommError
+from geomm.grid import Colours, Grid, Shape, describe_size
+from geomm.io.fields.geometry import Field
+from geomm.io.nodata import mark_no_data, without_marks
+from geomm.place import Place, flattened
+
+_AT_ONCE = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class FieldPlace(Place):
+    """Its spacing is the usual cell's. A field of one layer may be 2D, and then ignores z."""
+
+    field: Field = dataclasses.field(kw_only=True)
+
+    @classmethod
+    def on(cls, field: Field, ndim: int) -> "FieldPlace":
+        """For an exemplar with so many axes."""
+        if ndim == 2 and field.shape[0] > 1:
+            raise GeommError(
+                f"The grid has {field.shape[0]} layers, and the exemplar is 2D. Give a 3D one, "
+                "or sections."
+            )
+        own = {"crs": field.crs, "unit": field.unit, "j_runs": "southward" * field.southward}
+        return cls((0.0,) * ndim, field.spacing[:ndim], **own, of_field=True, field=field)  # type: ignore[arg-type]
+
+    @property
+    def shape(self) -> Shape:
+        return self.field.shape[-len(self.origin) :]
+
+    @property
+    def is_plain(self) -> bool:
+        return False
+
+    @property
+    def box(self) -> Place:
+        return Place(self.origin, self.spacing, unit=self.unit, j_runs=self.j_runs, of_field=True)
+
+    def changed(
+        self, origin: Sequence[float], spacing: float | Sequence[float], angle: float | None
+    ) -> Place:
+        if np.size(origin) or np.size(spacing) or angle is not None:
+            raise GeommError("A field's grid has its own cells: give no origin, spacing or angle.")
+        return self
+
+    def to_cells(self, points: np.ndarray) -> np.ndarray:
+        """The centres of the active cells that hold the points, and below 0 for none."""
+        if points.shape[1] < (ndim := len(self.origin)):
+            raise GeommError("The grid is 3D, but the points have no z column.")
+        return self.field.locate(points[:, :ndim])[:, -ndim:] + 0.5
+
+    def to_world(self, cells: np.ndarray) -> np.ndarray:
+        """The centres of these cells."""
+        centres = self.field.centres.reshape(*self.shape, 3)
+        return centres[*cells.astype(int).T][:, : len(self.origin)]
+
+    def outline(self, shape: Shape) -> np.ndarray:
+        corners = [(0, 0, 0, 0), (1, 0, 0, -1), (1, 1, -1, -1), (0, 1, -1, 0)]
+        ring = np.array([self.field.corner(dx, dy, (-1, y, x)) for dx, dy, y, x in corners])
+        levels = [np.column_stack([ring[:, :2], [z] * 4]) for z in self.field.bounds[:, 2]]
+        return np.concatenate(levels) if len(shape) == 3 else ring[:, :2]
+
+    def describe(self, shape: Shape) -> str:
+        field, unit = self.field, f" {self.unit}" * bool(self.unit)
+        ends = zip("xyz", *field.bounds, strict=True)
+        return (
+            f"{describe_size(shape)} cells of about {' x '.join(f'{s:g}' for s in field.spacing)}"
+            f"{unit}, {field.active.sum():,} active, with I at {field.angle:.1f} degrees from east"
+            f"{' and J clockwise of it' * field.southward}; "
+        ) + ", ".join(f"{axis} from {low:.7g} to {high:.7g}" for axis, low, high in ends)
+
+    def grid(self, values: np.ndarray, names: tuple[str, ...], colours: Colours = ()) -> Grid:
+        """The values in (i, j, k), with no place in the world."""
+        return self.box.grid(values, names, colours)
+
+
+class Target(struct.PyTreeNode):
+    """Its shape, its place in the world, and which of its cells are active, or None for all.
+
+    Wells and maps meet the cells through the place's `to_cells` and `to_world` alone.
+    """
+
+    shape: Shape = static()
+    place: Place = static()
+    active: Any = None
+
+    @classmethod
+    def plain(cls, shape: Shape, active: Any = None) -> "Target":
+        """Cells of size 1 from 0."""
+        return cls(shape, Place.plain(len(shape)), active)
+
+    def describe(self) -> str:
+        """The size and extent, for a message."""
+        return self.place.describe(self.shape)
+
+    def _resampled(self, source: Grid, what: str) -> np.ndarray:
+        """Each cell takes the map's value at its centre. A 2D map holds for every layer."""
+        own, flat = Place.of(source), np.full((math.prod(self.shape), len(source.names)), np.nan)
+        field = self.place.field if isinstance(self.place, FieldPlace) else None
+        for start in range(0, len(flat), _AT_ONCE):
+            numbers = np.arange(start, min(start + _AT_ONCE, len(flat)))
+            numbers = numbers[field.active.flat[numbers]] if field else numbers
+            centres = self.place.to_world(np.stack(np.unravel_index(numbers, self.shape), 1) + 0.5)
+            found = np.floor(own.to_cells(centres)).astype(int)
+            if not ((found >= 0) & (found < source.shape)).all():
+                raise GeommError(
+                    f"The {what} ({own.describe(source.shape)}) does not cover the grid "
+                    f"({self.describe()}). "
+                    + "Give the grid's place with --like, or --origin and --spacing."
+                    * (not field)
+                )
+            flat[numbers] = source.values[*found.T].reshape(len(found), flat.shape[1])
+        return flat.reshape(*self.shape, -1)
+
+    def _goes_by_cells(self, source: Grid, values: np.ndarray) -> bool:
+        """Whether a map is on the grid's own cells, wherever either lies."""
+        own, place, fits = (
+            Place.of(source),
+            self.place,
+            values.shape[: len(self.shape)] == self.shape,
+        )
+        if isinstance(place, FieldPlace):
+            return (fits and source.ndim == 3) or not (any(own.origin) or source.georeferenced)
+        return own.is_plain or (fits and (place.is_plain or own.same_as(place)))
+
+    def values_of(self, source: Any, what: str) -> np.ndarray:
+        """A `Grid` or an array as (*shape, columns). If both have a place, they meet there."""
+        shape, place = self.shape, self.place
+        if not isinstance(source, Grid):
+            values = mark_no_data(np.ma.filled(np.ma.asarray(source, float), np.nan))
+        else:
+            source = without_marks(source)
+            values, own = (
+                (flattened(source) if len(shape) == 2 else source).values,
+                Place.of(source),
+            )
+            if own.crs and place.crs and own.crs != place.crs and "[" not in own.crs + place.crs:
+                raise GeommError(
+                    f"The {what} is in {own.crs}, and the grid in {place.crs}. Reproject it."
+                )
+            if source.j_runs == "unknown" and place.j_runs == "southward":
+                values = np.flip(values, min(len(shape), source.ndim) - 2)
+            if source.ndim <= len(place.origin) and not self._goes_by_cells(source, values):
+                return self._resampled(source, what)
+            if isinstance(place, FieldPlace) and source.shape == shape[1:]:
+                values = np.broadcast_to(values, (shape[0], *values.shape))
+        if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
+            raise GeommError(
+                f"The {what} has the shape {values.shape}, but the grid has {shape}, "
+                f"which is {describe_size(shape)} cells."
+            )
+        return values.reshape(*shape, -1)

@@ -1,1 +1,0 @@
-"""The target grid, and wells and maps on its cells. Nothing here reads a file."""

@@ -1,5 +1,0 @@
-"""Loss terms, one in each file. Subclass `Term` to add your own."""
-
-from geomm.losses.term import Batch, Term
-
-__all__ = ["Batch", "Term"]

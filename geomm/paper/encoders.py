@@ -1,0 +1,153 @@
+"""Encoders h, which turn patches into the vectors that the kernel compares."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import linen as nn
+from jax import Array
+
+from geomm.diffusion.network import DenoisingNetwork
+from geomm.paper.amsgrad import amsgrad
+from geomm.paper.networks import PatchDecoder, PatchEncoder
+from geomm.patches import pool, space_to_depth
+
+PROJECTION_SIZE = 512
+PCA_SIZE = 64
+BATCH = 32
+_NOISE = 0.05
+_LEARNING_RATE = 1e-3
+_SPARE_VECTORS, _SUBSPACE_ITERATIONS = 3, 4
+# The noise level that a denoiser is told of, over its middle one, and the places that it shows.
+_LEVEL, _PLACES, _TINY = 0.4, 2, 1e-6
+
+
+class Flatten(nn.Module):
+    """A patch's own cells."""
+
+    def __call__(self, patches: Array) -> Array:
+        return patches.reshape(len(patches), -1)
+
+
+class Projection(nn.Module):
+    """A fixed linear map of the centred patch."""
+
+    def __call__(self, patches: Array) -> Array:
+        params = self.variables["params"]
+        return (patches.reshape(len(patches), -1) - params["centre"]) @ params["matrix"]
+
+
+@dataclasses.dataclass(frozen=True)
+class DenoiserFeatures:
+    """The adaptive kernel's h: a trained U-Net's last features at the centre of a patch.
+
+    The U-Net sees only block means, which dither can give too. So the code also has the cells
+    there, and how much they differ from their neighbours along each axis.
+    """
+
+    network: DenoisingNetwork
+
+    def _parts(self, weights: Any, patches: Array) -> list[Array]:
+        network, axes = self.network.bind(weights), range(1, patches.ndim - 1)
+        x = pool(patches, network.coarsening) - np.array(network.mean, np.float32)
+        features = network(x, _LEVEL * network.middle, None, None).features
+        steps = [jnp.square(patches - jnp.roll(patches, 1, axis)) for axis in axes]
+        roughness = pool(jnp.concatenate(steps, axis=-1), network.unet_block)
+        parts = features, space_to_depth(patches, network.unet_block), roughness
+        starts = np.maximum(np.subtract(features.shape[1:-1], _PLACES) // 2, 0)
+        centre = [slice(start, start + _PLACES) for start in starts]
+        return [part[:, *centre].reshape(len(patches), -1) for part in parts]
+
+    def fitted(self, weights: Any, patches: np.ndarray) -> dict[str, Any]:
+        """Its weights, under which each part of the code varies as much over these patches."""
+        parts = jax.jit(self._parts)(weights, patches)
+        return {
+            "denoiser": weights,
+            "gains": [(np.var(p, axis=0).sum() + _TINY) ** -0.5 for p in parts],
+        }
+
+    def apply(self, weights: Any, patches: Array) -> Array:
+        """The codes, as a module's `apply` gives them."""
+        parts = zip(weights["gains"], self._parts(weights["denoiser"], patches), strict=True)
+        return jnp.concatenate([gain * part for gain, part in parts], axis=1)
+
+
+def random_projection(rng: np.random.Generator, inputs: int) -> dict[str, Any]:
+    """Weights of a Gaussian `Projection` that keeps distances on average."""
+    matrix = rng.standard_normal((inputs, PROJECTION_SIZE), np.float32) / PROJECTION_SIZE**0.5
+    return {"params": {"centre": np.zeros(inputs, np.float32), "matrix": matrix}}
+
+
+def principal_components(patches: np.ndarray) -> dict[str, Any]:
+    """Weights of the `Projection` on the leading components, centred and not whitened."""
+    flat = patches.reshape(len(patches), -1)
+    centre = flat.mean(axis=0)
+    flat = flat - centre
+    # Subspace iteration with spare vectors, since a whole SVD of large patches takes minutes.
+    basis = flat[: _SPARE_VECTORS * PCA_SIZE].T
+    for _ in range(_SUBSPACE_ITERATIONS):
+        basis = np.linalg.qr(flat.T @ (flat @ basis))[0]
+    rotation = np.linalg.svd(flat @ basis, full_matrices=False)[2]
+    return {"params": {"centre": centre, "matrix": basis @ rotation[:PCA_SIZE].T}}
+
+
+@dataclasses.dataclass(frozen=True)
+class Autoencoder:
+    """The paper's training of its encoder, as a state and a step.
+
+    The authors' code has its noisy patches `clipped` to [−1, 1], and their text does not.
+    """
+
+    patch: int
+    channels: int
+    clipped: bool = False
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def init(self, key: Array) -> dict[str, Any]:
+        """Fresh weights and optimiser state."""
+        keys = jax.random.split(key)
+        patches = jnp.zeros((2, self.patch, self.patch, self.channels))
+        codes, encoder = PatchEncoder().init_with_output(keys[0], patches)
+        decoder = PatchDecoder(self.patch, self.channels).init(keys[1], codes)
+        params = (encoder["params"], decoder["params"])
+        return {
+            "params": params,
+            "stats": encoder["batch_stats"],
+            "optimizer": amsgrad(_LEARNING_RATE).init(params),
+        }
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def step(
+        self, state: dict[str, Any], patches: Array, key: Array
+    ) -> tuple[dict[str, Any], Array]:
+        """Lower |x − d(h(x))|² on one batch of flipped, noisy patches."""
+        flip_key, noise_key = jax.random.split(key)
+        for axis, flip in enumerate(
+            jax.random.bernoulli(flip_key, shape=(2, len(patches), 1, 1, 1)), 1
+        ):
+            patches = jnp.where(flip, jnp.flip(patches, axis), patches)
+        patches += _NOISE * jax.random.normal(noise_key, patches.shape)
+        patches = patches.clip(-1, 1) if self.clipped else patches
+
+        def loss(params: Any) -> tuple[Array, Any]:
+            weights = {"params": params[0], "batch_stats": state["stats"]}
+            codes, changed = PatchEncoder().apply(
+                weights, patches, train=True, mutable="batch_stats"
+            )
+            decoder = PatchDecoder(self.patch, self.channels)
+            copies, _ = decoder.apply({"params": params[1]}, codes, mutable="batch_stats")
+            return jnp.square(copies - patches).mean(), changed["batch_stats"]
+
+        (error, stats), gradient = jax.value_and_grad(loss, has_aux=True)(state["params"])
+        updates, optimizer = amsgrad(_LEARNING_RATE).update(gradient, state["optimizer"])
+        params = optax.apply_updates(state["params"], updates)
+        return {"params": params, "stats": stats, "optimizer": optimizer}, error
+
+    @staticmethod
+    def encoder_weights(state: dict[str, Any]) -> dict[str, Any]:
+        """The weights of the frozen `PatchEncoder`."""
+        return {"params": state["params"][0], "batch_stats": state["stats"]}

@@ -1,0 +1,173 @@
+"""Building the MMD term: the chosen encoder, and the codes of the exemplar's patches."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from flax import linen as nn
+
+from geomm import kernels
+from geomm.config import Config, Trained
+from geomm.diffusion.network import DenoisingNetwork
+from geomm.errors import GeommError
+from geomm.exemplars.exemplar import Exemplar
+from geomm.exemplars.patch_source import PatchSource, patch_source
+from geomm.exemplars.scales import Scales
+from geomm.grid import Shape, describe_size
+from geomm.loop import Checkpointing, Loop
+from geomm.losses import Term
+from geomm.paper import encoders
+from geomm.paper.mmd import MMD, GramMMD, PatchComparison, gram
+from geomm.paper.networks import PatchEncoder
+from geomm.paper.pretrained import PRETRAINED
+
+# The stored patches of one scale: about this many values, within these numbers of patches.
+_STORED_VALUES, _FEWEST_STORED, _MOST_STORED = 2**23, 2048, 16_384
+# PCA is fitted on about this many values, within these numbers of patches.
+_PCA_VALUES, _FEWEST_PCA, _MOST_PCA = 2**26, 256, 4096
+# The kernel's length over the usual distance between patches. Narrow tells sharp from blurred.
+_BANDWIDTH, _LEAST_LENGTH = 0.3, 1e-3
+_PRETRAINED_SIDE = 16
+_ENCODED_AT_ONCE = 128
+
+
+def _check_model(network: Any, exemplar: Exemplar, side: int) -> None:
+    if not isinstance(network, DenoisingNetwork) or network.controls:
+        raise GeommError("An encoder needs a model of the default preset, without controls.")
+    if (len(network.stride), network.channels) != (exemplar.grid.ndim, exemplar.channels.shape[-1]):
+        raise GeommError(
+            "The encoder's model has other facies, variables or axes than the exemplar."
+        )
+    if side % (stride := max(network.stride)):
+        raise GeommError(f"With this model, patch_size is a multiple of {stride}, not {side}.")
+
+
+def check_encoder(exemplar: Exemplar, config: Config, shape: Shape) -> None:
+    """Refuse an encoder that does not suit the exemplar, or images of this shape."""
+    name, side, grid = config.encoder, config.patch_size, exemplar.grid
+    if name in ("autoencoder", *PRETRAINED) and grid.ndim != 2:
+        raise GeommError(f"The {name} encoder is 2D. For 3D use multiscale, pca or randproj.")
+    if isinstance(name, str) and (network := PRETRAINED.get(name)):
+        if exemplar.channels.shape[-1] not in (1, 3) or np.isnan(exemplar.channels).any():
+            raise GeommError(f"{network.title} needs one or three channels, and no no-data cells.")
+        if min(*grid.shape, *shape) < _PRETRAINED_SIDE:
+            raise GeommError(
+                f"{network.title} needs an exemplar and a size from {_PRETRAINED_SIDE} a side."
+            )
+        network.read(config.pretrained_weights)
+    elif name != "multiscale":
+        if isinstance(name, Trained):
+            _check_model(name.model.spec.network, exemplar, side)
+        if name == "autoencoder" and (side < 8 or side & (side - 1)):
+            raise GeommError(f"The autoencoder's patch_size is a power of two from 8, not {side}.")
+        if side > min(*grid.shape, *shape):
+            raise GeommError(
+                f"Patches of {side} cells do not fit both the exemplar "
+                f"({describe_size(grid.shape)}) and the images ({describe_size(shape)}). "
+                "Lower patch_size."
+            )
+
+
+def _no_patches(shape: Shape) -> GeommError:
+    return GeommError(
+        f"No patch of {describe_size(shape)} cells in the exemplar is clear of no-data."
+    )
+
+
+def multiscale(
+    channels: np.ndarray, scales: Scales, config: Config, rng: np.random.Generator
+) -> tuple[PatchComparison, ...]:
+    """One comparison for each scale that has whole patches. The encoder is the pooling itself."""
+    found = []
+    size = _STORED_VALUES // (math.prod(scales.patch) * channels.shape[-1])
+    size = min(_MOST_STORED, max(_FEWEST_STORED, size))
+    for pool in scales.pools:
+        if source := patch_source(channels, scales.patch, pool, rng, tilted=True):
+            codes = source.draw(rng, size).reshape(size, -1)
+            length = np.float32(_BANDWIDTH * np.sqrt(2 * codes.var(axis=0).sum()) + _LEAST_LENGTH)
+            found.append(
+                _comparison(codes, length, encoders.Flatten(), {}, scales.patch, pool, config)
+            )
+    if not found:
+        raise _no_patches(scales.patch)
+    return tuple(found)
+
+
+def _comparison(
+    codes: Any,
+    length: Any,
+    encoder: nn.Module,
+    weights: Any,
+    shape: Shape,
+    pool: Shape,
+    config: Config,
+) -> PatchComparison:
+    biased = config.estimator == "biased"
+    kernel = config.kernel if callable(config.kernel) else getattr(kernels, config.kernel)
+    return PatchComparison(
+        codes, length, weights, encoder, kernel, shape, pool, config.patches, biased
+    )
+
+
+def _train_autoencoder(
+    source: PatchSource, config: Config, seed: int, progress: bool, saved: Checkpointing | None
+) -> dict[str, Any]:
+    channels = source.take(slice(1)).shape[-1]
+    trainer = encoders.Autoencoder(config.patch_size, channels, config.clipped_noise)
+    key = jax.random.key(seed)
+
+    def step(state: dict[str, Any], index: int) -> tuple[dict[str, Any], Any]:
+        patches = source.draw(np.random.default_rng([seed, index]), encoders.BATCH)
+        return trainer.step(state, patches, jax.random.fold_in(key, index))
+
+    with Loop(config.encoder_steps, "autoencoder", progress, saved) as loop:
+        state = loop.run(step, loop.restore(trainer.init(key)))
+    return jax.device_get(trainer.encoder_weights(state))
+
+
+def mmd_term(
+    channels: np.ndarray,
+    scales: Scales,
+    config: Config,
+    seed: int,
+    estimate: Callable[..., jax.Array],
+    *,
+    progress: bool = False,
+    saved: Checkpointing | None = None,
+) -> Term:
+    """The term of the configured encoder. An autoencoder trains here, or resumes from `saved`."""
+    ndim, rng = channels.ndim - 1, np.random.default_rng(seed)
+    if config.encoder == "multiscale":
+        return MMD(multiscale(channels, scales, config, rng), estimate)
+    if isinstance(config.encoder, str) and (network := PRETRAINED.get(config.encoder)):
+        layers = network.read(config.pretrained_weights)
+        responses = jax.jit(network.features)(layers, channels)
+        return GramMMD(layers, [gram(x) for x in responses], network)
+    shape, pool = (config.patch_size,) * ndim, (1,) * ndim
+    source = patch_source(channels, shape, pool, rng, tilted=config.border_weights)
+    if source is None:
+        raise _no_patches(shape)
+    inputs = source.take(slice(1)).size
+    encoder: Any = encoders.Projection()
+    if isinstance(config.encoder, Trained):
+        encoder = encoders.DenoiserFeatures(config.encoder.model.spec.network)
+        weights = encoder.fitted(config.encoder.model.weights, source.draw(rng, _ENCODED_AT_ONCE))
+    elif config.encoder == "autoencoder":
+        encoder, weights = PatchEncoder(), _train_autoencoder(source, config, seed, progress, saved)
+    elif config.encoder == "pca":
+        weights = encoders.principal_components(
+            source.draw(rng, max(_FEWEST_PCA, min(_MOST_PCA, _PCA_VALUES // inputs)))
+        )
+    else:
+        weights = encoders.random_projection(rng, inputs)
+    encode, held, count = jax.jit(encoder.apply), jax.device_put(weights), len(source.corners)
+    chunks = np.arange(count + -count % _ENCODED_AT_ONCE).reshape(-1, _ENCODED_AT_ONCE) % count
+    codes = np.concatenate([np.asarray(encode(held, source.take(chunk))) for chunk in chunks])
+    codes = (
+        codes[:count]
+        if source.weights is None
+        else rng.choice(codes[:count], count, p=source.weights)
+    )
+    return MMD((_comparison(codes, None, encoder, weights, shape, pool, config),), estimate)

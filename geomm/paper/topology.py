@@ -1,0 +1,147 @@
+"""A loss on the Euler characteristic of each facies: its bodies, less the loops within them.
+
+A broken channel changes a few cells, which patches hardly notice, but it changes the flow. The
+Euler characteristic χ counts such faults, and is still a sum over 2×2[×2] windows. It changes
+only where a peak or a saddle of the logits crosses the threshold, so its gradient acts there.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from geomm.arrays import AnyArray, static
+from geomm.exemplars.scales import WINDOW_CELLS
+from geomm.exemplars.variables import Variables, facies_scores, spans
+from geomm.grid import Shape, spread_windows
+from geomm.losses import Batch, Term
+from geomm.patches import pool
+
+_MAX_MULTIPLIER = 10.0
+_MAX_EXCESS = 2
+_MULTIPLIER_RATE = 0.03
+# The push on every peak, and the share of the multiplier that adds to it.
+_PEAK_PUSH, _PEAK_SHARE = 0.5, 0.25
+# Where χ is near 0, errors are measured against this share of its terms' size.
+_ACTIVITY_SHARE, _LEAST_SCALE = 0.02, 1e-5
+_TIE_BREAK = 1e-3
+Images = Float[AnyArray, "batch *space channels"]
+
+
+def euler_density(fields: Images) -> Images:
+    """Each cell's part of χ for periodic (batch, *space, facies) indicators, joined by faces."""
+    terms = [(1, fields)]
+    for axis in range(1, fields.ndim - 1):
+        terms += [(-sign, jnp.minimum(term, jnp.roll(term, -1, axis))) for sign, term in terms]
+    return sum(sign * term for sign, term in terms)  # type: ignore[return-value]
+
+
+def _leads(variables: Variables, logits: Images) -> Array:
+    """How far each facies is ahead of its nearest rival."""
+    leads = []
+    for variable, span in spans(variables):
+        if variable.codes:
+            scores = jnp.unstack(facies_scores(logits[..., span]), axis=-1)
+            best, second = scores[0], jnp.full_like(scores[0], -jnp.inf)
+            for score in scores[1:]:
+                best, second = (
+                    jnp.maximum(best, score),
+                    jnp.maximum(second, jnp.minimum(best, score)),
+                )
+            gain = 0.5 if variable.width == 1 else 1
+            leads += [gain * (score - jnp.where(score == best, second, best)) for score in scores]
+    return jnp.stack(leads, axis=-1)
+
+
+def _indicators(variables: Variables, channels: Images, block: Shape) -> Array:
+    """The majority facies of each block, which passes over single specks."""
+    tie_break = _TIE_BREAK * jnp.arange(1, channels.shape[-1] + 1) / channels.shape[-1]
+    return 1.0 * (_leads(variables, pool(channels, block) + tie_break) > 0)
+
+
+class Topology(Term):
+    """The exemplar's χ for each block of cells and facies, and the scale of its errors.
+
+    It is a constraint: the state is a Lagrange multiplier for each facies.
+    """
+
+    target: Array
+    scale: Array
+    variables: Variables = static()
+    block: Shape = static()
+
+    def excess(self, sharp: Images) -> Array:
+        """By how much periodic images of nearest facies exceed the target, from −2 to 2."""
+        density = euler_density(_indicators(self.variables, sharp, self.block))
+        return (
+            (density.reshape(-1, len(self.target)).mean(axis=0) - self.target) / self.scale
+        ).clip(-_MAX_EXCESS, _MAX_EXCESS)
+
+    def adjust(self, multiplier: Array, sharp: Images, gain: float = _MULTIPLIER_RATE) -> Array:
+        """The multiplier of each facies, which builds up for as long as there is an excess."""
+        return (multiplier + gain * self.excess(sharp)).clip(-_MAX_MULTIPLIER, _MAX_MULTIPLIER)
+
+    def init(self, batch: Batch) -> Array:
+        return jnp.zeros_like(self.target)
+
+    def loss(self, key: Array, batch: Batch, multiplier: Array) -> tuple[Array, Array]:
+        return self.surrogate(batch.logits, multiplier), self.adjust(multiplier, batch.sharp)
+
+    def surrogate(self, logits: Images, multiplier: Float[Array, " facies"]) -> Float[Array, ""]:
+        """A value whose gradient lowers multiplier × χ, and lowers the peaks that make specks.
+
+        Too high a χ is mended by raising saddles in a facies that forms a network, and by lowering
+        peaks in one that forms separate bodies. Too low a χ is mended by lowering saddles.
+        """
+        leads = _leads(self.variables, pool(logits, self.block))
+        fixed = lax.stop_gradient(leads)
+        saddle = jnp.minimum(jax.grad(lambda fields: euler_density(fields).sum())(fixed), 0)
+        rivals = [
+            jnp.roll(fixed, step, axis) for axis in range(1, leads.ndim - 1) for step in (-1, 1)
+        ]
+        peak = fixed > functools.reduce(jnp.maximum, rivals)
+        on_peaks = jnp.where(self.target > 0, jnp.maximum(multiplier, 0), 0)
+        push = (multiplier - on_peaks) * saddle + (_PEAK_PUSH + on_peaks * _PEAK_SHARE) * peak
+        return (push * jax.nn.sigmoid(leads / 2)).mean()
+
+
+def _summary(densities: Array, variables: Variables, block: Shape) -> Topology:
+    densities = densities.reshape(-1, densities.shape[-1])
+    target, activity = jnp.nan_to_num(
+        jnp.nanmean(jnp.stack([densities, jnp.abs(densities)]), axis=1)
+    )
+    return Topology(
+        target, jnp.abs(target) + _ACTIVITY_SHARE * activity + _LEAST_SCALE, variables, block
+    )
+
+
+def of_images(variables: Variables, sharp: Images, block: Shape) -> Topology:
+    """The topology that these images have, for holding on to it while they change."""
+    return _summary(euler_density(_indicators(variables, sharp, block)), variables, block)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _of_part(variables: Variables, channels: Array, block: Shape) -> Topology:
+    image = channels[None]
+    fields = jnp.where(
+        jnp.isnan(pool(image[..., :1], block)), jnp.nan, _indicators(variables, image, block)
+    )
+    fields = jnp.pad(fields, [(0, 0), *[(0, 1)] * len(block), (0, 0)], constant_values=jnp.nan)
+    # The mean over the mirror images treats every border alike.
+    flips = [[a + 1 for a in range(len(block)) if mask >> a & 1] for mask in range(2 ** len(block))]
+    return _summary(
+        jnp.stack([euler_density(jnp.flip(fields, axes)) for axes in flips]), variables, block
+    )
+
+
+def measure(variables: Variables, channels: np.ndarray, block: Shape) -> Topology:
+    """The exemplar's topology, from the 2×2[×2] blocks that lie whole within its data."""
+    parts = [channels[window] for window in spread_windows(channels.shape[:-1], WINDOW_CELLS)]
+    known = np.array([np.count_nonzero(~np.isnan(part[..., 0])) for part in parts])
+    return jax.tree.map(
+        lambda *found: np.average(found, 0, known).astype(np.float32),
+        *(_of_part(variables, part, block) for part in parts),
+    )

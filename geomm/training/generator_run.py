@@ -1,0 +1,100 @@
+"""The training of one generator, with or without a folder to resume from."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geomm import devices, sampling
+from geomm.conditioning.conditions import Conditions
+from geomm.diffusion.memorisation import warn_of_memorisation
+from geomm.errors import GeommError
+from geomm.io.files import PathLike
+from geomm.legacy import migrations
+from geomm.loop import Loop, ignoring_index
+from geomm.model.model import Model, calibrated
+from geomm.runs import folders, requests, saving
+from geomm.runs.store import LoopCheckpoints
+from geomm.training import algorithm1, planning
+from geomm.training.presets import default_preset
+
+_PATCHES = "MMD² of the realizations' patches"
+_GAP = "error on held-back rock, over the rest's"
+# The columns of the history that are true values. The whole loss holds surrogates.
+_CURVES = (
+    None,
+    _PATCHES,
+    None,
+    "MMD² at the same place",
+    "negative log likelihood of a cell",
+    _GAP,
+)
+
+
+def resumed(
+    preset: str | None, settings: dict[str, Any], out: PathLike | None
+) -> tuple[str | None, dict[str, Any]]:
+    """A resumed run keeps its network and batch, and the defaults of the release that began it."""
+    if not (stored := requests.begun("train", out)):
+        return preset, settings
+    if missing := {"network", "batch"} - set(stored):
+        raise GeommError(f"{out}/{folders.RUN_FILE} is damaged: its request has no {min(missing)}.")
+    preset = preset or default_preset(settings | {"network": stored["network"]})
+    return preset, {"batch": stored["batch"]} | migrations.defaults(stored) | settings
+
+
+def run_training(
+    design: planning.Design,
+    seed: int,
+    out: PathLike | None,
+    progress: bool,
+    shared_encoder: Path | None = None,
+    *,
+    calibrate: bool = True,
+    conditions: Conditions | None = None,
+) -> tuple[Model, dict[str, np.ndarray]]:
+    """The model, and the curves of its training by name.
+
+    Runs of one exemplar and seed may share an encoder. The calibration, and sampling under any
+    `conditions`, are tried before the first step, and the last weights are saved before either.
+    """
+    (config, exemplar, _, shape, planned), model = design.brief, design.model
+    request = requests.describe("train", exemplar, config, design.terms, seed) | {"size": shape}
+    request["controls"] = planned and folders.digest((model.controls, planned.trends))
+    with requests.claimed(out, request, model=saving.describe_spec(model.spec)) as folder:
+        if message := devices.describe_split(config.batch):
+            warnings.warn(message, stacklevel=3)
+        if calibrate:
+            rehearsed = design.rehearse()
+            if conditions:
+                sampling.rehearse(rehearsed, conditions)
+        saved_encoder = requests.encoder_store(folder, shared_encoder)
+        problem, state = planning.start(
+            design, seed, progress=progress, saved_encoder=saved_encoder, measured=False
+        )
+
+        def model_items(state: algorithm1.State) -> dict[str, Any]:
+            return saving.model_items(algorithm1.uncalibrated(problem, state))
+
+        def steps(state: algorithm1.State, first: int, count: int) -> tuple[algorithm1.State, Any]:
+            return algorithm1.denoising_steps(problem, state, count)
+
+        saved = LoopCheckpoints(folder / "checkpoints", model_items) if folder else None
+        with Loop(config.steps, "training", progress, saved) as loop:
+            state = loop.restore(state)
+            if "denoising" in problem.terms:
+                state = loop.run_bursts(steps, state)
+            else:  # XLA on a CPU is slow to loop over the other networks' convolutions.
+                state = loop.run(ignoring_index(algorithm1.train_step_in_place, problem), state)
+        model = algorithm1.uncalibrated(problem, state)
+        curves = {k: curve for k, curve in zip(_CURVES, loop.history.T, strict=False) if k}
+        if "mmd" not in problem.terms:
+            del curves[_PATCHES]
+        if _GAP in curves:
+            warn_of_memorisation(curves[_GAP])
+        if calibrate and folder:
+            model = saving.calibrated_in(folder, config.steps, model, progress)
+        elif calibrate:
+            model = calibrated(model, progress=progress)
+        return model, curves
