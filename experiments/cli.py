@@ -5,32 +5,26 @@ Each command has its own set of flags, so that they can be imported together.
 
 import contextlib
 import dataclasses
-import functools
 import io
 import os
 import platform
 import sys
 import textwrap
-import tomllib
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import platformdirs
 from absl import flags
-from tqdm.auto import tqdm
 
 from geomm.errors import GeommError
 from geomm.resources import keep_freed_memory
-
-
-class _Table(flags.ArgumentParser):
-    """What stands between the braces of a TOML table."""
-
-    def parse(self, argument: Any) -> Any:
-        return argument if isinstance(argument, dict) else tomllib.loads(f"_={{{argument}}}")["_"]
-
+from geomm.runs import folders
+from geomm.study import kinds
+from geomm.study.keys import KEYS, names_of
+from geomm.study.study import Study
 
 _DEFINE: dict[type, Any] = {
     str: flags.DEFINE_string,
@@ -38,7 +32,6 @@ _DEFINE: dict[type, Any] = {
     float: flags.DEFINE_float,
     bool: flags.DEFINE_boolean,
     list: flags.DEFINE_list,
-    dict: functools.partial(flags.DEFINE, _Table()),
 }
 _CACHE_BYTES, _WORTH_KEEPING = 2**29, 0.1
 Values = flags.FlagValues
@@ -70,6 +63,62 @@ HOSTS = (
 )
 
 
+def key_flag(name: str) -> Flag:
+    """The flag for a key of a study, which the study itself parses."""
+    field = KEYS[name]
+    kind = bool if field.metadata["kind"] is kinds.truth else str
+    return Flag(name, kind, field.default or None, field.metadata["about"])
+
+
+def study_flags(main: Sequence[str | Flag], *groups: type) -> Groups:
+    """The main flags of a command, and then the other keys of these groups."""
+    first = [key_flag(flag) if isinstance(flag, str) else flag for flag in main]
+    taken = [flag.name for flag in first]
+    return {"Main options": first} | {
+        str(group.__doc__): [key_flag(name) for name in names_of(group) if name not in taken]
+        for group in groups
+    }
+
+
+def out_flag(default: str) -> Flag:
+    """The folder that a command writes."""
+    return Flag("out", str, default, "The folder to write, local or gs://.")
+
+
+STUDY = Flag("study", str, None, "A TOML file of these options. Its paths count from its folder.")
+RUN = Flag(
+    "run",
+    str,
+    None,
+    "The folder that gen wrote. Its study holds, unless a flag says otherwise. An empty one, as "
+    "in --hard_data=, goes without.",
+)
+
+
+def given_keys(values: Values) -> dict[str, Any]:
+    """The keys of a study that the command line has."""
+    return {name: values[name].value for name in values if name in KEYS and values[name].present}
+
+
+def study_to_train(values: Values) -> Study:
+    """That of the flags, over any file's."""
+    keys = given_keys(values)
+    return Study.read(values.study, **keys) if values.study else Study(**keys)
+
+
+def study_of_run(values: Values, run: str | None) -> Study:
+    """That of the flags, over any file's and the run's. The flag `out` is the command's own."""
+    keys = given_keys(values)
+    keys.pop("out", None)
+    return Study.of_run(run, values.study, **keys)
+
+
+def reporting(values: Values, *inputs: Any) -> contextlib.AbstractContextManager[Path]:
+    """The folder for the report of a command, which it knows by its flags and its inputs."""
+    request = {name: values[name].value for name in values if name != "out"}
+    return folders.reporting(values.out, request | {"inputs": folders.digest(inputs)})
+
+
 def numbers(values: Values, name: str) -> list[float]:
     """A list flag's numbers."""
     try:
@@ -93,9 +142,10 @@ def say_figures(figures: dict[str, Any]) -> None:
         say(f"  {name:<20}" + ", ".join(f"{key} {number:.4f}".strip() for key, number in parts))
 
 
-def progress(items: Iterable[Any], total: int) -> Iterable[Any]:
-    """A progress bar over realizations, if they take long."""
-    return tqdm(items, "sampling", total, unit="grid", delay=3, disable=jax.process_index() != 0)
+def say_scores(figures: dict[str, Any], folder: Path) -> None:
+    """Print the scores of a report, and where it is."""
+    say_figures(figures)
+    say(f"Wrote {folder / 'report.png'} and metrics.json")
 
 
 def _help(description: str, groups: Groups) -> str:
@@ -126,12 +176,8 @@ def parse(groups: Groups, arguments: Sequence[str]) -> Values:
         raise GeommError(f"{error} (see --help)") from None
     if rest:
         raise GeommError(f"Unexpected {rest[0]!r}. Options are written --name=value (see --help).")
-    if "study" in values and values.study:
-        from experiments import study  # It knows the flags of every command.
-
-        study.apply(values)
     for flag in every:
-        if flag.required and not values[flag.name].value:
+        if (flag.required or flag.name == "out") and not values[flag.name].value:
             raise GeommError(f"--{flag.name} is required. {flag.help}")
     return values
 

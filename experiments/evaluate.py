@@ -5,44 +5,54 @@
 It prints the scores, and writes metrics.json and report.png.
 """
 
-import dataclasses
 import sys
 from collections.abc import Sequence
 
-from experiments import cli, options, outputs
+from experiments import cli
 from experiments.cli import Flag
-from experiments.report import write_report
-from geomm import load_model
+from geomm import Study, load_exemplar
+from geomm.errors import GeommError
 from geomm.io.grids import read_ensemble
+from geomm.runs.saving import exemplar_of_run, load_model
+from geomm.study import keys
+from geomm.study.inputs import Inputs
+from geomm.study.report import Report
 
-FLAGS: cli.Groups = {
-    "Main options": (
-        dataclasses.replace(options.EXEMPLAR, default=None, required=True),
-        Flag(
-            "realizations",
-            str,
-            None,
-            "A .npy array or TIFF stack of them, a GSLIB file with them in columns or one after "
-            "another, or a folder with a file for each.",
-            required=True,
-        ),
+REALIZATIONS = Flag(
+    "realizations",
+    str,
+    None,
+    "A .npy array or TIFF stack of them, a GSLIB file with them in columns or one after another, "
+    "or a folder with a file for each.",
+    required=True,
+)
+FLAGS = cli.study_flags(
+    [
+        Flag("exemplar", str, None, "The training image, as in gen. By default that of --run."),
+        REALIZATIONS,
         Flag("unseen", str, None, "Other grids of the same rock, to score against instead."),
         Flag("run", str, None, "A run of gen, whose denoiser shows what is unlike real rock."),
         Flag("size", str, None, "NXxNY[xNZ] of the realizations, if their GSLIB header lacks it."),
-        Flag("out", str, "runs/evaluate", "The folder to write."),
-    ),
-    "Reading the training image": options.READING,
-}
+        cli.out_flag("runs/evaluate"),
+    ],
+    keys.Reading,
+)
 
 
 def _evaluate(values: cli.Values) -> None:
-    exemplar = options.exemplar_of(values)
-    cli.say(f"Exemplar {values.exemplar}: {exemplar.describe()}")
-    realizations = read_ensemble(values.realizations, exemplar.grid, values.size)
+    study = Study(**cli.given_keys(values))
+    if study.exemplar:
+        exemplar = load_exemplar(study.exemplar, **Inputs(study, True).reading)
+    elif values.run:
+        exemplar = exemplar_of_run(values.run)
+    else:
+        raise GeommError("--exemplar is required, unless --run holds it.")
+    cli.say(f"Exemplar {values.exemplar or values.run}: {exemplar.describe()}")
+    grids = read_ensemble(values.realizations, exemplar.grid, values.size)
     unseen = read_ensemble(values.unseen, exemplar.grid, values.size) if values.unseen else None
     model = load_model(values.run) if values.run else None
-    with outputs.reporting(values, exemplar.values, realizations, unseen, model) as folder:
-        write_report(folder, exemplar, realizations, unseen=unseen, model=model)
+    with cli.reporting(values, exemplar.values, grids, unseen, model) as folder:
+        cli.say_scores(Report(exemplar, grids, unseen=unseen, model=model).write(folder), folder)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -7,15 +7,14 @@ that --size, --like, --origin and --spacing give. Put commas between tables that
 as in collars.csv,surveys.csv,lithology.csv. It writes inspect.png.
 """
 
-import dataclasses
 import sys
 from collections.abc import Sequence
 
 import numpy as np
 
-from experiments import cli, grids, options
+from experiments import cli
 from experiments.cli import Flag
-from geomm.conditioning.request import Request
+from geomm import Study, load_exemplar, read_points
 from geomm.errors import GeommError
 from geomm.exemplars.built_in import NAMED
 from geomm.exemplars.exemplar import Exemplar
@@ -25,29 +24,26 @@ from geomm.grid import parse_size
 from geomm.io.files import as_path, exists
 from geomm.io.points import Points
 from geomm.reporting import plots, wells
+from geomm.study import keys, kinds
+from geomm.study.inputs import Inputs
 
-FLAGS: cli.Groups = {
-    "Main options": (
-        Flag("size", str, None, f"{options.SIZE_HELP} The exemplar's by default."),
-        Flag("out", str, "runs/inspect", "The folder to write."),
-    ),
-    "Reading grids": options.READING,
-    "Reading wells": options.WELL_READING,
-    "The grid's place": options.PLACEMENT,
-}
+FLAGS = cli.study_flags(
+    [Flag("out", str, "runs/inspect", "The folder to write.")],
+    *(keys.Reading, keys.WellReading, keys.Layout),
+)
 
 
-def _read(values: cli.Values, file: str) -> Exemplar | Points:
+def _read(inputs: Inputs, file: str) -> Exemplar | Points:
     """A table of cells reads both ways, and is a grid."""
-    if isinstance(tables := options.sources_of(file), list):
-        return options.points_of(values, tables)
+    if isinstance(tables := kinds.sources(file), list):
+        return read_points(tables, **inputs.well_reading)
     try:
-        return options.exemplar_of(values, file)
+        return load_exemplar(file, **inputs.reading)
     except GeommError as error:
         if file in NAMED or not exists(file):
             raise
         try:
-            return options.points_of(values, file)
+            return read_points(file, **inputs.well_reading)
         except GeommError as other:
             if as_path(file).suffix.lower() in (".png", ".jpg", ".tif", ".tiff", ".npy", ".nc"):
                 raise error from None
@@ -55,12 +51,14 @@ def _read(values: cli.Values, file: str) -> Exemplar | Points:
             raise GeommError(f"{error} As wells: {cause}") from None
 
 
-def _target(values: cli.Values, request: Request, exemplar: Exemplar | None) -> Target | None:
+def _target(study: Study, exemplar: Exemplar | None) -> Target | None:
     """The grid, if an exemplar or the flags give one."""
+    inputs = Inputs(study, progress=False)
     if exemplar:
-        return grids.target_of(values, request, exemplar.grid.shape, exemplar.place)
-    shape = request.grid.shape if request.grid else values.size and parse_size(values.size)
-    return grids.target_of(values, request, shape, None) if shape else None
+        return inputs.target(exemplar.grid.shape, exemplar.place)
+    grid = inputs.request.grid
+    shape = grid.shape if grid else study.size and parse_size(study.size)
+    return inputs.target(shape, None) if shape else None
 
 
 def _say_where(
@@ -78,29 +76,29 @@ def _say_where(
             f"z of the grid: {box[:, 2].min():.8g} to {box[:, 2].max():.8g}."
         )
     if exemplar:
-        cells = locate(points, exemplar.variables, target, values.skip_outside).cells
+        cells = locate(points, exemplar.variables, target, bool(values.skip_outside)).cells
         cli.say(f"  in {len(cells):,} cell(s) of the grid: {target.describe()}")
 
 
 def _inspect(values: cli.Values, files: Sequence[str]) -> None:
     if not files:
         raise GeommError("Name one or more files, as in: inspect channels.tif wells.csv")
+    study = Study(**cli.given_keys(values))
     found, rows, faults = {}, [], []
     for file in files:
         try:
-            found[file] = _read(values, file)
+            found[file] = _read(Inputs(study, progress=False), file)
         except GeommError as error:
             faults.append(str(error))
     exemplar = next((item for item in found.values() if isinstance(item, Exemplar)), None)
-    request = grids.request_of(values)
-    if request.grid and (target := _target(values, request, exemplar)):
+    if study.like and (target := _target(study, exemplar)):
         cli.say(f"Grid: {target.describe()}")
     for file, item in found.items():
         cli.say(f"{file}: {item.describe()}")
         if isinstance(item, Exemplar):
             rows.append(plots.exemplar_row(item, file))
             continue
-        target = _target(values, dataclasses.replace(request, hard_data=item), exemplar)
+        target = _target(study.replace(hard_data=item), exemplar)
         rows.append(wells.wells_row(file, item, target))
         try:
             if target:

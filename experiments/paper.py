@@ -20,7 +20,7 @@ import skimage.data
 from scipy import ndimage
 
 import geomm
-from experiments import cli, options
+from experiments import cli
 from experiments import paper_figures as figures
 from experiments.cli import Flag
 from geomm import stats
@@ -35,7 +35,7 @@ from geomm.paper.pretrained import PRETRAINED
 from geomm.pixels import pixel_run
 from geomm.pixels import planning as pixel_planning
 from geomm.reporting import plots
-from geomm.runs import folders, requests
+from geomm.runs import folders
 from geomm.training import generator_run, planning
 
 
@@ -97,25 +97,20 @@ FLAGS: cli.Groups = {
     "Options": (
         Flag("budget", str, "reduced", "'reduced', 'cpu' or 'full'."),
         Flag("figures", list, ",".join(FIGURES[:-1]), "Those to draw. There is also 'pretrained'."),
-        dataclasses.replace(options.EXEMPLAR, default="strebelle"),
-        Flag("pretrained", str, None, "The pretrained encoder: resnet (the default) or vgg."),
-        Flag("vgg_weights", str, None, "A .safetensors or .npz file of VGG-19, to use that."),
+        Flag("exemplar", str, "strebelle", "The training image, as in gen."),
+        Flag("pretrained", str, "resnet", "The pretrained encoder: resnet or vgg."),
+        cli.key_flag("encoder_weights"),
         Flag("run", str, None, "A default model, for the adaptive kernel. Else one is trained."),
-        *(flag for flag in options.PIXEL_SETTINGS if flag.name in _ENCODING),
-        options.SEED,
+        *map(cli.key_flag, _ENCODING),
+        Flag("seed", int, 0, "The same seed gives the same figures."),
         Flag("out", str, "runs/paper", "The folder to write, with a folder for each budget."),
     )
 }
 Result = tuple[list[plots.Row], dict[str, Any]]
 
 
-def _as_begun(command: str, out: Path, *names: str) -> dict[str, Any]:
-    """These settings of any run in the folder. An earlier release had other budgets."""
-    return {name: value for name, value in requests.begun(command, out).items() if name in names}
-
-
 @dataclasses.dataclass
-class Study:
+class Experiments:
     """The paper's experiments on one exemplar. Sizes are named as in the paper.
 
     `encoding` has settings of the paper's encoders, and `pretrained` those of a pretrained one.
@@ -148,7 +143,7 @@ class Study:
     ) -> np.ndarray:
         """Realizations by pixel optimisation, which are kept under a name."""
         exemplar, out = exemplar or self.exemplar, self.folder / f"pixels_{name}_{size}"
-        settings = self._settings(own) | _as_begun("optimize", out, "steps", "learning_rate")
+        settings = self._settings(own)
         design = pixel_planning.design(exemplar, size // self.budget.thinning, "paper", settings)
         none, encoder = Conditions.none(design.shape), self.folder / "encoder"
         run = pixel_run.PixelRun(exemplar, design, n, self.seed, none, 0, out, True, encoder)
@@ -166,7 +161,6 @@ class Study:
         settings |= self.budget.generator
         if size == 512 and "steps" in settings:
             settings["steps"] = round(settings["steps"] * self.budget.large_share)
-        settings |= _as_begun("train", out, "steps", "temperature")
         design = planning.design(self.exemplar, size // self.budget.thinning, "paper", settings)
         return generator_run.run_training(design, self.seed, out, True, self.folder / "encoder")[0]
 
@@ -290,22 +284,23 @@ def _reproduce(values: cli.Values) -> None:
         raise GeommError(
             "The paper's experiments need a 2D exemplar of two facies or one continuous variable."
         )
-    pretrained = {"encoder": values.pretrained or ("vgg" if values.vgg_weights else "resnet")}
-    pretrained["vgg_weights"] = values.vgg_weights or ""
+    pretrained = {"encoder": values.pretrained, "encoder_weights": values.encoder_weights or ""}
     check_choice("--pretrained", pretrained["encoder"], PRETRAINED)
-    if "pretrained" in values.figures or values.vgg_weights:
+    if "pretrained" in values.figures or values.encoder_weights:
         pixel_planning.design(source, 256, "paper", pretrained)
     if values.run:
         pixel_planning.design(source, 256, "paper", {"encoder": geomm.load_model(values.run)})
     out = f"{values.out}/{values.budget}"
-    kept = {name: getattr(Config, name) for name in _ENCODING} | requests.begun("paper", out)
-    encoding = {name: options.settings_of(values).get(name, kept[name]) for name in _ENCODING}
+    given = cli.given_keys(values)
+    encoding = {name: given.get(name, getattr(Config, name)) for name in _ENCODING}
     with folders.locked(out) as folder:
-        study = Study(source, budget, folder, values.seed, encoding, pretrained, values.run)
-        request = {"exemplar": folders.digest(study.exemplar.values), "seed": values.seed}
+        experiments = Experiments(
+            source, budget, folder, values.seed, encoding, pretrained, values.run
+        )
+        request = {"exemplar": folders.digest(experiments.exemplar.values), "seed": values.seed}
         folders.claim(folder, {"command": "paper"} | request | encoding)
         for name in values.figures:
-            rows, scores = study.figure(name)
+            rows, scores = experiments.figure(name)
             plots.stack_rows(
                 [*rows, figures.caption_row(budget.caption)], folder / f"{name}.png", 13
             )

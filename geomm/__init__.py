@@ -14,7 +14,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from geomm import evidence, kernels, losses, patches, pixels, stats, training
+    from geomm import evidence, kernels, losses, patches, pixels, reek, stats, training
     from geomm.errors import GeommError
     from geomm.exemplars.bodies import draw_exemplar
     from geomm.exemplars.exemplar import load_exemplar
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from geomm.reporting.reports import report
     from geomm.runs.saving import load_model, save_model
     from geomm.sampling import sample
+    from geomm.study.study import Study
     from geomm.training.train import train
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "Grid",
     "Model",
     "Points",
+    "Study",
     "cross_validate",
     "draw_exemplar",
     "evaluate",
@@ -57,6 +59,7 @@ __all__ = [
     "read_field",
     "read_grid",
     "read_points",
+    "reek",
     "report",
     "sample",
     "sample_properties",
@@ -75,6 +78,7 @@ _HOMES = {
     "load_exemplar": "exemplars.exemplar",
     "GeommError": "errors",
     "Grid": "grid",
+    "Study": "study.study",
     "read_grid": "io.grids",
     "write_grid": "io.grids",
     "Points": "io.points",

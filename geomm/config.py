@@ -16,15 +16,6 @@ KERNELS = ("rational_quadratic", "gaussian", "laplace", "linear", "polynomial")
 ESTIMATORS = ("unbiased", "biased")
 EFFORTS = ("quick", "normal", "high")
 NETWORKS = ("unet", "field", "paper")
-GENERATOR_ONLY = (
-    "effort",
-    "network",
-    "width",
-    "latent",
-    "batch",
-    "temperature",
-    "two_point_weight",
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +37,6 @@ class Config:
     clipped_noise: bool = False
     border_weights: bool = True
     encoder_weights: str = ""
-    vgg_weights: str = ""
     kernel: str | Kernel = "rational_quadratic"
     estimator: str = "unbiased"
     patch_size: int = 64
@@ -79,8 +69,7 @@ class Config:
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise GeommError(f"{name} must be True or False, not {value!r}.")
             object.__setattr__(self, name, bool(value))
-        for name in ("encoder_weights", "vgg_weights"):
-            object.__setattr__(self, name, str(getattr(self, name)))
+        object.__setattr__(self, "encoder_weights", str(self.encoder_weights))
         if hasattr(self.encoder, "spec"):
             object.__setattr__(self, "encoder", Trained(self.encoder))
         if not isinstance(self.encoder, Trained):
@@ -98,11 +87,6 @@ class Config:
             )
         if self.encoder_weights and self.encoder not in ("vgg", "resnet"):
             raise GeommError("encoder_weights are for the encoders vgg and resnet.")
-
-    @property
-    def pretrained_weights(self) -> str:
-        """Where the user has those of a pretrained encoder, if anywhere."""
-        return self.encoder_weights or self.vgg_weights * (self.encoder == "vgg")
 
 
 _LEAST = {

@@ -13,8 +13,9 @@ from geomm.conditioning.correction import apply_mask, finalize
 from geomm.conditioning.request import Request, takes_conditions
 from geomm.conditioning.wells import Tally
 from geomm.diffusion import attempts
-from geomm.errors import check_whole
+from geomm.errors import GeommError, check_whole
 from geomm.exemplars.variables import Variables, output_dtype
+from geomm.field.cell_size import CellSize
 from geomm.field.target import Target
 from geomm.grid import Size, describe_size
 from geomm.model.model import Model, Spec, controlled
@@ -38,6 +39,16 @@ def check_sampling(spec: Spec, conditions: Conditions) -> None:
     )
 
 
+def check_cell_size(spec: Spec, cell: CellSize | None) -> None:
+    """Refuse cells on which the model's bodies would have another size in metres."""
+    if spec.cell and cell and not spec.cell.is_like(cell):
+        raise GeommError(
+            f"The model was trained for cells of {spec.cell}, and this grid's are {cell}, so its "
+            "bodies would have another size. Train a model for this grid. Or give `in_cells`, to "
+            "let the bodies grow and shrink with the cells."
+        )
+
+
 def rehearse(model: Model, conditions: Conditions) -> jax.ShapeDtypeStruct:
     """Sample by shapes alone, which needs no real weights."""
     generator, shape = model.spec.generator, conditions.target.shape
@@ -46,12 +57,18 @@ def rehearse(model: Model, conditions: Conditions) -> jax.ShapeDtypeStruct:
     return jax.eval_shape(generator.logits, model, z, shifts, conditions.fields)
 
 
+def at_passes(model: Model, passes: int | None) -> Model:
+    """The model at any other number of passes that is given."""
+    return model if passes is None else model.with_passes(passes)
+
+
 def prepare(
     model: Model, request: Request, target: Target, known: Conditions | None = None
 ) -> tuple[Model, Conditions]:
     """The model at the request's passes and controls, and its conditions, unless `known`."""
-    model = model if request.passes is None else model.with_passes(request.passes)
+    model = at_passes(model, request.passes)
     conditions = known or request.conditions(model.spec.variables, target)
+    check_cell_size(model.spec, request.cell_size(target))
     check_sampling(model.spec, conditions)
     return controlled(model, request.controls_on(target), target), conditions
 
@@ -99,7 +116,7 @@ def collect(grids: Iterable[np.ndarray], n: int, each: int) -> np.ndarray:
     check_memory(
         n * each,
         f"Holding {n:,} realization(s)",
-        "python -m experiments.sample streams them to disk.",
+        "A Study streams them to disk.",
     )
     for index, grid in enumerate(grids):
         if not index:
@@ -141,6 +158,10 @@ def sample(
             where the zones are an axis, or only give rows of proportions on a box.
         like: A field's grid, or a grid whose size and place to take where those are not given.
         angle: The degrees by which the grid is turned anticlockwise about its origin.
+        centred: The origin is the first cell's centre, as in classic GSLIB.
+        crs: The grid's coordinate reference system, such as "EPSG:32632".
+        in_cells: Let each of the model's cells stand for one of the grid's, whatever their sizes.
+            Without it, a model that was trained for cells of another size is refused.
         skip_outside: Pass over points outside the grid, with a warning, instead of refusing them.
         passes: As in `Model.with_passes`.
         rotation, scale, trend, exemplar_map: As in `train`, for a model that was trained with them.

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from support import TINY, blobs
+from support import BLOBS, TINY, blobs
 
 import geomm
 
@@ -57,7 +57,13 @@ def data():
 
 @pytest.fixture(scope="session")
 def model():
-    """A small generator of two facies, with the codes -1 and 3."""
+    """Today's default generator, trained on blobs of the codes 2 and 5, for 32×32 cells."""
+    return geomm.load_model(BLOBS)
+
+
+@pytest.fixture(scope="session")
+def fast():
+    """A generator of the preset fast, with the codes -1 and 3, for 40×40 cells."""
     return geomm.train(blobs(), 40, progress=False, **TINY)
 
 
@@ -75,3 +81,11 @@ def file(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def brief_calibration(monkeypatch):
+    """For a model that is hardly trained: few images, and only at its own passes."""
+    monkeypatch.setattr("geomm.diffusion.tilts._OWN_CELLS", 0)
+    monkeypatch.setattr("geomm.diffusion.tilts._OTHER_PASSES", ())
+    monkeypatch.setattr("geomm.diffusion.tilts._FURTHER", 0)

@@ -1,5 +1,6 @@
 """Small exemplars and settings that several test files share."""
 
+import dataclasses
 import subprocess
 import sys
 from pathlib import Path
@@ -60,3 +61,33 @@ def finish(process, status=0, seconds=300):
         process.kill()
     assert process.returncode == status, output
     return output
+
+
+# The shared model of the default generator, and what it learnt. Its grid has 32×32 cells.
+BLOBS, BLOBS_EXEMPLAR = ROOT / "tests" / "models" / "blobs", blobs((200, 200), (2, 5))
+
+
+# The same of three facies and a continuous variable, on 16×20 cells.
+MIXED = ROOT / "tests" / "models" / "mixed"
+# The same under controls: streaks that crowd towards the north, with a rotation and the trend y.
+STREAKS_MODEL = ROOT / "tests" / "models" / "streaks"
+
+NORTH = (np.arange(96)[:, None] + 0.5) / 96
+# Streaks along x, which crowd towards the north.
+STREAKS = 1 * (smooth_field((96, 96), width=(1.5, 8)) > 1.6 - 2.4 * NORTH)
+
+
+def recoded(model, codes, shape):
+    """A model of one variable of facies, with other codes and another size."""
+    variable = dataclasses.replace(model.spec.variables[0], codes=tuple(map(float, codes)))
+    return model.replace(spec=dataclasses.replace(model.spec, variables=(variable,), shape=shape))
+
+
+def direction(grids):
+    """The degrees clockwise from x along which grids change least."""
+    dy, dx = np.gradient(ndimage.gaussian_filter(1.0 * grids, 1.5, axes=(-2, -1)), axis=(-2, -1))
+    return np.degrees(np.arctan2(2 * np.nanmean(dx * dy), np.nanmean(dy * dy - dx * dx))) / 2
+
+
+def contents(folder):
+    return {file: file.read_bytes() for file in folder.rglob("[!.]*") if file.is_file()}

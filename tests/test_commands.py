@@ -1,6 +1,5 @@
 """The commands as a user runs them."""
 
-import importlib
 import json
 import shutil
 import signal
@@ -8,12 +7,12 @@ import time
 
 import numpy as np
 import pytest
-from support import SLOW_GEN, TINY, TINY_FLAGS, blobs, finish, python
+from support import SLOW_GEN, TINY, TINY_FLAGS, blobs, contents, finish, python
 
 import geomm
-from experiments import darcy, evaluate, gen, history_match, optimize, paper, sample
+from experiments import cross_validate, evaluate, gen, inspect, match, optimize, paper, reek, sample
 from experiments.bench import __main__ as bench
-from experiments.bench import forecasts, measure, quality
+from experiments.bench import forecasts, measure, quality, smoother
 from geomm.reporting import reports
 
 
@@ -31,13 +30,9 @@ def run(flags, tmp_path_factory):
     return folder
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def test_gen_writes_what_the_library_gives(run, model):
+def test_gen_writes_what_the_library_gives(run, fast):
     grids = np.load(run / "realizations.npy")
-    np.testing.assert_array_equal(grids, geomm.sample(model, 3))
+    np.testing.assert_array_equal(grids, geomm.sample(fast, 3))
     assert json.loads((run / "metrics.json").read_text()) == pytest.approx(
         geomm.evaluate(blobs(), grids)
     )
@@ -138,14 +133,14 @@ def test_optimize_with_wells(flags, tmp_path, monkeypatch):
     ("flag", "message"),
     [
         ("--size=big", "A size is"),
-        ("--samples=0", "--samples must be"),
+        ("--samples=0", "samples must be"),
         ("--steps=many", "steps"),
         ("--colour=red", "colour"),
         ("stray", "Unexpected 'stray'"),
         ("--exemplar=absent.sgems", "neither a file"),
         ("--hard_data=absent.csv", "Cannot read absent.csv"),
-        ("--origin=a,b", "--origin takes numbers"),
-        ("--format=doc", "--format must be"),
+        ("--origin=a,b", "origin cannot be"),
+        ("--format=doc", "format must be"),
         ("--samples=2000000000 --size=4000", "GB of disk"),
         ("--processes=2", "together"),
         (f"--out={__file__}/run", "Cannot write"),
@@ -158,46 +153,14 @@ def test_bad_input_gives_one_line_before_any_training(flags, tmp_path, capsys, f
     assert not (tmp_path / "run.json").exists()
 
 
-@pytest.mark.parametrize("command", [gen, sample, optimize, evaluate, paper, history_match, bench])
-def test_help_lists_every_flag(command, capsys):
+@pytest.mark.parametrize(
+    "command", [gen, sample, optimize, evaluate, match, cross_validate, inspect, reek, paper, bench]
+)
+def test_help_lists_every_flag_in_ascii_for_any_console(command, capsys):
     assert command.main(["--help"]) == 0
     text = capsys.readouterr().out
+    assert text.isascii()
     assert all(f"--{flag.name} " in text for group in command.FLAGS.values() for flag in group)
-
-
-def test_darcy_heads_through_layers_in_series():
-    k = np.array([1.0, 1, 4, 4])
-    resistance = np.cumsum(1 / k) - 0.5 / k
-    np.testing.assert_allclose(
-        darcy.heads(np.log(np.tile(k, (3, 1))))[1], 1 - resistance / (1 / k).sum()
-    )
-
-
-@pytest.mark.slow
-def test_history_matching_lowers_the_misfit_and_keeps_facies(run, tmp_path):
-    pytest.importorskip("iterative_ensemble_smoother")
-    assert (
-        history_match.main(
-            [f"--run={run}", f"--out={tmp_path}", "--size=20", "--members=400", "--wells=12"]
-        )
-        == 0
-    )
-    metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert metrics["latents updated"]["observed_misfit"] < 0.7 * metrics["prior"]["observed_misfit"]
-    assert (
-        metrics["latents updated"]["cells_of_a_true_facies"]
-        == 1
-        > metrics["cells updated"]["cells_of_a_true_facies"]
-    )
-
-
-def test_history_matching_starts_from_the_realizations_of_sample(run, model, tmp_path, monkeypatch):
-    priors = []
-    monkeypatch.setattr(history_match, "es_mda", lambda prior, *rest: priors.append(prior) or prior)
-    assert (
-        history_match.main([f"--run={run}", f"--out={tmp_path}", "--size=20", "--members=3"]) == 0
-    )
-    np.testing.assert_array_equal(priors[1] > 0, geomm.sample(model, 3, 20) == 3)
 
 
 @pytest.mark.slow
@@ -240,7 +203,9 @@ def test_the_benchmark_takes_medians_and_says_when_training_pays(monkeypatch):
     assert table["geomm pixels"]["training pays from"] == 51 and len(rows) == len(table) == 2
 
 
-@pytest.mark.parametrize("name", ["gen", "sample", "optimize", "inspect", "bench.__main__"])
-def test_help_is_plain_ascii_for_any_console(name, capsys):
-    assert importlib.import_module(f"experiments.{name}").main(["--help"]) == 0
-    assert capsys.readouterr().out.isascii()
+def test_the_benchmarks_smoother_gives_the_posterior_of_a_linear_problem(rng):
+    pytest.importorskip("iterative_ensemble_smoother")
+    prior = rng.normal(size=(4000, 2))
+    posterior = smoother.es_mda(prior, lambda x: x[:, :1], np.array([2.0]), 4, 0, noise=1.0)
+    np.testing.assert_allclose(posterior.mean(axis=0), (1, 0), atol=0.06)
+    np.testing.assert_allclose(posterior.var(axis=0), (0.5, 1), atol=0.06)

@@ -6,8 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import ndimage
-from support import BRIEF, MULTIPASS, ROOT, blobs, smooth_field
+from support import (
+    BRIEF,
+    MULTIPASS,
+    NORTH,
+    ROOT,
+    STREAKS,
+    STREAKS_MODEL,
+    blobs,
+    direction,
+)
 
 import geomm
 from experiments import gen, sample
@@ -26,25 +34,15 @@ from geomm.model.calibration import Calibration
 from geomm.model.model import calibrated
 from geomm.training import planning
 
-NORTH = (np.arange(96)[:, None] + 0.5) / 96
-# Streaks along x, which crowd towards the north.
-STREAKS = 1 * (smooth_field((96, 96), width=(1.5, 8)) > 1.6 - 2.4 * NORTH)
-
 
 def design(exemplar=STREAKS, size=64, **given):
     return planning.design(geomm.load_exemplar(exemplar), size, None, BRIEF | given)
 
 
-def direction(grids):
-    """The degrees clockwise from x along which grids change least."""
-    dy, dx = np.gradient(ndimage.gaussian_filter(1.0 * grids, 1.5, axes=(-2, -1)), axis=(-2, -1))
-    return np.degrees(np.arctan2(2 * (dx * dy).mean(), (dy * dy - dx * dx).mean())) / 2
-
-
 @pytest.fixture(scope="module")
 def model():
     """Trained on STREAKS with a rotation of 30 and the trend y."""
-    return geomm.load_model(ROOT / "tests" / "stored" / "v2_controls")
+    return geomm.load_model(STREAKS_MODEL)
 
 
 @pytest.mark.slow
@@ -71,8 +69,7 @@ def test_a_map_turns_each_part_its_own_way(model):
 
 @pytest.mark.parametrize("axis", ["y", "-y", "x"])
 @pytest.mark.slow
-def test_the_proportions_follow_the_trend(axis):
-    model = geomm.load_model(ROOT / "tests" / "models" / "streaks")
+def test_the_proportions_follow_the_trend(model, axis):
     grids = geomm.sample(model, 48, 96, trend=axis, rotation=0)
     grids = {"y": grids, "-y": grids[:, ::-1], "x": grids.swapaxes(1, 2)}[axis]
     trend = NORTH + np.zeros(96)
@@ -240,7 +237,7 @@ def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkey
 def test_a_saved_model_keeps_its_maps(model, tmp_path):
     turned = model.with_controls(rotation=-60, trend="x")
     geomm.save_model(tmp_path / "model", turned)
-    grids = geomm.sample(geomm.load_model(tmp_path / "model").with_passes(10), 2)
+    grids = geomm.sample(geomm.load_model(tmp_path / "model"), 2)
     np.testing.assert_array_equal(grids, geomm.sample(model, 2, rotation=-60, trend="x"))
     assert (grids != geomm.sample(model, 2)).mean() > 0.1
 
@@ -369,7 +366,7 @@ def test_only_a_small_exemplar_is_mirrored(rng):
 
 @pytest.mark.filterwarnings("error:The exemplar is not stationary")
 def test_a_clear_trend_is_named_and_chance_is_not():
-    with pytest.warns(UserWarning, match="not stationary: along x.*--trend=x"):
+    with pytest.warns(UserWarning, match="not stationary: along x.*trend='x'"):
         design(STREAKS.T)
     with pytest.warns(UserWarning, match="along y"):
         warn_of_trend(geomm.load_exemplar(NORTH + np.zeros(96)))
@@ -379,7 +376,7 @@ def test_a_clear_trend_is_named_and_chance_is_not():
 
 @pytest.mark.parametrize(("name", "axis"), [("trend_discs.txt", "y"), ("herten.txt", "z")])
 def test_public_exemplars_with_a_trend_are_noticed(data, name, axis):
-    with pytest.warns(UserWarning, match=f"--trend={axis}"):
+    with pytest.warns(UserWarning, match=f"trend={axis!r}"):
         warn_of_trend(geomm.load_exemplar(data / name))
 
 

@@ -26,9 +26,9 @@ from geomm.training import generator_run, planning
 
 
 @pytest.fixture(scope="module")
-def on_one_device(model, tmp_path_factory):
+def on_one_device(fast, tmp_path_factory):
     folder = tmp_path_factory.mktemp("model")
-    geomm.save_model(folder, model)
+    geomm.save_model(folder, fast)
     return folder, on_devices.results(folder)[0]
 
 

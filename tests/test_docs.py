@@ -2,7 +2,9 @@
 
 import ast
 import dataclasses
+import graphlib
 import importlib
+import inspect
 import re
 import shlex
 
@@ -14,7 +16,7 @@ from support import ROOT, finish, python
 import geomm
 from experiments import cli
 from geomm import config
-from geomm.diffusion import tilts
+from geomm.conditioning.request import Request
 from geomm.pixels import planning as pixel_planning
 from geomm.training import planning
 
@@ -26,18 +28,26 @@ from geomm.diffusion import tilts
 from geomm.pixels import planning as pixel_planning
 from geomm.training import planning, presets
 cuts = dict(steps=12, width=8, patches=16, pattern_weight=0, two_point_weight=0, topology_weight=0)
-quick = dict(effort="quick")
 def small_scheme(*a, whole=pixel_planning.pixel_scheme, **k):
     scheme = whole(*a, **k)
     return scheme._replace(config=dataclasses.replace(scheme.config, **cuts))
-tilts._OWN_CELLS = 0
-planning.generator_config = lambda *a, **k: presets.generator_config(*a, **k | cuts | quick)
+tilts._OWN_CELLS, tilts._OTHER_PASSES, tilts._FURTHER = 0, (), 0
+planning.generator_config = lambda *a, **k: presets.generator_config(*a, **k | cuts)
 pixel_planning.pixel_scheme = small_scheme
 """
 
 
-def blocks(language, page):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+def blocks(language, text):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+TEXTS = {page.name: page.read_text() for page in PAGES}
+_, *RELEASED = (ROOT / "tests" / "stored" / "examples.md").read_text().split("\n## ")
+TEXTS |= {f"released {text.split()[0]}": text for text in RELEASED}
+# Each page's blocks are one program. A released one that today's page repeats is run once.
+PROGRAMS = {"".join(blocks("python", text)): name for name, text in reversed(TEXTS.items())}
+# docs/changelog.md has the upgrade steps for these commands.
+REMOVED = ("experiments.history_match", "experiments.waterflood")
 
 
 @pytest.mark.slow
@@ -52,32 +62,30 @@ def test_the_notebook_runs(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks("python", page)], ids=lambda page: page.name
-)
-def test_python_blocks_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("program", [p for p in PROGRAMS if p], ids=PROGRAMS.get)
+def test_python_blocks_run(program, tmp_path, monkeypatch, brief_calibration):
+    if "geomm.reek" in program:
+        pytest.skip("test_field_studies.py runs the tutorial, which needs its data and OPM Flow")
     monkeypatch.chdir(tmp_path)
-    cut = {planning: "generator_config", pixel_planning: "pixel_scheme", tilts: "_OWN_CELLS"}
-    for module, name in cut.items():  # This puts them back afterwards.
-        monkeypatch.setattr(module, name, getattr(module, name))
+    for module, name in ((planning, "generator_config"), (pixel_planning, "pixel_scheme")):
+        monkeypatch.setattr(module, name, getattr(module, name))  # This puts it back afterwards.
     exec(SMALL_BUDGET, {})
-    names = {}
-    for block in blocks("python", page):
-        exec(compile(block, page.name, "exec"), names)
+    exec(program, names := {})
     assert names["geomm"] is geomm
 
 
-def test_commands_in_the_docs_parse():
-    text = "".join(block for page in PAGES for block in blocks("sh", page)).replace("\\\n", " ")
+def test_the_commands_and_studies_of_these_docs_and_of_the_last_releases_are_understood(file):
+    text = "".join(blocks("sh", "".join(TEXTS.values()))).replace("\\\n", " ")
     commands = re.findall(r"python -m (experiments\.\w+)(.*)", text)
-    assert len(commands) > 5
-    for name, arguments in commands:
+    assert len(commands) > 5 and all(name in TEXTS["changelog.md"] for name in REMOVED)
+    for name, arguments in (command for command in commands if command[0] not in REMOVED):
         package = (ROOT / name.replace(".", "/")).is_dir()
         module = importlib.import_module(name + ".__main__" * package)
         words = shlex.split(arguments, comments=True)
-        run = "--out=" if name.endswith("gen") else "--run="  # A study gives its folder.
-        words = [word.replace("--study=", run) for word in words]
-        cli.parse(module.FLAGS, [w for w in words if w[0] == "-" or "inspect" not in name])
+        values = cli.parse(module.FLAGS, [w for w in words if w[0] == "-" or "inspect" not in name])
+        geomm.Study(**cli.given_keys(values))
+    for study in blocks("toml", "".join(TEXTS.values())):
+        assert geomm.Study.read(file(study, "study.toml")).given()
 
 
 def test_links_lead_somewhere():
@@ -107,6 +115,33 @@ def test_imports_run_down_the_architecture_table():
             ):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert order.index(name) <= own, (file.name, name)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = [*(ROOT / "geomm").rglob("[a-z]*.py"), *(ROOT / "experiments").rglob("[a-z]*.py")]
+    graph = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in files}
+    for module, file in graph.items():
+        nodes = [n for n in ast.walk(ast.parse(file.read_text())) if isinstance(n, ast.ImportFrom)]
+        graph[module] = {node.module for node in nodes}
+        graph[module] |= {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+def test_every_public_argument_is_documented():
+    publics = [getattr(geomm, name) for name in geomm.__all__]
+    publics += [getattr(each, name) for each in publics for name in getattr(each, "__all__", ())]
+    publics += [getattr(geomm.Model, name) for name in vars(geomm.Model) if name[0] != "_"]
+    publics += [getattr(geomm.Study, name) for name in vars(geomm.Study) if name[0] != "_"]
+    lacking = {}
+    for public in filter(callable, publics):
+        if public in (geomm.GeommError, geomm.Model, geomm.Model.replace):
+            continue
+        labels = re.findall(r"^ +([\w*, ]+):", inspect.getdoc(public), re.MULTILINE)
+        listed = set(re.findall(r"\w+", " ".join(labels))) | {"self", "study_file", "from_file"}
+        if listed & {"conditions", "settings"}:
+            listed |= {field.name for field in dataclasses.fields(Request)}
+        lacking[public.__name__] = set(inspect.signature(public).parameters) - listed
+    assert {name: names for name, names in lacking.items() if names} == {}
 
 
 def test_importing_has_no_side_effects():

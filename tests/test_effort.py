@@ -19,7 +19,7 @@ from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.request import Request
 from geomm.config import EFFORTS
-from geomm.diffusion import erasures, loss, memorisation, tiling, tilts, warps, windows
+from geomm.diffusion import erasures, loss, memorisation, tilts, warps, windows
 from geomm.diffusion.contacts import RADIUS, Cells, Contacts
 from geomm.diffusion.recipe import _RECIPES
 from geomm.exemplars.built_in import channel_network
@@ -29,11 +29,6 @@ from geomm.model import layers
 from geomm.model.model import calibrated
 from geomm.patches import pool
 from geomm.training import algorithm1, generator_run, planning
-
-
-@pytest.fixture(scope="module")
-def model():
-    return geomm.load_model(ROOT / "tests" / "models" / "streaks")
 
 
 def test_under_a_seam_every_cell_of_the_exemplar_still_counts_the_same(rng):
@@ -229,27 +224,6 @@ def test_drawn_facies_get_no_bias_from_four_passes_on_and_a_continuous_variable_
         facies, table = ladder.at(passes).tables
         assert facies == pytest.approx([bias], rel=0.3)
         assert np.median(table[0]) == pytest.approx(1, abs=0.3)
-
-
-def test_the_gradient_of_decode_is_that_of_its_values(model, rng):
-    model, z = model.with_passes(2), model.with_passes(2).latents(1, 24)[0]
-    way = rng.standard_normal(z.shape, np.float32)
-    _, slope = jax.jvp(lambda z: model.decode(z, 24), (z,), (way,))
-    change = (model.decode(z + 1e-3 * way, 24) - model.decode(z - 1e-3 * way, 24)) / 2e-3
-    assert np.abs(change - slope).max() < 0.02 * np.abs(slope).max()
-
-
-@pytest.mark.slow
-def test_drawn_contacts_keep_wells_tiles_and_decode(model, monkeypatch):
-    model, size = model.with_passes(4), "480x24"
-    wells = geomm.Points([[20, 3], [300, 20]], [1, 0])
-    whole, free = geomm.sample(model, 1, size, hard_data=wells), geomm.sample(model, 1, size)
-    assert whole[0, 3, 20] == 1 and whole[0, 20, 300] == 0
-    decoded = model.decode(model.latents(1, size), size, shift=model.shifts(1), hard=True)
-    assert (decoded == free).mean() > 0.999
-    monkeypatch.setitem(tiling.TILE_SIDE, 2, 48)
-    assert len(model.spec.generator._tiles((24, 480), 2**26).corners) > 1
-    assert (geomm.sample(model, 1, size, hard_data=wells) == whole).mean() > 0.999
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage, sparse, stats
-from support import ROOT, blobs
+from support import BLOBS, MIXED, ROOT, blobs
 
 import geomm
 from experiments import sample
@@ -20,12 +20,6 @@ STORED = ROOT / "tests" / "stored"
 ROCK = Variable("rock", (0, 1, 2), (0.5, 0.3, 0.2), labels=("shale", "sand", "gravel"))
 K = Variable("k", quantiles=(1.0, 5.0, 9.0), scores=(-1.0, 0.0, 1.0))
 WELLS = geomm.Points([[1.5, 1.5], [6.5, 3.5]], [1, 0], wells=("A", "B"))
-
-
-@pytest.fixture(scope="module")
-def model():
-    """Blobs of the codes 2 and 5, on 32×32 cells."""
-    return geomm.load_model(STORED / "v2_blobs")
 
 
 @pytest.fixture(scope="module")
@@ -115,7 +109,7 @@ def test_a_doubtful_log_is_weighed_against_its_neighbours():
 
 @pytest.mark.slow
 def test_sets_and_limits_are_those_of_rejection_sampling():
-    model = geomm.load_model(STORED / "v2_unet")
+    model = geomm.load_model(MIXED)
     prior, data = geomm.sample(model, 2000), [Allowed([5, 5], (1, 2)), Allowed([14, 9], low=0.7)]
     exact = prior[(prior[:, 5, 5, 0] > 0) & (prior[:, 9, 14, 1] >= 0.7)]
     found = geomm.sample(model, 150, evidence=data)
@@ -283,7 +277,7 @@ def test_a_study_holds_evidence_and_one_realization_comes_alone(tmp_path):
         '[[evidence.connection]]\nfirst = "A"\nsecond = "B"\n'
         '[[evidence.block]]\nwhere = "area.npy"\nvalue = 0.2\ntolerance = 0.05\n'
     )
-    flags = [f"--run={STORED / 'v2_blobs'}", f"--study={tmp_path / 'study.toml'}"]
+    flags = [f"--run={BLOBS}", f"--study={tmp_path / 'study.toml'}"]
     assert sample.main([*flags, "--samples=3", f"--out={tmp_path / 'all'}"]) == 0
     assert sample.main([*flags, "--realization=2", f"--out={tmp_path / 'one'}"]) == 0
     grids, (alone,) = (np.load(tmp_path / name / "realizations.npy") for name in ("all", "one"))

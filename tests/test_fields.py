@@ -98,7 +98,7 @@ def test_a_well_that_misses_the_field_is_named(field):
         [1] * 4,
         wells=wells[0].wells + wells[1].wells,
     )
-    with pytest.raises(GeommError, match="reach no active cell: OUT.*--skip_outside"):
+    with pytest.raises(GeommError, match="reach no active cell: OUT.*`skip_outside`"):
         laid(field, hard_data=both)
     with pytest.warns(UserWarning, match="OUT reach"):
         assert len(laid(field, hard_data=both, skip_outside=True).cells) == 1
@@ -114,7 +114,7 @@ def test_facies_go_by_name_where_both_have_names(field):
         return laid(field, hard_data=points).values[:, 0].tolist()
 
     assert named({0: "SAND", 7: "shale", 9: "Coal"}) == [1, 0]
-    with pytest.raises(GeommError, match="no facies named Coal.*--legend"):
+    with pytest.raises(GeommError, match="no facies named Coal.*`legend`"):
         named({0: "Sand", 7: "Coal"})
     with pytest.raises(GeommError, match="has no 7"):
         named({0: "Sand", 7: "Shale"}, recoded=("facies",))

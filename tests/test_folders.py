@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, blobs, finish, python
+from support import BLOBS, ROOT, blobs, contents, finish, python
 from test_storage import damage
 
 import geomm
@@ -13,12 +13,7 @@ from experiments import evaluate, sample
 from geomm import GeommError
 from geomm.runs import folders
 
-RUN = ROOT / "tests" / "stored" / "v2_blobs"
 pytestmark = pytest.mark.filterwarnings("ignore:.*median misfit")
-
-
-def contents(folder):
-    return {file: file.read_bytes() for file in folder.rglob("[!.]*") if file.is_file()}
 
 
 @pytest.mark.slow
@@ -30,12 +25,14 @@ def test_no_work_overwrites_the_results_of_another(tmp_path, capsys):
     def match(out, seed):
         options = {"budget": 10, "jacobian": False, "progress": False, "seed": seed, "out": out}
         try:
-            return int(not geomm.history_match(geomm.load_model(RUN), np.mean, 3, 1, 1, **options))
+            return int(
+                not geomm.history_match(geomm.load_model(BLOBS), np.mean, 3, 1, 1, **options)
+            )
         except GeommError as error:
             return int("Choose another folder" in str(error))
 
     def drawn(out, seed):
-        return sample.main([f"--run={RUN}", "--samples=2", f"--seed={seed}", f"--out={out}"])
+        return sample.main([f"--run={BLOBS}", "--samples=2", f"--seed={seed}", f"--out={out}"])
 
     def scored(out, seed):
         files = [f"--exemplar={tmp_path}/ti.npy", f"--realizations={tmp_path}/{seed}.npy"]
@@ -50,7 +47,7 @@ def test_no_work_overwrites_the_results_of_another(tmp_path, capsys):
 
 
 def test_other_properties_are_refused_but_another_format_is_added(tmp_path, capsys):
-    flags = [f"--run={RUN}", "--samples=1", f"--out={tmp_path}"]
+    flags = [f"--run={BLOBS}", "--samples=1", f"--out={tmp_path}"]
     assert sample.main(flags) == 0
     assert sample.main([*flags, "--format=grdecl", "--properties=SATNUM=1,2"]) == 0
     before = contents(tmp_path)
@@ -68,14 +65,14 @@ def test_partial_files_go_from_the_formats_folders_but_not_from_another_runs(tmp
         assert [file.parent.name for file in tmp_path.glob("*/.*.partial")] == ["other"]
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 4])
 def test_a_record_that_lacks_any_key_or_has_other_widths_is_named(tmp_path, version):
     if version == 2:
-        shutil.copytree(RUN, tmp_path, dirs_exist_ok=True)
+        shutil.copytree(ROOT / "tests" / "stored" / "v2_blobs", tmp_path, dirs_exist_ok=True)
     else:
-        geomm.save_model(tmp_path, geomm.load_model(RUN))
+        geomm.save_model(tmp_path, geomm.load_model(BLOBS))
     text = (file := tmp_path / "run.json").read_text()
-    network = ["model", *["generator"] * (version == 3), "network"]
+    network = ["model", *["generator"] * (version == 4), "network"]
     paths = [["request"], ["format_version"], ["model", "shape"], network, [*network, "groups"]]
     for *parents, key in [*paths, [*network, "widths"]]:
         part = record = json.loads(text)
@@ -89,7 +86,7 @@ def test_a_record_that_lacks_any_key_or_has_other_widths_is_named(tmp_path, vers
 
 
 def test_a_truncated_checkpoint_gives_one_line(tmp_path):
-    damage(shutil.copytree(RUN, tmp_path / "run"))
+    damage(shutil.copytree(BLOBS, tmp_path / "run"))
     flags = [f"--run={tmp_path}/run", f"--out={tmp_path}/out"]
     (line,) = finish(python("-m", "experiments.sample", *flags), 1).splitlines()
     assert f"{tmp_path}/run/checkpoints/0 is damaged" in line

@@ -54,7 +54,7 @@ def test_masks_idomain_and_lone_values(file):
     masked = np.ma.masked_equal(MAP, 5)
     for source in (masked, geomm.Grid(masked), geomm.Grid(masked.filled(-1), ("idomain",))):
         np.testing.assert_array_equal(np.isnan(geomm.load_exemplar(source).values), MAP == 5)
-    with pytest.warns(UserWarning, match="give --nodata=-7777"):
+    with pytest.warns(UserWarning, match="give nodata=-7777"):
         geomm.load_exemplar(masked.filled(-7777))
     assert geomm.load_exemplar(masked.filled(-7777), nodata=-7777).variables[0].codes == (1, 2)
 
@@ -93,13 +93,13 @@ def test_a_palette_says_which_codes_it_gives(tmp_path):
     picture = Image.fromarray(MAP[::-1].astype("u1"))
     picture.putpalette([40 * i for i in range(6) for _ in "rgb"])
     picture.save(tmp_path / "a.png")
-    assert "--colours=indices" in " ".join(assert_reads(tmp_path / "a.png", 40 * MAP).notes)
+    assert "colours=indices" in " ".join(assert_reads(tmp_path / "a.png", 40 * MAP).notes)
     assert_reads(tmp_path / "a.png", MAP, colours="indices")
 
 
 def test_a_matrix_says_which_way_it_was_read_and_can_be_turned(file):
     path = file(rows(MAP[::-1], ","), "a.csv")
-    assert "first row as the southern one; --flip=y" in geomm.load_exemplar(path).describe()
+    assert "first row as the southern one; flip=y" in geomm.load_exemplar(path).describe()
     assert_reads(path, MAP, flip="y")
 
 
@@ -141,7 +141,7 @@ def test_files_of_named_arrays(tmp_path):
     h5py = pytest.importorskip("h5py")
     with h5py.File(tmp_path / "a.h5", "w") as out:
         out["model/facies"], out["other"], out["time"] = VOLUME, MAP, np.arange(4)
-    with pytest.raises(GeommError, match="several shapes.*--variable"):
+    with pytest.raises(GeommError, match="several shapes.*`variable`"):
         geomm.read_grid(tmp_path / "a.h5")
     found = geomm.load_exemplar(tmp_path / "a.h5", variable="model/facies")
     np.testing.assert_array_equal(found.values, VOLUME)
@@ -306,7 +306,7 @@ def test_raw_bytes(file):
     assert_reads(file(VOLUME.astype("u1").tobytes(), "a.raw"), VOLUME, size="17x12x9")
     path = file(VOLUME.astype(">f4").tobytes(), "a.bin")
     assert_reads(path, VOLUME, size="17x12x9", dtype=">f4")
-    with pytest.raises(GeommError, match="4 bytes for each.*--dtype"):
+    with pytest.raises(GeommError, match="4 bytes for each.*`dtype`"):
         geomm.read_grid(path, size="17x12x9")
 
 

@@ -4,22 +4,21 @@ import csv
 import shutil
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import BLOBS, ROOT, contents
 
 import geomm
-from experiments import sample
-from experiments.match import __main__ as match
-from experiments.simulators import opm
-from experiments.simulators.deck import Deck
-from experiments.simulators.fluids import FLUIDS
-from experiments.simulators.table import Observed
+from experiments import match, sample
 from geomm import GeommError
 from geomm.field.target import Target
+from geomm.matching.simulators import opm
+from geomm.matching.simulators.deck import Deck
+from geomm.matching.simulators.table import Observed
+from geomm.reek.deck import FLUIDS
 
-BLOBS = ROOT / "tests" / "stored" / "v2_blobs"
 DECK = """\
 RUNSPEC
 TITLE
@@ -85,10 +84,6 @@ open(sys.argv[2], "w").write("name,value\\n" + "".join(f"{k},{v}\\n" for k, v in
 """
 
 
-def contents(folder):
-    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
-
-
 def table(file):
     return list(csv.DictReader(file.read_text().splitlines()))
 
@@ -122,7 +117,7 @@ def test_properties_take_the_place_of_the_users(deck, observed):
     [
         ("12 10 1 /", "12 11 1 /", "it has 12x11x1 cells, and the grid 12x10x1"),
         ("perm x", "gone", "gone.inc, which is no file"),
-        ("SOLUTION", "SOLUTION\nRESTART\nA 1 /", "Use --command"),
+        ("SOLUTION", "SOLUTION\nRESTART\nA 1 /", "Use a `command`"),
         (" P G 11", " Q G 11", "no well for WOPR:P"),
         ("'$INC/perm x.inc'", "'A $(b).DATA'", "includes itself"),
     ],
@@ -142,10 +137,10 @@ def test_a_deck_that_cannot_run_is_refused(deck, observed, old, new, message):
         ("name,date,value,error\na,47863,1,1", [], "is no date"),
         ("name,value,error\nBPR:1,2,3,200,2", [], "too many cells"),
         ("name,value,error\na,,1", [], "no row has a value"),
-        ("name,value,error\na,1,1", [], "one of --deck"),
+        ("name,value,error\na,1,1", [], "one of deck"),
         ("name,value,error\na,1,1", ["--command=python"], "needs {grid} and {table}"),
         ("name,value,error\na,1,1", ["--command=absent {grid} {table}"], "no program absent"),
-        ("name,value,error\na,1,1", ["--deck=a"], "needs --properties"),
+        ("name,value,error\na,1,1", ["--deck=a"], "needs properties"),
         ("name,value,error\nWOPR:a'/,1,1", ["--deck=a", "--properties=PERMX=1,2"], "no series"),
         ("name,value,error\na,1,1", ["--deck=a", "--factors=K=2"], "no property starts with K"),
     ],
@@ -162,7 +157,9 @@ def test_a_deck_is_matched_and_its_result_runs_to_the_same_rates(deck, observed,
     before, out = contents(tmp_path / "user"), tmp_path / "out"
     flags = [f"--run={BLOBS}", "--size=12x10", f"--deck={deck}", f"--observations={observed}"]
     flags += ["--properties=PERMX=20,400", "--factors=PERM.5=2", "--members=2", "--budget=28"]
-    assert match.main([*flags, f"--out={out}"]) == 0
+    study = geomm.Study.of_run(BLOBS, size="12x10", deck=deck, observations=observed, members=2)
+    study.replace(properties={"PERMX": [20, 400]}, factors="PERM.5=2", budget=28).match(out)
+    assert match.main([*flags, f"--out={out}"]) == 0  # It is the same match, and runs nothing.
     assert contents(tmp_path / "user") == before and (out / "forecasts.png").exists()
     written = (out / "ensemble" / "grdecl" / "realization_0001.grdecl").read_text()
     (tmp_path / "user/include/perm x.inc").write_text(written[written.index("\nPERMX") :])
@@ -263,10 +260,30 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_ensemble(program, tmp
     np.testing.assert_array_equal(here, there)
 
 
-@pytest.mark.parametrize("run", ["v2_blobs", "v1_field"])
+@pytest.mark.parametrize(
+    "run", [BLOBS, ROOT / "tests" / "stored" / "v1_field"], ids=["default", "fast"]
+)
 def test_a_numbered_realization_is_that_member_of_the_ensemble(run, tmp_path):
-    flags = [f"--run={BLOBS.parent / run}", "--realization=18", "--format=gslib"]
+    flags = [f"--run={run}", "--realization=18", "--format=gslib"]
     assert sample.main([*flags, f"--out={tmp_path}"]) == 0
-    whole = geomm.sample(geomm.load_model(BLOBS.parent / run), 20)
+    whole = geomm.sample(geomm.load_model(run), 20)
     np.testing.assert_array_equal(np.load(tmp_path / "realizations.npy"), whole[18:19])
     assert [file.name for file in (tmp_path / "gslib").iterdir()] == ["realization_0018.gslib"]
+
+
+def test_a_match_says_how_to_install_its_simulator(deck, observed, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", "")
+    study = geomm.Study.of_run(BLOBS, size="12x10", deck=deck, observations=observed)
+    with pytest.raises(GeommError, match="libopm-simulators-bin"):
+        study.replace(properties={"PERMX": [20, 400]}).match(tmp_path / "out")
+
+
+@pytest.mark.skipif(not shutil.which("flow"), reason="OPM Flow is not installed")
+def test_flow_needs_no_folder_that_it_shares_with_other_runs(deck, observed, file, monkeypatch):
+    pytest.importorskip("resfo")
+    blocked = file("Open MPI can make no folder in a file.")
+    monkeypatch.setattr(tempfile, "tempdir", str(blocked.parent))
+    monkeypatch.setenv("TMPDIR", str(blocked))
+    simulate = Deck.read(deck, ["PERMX"], Observed.read(observed), Target.plain((10, 12)), None)
+    poor, good = (simulate(None, {"PERMX": np.full((10, 12), k)})[0] for k in (20, 400))
+    assert good > 5 * poor > 0

@@ -2,9 +2,6 @@
 
 import functools
 import itertools
-import json
-import shutil
-import tempfile
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from types import SimpleNamespace
@@ -13,23 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import ROOT
+from support import MIXED
 
 import geomm
 from experiments.bench import aquifer
-from experiments.waterflood import __main__ as waterflood
-from experiments.waterflood import simulator as flood
 from geomm import GeommError
 from geomm.matching import anchor, plan, simulator, slopes
 
-STORED = ROOT / "tests" / "stored"
 pytestmark = pytest.mark.filterwarnings("ignore:.*median misfit")
-
-
-@pytest.fixture(scope="module")
-def model():
-    """Blobs of the codes 2 and 5, on 32×32 cells."""
-    return geomm.load_model(STORED / "v2_blobs")
 
 
 @pytest.fixture(scope="module")
@@ -106,7 +94,7 @@ def test_jax_gives_the_same_jacobian_and_other_code_gives_none(truth):
 
 @pytest.mark.slow
 def test_a_continuous_variable_is_matched_through_jax_beside_facies():
-    model = geomm.load_model(STORED / "v2_unet")
+    model = geomm.load_model(MIXED)
 
     def forward(grid):
         return jnp.stack([grid[:8, :, 1].mean(), grid[8:, :, 1].mean(), grid[..., 0].mean()])
@@ -427,29 +415,3 @@ def test_the_aquifer_conserves_water_and_its_adjoint_is_exact(rng):
     difference = aquifer.heads(cells, grid + change) - aquifer.heads(cells, grid - change)
     found = np.tensordot(aquifer.jacobian(cells, grid), 2 * change)
     np.testing.assert_allclose(found, difference, atol=1e-11)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("flow"), reason="OPM Flow is not installed")
-def test_the_waterflood_runs_in_opm_flow(tmp_path):
-    poor, good = (flood.rates(2, np.full((12, 14), quality)) for quality in (0, 1))
-    assert good[:, :3].sum() > 10 * poor[:, :3].sum()
-    np.testing.assert_allclose(good[:, :3].sum(axis=1), good[:, 3:].sum(axis=1), rtol=0.02)
-    flags = [f"--run={STORED}/v2_blobs", "--size=12", "--members=2", "--budget=20"]
-    assert waterflood.main([*flags, f"--out={tmp_path}"]) == 0
-    assert set(json.loads((tmp_path / "forecast.json").read_text())) == {"prior", "posterior"}
-
-
-def test_the_waterflood_says_how_to_install_its_simulator(monkeypatch, capsys):
-    monkeypatch.setenv("PATH", "")
-    assert waterflood.main([f"--run={STORED}/v2_blobs"]) != 0
-    assert "libopm-simulators-bin" in capsys.readouterr().err
-
-
-@pytest.mark.skipif(not shutil.which("flow"), reason="OPM Flow is not installed")
-def test_flow_needs_no_folder_that_it_shares_with_other_runs(file, monkeypatch):
-    pytest.importorskip("resfo")
-    blocked = file("Open MPI can make no folder in a file.")
-    monkeypatch.setattr(tempfile, "tempdir", str(blocked.parent))
-    monkeypatch.setenv("TMPDIR", str(blocked))
-    assert flood.rates(1, np.ones((8, 8)))[0, 0] > 0

@@ -8,21 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage, special, stats
-from support import MULTIPASS, blobs, body_sizes, smooth_field
+from support import BLOBS_EXEMPLAR, MULTIPASS, blobs, body_sizes, recoded, smooth_field
 
 import geomm
 from experiments import cross_validate, gen, sample
-from geomm import GeommError, Points, training
+from geomm import GeommError, Points
 from geomm.conditioning import correction
 from geomm.conditioning.wells import Wells
-from geomm.diffusion import generator as diffusion
-from geomm.diffusion import loss, tiling, tilts, windows
+from geomm.diffusion import loss, tilts, windows
 from geomm.exemplars import scales
 from geomm.model.calibration import Calibration
 from geomm.reporting import forecasts
 from geomm.training import generator_run, planning
 
-EXEMPLAR = blobs((150, 150), codes=(0, 1))
+EXEMPLAR = 1 * (BLOBS_EXEMPLAR == 5)
 TRUTH = blobs((64, 64), codes=(0, 1), seed=20)
 
 
@@ -34,14 +33,15 @@ def run(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def model(run):
-    return run[1]
+def model(model):
+    return recoded(model, (0, 1), (64, 64))
 
 
 def known_at(truth, share, seed=0):
     return np.where(np.random.default_rng(seed).random(truth.shape) < share, truth, np.nan)
 
 
+@pytest.mark.slow
 def test_the_quick_effort_learns_the_exemplar(run):
     folder, model, curves = run
     mmd2 = curves["MMD² of the realizations' patches"]
@@ -72,24 +72,6 @@ def test_the_settings_of_fast_work_without_its_name(settings, network):
     )
 
 
-def test_tiles_equal_the_whole_and_decode(model, monkeypatch):
-    size = "400x70"
-    whole = geomm.sample(model, 2, size, seed=4)
-    decoded = model.decode(
-        model.latents(2, size, seed=4), size, shift=model.shifts(2, seed=4), hard=True
-    )
-    wells = Points([[3, 4], [200, 30], [399, 69]], [1, 0, 1])
-    told = geomm.sample(model, 1, size, hard_data=wells)
-    monkeypatch.setitem(tiling.TILE_SIDE, 2, 40)
-    assert len(model.spec.generator._tiles((70, 400), 2**26).corners) > 3
-    assert (geomm.sample(model, 2, size, seed=4) != whole).mean() < 1e-3
-    assert (geomm.sample(model, 1, size, hard_data=wells) != told).mean() < 1e-3
-    monkeypatch.setitem(tiling.TILE_SIDE, 2, 80)
-    monkeypatch.setattr(diffusion, "_LAST_CELLS", 1)
-    assert (geomm.sample(model, 1, size, hard_data=wells) != told).mean() < 1e-3
-    assert (decoded != whole).mean() < 1e-3
-
-
 def test_one_pass_reaches_no_further_than_its_halo(model, rng):
     network = model.spec.network
     x, denoiser = rng.normal(size=(1, 16, 256, 1)), model.spec.generator.denoiser(model.weights, ())
@@ -98,18 +80,11 @@ def test_one_pass_reaches_no_further_than_its_halo(model, rng):
     assert 128 - network.halo[1] <= felt.min() < 120 and 144 < felt.max() < 136 + network.halo[1]
 
 
-def test_no_lattice_and_no_border_show_in_an_ensemble(model):
-    grids = geomm.sample(model, 400)
-    assert grids.mean(axis=0).std() < 1.3 * (0.25 / 400) ** 0.5
-    # An edge holds about 6 independent cells, so the standard error is (6 × 400)^-½, or 0.02.
-    assert abs(np.corrcoef(grids[..., 0].ravel(), grids[..., -1].ravel())[0, 1]) < 0.1
-
-
 def test_any_number_of_passes_keeps_the_proportions(model):
     for count in (1, 4, 30):
         grids = geomm.sample(model, 24, passes=count)
         assert grids.mean() == pytest.approx(EXEMPLAR.mean(), abs=0.05)
-        assert model.with_passes(count).latents().shape[1] == count
+        assert model.with_passes(count).latents().shape[1] == count + model.spec.network.latent
     with pytest.raises(GeommError, match="passes must be"):
         geomm.sample(model, passes=0)
 
@@ -155,16 +130,6 @@ def test_calibration_keeps_its_steps_short_where_the_proportions_are_out_of_reac
     assert tilts._newton(measure, np.zeros(1), [1] * 3, 4) == pytest.approx(7 * 0.25)
 
 
-def test_decode_has_the_gradient_of_finite_differences_in_both_modes(model, rng):
-    model = model.with_passes(3)
-    z, weights = model.latents()[0], rng.normal(size=(64, 64))
-    direction = rng.normal(size=z.shape).astype("f4")
-    function = jax.jit(lambda z: (model.decode(z) * weights).sum())
-    difference = float(function(z + 1e-3 * direction) - function(z - 1e-3 * direction)) / 2e-3
-    assert (jax.grad(function)(z) * direction).sum() == pytest.approx(difference, rel=0.05)
-    assert jax.jvp(function, (z,), (direction,))[1] == pytest.approx(difference, rel=0.05)
-
-
 def test_every_cell_of_the_exemplar_counts_the_same_and_no_gap_does(rng):
     index = np.arange(30 * 41.0).reshape(30, 41, 1)
     index[10:13, 20:24] = np.nan
@@ -204,33 +169,6 @@ def test_the_levels_of_noise_grow_with_the_bodies():
     assert scales.noise_levels(large)[1] / scales.noise_levels(small)[1] == pytest.approx(
         3, rel=0.25
     )
-
-
-@pytest.mark.parametrize(
-    ("values", "size"),
-    [
-        (np.eye(8), 1),
-        (blobs((9, 200)), "300x5"),
-        (blobs((2, 20, 20)), "20x20x9"),
-        (np.where(np.eye(64), np.nan, blobs((64, 64), codes=range(16))), 30),
-        (
-            geomm.Grid(np.stack([blobs((6, 26, 30)), smooth_field((6, 26, 30))], -1), ("f", "k")),
-            "9x8x7",
-        ),
-    ],
-)
-def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size):
-    fresh = planning.first_state
-    monkeypatch.setattr(
-        planning, "first_state", lambda *arguments: jax.eval_shape(fresh, *arguments)
-    )
-    monkeypatch.setattr(planning.devices, "place", lambda tree, sharding: tree)
-    problem, state = training.init(values, size)
-    assert jax.eval_shape(training.train_step, problem, state)[1].loss.shape == ()
-    spec = problem.spec
-    z = np.zeros(spec.generator.latent_shape(spec.shape), "f4")
-    decoded = jax.eval_shape(geomm.Model.decode, geomm.Model(state.weights, Calibration(), spec), z)
-    assert decoded.shape[: len(spec.shape)] == spec.shape
 
 
 @pytest.mark.slow
@@ -351,7 +289,8 @@ def test_proportions_by_zone_are_met_by_the_passes(model, monkeypatch):
         geomm.sample(model, **options | {"proportions": [0.5, 0.5]})
 
 
-def test_cross_validation_ranks_the_right_geology_first_and_keeps_wells_whole(model, run, tmp_path):
+def test_cross_validation_ranks_the_right_geology_first_and_keeps_wells_whole(model, tmp_path):
+    geomm.save_model(run := tmp_path / "run", model)
     cells = np.argwhere(~np.isnan(known_at(TRUTH, 0.05)))
     points = Points(cells[:, ::-1] + 0.5, TRUTH[*cells.T])
     weights, generator = jax.tree.map(np.array, model.weights), model.spec.generator
@@ -369,13 +308,11 @@ def test_cross_validation_ranks_the_right_geology_first_and_keeps_wells_whole(mo
     rows = "".join(f"{x},{y},{TRUTH[y, x]}\n" for y, x in cells)
     (tmp_path / "wells.csv").write_text("x,y,facies\n" + rows)
     flags = [f"--hard_data={tmp_path}/wells.csv", "--samples=8"]
-    assert (
-        cross_validate.main([f"--runs={run[0]}", "--folds=3", f"--out={tmp_path}/cv", *flags]) == 0
-    )
+    assert cross_validate.main([f"--runs={run}", "--folds=3", f"--out={tmp_path}/cv", *flags]) == 0
     assert json.loads((tmp_path / "cv/metrics.json").read_text()) == {
-        str(run[0]): result.scores["right"]
+        str(run): result.scores["right"]
     }
-    assert sample.main([f"--run={run[0]}", f"--out={tmp_path}/more", *flags]) == 0
+    assert sample.main([f"--run={run}", f"--out={tmp_path}/more", *flags]) == 0
 
 
 def test_forecast_scores_equal_their_definitions(rng):

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 from scipy.spatial.distance import pdist
-from support import BRIEF, ROOT, blobs, smooth_field
+from support import BLOBS, BRIEF, ROOT, blobs, smooth_field
 
 import geomm
 from experiments import gen, optimize, paper, paper_figures
 from geomm import pixels
 from geomm.paper import encoders, networks
-from geomm.paper.amsgrad import amsgrad
+from geomm.paper.networks import amsgrad
 from geomm.pixels import pixel_run
 from geomm.pixels import planning as pixel_presets
 from geomm.training.presets import Case, generator_config
@@ -121,7 +121,7 @@ def test_border_weights_give_the_patches_the_exemplars_share():
 
 @pytest.mark.slow
 def test_a_models_features_tell_its_rock_from_the_same_rock_turned():
-    model = geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs")
+    model = geomm.load_model(BLOBS)
     rock, other = (1 * (smooth_field((128, 128), i, (1.5, 8)) > 0.4) for i in (1, 2))
     side = 2 * max(model.spec.network.stride)
     (stage,) = pixels.stages(rock, 128, preset="paper", encoder=model, patch_size=side)
@@ -144,11 +144,11 @@ def test_a_run_folder_is_an_encoder_for_pixels_and_the_papers_generator(tmp_path
     np.save(tmp_path / "ti.npy", 1 * (smooth_field((64, 64), 1, (1.5, 8)) > 0.4))
     flags = [f"--exemplar={tmp_path}/ti.npy", "--preset=paper", "--size=32", "--patch_size=32"]
     flags += ["--steps=2", "--patches=4", "--samples=2"]
-    encoder = f"--encoder={ROOT}/tests/stored/v2_blobs"
+    encoder = f"--encoder={BLOBS}"
     assert optimize.main([*flags, encoder, f"--out={tmp_path}/pixels"]) == 0
     assert gen.main([*flags, encoder, "--width=2", f"--out={tmp_path}/run"]) == 0
     assert np.load(tmp_path / "run" / "realizations.npy").shape == (2, 32, 32)
-    other = f"--encoder={ROOT}/tests/stored/v2_default"
+    other = f"--encoder={ROOT}/tests/stored/v3_default"
     assert optimize.main([*flags, other, f"--out={tmp_path}/pixels"]) == 1
     assert "holds another run: encoder" in capsys.readouterr().err
 

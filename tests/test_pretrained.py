@@ -32,7 +32,7 @@ def vgg_arrays(rng):
 def test_vgg_mmd_equals_the_gram_loss(tmp_path, rng, vgg_arrays):
     safetensors.numpy.save_file(vgg_arrays, tmp_path / "vgg.safetensors")
     (stage,) = pixels.stages(
-        blobs(), 32, preset="paper", encoder="vgg", vgg_weights=tmp_path / "vgg.safetensors"
+        blobs(), 32, preset="paper", encoder="vgg", encoder_weights=tmp_path / "vgg.safetensors"
     )
     term, image = stage.terms["mmd"], rng.uniform(-1, 1, (32, 32, 1)).astype("f4")
     ours, theirs = (

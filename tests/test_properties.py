@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import blobs
+from support import blobs, recoded
 
 import geomm
 from geomm import GeommError
@@ -26,6 +26,11 @@ def oracle(own):
     name, rescale = THEIRS[own.model]
     options = {"len_scale": list(own.ranges), "angles": [-np.radians(own.angle), 0, 0]}
     return getattr(gstools, name)(3, 1 - own.nugget, nugget=own.nugget, rescale=rescale, **options)
+
+
+@pytest.fixture(scope="module")
+def model(model):
+    return recoded(model, (-1, 3), (40, 40))
 
 
 def places(cells):

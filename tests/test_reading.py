@@ -188,7 +188,7 @@ def test_point_dialects_keep_utm_precision(file, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("1,2,3,4,5\n", "one column named x.*--columns"),
+        ("1,2,3,4,5\n", "one column named x.*`columns`"),
         ("x,value\n1,2\n", "one column named y"),
         ("x,y,value\n", "no points"),
         ("x,y,value\n1,2,0\n1,2\n", "expected 3 values on line 3"),

@@ -1,57 +1,24 @@
-"""Programs and folders of every release keep working."""
+"""What every release stored opens, and its models sample as they did."""
 
 import json
 import shutil
 
-import interface
 import numpy as np
 import pytest
 from released_cases import CASES, arguments
-from support import ROOT, SMALL_PAPER, TINY, blobs
+from support import ROOT, SMALL_PAPER, TINY, blobs, contents
 
 import geomm
 from geomm import pixels, training
 from geomm.diffusion import volume
 from geomm.exemplars.sections import load_sections
-from geomm.runs import folders, saving
+from geomm.runs import saving
 
 STORED = ROOT / "tests" / "stored"
-RELEASED = {n: json.loads((STORED / f"v{n}_interface.json").read_text()) for n in (1, 2, 3)}
-# Since version 2, the default preset of a generator follows from the settings and the run folder.
-for name in ("train", "training.init"):
-    RELEASED[1]["python"][name] = [
-        p.replace("='fast'", "=None") for p in RELEASED[1]["python"][name]
-    ]
-RELEASED[1]["commands"]["gen"]["preset"] = "str=None"
-UNNAMED = {name: value for name, value in TINY.items() if name != "preset"}
-
-
-def released(part):
-    return [
-        pytest.param(name, before, id=f"v{n}-{name}")
-        for n, release in RELEASED.items()
-        for name, before in release[part].items()
-    ]
 
 
 def cases(release):
     return [(name, case) for name in CASES if name.startswith(release) for case in CASES[name]]
-
-
-@pytest.mark.parametrize(("name", "before"), released("python"))
-def test_every_released_call_still_binds_to_the_same_defaults(name, before):
-    now = interface.parameters(name)
-    assert name in interface.public_names() and set(before) <= set(now)
-    positional = [p for p in before if "POSITIONAL" in p]
-    assert now[: len(positional)] == positional
-    assert all("=" in p for p in set(now) - set(before))
-
-
-@pytest.mark.parametrize(("command", "before"), released("commands"))
-def test_every_released_flag_keeps_its_type_and_default(command, before):
-    now = interface.flags(command)
-    assert before.items() <= now.items()
-    assert not any(now[name].endswith("!") for name in now.keys() - before.keys())
 
 
 def test_released_results_keep_their_fields():
@@ -111,60 +78,67 @@ def test_the_numbers_in_a_run_folder_decide_what_it_samples(tmp_path):
 @pytest.mark.parametrize(
     ("name", "size", "options"),
     [
-        ("v1_run", 40, UNNAMED),
+        ("v1_run", 40, TINY),
         ("v1_paper_run", 16, SMALL_PAPER | {"steps": 6}),
         pytest.param("v2_run", 40, {"steps": 40, "width": 8, "patches": 8}, marks=pytest.mark.slow),
-        pytest.param("v3_run", 40, {"steps": 40, "width": 8}, marks=pytest.mark.slow),
     ],
 )
-def test_a_stored_run_resumes_to_what_its_release_made_of_it(tmp_path, name, size, options):
-    folder, recorded = shutil.copytree(STORED / name, tmp_path / name), STORED / f"{name}.npy"
+def test_an_old_run_that_was_stopped_opens_and_is_left_as_it_is(tmp_path, name, size, options):
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    before = contents(folder)
+    with pytest.raises(geomm.GeommError, match="format version ., which does not go on"):
+        geomm.train(blobs(), size, out=folder, progress=False, **options)
     with pytest.warns(UserWarning, match=f"of its {options['steps']} steps"):
         halfway = geomm.load_model(folder)
-    resumed = geomm.train(blobs(), size, out=folder, progress=False, **options)
+    assert halfway.decode(halfway.latents(2)).shape == np.load(STORED / f"{name}.npy").shape
+    assert contents(folder) == before
+
+
+@pytest.mark.slow
+def test_a_run_of_the_last_release_resumes_to_what_that_made_of_it(tmp_path):
+    folder = shutil.copytree(STORED / "v3_run", tmp_path / "run")
+    with pytest.warns(UserWarning, match="of its 40 steps"):
+        halfway = geomm.load_model(folder)
+    resumed = geomm.train(blobs(), 40, out=folder, progress=False, steps=40, width=8)
     before, after, reopened = (
-        np.abs(model.decode(model.latents(2)) - np.load(recorded)).mean()
+        np.abs(model.decode(model.latents(2)) - np.load(STORED / "v3_run.npy")).mean()
         for model in (halfway, resumed, geomm.load_model(folder))
     )
     assert reopened == after < 0.5 * before
 
 
-def test_a_stored_pixel_run_with_a_well_resumes(tmp_path):
-    folder = shutil.copytree(STORED / "v1_pixel_run", tmp_path / "run")
-    options = {"hard_data": geomm.Points([[5, 7]], [3]), "steps": 40, "patches": 32}
-    grids = geomm.optimize(blobs(), 1, 24, out=folder, progress=False, **options)
-    assert (grids == np.load(STORED / "v1_pixel_run.npy")).mean() > 0.99
+def test_older_pixel_runs_and_matches_keep_their_files(tmp_path):
+    pixel_run, match = (
+        shutil.copytree(STORED / n, tmp_path / n) for n in ("v1_pixel_run", "v2_match")
+    )
+    before = contents(tmp_path)
+    with pytest.raises(geomm.GeommError, match="does not go on"):
+        geomm.optimize(blobs(), 1, 24, out=pixel_run, progress=False)
+    with pytest.raises(geomm.GeommError, match="does not go on"):
+        geomm.history_match(geomm.load_model(STORED / "v2_blobs"), np.mean, 3, 1, out=match)
+    assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize(
-    ("release", "model", "observed", "noise"),
-    [
-        (2, "v2_blobs", [3, 4, 3, 4], 0.1),
-        pytest.param(3, "v3_default", [0.2, 0.4, 0.2, 0.4], 0.02, marks=pytest.mark.slow),
-    ],
-)
-def test_a_stored_history_match_resumes_without_repeating_its_runs(
-    tmp_path, release, model, observed, noise
-):
-    folder, calls = shutil.copytree(STORED / f"v{release}_match", tmp_path / "run"), []
+def test_a_field_of_format_3_is_found_again_and_its_cells_keep_their_size(tmp_path):
+    import fields  # It skips this without xtgeo.
+
+    run = shutil.copytree(STORED / "v3_volume", tmp_path / "run")
+    keys = {"like": str(fields.write_grid(tmp_path)), "cross_zones": True}
+    (run / "grid.json").write_text(json.dumps({"format_version": 3, "request": keys}))
+    assert geomm.Study.of_run(run).given() == keys | {"out": str(run)}
+    with pytest.raises(geomm.GeommError, match="trained for cells of 50 x 40 x 2"):
+        geomm.sample(geomm.load_model(run), spacing=(125, 100, 2))
+
+
+@pytest.mark.slow
+def test_a_match_of_the_last_release_resumes_without_repeating_its_runs(tmp_path):
+    folder, calls = shutil.copytree(STORED / "v3_match", tmp_path / "run"), []
 
     def rows(grid):
         calls.append(grid)
         return np.asarray(grid).reshape(4, -1).mean(axis=1)
 
-    model, options = geomm.load_model(STORED / model), {"budget": 36, "jacobian": False}
-    found = geomm.history_match(model, rows, observed, noise, 3, 32, out=folder, **options)
+    model, options = geomm.load_model(STORED / "v3_default"), {"budget": 36, "jacobian": False}
+    found = geomm.history_match(model, rows, [0.2, 0.4] * 2, 0.02, 3, 32, out=folder, **options)
     assert 0 < len(calls) < found.runs - 9
-    assert (found.realizations == np.load(STORED / f"v{release}_match.npy")).mean() > 0.9
-    assert json.loads((folder / "run.json").read_text())["format_version"] > 2
-    assert folders.first_version(folder) == release  # So a second resumption takes the same steps.
-
-
-@pytest.mark.slow
-def test_a_stored_run_resumes_though_its_patterns_were_counted_elsewhere(tmp_path, monkeypatch):
-    monkeypatch.setattr("geomm.paper.templates._MEASURED_PATTERNS", 1500)
-    folder = shutil.copytree(STORED / "v1_run", tmp_path / "run")
-    model = geomm.train(blobs(), 40, out=folder, progress=False, **TINY)
-    assert (
-        np.mean((model.decode(model.latents(2)) > 1) == (np.load(STORED / "v1_run.npy") > 1)) > 0.8
-    )
+    assert (found.realizations == np.load(STORED / "v3_match.npy")).mean() > 0.9

@@ -6,7 +6,7 @@ import inspect
 
 import numpy as np
 import pytest
-from support import BRIEF, ROOT, blobs, smooth_field
+from support import BLOBS, BRIEF, ROOT, blobs, smooth_field
 
 import geomm
 from experiments import cross_validate
@@ -21,12 +21,6 @@ from geomm.training import algorithm1, planning
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*contradict the exemplar", "ignore:.*median misfit"
 )
-
-
-@pytest.fixture(scope="module")
-def model():
-    """Blobs of the codes 2 and 5, on 32×32 cells."""
-    return geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs")
 
 
 def known_cells(truth, count, seed=0):
@@ -75,7 +69,7 @@ def test_each_file_is_read_once_and_nothing_below_the_request_reads_one(
     assert len(reads) == 5
     with pytest.raises(GeommError, match="has no variable 'porosity', only active, zone, p, rock"):
         geomm.sample(model, mask=f"{file}:porosity")
-    for package in ("geometry", "diffusion", "guidance", "generators", "nets/denoiser.py"):
+    for package in ("field", "diffusion", "model", "guidance.py"):
         for source in (ROOT / "geomm").glob(package + "/*.py" * ("." not in package)):
             nodes = ast.walk(ast.parse(source.read_text()))
             assert not [n.name for n in nodes if isinstance(n, ast.alias) and "read_" in n.name]
@@ -181,7 +175,7 @@ def test_cross_validation_takes_other_data_and_folds_of_the_users_own(model, tmp
     np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="x,y,part,facies", comments="")
     np.save(tmp_path / "p.npy", 0.05 + 0.9 * (truth == 5))
     flags = [f"--hard_data={tmp_path}/a.csv", f"--soft_data={tmp_path}/p.npy", "--fold_column=part"]
-    flags += [f"--runs={ROOT}/tests/stored/v2_blobs", "--samples=16", f"--out={tmp_path}/cv"]
+    flags += [f"--runs={BLOBS}", "--samples=16", f"--out={tmp_path}/cv"]
     assert cross_validate.main(flags) == 0
     assert f'"brier": {soft}' in (tmp_path / "cv" / "metrics.json").read_text()
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, finish, python
+from support import BLOBS, finish, python
 
 FAULTS = """
 import resource, sys, threading, numpy
@@ -36,7 +36,7 @@ def test_a_freed_buffer_is_reused_unless_the_user_has_set_the_allocator(own, one
 
 
 def test_plain_sampling_imports_nothing_for_pictures_or_scores(tmp_path):
-    arguments = [f"--run={ROOT / 'tests/stored/v2_blobs'}", "--samples=1", f"--out={tmp_path}"]
+    arguments = [f"--run={BLOBS}", "--samples=1", f"--out={tmp_path}"]
     code = (
         f"import sys; from experiments import sample; status = sample.main({arguments});"
         "print(status, *{'matplotlib', 'scipy.ndimage', 'scipy.sparse'} & set(sys.modules))"

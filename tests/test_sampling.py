@@ -6,16 +6,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import blobs, body_sizes
+from support import blobs, body_sizes, recoded
 
 import geomm
 from geomm import GeommError, Points, stats
 from geomm.conditioning import correction
+from geomm.diffusion import tiling
 from geomm.paper import generators
 
 
 def wells_from(truth, cells):
     return Points(cells[:, ::-1] + 0.5, truth[tuple(cells.T)])
+
+
+@pytest.fixture(scope="module", params=["default", "fast"])
+def model(request, model):
+    """Each generator, with the codes -1 and 3 on 40×40 cells."""
+    if request.param == "fast":
+        return request.getfixturevalue("fast")
+    return recoded(model, (-1, 3), (40, 40))
 
 
 def test_shapes_codes_and_seeds(model):
@@ -28,18 +37,18 @@ def test_shapes_codes_and_seeds(model):
 
 
 def test_tiles_equal_the_whole_and_decode(model, monkeypatch):
-    whole = geomm.sample(model, 3, "150x101", seed=4)
-    decoded = model.decode(
-        model.latents(3, "150x101", seed=4), "150x101", shift=model.shifts(3, seed=4), hard=True
-    )
+    size = "480x40"
+    whole = geomm.sample(model, 2, size, seed=4)
+    z, shifts = model.latents(2, size, seed=4), model.shifts(2, seed=4)
+    assert (model.decode(z, size, shift=shifts, hard=True) != whole).mean() < 1e-4
     monkeypatch.setitem(generators.TILE_STRIDES, 2, 3)
-    assert (geomm.sample(model, 3, "150x101", seed=4) != whole).sum() <= 1
-    assert (decoded != whole).sum() <= 1
+    monkeypatch.setitem(tiling.TILE_SIDE, 2, 40)
+    assert (geomm.sample(model, 2, size, seed=4) != whole).mean() < 1e-4
 
 
 def test_no_lattice_wrap_around_or_repeats(model):
     grids = geomm.sample(model, 1000) == 3
-    share = (blobs() == 3).mean()
+    share = model.spec.variables[0].proportions[1]
     assert grids.mean() == pytest.approx(share, abs=0.02)
     assert grids.mean(axis=0).std() < 1.3 * (share * (1 - share) / 1000) ** 0.5
     assert abs(np.corrcoef(grids[..., 0].ravel(), grids[..., -1].ravel())[0, 1]) < 0.1
@@ -50,6 +59,7 @@ def test_no_lattice_wrap_around_or_repeats(model):
 
 
 def test_decode_has_the_gradient_of_finite_differences(model, rng):
+    model = model.with_passes(2) if model.spec.generator.draws_facies else model
     weights, errors = rng.normal(size=(40, 40)), []
     function = jax.jit(lambda z: (model.decode(z, facies_values=[0, 1]) * weights).sum())
     gradient = jax.jit(jax.grad(function))
@@ -59,6 +69,8 @@ def test_decode_has_the_gradient_of_finite_differences(model, rng):
         found = np.tensordot(directions, gradient(z), z.ndim)
         errors.append(np.linalg.norm(found - np.array(slopes)) / np.linalg.norm(found))
     assert np.median(errors) < 0.02
+    forward = jax.jvp(function, (z,), (directions[0].astype("f4"),))[1]
+    assert forward == pytest.approx(found[0], abs=1e-3 * np.linalg.norm(found))
     with pytest.raises(GeommError, match="takes latents of shape"):
         model.decode(z, 400)
 

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import BRIEF, ROOT, blobs, smooth_field
+from support import BLOBS, BRIEF, blobs, smooth_field
 
 import geomm
 from experiments import gen
@@ -22,7 +22,7 @@ def contacts(grids, axis):
 
 @pytest.mark.slow
 def test_every_slice_of_the_volume_looks_like_the_sections():
-    model = geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs")
+    model = geomm.load_model(BLOBS)
     grids = geomm.sample(model, 4, 128)
     (planes,) = load_sections([grids[0]] * 3).sets
     found = volume.make_volume(planes, [model] * 3, (64, 64, 64), 0, False)
@@ -55,10 +55,7 @@ def test_one_section_for_all_planes_is_learnt_once_and_a_trend_only_where_it_sho
     run = SectionRun(sections, {"trend": "-z"}, 0)
     ((flat, xz, yz),) = run._designs
     assert xz is yz and xz.brief.planned.controls.trend_axis == 0 and flat.brief.planned is None
-    assert (
-        run._shapes[0][0] == 48
-        and run.check("20x20x20", None).brief.planned.controls.trend_axis == 0
-    )
+    assert run._shapes[0][0] == 48 and run.stand_in().grid.shape == run._shapes[0]
 
 
 @pytest.mark.parametrize(

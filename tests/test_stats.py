@@ -118,7 +118,7 @@ def test_against_unseen_rock_a_copy_is_no_longer_perfect():
 
 @pytest.mark.slow
 def test_a_denoisers_features_find_a_broken_channel(tmp_path):
-    model = geomm.load_model(ROOT / "tests" / "stored" / "v2_default")
+    model = geomm.load_model(ROOT / "tests" / "stored" / "v3_default")
     exemplar, real = (
         geomm.load_exemplar("synthetic"),
         np.array([channel_network(seed=s) for s in (1, 2, 3, 5)]),

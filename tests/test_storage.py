@@ -148,30 +148,28 @@ def test_only_the_first_host_saves_a_model(tmp_path, monkeypatch, model):
     assert not (tmp_path / "model").exists()
 
 
-def test_a_run_of_another_layout_is_refused_and_still_opens(tmp_path):
-    folder = shutil.copytree(STORED / "v1_run", tmp_path / "run")
+def test_a_run_of_another_layout_is_refused_and_changes_nothing(tmp_path):
+    folder = shutil.copytree(STORED / "v3_run", tmp_path / "run")
     record = json.loads((folder / "run.json").read_text())
-    record["model"]["network"]["rough"] = [True]  # No array's shape shows this.
+    record["model"]["generator"]["network"]["nugget"] = [True]  # No array's shape shows this.
     (folder / "run.json").write_text(text := json.dumps(record))
     with pytest.raises(GeommError, match=r"another layout: nugget is \[True\] there"):
-        geomm.train(blobs(), 40, out=folder, **TINY)
+        geomm.train(blobs(), 40, out=folder, steps=40, width=8)
     assert (folder / "run.json").read_text() == text
-    with pytest.warns(UserWarning):
-        assert geomm.load_model(folder).spec.network.nugget == (True,)
 
 
 @pytest.mark.parametrize("progress", [False, True])
-def test_a_long_calibration_counts_its_grids_if_asked(model, monkeypatch, capsys, progress):
+def test_a_long_calibration_counts_its_grids_if_asked(fast, monkeypatch, capsys, progress):
     monkeypatch.setattr("geomm.model.model._QUIET_SECONDS", 0)
-    saving.calibrated(model, progress=progress)
+    saving.calibrated(fast, progress=progress)
     said = capsys.readouterr().err
     assert f"calibrating: {generators._CALIBRATION_IMAGES} grids" in said if progress else not said
 
 
-def test_a_run_calibrates_once_however_often_it_saves(tmp_path, monkeypatch, model):
+def test_a_run_calibrates_once_however_often_it_saves(tmp_path, monkeypatch, fast):
     calls, calibrate = [], saving.calibrated
     monkeypatch.setattr(saving, "calibrated", lambda m, **_: calls.append(1) or calibrate(m))
     monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
     geomm.train(blobs(), 40, out=tmp_path, progress=False, **TINY)
     assert len(calls) == 1 and len(list(tmp_path.glob("checkpoints/*"))) == 2
-    assert geomm.load_model(tmp_path).calibration == model.calibration and len(calls) == 1
+    assert geomm.load_model(tmp_path).calibration == fast.calibration and len(calls) == 1

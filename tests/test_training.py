@@ -17,7 +17,7 @@ from geomm.paper import topology, two_point
 from geomm.training import planning
 
 
-def test_training_lowers_the_mmd_in_one_trace_and_equals_the_verb(model):
+def test_training_lowers_the_mmd_in_one_trace_and_equals_the_verb(fast):
     problem, state = training.init(blobs(), 40, **TINY)
     traces = []
 
@@ -33,7 +33,7 @@ def test_training_lowers_the_mmd_in_one_trace_and_equals_the_verb(model):
     assert len(traces) == 1
     assert np.mean(history[-10:]) < 0.4 * np.mean(history[:3])
     ours = geomm.sample(training.to_model(problem, state), 4)
-    assert (ours == geomm.sample(model, 4)).mean() > 0.99
+    assert (ours == geomm.sample(fast, 4)).mean() > 0.99
 
 
 def test_the_loss_is_mmd_less_entropy_and_entropy_spreads_the_output():
@@ -75,12 +75,12 @@ def test_3d_convolution_equals_scipy(rng):
     )
 
 
-def test_periodic_training_sees_the_network_that_samples(model, rng):
-    network, z = model.spec.network, rng.normal(size=(1, 8, 8, model.spec.network.latent))
-    torus = np.array(jax.jit(network.apply, static_argnames="train")(model.weights, z, train=True))[
+def test_periodic_training_sees_the_network_that_samples(fast, rng):
+    network, z = fast.spec.network, rng.normal(size=(1, 8, 8, fast.spec.network.latent))
+    torus = np.array(jax.jit(network.apply, static_argnames="train")(fast.weights, z, train=True))[
         0, ..., 0
     ]
-    plane = np.array(jax.jit(network.apply)(model.weights, np.tile(z, (1, 3, 3, 1))))[
+    plane = np.array(jax.jit(network.apply)(fast.weights, np.tile(z, (1, 3, 3, 1))))[
         0, : len(torus), : torus.shape[1], 0
     ]
     match = np.fft.ifft2(np.fft.fft2(plane) * np.fft.fft2(torus).conj()).real
@@ -148,21 +148,27 @@ def test_mixed_variables_in_a_thin_3d_grid_with_a_hole():
         (np.eye(8), 1),
         (blobs((9, 200)), "300x5"),
         (blobs((2, 20, 20)), "20x20x9"),
-        (blobs((60, 60), codes=range(16)), 30),
+        (np.where(np.eye(64), np.nan, blobs((64, 64), codes=range(16))), 30),
+        (
+            geomm.Grid(np.stack([blobs((6, 26, 30)), smooth_field((6, 26, 30))], -1), ("f", "k")),
+            "9x8x7",
+        ),
     ],
 )
-def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size):
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", ["multipass", "fast"])
+def test_odd_exemplars_and_sizes_fit_every_step(monkeypatch, values, size, preset):
     fresh = planning.first_state
     monkeypatch.setattr(
         planning, "first_state", lambda *arguments: jax.eval_shape(fresh, *arguments)
     )
     monkeypatch.setattr(planning.devices, "place", lambda tree, sharding: tree)
-    problem, state = training.init(values, size, preset="fast")
+    problem, state = training.init(values, size, preset=preset)
     assert jax.eval_shape(training.train_step, problem, state)[1].loss.shape == ()
     spec = problem.spec
-    z = np.zeros(spec.network.latent_shape(spec.shape), "f4")
+    z = np.zeros(spec.generator.latent_shape(spec.shape), "f4")
     decoded = jax.eval_shape(geomm.Model.decode, geomm.Model(state.weights, Calibration(), spec), z)
-    assert decoded.shape == spec.shape
+    assert decoded.shape[: len(spec.shape)] == spec.shape
 
 
 @pytest.mark.parametrize(

@@ -188,7 +188,7 @@ def test_whatever_is_left_out_is_reported_and_columns_are_picked_by_name(file):
         ("x,y,depth (ms),f\n1,2,3,1", r"depth \(ms\) is in time"),
         ("x,y,depth,dip,f\n1,2,3,-60,1", "needs an azimuth"),
         ("x,y,depth,f\n1,2,3,1\n1,2,,0", "line 3 has a value, but no whole place"),
-        ("x,easting,y,f\n1,2,3,1", "Drop one, as in --columns=easting="),
+        ("x,easting,y,f\n1,2,3,1", "Drop one, as in columns=easting="),
     ],
 )
 def test_what_cannot_be_applied_is_refused_by_name(file, text, message):
@@ -199,7 +199,7 @@ def test_what_cannot_be_applied_is_refused_by_name(file, text, message):
 def test_rms_wells_go_by_the_names_of_their_facies(file, tmp_path):
     for n, codes in ((1, "0 shale 1 coarse sand"), (2, "0 coarse sand 1 shale")):
         file(f"1.0\nOil\nNorth {n} {n}00 800\n1\nFacies DISC {codes}\n{n}00 800 10 1\n", f"{n}.w")
-    with pytest.raises(GeommError, match="different codes in Facies. Give --legend"):
+    with pytest.raises(GeommError, match="different codes in Facies. Give a `legend`"):
         geomm.read_points(tmp_path)
     points = geomm.read_points(tmp_path, legend={"Coarse sand": 5, "shale": 2})
     assert (points.wells, points.values.tolist()) == (("North 1", "North 2"), [5, 2])

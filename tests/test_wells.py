@@ -73,13 +73,13 @@ def test_an_excel_sheet(tmp_path):
 
 def test_facies_by_name_are_never_dropped_for_another_column(file):
     path = file("x,y,lithology,zone\n1,1,Sand,2\n2,2,shale,1\n", "a.csv")
-    with pytest.raises(GeommError, match="'Sand' for lithology.*--legend.*for: sand, shale"):
+    with pytest.raises(GeommError, match="'Sand' for lithology.*`legend`.*for: sand, shale"):
         geomm.read_points(path)
     with pytest.raises(GeommError, match=r"'shale' for lithology.*for: shale\."):
         geomm.read_points(path, legend={"sand": 1})
     points = geomm.read_points(path, legend={"sand": 1, "Shale": 0})
     assert (points.names, points.values.tolist()) == (("lithology", "zone"), [[1, 2], [0, 1]])
-    with pytest.raises(GeommError, match="2 column.*--columns"):
+    with pytest.raises(GeommError, match="2 column.*`columns`"):
         located(points, (9, 9))
     points = geomm.read_points(path, legend={"sand": 1, "shale": 0}, columns="x,y,facies,zone")
     with pytest.warns(UserWarning, match="has no zone"):
@@ -119,7 +119,7 @@ def test_a_fine_log_gives_its_mean_and_the_count():
 
 def test_the_upper_edge_is_inside_and_the_rest_can_be_skipped():
     wells = Points([[9, 4], [9.1, 0], [-1, 0]], [1, 2, 2])
-    with pytest.raises(GeommError, match="row 2.*the 2 outside with --skip_outside"):
+    with pytest.raises(GeommError, match="row 2.*the 2 outside with `skip_outside`"):
         located(wells, (4, 9))
     with pytest.warns(UserWarning, match="2 row.* outside the grid are skipped"):
         assert located(wells, (4, 9), skip_outside=True) == {(3, 8): 1}

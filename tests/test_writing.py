@@ -4,11 +4,13 @@ import dataclasses
 
 import numpy as np
 import pytest
+from support import recoded
 
 import geomm
-from experiments import formats, sample
+from experiments import sample
 from geomm.io import files
 from geomm.place import Place
+from geomm.study import formats
 
 CUBE = np.arange(24).reshape(2, 3, 4)
 NAME = 'k <"mD"> & $\\frac$ é'
@@ -26,6 +28,11 @@ def test_round_trip(tmp_path, suffix):
     np.testing.assert_array_equal(grid.values, CUBE)
     if suffix != ".npy":
         assert (grid.names, grid.origin, grid.spacing) == (GRID.names, GRID.origin, GRID.spacing)
+
+
+@pytest.fixture(scope="module")
+def model(model):
+    return recoded(model, (-1, 3), (40, 40))
 
 
 @pytest.mark.parametrize("suffix", [".gslib", ".tif", ".png"])

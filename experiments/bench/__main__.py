@@ -6,7 +6,6 @@ PyTorch, DeeSse (geone) and MPSlib (scikit-mps) take part if they are installed.
 meanwhile. It writes a JSON file for each part, and pictures.
 """
 
-import dataclasses
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import geomm
-from experiments import cli, options, outputs
+from experiments import cli
 from experiments.bench import (
     ablation,
     controls,
@@ -41,6 +40,7 @@ from geomm.grid import parse_size
 from geomm.io.files import write_json
 from geomm.io.grids import read_ensemble
 from geomm.reporting import plots
+from geomm.study import kinds
 from geomm.training import planning
 
 PARTS = (
@@ -64,8 +64,8 @@ PARTS = (
 FLAGS: cli.Groups = {
     "Options": (
         Flag("parts", list, "methods,wells,paper,hot_paths,field", f"Any of {', '.join(PARTS)}."),
-        dataclasses.replace(options.EXEMPLAR, default="strebelle"),
-        Flag("size", str, "256", options.SIZE_HELP),
+        Flag("exemplar", str, "strebelle", "The training image, as in gen."),
+        Flag("size", str, "256", "Cells of each realization: N, NXxNY or NXxNYxNZ."),
         Flag("samples", int, 32, "Realizations of each method. SNESIM makes a sixteenth as many."),
         Flag("deesse_samples", int, None, "For geology, DeeSse's. By default half as many."),
         Flag("seeds", int, 3, "Seeds for geomm's methods. Each figure is their median."),
@@ -126,14 +126,14 @@ def _bench(values: cli.Values) -> None:
     if {"study", "production"} & set(values.parts):
         if len(values.parts) > 1 or not values.reek:
             raise GeommError("The parts study and production run alone, and need --reek.")
-        with outputs.reporting(values) as folder:
+        with cli.reporting(values) as folder:
             if values.parts == ["study"]:
                 table = study.measure(Path(values.reek))
             else:
                 table = production.compare(Path(values.reek), values.samples, values.budget, folder)
             cli.say(markdown(table))
             return write_json(folder / f"{values.parts[0]}.json", table)
-    exemplar, n = geomm.load_exemplar(options.sources_of(values.exemplar)), values.samples
+    exemplar, n = geomm.load_exemplar(kinds.sources(values.exemplar)), values.samples
     shape = parse_size(values.size, 3 if "sections" in values.parts else exemplar.grid.ndim)
     if {"controls", "sections"} & set(values.parts) and not values.run:
         raise GeommError("The parts controls and sections need a --run that was trained with them.")
@@ -164,7 +164,7 @@ def _bench(values: cli.Values) -> None:
     if values.run:
         geomm.load_model(values.run)
     with (
-        outputs.reporting(values, exemplar.values) as folder,
+        cli.reporting(values, exemplar.values) as folder,
         tempfile.TemporaryDirectory() as scratch,
     ):
         seeds = values.seeds if "methods" in values.parts else 1

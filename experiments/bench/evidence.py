@@ -102,7 +102,9 @@ def _wrong_logs(truth: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:
 def compare(run: str, shape: Shape, n: int) -> tuple[Table, list[plots.Row]]:
     """Rejection takes ten times as many from the prior."""
     (variable,) = (model := geomm.load_model(run)).spec.variables
-    draw = functools.partial(geomm.sample, model, size=shape, origin=(0,) * len(shape), spacing=1)
+    draw = functools.partial(
+        geomm.sample, model, size=shape, origin=(0,) * len(shape), spacing=1, in_cells=True
+    )
     prior = draw(_RARER_DRAWS * n, seed=SEED + 1)
     table, rows = {"prior": ends(prior, variable.codes)}, []
     for name, (datum, met) in _cases(net := prior != variable.codes[0], variable).items():

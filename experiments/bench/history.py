@@ -10,7 +10,7 @@ import geomm
 from experiments.bench import aquifer
 from experiments.bench.measure import Table, timed
 from experiments.bench.quality import SEED, ends
-from experiments.history_match import NOISE, es_mda
+from experiments.bench.smoother import NOISE, es_mda
 from geomm import stats
 from geomm.exemplars.exemplar import Exemplar
 from geomm.reporting import forecasts, plots
@@ -61,7 +61,7 @@ def _posterior(
         return _by_es_mda(model, forward, observed, members, shape)[:n], members * _ASSIMILATIONS
     adjoint = functools.partial(aquifer.jacobian, cells) if method == "derivatives" else None
     options: dict = {"jacobian": adjoint or False, "budget": budget}
-    options |= {"places": cells[:, ::-1] + 0.5, "origin": (0, 0), "spacing": 1}
+    options |= {"places": cells[:, ::-1] + 0.5, "origin": (0, 0), "spacing": 1, "in_cells": True}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*median misfit")
         match = geomm.history_match(

@@ -10,13 +10,11 @@ import numpy as np
 import geomm
 from experiments.bench.measure import Table
 from experiments.bench.quality import SEED
-from experiments.history_match import es_mda
-from experiments.match import __main__ as match
-from experiments.reek import deck
-from experiments.simulators.deck import Deck
-from experiments.simulators.table import Observed
-from geomm.errors import GeommError
+from experiments.bench.smoother import es_mda
 from geomm.field.target import FieldPlace, Target
+from geomm.matching.simulators.deck import Deck
+from geomm.matching.simulators.table import Observed
+from geomm.reek import deck
 from geomm.reporting import forecasts
 
 # The part's I, J and K, which is the upper zone round seven wells.
@@ -89,17 +87,10 @@ def compare(reek: Path, n: int, budget: int | None, out: Path) -> Table:
     model, logs = geomm.load_model(run), np.log(_PERMEABILITY)
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor() as pool:
         target, wells = _write_case(folder := Path(scratch), reek)
-        wells = geomm.Points(
-            wells.coordinates, wells.values[:, wells.names.index("Facies")], wells=wells.wells
-        )
-        known = np.column_stack([wells.coordinates, wells.values]).astype(str)
-        rows = np.column_stack([wells.wells, known])[~np.isnan(wells.values)]
-        np.savetxt(folder / "wells.csv", rows, "%s", ",", header="well,x,y,z,facies", comments="")
-        given: dict[str, Any] = {
-            "like": folder / "part.roff",
-            "hard_data": folder / "wells.csv",
-            "exemplar_map": 0,
-        }
+        facies = wells.values[:, wells.names.index("Facies")]
+        wells = geomm.Points(wells.coordinates, facies, wells=wells.wells)
+        given: dict[str, Any] = {"like": folder / "part.roff", "hard_data": wells}
+        given |= {"exemplar_map": 0, "in_cells": True}
         case, table = folder / "flow" / "case" / "CASE.DATA", folder / "observed.csv"
         simulator = Deck.read(
             case, ["PERMX", "PORO"], _write_table(table, wells, None), target, None
@@ -113,18 +104,10 @@ def compare(reek: Path, n: int, budget: int | None, out: Path) -> Table:
             return logs[np.nan_to_num(grids).astype(int)]
 
         observed = _write_table(table, wells, true := simulate(draw(1, SEED + 1))[0])
-        flags = given | {
-            "run": run,
-            "deck": case,
-            "observations": table,
-            "members": n,
-            "seed": SEED,
-        }
-        properties = f"PERMX={str(_PERMEABILITY)[1:-1]},PORO={str(_POROSITY)[1:-1]}"
-        flags |= {"budget": budget, "properties": properties, "out": out / "match"}
-        if match.main([f"--{name}={value}" for name, value in flags.items()]):
-            raise GeommError("The match did not run.")
-        matched = np.genfromtxt(out / "match" / "forecasts.csv", delimiter=",")[1:, -n:].T
+        properties: Any = {"PERMX": _PERMEABILITY, "PORO": _POROSITY}
+        study = geomm.Study(out=str(run), properties=properties, seed=SEED, **given)
+        study = study.replace(deck=case, observations=table, members=n, budget=budget)
+        matched = study.match(out / "match").predicted
         values, errors = observed.column("value"), observed.column("error")
         past, prior = ~np.isnan(values), draw(budget // _ASSIMILATIONS, SEED)
         data = (lambda own: simulate(own)[:, past]), values[past]

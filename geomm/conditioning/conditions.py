@@ -97,7 +97,7 @@ class Conditions(struct.PyTreeNode):
     def check_not_apart(self, what: str) -> None:
         """Refuse what only a generator can do."""
         if self.apart is not None:
-            raise GeommError(f"{what} cannot keep zones apart. Give cross_zones (--cross_zones).")
+            raise GeommError(f"{what} cannot keep zones apart. Give cross_zones.")
 
     def check_no_guidance(self) -> None:
         """Refuse what only a diffusion model can do."""

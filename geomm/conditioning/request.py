@@ -19,6 +19,7 @@ from geomm.conditioning.soft_data import log_odds
 from geomm.errors import GeommError
 from geomm.evidence.protocol import Evidence, Setting
 from geomm.exemplars.variables import Variables
+from geomm.field.cell_size import CellSize
 from geomm.field.target import FieldPlace, Target
 from geomm.field.wells import locate
 from geomm.field.zones import Zones, require_zones, zones_of
@@ -51,6 +52,9 @@ class Request:
     cross_zones: bool | None = None
     like: Grid | Field | PathLike | None = None
     angle: float | None = None
+    centred: bool = False
+    crs: str | None = None
+    in_cells: bool = False
     skip_outside: bool = False
     passes: int | None = None
     rotation: Control | None = None
@@ -62,6 +66,12 @@ class Request:
     def controls(self) -> dict[str, Any]:
         """The controls that are given."""
         return {name: value for name in NAMES if (value := getattr(self, name)) is not None}
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those with which a verb arrives at the same request, and reads no grid again."""
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return given | {"like": self.grid}
 
     @functools.cached_property
     def wells(self) -> Any:
@@ -96,54 +106,64 @@ class Request:
         places = place.to_cells(self.wells.coordinates)
         return bool(((places >= 0) & (places <= shape)).all(axis=1).any())
 
-    def target(
-        self,
-        size: Size | None,
-        default: Shape,
-        own: Place | None = None,
-        *,
-        crs: str | None = None,
-        centred: bool = False,
-    ) -> Target:
-        """The grid. The `own` place of an exemplar or model yields to `like`, and both to the rest.
+    def _place_and_shape(self, default: Shape, inherited: Place | None) -> tuple[Place, Shape]:
+        """Those of `like`, or else the inherited place and the default shape."""
+        ndim = len(default)
+        if isinstance(self.grid, Field):
+            place = FieldPlace.on(self.grid, ndim)
+            return place, place.shape
+        if self.grid is None:
+            return inherited or Place.plain(ndim), default
+        shape = (flattened(self.grid) if ndim == 2 else self.grid).shape
+        if len(shape) != ndim:
+            raise GeommError(f"like is a {len(shape)}D grid, and the exemplar is {ndim}D.")
+        return Place.of(self.grid, ndim), shape
 
-        With `centred`, the origin is that of the first cell's centre.
-        """
-        ndim, plain = len(default), Place.plain(len(default))
-        place, like, active = own or plain, self.grid, None
-        if isinstance(like, Field):
-            place = FieldPlace.on(like, ndim)
-            default, active = place.shape, like.active.reshape(place.shape)
-            if centred or (size is not None and parse_size(size, ndim) != default):
-                raise GeommError(
-                    f"A field's grid has its own {describe_size(default)} cells: give no size or "
-                    "origin."
-                )
-        elif like is not None:
-            default, place = (flattened(like) if ndim == 2 else like).shape, Place.of(like, ndim)
-            if len(default) != ndim:
-                raise GeommError(f"like is a {len(default)}D grid, and the exemplar is {ndim}D.")
-        shape = default if size is None else parse_size(size, ndim)
-        unplaced = like is None and not np.size(self.origin) and not np.size(self.spacing)
-        if own and not own.section and unplaced and isinstance(self.wells, Points):
-            if own.of_field:
-                raise GeommError(
-                    "The model was trained for a field. Give its grid as like (--like)."
-                )
-            # Wells that count in cells keep doing so beside an exemplar that lies elsewhere.
-            place = plain if not self._fits(shape, own) and self._fits(shape, plain) else own
-        place = place.changed(self.origin, self.spacing, self.angle)
-        origin = place.to_world(np.full((1, ndim), -0.5))[0].tolist() if centred else place.origin
-        place = dataclasses.replace(place, origin=tuple(origin), crs=crs or place.crs)
+    def _place_of_wells(self, shape: Shape, inherited: Place) -> Place:
+        """Wells that count in cells keep doing so beside an exemplar that lies elsewhere."""
+        if inherited.of_field:
+            raise GeommError("The model was trained for a field. Give its grid as `like`.")
+        plain = Place.plain(len(shape))
+        in_cells = not self._fits(shape, inherited) and self._fits(shape, plain)
+        return plain if in_cells else inherited
+
+    def _active(self, shape: Shape, place: Place) -> np.ndarray | None:
+        """The cells that both a field and a mask leave active, or None for all."""
+        active = place.field.active.reshape(shape) if isinstance(place, FieldPlace) else None
         if self.mask is None:
-            return Target(shape, place, None if active is None or active.all() else active)
+            return None if active is None or active.all() else active
         masked = Target(shape, place).values_of(read_map(self.mask, shape), "mask") > 0
         active = masked if active is None else masked & active[..., None]
         if active.shape[-1] != 1 or not active.any():
             raise GeommError(
                 "A mask is one variable, and is above 0 in at least one, active, cell."
             )
-        return Target(shape, place, active[..., 0])
+        return active[..., 0]
+
+    def target(self, size: Size | None, default: Shape, inherited: Place | None = None) -> Target:
+        """The grid. An exemplar's or model's place yields to `like`, and both to the rest."""
+        place, default = self._place_and_shape(default, inherited)
+        shape = default if size is None else parse_size(size, len(default))
+        if isinstance(place, FieldPlace) and (self.centred or shape != default):
+            raise GeommError(
+                f"A field's grid has its own {describe_size(default)} cells: give no size or "
+                "origin."
+            )
+        unplaced = self.grid is None and not np.size(self.origin) and not np.size(self.spacing)
+        if inherited and not inherited.section and unplaced and isinstance(self.wells, Points):
+            place = self._place_of_wells(shape, inherited)
+        place = place.changed(self.origin, self.spacing, self.angle)
+        if self.centred:
+            corner = place.to_world(np.full((1, len(shape)), -0.5))[0]
+            place = dataclasses.replace(place, origin=tuple(corner.tolist()))
+        place = dataclasses.replace(place, crs=self.crs or place.crs)
+        return Target(shape, place, self._active(shape, place))
+
+    def cell_size(self, target: Target) -> CellSize | None:
+        """That of the target's cells, or None if it is not stated or is not to count."""
+        cell = CellSize.of_place(target.place)
+        stated = set(cell.sides) != {1} or cell.unit or np.size(self.spacing)
+        return cell if stated and not self.in_cells else None
 
     def conditions(self, variables: Variables, target: Target) -> Conditions:
         """The data, checked against the exemplar and laid on the grid."""

@@ -116,6 +116,11 @@ class Tally:
         count = (~np.isnan(self._values[:, self._facies])).any(axis=1).sum()
         return float(self._corrected.sum() / count / self.realizations) if count else None
 
+    @property
+    def figures(self) -> dict[str, float]:
+        """That share by its name among the metrics, if there is one."""
+        return {} if self.corrected_share is None else {"wells_corrected": self.corrected_share}
+
     def warn(self) -> None:
         """Name the data that the exemplar's geology cannot explain."""
         inspected = min(self.realizations, _INSPECTED)

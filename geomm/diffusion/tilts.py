@@ -145,11 +145,6 @@ class Calibrator:
     network: DenoisingNetwork
     images: Images
 
-    @property
-    def _further(self) -> int:
-        """A run of format version 2 takes no further steps, and so resumes to the same model."""
-        return _FURTHER * self.network.wrapped
-
     def tilt(self, model: Model, n: int, shape: Shape) -> Model:
         """The tilt, from any that the model has if it draws contacts, and a response it lacks."""
         response = model.calibration.response
@@ -165,7 +160,7 @@ class Calibrator:
 
         known = model.calibration.tilt if self.network.contacts else None
         shares = _NEWTON_SHARES if _facies(model).any() else ()
-        tilt = _newton(measure, zeros if known is None else known, shares, self._further)
+        tilt = _newton(measure, zeros if known is None else known, shares, _FURTHER)
         return _with(model, tilt=tilt, response=1 + zeros if response is None else response)
 
     def class_tilt(self, model: Model, n: int, shape: Shape, name: str, own: Controls) -> Model:
@@ -212,7 +207,7 @@ class Calibrator:
             return _facies(model) * self.network.mean - found, own.response * max(1, 2**scale)
 
         return _newton(
-            measure, np.zeros(self.network.channels, np.float32), _SCALE_SHARES, self._further
+            measure, np.zeros(self.network.channels, np.float32), _SCALE_SHARES, _FURTHER
         )
 
     def _survey(self, model: Model) -> tuple[Model, int, Shape]:

@@ -168,7 +168,7 @@ def _placed(source: Source, how: Reading, wanted: list[str | int]) -> tuple[Grid
     if grid.axes_guessed:
         raise GeommError(
             f"The last axis of the exemplar's shape {grid.values.shape} could hold layers or "
-            "variables. Name the stored axes with axes (--axes): yxz or xyz for layers, yxv for "
+            "variables. Name the stored axes with `axes`: yxz or xyz for layers, yxv for "
             "variables, or zyx."
         )
     if (own := Place.of(grid, 2)).section:

@@ -63,7 +63,7 @@ def in_codes_of(
     if strangers := [used[code] for code, own in changes.items() if own is None]:
         raise GeommError(
             f"{what}: the exemplar has no facies named {', '.join(strangers)} "
-            f"({variable.describe()}). For wells, give each name its code with --legend."
+            f"({variable.describe()}). For wells, give each name its code in a `legend`."
         )
     return _recoded(values, changes)  # type: ignore[arg-type]
 

@@ -39,7 +39,7 @@ def warn_of_trend(exemplar: Exemplar) -> None:
             warnings.warn(
                 f"The exemplar is not stationary: along {axis}, a facies' share or a variable's "
                 f"level changes by {max(changes):.0%} of its range. Without a trend, realizations "
-                f"mix its parts. To keep them in order, give trend={axis!r} (--trend={axis}).",
+                f"mix its parts. To keep them in order, give trend={axis!r}.",
                 stacklevel=4,
             )
             return

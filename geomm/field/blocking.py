@@ -87,7 +87,7 @@ def _in_box(points: Points, rows: np.ndarray, target: Target, skip: bool, what: 
             raise GeommError(
                 f"{what}, {row_name(points, first)}: the point ({point}) is outside the grid "
                 f"({target.describe()}). Check the size, origin and spacing"
-                + f", or pass over the {count:,} outside with --skip_outside" * bool(inside.any())
+                + f", or pass over the {count:,} outside with `skip_outside`" * bool(inside.any())
                 + "."
             )
         warnings.warn(f"{what}: {count:,} row(s) outside the grid are skipped.", stacklevel=2)
@@ -152,7 +152,7 @@ def _in_field(points: Points, rows: np.ndarray, target: Target, skip: bool, what
             raise GeommError(
                 f"{what}: {len(names):,} well(s) reach no active cell: {listed}. The first starts "
                 f"at ({point}), and the grid has {target.describe()}. Depths count as −z."
-                + " Pass over them with --skip_outside."
+                + " Pass over them with `skip_outside`."
                 * bool(len(cells))
             )
         warnings.warn(

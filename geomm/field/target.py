@@ -117,7 +117,7 @@ class Target(struct.PyTreeNode):
                 raise GeommError(
                     f"The {what} ({own.describe(source.shape)}) does not cover the grid "
                     f"({self.describe()}). "
-                    + "Give the grid's place with --like, or --origin and --spacing."
+                    + "Give the grid's place with `like`, or `origin` and `spacing`."
                     * (not field)
                 )
             flat[numbers] = source.values[*found.T].reshape(len(found), flat.shape[1])

@@ -60,7 +60,7 @@ def _sources(points: Points, variables: Variables) -> list[int | None]:
         raise GeommError(
             f"The hard data have {values.shape[1]} column(s) ({', '.join(points.names)}). "
             f"Name those to use after the exemplar's: {', '.join(v.name for v in variables)}. "
-            "--columns renames them."
+            "`columns` renames them."
         )
     return list(range(len(variables)))
 

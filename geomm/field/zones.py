@@ -40,9 +40,7 @@ class Zones:
 def require_zones(zones: Zones | None, what: str) -> Zones:
     """Refuse a setting by zone on a grid without any."""
     if zones is None:
-        raise GeommError(
-            f"The {what} is given by zone, and the grid has none. Give zones (--zones)."
-        )
+        raise GeommError(f"The {what} is given by zone, and the grid has none. Give zones.")
     return zones
 
 

@@ -101,12 +101,12 @@ def read_slices(folder: Path, read: Callable[[Path], Grid]) -> Grid:
     if len({entry[1:] for entry in colours}) != len(colours) or len({e[0] for e in colours}) != len(
         colours
     ):
-        raise GeommError("its slices give one code to several colours. Try --colours=indices.")
+        raise GeommError("its slices give one code to several colours. Try colours=indices.")
     volume = np.concatenate([as_volume(grid)[0] for grid in grids])
     stack = from_volume(volume, first.names, (*first.origin, 0), (*first.spacing, 1))
     order = (
         f"{len(files)} slices, from {files[0].name} at the bottom to {files[-1].name}; "
-        "--flip=z turns them"
+        "flip=z turns them"
     )
     stack = dataclasses.replace(
         stack, colours=tuple(sorted(colours)), angle=first.angle, crs=first.crs

@@ -47,20 +47,20 @@ def grid_from_array(array: np.ndarray, axes: str | None = None) -> Grid:
     volume = np.array(volume.transpose([(axes + absent).index(axis) for axis in "zyxv"]), order="C")
     count = volume.shape[-1]
     names = ["value"] if count == 1 else [f"band{i + 1}" for i in range(count)]
-    note = f"stored as {axes}, with its first row as the southern one; --flip=y turns it"
+    note = f"stored as {axes}, with its first row as the southern one; flip=y turns it"
     return dataclasses.replace(from_volume(volume, names), axes_guessed=guessed).noting(note)
 
 
 def read_raw(path: Path, shape: Shape | None, dtype: str | None, axes: str | None) -> Grid:
     """Bare values, with x fastest unless `axes` says otherwise."""
     if shape is None:
-        raise GeommError("raw bytes have no header. Give their size with --exemplar_size.")
+        raise GeommError("raw bytes have no header. Give their size with `exemplar_size`.")
     check_value_count(shape)
     each, rest = divmod(path.stat().st_size, math.prod(shape))
     if dtype is None and (each, rest) != (1, 0):
         raise GeommError(
             f"it has {path.stat().st_size / math.prod(shape):.6g} bytes for each of "
-            f"{describe_size(shape)} cells. Check the size, and give their type with --dtype, "
+            f"{describe_size(shape)} cells. Check the size, and give their type with `dtype`, "
             "such as uint16 or float32."
         )
     try:
@@ -108,7 +108,7 @@ def from_rows(rows: list[Row], axes: str | None, shape: Shape | None) -> Grid:
     if not axes and is_cell_list(table):
         with contextlib.suppress(GeommError):
             grid = from_cells([*"xyz"[: table.shape[1] - 1], "value"], table)
-            return grid.noting("--axes=yx reads it as a matrix")  # type: ignore[union-attr]
+            return grid.noting("axes=yx reads it as a matrix")  # type: ignore[union-attr]
     if shape and table.shape != shape:
         if len(table) != math.prod(shape) and table.size != math.prod(shape):
             raise GeommError(

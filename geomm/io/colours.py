@@ -103,7 +103,7 @@ def from_colours(rgba: np.ndarray, *, lossy: bool = False, exact: bool = False) 
         before, (colours, index, _) = len(colours), _distinct(clean[seen])
         notes.append(
             f"its {before:,} colours are {len(colours)} facies with blurred contacts, and were "
-            "merged; --colours=exact keeps them all"
+            "merged; colours=exact keeps them all"
         )
     few = len(colours) <= _MAX_COLOURS
     if not few and np.ptp(colours, axis=1).any():

@@ -38,7 +38,7 @@ def _chosen(arrays: dict[str, Stored], wanted: Sequence[str]) -> dict[str, Store
     if len({array.shape for array in grids.values()}) != 1:
         listed = ", ".join(f"{name} {array.shape}" for name, array in grids.items())
         raise GeommError(
-            f"it holds arrays of several shapes: {listed}. Pick one with --variable."
+            f"it holds arrays of several shapes: {listed}. Pick one with `variable`."
             if grids
             else "it holds no 2D or 3D array of numbers."
         )
@@ -96,7 +96,7 @@ def _matlab(arrays: dict[str, Stored], axes: str | None, wanted: Sequence[str]) 
     if axes or len(next(iter(chosen.values())).shape) != 3:
         return _joined(chosen, axes)
     return _joined(chosen, "yxz").noting(
-        "rows, columns and pages are y, x and z; --axes=xyz swaps them"
+        "rows, columns and pages are y, x and z; axes=xyz swaps them"
     )
 
 

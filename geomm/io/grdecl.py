@@ -238,7 +238,7 @@ def parse_deck(text: str, shape: Shape | None, path: Path, target: Shape | None 
     own = sections.get("SPECGRID", sections.get("DIMENS", noted[1] if noted else ""))
     dims = shape[::-1] if shape else _leading(own, 3) or (target or ())[::-1]
     if len(dims) < 2:
-        raise GeommError("it has no SPECGRID or DIMENS. Give its size with --exemplar_size.")
+        raise GeommError("it has no SPECGRID or DIMENS. Give its size with `exemplar_size`.")
     nx, ny, nz = (int(n) for n in (*dims, 1)[:3])
     check_value_count((nz, ny, nx, max(1, len(sections))))
     check_memory(16 * nx * ny * nz * (len(sections) + 8 * ("ZCORN" in sections)), "reading it")

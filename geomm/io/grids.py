@@ -122,7 +122,7 @@ def _decode(path: Path, how: Reading, stacked: bool = False) -> list[Grid]:
     if suffix in roff.SUFFIXES:
         return [roff.read_roff(path, how.wanted)]
     if suffix in (".egrid", ".fegrid"):
-        raise GeommError("it has cells and no values. Give it to like (--like).")
+        raise GeommError("it has cells and no values. Give it as `like`.")
     if suffix in (*surfaces.IRAP, *surfaces.SEGY):
         return [(surfaces.read_irap if suffix in surfaces.IRAP else surfaces.read_segy)(path)]
     if suffix == ".npy":

@@ -139,7 +139,7 @@ def parse_grids(text: str, shape: Shape | None, *, stacked: bool) -> list[Grid]:
     if len(dims) not in (2, 3) or any(n % 1 for n in dims):
         raise GeommError(
             "its header gives no grid dimensions. Give them as size='NXxNY[xNZ]', which the "
-            "commands call --exemplar_size (and --size for the realizations of evaluate)."
+            "keys of a study call `exemplar_size`."
         )
     nx, ny, nz = (int(n) for n in (*dims, 1)[:3])
     count = len(header.names)

@@ -106,6 +106,6 @@ def warn_of_lone_values(name: str, values: np.ndarray) -> None:
             warnings.warn(
                 f"{name} has {levels[end]:.12g} in {counts[end]:,} cells, far from its other "
                 f"values ({rest[0]:.12g} to {rest[-1]:.12g}). If it marks no data, give "
-                f"--nodata={levels[end]:.12g}.",
+                f"nodata={levels[end]:.12g}.",
                 stacklevel=3,
             )

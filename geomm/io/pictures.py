@@ -57,7 +57,7 @@ def read_picture(path: Path, colours: str) -> Grid:
             return grid.noting(NORTH_UP, "the codes are the palette's indices")
         grid = from_colours(rgba, lossy=image.format == "JPEG", exact=colours != "auto")
         return grid.noting(
-            NORTH_UP, *["--colours=indices takes the palette's"] * (upright.mode == "P")
+            NORTH_UP, *["colours=indices takes the palette's"] * (upright.mode == "P")
         )
 
 

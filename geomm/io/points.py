@@ -113,7 +113,7 @@ def _values(
     """Each sample's values, and which samples have a place. A value without one is refused."""
     if not frame.values:
         raise GeommError(
-            "it has no column of numbers beside the coordinates. For names, give --legend."
+            "it has no column of numbers beside the coordinates. For names, give a `legend`."
         )
     absent = np.full(len(frame.lines), np.nan)
     values = np.stack([frame.values.get(name, absent) for name in names], axis=1)
@@ -139,7 +139,7 @@ def _legends(frames: list[Frame]) -> dict[str, dict[float, str]]:
             label for code, label in own.items() if codes.get(label.lower(), code) != code
         ]:
             raise GeommError(
-                f"its files give {clashes[0]} different codes in {name}. Give --legend."
+                f"its files give {clashes[0]} different codes in {name}. Give a `legend`."
             )
         legends[name] = own | legends[name]
     return legends

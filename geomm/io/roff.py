@@ -66,7 +66,7 @@ def read_roff(path: Path, wanted: Sequence[str]) -> Grid:
         listed = tags.get("parameter", [])
         found = {str(p["name"]): p for p in ([listed] if isinstance(listed, dict) else listed)}
         if not found:
-            raise GeommError("it has cells and no property. Give it to like (--like).")
+            raise GeommError("it has cells and no property. Give it as `like`.")
         found = {n: found[n] for n in wanted} if wanted and set(wanted) <= set(found) else found
         volume = np.stack([_values(p["data"], *shape) for p in found.values()], axis=-1)
         legends = {

@@ -91,7 +91,7 @@ def _as_stored(array: np.ndarray, tiff: Any, axes: str | None, colours: str, geo
         and not geo
     ):
         return from_colours(page.colormap.T[array] >> 8, exact=True).noting(
-            "--colours=indices takes the palette's indices"
+            "colours=indices takes the palette's indices"
         )
     if rgb and array.shape[-1] in (3, 4) and array.dtype == np.uint8 and not axes:
         return from_colours(array, lossy="JPEG" in page.compression.name, exact=colours == "exact")

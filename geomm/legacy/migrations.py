@@ -1,23 +1,10 @@
-"""Reading what earlier format versions wrote."""
+"""Opening what earlier format versions wrote: enough to sample their models, and no more."""
 
 from typing import Any
 
-import numpy as np
-
+# Version 3 kept these keys of a study alone: those of a field's grid, with absolute paths.
+GRID_FILE = "grid.json"
 _V1_FIELDS = {"rough": "nugget", "grain": "coarsening", "shares": "proportions"}
-_V1_STATE = {
-    "histograms": "terms:patterns",
-    "two_point_errors": "terms:two_point",
-    "pressure": "terms:topology",
-}
-_V2_STATE = {"terms:same_place": "terms:denoising", "drafts": "x"}
-# The settings that version 1 lacked, at the values under which its runs were made.
-_V1_REQUEST: dict[str, Any] = {"terms": []}
-# And those that version 2 lacked. All but the effort concern the paper's encoders alone.
-_V2_REQUEST = {"effort": "quick", "clipped_noise": False, "border_weights": True}
-_V2_ENCODING = {"clipped_noise": True, "border_weights": False}
-# Version 2's steps and rates of pixel optimisation in a single stage.
-_V2_DESCENTS = ((5000, 0.01), (1000, 0.05))
 # The numbers by which version 2 sampled, which were constants of its code.
 _V2_SCHEDULE = {"spread": 0.7, "top": 0.4, "bottom": 0.6}
 _V2_NETWORK = {"contacts": 0, "facies": [], "layered": False, "wrapped": False, "labels": 0}
@@ -46,52 +33,28 @@ def _generator(network: dict[str, Any]) -> dict[str, Any]:
     return generator | _V2_SAMPLING | {k: network.pop(k) for k in ("window", "torus", "margin")}
 
 
+def _cell(place: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Before version 4, a model knew the size of its cells only from its place."""
+    if not place or (set(place["spacing"]) == {1} and not place["unit"]):
+        return None
+    axes = place["section"] or "xyz"[: len(place["spacing"])]
+    return {"sides": [place["spacing"]["xyz".index(axis)] for axis in axes], "unit": place["unit"]}
+
+
 def record(stored: dict[str, Any]) -> dict[str, Any]:
     """A JSON record in the present form. Its `format_version` stays the stored one."""
-    if stored["format_version"] < 2:
-        stored = _renamed(stored)
-        if stored["request"].get("command") in ("train", "optimize"):
-            stored["request"] |= _V1_REQUEST
-    if stored["format_version"] < 3:
-        request, command = stored["request"], stored["request"].get("command")
-        if command in ("train", "optimize"):
-            request |= _V2_REQUEST
-        if command == "paper" or request.get("encoder") in ("randproj", "pca", "autoencoder"):
-            request |= _V2_ENCODING
-        if command == "history_match":
-            stored["first_version"] = stored["format_version"]
-    if stored["format_version"] < 3 and "model" in stored:
-        stored["model"]["generator"] = _generator(stored["model"].pop("network"))
-        place = stored["model"].get("place")
-        stored["model"]["place"] = place and place | {"unit": "", "j_runs": "", "of_field": False}
-        for variable in stored["model"]["variables"]:
+    version = stored["format_version"]
+    stored = _renamed(stored) if version < 2 else stored
+    if version < 4 and "vgg_weights" in stored["request"]:
+        stored["request"]["encoder_weights"] = stored["request"].pop("vgg_weights")
+    if (model := stored.get("model")) is None:
+        return stored
+    if version < 3:
+        model["generator"] = _generator(model.pop("network"))
+        place = model.get("place")
+        model["place"] = place and place | {"unit": "", "j_runs": "", "of_field": False}
+        for variable in model["variables"]:
             variable["labels"] = []
+    if version < 4:
+        model["cell"] = _cell(model["place"])
     return stored
-
-
-def defaults(request: dict[str, Any]) -> dict[str, Any]:
-    """A run's values of the settings whose defaults a release has changed."""
-    names = [*_V2_REQUEST]
-    if request["command"] == "optimize":
-        names.remove("effort")
-        descent = request.get("steps"), request.get("learning_rate")
-        if not request.get("pyramid") and descent in _V2_DESCENTS:
-            names += ["steps", "learning_rate"]
-    return {name: request[name] for name in names if name in request}
-
-
-def state(stored: dict[str, np.ndarray], fresh: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A loop's checkpoint under the present names.
-
-    Version 1 counted the patterns of a large exemplar in its centre alone. Those running
-    histograms have other bins, so they start afresh, and recover within about 50 steps.
-    """
-    result, names = {}, _V1_STATE | _V2_STATE
-    for name, array in stored.items():
-        old = next((old for old in names if f"{name}:".startswith(f"{old}:")), "")
-        result[names.get(old, "") + name.removeprefix(old)] = array
-    if any(name.startswith("histograms") for name in stored):
-        for name, array in fresh.items():
-            if name.startswith("terms:patterns") and np.shape(result.get(name, ())) != array.shape:
-                result[name] = array
-    return result

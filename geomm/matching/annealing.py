@@ -80,12 +80,9 @@ class Annealing:
     """A match in so many rounds. It changes its `State` in place.
 
     If it is a run `short`, the best member sits out a last round that all would take part in.
-    `version` is the format's in which it began.
     """
 
-    def __init__(
-        self, task: Task, simulator: Simulator, rounds: int, short: bool, version: int
-    ) -> None:
+    def __init__(self, task: Task, simulator: Simulator, rounds: int, short: bool) -> None:
         self._short, self._stack = short, Stack(task.model.spec, task.conditions)
         self._missed_by = attempts.missing(task.conditions)
         self._excused = [set(self._missed_by(grid)) for grid in task.prior]
@@ -98,7 +95,7 @@ class Annealing:
         self._coarse = members.blocks_of(task.shape, self._network.coarsening)
         self._layer = self._generator.latent_shape(self._stack.shape)[1:]
         self._derivatives, self._plausible = simulator.jacobian is not None, task.plausible
-        self._plan = plan.of(self._derivatives, task.observations.count <= slopes.RANK, version)
+        self._plan = plan.of(self._derivatives, task.observations.count <= slopes.RANK)
         self._stages = self._plan.stages(rounds)
         self._anchor = Anchor.of(task) if self._plan.anchored else None
         self._members = [self._member(index) for index in range(len(task.prior))]
@@ -256,16 +253,15 @@ class Annealing:
         lagging = misfits > _LAGGING * max(np.median(misfits), self._plausible)
         leaders = itertools.cycle(np.argsort(misfits)[: (~lagging).sum()])
         for index in indices:
-            again = _TOP if lagging[index] and not self._plan.follows else _AGAIN
-            if lagging[index] and self._plan.follows:
+            if lagging[index]:
                 leader = next(leaders)
-                state.x[index] = self._noisy(turn, index, state.grids[leader], again)
+                state.x[index] = self._noisy(turn, index, state.grids[leader], _AGAIN)
                 state.gains[index] = state.gains[leader]
                 state.secants.copy(leader, index)
             else:
-                more = self._sigma(again) ** 2 - self._sigma(state.quantiles[index]) ** 2
+                more = self._sigma(_AGAIN) ** 2 - self._sigma(state.quantiles[index]) ** 2
                 state.x[index] += math.sqrt(max(more, 0)) * self._noise(turn, index)
-            state.quantiles[index] = again
+            state.quantiles[index] = _AGAIN
 
     def _record(self, state: State, index: int, grid: np.ndarray, run: Run) -> float:
         """Note a run that did not fail, and give its misfit."""

@@ -156,7 +156,7 @@ def _anneal(
     task: Task, simulator: Simulator, rounds: int, short: bool, folder: Path | None, progress: bool
 ) -> tuple[State, np.ndarray]:
     """The last state, and the misfits of all rounds."""
-    annealing = Annealing(task, simulator, rounds, short, folders.first_version(folder))
+    annealing = Annealing(task, simulator, rounds, short)
     saved = _Checkpoints(folder / "checkpoints", simulator) if folder else None
     with Loop(rounds, "matching", progress, saved) as loop:
 

@@ -51,14 +51,12 @@ class Plan(NamedTuple):
     Attributes:
         attempts: The share of the rounds that each takes.
         anchored: Whether a member's proportions are data too, under the highest noise.
-        follows: Whether a member that lags starts again from another, and not from its own noise.
     """
 
     attempts: tuple[float, ...]
     hot: Phase
     cold: Phase
     anchored: bool = False
-    follows: bool = True
 
     def steps(self, quantile: float, after: float) -> list[Step]:
         """Those between two runs. Only the first is eager, since its slopes are new."""
@@ -90,13 +88,8 @@ DERIVATIVES = Plan(
 )
 
 
-def of(derivatives: bool, few_data: bool, version: int) -> Plan:
-    """The plan of a match that began in a folder of this format version.
-
-    With derivatives, an eager cold step would fit `few_data` exactly, and so narrow the ensemble.
-    """
-    plan = DERIVATIVES if derivatives else BLACK_BOX
-    gentle = Phase(Solver(0, 3, 0.005), 1.0 if derivatives else 0.04)
-    if version < 3:
-        return Plan(plan.attempts, gentle, gentle, follows=False)
-    return plan._replace(cold=gentle) if derivatives and few_data else plan
+def of(derivatives: bool, few_data: bool) -> Plan:
+    """With derivatives, an eager cold step would fit `few_data` exactly, and narrow the spread."""
+    if derivatives and few_data:
+        return DERIVATIVES._replace(cold=Phase(Solver(0, 3, 0.005), 1.0))
+    return DERIVATIVES if derivatives else BLACK_BOX

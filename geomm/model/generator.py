@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from jax import Array
@@ -14,11 +14,10 @@ from geomm.errors import GeommError
 from geomm.grid import Shape
 from geomm.model.calibration import Calibration
 
-if TYPE_CHECKING:
-    from geomm.model.model import Model
-
+# A `geomm.Model`. That holds a generator, so its module imports this one.
+Model = Any
 # The logits of a model's first n realizations of a shape and a seed.
-Images = Callable[["Model", int, Shape, int], Iterable[np.ndarray]]
+Images = Callable[[Model, int, Shape, int], Iterable[np.ndarray]]
 
 
 class Network(Protocol):
@@ -87,12 +86,12 @@ class Generator(abc.ABC):
         """A batch of training images, and the weights' new running statistics."""
 
     @abc.abstractmethod
-    def logits(self, model: "Model", z: Any, shifts: Any, conditions: Conditions) -> Array:
+    def logits(self, model: Model, z: Any, shifts: Any, conditions: Conditions) -> Array:
         """(n, *shape, channels) calibrated logits, for (n, ...) latents and (n, ndim) shifts."""
 
     @abc.abstractmethod
     def realizations(
-        self, model: "Model", numbers: range, seed: int, conditions: Conditions
+        self, model: Model, numbers: range, seed: int, conditions: Conditions
     ) -> Iterator[np.ndarray]:
         """Those of a seed: logits if the conditions have data, and else codes and units."""
 
@@ -100,11 +99,11 @@ class Generator(abc.ABC):
     def sampling_values(self, conditions: Conditions) -> float:
         """About how many numbers one realization needs. It refuses conditions it cannot take."""
 
-    def own_images(self, model: "Model", n: int, shape: Shape, seed: int) -> Iterable[np.ndarray]:
+    def own_images(self, model: Model, n: int, shape: Shape, seed: int) -> Iterable[np.ndarray]:
         """The `Images` that its calibration needs."""
         return ()
 
-    def calibrate(self, model: "Model", images: Images) -> Calibration:
+    def calibrate(self, model: Model, images: Images) -> Calibration:
         """Its calibration. By default it has none."""
         return Calibration()
 

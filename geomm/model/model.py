@@ -27,6 +27,7 @@ from geomm.exemplars.variables import (
     spans,
     to_units,
 )
+from geomm.field.cell_size import CellSize
 from geomm.field.target import Target
 from geomm.grid import Colours, Shape, Size, describe_size, parse_size
 from geomm.model.calibration import Calibration
@@ -56,13 +57,19 @@ class ShiftedLatents(np.ndarray):
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
-    """All about a model but its arrays. `shape` and `place` are where it samples by default."""
+    """All about a model but its arrays.
+
+    Attributes:
+        shape, place: Where it samples by default.
+        cell: The size of the cells that it was trained for, if one was stated.
+    """
 
     generator: Generator
     variables: Variables
     shape: Shape
     colours: Colours = ()
     place: Place | None = None
+    cell: CellSize | None = None
 
     @property
     def network(self) -> Network:

@@ -12,8 +12,7 @@ from flax import linen as nn
 from jax import Array
 
 from geomm.diffusion.network import DenoisingNetwork
-from geomm.paper.amsgrad import amsgrad
-from geomm.paper.networks import PatchDecoder, PatchEncoder
+from geomm.paper.networks import PatchDecoder, PatchEncoder, amsgrad
 from geomm.patches import pool, space_to_depth
 
 PROJECTION_SIZE = 512

@@ -56,7 +56,7 @@ def check_encoder(exemplar: Exemplar, config: Config, shape: Shape) -> None:
             raise GeommError(
                 f"{network.title} needs an exemplar and a size from {_PRETRAINED_SIDE} a side."
             )
-        network.read(config.pretrained_weights)
+        network.read(config.encoder_weights)
     elif name != "multiscale":
         if isinstance(name, Trained):
             _check_model(name.model.spec.network, exemplar, side)
@@ -142,7 +142,7 @@ def mmd_term(
     if config.encoder == "multiscale":
         return MMD(multiscale(channels, scales, config, rng), estimate)
     if isinstance(config.encoder, str) and (network := PRETRAINED.get(config.encoder)):
-        layers = network.read(config.pretrained_weights)
+        layers = network.read(config.encoder_weights)
         responses = jax.jit(network.features)(layers, channels)
         return GramMMD(layers, [gram(x) for x in responses], network)
     shape, pool = (config.patch_size,) * ndim, (1,) * ndim

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from flax import linen as nn
 from jax import Array, lax
 
@@ -172,3 +173,13 @@ class PatchDecoder(nn.Module):
             kernel = self.param(f"up{i}", _TRANSPOSED_START, (2, 2, x.shape[-1], 4 * width))
             x = trim(depth_to_space(convolve(x, kernel), (2, 2)), 1)
         return jnp.tanh(x + self.param("bias", nn.initializers.zeros, (self.channels,)))
+
+
+def amsgrad(rate: float, decay: float = 0.999) -> optax.GradientTransformation:
+    """As the paper's authors ran it in PyTorch, with the bias correction after the maximum.
+
+    With it before, the first gradient, often the largest by far, would shorten every later step.
+    """
+    return optax.amsgrad(
+        lambda step: rate * jnp.sqrt(1 - decay ** (step + 1)), b2=decay, bias_correction_nu=False
+    )

@@ -10,10 +10,9 @@ from geomm.config import Config
 from geomm.errors import GeommError
 from geomm.grid import describe_size
 from geomm.model.architecture import LAST_RATE, RISE_STEPS, Architecture, Brief, is_hidden
-from geomm.paper.amsgrad import amsgrad
 from geomm.paper.field_network import FieldNetwork
 from geomm.paper.generators import Field, Paper
-from geomm.paper.networks import PaperNetwork
+from geomm.paper.networks import PaperNetwork, amsgrad
 
 # Muon's steps have unit spectral norm, so they bear a higher rate than Adam's.
 _MUON_RATE = 6

@@ -17,7 +17,6 @@ from geomm.exemplars.exemplar import Exemplar, Source, load_exemplar
 from geomm.grid import Size
 from geomm.io.fields.geometry import Field
 from geomm.io.files import PathLike, atomic_write, open_npy
-from geomm.legacy import migrations
 from geomm.loop import Loop, ignoring_index
 from geomm.losses import Term
 from geomm.pixels import descent, planning
@@ -25,12 +24,7 @@ from geomm.pixels.stage import Stage
 from geomm.runs import folders, requests
 from geomm.runs.store import LoopCheckpoints
 from geomm.sampling import collect, realization_bytes
-
-
-def resumed(settings: dict[str, Any], out: PathLike | None) -> dict[str, Any]:
-    """A resumed run keeps the defaults of the release that began it."""
-    stored = requests.begun("optimize", out)
-    return (migrations.defaults(stored) if stored else {}) | settings
+from geomm.training import fitting
 
 
 @dataclasses.dataclass
@@ -138,7 +132,8 @@ def optimize(
         raise GeommError(f"{needless[0]} needs a generator of the multipass preset.")
     whole = isinstance(request.grid, Field) and size == 256
     target = request.target(None if whole else size, exemplar.grid.shape, exemplar.place)
-    design = planning.design(exemplar, target.shape, preset, resumed(settings, out), terms)
+    exemplar = fitting.fit(exemplar, (), request, target).exemplar
+    design = planning.design(exemplar, target.shape, preset, settings, terms)
     conditions = request.conditions(exemplar.variables, target)
     run = PixelRun(exemplar, design, n, seed, conditions, despeckle, out, progress)
     return collect(run, n, realization_bytes(exemplar.variables, target))

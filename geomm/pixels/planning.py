@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from geomm.conditioning.conditions import Conditions, facies_variable
-from geomm.config import GENERATOR_ONLY, Config, override
+from geomm.config import Config, override
 from geomm.errors import GeommError, check_choice, check_whole
 from geomm.exemplars.exemplar import Exemplar, Source, load_exemplar
 from geomm.exemplars.scales import Scales, choose_scales
@@ -29,6 +29,15 @@ from geomm.pixels.pyramid import Proportions, ScaleStage
 from geomm.pixels.stage import Stage
 from geomm.resources import check_memory
 
+_GENERATOR_ONLY = (
+    "effort",
+    "network",
+    "width",
+    "latent",
+    "batch",
+    "temperature",
+    "two_point_weight",
+)
 # Each scale's part of the steps, from the finest, where a step costs most.
 _STEP_PARTS = (0.6, 1.5, 4.0, 4.0, 4.0)
 _CONTACT_PART = 3.0
@@ -62,7 +71,7 @@ _BY_ENCODER: dict[Any, dict[str, Any]] = {"randproj": {"steps": 20_000, "learnin
 def pixel_scheme(preset: str, /, **settings: Any) -> Scheme:
     """The preset's scheme, with the user's settings."""
     check_choice("preset", preset, PRESETS)
-    for name in GENERATOR_ONLY:
+    for name in _GENERATOR_ONLY:
         if name in settings:
             raise GeommError(f"{name} is a setting of the generator, not of pixel optimisation.")
     first, last = PRESETS[preset][0], PRESETS[preset][-1]

@@ -9,8 +9,8 @@ _FEWEST_REALIZATIONS, _FEWEST_CELLS = 8, 200_000
 _LONGER = "Train with more effort or more steps, or sample with more passes."
 _ALIKE = "Use a larger exemplar. With the preset fast or paper, raise the temperature."
 _STATIONARY = (
-    "If the exemplar has a trend, give --trend. If it has only a few of its largest bodies, use a "
-    "larger one. Otherwise train for more steps."
+    "If the exemplar has a trend, give a `trend`. If it has only a few of its largest bodies, use "
+    "a larger one. Otherwise train for more steps."
 )
 
 

@@ -160,7 +160,9 @@ def cross_validate(
     target = request.target(size, first.spec.shape, first.spec.place)
     given = request.curve.values() if isinstance(request.curve, Mapping) else [request.curve]
     if any(isinstance(curve, str) and curve == WELLS for curve in given):
-        raise GeommError("A curve from the wells would give away those that are left out.")
+        raise GeommError(
+            "A curve from the wells would give away those that are left out. Go without."
+        )
     wells, labels = _labels(request.wells, folds, target)
     # Evidence and doubt may name the wells, whose cells each fold then replaces.
     named_wells = wells if request.evidence is not None or request.doubt is not None else None

@@ -20,7 +20,7 @@ class Volumes:
         self, target: Target, net: Sequence[float], starts: np.ndarray | None, first: int = 0
     ) -> None:
         self._first = first
-        place, self._net, self._starts = target.place, net, starts
+        place, self.net, self._starts = target.place, net, starts
         self._links = None if starts is None else Links(target)
         on_field = isinstance(place, FieldPlace)
         each = place.field.volumes.reshape(target.shape) if on_field else math.prod(place.spacing)  # type: ignore[attr-defined]
@@ -29,7 +29,7 @@ class Volumes:
 
     def add(self, facies: np.ndarray, properties: Mapping[str, np.ndarray]) -> None:
         """One realization, which is NaN where it is not active."""
-        net, active, volumes = np.isin(facies, self._net), facies == facies, self._cells
+        net, active, volumes = np.isin(facies, self.net), facies == facies, self._cells
 
         def total(cells: np.ndarray) -> float:
             return float(volumes.sum(where=cells, dtype=float))

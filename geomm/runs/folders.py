@@ -22,8 +22,14 @@ from geomm.io.files import PathLike, as_path, atomic_write, entries, write_json,
 from geomm.io.remote import is_remote, reaching
 from geomm.legacy import migrations
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+# The runs of earlier versions open, and do not go on: their optimisers had other states.
+_RESUMED_FROM = 3
 RUN_FILE, ENSEMBLE_FILE, REPORT_FILE = "run.json", "realizations.json", "report.json"
+STUDY_FILE = "study.json"
+STUDY_ARRAYS = "study.npz"
+EXEMPLAR_FILE = "exemplar.npz"
+_DESCRIPTIONS = (RUN_FILE, STUDY_FILE, STUDY_ARRAYS, EXEMPLAR_FILE)
 _RESULTS = ("realizations.npy", "metrics.json", "report.png")
 _LEASE_SECONDS = 60
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
@@ -141,12 +147,6 @@ def read_record(file: Path) -> dict[str, Any]:
     return record
 
 
-def first_version(folder: Path | None) -> int:
-    """The format version in which a history match began."""
-    record = read_record(folder / RUN_FILE) if folder and (folder / RUN_FILE).exists() else {}
-    return record.get("first_version", FORMAT_VERSION)
-
-
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> str:
     before, now = (traverse_util.flatten_dict(d) for d in (before, json.loads(json.dumps(now))))
     changes = [
@@ -219,8 +219,9 @@ def _reopen(file: Path, generator: dict[str, Any]) -> None:
 
 
 def has_work(folder: Path) -> bool:
-    """Whether a run has saved anything but its record."""
-    return any(entry.name[0] != "." and entry.name != RUN_FILE for entry in entries(folder))
+    """Whether a run has saved anything but its description."""
+    names = [entry.name for entry in entries(folder)]
+    return any(name[0] != "." and name not in _DESCRIPTIONS for name in names)
 
 
 def claim(folder: Path, request: dict[str, Any], **content: Any) -> None:
@@ -228,15 +229,22 @@ def claim(folder: Path, request: dict[str, Any], **content: Any) -> None:
     file = folder / RUN_FILE
     if devices.is_writer() and file.exists() and not has_work(folder):
         read_record(file)
-        file.unlink()  # That run stopped before it saved anything, so there is nothing to lose.
+        # That run stopped before it saved anything, so there is nothing to lose.
+        for name in _DESCRIPTIONS:
+            (folder / name).unlink(missing_ok=True)
     devices.meet("folder cleared")
     if request.get("command") == "history_match":
         check_owner(folder, "a history match")
+    if file.exists() and (version := read_record(file)["format_version"]) < _RESUMED_FROM:
+        raise GeommError(
+            f"{folder} holds a run of format version {version}, which does not go on. Nothing was "
+            "changed, and its model and results still open. Choose another folder."
+        )
     check_same(file, request)
     if file.exists():
         _reopen(file, content.get("model", {}).get("generator", {}))
     if devices.is_writer() and not file.exists():
-        for name in ("checkpoints", "encoder", "finished"):
+        for name in ("checkpoints", "encoder", "finished", *_DESCRIPTIONS):
             if (folder / name).exists():
                 raise GeommError(f"{folder} holds {name} but no {RUN_FILE}. Choose another folder.")
     write_record(file, request, **content)

@@ -31,11 +31,10 @@ def describe(
     }
     if callable(config.kernel):
         request["kernel"] = kernel_fingerprint(config.kernel)
-    del request["encoder_weights"]  # They count by their values, under either setting's name.
     if isinstance(config.encoder, Trained):
         request["encoder"] = f"model {folders.digest(config.encoder.model.weights)}"
     elif network := PRETRAINED.get(config.encoder):
-        request["vgg_weights"] = folders.digest(network.read(config.pretrained_weights))
+        request["encoder_weights"] = folders.digest(network.read(config.encoder_weights))
     return request
 
 

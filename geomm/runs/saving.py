@@ -15,13 +15,14 @@ from flax import traverse_util
 from geomm import devices
 from geomm.diffusion.generator import Diffusion
 from geomm.errors import GeommError
+from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.variables import channel_count
-from geomm.io.files import PathLike, as_path
+from geomm.io.files import PathLike, as_path, exists
 from geomm.io.remote import reaching
 from geomm.model.calibration import Calibration
 from geomm.model.model import Model, Spec, calibrated
 from geomm.paper.generators import Field, Paper
-from geomm.runs import folders, store
+from geomm.runs import folders, store, values
 
 _CALIBRATION = "calibration"
 _GENERATORS = {"unet": Diffusion, "field": Field, "paper": Paper}
@@ -149,3 +150,16 @@ def load_model(path: PathLike) -> Model:
     own = own or _kept_calibration(folder, step)
     model = Model(tree["weights"], own or Calibration(), spec, tree.get("controls"))
     return model if own else calibrated(model)
+
+
+def save_exemplar(folder: Path, exemplar: Exemplar) -> None:
+    """Keep the exemplar that a run learns, as it lies on the grid's cells."""
+    if not (folder / folders.EXEMPLAR_FILE).exists():
+        values.write_value(folder / folders.EXEMPLAR_FILE, exemplar)
+
+
+def exemplar_of_run(run: PathLike) -> Exemplar:
+    """The one that `save_exemplar` kept."""
+    if not exists(file := as_path(run) / folders.EXEMPLAR_FILE):
+        raise GeommError(f"{run} does not hold its exemplar. Give the exemplar too.")
+    return values.read_value(file)

@@ -14,7 +14,6 @@ import numpy as np
 from geomm import devices
 from geomm.errors import GeommError
 from geomm.io.files import entries, filling, local, remove_folder, write_json
-from geomm.legacy import migrations
 
 KEEP = 2
 _MARK = "complete.json"
@@ -164,8 +163,4 @@ class LoopCheckpoints:
         if found is None:
             return None
         step, (arrays, *_) = found
-        return (
-            step,
-            lambda like: fill(migrations.state(arrays, flatten(like)), like),
-            arrays["history"],
-        )
+        return step, lambda like: fill(arrays, like), arrays["history"]

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -15,10 +15,11 @@ from geomm.errors import GeommError
 from geomm.exemplars import bodies
 from geomm.exemplars.exemplar import MIN_SIDE, Exemplar, load_exemplar
 from geomm.exemplars.variables import Variable, Variables
+from geomm.field.cell_size import CellSize
 from geomm.field.target import FieldPlace, Target
-from geomm.field.zones import require_zones
+from geomm.field.zones import Zones, require_zones
 from geomm.grid import Grid, Shape, describe_size, placement
-from geomm.io.units import METRES
+from geomm.place import Place
 from geomm.resources import check_memory
 
 # Cells that differ by less than this share are the same.
@@ -101,75 +102,119 @@ def resampled(grid: Grid, variables: Variables, new: tuple[float, ...]) -> Grid:
     )
 
 
-def _is_sized(source: Source, spacing: Any, target: Target) -> bool:
-    """Whether the size of its cells or bodies is known. On a box, only the user's word counts."""
-    if isinstance(source, bodies.Bodies) or np.size(spacing):
-        return True
-    return isinstance(target.place, FieldPlace) and set(source.grid.spacing) != {1}
+class Fitted(NamedTuple):
+    """An exemplar on the grid's cells.
+
+    Attributes:
+        controls: The request's, with any map that gives each zone its exemplar.
+        by_zone: The number of each zone's exemplar by the zone's name, if there are several.
+    """
+
+    exemplar: Exemplar
+    controls: dict[str, Any]
+    by_zone: dict[str, int] | None = None
 
 
-def _on_cells(source: Source, spacing: Any, cell: tuple[float, ...], target: Target) -> list[Grid]:
-    place, metres = target.place, METRES.get(target.place.unit, 1)
+class _Case(NamedTuple):
+    """A source, the size of its cells if the user gave one, and that of the cells to fill."""
+
+    source: Source
+    spacing: Any
+    cell: tuple[float, ...]
+
+    def cell_of(self, grid: Grid, sized: bool) -> CellSize | None:
+        """The size from which one of its grids is resampled, if the target is `sized`."""
+        if np.size(self.spacing):
+            return CellSize(placement((), self.spacing, grid.ndim)[1])
+        return CellSize.stated_by(grid) if sized else None
+
+    def keeps_size(self, sized: bool) -> bool:
+        """Whether its bodies have a size of their own, and not one in cells."""
+        if isinstance(self.source, bodies.Bodies):
+            return True
+        return any(self.cell_of(grid, sized) for grid in self.source.grids)
+
+
+def _on_cells(case: _Case, place: Place, sized: bool) -> list[Grid]:
+    source = case.source
     if isinstance(source, bodies.Bodies):
-        drawn = bodies.draw(source, [side * metres for side in cell])
-        return [dataclasses.replace(drawn, spacing=cell)]
-    if source.grid.ndim != len(cell):
-        raise GeommError(f"The grid is {len(cell)}D, and one exemplar is {source.grid.ndim}D.")
-    found = []
+        drawn = bodies.draw(source, CellSize(case.cell, place.unit).sides_in("m"))
+        return [dataclasses.replace(drawn, spacing=case.cell)]
+    if source.grid.ndim != len(case.cell):
+        raise GeommError(f"The grid is {len(case.cell)}D, and one exemplar is {source.grid.ndim}D.")
+    grids = []
     for grid in source.grids:
         if isinstance(place, FieldPlace) and place.field.southward and grid.j_runs == "unknown":
             grid = dataclasses.replace(grid, values=np.flip(grid.values, grid.ndim - 2))
-        if _is_sized(source, spacing, target):
-            own = tuple(side * METRES.get(grid.unit, metres) / metres for side in grid.spacing)
-            own = placement((), spacing if np.size(spacing) else own, grid.ndim)[1]
-            grid = resampled(dataclasses.replace(grid, spacing=own), source.variables, cell)
-        elif isinstance(place, FieldPlace):
+        if stated := case.cell_of(grid, sized):
+            grid = dataclasses.replace(grid, spacing=stated.sides_in(place.unit), unit=place.unit)
+            grid = resampled(grid, source.variables, case.cell)
+        elif isinstance(place, FieldPlace) and sized:
             warnings.warn(
                 "The size of the exemplar's cells is not known, so each stands for one of the "
-                "grid's. To keep its bodies' size, give exemplar_spacing (--exemplar_spacing).",
+                "grid's. To keep its bodies' size, give exemplar_spacing.",
                 stacklevel=2,
             )
-        found.append(grid)
-    return found
+        grids.append(grid)
+    return grids
 
 
-def fit(sources: Any, spacing: Any, request: Request, target: Target) -> tuple[Exemplar, dict]:
-    """The exemplar, and the request's controls with any map that gives each zone its own.
+def _cases_by_zone(whole: _Case, zones: Zones, place: Place, layered: bool) -> list[_Case]:
+    """Each zone's. If they are `layered`, those of a field get cells as thick as their own."""
+    cases = []
+    sources = zip(zones.each(whole.source), zones.each(whole.spacing, ()), strict=True)
+    for index, (source, spacing) in enumerate(sources):
+        if source is None:
+            raise GeommError(f"The zone {zones.names[index]} has no exemplar.")
+        case = _Case(source, spacing, whole.cell)
+        if layered and isinstance(place, FieldPlace) and case.keeps_size(True):
+            inside = place.field.active & (zones.cells == index)
+            if inside.any():
+                case = case._replace(cell=place.field.cell_size(inside)[: len(whole.cell)])
+        cases.append(case)
+    return cases
+
+
+def _shared(cases: list[_Case], thickness: float) -> tuple[list[_Case], list[int]]:
+    """The cases that need an exemplar of their own, and the number of each case's among them."""
+    keys = [
+        (id(source), str(spacing), round(math.log(cell[-1] / thickness, _THICKER)))
+        for source, spacing, cell in cases
+    ]
+    numbers = list(map(list(dict.fromkeys(keys)).index, keys))
+    distinct = []
+    for number in range(max(numbers) + 1):
+        alike = [case for case, other in zip(cases, numbers, strict=True) if other == number]
+        mean = np.mean([case.cell for case in alike], axis=0)
+        distinct.append(alike[0]._replace(cell=tuple(mean.tolist())))
+    return distinct, numbers
+
+
+def fit(sources: Any, spacing: Any, request: Request, target: Target) -> Fitted:
+    """The exemplar for a grid. Where both have a cell size, its bodies keep their size.
 
     `sources` is a `Source`, and `spacing` that of its cells. Either may be a dictionary by zone.
     """
-    place, zones = target.place, request.zones_on(target)
-    field = place.field if isinstance(place, FieldPlace) else None
-    named = isinstance(sources, Mapping) or isinstance(spacing, Mapping)
-    cell = tuple(place.spacing[axis] for axis in place.axes)
-    if not (field or named or _is_sized(sources, spacing, target)):
-        return sources, request.controls_on(target)
-    cases: list[tuple[Source, Any, tuple[float, ...]]] = [(sources, spacing, cell)]
-    zones = require_zones(zones, "exemplar") if named else zones
-    if zones:
-        cases = [
-            (s, c, cell) for s, c in zip(zones.each(sources), zones.each(spacing, ()), strict=True)
-        ]
-        for index, (source, own, _) in enumerate(cases):
-            if source is None:
-                raise GeommError(f"The zone {zones.names[index]} has no exemplar.")
-            free = request.exemplar_map is None and _is_sized(source, own, target)
-            if field and free and (mine := field.active & (zones.cells == index)).any():
-                cases[index] = source, own, field.cell_size(mine)[: len(cell)]
-    keys = [(id(s), str(own), round(math.log(c[-1] / cell[-1], _THICKER))) for s, own, c in cases]
-    distinct, grids = list(dict.fromkeys(keys)), []
-    for key in distinct:
-        alike = [case for case, other in zip(cases, keys, strict=True) if other == key]
-        mean = np.mean([case[2] for case in alike], axis=0).tolist()
-        grids += _on_cells(*alike[0][:2], tuple(mean), target)
-    if zones and len(distinct) > 1:
-        if request.exemplar_map is not None or len(grids) > len(distinct):
+    place = target.place
+    sized = request.cell_size(target) is not None
+    whole = _Case(sources, spacing, CellSize.of_place(place).sides)
+    zones = request.zones_on(target)
+    if isinstance(sources, Mapping) or isinstance(spacing, Mapping):
+        zones = require_zones(zones, "exemplar")
+    elif not isinstance(place, FieldPlace) and not whole.keeps_size(sized):
+        return Fitted(sources, request.controls_on(target))
+    layered = sized and request.exemplar_map is None
+    cases = _cases_by_zone(whole, zones, place, layered) if zones else [whole]
+    cases, numbers = _shared(cases, whole.cell[-1])
+    grids = [grid for case in cases for grid in _on_cells(case, place, sized)]
+    by_zone = None
+    if zones and len(cases) > 1:
+        if request.exemplar_map is not None or len(grids) > len(cases):
             raise GeommError("Exemplars by zone are one for each, and take no exemplar_map.")
-        numbers = dict(zip(zones.names, map(distinct.index, keys), strict=True))
-        request = dataclasses.replace(request, exemplar_map=numbers, like=request.grid)
-    first = cases[0][0]
+        by_zone = dict(zip(zones.names, numbers, strict=True))
+        request = dataclasses.replace(request, exemplar_map=by_zone, like=request.grid)
     kinds = ["categorical"]
-    if isinstance(first, Exemplar):
+    if isinstance(first := cases[0].source, Exemplar):
         kinds = ["categorical" if variable.codes else "continuous" for variable in first.variables]
     exemplar = load_exemplar(grids, kind=kinds, nodata=math.nan)
-    return dataclasses.replace(exemplar, place=None), request.controls_on(target)
+    return Fitted(dataclasses.replace(exemplar, place=None), request.controls_on(target), by_zone)

@@ -1,6 +1,7 @@
 """The training of one generator, with or without a folder to resume from."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,6 @@ from geomm.conditioning.conditions import Conditions
 from geomm.diffusion.memorisation import warn_of_memorisation
 from geomm.errors import GeommError
 from geomm.io.files import PathLike
-from geomm.legacy import migrations
 from geomm.loop import Loop, ignoring_index
 from geomm.model.model import Model, calibrated
 from geomm.runs import folders, requests, saving
@@ -35,13 +35,13 @@ _CURVES = (
 def resumed(
     preset: str | None, settings: dict[str, Any], out: PathLike | None
 ) -> tuple[str | None, dict[str, Any]]:
-    """A resumed run keeps its network and batch, and the defaults of the release that began it."""
+    """A resumed run keeps its network and its batch, whatever devices it has now."""
     if not (stored := requests.begun("train", out)):
         return preset, settings
     if missing := {"network", "batch"} - set(stored):
         raise GeommError(f"{out}/{folders.RUN_FILE} is damaged: its request has no {min(missing)}.")
     preset = preset or default_preset(settings | {"network": stored["network"]})
-    return preset, {"batch": stored["batch"]} | migrations.defaults(stored) | settings
+    return preset, {"batch": stored["batch"]} | settings
 
 
 def run_training(
@@ -53,16 +53,21 @@ def run_training(
     *,
     calibrate: bool = True,
     conditions: Conditions | None = None,
+    started: Callable[[Path], None] = lambda folder: None,
 ) -> tuple[Model, dict[str, np.ndarray]]:
     """The model, and the curves of its training by name.
 
     Runs of one exemplar and seed may share an encoder. The calibration, and sampling under any
     `conditions`, are tried before the first step, and the last weights are saved before either.
+    `started` is given the folder, once that is known to be this run's.
     """
     (config, exemplar, _, shape, planned), model = design.brief, design.model
     request = requests.describe("train", exemplar, config, design.terms, seed) | {"size": shape}
     request["controls"] = planned and folders.digest((model.controls, planned.trends))
     with requests.claimed(out, request, model=saving.describe_spec(model.spec)) as folder:
+        if folder and devices.is_writer():
+            saving.save_exemplar(folder, exemplar)
+            started(folder)
         if message := devices.describe_split(config.batch):
             warnings.warn(message, stacklevel=3)
         if calibrate:

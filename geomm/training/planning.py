@@ -16,6 +16,7 @@ from geomm.errors import GeommError, check_whole
 from geomm.exemplars.exemplar import Source, load_exemplar, split_trend
 from geomm.exemplars.scales import choose_scales
 from geomm.exemplars.stationarity import warn_of_trend
+from geomm.field.cell_size import CellSize
 from geomm.field.target import Target
 from geomm.grid import Shape, Size, parse_size
 from geomm.loop import Checkpointing
@@ -63,10 +64,12 @@ def design(
     settings: dict[str, Any],
     terms: Sequence[Term] = (),
     place: Place | None = None,
+    cell: CellSize | None = None,
 ) -> Design:
     """Check the request and lay out the network, without any long work.
 
-    Controls come among the settings. The model keeps the grid's `place`, where their maps meet it.
+    Controls come among the settings. The model keeps the grid's `place`, where their maps meet it,
+    and the size of its `cell`, which is by default the exemplar's.
     """
     exemplar, trend = split_trend(load_exemplar(source), settings.get("exemplar_trend"))
     settings = settings | {"exemplar_trend": trend}
@@ -97,7 +100,8 @@ def design(
     values = _COPIES * sum(leaf.size for leaf in jax.tree.leaves(weights))
     values += cells * (generator.values_per_cell + _COPIES**2 * channels)
     check_memory(int(4 * values), "Training this network")
-    spec = Spec(generator, exemplar.variables, shape, exemplar.grid.colours, kept)
+    cell = cell or CellSize.stated_by(exemplar.grid)
+    spec = Spec(generator, exemplar.variables, shape, exemplar.grid.colours, kept, cell)
     own = own_terms(terms, (config.batch, *image_shape, channels))
     return Design(brief, Model(weights, Calibration(), spec, maps), own)
 

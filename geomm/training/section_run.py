@@ -1,8 +1,7 @@
 """From sections to a 3D exemplar: train a 2D generator on each, and let them make a volume."""
 
 import dataclasses
-import warnings
-from collections.abc import Sequence
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +12,10 @@ from geomm.diffusion.volume import make_volume, volume_shape
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.exemplar import Exemplar, several
 from geomm.exemplars.sections import NAMES, Plane, Sections, common_mean, with_mean
-from geomm.grid import Grid, Size
+from geomm.field.cell_size import CellSize
+from geomm.grid import Grid
 from geomm.io.files import atomic_write, open_npy
 from geomm.io.maps import is_axis
-from geomm.losses import Term
-from geomm.place import Place
 from geomm.runs import folders
 from geomm.training import planning
 from geomm.training.generator_run import run_training
@@ -86,22 +84,25 @@ class SectionRun:
         grid, parts = several(grids)
         return Exemplar(grid, variables, None, parts)
 
-    def check(
-        self, size: Size, preset: str | None, terms: Sequence[Term] = (), place: Place | None = None
-    ) -> planning.Design:
-        """Check the 3D request at once, on a stand-in of the right size and variables."""
+    def stand_in(self) -> Exemplar:
+        """An exemplar of the right size and variables, on which to check the 3D request at once."""
         volumes = []
         for (plane, *_), shape in zip(self.sections.sets, self._shapes, strict=True):
             values = np.expand_dims(plane.exemplar.values, plane.normal)
-            places = np.ix_(
-                *(np.arange(n) % own for n, own in zip(shape, values.shape, strict=False))
-            )
-            volumes.append(values[places])
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The exemplar is not stationary")
-            return planning.design(
-                self._exemplar(volumes), size, preset, self.settings, terms, place
-            )
+            sides = zip(shape, values.shape, strict=False)
+            volumes.append(values[np.ix_(*(np.arange(n) % side for n, side in sides))])
+        return self._exemplar(volumes)
+
+    def check_cell_size(self, cell: CellSize | None) -> None:
+        """Refuse sections that state another size of their cells, since none is resampled."""
+        for plane in itertools.chain(*self.sections.sets):
+            if cell and (stated := CellSize.stated_by(plane.exemplar.grid)):
+                sides = tuple(cell.sides["xyz".index(axis)] for axis in plane.axis_names)
+                if not stated.is_like(wanted := CellSize(sides, cell.unit)):
+                    raise GeommError(
+                        f"{NAMES[plane.normal]} has cells of {stated}, and the grid has {wanted} "
+                        "in that plane. Resample the section, or give `in_cells`."
+                    )
 
     def _volume(self, index: int, folder: Path | None, progress: bool) -> np.ndarray:
         suffix, planes = f"_{index}" * bool(index), self.sections.sets[index]

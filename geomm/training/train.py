@@ -1,17 +1,19 @@
 """Training a generator in one call, from an exemplar or from sections."""
 
 import contextlib
+import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from geomm.conditioning.control_maps import Control
-from geomm.conditioning.controls import NAMES
 from geomm.conditioning.request import Request
 from geomm.errors import GeommError
-from geomm.exemplars.exemplar import Source, load_exemplar
-from geomm.exemplars.sections import load_sections
+from geomm.exemplars.exemplar import Exemplar, Source, load_exemplar
+from geomm.exemplars.sections import Sections, load_sections
+from geomm.field.target import Target
 from geomm.grid import Grid, Size
 from geomm.io.fields.geometry import Field
 from geomm.io.files import PathLike
@@ -24,6 +26,59 @@ from geomm.training.generator_run import resumed, run_training
 from geomm.training.section_run import SectionRun
 
 Sources = Source | Sequence[Source]
+
+
+def _is_given(spacing: Any) -> bool:
+    return isinstance(spacing, Mapping) or bool(np.size(spacing))
+
+
+@dataclasses.dataclass
+class Training:
+    """A request to train, which is checked when it is made. `train` describes the arguments.
+
+    `sources` are sections, or else as in `fitting.fit`, and so is `spacing`.
+    """
+
+    sources: Any
+    spacing: Any
+    request: Request
+    target: Target
+    preset: str | None
+    settings: dict[str, Any]
+    seed: int
+    out: PathLike | None
+    terms: Sequence[Term] = ()
+
+    def __post_init__(self) -> None:
+        self.preset, self.settings = resumed(self.preset, self.settings, self.out)
+        self._sections, self.exemplar_by_zone = None, None
+        if not isinstance(self.sources, Sections):
+            fitted = fitting.fit(self.sources, self.spacing, self.request, self.target)
+            self.settings = self.settings | fitted.controls
+            self.exemplar_by_zone = fitted.by_zone
+            self.design = self._design(fitted.exemplar)
+            return
+        if _is_given(self.spacing):
+            raise GeommError("Sections are not resampled, and take no exemplar_spacing.")
+        self.settings = self.settings | self.request.controls_on(self.target)
+        self._sections = SectionRun(self.sources, self.settings, self.seed)
+        self._sections.check_cell_size(self.request.cell_size(self.target))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The exemplar is not stationary")
+            self.design = self._design(self._sections.stand_in())
+
+    def _design(self, exemplar: Exemplar) -> planning.Design:
+        shape, place = self.target.shape, self.target.place
+        cell = self.request.cell_size(self.target)
+        return planning.design(exemplar, shape, self.preset, self.settings, self.terms, place, cell)
+
+    def run(self, progress: bool, **options: Any) -> tuple[Model, dict[str, np.ndarray]]:
+        """As `run_training`, which takes the options. Sections first make their volume."""
+        if self._sections:
+            unlocked = contextlib.nullcontext()
+            with unlocked if self.out is None else folders.locked(self.out) as folder:
+                self.design = self._design(self._sections.exemplar(folder, progress))
+        return run_training(self.design, self.seed, self.out, progress, **options)
 
 
 def train(
@@ -72,46 +127,28 @@ def train(
         section_xy, section_xz, section_yz: Two or three 2D sections in the place of an exemplar,
             for a 3D model. A section's rows run along the second axis of its name.
         like, zones: The grid that the model is for and its zones, as in `sample`.
-        exemplar_spacing: The size of the exemplar's cells, which are then resampled to `like`'s. On
-            a field it is by default the exemplar's own, if that has one.
+        exemplar_spacing: The size of the exemplar's cells, which are then resampled to `like`'s. By
+            default it is the one that the exemplar states, if any.
         **settings: Any setting of docs/settings.md, such as steps=2000.
     """
-    preset, settings = resumed(preset, settings, out)
     sections = (section_xy, section_xz, section_yz)
-    settings |= {"rotation": rotation, "scale": scale, "trend": trend}
-    settings |= {"exemplar_trend": exemplar_trend, "exemplar_map": exemplar_map}
-    request = Request(like=like, zones=zones, **{name: settings[name] for name in NAMES})
-    own_size, place = None if like is not None and size == 256 else size, None
-    by_zone = any(isinstance(value, Mapping) for value in (exemplar, *request.controls.values()))
-    resampled = isinstance(exemplar_spacing, Mapping) or np.size(exemplar_spacing)
-    if like is None and resampled:
+    controls: Any = {"rotation": rotation, "scale": scale, "trend": trend}
+    request = Request(like=like, zones=zones, exemplar_map=exemplar_map, **controls)
+    wanted = None if like is not None and size == 256 else size
+    if like is None and _is_given(exemplar_spacing):
         raise GeommError("exemplar_spacing needs like, to whose cells the exemplar is resampled.")
     if all(section is None for section in sections):
-        named = exemplar if isinstance(exemplar, Mapping) and exemplar else {"": exemplar}
-        loaded = {id(source): load_exemplar(source) for source in named.values()}  # type: ignore[arg-type]
-        sources = {zone: loaded[id(source)] for zone, source in named.items()}
-        exemplar = first = next(iter(sources.values()))
-        if like is not None or by_zone:
-            target = request.target(own_size, first.grid.shape, first.place)
-            exemplar, controls = fitting.fit(
-                sources.get("", sources), exemplar_spacing, request, target
-            )
-            size, place, settings = target.shape, target.place, settings | controls
+        named: Any = exemplar if isinstance(exemplar, Mapping) and exemplar else {"": exemplar}
+        loaded = {id(source): load_exemplar(source) for source in named.values()}
+        by_zone = {zone: loaded[id(source)] for zone, source in named.items()}
+        first = next(iter(by_zone.values()))
+        target = request.target(wanted, first.grid.shape, first.place)
+        sources: Any = by_zone.get("", by_zone)
     elif isinstance(exemplar, str) and exemplar == "synthetic":
-        if like is not None or by_zone:
-            target = request.target(own_size, (1, 1, 1))
-            size, place, settings = (
-                target.shape,
-                target.place,
-                settings | request.controls_on(target),
-            )
-        if resampled:
-            raise GeommError("Sections are not resampled, and take no exemplar_spacing.")
-        run = SectionRun(load_sections(sections), settings, seed)
-        run.check(size, preset, terms, place)
-        with contextlib.nullcontext() if out is None else folders.locked(out) as folder:
-            exemplar = run.exemplar(folder, progress)
+        target = request.target(wanted, (1, 1, 1))
+        sources = load_sections(sections)
     else:
         raise GeommError("Give an exemplar or sections, not both.")
-    design = planning.design(exemplar, size, preset, settings, terms, place)
-    return run_training(design, seed, out, progress)[0]
+    settings |= {"exemplar_trend": exemplar_trend}
+    job = Training(sources, exemplar_spacing, request, target, preset, settings, seed, out, terms)
+    return job.run(progress)[0]

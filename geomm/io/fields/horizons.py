@@ -71,7 +71,7 @@ def between(
         check_choice("layering", rule, LAYERINGS)
         check_whole("layers", 1 if count is None else count, 1)
     if not dz and None in counts:
-        raise GeommError("Horizons need the number of layers (--layers), or a dz in --spacing.")
+        raise GeommError("Horizons need the number of layers, or a dz in spacing.")
     check_memory(_BYTES_PER_CELL * nx * ny * len(horizons), "This grid")
     points = place.to_world(np.indices((ny + 1, nx + 1)).reshape(2, -1).T)
     depths = np.stack([_sampled(h, points).reshape(ny + 1, nx + 1) for h in horizons])

@@ -70,12 +70,12 @@ def _named(table: Table, columns: Sequence[str], alone: bool) -> tuple[list[str]
                 raise GeommError(f"it has no column {old}, only {', '.join(names)}.")
     elif columns:
         if len(columns) != width:
-            raise GeommError(f"it has {width} columns, and --columns names {len(columns)}.")
+            raise GeommError(f"it has {width} columns, and `columns` names {len(columns)}.")
         return list(columns), {i: "unused" for i, name in enumerate(columns) if name == _DROPPED}
     elif width in (3, 4) and all(_GENERIC.fullmatch(plain_name(name)) for name in table.names):
         names = [*"xyz"[: width - 1], "value"]
         note = f"its columns have no names, and are taken as {', '.join(names)}"
-        table.notes.append(f"{note}; --columns names them")
+        table.notes.append(f"{note}; `columns` names them")
     elif len(names) > len(table.names) > 0:
         number, cells = next(row for row in table.rows if any(row[1][len(table.names) :]))
         raise GeommError(
@@ -101,7 +101,7 @@ def _roles(names: list[str], settled: dict[int, str], has_text: list[bool]) -> l
         elif own not in ("", "label", "unused") and own in roles[:i]:
             raise GeommError(
                 f"it needs one column named {own}, and has {names[roles.index(own)]} and "
-                f"{names[i]}. Drop one, as in --columns={names[i]}=."
+                f"{names[i]}. Drop one, as in columns={names[i]}=."
             )
     return roles
 
@@ -148,7 +148,7 @@ def _data_rows(table: Table, names: list[str], roles: list[str]) -> list[Row]:
 def _legend_advice(texts: list[str], legend: dict[str, float]) -> str:
     names = sorted({text.lower() for text in texts if to_number(text) is None} - set(legend))
     listed = ", ".join(name[:40] for name in names[:12]) + ", …" * (len(names) > 12)
-    return f" Give --legend, as in sand=1,shale=0, with a code for: {listed}."
+    return f" Give a `legend`, as in sand=1,shale=0, with a code for: {listed}."
 
 
 def _numbers(
@@ -181,7 +181,7 @@ def frame_of(table: Table, legend: dict[str, float], columns: Sequence[str], alo
     if not {"x", "y"} <= set(roles) and (alone or {"x", "y"} & set(roles)):
         raise GeommError(
             f"it needs one column named {'y' if 'x' in roles else 'x'}, and has "
-            f"{', '.join(table.names) or 'no names'}. Name them all with --columns, such as "
+            f"{', '.join(table.names) or 'no names'}. Name them all with `columns`, such as "
             "well,x,y,z,facies, or give a table of the wells' heads with it."
         )
     rows = _data_rows(table, names, roles)
@@ -207,7 +207,7 @@ def frame_of(table: Table, legend: dict[str, float], columns: Sequence[str], alo
                 frame.recoded += [name] * bool(named)
             elif texts:
                 frame.warn(
-                    f"the column {name} holds text, and is not used; --legend gives it codes"
+                    f"the column {name} holds text, and is not used; a `legend` gives it codes"
                 )
     used = [f"{names[i]} as {r}" for i, r in enumerate(roles) if r == "well" or r in frame.place]
     frame.notes.insert(0, ", ".join(used))

@@ -1,1 +1,0 @@
-"""The tutorial on the Reek field."""

@@ -1,1 +1,0 @@
-"""A waterflood in OPM Flow, matched to its well rates."""

@@ -1,0 +1,1 @@
+"""A study: its keys, the inputs that they name, its record in a run folder, and its results."""
