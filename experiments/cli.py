@@ -67,7 +67,7 @@ def key_flag(name: str) -> Flag:
     """The flag for a key of a study, which the study itself parses."""
     field = KEYS[name]
     kind = bool if field.metadata["kind"] is kinds.truth else str
-    return Flag(name, kind, field.default or None, field.metadata["about"])
+    return Flag(name, kind, str(field.default) if field.default else None, field.metadata["about"])
 
 
 def study_flags(main: Sequence[str | Flag], *groups: type) -> Groups:

@@ -1,5 +1,6 @@
 """Types that the numerical core shares."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ else:
     AnyArray = Array | np.ndarray
 
 
-def static() -> Any:
-    """A field that `jit` treats as part of the program and not as data."""
-    return struct.field(pytree_node=False)
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A pytree's field that is part of its structure, and no array. It may have a default."""
+    named = default is not dataclasses.MISSING
+    return struct.field(pytree_node=False, default=default, kw_only=named)

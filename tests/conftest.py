@@ -13,6 +13,10 @@ import geomm
 LOCALE = locale.setlocale(locale.LC_CTYPE)
 # The tests' programs are tiny, so compiling them well would take longer than running them.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -17,7 +17,7 @@ from geomm.training import fitting
 
 def fit(source, spacing, cell, shape=(20, 20), **options):
     target = Target(shape, Place((0.0,) * len(cell), cell))
-    return fitting.fit(source, spacing, Request(**options), target)
+    return fitting.fit(source, spacing, Request(**options), target)[:2]
 
 
 @pytest.mark.parametrize("sinuosity", [1.1, 1.8])

@@ -199,7 +199,7 @@ def test_the_network_itself_meets_wells_and_forecasts_between_them(model, monkey
     assert np.mean([body_sizes(grid)[wells] < 3 for grid in grids]) < 0.02
     found = forecasts.scores(model.spec.variables[0], grids[:, ~wells], TRUTH[~wells])
     assert found["brier"] < 0.75 * found["brier_of_histogram"] and 0.6 < found["spread"] < 1.4
-    monkeypatch.setattr(correction, "_bend_to_wells", lambda variable, logits, wells: logits)
+    monkeypatch.setattr("geomm.conditioning.wells._bend_to_wells", lambda _, logits, wells: logits)
     assert (geomm.sample(model, 8, hard_data=known)[:, wells] == known[wells]).mean() > 0.9
 
 
@@ -264,29 +264,37 @@ def test_wells_that_contradict_the_exemplar_are_met_and_named(model):
         assert geomm.sample(model, 4, hard_data=known)[:, 31, 41].all()
 
 
-def test_soft_data_give_a_forecast_as_good_as_the_map(model):
+@pytest.mark.slow
+def test_soft_data_give_the_quick_effort_a_forecast_as_good_as_the_map(run):
+    model = run[1]
     chance = ndimage.gaussian_filter(1.0 * TRUTH, 4)
     grids = geomm.sample(model, 32, soft_data=chance)
     brier = np.mean(np.square(grids.mean(axis=0) - TRUTH) - grids.var(axis=0, ddof=1) / len(grids))
     assert brier < 1.1 * np.square(chance - TRUTH).mean() < 0.5 * TRUTH.var()
 
 
-def test_proportions_by_zone_are_met_by_the_passes(model, monkeypatch):
-    options = {
-        "zones": np.tile(np.arange(64) // 32 * 7, (64, 1)),
-        "proportions": [[0.75, 0.25], [0.3, 0.7]],
-    }
-    grids = geomm.sample(model, 8, **options)
+BY_ZONE = {
+    "zones": np.tile(np.arange(64) // 32 * 7, (64, 1)),
+    "proportions": [[0.75, 0.25], [0.3, 0.7]],
+}
+
+
+@pytest.mark.slow
+def test_the_quick_efforts_passes_come_near_the_proportions_by_themselves(run, monkeypatch):
+    monkeypatch.setattr(correction, "meet_proportions", lambda *arguments: None)
+    unforced = geomm.sample(run[1], 8, **BY_ZONE).reshape(8, 64, 2, 32).mean(axis=(0, 1, 3))
+    np.testing.assert_allclose(unforced, [0.25, 0.7], atol=0.08)
+
+
+def test_proportions_are_met_by_zone(model):
+    grids = geomm.sample(model, 8, **BY_ZONE)
     np.testing.assert_allclose(
         grids.reshape(8, 64, 2, 32).mean(axis=(1, 3)), [[0.25, 0.7]] * 8, atol=0.002
     )
     layers = geomm.sample(model, 1, zones="y", proportions=[0.75, 0.25] * 64)
     np.testing.assert_allclose(layers.mean(axis=2), 0.25, atol=0.02)
-    monkeypatch.setattr(correction, "meet_proportions", lambda *arguments: None)
-    unforced = geomm.sample(model, 8, **options).reshape(8, 64, 2, 32).mean(axis=(0, 1, 3))
-    np.testing.assert_allclose(unforced, [0.25, 0.7], atol=0.08)
     with pytest.raises(GeommError, match="in each of 2 zones"):
-        geomm.sample(model, **options | {"proportions": [0.5, 0.5]})
+        geomm.sample(model, **BY_ZONE | {"proportions": [0.5, 0.5]})
 
 
 def test_cross_validation_ranks_the_right_geology_first_and_keeps_wells_whole(model, tmp_path):

@@ -15,7 +15,6 @@ from experiments import gen, optimize, paper, paper_figures
 from geomm import pixels
 from geomm.paper import encoders, networks
 from geomm.paper.networks import amsgrad
-from geomm.pixels import pixel_run
 from geomm.pixels import planning as pixel_presets
 from geomm.training.presets import Case, generator_config
 
@@ -151,15 +150,6 @@ def test_a_run_folder_is_an_encoder_for_pixels_and_the_papers_generator(tmp_path
     other = f"--encoder={ROOT}/tests/stored/v3_default"
     assert optimize.main([*flags, other, f"--out={tmp_path}/pixels"]) == 1
     assert "holds another run: encoder" in capsys.readouterr().err
-
-
-def test_a_pixel_run_of_version_2_keeps_its_releases_defaults(tmp_path):
-    request = {"command": "optimize", "encoder": "randproj", "steps": 5000, "learning_rate": 0.01}
-    (tmp_path / "run.json").write_text(json.dumps({"format_version": 2, "request": request}))
-    assert pixel_run.resumed({}, tmp_path) == {}
-    (tmp_path / "checkpoints").mkdir()
-    kept = {"steps": 5000, "learning_rate": 0.01, "clipped_noise": True, "border_weights": False}
-    assert pixel_run.resumed({"patches": 9}, tmp_path) == kept | {"patches": 9}
 
 
 def test_pad_and_crop_takes_a_window_of_the_mirrored_grid(rng):

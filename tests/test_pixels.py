@@ -94,6 +94,6 @@ def test_the_patch_lattices_treat_every_cell_of_an_uneven_image_alike(rng):
 def test_the_pixels_meet_the_wells_before_any_correction(monkeypatch, rng, options):
     cells = np.argwhere(rng.random((40, 40)) < 0.03)
     wells = geomm.Points(cells[:, ::-1], blobs(seed=9)[tuple(cells.T)])
-    monkeypatch.setattr(correction, "_bend_to_wells", lambda variable, logits, wells: logits)
+    monkeypatch.setattr("geomm.conditioning.wells._bend_to_wells", lambda _, logits, wells: logits)
     (grid,) = geomm.optimize(blobs(), 1, 40, hard_data=wells, **SMALL | options)
     assert (grid[tuple(cells.T)] == wells.values).mean() > 0.9

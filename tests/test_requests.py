@@ -93,7 +93,7 @@ def test_a_trend_can_be_a_variable_of_the_exemplars_own_file(tmp_path):
         np.testing.assert_array_equal(found.controls["trend"], plain.controls["trend"])
 
 
-@pytest.mark.parametrize("verb", ["sample", "cross_validate", "history_match", "optimize"])
+@pytest.mark.parametrize("verb", ["sample", "cross_validate", "sample_properties", "optimize"])
 def test_every_verb_that_samples_takes_the_same_conditions(verb):
     taken = inspect.signature(getattr(geomm, verb)).parameters
     assert {field.name for field in dataclasses.fields(Request)} <= set(taken)

@@ -10,7 +10,6 @@ from support import blobs, body_sizes, recoded
 
 import geomm
 from geomm import GeommError, Points, stats
-from geomm.conditioning import correction
 from geomm.diffusion import tiling
 from geomm.paper import generators
 
@@ -170,7 +169,7 @@ def test_fit_latents_matches_an_observation_and_keeps_the_spread(model):
 def test_the_generator_meets_the_wells_before_any_correction(model, monkeypatch, rng):
     cells = np.argwhere(rng.random((40, 40)) < 0.015)
     points = wells_from(blobs(seed=9), cells)
-    monkeypatch.setattr(correction, "_bend_to_wells", lambda variable, logits, wells: logits)
+    monkeypatch.setattr("geomm.conditioning.wells._bend_to_wells", lambda _, logits, wells: logits)
     assert (geomm.sample(model, 4, hard_data=points)[:, *cells.T] == points.values).mean() > 0.85
 
 

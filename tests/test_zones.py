@@ -33,7 +33,7 @@ def test_no_body_crosses_a_boundary_unless_it_may(model):
     zones = np.indices((24, 60))[0] // 12
 
     def agreement(row, **options):
-        grids = geomm.sample(model, 32, (24, 60), zones=zones, **options)
+        grids = geomm.sample(model, 128, (24, 60), zones=zones, **options)
         return np.corrcoef(grids[:, row].ravel(), grids[:, row + 1].ravel())[0, 1]
 
     assert abs(agreement(11)) < 0.15 and agreement(10) > 0.6 and agreement(12) > 0.6

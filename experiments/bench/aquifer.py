@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-_MATRIX, _CONTRAST, _RATE = 1e-4, 100.0, 1e-3
-_WEST, _EAST = 10.0, 9.0
+_CONTRAST = 100.0
 
 
 class _Solution(NamedTuple):
@@ -20,8 +19,14 @@ class _Solution(NamedTuple):
     heads: np.ndarray
 
 
-def _solve(grid: np.ndarray) -> _Solution:
-    k = _MATRIX * _CONTRAST ** np.asarray(grid, float)
+def _solve(
+    grid: np.ndarray,
+    matrix_conductivity: float = 1e-4,
+    pumping: float = 1e-3,
+    west: float = 10.0,
+    east: float = 9.0,
+) -> _Solution:
+    k = matrix_conductivity * _CONTRAST ** np.asarray(grid, float)
     along_y, along_x = 2 / (1 / k[1:] + 1 / k[:-1]), 2 / (1 / k[:, 1:] + 1 / k[:, :-1])
     rows, columns = len(k), k.shape[1] - 2
     north = np.pad(along_y[:, 1:-1], [(0, 1), (0, 0)])
@@ -29,11 +34,11 @@ def _solve(grid: np.ndarray) -> _Solution:
     bands[0] = (along_x[:, 1:] + along_x[:, :-1] + north + np.roll(north, 1, axis=0)).ravel()
     bands[1], bands[-1] = -np.pad(along_x[:, 1:-1], [(0, 0), (0, 1)]).ravel(), -north.ravel()
     sources = np.zeros((rows, columns))
-    sources[:, 0], sources[:, -1] = _WEST * along_x[:, 0], _EAST * along_x[:, -1]
-    sources[rows // 2, columns // 2] -= _RATE
+    sources[:, 0], sources[:, -1] = west * along_x[:, 0], east * along_x[:, -1]
+    sources[rows // 2, columns // 2] -= pumping
     factor = linalg.cholesky_banded(bands, True, True, check_finite=False)
     inner = linalg.cho_solve_banded((factor, True), sources.ravel(), check_finite=False)
-    found = np.pad(inner.reshape(rows, -1), [(0, 0), (1, 1)], constant_values=(_WEST, _EAST))
+    found = np.pad(inner.reshape(rows, -1), [(0, 0), (1, 1)], constant_values=(west, east))
     return _Solution(k, (along_y, along_x), factor, found)
 
 

@@ -21,8 +21,6 @@ from geomm.grid import Shape
 from geomm.reporting import evaluation, plots
 
 ANGLE = 35
-_BANDS = 5
-_PEER_ONE_IN = 8
 
 
 class Case(NamedTuple):
@@ -48,14 +46,19 @@ def undone(grids: np.ndarray, codes: Any, shape: Shape, angle: float, scale: flo
 
 
 def band_error(
-    exemplar: np.ndarray, own: np.ndarray, codes: Any, trend: np.ndarray, grids: np.ndarray
+    exemplar: np.ndarray,
+    own: np.ndarray,
+    codes: Any,
+    trend: np.ndarray,
+    grids: np.ndarray,
+    bands: int = 5,
 ) -> dict[str, float]:
     """The worst error in a facies' proportion, over equal bands of trends from 0 to 1."""
-    ours, theirs = (np.minimum(_BANDS * t, _BANDS - 1).astype(int) for t in (trend, own))
+    ours, theirs = (np.minimum(bands * t, bands - 1).astype(int) for t in (trend, own))
     errors = [
         stats.histogram(grids[:, ours == band], codes)
         - stats.histogram(exemplar[theirs == band], codes)
-        for band in range(_BANDS)
+        for band in range(bands)
     ]
     return {"band error": np.abs(errors).max()}
 
@@ -106,7 +109,7 @@ def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Cas
 
 
 def compare(
-    exemplar: Exemplar, shape: Shape, n: int, run: str, folder: Path
+    exemplar: Exemplar, shape: Shape, n: int, run: str, folder: Path, peer_one_in: int = 8
 ) -> tuple[Table, list[plots.Row]]:
     """A trend is taken to be along an axis of the exemplar."""
     model, table, rows = geomm.load_model(run), {}, []
@@ -122,7 +125,7 @@ def compare(
         ours(1)
         results = {"geomm": timed(functools.partial(ours, n))}
         if peers.installed("geone"):
-            request = (_first(exemplar), max(2, n // _PEER_ONE_IN), case.shape, SEED)
+            request = (_first(exemplar), max(2, n // peer_one_in), case.shape, SEED)
             results["DeeSse"] = timed(functools.partial(peers.deesse, *request, **case.theirs))
         for name, (grids, time) in results.items():
             title = f"{name}, {case.name}"

@@ -18,26 +18,27 @@ from geomm.exemplars.variables import Variable
 from geomm.grid import Shape
 from geomm.reporting import forecasts, plots
 
-_RARE, _PAIRS, _RARER_DRAWS = 0.1, 400, 10
 # So many cells are logged, and this share of them wrongly.
 _LOGS, _WRONG = 200, 0.05
-# The impedances run from the first facies to the last. The noise is a share of the amplitudes'.
-_IMPEDANCES, _PERIOD, _NOISE = (7.0, 5.0), 10, 0.3
+# That of the wavelet, in layers.
+_PERIOD = 10
 Case = tuple[Evidence, Callable[[np.ndarray], bool]]
 
 
-def _cases(net: np.ndarray, variable: Variable) -> dict[str, Case]:
+def _cases(
+    net: np.ndarray, variable: Variable, rare: float = 0.1, pair_count: int = 400
+) -> dict[str, Case]:
     """Each with a test of a grid of net cells, which is written without the product's."""
     shape, rng = net.shape[1:], np.random.default_rng(SEED)
     region, (ny, nx) = np.zeros(shape, bool), shape[-2:]
     region[..., ny // 4 : 3 * ny // 4, nx // 4 : 3 * nx // 4] = True
-    low, high = np.quantile(net[:, region].mean(axis=1), (0.98 - _RARE, 0.98))
+    low, high = np.quantile(net[:, region].mean(axis=1), (0.98 - rare, 0.98))
     middle, half = (low + high) / 2, (high - low) / 2
     labels = np.array([ndimage.label(grid)[0] for grid in net])
-    pairs = rng.integers(shape, size=(2, _PAIRS, len(shape)))
+    pairs = rng.integers(shape, size=(2, pair_count, len(shape)))
     first, second = (labels[:, *cells.T] for cells in pairs)
-    pair = pairs[:, np.abs(((first == second) & (first > 0)).mean(axis=0) - _RARE).argmin()]
-    both = pairs[:, np.abs(((first > 0) & (second > 0)).mean(axis=0) - _RARE).argmin()]
+    pair = pairs[:, np.abs(((first == second) & (first > 0)).mean(axis=0) - rare).argmin()]
+    both = pairs[:, np.abs(((first > 0) & (second > 0)).mean(axis=0) - rare).argmin()]
     allowed = Allowed(both[:, ::-1] + 0.5, variable.codes[1:])
 
     def joined(grid: np.ndarray) -> bool:
@@ -47,7 +48,7 @@ def _cases(net: np.ndarray, variable: Variable) -> dict[str, Case]:
     def contrast(grid: Any) -> Any:
         return jnp.tanh(3 * (grid[..., : shape[-1] // 2].mean() - grid.mean()))
 
-    least, most = np.quantile([contrast(1.0 * grid) for grid in net], (0.98 - _RARE, 0.98))
+    least, most = np.quantile([contrast(1.0 * grid) for grid in net], (0.98 - rare, 0.98))
     table = (0, *[1] * (len(variable.codes) - 1))
     function = Measured(contrast, (least + most) / 2, (most - least) / 5.2, facies_values=table)
     return {
@@ -64,12 +65,21 @@ def _traces(impedance: np.ndarray) -> np.ndarray:
     return ndimage.convolve1d(reflectivity, (1 - 2 * phase) * np.exp(-phase), 0, mode="constant")
 
 
-def seismic(run: str, truth: np.ndarray, n: int) -> tuple[Table, list[plots.Row]]:
-    """The truth's own traces, with noise."""
+def seismic(
+    run: str,
+    truth: np.ndarray,
+    n: int,
+    extremes: tuple[float, float] = (7.0, 5.0),
+    noise_share: float = 0.3,
+) -> tuple[Table, list[plots.Row]]:
+    """The truth's own traces, with noise.
+
+    The impedances run between the `extremes`, and the noise is a share of the amplitudes'.
+    """
     (variable,) = (model := geomm.load_model(run)).spec.variables
-    impedances, style = np.linspace(*_IMPEDANCES, len(variable.codes)), plots.style(variable)
+    impedances, style = np.linspace(*extremes, len(variable.codes)), plots.style(variable)
     clean = _traces(impedances[np.searchsorted(variable.codes, truth)])
-    cube = clean + (noise := _NOISE * clean.std()) * np.random.default_rng(0).normal(
+    cube = clean + (noise := noise_share * clean.std()) * np.random.default_rng(0).normal(
         size=truth.shape
     )
     table, rows = {}, []
@@ -99,13 +109,13 @@ def _wrong_logs(truth: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:
     return known
 
 
-def compare(run: str, shape: Shape, n: int) -> tuple[Table, list[plots.Row]]:
+def compare(run: str, shape: Shape, n: int, rarer_draws: int = 10) -> tuple[Table, list[plots.Row]]:
     """Rejection takes ten times as many from the prior."""
     (variable,) = (model := geomm.load_model(run)).spec.variables
     draw = functools.partial(
         geomm.sample, model, size=shape, origin=(0,) * len(shape), spacing=1, in_cells=True
     )
-    prior = draw(_RARER_DRAWS * n, seed=SEED + 1)
+    prior = draw(rarer_draws * n, seed=SEED + 1)
     table, rows = {"prior": ends(prior, variable.codes)}, []
     for name, (datum, met) in _cases(net := prior != variable.codes[0], variable).items():
         with warnings.catch_warnings(action="ignore"):

@@ -15,11 +15,6 @@ from geomm.conditioning.conditions import Conditions
 from geomm.exemplars.exemplar import Exemplar
 from geomm.reporting import forecasts, plots
 
-_RIDGE = 0.02
-# The covariance is tapered over this share of the exemplar, beyond which it is mostly chance.
-_TAPER = 0.25
-_AT_ONCE = 4096
-
 
 def draw_wells(truth: np.ndarray, count: int, seed: int) -> np.ndarray:
     """A grid that is NaN but for so many random cells, or in 3D vertical wells."""
@@ -29,24 +24,32 @@ def draw_wells(truth: np.ndarray, count: int, seed: int) -> np.ndarray:
 
 
 def indicator_kriging(
-    exemplar: np.ndarray, codes: tuple[float, ...], known: np.ndarray
+    exemplar: np.ndarray,
+    codes: tuple[float, ...],
+    known: np.ndarray,
+    ridge: float = 0.02,
+    reach: float = 0.25,
+    at_once: int = 4096,
 ) -> np.ndarray:
-    """(facies, *space) probabilities by simple kriging, with the exemplar's own covariances."""
+    """(facies, *space) probabilities by simple kriging, with the exemplar's own covariances.
+
+    They are tapered over the share `reach` of the exemplar, beyond which they are mostly chance.
+    """
     cells, everywhere = np.argwhere(~np.isnan(known)), np.argwhere(np.ones(known.shape))
     period = np.add(exemplar.shape, known.shape)
     lags = np.ix_(*(fft.fftfreq(p, 1 / p) / n for p, n in zip(period, exemplar.shape, strict=True)))
-    taper, maps = np.exp(-sum(np.square(lag / _TAPER) for lag in lags)), []
+    taper, maps = np.exp(-sum(np.square(lag / reach) for lag in lags)), []
     for code in codes:
         mean = (exemplar == code).mean()
         power = np.square(np.abs(fft.rfftn((exemplar == code) - mean, period)))
         table = fft.irfftn(power, period) * taper / exemplar.size
-        table.flat[0] *= 1 + _RIDGE
+        table.flat[0] *= 1 + ridge
 
         def covariance(places: np.ndarray, table: np.ndarray = table) -> np.ndarray:
             return table[*np.moveaxis(places[:, None] - cells, -1, 0)]
 
         weights = linalg.solve(covariance(cells), (known[*cells.T] == code) - mean, assume_a="sym")
-        parts = np.array_split(everywhere, -(-len(everywhere) // _AT_ONCE))
+        parts = np.array_split(everywhere, -(-len(everywhere) // at_once))
         maps.append(mean + np.concatenate([covariance(part) @ weights for part in parts]))
     found = np.reshape(maps, (len(codes), *known.shape)).clip(1e-9, 1)
     return found / found.sum(axis=0)

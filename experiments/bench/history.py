@@ -19,11 +19,10 @@ METHODS = ("derivatives", "black_box", "es_mda")
 # For each member.
 _BLACK_BOX_RUNS, _JACOBIANS = 312, 93
 _ASSIMILATIONS = 8
-_LATTICE = 7
 
 
-def _lattice(shape: tuple[int, ...], offset: float) -> np.ndarray:
-    steps = (np.indices((_LATTICE,) * 2).reshape(2, -1).T + offset) / (_LATTICE + 1)
+def _lattice(shape: tuple[int, ...], offset: float, side: int = 7) -> np.ndarray:
+    steps = (np.indices((side,) * 2).reshape(2, -1).T + offset) / (side + 1)
     return (steps * shape).astype(int)
 
 

@@ -22,8 +22,6 @@ _PART = (12, 33), (7, 38), (1, 5)
 _WELLS = ("OP_1", "OP_2", "OP_4", "OP_5", "WI_1", "WI_2", "WI_3")
 _PERMEABILITY, _POROSITY = (20.0, 2000.0, 200.0), (0.11, 0.25, 0.17)
 _STEPS, _HISTORY, _DAYS, _ASSIMILATIONS, _ROUNDS = 8, 5, 180, 6, 35
-# A rate's error is this share of it, and this many m³ a day. A pressure's is in bar.
-_SHARE, _FLOOR, _BAR = 0.05, 20.0, 2.0
 
 
 def _properties(logs: np.ndarray) -> dict[str, np.ndarray]:
@@ -49,8 +47,18 @@ def _write_case(folder: Path, reek: Path) -> tuple[Target, geomm.Points]:
     return Target(field.shape, FieldPlace.on(field, 3), field.active), wells
 
 
-def _write_table(file: Path, wells: geomm.Points, values: np.ndarray | None) -> Observed:
-    """Rates and pressures, at the place where each well's log ends."""
+def _write_table(
+    file: Path,
+    wells: geomm.Points,
+    values: np.ndarray | None,
+    share: float = 0.05,
+    floor: float = 20.0,
+    bar: float = 2.0,
+) -> Observed:
+    """Rates and pressures, at the place where each well's log ends.
+
+    A rate's error is a `share` of it, and a `floor` in m³ a day. A pressure's is in bar.
+    """
     lines, last = (
         ["name,time,x,y,value,error"],
         dict(zip(wells.wells, wells.coordinates, strict=True)),
@@ -60,7 +68,7 @@ def _write_table(file: Path, wells: geomm.Points, values: np.ndarray | None) -> 
         for key in ("WBHP", "WWIR") if well[0] == "W" else ("WBHP", "WOPR", "WWPR"):
             for step in range(1, _STEPS + 1):
                 true = 0 if values is None else values[len(lines) - 1]
-                error = _BAR if key == "WBHP" else _SHARE * true + _FLOOR
+                error = bar if key == "WBHP" else share * true + floor
                 value = true + error * rng.normal() if step <= _HISTORY else ""
                 lines.append(f"{key}:{well},{step * _DAYS},{x},{y},{value},{error}")
     file.write_text("\n".join(lines))

@@ -15,13 +15,11 @@ from geomm.exemplars.sections import Plane, load_sections
 from geomm.grid import Shape
 from geomm.reporting import evaluation, plots
 
-_PEER_ONE_IN, _SLICES = 8, 8
 
-
-def _on_slices(plane: Plane, grids: np.ndarray) -> dict[str, float]:
+def _on_slices(plane: Plane, grids: np.ndarray, count: int = 8) -> dict[str, float]:
     """The pattern figures of evenly spaced slices against a section."""
     codes, volumes = plane.exemplar.variables[0].codes, np.moveaxis(grids, 1 + plane.normal, 1)
-    slices = np.concatenate(volumes[:, :: max(1, volumes.shape[1] // _SLICES)])
+    slices = np.concatenate(volumes[:, :: max(1, volumes.shape[1] // count)])
     return {
         f"{plane.axis_names} {name}": stats.pattern_distance(
             plane.exemplar.values, slices, codes, gap
@@ -37,6 +35,7 @@ def compare(
     n: int,
     run: str,
     folder: Path,
+    peer_one_in: int = 8,
 ) -> tuple[Table, list[plots.Row]]:
     """Scored against the whole volume if there is one, and else against the sections."""
     if len(files or ()) != 3:
@@ -46,7 +45,7 @@ def compare(
     geomm.sample(model, 1, shape)
     results = {"geomm": timed(lambda: geomm.sample(model, n, shape, seed=SEED))}
     if peers.installed("geone"):
-        images, count = {p.normal: p.exemplar.values for p in planes}, max(1, n // _PEER_ONE_IN)
+        images, count = {p.normal: p.exemplar.values for p in planes}, max(1, n // peer_one_in)
         results["DeeSse"] = timed(lambda: peers.deesse_x(images, count, shape, SEED))
     keep_for_gallery(folder, sections.variables, {name: g for name, (g, _) in results.items()})
     table, rows, style, diagonal = {}, [], plots.style(variable), np.arange(min(shape[1:]))

@@ -27,7 +27,6 @@ from geomm.pixels import planning
 from geomm.training import algorithm1
 
 Work = Callable[[], Any]
-_WELLS, _CALLS = 100, 20
 
 
 def _repeating(step: Callable[[Any, Any], tuple[Any, Any]], fixed: Any, state: Any) -> Work:
@@ -96,7 +95,7 @@ def _operations(function: Any, arguments: tuple, static: tuple) -> float:
 
 
 def _rate(
-    function: Any, *arguments: Any, static: tuple = (), each_core: bool = False
+    function: Any, *arguments: Any, static: tuple = (), each_core: bool = False, calls: int = 20
 ) -> dict[str, float]:
     """The rate of the operations done, and of those that convolving directly would need."""
     compiled, compiling = timed(function.lower(*arguments, *static).compile)
@@ -105,7 +104,7 @@ def _rate(
     def call(_: int) -> None:
         jax.block_until_ready(compiled(*arguments))
 
-    time = seconds(lambda: list(run(call, range(_CALLS))), 3) / _CALLS
+    time = seconds(lambda: list(run(call, range(calls))), 3) / calls
     with mock.patch.object(winograd, "pays", lambda channels: False):
         direct = _operations(function, arguments, static)
     return {
@@ -147,17 +146,22 @@ def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
 
 
 def sampling_times(
-    exemplar: Exemplar, shape: Shape, run: str, counts: list[int], trained: dict[str, float]
+    exemplar: Exemplar,
+    shape: Shape,
+    run: str,
+    counts: list[int],
+    trained: dict[str, float],
+    wells: int = 100,
 ) -> Table:
     """A realization at each number of passes, with wells, and by DeeSse. They take turns.
 
     `trained` has the cost of the training, if that was timed.
     """
     model, n = geomm.load_model(run), 24
-    known = forecasts.draw_wells(geomm.sample(model, 1, shape, seed=1)[0], _WELLS, 0)
+    known = forecasts.draw_wells(geomm.sample(model, 1, shape, seed=1)[0], wells, 0)
     works: dict[str, tuple[Work, int]] = {
         "default": (lambda: geomm.sample(model, n, shape), n),
-        f"{_WELLS} wells": (lambda: geomm.sample(model, n, shape, hard_data=known), n),
+        f"{wells} wells": (lambda: geomm.sample(model, n, shape, hard_data=known), n),
     }
     for count in counts:
         works[f"{count} passes"] = (

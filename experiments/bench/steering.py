@@ -9,17 +9,20 @@ from experiments.bench.quality import SEED, ends
 from geomm.exemplars.exemplar import Exemplar
 from geomm.reporting import forecasts, plots
 
-# A map is the truth blurred over so many cells, plus noise of that smoothness and this size.
-_BLUR, _NOISE = 4, 0.3
-_SHARES = (0.6, 1, 1.5)
 
+def noisy_map(
+    truth: np.ndarray, codes: tuple[float, ...], seed: int, blur: int = 4, noise_size: float = 0.3
+) -> np.ndarray:
+    """(*space, facies) probabilities, calibrated against the truth by isotonic regression.
 
-def noisy_map(truth: np.ndarray, codes: tuple[float, ...], seed: int) -> np.ndarray:
-    """(*space, facies) probabilities, calibrated against the truth by isotonic regression."""
+    A map is the truth under a `blur`, plus noise of that smoothness.
+    """
     rng, maps = np.random.default_rng(seed), []
     for code in codes[1:]:
-        noise = ndimage.gaussian_filter(rng.standard_normal(truth.shape), _BLUR)
-        seen = ndimage.gaussian_filter(1.0 * (truth == code), _BLUR) + _NOISE * noise / noise.std()
+        noise = ndimage.gaussian_filter(rng.standard_normal(truth.shape), blur)
+        seen = (
+            ndimage.gaussian_filter(1.0 * (truth == code), blur) + noise_size * noise / noise.std()
+        )
         order, chance = np.argsort(seen, axis=None), np.empty(truth.shape)
         chance.flat[order] = optimize.isotonic_regression(truth.flat[order] == code).x
         maps.append(chance)
@@ -34,7 +37,12 @@ def thickness(grids: np.ndarray, code: float) -> float:
 
 
 def compare(
-    exemplar: Exemplar, run: str, truths: np.ndarray, knowns: list[np.ndarray], n: int
+    exemplar: Exemplar,
+    run: str,
+    truths: np.ndarray,
+    knowns: list[np.ndarray],
+    n: int,
+    shares: tuple[float, ...] = (0.6, 1, 1.5),
 ) -> tuple[Table, list[plots.Row]]:
     """Wells, a map and both, as means over the truths. Then less and more of the second facies."""
     model, (variable,), rows = geomm.load_model(run), exemplar.variables, []
@@ -59,7 +67,7 @@ def compare(
             )
             found = forecasts.scores(variable, grids[:, scored], truth[scored])
             record(name, grids, {key: found[key] for key in ("brier", "spread")})
-    for share in _SHARES:
+    for share in shares:
         wanted = np.array(variable.proportions) * np.where(np.arange(len(codes)) == 1, share, 1)
         wanted[1] = min(wanted[1], 0.9)
         others = np.arange(len(codes)) != 1

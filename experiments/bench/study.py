@@ -10,25 +10,29 @@ from experiments.bench.measure import Table, isolated, timed
 from geomm.errors import GeommError
 from geomm.io.fields.geometry import from_corners
 
-_SHAPE, _CELL, _WELLS, _THROW = (320, 320, 100), (50.0, 50.0, 1.0), 200, 12.0
-
 
 def _top(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return 2000 + 60 * np.sin(x / 2500) * np.cos(y / 3000)
 
 
-def _write_field(folder: Path) -> None:
+def _write_field(
+    folder: Path,
+    shape: tuple[int, ...] = (320, 320, 100),
+    cell: tuple[float, ...] = (50.0, 50.0, 1.0),
+    wells: int = 200,
+    throw: float = 12.0,
+) -> None:
     """A folded grid with a fault, and wells that are logged every half metre at up to 70°."""
-    (nx, ny, nz), rng = _SHAPE, np.random.default_rng(0)
-    nodes = np.moveaxis(np.indices((nx + 1, ny + 1)), 0, -1) * _CELL[:2]
+    (nx, ny, nz), rng = shape, np.random.default_rng(0)
+    nodes = np.moveaxis(np.indices((nx + 1, ny + 1)), 0, -1) * cell[:2]
     tops = np.lib.stride_tricks.sliding_window_view(_top(*nodes.T).T, (2, 2))
-    tops = tops + _THROW * (np.arange(nx) >= nx // 2).reshape(-1, 1, 1, 1)
-    depths = tops[:, :, None].astype("f4") + np.arange(nz + 1, dtype="f4")[:, None, None] * _CELL[2]
-    from_corners(nodes, depths, np.ones(_SHAPE, bool)).to_file(folder / "grid.roff")
+    tops = tops + throw * (np.arange(nx) >= nx // 2).reshape(-1, 1, 1, 1)
+    depths = tops[:, :, None].astype("f4") + np.arange(nz + 1, dtype="f4")[:, None, None] * cell[2]
+    from_corners(nodes, depths, np.ones(shape, bool)).to_file(folder / "grid.roff")
     rows = []
-    for well in range(_WELLS):
+    for well in range(wells):
         head, tilt = rng.uniform(0.05, 0.95, 2) * nodes[-1, -1], np.radians(rng.uniform(10, 70))
-        along, turn = np.arange(0, nz * _CELL[2] / np.cos(tilt), 0.5), rng.uniform(0, 2 * np.pi)
+        along, turn = np.arange(0, nz * cell[2] / np.cos(tilt), 0.5), rng.uniform(0, 2 * np.pi)
         x, y = head[:, None] + np.outer([np.cos(turn), np.sin(turn)], along * np.sin(tilt))
         down = along * np.cos(tilt)
         facies = rng.choice(3, nz + 1, p=(0.5, 0.45, 0.05))[(down / 4).astype(int)]

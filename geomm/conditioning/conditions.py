@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from flax import struct
 
+from geomm.arrays import static
 from geomm.errors import GeommError
 from geomm.evidence.protocol import Datum, Uncertain
 from geomm.exemplars.variables import Variable, Variables, channel_count, spans, to_channels
@@ -40,7 +41,7 @@ class Conditions(struct.PyTreeNode):
     zones: Any = None
     apart: Any = None
     evidence: tuple[Datum, ...] = ()
-    names: tuple[str, ...] = struct.field(pytree_node=False, default=())
+    names: tuple[str, ...] = static(())
     uncertain: tuple[Uncertain, ...] = ()
     doubt: Any = None
     gather: Any = None

@@ -16,7 +16,6 @@ from geomm.io.maps import is_axis, read_control
 from geomm.place import Place
 
 NAMES = ("rotation", "scale", "trend", "exemplar_trend", "exemplar_map")
-_KNOTS = 12
 
 
 class ControlPlan(NamedTuple):
@@ -53,8 +52,12 @@ def _trends(exemplar: Exemplar, source: Any) -> list[np.ndarray]:
     return [np.broadcast_to(f, (*shape, 1)) for f, shape in zip(found, shapes, strict=True)]
 
 
-def _with_trend(controls: Controls, trends: list[np.ndarray], as_axis: bool) -> Controls:
-    quantiles = np.quantile(np.concatenate(trends, None), np.linspace(0, 1, _KNOTS), method="lower")
+def _with_trend(
+    controls: Controls, trends: list[np.ndarray], as_axis: bool, most_knots: int = 12
+) -> Controls:
+    quantiles = np.quantile(
+        np.concatenate(trends, None), np.linspace(0, 1, most_knots), method="lower"
+    )
     if quantiles[0] == quantiles[-1]:
         raise GeommError(f"The exemplar_trend is {quantiles[0]:g} everywhere. It has to change.")
     first = trends[0][..., 0]

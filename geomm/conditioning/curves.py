@@ -19,9 +19,7 @@ from geomm.io.files import PathLike, local
 from geomm.io.text import read_text, reading, to_number
 
 WELLS = "wells"
-# A layer's proportions lean on the layers so near, and on so many cells' worth of the zone's.
-_SMOOTHING, _PRIOR_CELLS = 1.0, 2.0
-_SWEEPS, _TINY, _TOLERANCE = 200, 1e-9, 0.011
+_TOLERANCE = 0.011
 
 
 def _is_text(cells: list[str], numbers: list[float | None], variable: Variable) -> bool:
@@ -86,20 +84,34 @@ def _given(source: Any, variable: Variable, layers: int) -> np.ndarray:
     return np.diff([np.interp(edges, np.arange(len(below)), column) for column in below.T]).T
 
 
-def _from_wells(layers: np.ndarray, facies: np.ndarray, variable: Variable, n: int) -> np.ndarray:
+def _from_wells(
+    layers: np.ndarray,
+    facies: np.ndarray,
+    variable: Variable,
+    n: int,
+    smoothing: float = 1.0,
+    prior_cells: float = 2.0,
+) -> np.ndarray:
+    """A layer leans on those within `smoothing`, and on `prior_cells` of the zone's."""
     counts = np.stack([np.bincount(layers, facies == code, n) for code in variable.codes], axis=1)
-    usual = counts.sum(axis=0) + _PRIOR_CELLS * np.array(variable.proportions)
-    near = scipy.ndimage.gaussian_filter1d(counts, _SMOOTHING, axis=0) * np.sqrt(2 * np.pi)
-    return near + _PRIOR_CELLS * usual / usual.sum()
+    usual = counts.sum(axis=0) + prior_cells * np.array(variable.proportions)
+    near = scipy.ndimage.gaussian_filter1d(counts, smoothing, axis=0) * np.sqrt(2 * np.pi)
+    return near + prior_cells * usual / usual.sum()
 
 
-def _scaled(curve: np.ndarray, cells: np.ndarray, wanted: np.ndarray | None) -> np.ndarray:
+def _scaled(
+    curve: np.ndarray,
+    cells: np.ndarray,
+    wanted: np.ndarray | None,
+    sweeps: int = 200,
+    tiny: float = 1e-9,
+) -> np.ndarray:
     """With rows that sum to 1 and any `wanted` mean, by iterative proportional fitting."""
-    curve = curve + _TINY
+    curve = curve + tiny
     if wanted is not None:
-        for _ in range(_SWEEPS):
+        for _ in range(sweeps):
             curve /= curve.sum(axis=1, keepdims=True)
-            curve *= (wanted + _TINY) * cells.sum() / (cells @ curve)
+            curve *= (wanted + tiny) * cells.sum() / (cells @ curve)
     return curve / curve.sum(axis=1, keepdims=True)
 
 

@@ -21,9 +21,6 @@ from geomm.guidance import Denoised, Tilt
 
 # How far the proportions may be from a sum of 1.
 _TOLERANCE = 0.011
-_SWEEPS = 6
-# Drawn logits are smoothed over so many cells along z, y and x.
-_SMOOTHING = 0.5, 1.5, 1.5
 
 
 def table_of(given: Any, variables: Variables, zones: np.ndarray | None) -> np.ndarray:
@@ -47,12 +44,14 @@ def table_of(given: Any, variables: Variables, zones: np.ndarray | None) -> np.n
     return table / sums
 
 
-def proportion_bias(logits: np.ndarray, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
+def proportion_bias(
+    logits: np.ndarray, proportions: Sequence[float] | np.ndarray, sweeps: int = 6
+) -> np.ndarray:
     """What to add to (cells, channels) logits so that the nearest facies have these proportions."""
     if logits.shape[1] == 1:
         return -np.quantile(logits, proportions[0], keepdims=True)[0].astype(np.float32)
     scores, bias = np.ascontiguousarray(logits.T), np.zeros(logits.shape[1], np.float32)
-    for _ in range(_SWEEPS):
+    for _ in range(sweeps):
         for facies, proportion in enumerate(proportions):
             rival = np.delete(scores + bias[:, None], facies, axis=0).max(axis=0)
             bias[facies] = np.quantile(rival - scores[facies], proportion)
@@ -88,14 +87,20 @@ def _positive(leads: np.ndarray) -> np.ndarray:
     return np.float32(math.log(2)) * np.exp(np.arcsinh(leads / np.float32(2 * math.log(2))))
 
 
-def level(variables: Variables, conditions: Conditions, logits: np.ndarray) -> None:
+def level(
+    variables: Variables,
+    conditions: Conditions,
+    logits: np.ndarray,
+    smoothing: tuple[float, ...] = (0.5, 1.5, 1.5),
+) -> None:
     """Give drawn facies smooth logits, without changing any of them.
 
     Their own hold each cell's luck, so a bias on those would riddle the bodies with holes.
+    They are smoothed over so many cells along z, y and x.
     """
     span = facies_variable(variables, "Proportions")[1]
     own = logits[..., span]
-    smooth = scipy.ndimage.gaussian_filter(own, (*_SMOOTHING[1 - own.ndim :], 0))
+    smooth = scipy.ndimage.gaussian_filter(own, (*smoothing[1 - own.ndim :], 0))
     if own.shape[-1] == 1:
         sign = np.where(own > 0, np.float32(1), np.float32(-1))
         smooth = sign * _positive(sign * smooth)

@@ -31,6 +31,7 @@ from geomm.io.maps import HardData, Map, is_axis, read_hard_data, read_map, read
 from geomm.io.points import Points
 from geomm.place import Place, flattened
 
+Group = TypeVar("Group")
 Verb = TypeVar("Verb", bound=Callable)
 
 
@@ -199,6 +200,12 @@ class Request:
         named = any(isinstance(v, Mapping) for v in (self.proportions, *self.controls.values()))
         rows = self.proportions is not None and self.curve is None and not named
         return is_axis(self.zones) or (rows and not isinstance(target.place, FieldPlace))
+
+
+def take_fields(group: type[Group], keywords: dict[str, Any]) -> Group:
+    """The dataclass of those keywords that are its fields, which leave the dictionary."""
+    names = [field.name for field in dataclasses.fields(group)]  # type: ignore[arg-type]
+    return group(**{name: keywords.pop(name) for name in names if name in keywords})
 
 
 def takes_conditions(verb: Verb) -> Verb:

@@ -16,21 +16,28 @@ from geomm.guidance import Gains, Tilt
 from geomm.io.points import Points
 from geomm.patches import pool
 
-# A soft datum at a point holds over about this many cells, and less along a short axis.
-_POINT_REACH, _SHORT_AXIS = 5, 12
-_FAINTEST = 0.2
 # What keeps a probability's logarithm finite, and how far those of a cell may be from a sum of 1.
 _FLOOR, _TOLERANCE = 0.01, 0.02
 
 
-def _round_points(cells: np.ndarray, values: np.ndarray, shape: Shape) -> np.ndarray:
-    """(*shape, columns) that are the points' values at them, and fade to 0 away from them."""
-    widths = np.minimum(_POINT_REACH, np.divide(shape, _SHORT_AXIS))
+def _round_points(
+    cells: np.ndarray,
+    values: np.ndarray,
+    shape: Shape,
+    reach: int = 5,
+    one_in: int = 12,
+    faintest: float = 0.2,
+) -> np.ndarray:
+    """(*shape, columns) that are the points' values at them, and fade to 0 away from them.
+
+    A datum holds over about `reach` cells, and at most over one in so many of an axis.
+    """
+    widths = np.minimum(reach, np.divide(shape, one_in))
     fields = np.zeros((*shape, values.shape[1] + 1))
     np.add.at(fields, tuple(cells.T), np.column_stack([values, np.ones(len(values))]))
     fields = scipy.ndimage.gaussian_filter(fields, (*widths, 0), mode="constant")
     peak = 1 / np.prod(np.maximum(np.sqrt(2 * np.pi) * widths, 1))
-    return fields[..., :-1] / np.maximum(fields[..., -1:], _FAINTEST * peak)
+    return fields[..., :-1] / np.maximum(fields[..., -1:], faintest * peak)
 
 
 def log_odds(

@@ -20,21 +20,10 @@ from geomm.exemplars.variables import (
 )
 from geomm.guidance import Denoised, Guidance, Inner
 
-# A datum contradicts the exemplar if it is corrected, or a speck, in this share of realizations.
-_MOSTLY = 0.5
-_FEWEST_REALIZATIONS = 4
-# A speck has at most this many cells of its facies within two cells of it, itself included.
-_SPECK_CELLS, _SPECK_REACH = 4, 2
 # Specks are looked for in the first realizations, and not among so many data as a known grid has.
 _INSPECTED, _MAX_INSPECTED_DATA = 16, 20_000
-_LISTED = 5
-_WIDTH = 2.5
-_CAP = 1.5
 _MARGIN = 0.8
-_ROUNDS = 40
-_NARROWEST = 0.1
 _TOLERANCE = 1e-3
-_BOX = 8
 
 
 def _blur(x: Array) -> Array:
@@ -77,14 +66,15 @@ class Tally:
         self._corrected, self._odd = np.zeros((2, len(self._cells)), int)
         self.realizations = 0
 
-    def _specks(self, grid: np.ndarray) -> np.ndarray:
+    def _specks(self, grid: np.ndarray, most: int = 4, reach: int = 2) -> np.ndarray:
+        """The data with at `most` so many cells of their facies within `reach`, with their own."""
         ndim, found = self._cells.shape[1], np.zeros(len(self._cells), bool)
-        steps = list(itertools.product(range(-_SPECK_REACH, _SPECK_REACH + 1), repeat=ndim))
+        steps = list(itertools.product(range(-reach, reach + 1), repeat=ndim))
         near = (self._cells[:, None] + steps).clip(0, np.array(grid.shape[:ndim]) - 1)
         around = grid[*np.moveaxis(near, -1, 0)].reshape(*near.shape[:2], -1)
         for i in self._smooth if self._values is not None else ():
             same = (around[..., i] == self._values[:, None, i]).sum(axis=1)
-            found |= (same > 0) & (same <= _SPECK_CELLS)
+            found |= (same > 0) & (same <= most)
         return found
 
     @functools.cached_property
@@ -121,15 +111,18 @@ class Tally:
         """That share by its name among the metrics, if there is one."""
         return {} if self.corrected_share is None else {"wells_corrected": self.corrected_share}
 
-    def warn(self) -> None:
-        """Name the data that the exemplar's geology cannot explain."""
+    def warn(self, mostly: float = 0.5, fewest: int = 4, listed: int = 5) -> None:
+        """Name the data that the exemplar's geology cannot explain.
+
+        Those are corrected, or a speck, in the share `mostly` of the realizations.
+        """
         inspected = min(self.realizations, _INSPECTED)
-        cells = self._cells[self._odd > _MOSTLY * inspected]
-        if inspected >= _FEWEST_REALIZATIONS and len(cells):
-            places = ", ".join(str(tuple(cell[::-1])) for cell in cells[:_LISTED].tolist())
+        cells = self._cells[self._odd > mostly * inspected]
+        if inspected >= fewest and len(cells):
+            places = ", ".join(str(tuple(cell[::-1])) for cell in cells[:listed].tolist())
             warnings.warn(
                 f"{len(cells)} cell(s) of hard data contradict the exemplar: {places}"
-                f"{' and more' * (len(cells) > _LISTED)} (x first, from 0). They are met, but "
+                f"{' and more' * (len(cells) > listed)} (x first, from 0). They are met, but "
                 "mostly by a speck or a correction. Check them, the cell size and the exemplar.",
                 stacklevel=2,
             )
@@ -157,7 +150,15 @@ def _shortfall(variable: Variable, logits: np.ndarray, wanted: np.ndarray) -> np
     return (wanted > 0) * np.maximum(_MARGIN - lead, 0)[:, None]
 
 
-def _bend_to_wells(variable: Variable, logits: np.ndarray, wells: np.ndarray) -> np.ndarray:
+def _bend_to_wells(
+    variable: Variable,
+    logits: np.ndarray,
+    wells: np.ndarray,
+    widest: float = 2.5,
+    narrowest: float = 0.1,
+    cap: float = 1.5,
+    rounds: int = 40,
+) -> np.ndarray:
     """Add the smooth field that closes what is left of each misfit.
 
     It moves the nearest contact across a well, or failing that grows a small body round it. The
@@ -166,14 +167,14 @@ def _bend_to_wells(variable: Variable, logits: np.ndarray, wells: np.ndarray) ->
     shape, cells = logits.shape[:-1], np.nonzero(~np.isnan(wells[..., 0]))
     wanted = wells[cells]
     if variable.codes:  # Capping changes no facies, and lets a bump reach beyond its own cell.
-        top = logits.max(axis=-1, keepdims=True) - _CAP if variable.width > 1 else 0
-        logits = np.clip(logits - top, -_CAP, _CAP)
-    for turn in range(_ROUNDS):
+        top = logits.max(axis=-1, keepdims=True) - cap if variable.width > 1 else 0
+        logits = np.clip(logits - top, -cap, cap)
+    for turn in range(rounds):
         lacking = _shortfall(variable, logits[cells], wanted)
         off = np.abs(lacking).max(axis=1) > (_MARGIN / 2 if variable.codes else _TOLERANCE)
         if not off.any():
             return logits
-        width = _WIDTH * min(1, 2 + _NARROWEST - 2 * turn / _ROUNDS)
+        width = widest * min(1, 2 + narrowest - 2 * turn / rounds)
         crowd = _spread(shape, cells, off[:, None], width)[cells]
         logits = logits + _spread(shape, cells, lacking / np.maximum(crowd, 1), width)
     logits[cells] += _shortfall(variable, logits[cells], wanted)
@@ -189,13 +190,13 @@ def _unmet(variable: Variable, logits: np.ndarray, wanted: np.ndarray) -> np.nda
     return (logits.argmax(axis=1) != wanted.argmax(axis=1)) & ~np.isnan(wanted[:, 0])
 
 
-def _boxes(cells: np.ndarray, shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
+def _boxes(cells: np.ndarray, shape: tuple[int, ...], side: int = 8) -> list[tuple[slice, ...]]:
     """Boxes that hold the cells with room for their bumps, so that the rest costs nothing."""
-    blocks = np.zeros([-(-n // _BOX) for n in shape], bool)
-    blocks[tuple((cells // _BOX).T)] = True
+    blocks = np.zeros([-(-n // side) for n in shape], bool)
+    blocks[tuple((cells // side).T)] = True
     labels = scipy.ndimage.label(scipy.ndimage.maximum_filter(blocks, 3))[0]
     return [
-        tuple(slice(s.start * _BOX, s.stop * _BOX) for s in box)
+        tuple(slice(s.start * side, s.stop * side) for s in box)
         for box in scipy.ndimage.find_objects(labels)
     ]
 

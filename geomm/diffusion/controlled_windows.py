@@ -19,16 +19,6 @@ from geomm.exemplars.exemplar import Exemplar, side_by_side
 from geomm.exemplars.variables import Variables, discretize
 from geomm.grid import Shape
 
-# The widest blur under which a line of single cells stays whole.
-_ROUNDING = 0.65
-# The share of the windows that are scaled alike along every axis.
-_ISOTROPIC = 0.5
-# The share that have an angle and a scale from the model's own maps, where it will be used most.
-_USUAL = 0.35
-# The windows that stand for the exemplar: about so many values, within these numbers of windows.
-_SHOWN_VALUES, _FEWEST_SHOWN, _MOST_SHOWN = 2**23, 32, 256
-# No template of patterns reaches across this.
-_GUTTER = 16
 # The error in a window's trend: as far as moves the channels' means by this, and at most one knot.
 # Its rise across the window along each axis is so many times that.
 _BLUR_CHANGE, _BLUR_RISE = 0.3, 1.5
@@ -51,6 +41,9 @@ class ControlledWindows(Windows):
     usual: Maps = struct.field(kw_only=True)
     controls: Controls = static()
     variables: Variables = static()
+    isotropic: float = static(0.5)  # The share of them that are scaled alike along every axis.
+    # The share whose angle and scale come from the model's own maps.
+    usual_share: float = static(0.35)
 
     def _geometry(self, key: Array) -> Maps:
         keys, ndim, maps = jax.random.split(key, 3), len(self.shape), {}
@@ -59,11 +52,11 @@ class ControlledWindows(Windows):
             maps["rotation"] = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
         if self.controls.scale:
             each = math.log2(MAX_SCALE) * jax.random.uniform(keys[1], (ndim,), minval=-1)
-            maps["scale"] = jnp.where(jax.random.bernoulli(keys[2], _ISOTROPIC), each[0], each)
+            maps["scale"] = jnp.where(jax.random.bernoulli(keys[2], self.isotropic), each[0], each)
         choice, place = jax.random.uniform(jax.random.fold_in(key, len(keys)), (2,))
         for name, values in self.usual.items():
             own = jnp.asarray(values)[(place * len(values)).astype(jnp.int32)]
-            maps[name] = jnp.where(choice < _USUAL, own, maps[name])
+            maps[name] = jnp.where(choice < self.usual_share, own, maps[name])
         return maps
 
     def _warped(self, corner: Array, flips: Array, maps: Maps) -> Array:
@@ -111,9 +104,12 @@ class ControlledWindows(Windows):
         return Window(image, found[..., -1:], flips, maps)
 
 
-def _rounded(piece: np.ndarray, nugget: tuple[bool, ...]) -> np.ndarray:
-    """Without the stairs of its contacts, which would be teeth once they are turned or enlarged."""
-    present, widths = ~np.isnan(piece), (*[_ROUNDING] * (piece.ndim - 1), 0)
+def _rounded(piece: np.ndarray, nugget: tuple[bool, ...], blur: float = 0.65) -> np.ndarray:
+    """Without the stairs of its contacts, which would be teeth once they are turned or enlarged.
+
+    The `blur` is the widest under which a line of single cells stays whole.
+    """
+    present, widths = ~np.isnan(piece), (*[blur] * (piece.ndim - 1), 0)
     total, weight = (
         scipy.ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(piece), 1.0 * present)
     )
@@ -150,19 +146,27 @@ def controlled_windows(
         plain.corners,
         shape,
         mirrored,
-        planned.controls,
-        exemplar.variables,
+        controls=planned.controls,
+        variables=exemplar.variables,
         usual=usual,
         taper=plain.taper,
         own=plain.own,
     )
 
 
-def shown(source: ControlledWindows, seed: int) -> np.ndarray:
-    """Windows side by side, whose patches are those of realizations under random controls."""
+def shown(
+    source: ControlledWindows,
+    seed: int,
+    values: int = 2**23,
+    fewest: int = 32,
+    most: int = 256,
+    gutter: int = 16,
+) -> np.ndarray:
+    """Windows side by side, whose patches are those of realizations under random controls.
+
+    No template of patterns reaches across the `gutter`.
+    """
     each = math.prod(source.shape) * len(source.cells)
-    keys = jax.random.split(
-        jax.random.PRNGKey(seed), int(np.clip(_SHOWN_VALUES // each, _FEWEST_SHOWN, _MOST_SHOWN))
-    )
+    keys = jax.random.split(jax.random.PRNGKey(seed), int(np.clip(values // each, fewest, most)))
     draw = jax.jit(lambda source: jax.lax.map(lambda key: source.draw(key).image, keys))
-    return side_by_side(list(np.asarray(draw(source))), _GUTTER, len(source.shape))
+    return side_by_side(list(np.asarray(draw(source))), gutter, len(source.shape))

@@ -17,7 +17,7 @@ from geomm.patches import depth_to_space
 class Learned(Denoiser):
     """The U-Net under autoguidance (Karras et al., 2024). The `last` pass also places each cell.
 
-    The logits step away from those of an early head, which makes more of the same faults.
+    The logits step away from those of an early head, which makes more of the same errors.
     `Contacts` draws no facies whose chance is below about `tail`, and at None draws nothing.
     """
 

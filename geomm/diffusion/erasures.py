@@ -1,4 +1,4 @@
-"""Faults that training puts into a window, and that the denoiser learns to mend.
+"""Patches that training erases from a window, and that the denoiser learns to mend.
 
 Passes now and then break a body. A denoiser that has seen only whole rock believes the break, and
 draws a neat blind end. So in a window's noisy image, patches are erased to the commonest facies,

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jax import Array, lax
 from jax.sharding import NamedSharding
 from jaxtyping import Float
@@ -21,7 +20,7 @@ from geomm.arrays import static
 from geomm.blocks import Blocks, Known, activate_blocks, block_means, from_blocks, to_blocks
 from geomm.conditioning.controls import Maps
 from geomm.diffusion import contacts, erasures, memorisation
-from geomm.diffusion.network import DenoisingNetwork
+from geomm.diffusion.network import DenoisingNetwork, Heads
 from geomm.diffusion.solver import Schedule
 from geomm.diffusion.windows import Windows, known_cells, seamless
 from geomm.exemplars.variables import Variables, channel_owners, spans
@@ -30,21 +29,7 @@ from geomm.losses import Batch, Term
 from geomm.patches import pool
 
 Weights = Float[Array, "batch *coarse 1 cells"]
-# Known cells weigh this much more, but all together at most this share of a window.
-_KNOWN_WEIGHT, _KNOWN_SHARE = 60, 0.3
-_EARLY_WEIGHT = 0.2
-_LINEAR_WEIGHT, _ENERGY_WEIGHT = 0.3, 1.0
-# The weight of a continuous variable's log likelihood beside that of facies.
-_CONTINUOUS_WEIGHT = 0.15
 _LEAST_VARIANCE, _LEAST_CHANCE = 1e-4, 1e-6
-_POOLINGS = 3
-# The noise levels of faults, over the middle one. Higher ones hide them, and at lower ones a body
-# would grow with rough contacts.
-_MENDING = (0.3, 1.5)
-# A last pass is learnt from one window in so many: those with the least noise.
-_LAST_ONE_IN = 4
-# The contacts are learnt from one in so many of its rows of blocks, but no fewer than so many.
-_STRIPS, _LEAST_STRIP = 6, 8
 
 
 class Example(NamedTuple):
@@ -78,7 +63,13 @@ def _cross_entropy(logits: Blocks, truth: Blocks, weights: Array) -> Array:
     return _with_slope(logits, value, slope)
 
 
-def log_loss(variables: Variables, logits: Blocks, truth: Blocks, weights: Blocks) -> Array:
+def log_loss(
+    variables: Variables,
+    logits: Blocks,
+    truth: Blocks,
+    weights: Blocks,
+    continuous_weight: float = 0.15,
+) -> Array:
     """A cell's negative log likelihood: cross-entropy, or normal with the window's variance."""
     total = jnp.zeros(())
     for variable, span in spans(variables):
@@ -90,18 +81,18 @@ def log_loss(variables: Variables, logits: Blocks, truth: Blocks, weights: Block
             squares = jnp.square(jnp.tanh(part) - wanted) * weight
             size, error = (a.reshape(len(a), -1).mean(axis=1) for a in (weight, squares))
             variance = error / (size + _LEAST_VARIANCE) + _LEAST_VARIANCE
-            total += _CONTINUOUS_WEIGHT * (size * jnp.log(variance)).mean() / 2
+            total += continuous_weight * (size * jnp.log(variance)).mean() / 2
     return total / len(variables)
 
 
-def linear_mmd2(expected: Blocks, truth: Blocks, weights: Weights) -> Array:
+def linear_mmd2(expected: Blocks, truth: Blocks, weights: Weights, poolings: int = 3) -> Array:
     """MMD² under k = x·y, the squared error of the expected patch, over several poolings."""
     scale = lax.rsqrt(block_means(weights) + _LEAST_CHANCE)
     error, total = block_means((expected - truth) * weights) * scale, jnp.zeros(())
-    for _ in range(_POOLINGS):
+    for _ in range(poolings):
         total += jnp.square(error).mean()
         error = pool(error, tuple(2 - n % 2 for n in error.shape[1:-1]))
-    return total / _POOLINGS
+    return total / poolings
 
 
 def energy_mmd2(first: Blocks, second: Blocks, truth: Blocks, weights: Weights) -> Array:
@@ -114,13 +105,16 @@ def energy_mmd2(first: Blocks, second: Blocks, truth: Blocks, weights: Weights) 
     return distance(first, truth) + distance(second, truth) - distance(first, second)
 
 
-def _strip(key: Array, network: Any, parts: tuple) -> tuple[contacts.Cells, Array, Array]:
+def _strip(
+    key: Array, network: Any, parts: tuple, strips: int = 6, least_strip: int = 8
+) -> tuple[contacts.Cells, Array, Array]:
     """A part of the windows is enough for so small a network: its start, the truth and weights.
 
     `parts` has the blocks of the logits, the known values, where those are, and the last two.
+    It is one of so many `strips` of rows of blocks, and has at least `least_strip` rows.
     """
     rows, period = parts[0].shape[-4], network.period[-2]
-    side = min(rows, period * math.ceil(max(rows / _STRIPS, _LEAST_STRIP) / period))
+    side = min(rows, period * math.ceil(max(rows / strips, least_strip) / period))
     first = jax.random.randint(jax.random.fold_in(key, 1), (), 0, rows - side + 1)
     logits, values, given, *rest = (
         lax.dynamic_slice_in_dim(lax.stop_gradient(a), first, side, -4) for a in parts
@@ -174,7 +168,7 @@ class Denoising(Term):
     Mirror images show a little in realizations, though the network is told of them, and warped
     copies have smoother contacts. So from any step `plain_from` it takes the plain windows of
     `Windows.at`. If it is `holding` cells back, it learns those only from that step too.
-    The share `erased` of a window has `faults`.
+    The share `erased` of a window has `erasures`.
     """
 
     windows: Windows
@@ -187,7 +181,15 @@ class Denoising(Term):
     plain_from: int | None = static()
     holding: bool = static()
     erased: float = static()
-    mmd_weight: float = struct.field(pytree_node=False, default=_LINEAR_WEIGHT)
+    mmd_weight: float = static(0.3)
+    known_weight: int = static(60)  # Known cells weigh this much more than others.
+    known_share: float = static(0.3)  # All together they weigh at most this share of a window.
+    early_weight: float = static(0.2)  # That of the early head's log likelihood.
+    energy_weight: float = static(1.0)  # That of the MMD of the finest detail.
+    # The noise levels of erasures, over the middle one. Higher ones hide them.
+    mending: tuple[float, ...] = static((0.3, 1.5))
+    # A last pass is learnt from one window in so many: those with the least noise.
+    last_one_in: int = static(4)
 
     on_realizations = False
 
@@ -230,74 +232,101 @@ class Denoising(Term):
         image, even, known = (to_blocks(a[None], self.network.coarsening)[0] for a in example[:3])
         return example._replace(image=image, even=even, known=known)
 
-    def _with_faults(self, key: Array, means: Array, sigmas: Array, missing: Any) -> Array:
+    def _with_erasures(self, key: Array, means: Array, sigmas: Array, missing: Any) -> Array:
         if not self.erased or not any(variable.codes for variable in self.variables):
             return means
-        low, high = self.network.middle * np.array(_MENDING)
+        low, high = self.network.middle * np.array(self.mending)
         mending = ((low < sigmas) & (sigmas < high)).reshape(-1, *[1] * (means.ndim - 1))
         weights = jax.vmap(lambda key: erasures.patches(key, means.shape[1:-1], self.erased))(
             jax.random.split(key, len(means))
         )
         return erasures.erased(self.variables, means, weights * mending * (missing == 0))
 
-    def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
-        network, keys = batch.generator, jax.random.split(key, 4)
-        count = {} if self.plain_from is None else {"step": state["step"] + 1}
-        plain = False if self.plain_from is None else state["step"] >= self.plain_from
-        # One window in each stratum of the noise levels, the lowest first.
-        strata = jnp.arange(self.count) + jax.random.uniform(keys[1], (self.count,))
-        sigmas = self.schedule.sigma(strata / self.count)
+    def _examples(self, key: Array, quantiles: Array, plain: Any) -> Example:
+        """A window as blocks for each quantile of the noise."""
         # In loops, or XLA on a CPU would repeat this work for every use of its results.
         examples = lax.map(
             lambda each: self._example(each[0], self.windows.at(each[1], plain)),
-            (jax.random.split(keys[0], self.count), strata / self.count),
+            (jax.random.split(key, self.count), quantiles),
         )
-        image, even, known, flips, controls = lax.with_sharding_constraint(
-            lax.map(self._as_blocks, examples), self.sharding
-        )
-        signed, even = even, jnp.maximum(even, -even * plain) if self.holding else even
-        truth, present = jnp.nan_to_num(image), 1.0 * ~jnp.isnan(image[..., :1, :])
+        return lax.with_sharding_constraint(lax.map(self._as_blocks, examples), self.sharding)
+
+    def _stressed(self, weights: Array, known: Array) -> Array:
+        """The weights, with more on the known cells."""
         share = known.mean(axis=range(1, known.ndim), keepdims=True)
-        stressed = even * (1 + known * (_KNOWN_SHARE / (share + _KNOWN_SHARE / _KNOWN_WEIGHT)))
-        known *= present
+        gain = self.known_share / (share + self.known_share / self.known_weight)
+        return weights * (1 + known * gain)
+
+    def _inputs(
+        self, keys: tuple[Array, Array], network: Any, example: Example, sigmas: Array
+    ) -> tuple[Array, Known]:
+        """What the network is given: x = x₀ + σ ε, and the known cells."""
+        truth = jnp.nan_to_num(example.image)
+        present = 1.0 * ~jnp.isnan(example.image[..., :1, :])
+        known = example.known * present
         given = network.encode(truth * known, known)
         missing = 1 - block_means(present) if self.gaps else 0
-        x = self._with_faults(
-            jax.random.fold_in(key, len(keys)), block_means(truth), sigmas, missing
-        )
+        x = self._with_erasures(keys[0], block_means(truth), sigmas, missing)
         x -= (1 - missing) * np.array(network.mean, np.float32)
-        noise = jax.random.normal(keys[2], x.shape)
+        noise = jax.random.normal(keys[1], x.shape)
         if self.gaps:
             given = given._replace(features=given.features + network.gaps(missing))
             noise *= jnp.sqrt(1 - missing)
-        x += sigmas.reshape(-1, *[1] * (x.ndim - 1)) * network.unit_noise * noise
-        found = network(x, sigmas, given, controls, flips)
+        return x + sigmas.reshape(-1, *[1] * (x.ndim - 1)) * network.unit_noise * noise, given
 
-        own, weak = (log_loss(self.variables, head, truth, stressed) for head in found[:2])
-        expected = activate_blocks(network.groups, found.logits)
-        mmd2 = self.mmd_weight * linear_mmd2(expected, truth, even)
+    def _held_back_errors(self, errors: Array, heads: Heads, example: Example) -> Array:
+        """`memorisation.tallied` on the noisiest window, where the layout is decided."""
+        expected = [activate_blocks(self.network.groups, logits[-1:]) for logits in heads[:2]]
+        truth = block_means(jnp.nan_to_num(example.image[-1:]))
+        means = jnp.stack([block_means(cells) for cells in expected])
+        return memorisation.tallied(errors, means, truth, block_means(example.even[-1:]))
 
-        if self.holding:  # On the noisiest window, where the layout is decided.
-            early = activate_blocks(network.groups, found.early[-1:])
-            last, *rest = (block_means(a[-1:]) for a in (expected, early, truth, signed))
-            errors = memorisation.tallied(state["errors"], jnp.stack([last, rest[0]]), *rest[1:])
-            count["errors"] = jnp.where(plain, state["errors"], errors)
-
-        n = max(1, self.count // _LAST_ONE_IN)
-        found, given, truth, even, stressed = jax.tree.map(
-            lambda a: a[:n], (found, given, truth, even, stressed)
-        )
+    def _last_pass(self, key: Array, network: Any, *windows: Any) -> tuple[Array, Any]:
+        """The negative log likelihood of a last pass, and any MMD² of its detail."""
+        n = max(1, self.count // self.last_one_in)
+        heads, given, image, even, stressed, sigmas = jax.tree.map(lambda a: a[:n], windows)
         if network.contacts:
-            parts = (found.logits, given.values, given.given, image[:n], even)
-            last = drawing_loss(keys[3], network, sigmas[:n], *_strip(keys[3], network, parts))
-        else:
-            logits, features = network.refine(found, given, periodic=False)
-            last = n / self.count * log_loss(self.variables, logits, truth, stressed)
-        if network.latent and not network.contacts:
-            shape = (2, *features.shape[:-1], network.latent * network.channels)
-            first, second = (
-                activate_blocks(network.groups, logits + network.detail(features, noise))
-                for noise in jax.random.normal(keys[3], shape)
-            )
-            mmd2 += _ENERGY_WEIGHT * n / self.count * energy_mmd2(first, second, truth, even)
-        return mmd2 + own + last + _EARLY_WEIGHT * weak, {"mmd2": mmd2, "log_loss": own} | count
+            strip = _strip(key, network, (heads.logits, given.values, given.given, image, even))
+            return drawing_loss(key, network, sigmas, *strip), 0
+        truth = jnp.nan_to_num(image)
+        logits, features = network.refine(heads, given, periodic=False)
+        likelihood = n / self.count * log_loss(self.variables, logits, truth, stressed)
+        if not network.latent:
+            return likelihood, 0
+        shape = (2, *features.shape[:-1], network.latent * network.channels)
+        first, second = (
+            activate_blocks(network.groups, logits + network.detail(features, noise))
+            for noise in jax.random.normal(key, shape)
+        )
+        return likelihood, self.energy_weight * n / self.count * energy_mmd2(
+            first, second, truth, even
+        )
+
+    def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
+        network = batch.generator
+        window_key, level_key, noise_key, last_key = jax.random.split(key, 4)
+        plain = False if self.plain_from is None else state["step"] >= self.plain_from
+        # One window in each stratum of the noise levels, the lowest first.
+        strata = jnp.arange(self.count) + jax.random.uniform(level_key, (self.count,))
+        sigmas = self.schedule.sigma(strata / self.count)
+        example = self._examples(window_key, strata / self.count, plain)
+        truth = jnp.nan_to_num(example.image)
+        even = jnp.maximum(example.even, -example.even * plain) if self.holding else example.even
+        stressed = self._stressed(even, example.known)
+
+        x, given = self._inputs((jax.random.fold_in(key, 4), noise_key), network, example, sigmas)
+        heads = network(x, sigmas, given, example.controls, example.flips)
+        likelihood = log_loss(self.variables, heads.logits, truth, stressed)
+        early = log_loss(self.variables, heads.early, truth, stressed)
+        windows = (heads, given, example.image, even, stressed, sigmas)
+        last, detail = self._last_pass(last_key, network, *windows)
+        expected = activate_blocks(network.groups, heads.logits)
+        mmd2 = self.mmd_weight * linear_mmd2(expected, truth, even) + detail
+
+        after = {"mmd2": mmd2, "log_loss": likelihood}
+        if self.plain_from is not None:
+            after["step"] = state["step"] + 1
+        if self.holding:
+            errors = self._held_back_errors(state["errors"], heads, example)
+            after["errors"] = jnp.where(plain, state["errors"], errors)
+        return mmd2 + likelihood + last + self.early_weight * early, after

@@ -11,21 +11,23 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-# The errors are running means, which forget at this rate.
-_RATE, _TINY = 2e-3, 1e-12
+_TINY = 1e-12
 # By chance the gap moves by about 0.02.
 _LIMIT = 1.1
 Errors = Float[Array, "2 2"]
 
 
-def tallied(errors: Errors, heads: Array, truth: Array, weights: Array) -> Errors:
+def tallied(
+    errors: Errors, heads: Array, truth: Array, weights: Array, rate: float = 2e-3
+) -> Errors:
     """The squared errors of the (2, ...) last and early heads, by trained and held-back cells.
 
     The `weights` of the latter are negative.
+    They are running means, which forget at this `rate`.
     """
     parts = jnp.maximum(jnp.stack([weights, -weights]), 0)
     found = (parts[:, None] * jnp.square(heads - truth)).reshape(2, 2, -1).mean(axis=-1)
-    return errors + _RATE * (found - errors)
+    return errors + rate * (found - errors)
 
 
 def gap(errors: Errors) -> Float[Array, ""]:

@@ -39,10 +39,13 @@ class Recipe(NamedTuple):
         autoguidance: For two facies, and for any other exemplar. It acts between the `guided`
             noise levels.
         contacts: The width of the network that draws single cells.
-        wrapped: It trains on windows that wrap round and on warped copies, and needs no last stage
-            with a gradient through all passes.
+        wrapped: It trains on windows that wrap round, and on warped copies.
+        layered: In 3D, it convolves within layers and mixes between them.
+        adapts: Its blocks, solver and depth follow a map's scales, specks and size.
+        chain_stage: Its last steps have a gradient through all passes.
+        feedback, most_response: As in `Gains`.
         scarce: An exemplar with more cells in a layer than this needs fewer of the copies.
-        erased: The share of a window that has `faults`. A volume would lose thin bodies by them.
+        erased: The share of a window that has `erasures`. A volume would lose thin bodies by them.
         keeps_mirrors: To the last step. A map's passes double a faint dip, and they halve it.
     """
 
@@ -58,14 +61,20 @@ class Recipe(NamedTuple):
     guided: tuple[float, float | None] = (0.35, None)
     contacts: int = 0
     wrapped: bool = False
+    layered: bool = False
+    adapts: bool = False
+    chain_stage: bool = False
+    feedback: float = 12
+    most_response: float | None = 10
     scarce: int = 2**16
     erased: float = 0
     keeps_mirrors: bool = False
 
 
+_QUICK: Any = {"chain_stage": True, "feedback": 3.5, "most_response": None}
 _RECIPES = {
-    ("quick", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 32),
-    ("quick", 3): Recipe((4, 6, 8), (1, 2), (1,), 16),
+    ("quick", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 32, **_QUICK),
+    ("quick", 3): Recipe((4, 6, 8), (1, 2), (1,), 16, **_QUICK),
     ("normal", 2): Recipe(
         *((4, 4, 8, 8), (2, 2, 2), (1, 2), 48),
         windows=1,
@@ -76,6 +85,7 @@ _RECIPES = {
         guided=(0.45, 1.15),
         contacts=32,
         wrapped=True,
+        adapts=True,
         erased=0.03,
         keeps_mirrors=True,
     ),
@@ -87,70 +97,65 @@ _RECIPES = {
         guided=(0.45, 1.8),
         contacts=32,
         wrapped=True,
+        layered=True,
     ),
 }
 _RECIPES |= {
     ("high", 2): _RECIPES["normal", 2]._replace(passes=64, autoguidance=(1.5, 1), scarce=2**17),
     ("high", 3): _RECIPES["normal", 3]._replace(passes=48, autoguidance=(1, 1), scarce=2**17),
 }
-# A network with a wide view learns a map of fewer blocks than this by heart.
-_FEW_BLOCKS = 2**13
 _NARROW: Any = {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
 # For maps that vary from cell to cell. More momentum roughens a continuous one, and fresher noise
 # clears away the small bodies of speckled facies.
 _CONTINUOUS, _SPECKLED = Solver(momentum=0.5, retention=6), Solver(momentum=0.5, retention=2)
-_SPREAD, _TOP, _BOTTOM = 0.7, 0.4, 0.6
-_GAINS: Any = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5}
-# Beyond the quick effort, autoguidance and fresher noise draw the proportions back more strongly.
-_FIRM_GAINS = {False: {"most_response": None}, True: {"feedback": 12, "most_response": 10}}
+_GAINS: Any = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8}
 # A draw of a cell against longer odds than this starts a spur. Rock with teeth has some of those.
 _TAIL, _TOOTHED_TAIL = 0.12, 0.06
 # The layers of a window along an axis that is resolved more finely than the others.
 _THIN_SIDE = 16
-# The share of a window's side that its seam takes, and the values and counts of warped copies.
-_SEAM, _COPIED_VALUES, _FEWEST_COPIES, _MOST_COPIES = 1 / 12, 2**25, 8, 64
+# The share of a window's side that its seam takes.
+_SEAM = 1 / 12
 # The eighths of the two finest levels for more than two channels, and for more than six.
 _MANY_CHANNELS = ((4, 6), (6, 8))
 # A window spans at most this share of the exemplar, and a stride this share.
 _WINDOW_SHARE, _STRIDE_SHARE = 0.7, 1 / 4
 _TORUS_WINDOWS = {2: 2, 3: 1}
 _MARGIN_LENGTHS = 3
-# On an exemplar this large, thin bodies gain less from small blocks than all gain from a wide view.
-_LARGE_SIDE, _USUAL_COARSENING = 160, 4
 _UNET_WARM_UP, _PLAIN_FROM = 0.95, 0.88
 _ALGORITHM_1 = ("encoder", "kernel", "estimator", "temperature")
-_UNET_MUON_RATE, _WEIGHT_DECAY = 8, 0.02
-# The rate is level for this share of the warm-up, and then falls to this share of itself.
-_PLATEAU, _RATE_AFTER_WARM_UP = 0.3, 0.2
-# Gradients through whole chains are noisy. At a higher rate they set the count of junctions adrift.
-_CHAIN_RATE = 0.07
 
 
 def _halved(block: np.ndarray, least: Any) -> np.ndarray:
     return np.maximum(block // 2, np.minimum(block, least))
 
 
-def _layout(brief: Brief) -> tuple[Recipe, np.ndarray, np.ndarray]:
-    """The recipe, the blocks of cells that it starts from, and the exemplar's sides."""
+def _layout(
+    brief: Brief, few_blocks: int = 2**13, large_side: int = 160, usual_coarsening: int = 4
+) -> tuple[Recipe, np.ndarray, np.ndarray]:
+    """The recipe, the blocks of cells that it starts from, and the exemplar's sides.
+
+    On an exemplar of a `large_side`, thin bodies gain less from small blocks than all gain from a
+    wide view. But such a view learns a map of `few_blocks` by heart.
+    """
     config, exemplar, scales, shape, planned = brief
     ndim, sides = len(shape), np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
     recipe, coarsening = _RECIPES[config.effort, ndim], np.array(scales.coarsening)
-    if ndim == 2 and sides.min() >= _LARGE_SIDE and min(scales.lengths) >= _USUAL_COARSENING / 2:
-        coarsening = np.maximum(coarsening, _USUAL_COARSENING)
-    if recipe.wrapped and ndim == 2 and planned and planned.controls.scale:
+    if ndim == 2 and sides.min() >= large_side and min(scales.lengths) >= usual_coarsening / 2:
+        coarsening = np.maximum(coarsening, usual_coarsening)
+    if recipe.adapts and planned and planned.controls.scale:
         coarsening = _halved(coarsening, 2)  # For bodies of half the size.
-    if recipe.wrapped and ndim == 2 and all(scales.nugget):
+    if recipe.adapts and all(scales.nugget):
         facies = all(variable.codes for variable in exemplar.variables)
         recipe = recipe._replace(solver=_SPECKLED if facies else _CONTINUOUS)
     mapped = sum(piece[..., 0].size for piece in exemplar.pieces) / coarsening.prod()
-    narrow = recipe.wrapped and ndim == 2 and mapped < _FEW_BLOCKS
+    narrow = recipe.adapts and mapped < few_blocks
     return recipe._replace(**_NARROW) if narrow else recipe, coarsening, sides
 
 
 def _unet(brief: Brief) -> Diffusion:
     config, exemplar, scales, shape, planned = brief
     ndim, channels, (recipe, coarsening, sides) = len(shape), len(scales.nugget), _layout(brief)
-    eighths, layered = recipe.eighths, recipe.wrapped and ndim == 3
+    eighths, layered = recipe.eighths, recipe.layered
     # Layers are cheap enough for blocks of half the size, down to two cells on the map. Thin bodies
     # are pooled only once more.
     thin = layered & (coarsening < coarsening.max()) & (np.arange(ndim) == 0)
@@ -190,18 +195,27 @@ def _unet(brief: Brief) -> Diffusion:
         labels=LABELS * (recipe.wrapped and not planned),
     )
     lowest = levels[0] * recipe.lowest
-    schedule = Schedule(lowest, levels[1], levels[2], _SPREAD, recipe.passes, _TOP, _BOTTOM)
+    schedule = Schedule(
+        lowest, levels[1], levels[2], spread=0.7, passes=recipe.passes, top=0.4, bottom=0.6
+    )
     two_facies = channels == 1 and exemplar.variables[0].codes
-    others = _GAINS | _FIRM_GAINS[recipe.wrapped]
+    others = _GAINS | {"feedback": recipe.feedback, "most_response": recipe.most_response}
     gains = Gains(recipe.autoguidance[not two_facies], *recipe.guided, **others)
     sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
     tail = (_TOOTHED_TAIL if has_teeth(exemplar.channels) else _TAIL) if contacts else None
     return Diffusion(network, schedule, recipe.solver, gains, sizes[0], sizes[1], sizes[2], tail)
 
 
-def _copies(exemplar: Exemplar, block: int, rng: np.random.Generator) -> list[Copy]:
-    count = min(_COPIED_VALUES // exemplar.channels.size, _MOST_COPIES)
-    each = math.ceil(count / len(exemplar.pieces)) * (count >= _FEWEST_COPIES)
+def _copies(
+    exemplar: Exemplar,
+    block: int,
+    rng: np.random.Generator,
+    values: int = 2**25,
+    fewest: int = 8,
+    most: int = 64,
+) -> list[Copy]:
+    count = min(values // exemplar.channels.size, most)
+    each = math.ceil(count / len(exemplar.pieces)) * (count >= fewest)
     return [
         c for piece in exemplar.pieces for c in copies(piece, exemplar.variables, block, each, rng)
     ]
@@ -212,7 +226,7 @@ def _warm_up(config: Config, terms: Collection[str]) -> float:
     asked = set(terms) - {"mmd", "entropy"} or any(
         getattr(config, name) != getattr(Config, name) for name in _ALGORITHM_1
     )
-    return _UNET_WARM_UP if asked or not _RECIPES[config.effort, 2].wrapped else 1
+    return _UNET_WARM_UP if asked or _RECIPES[config.effort, 2].chain_stage else 1
 
 
 def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:
@@ -246,12 +260,23 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
     return channels, Terms(denoising=term)
 
 
-def _decaying_muon(config: Config) -> optax.GradientTransformation:
+def _decaying_muon(
+    config: Config,
+    muon_rate: int = 8,
+    weight_decay: float = 0.02,
+    plateau: float = 0.3,
+    warm_rate: float = 0.2,
+    chain_rate: float = 0.07,
+) -> optax.GradientTransformation:
+    """The rate is level for the `plateau` of the warm-up, and then falls to a share of itself.
+
+    Gradients through whole chains are noisy. Above the `chain_rate` they set junctions adrift.
+    """
     last = round(_UNET_WARM_UP * config.steps)
-    steps = [0, RISE_STEPS, _PLATEAU * last, last, last + 1, config.steps]
-    rates = [1 / RISE_STEPS, 1, 1, _RATE_AFTER_WARM_UP, _CHAIN_RATE, LAST_RATE * _CHAIN_RATE]
-    if _RECIPES[config.effort, 2].wrapped:  # The rate falls all the way.
-        rates[3:] = _CHAIN_RATE, _CHAIN_RATE, LAST_RATE
+    steps = [0, RISE_STEPS, plateau * last, last, last + 1, config.steps]
+    rates = [1 / RISE_STEPS, 1, 1, warm_rate, chain_rate, LAST_RATE * chain_rate]
+    if not _RECIPES[config.effort, 2].chain_stage:  # The rate falls all the way.
+        rates[3:] = chain_rate, chain_rate, LAST_RATE
     knots = np.maximum.accumulate(steps), np.array(rates)
 
     def rate(step: Any) -> jax.Array:
@@ -259,7 +284,7 @@ def _decaying_muon(config: Config) -> optax.GradientTransformation:
 
     return optax.partition(
         {
-            "muon": muon(lambda step: _UNET_MUON_RATE * rate(step), 0.9, _WEIGHT_DECAY),
+            "muon": muon(lambda step: muon_rate * rate(step), 0.9, weight_decay),
             "adam": optax.nadam(rate, b1=0.9, b2=0.99),
         },
         functools.partial(

@@ -21,8 +21,6 @@ from geomm.guidance import Denoised, Denoiser
 
 # The longest side of a tile of x, without its halo, in 2D and 3D.
 TILE_SIDE = {2: 384, 3: 64}
-# A tile may be this much larger to halve the work, and any size where that is so many grids' worth.
-_NEAR, _WASTEFUL = 1.1, 6
 
 
 class Tiles(NamedTuple):
@@ -49,10 +47,20 @@ def _cut(shape: Shape, halo: Shape, period: Shape, counts: Iterable[int], limit:
     return Tiles(side, rims, tuple(itertools.product(*starts)), limit // math.prod(side))
 
 
-def tiles(shape: Shape, halo: Shape, period: Shape, limit: int, room: int = 0) -> Tiles:
+def tiles(
+    shape: Shape,
+    halo: Shape,
+    period: Shape,
+    limit: int,
+    room: int = 0,
+    near: float = 1.1,
+    wasteful: int = 6,
+) -> Tiles:
     """Equal tiles in whole periods, down to half the side if one holds over `limit` points of x.
 
     If those are nearly all halo, it takes the tiles of up to `room` points with the least work.
+    A tile may be `near` times larger to halve the work, and any size where that is `wasteful`
+    grids' worth.
     """
     for split in (1, 1.5, 2):
         counts = [math.ceil(split * n / TILE_SIDE[len(shape)]) for n in shape]
@@ -61,7 +69,7 @@ def tiles(shape: Shape, halo: Shape, period: Shape, limit: int, room: int = 0) -
             break
     if split == 1 or found.work < 2 * math.prod(shape):
         return found
-    most = max(_NEAR * math.prod(found.side), room * (found.work > _WASTEFUL * math.prod(shape)))
+    most = max(near * math.prod(found.side), room * (found.work > wasteful * math.prod(shape)))
     fewer = itertools.product(*(range(1, count + 1) for count in counts))
     others = (_cut(shape, halo, period, each, limit) for each in fewer)
     best = min((own for own in others if math.prod(own.side) <= most), key=lambda own: own.work)

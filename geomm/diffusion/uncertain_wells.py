@@ -25,12 +25,8 @@ from geomm.exemplars.variables import Variable, activate, facies_scores, nearest
 from geomm.model.model import Model
 from geomm.model.stack import Stack
 
-_SWEEPS, _GROUPS = 2, 5
-_LEAST_CHANCE, _LEAST_VARIANCE = 1e-4, 0.02
 # A generator's reach is so many correlation lengths.
 _LENGTHS = 3
-# The cells are left out in so many groups, each for so many realizations.
-_FOLDS, _REALIZATIONS = 5, 8
 _STREAM = 4
 
 
@@ -45,20 +41,31 @@ def forecast(model: Model, conditions: Conditions, shift: Array, noise: Array) -
     return activate(model.spec.variables, crop(logits, shift[None], conditions.target.shape)[0])
 
 
-def _facies(variable: Variable, expected: np.ndarray, allowed: np.ndarray, rng: Any) -> np.ndarray:
-    odds = np.cumsum(((np.asarray(facies_scores(expected)) + 1) / 2 + _LEAST_CHANCE) * allowed, 1)
+def _facies(
+    variable: Variable,
+    expected: np.ndarray,
+    allowed: np.ndarray,
+    rng: Any,
+    least_chance: float = 1e-4,
+) -> np.ndarray:
+    odds = np.cumsum(((np.asarray(facies_scores(expected)) + 1) / 2 + least_chance) * allowed, 1)
     return np.take(
         variable.codes, (rng.random((len(odds), 1)) * odds[:, -1:] < odds).argmax(axis=1)
     )
 
 
 def _values(
-    variable: Variable, expected: np.ndarray, limits: np.ndarray, distances: np.ndarray, rng: Any
+    variable: Variable,
+    expected: np.ndarray,
+    limits: np.ndarray,
+    distances: np.ndarray,
+    rng: Any,
+    least_variance: float = 0.02,
 ) -> np.ndarray:
     """Normal scores within the limits, with the kriging variance of the nearest known cell."""
     count = len(variable.quantiles)
     normal = scipy.special.ndtri((np.arange(count) + 0.5) / count)
-    deviation = np.sqrt(np.maximum(1 - np.exp(-2 * distances), _LEAST_VARIANCE))
+    deviation = np.sqrt(np.maximum(1 - np.exp(-2 * distances), least_variance))
     mean = np.interp(expected[:, 0], variable.scores, normal)
     low, high = (np.interp(limits.T, variable.quantiles, normal) - mean) / deviation
     scores = scipy.stats.truncnorm.ppf(rng.random(len(mean)), low, np.maximum(high, low + 1e-6))
@@ -72,6 +79,8 @@ def drawn(
     stack: Stack,
     start: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
+    sweeps: int = 2,
+    group_count: int = 5,
 ) -> Conditions:
     """The conditions of one realization, which has this shift and first noise as its `start`.
 
@@ -88,8 +97,8 @@ def drawn(
         grid[*own.cells.T, own.variable] = np.nan
     others = conditions.replace(evidence=(), uncertain=(), doubt=None)
     lengths = np.divide(model.spec.generator.reach, _LENGTHS)
-    for _ in range(_SWEEPS):
-        groups = [rng.permutation(len(own.cells)) % _GROUPS for own in uncertain]
+    for _ in range(sweeps):
+        groups = [rng.permutation(len(own.cells)) % group_count for own in uncertain]
         for turn in range(max(map(max, groups)) + 1):
             parts = [(own, group == turn) for own, group in zip(uncertain, groups, strict=True)]
             for own, rows in parts:
@@ -110,7 +119,7 @@ def drawn(
 
 
 def _foretold(
-    model: Model, given: Conditions, stack: Stack, seed: int, rows: np.ndarray
+    model: Model, given: Conditions, stack: Stack, seed: int, rows: np.ndarray, count: int = 8
 ) -> np.ndarray:
     """(rows, variables) chances of the logged facies without those rows' own.
 
@@ -125,7 +134,7 @@ def _foretold(
         np.zeros(generator.latent_shape(stack.shape)[1:], "f4"),
     )
     expected = stack.fold(np.asarray(forecast(model, rest.fields, *start)))[cells]
-    made = generator.realizations(model, range(_REALIZATIONS), seed, rest)
+    made = generator.realizations(model, range(count), seed, rest)
     logits, found = np.array([stack.fold(own)[cells] for own in made]), np.ones(values[rows].shape)
     for index, (variable, span) in enumerate(spans(variables)):
         if variable.codes:
@@ -134,19 +143,24 @@ def _foretold(
             )
             chances = (np.asarray(facies_scores(expected[:, span])) + 1) / 2
             hits = (np.asarray(nearest_facies(logits[..., span])) == logged).sum(axis=0)
-            found[:, index] = (hits + chances[np.arange(len(logged)), logged]) / (_REALIZATIONS + 1)
+            found[:, index] = (hits + chances[np.arange(len(logged)), logged]) / (count + 1)
     return found
 
 
-def trust(model: Model, conditions: Conditions, stack: Stack, seed: int) -> np.ndarray:
-    """(cells, variables) chances that a realization keeps each of the hard data."""
+def trust(
+    model: Model, conditions: Conditions, stack: Stack, seed: int, folds: int = 5
+) -> np.ndarray:
+    """(cells, variables) chances that a realization keeps each of the hard data.
+
+    The cells are left out in so many `folds`.
+    """
     given, rng = (
         conditions.replace(evidence=(), uncertain=(), doubt=None),
         np.random.default_rng([seed, 0, 0, _STREAM]),
     )
     doubts, foretold = conditions.doubt[*given.cells.T], np.ones(given.values.shape)
     doubted = rng.permutation(np.flatnonzero(doubts))
-    for rows in (doubted[group::_FOLDS] for group in range(min(_FOLDS, len(doubted)))):
+    for rows in (doubted[group::folds] for group in range(min(folds, len(doubted)))):
         foretold[rows] = _foretold(model, given, stack, int(rng.integers(2**31)), rows)
     counts = np.array([len(variable.codes) for variable in model.spec.variables])
     guess = np.minimum(doubts[:, None] * counts / np.maximum(counts - 1, 1), 1)

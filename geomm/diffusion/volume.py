@@ -29,13 +29,6 @@ from geomm.patches import pool
 # The most cells and values of the volume, and its side along bodies that never end.
 _CELLS, _VALUES, _ENDLESS_SIDE = 2**21, 2**23, 64
 _MOST_SECTIONS = 4
-_PASSES = 24
-# A section has its say by the bodies that it cuts, up to so many.
-_ENOUGH_BODIES = 100
-# The noise is smoothed over this share of the correlation length.
-_SMOOTHING = 0.3
-# Each pass adds this much of the error in the proportions to the tilt.
-_FEEDBACK, _MAX_TILT = 2.0, 4.0
 _SLICES_AT_ONCE = 4
 
 
@@ -121,8 +114,13 @@ class _Slices(Denoiser):
         return Denoised(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _denoiser(model: Model, x: np.ndarray, mean: np.ndarray) -> Denoiser:
-    """One plane's, which pushes all of its slices together towards a mean of x₀."""
+def _denoiser(
+    model: Model, x: np.ndarray, mean: np.ndarray, feedback: float = 2.0, most_tilt: float = 4.0
+) -> Denoiser:
+    """One plane's, which pushes all of its slices together towards a mean of x₀.
+
+    Each pass adds `feedback` times the error in the proportions to the tilt.
+    """
     generator, features = diffusion_of(model), None
     network, cells = generator.network, np.multiply(x.shape[1:-1], generator.network.coarsening)
     if network.controls:
@@ -132,13 +130,16 @@ def _denoiser(model: Model, x: np.ndarray, mean: np.ndarray) -> Denoiser:
         features = network.controls.features(maps)
     inner = generator.denoiser(model.weights, generator.controlled(features), last=True)
     tilt = (np.zeros_like(x), network.middle, generator.gains.saturation)
-    push = Proportions(*tilt, mean, np.ones_like(x[..., :1], np.int32), _FEEDBACK, 1, _MAX_TILT)
+    push = Proportions(*tilt, mean, np.ones_like(x[..., :1], np.int32), feedback, 1, most_tilt)
     return Guided(_Slices(jax.device_put(inner), model.spec.variables), (push,))
 
 
-def _smoothed(noise: np.ndarray, length: float) -> np.ndarray:
-    """The same noise within each slice, and smooth from one to the next."""
-    width = min(_SMOOTHING * length, n := len(noise))
+def _smoothed(noise: np.ndarray, length: float, share: float = 0.3) -> np.ndarray:
+    """The same noise within each slice, and smooth from one to the next.
+
+    It is smoothed over this `share` of the correlation length.
+    """
+    width = min(share * length, n := len(noise))
     response = np.exp(-0.5 * np.square(2 * np.pi * scipy.fft.rfftfreq(n) * width))
     response = (response / np.linalg.norm(scipy.fft.irfft(response, n))).astype(np.float32)
     return scipy.fft.irfft(scipy.fft.rfft(noise, axis=0) * response[:, None, None, None], n, axis=0)
@@ -155,16 +156,25 @@ def _values(variables: Variables, channels: np.ndarray) -> np.ndarray:
 
 
 def make_volume(
-    planes: Sequence[Plane], models: Sequence[Model], shape: Shape, seed: int, progress: bool
+    planes: Sequence[Plane],
+    models: Sequence[Model],
+    shape: Shape,
+    seed: int,
+    progress: bool,
+    passes: int = 24,
+    enough_bodies: int = 100,
 ) -> np.ndarray:
-    """The periodic volume in the sections' codes and units, from each plane's generator."""
+    """The periodic volume in the sections' codes and units, from each plane's generator.
+
+    A section has its say by the bodies that it cuts, up to `enough_bodies`.
+    """
     rng, lengths, mean = np.random.default_rng(seed), _lengths(planes), common_mean(planes)
-    models, normals = [m.with_passes(_PASSES) for m in models], tuple(p.normal for p in planes)
+    models, normals = [m.with_passes(passes) for m in models], tuple(p.normal for p in planes)
     generators = [diffusion_of(model) for model in models]
     networks, blocks = [g.network for g in generators], [g.network.coarsening for g in generators]
     sigmas = list(zip(*(generator.schedule.sigmas for generator in generators), strict=True))
     means = [(mean - network.mean).astype(np.float32) for network in networks]
-    weights = np.minimum([plane.bodies for plane in planes], _ENOUGH_BODIES).astype(np.float32)
+    weights = np.minimum([plane.bodies for plane in planes], enough_bodies).astype(np.float32)
 
     def noise() -> tuple[np.ndarray, ...]:
         white = rng.standard_normal((*shape, len(mean)), np.float32)

@@ -13,10 +13,6 @@ import scipy
 from geomm.exemplars.variables import Variables, channel_owners, discretize
 
 LABELS = 4
-# The largest turn in radians, and stretch as a logarithm.
-_TURN, _STRETCH = 0.35, 0.25
-# A bend moves cells by up to about a block, and is smooth over so many.
-_BEND_BLOCKS = 6
 # The blur that takes the stairs off a contact. It is less where bodies are thin.
 _ROUNDING, _THIN_ROUNDING = 0.65, 0.4
 
@@ -34,9 +30,20 @@ class Copy(NamedTuple):
 
 
 def copies(
-    channels: np.ndarray, variables: Variables, block: int, count: int, rng: np.random.Generator
+    channels: np.ndarray,
+    variables: Variables,
+    block: int,
+    count: int,
+    rng: np.random.Generator,
+    most_turn: float = 0.35,
+    most_stretch: float = 0.25,
+    bend_blocks: int = 6,
 ) -> list[Copy]:
-    """So many, for a network whose blocks are `block` cells wide."""
+    """So many, for a network whose blocks are `block` cells wide.
+
+    The turn is in radians, and the stretch a logarithm. A bend moves cells by up to about a block,
+    and is smooth over `bend_blocks`.
+    """
     plan, found = np.array(channels.shape[-3:-1]), []
     facies = np.array([bool(variable.codes) for variable in channel_owners(variables)])
     width = _ROUNDING if block > 2 else _THIN_ROUNDING
@@ -47,11 +54,11 @@ def copies(
     middle = (plan[:, None, None] - 1) / 2
     y, x = np.indices(plan.tolist()) - middle
     waves = np.hypot(*np.ix_(np.fft.fftfreq(plan[0]), np.fft.rfftfreq(plan[1])))
-    spectrum = np.exp(-2 * np.square(np.pi * _BEND_BLOCKS * block * waves))
+    spectrum = np.exp(-2 * np.square(np.pi * bend_blocks * block * waves))
     for _ in range(count):
         turn, stretch, bend = (
-            _TURN * rng.uniform(-1, 1),
-            _STRETCH * rng.uniform(-1, 1, 2),
+            most_turn * rng.uniform(-1, 1),
+            most_stretch * rng.uniform(-1, 1, 2),
             rng.random(),
         )
         cos, sin, noise = np.cos(turn), np.sin(turn), rng.normal(size=(2, *plan))

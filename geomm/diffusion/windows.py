@@ -18,25 +18,26 @@ from geomm.exemplars.variables import Variables
 from geomm.grid import Shape
 
 _CORNERS = 65_536
-# A window may hang over the border by this share of its side.
-_OVERHANG = 0.25
-# A window with less than this share of the data that the fullest one has is never drawn.
-_LEAST_DATA = 0.25
 # Mirror images stretch a small exemplar, but a little of them shows in realizations, as beds that
 # dip the wrong way. One of so many cells does without.
 _AMPLE = 2**18
-# The mean and the greatest chance of a warped copy.
-_COPIED, _MOST_COPIED = 0.6, 0.9
+# The mean chance of a warped copy.
+_COPIED = 0.6
 # An exemplar of so many cells can spare this share, its eastern end, to be held back.
 _SPARING, _HELD = 2**17, 0.08
-_WITH_DATA = 0.7
-# The share of the cells that is known is log-uniform between these.
-_SPARSEST, _DENSEST = 1 / 1400, 1 / 10
-# The chance that data run through the window along an axis, as a well or a section does.
-_LINE, _VERTICAL_LINE = 0.08, 0.5
-# The chances that a box is left without data, that all else is then known, and that a variable
-# of several is missing.
-_BOX, _ALL_ELSE, _MISSING = 0.3, 0.3, 0.3
+
+
+class Knowledge(NamedTuple):
+    """The chances by which cells of a training window are known."""
+
+    with_data: float = 0.7  # That any are.
+    sparsest: float = 1 / 1400  # The share that is known is log-uniform from this to the next.
+    densest: float = 1 / 10
+    line: float = 0.08  # That data run through the window along an axis, as in a section.
+    vertical_line: float = 0.5  # That they do so downward, as in a well.
+    box: float = 0.3  # That a box is left without data.
+    all_else: float = 0.3  # That all else is then known.
+    missing: float = 0.3  # That a variable of several is missing.
 
 
 class Window(NamedTuple):
@@ -72,16 +73,17 @@ class Windows(struct.PyTreeNode):
     mirrored: bool = static()
     taper: Any = struct.field(default=None, kw_only=True)
     labels: Any = struct.field(default=None, kw_only=True)
-    own: int = struct.field(default=_CORNERS, kw_only=True, pytree_node=False)
+    own: int = static(_CORNERS)
     copied: Any = struct.field(default=None, kw_only=True)
     plain: Any = struct.field(default=None, kw_only=True)
-    keeps_mirrors: bool = struct.field(default=False, kw_only=True, pytree_node=False)
+    keeps_mirrors: bool = static(False)
+    most_copied: float = static(0.9)  # The greatest chance of a copy.
 
     def at(self, quantile: Any, plain: Any) -> Self:
         """Those for a quantile of the noise levels. Only the high ones invite learning by heart."""
         if self.copied is None:
             return self.replace(plain=plain)
-        copied = jnp.minimum(2 * quantile * self.copied, _MOST_COPIED)
+        copied = jnp.minimum(2 * quantile * self.copied, self.most_copied)
         copied = jnp.where(plain & (quantile < 0.5), 0, copied)
         return self.replace(plain=plain & (not self.keeps_mirrors), copied=copied)
 
@@ -141,17 +143,27 @@ def seamless(image: Array, taper: Any) -> Array:
 
 
 def _with_rim(
-    copy: Copy, tapers: list[np.ndarray], count: int, held: float, rng: np.random.Generator
+    copy: Copy,
+    tapers: list[np.ndarray],
+    count: int,
+    held: float,
+    rng: np.random.Generator,
+    overhang: float = 0.25,
+    least_data: float = 0.25,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One exemplar's (*space, channels + 1) cells, and so many corners in them."""
+    """One exemplar's (*space, channels + 1) cells, and so many corners in them.
+
+    A window may hang over the border by a share of its side. One with less than the share
+    `least_data` of the fullest one's data is never drawn.
+    """
     channels, shape = copy.channels, tuple(map(len, tapers))
     sides = list(zip(channels.shape, shape, strict=False))
-    rims = [(max(int(_OVERHANG * side), side - n),) * 2 for n, side in sides]
+    rims = [(max(int(overhang * side), side - n),) * 2 for n, side in sides]
     weights = np.pad(~np.isnan(channels[..., :1]) & copy.inside[..., None], [*rims, (0, 0)]).astype(
         np.float32
     )
     data = box_mean(weights[..., 0], shape)
-    places = rng.choice(np.flatnonzero(data >= _LEAST_DATA * data.max()), count)
+    places = rng.choice(np.flatnonzero(data >= least_data * data.max()), count)
     for axis, taper in enumerate(tapers):
         covering = np.convolve(np.ones(data.shape[axis], np.float32), taper)
         weights /= np.where(covering, covering, np.inf).reshape(-1, *[1] * (len(shape) - axis))
@@ -215,19 +227,24 @@ def _scattered(key: Array, shape: Shape) -> Array:
     return (bits >> 8).astype(jnp.int32) / 2**24
 
 
-def known_cells(key: Array, shape: Shape, variables: Variables) -> Array:
+def known_cells(
+    key: Array, shape: Shape, variables: Variables, chances: Knowledge | None = None
+) -> Array:
     """Which of a window's (*shape, channels) are known: none, points, wells, sections or most."""
+    chances = chances or Knowledge()
     cell_key, *keys = jax.random.split(key, 4)
     with_data, density, box, all_else = jax.random.uniform(keys[0], (4,))
     lines, starts, sides = jax.random.uniform(keys[1], (3, len(shape)))
     draws, inside = _scattered(cell_key, shape), jnp.array(True)
     for axis, n in enumerate(shape):
-        chance = _VERTICAL_LINE if len(shape) - axis == 3 else _LINE
+        chance = chances.vertical_line if len(shape) - axis == 3 else chances.line
         draws = jnp.where(lines[axis] < chance, jnp.take(draws, np.array([0]), axis), draws)
         place = (jnp.arange(n) / n - starts[axis]).reshape(-1, *[1] * (len(shape) - 1 - axis))
         inside &= jnp.abs(place) < (1 + 3 * sides[axis]) / 6
-    share = _SPARSEST * jnp.exp(density * math.log(_DENSEST / _SPARSEST))
-    share = jnp.where((box < _BOX) & (all_else < _ALL_ELSE), 1, share)
-    known = (with_data < _WITH_DATA) & (draws < share) & ~(inside & (box < _BOX))
-    present = jax.random.uniform(keys[2], (len(variables),)) > _MISSING * (len(variables) > 1)
+    share = chances.sparsest * jnp.exp(density * math.log(chances.densest / chances.sparsest))
+    share = jnp.where((box < chances.box) & (all_else < chances.all_else), 1, share)
+    known = (with_data < chances.with_data) & (draws < share) & ~(inside & (box < chances.box))
+    present = jax.random.uniform(keys[2], (len(variables),)) > chances.missing * (
+        len(variables) > 1
+    )
     return known[..., None] & jnp.repeat(present, np.array([v.width for v in variables]))

@@ -12,8 +12,6 @@ from geomm.evidence import regions
 from geomm.evidence.protocol import Datum, Evidence, Judge, Setting, number
 from geomm.field.target import Target
 
-# The first draw takes the tolerance as a deviation, and each further one less, down to this share.
-_TIGHTER, _TIGHTEST = 0.8, 0.2
 _ROUNDING = 1 + 1e-6
 
 
@@ -23,6 +21,9 @@ class _Mean(Datum):
     value: Any
     tolerance: Any
     index: int = static()
+    # The first draw takes the tolerance as a deviation, and each further one less.
+    tighter: float = static(0.8)
+    tightest: float = static(0.2)
 
     def misfits(self, channels: Array) -> Array:
         mean = self.expected(channels[*self.cells.T], self.index, self.table).mean(keepdims=True)
@@ -36,7 +37,7 @@ class _Mean(Datum):
         return met
 
     def at(self, attempt: int) -> Self:
-        return self.replace(tolerance=self.tolerance * max(_TIGHTER**attempt, _TIGHTEST))
+        return self.replace(tolerance=self.tolerance * max(self.tighter**attempt, self.tightest))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

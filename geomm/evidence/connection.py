@@ -16,14 +16,10 @@ from geomm.field.links import Links
 from geomm.field.target import Target
 
 # So many draws go unguided, since one of those that meets it is an exact sample.
-_PATIENCE, _TIGHTER, _TIGHTEST = 24, 0.6, 0.02
-# A cell costs its chance of being a barrier, and a little for its length.
-_LENGTH, _INACTIVE, _FAR, _SETTLED = 1e-3, 10.0, 1e5, 1e-2
-# Paths that cost so much more than the best count 1/e. Bodies apart have this many cells between.
-_NEAR, _BARRIER = 0.5, 3.0
+_PATIENCE = 24
 
 
-def least_costs(costs: Array, starts: Any) -> Array:
+def least_costs(costs: Array, starts: Any, far: float = 1e5, settled: float = 1e-2) -> Array:
     """The least sum of the cells' costs along a path from any of the starts, both ends included."""
 
     def sweeps(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -34,8 +30,8 @@ def least_costs(costs: Array, starts: Any) -> Array:
                 found = jnp.minimum(found, sums + lax.cummin(found - sums, axis, reverse))
         return found, (carry[0] - found).max()
 
-    first = jnp.full_like(costs, _FAR).at[*starts.T].set(costs[*starts.T])
-    return lax.while_loop(lambda carry: carry[1] > _SETTLED, sweeps, (first, jnp.float32(_FAR)))[0]
+    first = jnp.full_like(costs, far).at[*starts.T].set(costs[*starts.T])
+    return lax.while_loop(lambda carry: carry[1] > settled, sweeps, (first, jnp.float32(far)))[0]
 
 
 class _Path(Datum):
@@ -49,18 +45,25 @@ class _Path(Datum):
     length: Any
     slack: Any
     index: int = static()
+    tighter: float = static(0.6)  # Each draw that is guided has this share of the last one's slack.
+    tightest: float = static(0.02)
+    # A cell costs its chance of being a barrier, and this for its length.
+    length_cost: float = static(1e-3)
+    inactive_cost: float = static(10.0)
+    near: float = static(0.5)  # Paths that cost so much more than the best count 1/e.
+    barrier: float = static(3.0)  # Bodies that are apart have this many cells between them.
 
     def misfits(self, channels: Array) -> Array:
-        costs = 1 + _LENGTH - self.expected(channels, self.index, self.table).clip(0, 1)
-        costs = costs if self.active is None else jnp.where(self.active, costs, _INACTIVE)
+        costs = 1 + self.length_cost - self.expected(channels, self.index, self.table).clip(0, 1)
+        costs = costs if self.active is None else jnp.where(self.active, costs, self.inactive_cost)
         fixed = lax.stop_gradient(costs)
         through = least_costs(fixed, self.first) + least_costs(fixed, self.second) - fixed
-        weights = jnp.exp(((best := through.min()) - through) / _NEAR)
+        weights = jnp.exp(((best := through.min()) - through) / self.near)
         change = (weights * (costs - fixed)).sum(keepdims=True).ravel()
         # The near paths together count as one: by their barrier, or where there is none by length.
         joining = best * (1 + change / (weights * fixed).sum()) / (1 + best / 2)
         parting = jnp.where(
-            best < _BARRIER, _BARRIER - best - change * self.length / weights.sum(), 0
+            best < self.barrier, self.barrier - best - change * self.length / weights.sum(), 0
         )
         return jnp.where(self.connected, joining, parting) / self.slack
 
@@ -77,7 +80,7 @@ class _Path(Datum):
     def at(self, attempt: int) -> Self | None:
         if attempt < _PATIENCE:
             return None
-        return self.replace(slack=max(_TIGHTER ** (attempt - _PATIENCE), _TIGHTEST))
+        return self.replace(slack=max(self.tighter ** (attempt - _PATIENCE), self.tightest))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

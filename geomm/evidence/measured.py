@@ -10,12 +10,10 @@ import numpy as np
 import scipy
 from jax import Array
 
+from geomm.arrays import static
 from geomm.errors import GeommError
 from geomm.evidence.protocol import Datum, Evidence, Judge, Setting, numbers
 from geomm.field.target import Target
-
-# A draw is refused beyond this quantile of χ². Among more data than these, another is no better.
-_PLAUSIBLE, _FEW = 0.99, 32
 
 
 class Predicted(Datum):
@@ -25,6 +23,8 @@ class Predicted(Datum):
     tables: Any
     observed: Any
     weights: Any
+    plausible: float = static(0.99)  # A draw is refused beyond this quantile of χ².
+    few: int = static(32)  # Among more data than these, another draw is no better.
 
     def _misfits(self, columns: list[Any]) -> Array:
         grid = columns[0] if len(columns) == 1 else jnp.stack(columns, axis=-1)
@@ -40,12 +40,12 @@ class Predicted(Datum):
         return self._misfits([self.expected(channels, *own) for own in enumerate(self.tables)])
 
     def judge(self, target: Target) -> Judge:
-        if (count := np.count_nonzero(self.weights)) > _FEW:
+        if (count := np.count_nonzero(self.weights)) > self.few:
             return lambda grid: True
 
         def met(grid: np.ndarray) -> bool:
             found = self._misfits([self.exact(grid, *own) for own in enumerate(self.tables)])
-            return bool(np.square(found).sum() <= scipy.special.chdtri(count, 1 - _PLAUSIBLE))
+            return bool(np.square(found).sum() <= scipy.special.chdtri(count, 1 - self.plausible))
 
         return met
 
@@ -63,8 +63,9 @@ def predicted(setting: Setting, function: Any, tables: list, observed: Any, nois
         ) from None
     if not (deviation > 0).all():
         raise GeommError("noise is a standard deviation, which must be above 0.")
-    arrays = (np.asarray(a, np.float32) for a in (np.nan_to_num(data), 1 / deviation))
-    return Predicted(setting.variables, function, tables, *arrays)
+    values = np.asarray(np.nan_to_num(data), np.float32)
+    weights = np.asarray(1 / deviation, np.float32)
+    return Predicted(setting.variables, function, tables, values, weights)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -19,16 +19,27 @@ from geomm.resources import check_memory
 
 FACIES = {"channels": ("shale", "channel", "levee", "splay"), "lobes": ("shale", "lobe", "fringe")}
 _PROPORTIONS = {"channels": (0.6, 0.25, 0.1, 0.05), "lobes": (0.7, 0.3)}
-# Without dimensions, a body is so many cells wide and thick, and the others follow from its width.
-_CELLS_WIDE, _CELLS_THICK = {"channels": 8, "lobes": 24}, 4
-_WAVELENGTH, _LENGTH, _SINUOSITY, _MAX_SINUOSITY = 10, 2, 1.3, 3
-# An exemplar spans so many bodies, within these numbers of cells: in 2D, in 3D, and in layers.
-_SPANS, _BEDS, _SIDES, _LAYERS = 5, 12, {2: (256, 768), 3: (96, 192)}, (32, 96)
-# The deviation of the logarithm of a body's size, and how far a bend's own size strays.
-_VARIETY, _WANDERING = 0.12, 0.2
-# A levee's and a splay's width and thickness, over the channel's.
-_LEVEE, _SPLAY = (1.0, 0.5), (2.0, 0.4)
+# Without dimensions, a body is so many cells wide.
+_CELLS_WIDE = {"channels": 8, "lobes": 24}
+_MAX_SINUOSITY = 3
+# The fewest and the most cells along x and y of an exemplar, in 2D and 3D.
+_SIDES = {2: (256, 768), 3: (96, 192)}
 _FARTHEST, _MOST_BODIES, _TOLERANCE = 3.0, 20_000, 0.011
+
+
+class Proportioning(NamedTuple):
+    """How bodies are shaped beside their given dimensions, and how many an exemplar holds."""
+
+    cells_thick: int = 4  # Without a thickness, a body has so many layers.
+    wavelength: int = 10  # Without one, that of a channel is so many widths.
+    lobe_length: int = 2  # Likewise.
+    spans: int = 5  # An exemplar is so many bodies long.
+    beds: int = 12  # And so many thick.
+    layers: tuple[int, int] = (32, 96)  # It has at least and at most so many layers.
+    variety: float = 0.12  # The deviation of the logarithm of a body's size.
+    wandering: float = 0.2  # How far a bend's own size strays.
+    levee: tuple[float, ...] = (1.0, 0.5)  # Its width and thickness, over the channel's.
+    splay: tuple[float, ...] = (2.0, 0.4)  # Likewise.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +51,7 @@ class Bodies:
     thickness: float | None = None
     wavelength: float | None = None
     length: float | None = None
-    sinuosity: float = _SINUOSITY
+    sinuosity: float = 1.3
     proportions: Sequence[float] = ()
     angle: float = 0.0
     seed: int = 0
@@ -82,14 +93,16 @@ class Bodies:
 class _Drawing:
     """The distances of each facies, as bodies are added. Those run along u, and v is across."""
 
+    usual = Proportioning()
+
     def __init__(self, bodies: Bodies, spacing: tuple[float, ...], size: Size | None) -> None:
         self.bodies, self.rng, ndim = bodies, np.random.default_rng(bodies.seed), len(spacing)
         self.width = bodies.width or _CELLS_WIDE[bodies.kind] * max(spacing[:2])
-        self.thickness = bodies.thickness or _CELLS_THICK * spacing[-1]
-        usual = _LENGTH if bodies.kind == "lobes" else _WAVELENGTH
+        self.thickness = bodies.thickness or self.usual.cells_thick * spacing[-1]
+        usual = self.usual.lobe_length if bodies.kind == "lobes" else self.usual.wavelength
         self.length = bodies.length or bodies.wavelength or usual * self.width
-        plan = np.clip(_SPANS * self.length / np.array(spacing[1::-1]), *_SIDES[ndim])
-        layers = np.clip(_BEDS * self.thickness / spacing[-1], *_LAYERS)
+        plan = np.clip(self.usual.spans * self.length / np.array(spacing[1::-1]), *_SIDES[ndim])
+        layers = np.clip(self.usual.beds * self.thickness / spacing[-1], *self.usual.layers)
         own = tuple(int(n) for n in (layers, *plan))[-ndim:]
         self.shape: Shape = own if size is None else parse_size(size, ndim)
         check_value_count(self.shape)
@@ -133,7 +146,8 @@ class _Drawing:
         along = np.arange(0, 1.3 * sinuosity * (end - start), step)
         knots = np.arange(0, along[-1] + period, period / 2)
         pace, reach = (
-            np.interp(along, knots, 1 + _WANDERING * rng.uniform(-1, 1, len(knots))) for _ in "12"
+            np.interp(along, knots, 1 + self.usual.wandering * rng.uniform(-1, 1, len(knots)))
+            for _ in "12"
         )
         phase = np.cumsum(2 * np.pi * step / period * pace) + rng.uniform(0, 2 * np.pi)
         heading = swing * reach * np.sin(phase)
@@ -144,30 +158,39 @@ class _Drawing:
         width, thickness = factor * self.width, factor * self.thickness
         ends = self.places[:, 0].min() - self.length, self.places[:, 0].max() + self.length
         line, phase = self._line(level, *ends)
-        reach = width * (0.5 + _FARTHEST * _LEVEE[0])
+        reach = width * (0.5 + _FARTHEST * self.usual.levee[0])
         near = np.flatnonzero(np.abs(self.places[:, 1] - level) < reach + np.ptp(line[:, 1]))
         away = scipy.spatial.KDTree(line).query(self.places[near], distance_upper_bound=reach)[0]
         near, away = near[away < reach], away[away < reach] / width
         self._add(0, near, 2 * away, top, thickness)
-        self._add(1, near, (away - 0.5).clip(0) / _LEVEE[0], top, _LEVEE[1] * thickness)
+        self._add(
+            1,
+            near,
+            (away - 0.5).clip(0) / self.usual.levee[0],
+            top,
+            self.usual.levee[1] * thickness,
+        )
         # A splay leaves the outer bank of a bend.
         for bend in np.flatnonzero(np.diff(np.floor(phase / np.pi))):
             if self.rng.random() < 1 / 2:
                 turn = -np.sign(np.cos(phase[bend])) * np.pi / 2 * self.rng.uniform(0.6, 1)
-                way, side = np.array([np.cos(turn), np.sin(turn)]), _SPLAY[0] * width
-                sizes = np.array([1.5 * side, side, _SPLAY[1] * thickness])
+                way, side = np.array([np.cos(turn), np.sin(turn)]), self.usual.splay[0] * width
+                sizes = np.array([1.5 * side, side, self.usual.splay[1] * thickness])
                 self._lobe(2, line[bend] + way * sizes[0] / 2, way, sizes, top)
 
     def add(self, place: np.ndarray) -> None:
         """A body at this share of the way along u, v and z."""
-        factor, rim = np.exp(_VARIETY * self.rng.normal()), max(self.length / 2, self.width)
+        factor, rim = (
+            np.exp(self.usual.variety * self.rng.normal()),
+            max(self.length / 2, self.width),
+        )
         low, high = self.places.min(axis=0) - rim, self.places.max(axis=0) + rim
         centre = low + place[:2] * (high - low)
         top = place[2] * (self.heights[-1] + 1.5 * self.thickness)
         if self.bodies.kind == "channels":
             self._channel(centre[1], top, factor)
         else:
-            turn = _WANDERING * self.rng.normal()
+            turn = self.usual.wandering * self.rng.normal()
             sizes = factor * np.array([self.length, self.width, self.thickness])
             self._lobe(0, centre, np.array([np.cos(turn), np.sin(turn)]), sizes, top)
 

@@ -10,8 +10,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from geomm.grid import Shape
 
 _CANDIDATES = 65_536
-_RIDGE, _LEAST_RIDGE = 0.02, 1e-6
-_NEWTON_STEPS, _DAMPING = 12, 0.5
 
 
 def box_mean(array: np.ndarray, window: Shape) -> np.ndarray:
@@ -25,20 +23,29 @@ def box_mean(array: np.ndarray, window: Shape) -> np.ndarray:
     return array
 
 
-def tilt(means: np.ndarray, target: np.ndarray) -> np.ndarray:
+def tilt(
+    means: np.ndarray,
+    target: np.ndarray,
+    ridge_share: float = 0.02,
+    least_ridge: float = 1e-6,
+    steps: int = 12,
+    damping: float = 0.5,
+) -> np.ndarray:
     """Nearly even weights on the rows of `means`, whose weighted mean is `target`.
 
     They are exponential in the means (maximum entropy), with a ridge that keeps them tame where
     the target is out of reach.
     """
     offsets = means.astype(float) - target
-    ridge = _RIDGE * offsets.var(axis=0) + _RIDGE * offsets.mean(axis=0) ** 2 + _LEAST_RIDGE
+    ridge = (
+        ridge_share * offsets.var(axis=0) + ridge_share * offsets.mean(axis=0) ** 2 + least_ridge
+    )
     slope = np.zeros(len(target))
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(steps):
         weights = scipy.special.softmax(offsets @ slope)
         error = weights @ offsets
         spread = (offsets.T * weights) @ offsets - np.outer(error, error)
-        slope -= _DAMPING * np.linalg.solve(spread + np.diag(ridge), error + ridge * slope)
+        slope -= damping * np.linalg.solve(spread + np.diag(ridge), error + ridge * slope)
     return scipy.special.softmax(offsets @ slope)
 
 

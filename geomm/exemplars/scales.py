@@ -11,10 +11,6 @@ from geomm.grid import Shape, centre, spread_windows
 
 # Of a larger exemplar, the centre is enough to measure lengths.
 WINDOW_CELLS = 2**21
-# An exemplar has specks if more than this share of its cells stand alone.
-_SPECKS = 0.002
-# It has teeth if more than this share of the cells at contacts differ from three neighbours.
-_TEETH = 0.005
 # It is thin if more than this share of the runs between contacts have at most so many cells.
 _THIN_SHARE, _THIN_CELLS = 0.15, 4
 # The correlation lengths from which the coarsening is 4, and 8.
@@ -23,11 +19,6 @@ _MEDIUM_LENGTH, _LONG_LENGTH = 3, 24
 _FEWEST_CELLS, _FEWEST_BY_LEVEL = 6, (12, 6)
 # The side of a patch in 2D and 3D, and the coarse cells that the scales of patches span.
 _PATCH_SIDE, _SPANS = {2: 8, 3: 4}, (2, 4, 8, 16)
-
-# The lowest, middle and highest levels of noise, as multiples of the amplitudes below which these
-# shares of the variance lie.
-_LEVEL_FACTORS, _LEVEL_SHARES = (0.9, 0.9, 2.7), (0.08, 0.5, 0.9)
-_LEAST_LEVEL_RATIO = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,18 +67,22 @@ def correlation_lengths(channels: np.ndarray) -> tuple[float, ...]:
     return tuple(lengths)
 
 
-def _has_specks(field: np.ndarray) -> bool:
+def _has_specks(field: np.ndarray, share: float = 0.002) -> bool:
+    """Whether more than this share of its cells stand alone."""
     # The Laplacian of ±1 values is this large only where every face neighbour differs.
     alone = np.abs(scipy.ndimage.laplace(field)) == 4 * field.ndim
-    return bool(alone.mean() > _SPECKS)
+    return bool(alone.mean() > share)
 
 
-def has_teeth(channels: np.ndarray) -> bool:
-    """Whether single cells often stick out of its contacts, in map view."""
+def has_teeth(channels: np.ndarray, share: float = 0.005) -> bool:
+    """Whether single cells often stick out of its contacts, in map view.
+
+    That is, more than this share of the cells at contacts differ from three neighbours.
+    """
     layers = channels[centre(channels.shape[:-1], WINDOW_CELLS)]
     second = (scipy.ndimage.correlate1d(layers, (1, -2, 1), axis) for axis in (-3, -2))
     unlike = np.abs(sum(second)) / 2
-    return bool((unlike >= 3).sum() > _TEETH * (unlike > 0).sum())
+    return bool((unlike >= 3).sum() > share * (unlike > 0).sum())
 
 
 def _thin_share(field: np.ndarray, cells: int) -> float:
@@ -145,10 +140,17 @@ def choose_scales(variables: Variables, channels: np.ndarray) -> Scales:
     return Scales(coarsening, factors, patch, tuple(dict.fromkeys(pools)), nugget, lengths)
 
 
-def noise_levels(channels: np.ndarray) -> tuple[float, float, float]:
+def noise_levels(
+    channels: np.ndarray,
+    factors: tuple[float, ...] = (0.9, 0.9, 2.7),
+    shares: tuple[float, ...] = (0.08, 0.5, 0.9),
+    least_ratio: int = 3,
+) -> tuple[float, float, float]:
     """The levels of noise that hide the exemplar's finest detail, half of it, and all of it.
 
     White noise of size σ hides the frequencies whose power is below σ².
+    The levels are these `factors` times the amplitudes below which these `shares` of the variance
+    lie.
     """
     parts = (channels[window] for window in spread_windows(channels.shape[:-1], WINDOW_CELLS))
     part = max(parts, key=lambda part: np.nansum(np.abs(np.diff(part, axis=0))))
@@ -157,8 +159,8 @@ def noise_levels(channels: np.ndarray) -> tuple[float, float, float]:
     # A contact changes two channels, however many there are.
     power = power / np.count_nonzero(~np.isnan(fields[0])) / min(len(fields), 2)
     power = np.sort(scipy.ndimage.gaussian_filter(power, 1, mode="wrap"), axis=None).astype(float)
-    places = np.searchsorted(np.cumsum(power) / power.sum(), _LEVEL_SHARES)
-    low, middle, high = np.sqrt(power[places]) * _LEVEL_FACTORS
-    levels = min(low, middle / _LEAST_LEVEL_RATIO), middle, high
+    places = np.searchsorted(np.cumsum(power) / power.sum(), shares)
+    low, middle, high = np.sqrt(power[places]) * factors
+    levels = min(low, middle / least_ratio), middle, high
     # Rounded, so that every machine finds the same layout for a run that it resumes.
     return tuple(float(f"{level:.2g}") for level in levels)  # type: ignore[return-value]

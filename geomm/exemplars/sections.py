@@ -17,7 +17,6 @@ from geomm.place import Place
 
 # Each plane's keyword, in the order of the array axes that they lie across.
 NAMES = ("section_xy", "section_xz", "section_yz")
-_DISAGREEMENT = 0.05
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,11 +79,13 @@ def with_mean(variables: Variables, mean: np.ndarray) -> Variables:
     return tuple(result)
 
 
-def _warn_of_disagreement(variables: Variables, planes: Sequence[Plane]) -> None:
+def _warn_of_disagreement(
+    variables: Variables, planes: Sequence[Plane], tolerance: float = 0.05
+) -> None:
     means = np.array([*(plane.mean for plane in planes), common_mean(planes)])
     for variable, span in spans(variables):
         ranges = np.ptp(means[:, span], axis=0) / 2
-        if ranges.max() > _DISAGREEMENT:
+        if ranges.max() > tolerance:
             *own, taken = means[:, span][:, worst := int(ranges.argmax())]
             if variable.codes:
                 what = f"the share of facies {variable.codes[-variable.width :][worst]:.12g}"

@@ -25,8 +25,6 @@ from geomm.lookup import interpolate
 KINDS = ("auto", "categorical", "continuous")
 MAX_FACIES = 64
 LEVELS = 1025
-# The most levels that count as facies unseen: of whole numbers, and of any.
-_WHOLE_LEVELS, _ANY_LEVELS = 16, 8
 _OPEN_END = 1e-6
 _PLATEAU = 3e-6
 Channels = Float[AnyArray, "*cells channels"]
@@ -67,11 +65,13 @@ class Variable:
 Variables = tuple[Variable, ...]
 
 
-def _looks_categorical(values: np.ndarray, levels: np.ndarray) -> bool:
+def _looks_categorical(
+    values: np.ndarray, levels: np.ndarray, whole_levels: int = 16, any_levels: int = 8
+) -> bool:
     if (levels % 1).any():
-        return len(levels) <= _ANY_LEVELS
-    if len(levels) <= _WHOLE_LEVELS or len(levels) > MAX_FACIES:
-        return len(levels) <= _WHOLE_LEVELS
+        return len(levels) <= any_levels
+    if len(levels) <= whole_levels or len(levels) > MAX_FACIES:
+        return len(levels) <= whole_levels
     # Many facies form bodies with contacts of all sorts; a rounded field moves level by level.
     jumps = np.abs(np.diff(np.searchsorted(levels, values), axis=-1))
     return bool((jumps == 0).mean() > 0.5 and (jumps > 1).sum() > (jumps == 1).sum())

@@ -14,9 +14,6 @@ from geomm.io.units import METRES
 _FACE_ALLOWANCE = 1e-7
 # Samples of a well that are at most so many cells apart are a log, and hold between them.
 _LOG_STEP = 2
-# A path is followed in so many steps for each cell, unless that makes more than the second number.
-_STEPS, _MAX_STEPS = 32, 2_000_000
-_LISTED = 5
 
 
 class Pieces(NamedTuple):
@@ -128,7 +125,16 @@ def _stretches(points: Points, rows: np.ndarray, target: Target) -> tuple[np.nda
     )
 
 
-def _in_field(points: Points, rows: np.ndarray, target: Target, skip: bool, what: str) -> Pieces:
+def _in_field(
+    points: Points,
+    rows: np.ndarray,
+    target: Target,
+    skip: bool,
+    what: str,
+    steps_a_cell: int = 32,
+    most_steps: int = 2_000_000,
+    most_listed: int = 5,
+) -> Pieces:
     """A well may leave the active cells, as above the field or at a fault, but not miss them."""
     place, wells = target.place, well_numbers(points)
     assert isinstance(place, FieldPlace)
@@ -137,7 +143,9 @@ def _in_field(points: Points, rows: np.ndarray, target: Target, skip: bool, what
     low, high = place.field.bounds[:, : len(target.shape)]
     near = ((np.maximum(starts, ends) >= low) & (np.minimum(starts, ends) <= high)).all(axis=1)
     spans = near * np.linalg.norm((ends - starts) / place.spacing, axis=1)
-    counts = near * np.ceil(spans * min(_STEPS, _MAX_STEPS / (spans.sum() + 1))).clip(1).astype(int)
+    counts = near * np.ceil(spans * min(steps_a_cell, most_steps / (spans.sum() + 1))).clip(
+        1
+    ).astype(int)
     which = np.arange(len(own)).repeat(counts)
     along = ((_ordinals(counts) + 0.5) / counts[which])[:, None]
     places = starts[which] + along * (ends - starts)[which]
@@ -146,7 +154,7 @@ def _in_field(points: Points, rows: np.ndarray, target: Target, skip: bool, what
     if len(missed := rows[~np.isin(wells[rows], wells[own[which]])]):
         firsts = np.sort(missed[np.unique(wells[missed], return_index=True)[1]])
         names = [points.wells[i] if points.wells else row_name(points, i) for i in firsts]
-        listed = ", ".join(names[:_LISTED]) + ", …" * (len(names) > _LISTED)
+        listed = ", ".join(names[:most_listed]) + ", …" * (len(names) > most_listed)
         if not skip or not len(cells):
             point = ", ".join(f"{c:.9g}" for c in points.coordinates[firsts[0]])
             raise GeommError(

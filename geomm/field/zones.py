@@ -11,8 +11,6 @@ from geomm.errors import GeommError
 from geomm.field.target import FieldPlace, Target
 from geomm.grid import Grid
 
-_STRAYS = 0.01
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Zones:
@@ -44,10 +42,10 @@ def require_zones(zones: Zones | None, what: str) -> Zones:
     return zones
 
 
-def _without_strays(values: np.ndarray, active: np.ndarray) -> np.ndarray:
+def _without_strays(values: np.ndarray, active: np.ndarray, most: float = 0.01) -> np.ndarray:
     """A few active cells without a zone take the nearest's. A field's files often differ so."""
     missing = np.isnan(values)
-    if not 0 < missing[active.reshape(values.shape)].mean() < _STRAYS:
+    if not 0 < missing[active.reshape(values.shape)].mean() < most:
         return values
     return values[*scipy.ndimage.distance_transform_edt(missing, None, False, True)]
 

@@ -9,17 +9,8 @@ from geomm.grid import Grid
 
 RGB = ("R", "G", "B")
 _MAX_COLOURS = 64
-_MAX_BLURRED_FACIES = 16
 # How far a colour may be from a facies' own or from a blend of two, without loss and in a JPEG.
 _EXACT_TOLERANCE, _LOSSY_TOLERANCE = 3, 20
-_LEAST_CONTRAST = 24
-# In a blurred picture of facies, at least this share of the pixels lie in flat areas, which stray
-# by at most this much on average, and all but this share of the pixels are blends.
-_LEAST_FLAT, _MAX_STRAY, _MAX_UNEXPLAINED = 0.25, 3.5, 0.01
-_RAREST = 0.001
-# Fewer colours than this between the flat ones are thin facies of their own.
-_FEWEST_BLENDS = 3
-_NEARBY = 7
 
 
 def _distinct(rgb: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -29,40 +20,63 @@ def _distinct(rgb: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.stack([packed >> 16, packed >> 8 & 255, packed & 255], axis=-1), index, counts
 
 
-def _flat_colours(rgb: np.ndarray, flat: np.ndarray, tolerance: int) -> np.ndarray | None:
-    """The few colours of the flat areas, commonest first, or None if they are many."""
+def _flat_colours(
+    rgb: np.ndarray,
+    flat: np.ndarray,
+    tolerance: int,
+    most: int = 16,
+    least_contrast: int = 24,
+    most_stray: float = 3.5,
+    rarest: float = 0.001,
+) -> np.ndarray | None:
+    """The few colours of the flat areas, commonest first, or None if they are many.
+
+    On average they stray by `most_stray` or less.
+    """
     colours, _, counts = _distinct(rgb[flat])
     found, stray = [], 0.0
-    while counts.sum() > _RAREST * flat.size * bool(tolerance):
+    while counts.sum() > rarest * flat.size * bool(tolerance):
         distances = np.abs(colours - colours[counts.argmax()]).max(axis=1)
         near = distances <= 1.5 * tolerance
-        if counts[near].sum() > _RAREST * flat.size * bool(tolerance):
+        if counts[near].sum() > rarest * flat.size * bool(tolerance):
             found.append(colours[counts.argmax()])
         stray += distances[near] @ counts[near]
         colours, counts = colours[~near], counts[~near]
-        if len(found) > _MAX_BLURRED_FACIES:
+        if len(found) > most:
             return None
     contrasts = [np.abs(a - b).max() for a, b in itertools.combinations(found, 2)]
-    distinct = contrasts and min(contrasts) >= _LEAST_CONTRAST
-    return np.array(found) if distinct and stray <= _MAX_STRAY * flat.sum() else None
+    distinct = contrasts and min(contrasts) >= least_contrast
+    return np.array(found) if distinct and stray <= most_stray * flat.sum() else None
 
 
-def unblurred(rgb: np.ndarray, lossy: bool) -> np.ndarray | None:
-    """(y, x, 3) colours with each blend moved to its nearer facies, or None if it has no blends."""
+def unblurred(
+    rgb: np.ndarray,
+    lossy: bool,
+    least_flat: float = 0.25,
+    most_unexplained: float = 0.01,
+    fewest_blends: int = 3,
+    nearby: int = 7,
+) -> np.ndarray | None:
+    """(y, x, 3) colours with each blend moved to its nearer facies, or None if it has no blends.
+
+    In a blurred picture of facies, the share `least_flat` of the pixels lie in flat areas, and
+    nearly all others are blends. Fewer colours between those than `fewest_blends` are thin facies
+    of their own.
+    """
     wobble, tolerance = (_LOSSY_TOLERANCE,) * 2 if lossy else (0, _EXACT_TOLERANCE)
     spread = scipy.ndimage.morphological_gradient(rgb, (3, 3, 1)).max(axis=-1)
     flat = spread <= wobble
-    facies = _flat_colours(rgb, flat, wobble) if flat.mean() >= _LEAST_FLAT else None
+    facies = _flat_colours(rgb, flat, wobble) if flat.mean() >= least_flat else None
     if facies is None:
         return None
     distances = np.stack([np.abs(rgb - colour).max(axis=-1) for colour in facies])
     labels = distances.argmin(axis=0)
     unsure = ~flat | (distances.min(axis=0) > wobble)
-    if len(_distinct(rgb[distances.min(axis=0) > 0])[0]) < _FEWEST_BLENDS:
+    if len(_distinct(rgb[distances.min(axis=0) > 0])[0]) < fewest_blends:
         return None
     # A blend of two facies can look like a third, so those with a flat area nearby come first.
     far = [
-        ~scipy.ndimage.maximum_filter(~unsure & (labels == i), _NEARBY)[unsure]
+        ~scipy.ndimage.maximum_filter(~unsure & (labels == i), nearby)[unsure]
         for i in range(len(facies))
     ]
     pixels = rgb[unsure].astype(float)
@@ -83,7 +97,7 @@ def unblurred(rgb: np.ndarray, lossy: bool) -> np.ndarray | None:
     # Where three facies meet, a pixel is no blend of two.
     junctions = len(facies) - np.sum(far, axis=0) > 2
     unexplained = ~junctions & (error > (3 if lossy else 1) * tolerance)
-    if unexplained.sum() > _MAX_UNEXPLAINED * flat.size * lossy:
+    if unexplained.sum() > most_unexplained * flat.size * lossy:
         return None
     labels[unsure] = chosen
     return facies[labels]

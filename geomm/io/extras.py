@@ -10,7 +10,6 @@ from geomm.errors import GeommError
 EXTRAS = {
     "gcsfs": "gcs",
     "upath": "gcs",
-    "rasterio": "gis",
     "xarray": "netcdf",
     "netCDF4": "netcdf",
     "pyproj": "netcdf",

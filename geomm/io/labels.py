@@ -7,9 +7,6 @@ from geomm.io.delimited import Row
 from geomm.io.lattices import regular_axis
 from geomm.io.text import to_number
 
-# Fewer numbers in a run could be chance.
-_SHORTEST_RUN = 5
-
 
 def _numbers(cells: list[str]) -> np.ndarray:
     return np.array([np.nan if (n := to_number(cell)) is None else n for cell in cells])
@@ -25,10 +22,13 @@ def _counts(numbers: np.ndarray) -> bool:
     return any(np.array_equal(numbers, np.arange(len(numbers)) + first) for first in (0, 1))
 
 
-def without_labels(header: list[str], rows: list[Row]) -> tuple[list[Row], list[np.ndarray], str]:
+def without_labels(
+    header: list[str], rows: list[Row], shortest_run: int = 5
+) -> tuple[list[Row], list[np.ndarray], str]:
     """The rows of a matrix, the x and y of its columns and rows if it gives those, and a note.
 
     `header` is the row of text above them, if there is one.
+    A run of fewer numbers than `shortest_run` could be chance.
     """
     if len(rows) < 2 or min(len(cells) for _, cells in rows[:2]) < 3:
         return rows, [], ""
@@ -55,10 +55,10 @@ def without_labels(header: list[str], rows: list[Row]) -> tuple[list[Row], list[
         raise GeommError("its first row and column look like labels, but are no equal steps.")
     if header and (not header[0] or len(header) == len(first) - 1) and _is_even(down):
         return inner, [], "its first column is labels"
-    across = _counts(first) and len(first) >= _SHORTEST_RUN and not _is_even(second)
+    across = _counts(first) and len(first) >= shortest_run and not _is_even(second)
     if across:
         return rows[1:], [], "its first row is labels"
     beside = _numbers([cells[1] if len(cells) > 1 else "" for _, cells in rows])
-    if _counts(down) and min(len(down), len(first)) >= _SHORTEST_RUN and not _is_even(beside):
+    if _counts(down) and min(len(down), len(first)) >= shortest_run and not _is_even(beside):
         return inner, [], "its first column is labels"
     return rows, [], ""

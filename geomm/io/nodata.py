@@ -27,8 +27,6 @@ _IF_APART = (
     -99,
 )
 _HUGE = 1e21
-# A value is lone if it is this many times the others' range away from them, in so many cells.
-_LONE_GAP, _LONE_CELLS = 20, 2
 
 
 def _lowest_stands_apart(levels: np.ndarray) -> bool:
@@ -95,14 +93,14 @@ def without_marks(grid: Grid, nodata: float | None = None) -> Grid:
     return dataclasses.replace(grid, values=values.reshape(grid.values.shape)).noting(*notes)
 
 
-def warn_of_lone_values(name: str, values: np.ndarray) -> None:
-    """Warn of a value far from all others, which is likely a mark that is on no list."""
+def warn_of_lone_values(name: str, values: np.ndarray, gap: int = 20, fewest: int = 2) -> None:
+    """Warn of a value far from all others, which is likely a mark that is on no list.
+
+    It is `gap` times the others' range away from them, in the `fewest` cells or more.
+    """
     levels, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)
     for end, rest in ((0, levels[1:]), (-1, levels[:-1])) if len(levels) > 2 else ():
-        if (
-            np.abs(rest - levels[end]).min() > _LONE_GAP * np.ptp(rest)
-            and counts[end] >= _LONE_CELLS
-        ):
+        if np.abs(rest - levels[end]).min() > gap * np.ptp(rest) and counts[end] >= fewest:
             warnings.warn(
                 f"{name} has {levels[end]:.12g} in {counts[end]:,} cells, far from its other "
                 f"values ({rest[0]:.12g} to {rest[-1]:.12g}). If it marks no data, give "

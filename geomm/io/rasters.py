@@ -1,15 +1,20 @@
 """A raster's place by its affine map, wherever that is kept, and the formats that GDAL reads."""
 
 import dataclasses
+import json
 import math
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from geomm.errors import GeommError
 from geomm.grid import Grid, check_value_count
-from geomm.io.extras import decoding, require
+from geomm.io.arrays import grid_from_array
+from geomm.io.colours import from_colours
+from geomm.io.extras import decoding
+from geomm.io.pictures import KEY, NORTH_UP, from_description
 from geomm.io.text import parse_body, read_text
 from geomm.resources import check_memory
 
@@ -70,21 +75,43 @@ def driver_of(path: Path) -> str:
     return "ZMap" if zmap else _SURFER.get(head[:4], "")
 
 
-def read_raster(path: Path, driver: str) -> Grid:
-    """What rasterio reads, with each band's scale and offset. Nodes are the centres of cells."""
-    rasterio = require("rasterio")
+def _bands(file: Any, axes: str | None, colours: str) -> Grid:
+    """Its bands with their masks, scales and offsets, and the rows in the file's order."""
+    kinds = [kind.name for kind in file.colorinterp]
+    bands = [index for index, kind in zip(file.indexes, kinds, strict=True) if kind != "alpha"]
+    values = np.moveaxis(file.read(bands, masked=True), 0, -1)
+    if kinds[:3] == ["red", "green", "blue"] and values.dtype == np.uint8 and not axes:
+        lossy = "JPEG" in file.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", "")
+        rgba = np.dstack([values.data[..., :3], file.dataset_mask()])
+        return from_colours(rgba, lossy=lossy, exact=colours == "exact")
+    if set(file.scales) != {1} or any(file.offsets):
+        values = values * np.array(file.scales[: len(bands)]) + file.offsets[: len(bands)]
+    # What geomm noted is in hexadecimal, so that no name can be taken for markup.
+    noted = json.loads(bytes.fromhex(file.tags().get(KEY, "")) or "{}")
+    if noted and not axes and len(bands) == noted["shape"][0] * noted["shape"][3]:
+        # GDAL may have moved or cropped it since, so only its layers and names are geomm's.
+        volume = values.reshape(*file.shape, noted["shape"][0], -1)
+        return from_description(np.moveaxis(volume, 2, 0), noted)
+    values = values[..., 0] if len(axes or "yxv") == 2 and len(bands) == 1 else values
+    return dataclasses.replace(grid_from_array(values, axes or "yxv"), notes=())
+
+
+def read_raster(path: Path, driver: str, axes: str | None = None, colours: str = "auto") -> Grid:
+    """What GDAL reads with this driver. Nodes are the centres of cells."""
+    import rasterio  # It takes half a second.
+
+    what = "GeoTIFF" if driver == "GTiff" else f"{driver} grid"
     with (
-        decoding(f"{driver} grid"),
+        decoding(what),
         warnings.catch_warnings(action="ignore"),
         rasterio.Env(ZMAP_PIXEL_IS_POINT=True),
         rasterio.open(path, driver=driver) as file,
     ):
         check_value_count((file.count, *file.shape))
         check_memory(24 * file.count * math.prod(file.shape), "reading it")
-        values = np.moveaxis(file.read(masked=True), 0, -1)
-        if set(file.scales) != {1} or any(file.offsets):
-            values = values * np.array(file.scales) + file.offsets
-        names = [f"band{i}" for i in file.indexes] if file.count > 1 else ["value"]
-        grid = Grid(values if file.count > 1 else values[..., 0], tuple(names))
+        grid = _bands(file, axes, colours)
+        if file.transform.is_identity and not file.crs:
+            upright = np.flip(grid.values, grid.ndim - 2)
+            return dataclasses.replace(grid, values=upright).noting(NORTH_UP)
         crs = file.crs.to_string() if file.crs else projection_beside(path)
-        return georeferenced(grid, np.reshape(file.transform[:6], (2, 3)), crs, f"a {driver} grid")
+        return georeferenced(grid, np.reshape(file.transform[:6], (2, 3)), crs, f"a {what}")

@@ -1,4 +1,7 @@
-"""Google Cloud Storage. Files are made and read on the local disk, and only copied whole."""
+"""Google Cloud Storage. Files are made and read on the local disk, and only copied whole.
+
+The paths are universal-pathlib's. Those of `etils.epath` cannot turn off gcsfs's cached listings.
+"""
 
 import contextlib
 import os

@@ -1,21 +1,17 @@
 """Text files as people save them: encodings, line ends, separators and number spellings."""
 
-import codecs
 import contextlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 
 from geomm.errors import GeommError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Only names depend on the choice among legacy code pages, since their digits are the same.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\u2212": "-", "\xa0": " ", "\ufeff": "", "\x1a": ""}
 _NO_DATA_WORDS = ("", "na", "n/a", "#n/a", "null")
 # Thousands that can be nothing else: two marks, a mark and a decimal point, or no comma or dot.
@@ -39,17 +35,8 @@ def reading(path: Path | str) -> Iterator[None]:
 
 def read_text(path: Path) -> str:
     """The file's text, with plain line ends."""
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    head = data[:200]
-    if encoding == "utf-8" and head.count(0) > len(head) // 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # Only names can be affected: the digits are the same in every legacy code page.
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text[:1000]:
+    match = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1).best()
+    if match is None or "\0" in (text := str(match))[:1000]:
         raise GeommError("it is binary, not a text file of a kind that geomm knows.")
     for odd, plain in _LOOKALIKES.items():
         text = text.replace(odd, plain)

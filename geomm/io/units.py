@@ -1,10 +1,8 @@
 """Units of length, as files spell them."""
 
-import importlib.util
 import re
 
 from geomm.errors import GeommError
-from geomm.io.extras import require
 
 METRES = {"m": 1.0, "ft": 0.3048, "cm": 0.01, "mm": 0.001, "km": 1000.0}
 _DATUM = "(a[ms]{1,2}l|b[gs]l|ahd|md|tvd(ss)?|r?kb|ss|msl|[ab]od)?"
@@ -41,9 +39,10 @@ def unit_of_crs(crs: str) -> str:
     """That of a CRS's coordinates, if it can be told."""
     if "[" in crs:
         return unit_of("".join(re.findall(r'UNIT\["([^"]*)"', crs)[-1:]))
-    if not crs or not importlib.util.find_spec("rasterio"):
+    if not crs:
         return ""
-    rasterio = require("rasterio")
+    import rasterio
+
     try:
         known = re.fullmatch(r"EPSG:(\d{1,9})", crs, re.IGNORECASE)
         return unit_of(rasterio.CRS.from_epsg(int(known[1])).linear_units) if known else ""

@@ -1,4 +1,4 @@
-"""VTK image data, for ParaView. Writing needs no library."""
+"""VTK image data. VTK reads it. It is written here, to spare users a large install."""
 
 import base64
 import dataclasses

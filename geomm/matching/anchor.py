@@ -13,11 +13,6 @@ from geomm import sampling
 from geomm.exemplars.variables import to_channels
 from geomm.matching.task import Task
 
-# The fewest realizations from which the prior's spread is taken, and the least that it can be.
-_FEWEST, _NARROWEST = 8, 0.01
-# The weight of one deviation, for each unit of misfit.
-_WEIGHT = 5
-
 
 def _means(task: Task, grid: np.ndarray) -> np.ndarray:
     channels = to_channels(task.model.spec.variables, grid.reshape(1, *task.shape, -1))
@@ -30,16 +25,20 @@ class Anchor(NamedTuple):
     task: Task
     means: np.ndarray
     spread: np.ndarray
+    weight: int = 5  # That of one deviation, for each unit of misfit.
 
     @classmethod
-    def of(cls, task: Task) -> Self:
-        """A small ensemble gets further realizations for its spread."""
-        further = range(len(task.prior), _FEWEST)
+    def of(cls, task: Task, fewest: int = 8, narrowest: float = 0.01) -> Self:
+        """A small ensemble gets further realizations for its spread.
+
+        The spread is that of the `fewest` realizations or more, and at least `narrowest`.
+        """
+        further = range(len(task.prior), fewest)
         drawn = (
             sampling.unmasked(task.model, further, task.seed, task.conditions) if further else ()
         )
         means = np.array([_means(task, grid) for grid in (*task.prior, *(g for g, _ in drawn))])
-        return cls(task, means, np.maximum(means.std(axis=0, ddof=1), _NARROWEST))
+        return cls(task, means, np.maximum(means.std(axis=0, ddof=1), narrowest))
 
     def data(
         self, index: int, grid: np.ndarray, misfit: float, size: int
@@ -51,7 +50,7 @@ class Anchor(NamedTuple):
         """
         lacking = (self.means[index] - _means(self.task, grid)) / self.spread
         lacking -= lacking.clip(-1, 1)
-        weights = _WEIGHT * np.sqrt(max(0, misfit**2 - self.task.plausible**2)) * (lacking != 0)
+        weights = self.weight * np.sqrt(max(0, misfit**2 - self.task.plausible**2)) * (lacking != 0)
         blocks = size // len(weights)
         rows = np.tile(np.diag(weights / self.spread / blocks), blocks)
         return rows.astype(np.float32), (weights * lacking).astype(np.float32)

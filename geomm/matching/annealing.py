@@ -27,24 +27,30 @@ from geomm.model.model import start_draw, with_generator
 from geomm.model.stack import Stack
 from geomm.patches import pool
 
-# The quantile of the first noise level, above which a thresholded estimate is no geology. A
-# later attempt starts lower, and from another member if its misfit is so many times the median.
-_TOP, _AGAIN, _LAGGING = 0.72, 0.42, 1.4
-# Contacts are drawn only below this quantile. Higher up their chance would hide the data's slopes.
-_DRAWN = 0.1
-# However few passes the model makes, a match ends at a noise level as low as with so many.
-_FEWEST_PASSES = 10
-# An eager step is damped by this share of the mean squared misfit.
-_DAMPING = 0.1
-# How often the shared slopes are fitted, and how fast a member's gain follows what it measures.
-_REFITS, _LEARNING = 60, 0.3
-# A run whose misfit is so many times the usual one has given no data, but a mark or nonsense.
-_ABSURD, _LARGEST = 1e4, 1e15
-# The proportions' tilt follows its feedback this many times as fast as in sampling.
-_FEEDBACK = 2
-# A step that loses evidence is drawn again, each time with the next of these shares of its force.
-_TRIES = (1, 1, 0.5, 0.5, 0, 0)
 FAILED, RESTING = -1.0, -2.0
+
+
+class Steering(NamedTuple):
+    """The numbers by which the data steer the members."""
+
+    # That of the first noise level. Above it, a thresholded estimate is no geology.
+    first_quantile: float = 0.72
+    later_quantile: float = 0.42  # That at which a later attempt starts.
+    # A member whose misfit is so many times the median starts again from another.
+    lagging: float = 1.4
+    # The quantile below which contacts are drawn. Higher up they would hide the slopes.
+    drawn_below: float = 0.1
+    fewest_passes: int = 10  # A match ends at a noise level as low as that of so many passes.
+    damping: float = 0.1  # An eager step is damped by this share of the mean squared misfit.
+    refits: int = 60  # How often the shared slopes are fitted.
+    learning: float = 0.3  # How fast a member's gain follows what it measures.
+    # A run whose misfit is so many times the usual one has given a mark or nonsense.
+    absurd: float = 1e4
+    largest: float = 1e15  # So has one beyond this.
+    # The proportions' tilt follows its feedback so many times as fast as in sampling.
+    feedback: int = 2
+    # A step that loses evidence is drawn again, with each of these shares of its force.
+    tries: tuple[float, ...] = (1, 1, 0.5, 0.5, 0, 0)
 
 
 def _misfit(residual: np.ndarray) -> float:
@@ -82,12 +88,14 @@ class Annealing:
     If it is a run `short`, the best member sits out a last round that all would take part in.
     """
 
+    steering = Steering()
+
     def __init__(self, task: Task, simulator: Simulator, rounds: int, short: bool) -> None:
         self._short, self._stack = short, Stack(task.model.spec, task.conditions)
         self._missed_by = attempts.missing(task.conditions)
         self._excused = [set(self._missed_by(grid)) for grid in task.prior]
         self._task, self._simulator, self._rounds = task, simulator, rounds
-        passes = max(diffusion_of(task.model).schedule.passes, _FEWEST_PASSES)
+        passes = max(diffusion_of(task.model).schedule.passes, self.steering.fewest_passes)
         self._model = jax.device_put(self._stack.model(task.model).with_passes(passes))
         self._generator, self._variables = diffusion_of(self._model), task.model.spec.variables
         self._smooth = with_generator(self._model, self._generator.smooth())
@@ -107,7 +115,9 @@ class Annealing:
 
     def _member(self, index: int) -> members.Member:
         rng, shift = start_draw(self._model, self._task.seed, index)
-        given = self._stack.conditions(attempts.guiding(self._task.own[index], attempts.ATTEMPTS))
+        given = self._stack.conditions(
+            attempts.guiding(self._task.each_conditions[index], attempts.ATTEMPTS)
+        )
         guidance, detail = guidance_for(self._model, given.fields, shift[None]), None
         if self._network.latent:
             size = (1, *self._layer[:-1], self._network.latent * self._network.channels)
@@ -139,8 +149,13 @@ class Annealing:
         size = math.prod(self._coarse) * self._network.channels
         tilts = [member.tilt for member in self._members if member.tilt is not None]
         return State(
-            x=np.stack([self._noisy(0, i, grid, _TOP) for i, grid in enumerate(self._task.prior)]),
-            quantiles=np.full(n, _TOP, np.float32),
+            x=np.stack(
+                [
+                    self._noisy(0, i, grid, self.steering.first_quantile)
+                    for i, grid in enumerate(self._task.prior)
+                ]
+            ),
+            quantiles=np.full(n, self.steering.first_quantile, np.float32),
             gains=np.ones(n, np.float32),
             secants=slopes.Secants.none(n, 1 if self._derivatives else self._rounds, size, m),
             prior_residuals=np.zeros((n, m), np.float32),
@@ -155,7 +170,7 @@ class Annealing:
     def _current(self, state: State, index: int) -> tuple:
         sigma = np.float32(self._sigma(state.quantiles[index]))
         member = self._members[index].tilted(None if state.tilts is None else state.tilts[index])
-        model = self._model if state.quantiles[index] < _DRAWN else self._smooth
+        model = self._model if state.quantiles[index] < self.steering.drawn_below else self._smooth
         return model, member, state.x[index], sigma
 
     def _blocks(self, state: State, index: int) -> np.ndarray:
@@ -163,7 +178,9 @@ class Annealing:
 
     def _grid(self, index: int, view: members.View) -> np.ndarray:
         drawn = self._generator.draws_facies
-        return finalize(self._variables, self._task.own[index], view.logits, drawn=drawn)
+        return finalize(
+            self._variables, self._task.each_conditions[index], view.logits, drawn=drawn
+        )
 
     def _linear(
         self, state: State, index: int, run: Run, view: members.View, grid: np.ndarray
@@ -173,7 +190,7 @@ class Annealing:
         residual = state.secants.residuals[index]
         if run.jacobian is None:
             matrix = slopes.smoothed(state.secants.slopes(index, task.tapers), self._coarse)
-            if self._anchor and state.quantiles[index] > _AGAIN:
+            if self._anchor and state.quantiles[index] > self.steering.later_quantile:
                 rows, more = self._anchor.data(index, grid, _misfit(residual), matrix.shape[1])
                 matrix, residual = np.concatenate([matrix, rows]), np.concatenate([residual, more])
             # Slopes from secants lie along what the network can change, so a gain stands in for it.
@@ -194,7 +211,7 @@ class Annealing:
         if (
             error := np.square(residual[: self._task.observations.count]).mean()
         ) > self._plausible**2:
-            variance = max(variance, step.eager * level**2 / (1 + _DAMPING * error))
+            variance = max(variance, step.eager * level**2 / (1 + self.steering.damping * error))
         return variance / math.prod(self._network.coarsening)
 
     def _step(
@@ -211,8 +228,8 @@ class Annealing:
         force, *rest = data
         model, member, x, _ = self._current(state, index)
         levels = np.array([self._sigma(step.quantile), self._sigma(step.after)], np.float32)
-        for again, share in enumerate(_TRIES):
-            noise = self._noise(turn, index, again + part * len(_TRIES))
+        for again, share in enumerate(self.steering.tries):
+            noise = self._noise(turn, index, again + part * len(self.steering.tries))
             given = noise, share * force.astype(np.float32), *rest
             found = members.step(step.solver, self._smooth, member, x, levels, *given)
             if not self._task.conditions.evidence:
@@ -222,9 +239,13 @@ class Annealing:
                 break
         state.x[index], state.quantiles[index] = found.x, step.after
         if state.tilts is not None:
-            rate = _FEEDBACK * self._generator.schedule.passes * (step.quantile - step.after)
+            rate = (
+                self.steering.feedback
+                * self._generator.schedule.passes
+                * (step.quantile - step.after)
+            )
             state.tilts[index] += min(1, rate) * (found.tilt - state.tilts[index])
-        return share and float(found.response) / share**2
+        return float(found.response) / share**2 if share else 0
 
     def _move(
         self, state: State, turn: int, index: int, run: Run | None, view: Any, grid: np.ndarray
@@ -245,23 +266,28 @@ class Annealing:
             data = force, linear.matrix, residual
             response = self._step(state, turn, index, part, step, missed, *data)
             if expected and response and not part:
-                state.gains[index] *= (response / expected) ** _LEARNING
+                state.gains[index] *= (response / expected) ** self.steering.learning
 
     def _reheat(self, state: State, turn: int, indices: Collection[int]) -> None:
         """Start a further attempt. A member that lags goes on from one of the others, in turn."""
         misfits = np.where(state.misfits == FAILED, np.inf, state.misfits)
-        lagging = misfits > _LAGGING * max(np.median(misfits), self._plausible)
+        lagging = misfits > self.steering.lagging * max(np.median(misfits), self._plausible)
         leaders = itertools.cycle(np.argsort(misfits)[: (~lagging).sum()])
         for index in indices:
             if lagging[index]:
                 leader = next(leaders)
-                state.x[index] = self._noisy(turn, index, state.grids[leader], _AGAIN)
+                state.x[index] = self._noisy(
+                    turn, index, state.grids[leader], self.steering.later_quantile
+                )
                 state.gains[index] = state.gains[leader]
                 state.secants.copy(leader, index)
             else:
-                more = self._sigma(_AGAIN) ** 2 - self._sigma(state.quantiles[index]) ** 2
+                more = (
+                    self._sigma(self.steering.later_quantile) ** 2
+                    - self._sigma(state.quantiles[index]) ** 2
+                )
                 state.x[index] += math.sqrt(max(more, 0)) * self._noise(turn, index)
-            state.quantiles[index] = _AGAIN
+            state.quantiles[index] = self.steering.later_quantile
 
     def _record(self, state: State, index: int, grid: np.ndarray, run: Run) -> float:
         """Note a run that did not fail, and give its misfit."""
@@ -288,7 +314,7 @@ class Annealing:
         known = np.abs(state.prior_residuals).max(axis=1)
         usual = np.quantile([*known[known > 0]] or [*sizes.values()] or [1], 0.5, method="lower")
         for index, size in sizes.items():
-            if size > min(_ABSURD * max(usual, 1), _LARGEST):
+            if size > min(self.steering.absurd * max(usual, 1), self.steering.largest):
                 error = ValueError(f"its result is {size:.2g} times the noise from the data")
                 self._simulator.fail(turn, index, error)
                 del runs[index]
@@ -353,7 +379,11 @@ class Annealing:
             if not stage.cooling and not 0 <= state.misfits[index] <= misfit:
                 self._keep(state, index, grids[index], run, misfit)
         self._estimate(state, turn, grids, runs)
-        if views and not self._derivatives and not (turn - 1) % math.ceil(self._rounds / _REFITS):
+        if (
+            views
+            and not self._derivatives
+            and not (turn - 1) % math.ceil(self._rounds / self.steering.refits)
+        ):
             state.secants.fit_shared(turn, task.tapers)
         if stage.left:
             for index, view in views.items():

@@ -1,9 +1,9 @@
 """`history_match`: checking the request, running its rounds, and its result."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from geomm import devices, sampling
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.request import Request, takes_conditions
+from geomm.conditioning.request import Request, take_fields
 from geomm.diffusion.generator import diffusion_of
 from geomm.errors import GeommError, check_whole
 from geomm.evidence.protocol import numbers
@@ -37,9 +37,6 @@ from geomm.runs.store import LoopCheckpoints
 
 # The runs for each member by default, which with derivatives are also the most that help.
 _ROUNDS, _FEWEST_ROUNDS = 200, 10
-# The radius of a datum's influence, as a share of the grid's longest side.
-_RADIUS = 0.5
-_POOR = 2
 
 
 def _tables(variables: Variables, facies_values: Any) -> list[np.ndarray] | None:
@@ -53,8 +50,14 @@ def _tables(variables: Variables, facies_values: Any) -> list[np.ndarray] | None
 
 
 def _tapers(
-    model: Model, target: Target, count: int, places: Any, radius: float | None
+    model: Model,
+    target: Target,
+    count: int,
+    places: Any,
+    radius: float | None,
+    usual_share: float = 0.5,
 ) -> np.ndarray | None:
+    """By default a datum reaches over the `usual_share` of the grid's longest side."""
     if places is None:
         if radius is not None:
             raise GeommError("radius needs places: where each datum was measured.")
@@ -72,7 +75,7 @@ def _tapers(
     if (np.abs(cells / shape - 0.5) > 1).any(axis=1).all():
         raise GeommError("All places lie far outside the grid. Check origin and spacing.")
     sizes = np.take(place.spacing, place.axes[::-1])
-    radius = _RADIUS * (sizes * shape).max() if radius is None else radius
+    radius = usual_share * (sizes * shape).max() if radius is None else radius
     if not 0 < radius < math.inf:
         raise GeommError(f"radius must be a length above 0, not {radius}.")
     block, coarse = np.array(network.coarsening), blocks_of(shape, network.coarsening)
@@ -92,7 +95,7 @@ class _Checkpoints(LoopCheckpoints):
         self._last = step
 
 
-def _finish(task: Task, state: State, history: np.ndarray, traced: bool) -> Match:
+def _finish(task: Task, state: State, history: np.ndarray, traced: bool, poor: int = 2) -> Match:
     observations, priors, estimates = task.observations, task.parameters, state.estimates
     shape, forecasts = observations.shape, (0, 0) if state.forecasts is None else state.forecasts
 
@@ -112,7 +115,7 @@ def _finish(task: Task, state: State, history: np.ndarray, traced: bool) -> Matc
         notes.append(f"{lost} member(s) have no result{cause}, and a misfit of NaN.")
     if notes:
         warnings.warn(" ".join(notes), stacklevel=3)
-    if (median := np.median(np.nan_to_num(misfit, nan=np.inf))) > _POOR * task.plausible:
+    if (median := np.median(np.nan_to_num(misfit, nan=np.inf))) > poor * task.plausible:
         warnings.warn(
             f"The members' median misfit is {median:.3g} times the noise. Raise the budget, or the "
             "noise if forward has errors of its own, or check the exemplar.",
@@ -180,7 +183,108 @@ def _write(folder: Path, result: Match) -> None:
     result.plot(folder / "report.png")
 
 
-@takes_conditions
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Coupling:
+    """What the forward model is given beside a grid, and what it gives beside its data."""
+
+    jacobian: Function | bool | None = None
+    facies_values: Sequence[float] | None = None
+    rock: Mapping[str, Mapping[str, Any]] | None = None
+    parameters: Mapping[str, Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        if not (callable(self.jacobian) or self.jacobian is None or self.jacobian is False):
+            raise GeommError("jacobian is a function of one grid, unless it is False.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Localisation:
+    """Where the data were measured, and how far each reaches."""
+
+    places: ArrayLike | None = None
+    radius: float | None = None
+
+
+@dataclasses.dataclass(kw_only=True)
+class Execution:
+    """Where the forward model runs, and for how long."""
+
+    executor: Any = None
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        executor, timeout = self.executor, self.timeout
+        if executor is not None and not hasattr(executor, "submit"):
+            raise GeommError(
+                f"executor must be a concurrent.futures.Executor, not {executor!r:.60}."
+            )
+        if hasattr(executor, "get_executor"):  # Dask's client has futures of its own kind.
+            self.executor = executor.get_executor(pure=False)
+        if timeout is not None and not (isinstance(timeout, int | float) and 0 < timeout < 1e9):
+            raise GeommError(f"timeout is a number of seconds above 0, not {timeout!r}.")
+
+
+def _check_memory(model: Model, target: Target, n: int, data: int, derivatives: bool) -> None:
+    network = model.spec.network
+    cells = math.prod(target.shape)
+    blocks = cells * network.channels / math.prod(network.coarsening)
+    needed = blocks * (3 * n * slopes.MEMORY + 8 * data)
+    needed += cells * model.spec.generator.values_per_cell
+    needed += derivatives * (n + 3) * data * cells * len(model.spec.variables)
+    check_memory(int(4 * needed), "This match", "Use fewer members, data or cells.")
+
+
+def _describe(task: Task, n: int, budget: int, jacobian: Any) -> dict[str, Any]:
+    """What decides the result, by which a folder knows the match again."""
+    given, observations = task.conditions, task.observations
+    arrays = {
+        "observed": observations.values.reshape(observations.shape),
+        "places": task.tapers,
+        "noise": observations.deviation if observations.root is None else observations.root,
+        "hard_data": given.wells,
+        "facies_values": task.tables,
+    }
+    others = (given.odds, given.proportions, given.zones, given.target.active, given.apart)
+    others += given.beyond_wells  # type: ignore[assignment]
+    return {
+        "command": "history_match",
+        "n": int(n),
+        "size": task.shape,
+        "budget": int(budget),
+        "seed": int(task.seed),
+        "jacobian": callable(jacobian) or jacobian,
+        "conditions": folders.digest(others) if jax.tree.leaves(others) else None,
+        "rock": task.rock and repr(task.rock.tables),
+        "parameters": task.parameters and repr(task.parameters[:3]),
+        "model": saving.model_digest(task.model),
+    } | {name: folders.digest(part) for name, part in arrays.items()}
+
+
+def _task(
+    model: Model,
+    observations: Observations,
+    n: int,
+    size: Size | None,
+    seed: int,
+    keywords: dict[str, Any],
+    coupling: Coupling,
+) -> Task:
+    """The checked request, as yet without its prior."""
+    localisation = take_fields(Localisation, keywords)
+    request = Request(**keywords)
+    target = request.target(size, model.spec.shape, model.spec.place)
+    model, given, laws = _conditions(model, request, target, coupling.rock)
+    if laws and (callable(coupling.jacobian) or set(laws.tables) & set(coupling.parameters or ())):
+        raise GeommError("rock goes without a jacobian, and without a parameter of the same name.")
+    count = observations.values.size
+    _check_memory(model, target, n, count, callable(coupling.jacobian))
+    tapers = _tapers(model, target, count, localisation.places, localisation.radius)
+    tapers = None if tapers is None else tapers[observations.known]
+    tables = _tables(model.spec.variables, coupling.facies_values)
+    priors = Priors.of(coupling.parameters, n, seed) if coupling.parameters else None
+    return Task(model, given, observations, np.empty(0), (), tables, tapers, laws, priors, seed)
+
+
 def history_match(
     model: Model,
     forward: Function,
@@ -190,30 +294,29 @@ def history_match(
     size: Size | None = None,
     *,
     budget: int | None = None,
-    jacobian: Function | bool | None = None,
-    facies_values: Sequence[float] | None = None,
-    rock: Mapping[str, Mapping[str, Any]] | None = None,
-    parameters: Mapping[str, Sequence[float]] | None = None,
-    places: ArrayLike | None = None,
-    radius: float | None = None,
-    executor: Executor | None = None,
-    timeout: float | None = None,
     out: PathLike | None = None,
     seed: int = 0,
     progress: bool = True,
-    **conditions: Any,
+    **keywords: Any,
 ) -> Match:
     """An ensemble that is still geology, and for which `forward` gives the observed data.
 
     Args:
         model: A generator of the default preset.
         forward: Any function from one grid, as `sample` gives it, to an array like `observed`.
+            Inactive cells reach it as NaN.
         observed: The data. Any that is NaN is only forecast.
         noise: Their standard deviation: one number, or an array that broadcasts to theirs. Or
             else the covariance matrix of the flattened data.
         n: The members of the ensemble.
-        size, seed, **conditions: As in `sample`. Inactive cells reach `forward` as NaN.
+        size, seed: As in `sample`.
         budget: The most runs of `forward`, for all members together. By default 200 for each.
+        out: A folder for the finished runs, the result and a report. The same call then resumes.
+        progress: Show a progress bar.
+        **keywords: Any conditions of `sample`, and those below. They say what `forward` is given,
+            where the data lie, and how it is run.
+
+    Keyword Args:
         jacobian: A function from a grid to the (*data, *grid) derivatives of `forward`. It is
             called at most once for each run. By default JAX finds it if `forward` returns a JAX
             array. Trying that calls `forward` once with a tracer, which counts as a run. False
@@ -230,65 +333,38 @@ def history_match(
         executor: Where to run `forward`, such as a `ProcessPoolExecutor` or Dask's
             `client.get_executor()`. Each round submits one run for each member.
         timeout: The seconds after which a run counts as failed. It is not stopped.
-        out: A folder for the finished runs, the result and a report. The same call then resumes.
-        progress: Show a progress bar.
     """
     refusal = "history_match needs a model of the default preset, multipass."
-    generator = diffusion_of(model, f"{refusal} For others, see fit_latents.")
-    if not callable(forward) or not (callable(jacobian) or jacobian is None or jacobian is False):
-        raise GeommError("forward is a function of one grid, and so is jacobian, unless False.")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise GeommError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}.")
-    if hasattr(executor, "get_executor"):  # Dask's client has futures of its own kind.
-        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
-    if timeout is not None and not (isinstance(timeout, int | float) and 0 < timeout < 1e9):
-        raise GeommError(f"timeout is a number of seconds above 0, not {timeout!r}.")
+    diffusion_of(model, f"{refusal} For others, see fit_latents.")
+    if not callable(forward):
+        raise GeommError("forward is a function of one grid.")
     check_whole("n", n, 1)
     check_whole("seed", seed, 0)
     budget = _ROUNDS * n if budget is None else budget
     check_whole(f"The budget for {n} members", budget, _FEWEST_ROUNDS * n)
-    observations, variables = Observations(observed, noise), model.spec.variables
-    data, priors = observations.values, Priors.of(parameters, n, seed) if parameters else None
-    asked, tables = Request(**conditions), _tables(variables, facies_values)
-    target = asked.target(size, model.spec.shape, model.spec.place)
-    (model, given, laws), shape = _conditions(model, asked, target, rock), target.shape
-    if laws and (callable(jacobian) or set(laws.tables) & set(parameters or ())):
-        raise GeommError("rock goes without a jacobian, and without a parameter of the same name.")
-    network, cells = generator.network, math.prod(shape)
-    blocks = cells * network.channels / math.prod(network.coarsening)
-    needed = blocks * (3 * n * slopes.MEMORY + 8 * data.size) + cells * generator.values_per_cell
-    needed += callable(jacobian) * (n + 3) * data.size * cells * len(variables)
-    check_memory(int(4 * needed), "This match", "Use fewer members, data or cells.")
-    tapers = _tapers(model, target, data.size, places, radius)
-    tapers = None if tapers is None else tapers[observations.known]
-    request = {"command": "history_match", "n": int(n), "size": shape, "budget": int(budget)}
-    request |= {"seed": int(seed), "jacobian": callable(jacobian) or jacobian}
-    parts: dict[str, Any] = {"observed": data.reshape(observations.shape), "places": tapers}
-    parts["noise"] = observations.deviation if observations.root is None else observations.root
-    parts |= {"hard_data": given.wells, "facies_values": tables}
-    others = (given.odds, given.proportions, given.zones, target.active, given.apart)
-    others += given.beyond_wells  # type: ignore[assignment]
-    request["conditions"] = folders.digest(others) if jax.tree.leaves(others) else None
-    request |= {"rock": laws and repr(laws.tables), "parameters": priors and repr(priors[:3])}
-    request |= {"model": saving.model_digest(model)}
-    request |= {name: folders.digest(part) for name, part in parts.items()}
-
-    with requests.claimed(out, request) as folder:
-        grids, own = zip(*sampling.unmasked(model, range(n), seed, given), strict=True)
-        prior, traced = np.stack(grids), jacobian is None and not laws
-        task = Task(model, given, observations, prior, own, tables, tapers, laws, priors, seed)
+    coupling = take_fields(Coupling, keywords)
+    execution = take_fields(Execution, keywords)
+    task = _task(model, Observations(observed, noise), n, size, seed, keywords, coupling)
+    jacobian: Any = coupling.jacobian
+    with requests.claimed(out, _describe(task, n, budget, jacobian)) as folder:
+        drawn = sampling.unmasked(task.model, range(n), seed, task.conditions)
+        grids, conditions = zip(*drawn, strict=True)
+        task = task._replace(prior=np.stack(grids), each_conditions=conditions)
+        priors = task.parameters
+        traced = jacobian is None and not task.rock
         if traced:
             jacobian = automatic_jacobian(
-                forward, task.case(0, prior[0], priors and priors.draws[0])
+                forward, task.case(0, grids[0], priors and priors.draws[0])
             )
+        shape = task.observations.shape
         simulator = Simulator(
-            forward, jacobian or None, observations.shape, executor, folder, timeout
+            forward, jacobian or None, shape, execution.executor, folder, execution.timeout
         )
         rounds, spare = _rounds(budget, n, bool(priors))
         if jacobian and rounds > _ROUNDS:
             rounds, spare = _ROUNDS, n
-        found = _anneal(task, simulator, rounds, traced and not spare, folder, progress)
-        result = _finish(task, *found, traced)
+        state, history = _anneal(task, simulator, rounds, traced and not spare, folder, progress)
+        result = _finish(task, state, history, traced)
         if folder and devices.is_writer():
             simulator.forget_before(rounds)
             _write(folder, result)

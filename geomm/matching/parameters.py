@@ -12,10 +12,8 @@ import numpy as np
 from geomm.errors import GeommError
 from geomm.evidence.protocol import numbers
 
-# One round in so many has the further runs, which shift a parameter by so many deviations.
-PROBED_ONE_IN, _SHIFT = 6, 0.3
-# The most deviations that one round moves a parameter by.
-_FURTHEST = 0.5
+# One round in so many has the further runs.
+PROBED_ONE_IN = 6
 
 
 class Priors(NamedTuple):
@@ -61,10 +59,12 @@ class Estimates(NamedTuple):
         slopes = np.zeros((*priors.draws.shape, data))
         return cls(priors.draws.copy(), priors.draws.copy(), slopes, np.zeros(2, int))
 
-    def shifts(self, members: list[int], turn: int) -> dict[int, np.ndarray]:
+    def shifts(
+        self, members: list[int], turn: int, deviations: float = 0.3
+    ) -> dict[int, np.ndarray]:
         """The members take the parameters in turn, and shift them towards their means."""
         first, axes = turn // PROBED_ONE_IN * len(self.scores), np.eye(self.scores.shape[1])
-        towards = np.where(self.scores > 0, -_SHIFT, _SHIFT)
+        towards = np.where(self.scores > 0, -deviations, deviations)
         return {i: towards[i] * axes[k % len(axes)] for k, i in enumerate(members, first + turn)}
 
     def learn(self, shifts: dict[int, np.ndarray], effects: dict[int, np.ndarray]) -> None:
@@ -75,14 +75,17 @@ class Estimates(NamedTuple):
                 self.slopes[:, axis] = np.mean(list(own.values()), axis=0)
                 self.slopes[list(own), axis] = list(own.values())
 
-    def step(self, member: int, draw: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    def step(
+        self, member: int, draw: np.ndarray, residual: np.ndarray, furthest: float = 0.5
+    ) -> np.ndarray:
         """Move one member's, and give what that adds to its data.
 
         A shorter step would leave the geology to make up for them, and that does not come back.
+        It moves none by more than `furthest` deviations.
         """
         slopes = self.slopes[member]
         pull = slopes @ residual + draw - self.scores[member]
         move = np.linalg.solve(slopes @ slopes.T + np.eye(len(draw)), pull)
-        move /= max(1, np.abs(move).max() / _FURTHEST)
+        move /= max(1, np.abs(move).max() / furthest)
         self.scores[member] += move
         return move @ slopes

@@ -8,15 +8,6 @@ import numpy as np
 
 from geomm.diffusion.solver import Solver
 
-# The fewest rounds of a later attempt, and the share of an attempt that stays at the last noise
-# level, where results are taken.
-_SHORTEST, _HELD = 35, 0.15
-# Above this quantile the bodies take shape. Much fresh noise then lets the network mend what the
-# data break. Below it only contacts move, and little fresh noise keeps the fit.
-_COLD = 0.2
-# A round has a step for each such fall in the quantile, up to its phase's limit.
-_FALL = 0.0027
-
 
 class Stage(NamedTuple):
     """A round's place in its attempt: the rounds until the noise is lowest, and until the end."""
@@ -50,6 +41,8 @@ class Plan(NamedTuple):
 
     Attributes:
         attempts: The share of the rounds that each takes.
+        hot: With much fresh noise, which lets the network mend what the data break.
+        cold: With little, which keeps the fit.
         anchored: Whether a member's proportions are data too, under the highest noise.
     """
 
@@ -57,22 +50,28 @@ class Plan(NamedTuple):
     hot: Phase
     cold: Phase
     anchored: bool = False
+    shortest: int = 35  # The fewest rounds of a later attempt.
+    held: float = 0.15  # The share of an attempt at the last noise level, where results are taken.
+    # Above this quantile the bodies take shape, and below it only contacts move.
+    cold_below: float = 0.2
+    # A round has a step for each such fall in the quantile, up to its phase's limit.
+    fall: float = 0.0027
 
     def steps(self, quantile: float, after: float) -> list[Step]:
         """Those between two runs. Only the first is eager, since its slopes are new."""
-        solver, eager, most = self.cold if quantile <= _COLD else self.hot
-        count = min(max(int((quantile - after) / _FALL), 1), most)
+        solver, eager, most = self.cold if quantile <= self.cold_below else self.hot
+        count = min(max(int((quantile - after) / self.fall), 1), most)
         pairs = itertools.pairwise(np.linspace(quantile, after, count + 1).tolist())
         return [Step(solver, *pair, eager * (not part)) for part, pair in enumerate(pairs)]
 
     def stages(self, rounds: int) -> list[Stage]:
         """The stage of each round after the prior's."""
         shares = self.attempts
-        while len(shares) > 1 and (rounds - 1) * shares[-1] < _SHORTEST * sum(shares):
+        while len(shares) > 1 and (rounds - 1) * shares[-1] < self.shortest * sum(shares):
             shares = shares[:-1]
         lengths = [math.floor((rounds - 1) * share / sum(shares)) for share in shares[1:]]
         return [
-            Stage(max(0, left - math.ceil(_HELD * length)), left)
+            Stage(max(0, left - math.ceil(self.held * length)), left)
             for length in (rounds - 1 - sum(lengths), *lengths)
             for left in reversed(range(length))
         ]

@@ -10,8 +10,6 @@ from geomm.model.model import Spec
 from geomm.reporting import plots
 from geomm.reporting.forecasts import facies_probabilities
 
-_SHOWN, _MAX_MAPS, _MAX_LINES, _MAX_PARAMETERS = 3, 3, 64, 6
-
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Match:
@@ -50,16 +48,16 @@ class Match:
             f"Median misfit {after:.3g} times the noise, from {before:.3g}>"
         )
 
-    def _draw_data(self, figure: FigureBase) -> None:
+    def _draw_data(self, figure: FigureBase, most_lines: int = 64) -> None:
         rounds, values, residuals = figure.subplots(1, 3)
         history = np.ma.masked_invalid(self.history)
-        rounds.semilogy(history[:, :_MAX_LINES], color="C0", alpha=0.3, lw=0.6)
+        rounds.semilogy(history[:, :most_lines], color="C0", alpha=0.3, lw=0.6)
         rounds.semilogy(np.ma.median(history, axis=1), "C3", label="median")
         rounds.axhline(1, color="k", ls="--", lw=1, label="the noise")
         rounds.set(title="Misfit of each member", xlabel="round", ylabel="RMS residual / noise")
         observed, noise = self.observed.ravel(), np.abs(self.noise.ravel())
         before, after = (
-            a.reshape(len(a), -1)[:_MAX_LINES].T for a in (self.prior_predicted, self.predicted)
+            a.reshape(len(a), -1)[:most_lines].T for a in (self.prior_predicted, self.predicted)
         )
         for name, colour, members in (("prior", "0.7", before), ("posterior", "C0", after)):
             values.plot(members, ".", color=colour, ms=3)[0].set_label(name)
@@ -71,15 +69,17 @@ class Match:
         for axes in (rounds, values, residuals):
             axes.legend(loc="best", fontsize=8)
 
-    def _draw_parameters(self, figure: FigureBase) -> None:
-        names = list(self.parameters)[:_MAX_PARAMETERS]
+    def _draw_parameters(self, figure: FigureBase, most: int = 6) -> None:
+        names = list(self.parameters)[:most]
         for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
             both = [self.prior_parameters[name], self.parameters[name]]
             axes.hist(both, color=["0.7", "C0"], label=["prior", "posterior"])
             axes.set_title(name, **plots.LITERAL)
         axes.legend(loc="best", fontsize=8)
 
-    def _map_row(self, title: str, ensemble: np.ndarray, index: int) -> plots.Row:
+    def _map_row(
+        self, title: str, ensemble: np.ndarray, index: int, shown: int = 3, most_maps: int = 3
+    ) -> plots.Row:
         variable, ndim = self._spec.variables[index], len(self._spec.shape)
         grids = ensemble.reshape(*ensemble.shape[: 1 + ndim], -1)[..., index]
         style = plots.style(variable, self._spec.colours)
@@ -87,8 +87,8 @@ class Match:
         if variable.codes:
             chances = zip(variable.codes, facies_probabilities(grids, variable.codes), strict=True)
             maps = [(f"P(facies {c:.12g})", p, {"vmin": 0, "vmax": 1}) for c, p in chances][1:]
-        panels = plots.realization_panels(grids[:_SHOWN], style)
-        panels += [plots.Panel(*each, colour_bar=True) for each in maps[:_MAX_MAPS]]
+        panels = plots.realization_panels(grids[:shown], style)
+        panels += [plots.Panel(*each, colour_bar=True) for each in maps[:most_maps]]
         return plots.grid_row(panels, ndim, f"{title}: {variable.name}")
 
     def plot(self, path: PathLike | None = None) -> Figure:

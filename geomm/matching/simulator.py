@@ -21,9 +21,6 @@ from geomm.io.files import atomic_write
 from geomm.runs import folders
 
 Function = Callable[..., Any]
-_WARNINGS = 3
-# So many failures in a row are no bad luck.
-_HOPELESS = 40
 # How often to look for futures that were cancelled, which wakes nobody.
 _POLL_SECONDS = 0.5
 
@@ -165,20 +162,25 @@ class Simulator:
             raise GeommError(f"jacobian must give the shape {wanted}, not {run.jacobian.shape}.")
         return Run(run.data.ravel(), run.jacobian.reshape(-1, *grid.shape))
 
-    def fail(self, turn: int, member: int, error: BaseException) -> None:
-        """Count a run that failed, and stop if that is no bad luck."""
+    def fail(
+        self, turn: int, member: int, error: BaseException, hopeless: int = 40, warned: int = 3
+    ) -> None:
+        """Count a run that failed, and stop if that is no bad luck.
+
+        So many failures in a row are `hopeless`. Only the first few are `warned` of.
+        """
         self._failures, self._in_a_row = self._failures + 1, self._in_a_row + 1
         self.cause = f"{type(error).__name__}: {error}".strip(": .\n")[:500]
         if self._logs and devices.is_writer():
             with atomic_write(log := self._logs / f"round_{turn}_member_{member}.log") as file:
                 file.write("".join(traceback.format_exception(error)).encode(errors="replace"))
             self.cause += f" (see {log})"
-        if self._in_a_row >= _HOPELESS:
+        if self._in_a_row >= hopeless:
             raise GeommError(
-                f"forward failed {_HOPELESS} times in a row, last with {self.cause}.{self._kept}"
+                f"forward failed {hopeless} times in a row, last with {self.cause}.{self._kept}"
             ) from error
-        if self._failures <= _WARNINGS:
-            more = " Further failures are only counted." * (self._failures == _WARNINGS)
+        if self._failures <= warned:
+            more = " Further failures are only counted." * (self._failures == warned)
             warnings.warn(
                 f"forward failed for member {member}, which sits out round {turn}: "
                 f"{self.cause}.{more}",

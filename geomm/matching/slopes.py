@@ -17,16 +17,10 @@ from geomm.grid import Shape
 from geomm.matching.members import block_means
 from geomm.model.model import Spec
 
-# The rounds of a member's own that count. The oldest has e² times the ridge of the newest.
-MEMORY, _AGEING = 60, 2
-_OWN_RIDGE, _SHARED_RIDGE = 0.1, 1.0
-# The secants of the shared regression.
-_SHARED = 1000
+# The rounds of a member's own that count.
+MEMORY = 60
 # The most combinations of the data that one step with a Jacobian can fit.
 RANK = 32
-# Derivatives are taken to be smooth over about this many blocks.
-_SMOOTHING = 1.0
-_TINY, _ROUNDING = 1e-12, 1e-13
 
 
 def of_jacobian(
@@ -51,13 +45,14 @@ def of_jacobian(
     return math.prod(block) * block_means(weighted, block) / block_means(doubt[None], block)
 
 
-def smoothed(blocks: np.ndarray, coarse: Shape) -> np.ndarray:
-    """(n, blocks) vectors, blurred in space."""
+def smoothed(blocks: np.ndarray, coarse: Shape, width: float = 1.0) -> np.ndarray:
+    """(n, blocks) vectors, blurred in space.
+
+    Derivatives are taken to be smooth over about `width` blocks.
+    """
     fields = blocks.reshape(len(blocks), *coarse, -1)
     axes = tuple(range(1, 1 + len(coarse)))
-    return ndimage.gaussian_filter(fields, _SMOOTHING, truncate=2.5, axes=axes).reshape(
-        blocks.shape
-    )
+    return ndimage.gaussian_filter(fields, width, truncate=2.5, axes=axes).reshape(blocks.shape)
 
 
 def tapers(places: np.ndarray, radii: np.ndarray, coarse: Shape, channels: int) -> np.ndarray:
@@ -131,9 +126,11 @@ class Secants(NamedTuple):
         for each in (self.started, self.blocks, self.residuals, self.changes, self.effects):
             each[member] = each[source]
 
-    def fit_shared(self, rounds: int, tapers: np.ndarray | None) -> None:
+    def fit_shared(
+        self, rounds: int, tapers: np.ndarray | None, secants: int = 1000, ridge: float = 1.0
+    ) -> None:
         """A large effect counts less, since it is more likely a new connection than a slope."""
-        depth = min(rounds, math.ceil(_SHARED / len(self.started)))
+        depth = min(rounds, math.ceil(secants / len(self.started)))
         changes, effects = (
             past[:, -depth:].reshape(-1, past.shape[-1]) for past in (self.changes, self.effects)
         )
@@ -141,22 +138,27 @@ class Secants(NamedTuple):
         weights = 1 / np.sqrt(sizes + np.median(sizes[sizes > 0] if sizes.any() else 1))
         changes, effects = changes * weights, effects * weights
         gram = changes @ changes.T
-        gram[np.diag_indices_from(gram)] += _SHARED_RIDGE * _usual(gram)
+        gram[np.diag_indices_from(gram)] += ridge * _usual(gram)
         self.shared[:] = _tapered(linalg.solve(gram, effects, assume_a="pos").T @ changes, tapers)
 
-    def slopes(self, member: int, tapers: np.ndarray | None) -> np.ndarray:
-        """The shared slopes, with what the member's own secants add to them."""
+    def slopes(
+        self, member: int, tapers: np.ndarray | None, ridge: float = 0.1, decay: int = 2
+    ) -> np.ndarray:
+        """The shared slopes, with what the member's own secants add to them.
+
+        The oldest secant has exp(decay) times the ridge of the newest.
+        """
         changes = self.changes[member]
         gram = (changes @ changes.T).astype(float)
-        ageing = np.exp(_AGEING * np.arange(len(gram))[::-1] / MEMORY)
-        gram += np.diag(_OWN_RIDGE * ageing * (gram.diagonal() + _usual(gram)) / 2)
+        ageing = np.exp(decay * np.arange(len(gram))[::-1] / MEMORY)
+        gram += np.diag(ridge * ageing * (gram.diagonal() + _usual(gram)) / 2)
         rest = linalg.solve(gram, self.effects[member] - changes @ self.shared.T, assume_a="pos")
         return self.shared + _tapered(rest.T.astype(np.float32) @ changes, tapers)
 
 
-def _usual(gram: np.ndarray) -> float:
+def _usual(gram: np.ndarray, tiny: float = 1e-12) -> float:
     """The mean squared size of the changes that are not 0."""
-    return gram.trace() / max(1, np.count_nonzero(gram.diagonal())) + _TINY
+    return gram.trace() / max(1, np.count_nonzero(gram.diagonal())) + tiny
 
 
 def _tapered(matrix: np.ndarray, tapers: np.ndarray | None) -> np.ndarray:
@@ -179,6 +181,6 @@ def solve(matrix: np.ndarray, variance: float, residual: np.ndarray) -> np.ndarr
     return residual - matrix @ _ridged(matrix.T @ matrix, residual @ matrix)
 
 
-def _ridged(gram: np.ndarray, vector: np.ndarray) -> np.ndarray:
+def _ridged(gram: np.ndarray, vector: np.ndarray, rounding: float = 1e-13) -> np.ndarray:
     """(gram + I)⁻¹ vector. The ridge grows where rounding would lose it beside steep slopes."""
-    return np.linalg.solve(gram + max(1, _ROUNDING * gram.trace()) * np.eye(len(gram)), vector)
+    return np.linalg.solve(gram + max(1, rounding * gram.trace()) * np.eye(len(gram)), vector)

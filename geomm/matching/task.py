@@ -17,19 +17,18 @@ from geomm.matching.simulator import Case
 from geomm.model.model import Model
 from geomm.properties.rock import Rock
 
-_SINGULAR = 1e-10
 # A misfit is plausible up to this quantile of χ².
 _PLAUSIBLE = 0.95
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
+def _root(covariance: np.ndarray, singular: float = 1e-10) -> np.ndarray:
     """The symmetric one, which keeps each residual nearest to its own datum and place."""
     deviation = np.sqrt(np.abs(covariance.diagonal())) + np.finfo(float).tiny
     correlation = covariance / deviation / deviation[:, None]
     if not (np.isfinite(correlation).all() and np.allclose(correlation, correlation.T)):
         raise GeommError("A covariance of the noise must be finite and symmetric.")
     values, vectors = np.linalg.eigh(correlation)
-    if values[0] <= _SINGULAR:
+    if values[0] <= singular:
         raise GeommError("A covariance of the noise must be positive definite. Add a nugget.")
     return deviation[:, None] * (vectors * np.sqrt(values)) @ vectors.T
 
@@ -81,7 +80,7 @@ class Task(NamedTuple):
 
     Attributes:
         prior: The members to start from, with geology in the inactive cells too.
-        own: The conditions of each, with the hard data that it drew.
+        each_conditions: The conditions of each, with the hard data that it drew.
         tables: For each variable, what `forward` sees for its codes or quantiles, if not those.
         tapers: (data, blocks) weights, if the data have places.
     """
@@ -90,7 +89,7 @@ class Task(NamedTuple):
     conditions: Conditions
     observations: Observations
     prior: np.ndarray
-    own: tuple[Conditions, ...]
+    each_conditions: tuple[Conditions, ...]
     tables: list[np.ndarray] | None
     tapers: np.ndarray | None
     rock: Rock | None

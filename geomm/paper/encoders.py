@@ -15,12 +15,9 @@ from geomm.diffusion.network import DenoisingNetwork
 from geomm.paper.networks import PatchDecoder, PatchEncoder, amsgrad
 from geomm.patches import pool, space_to_depth
 
-PROJECTION_SIZE = 512
-PCA_SIZE = 64
 BATCH = 32
 _NOISE = 0.05
 _LEARNING_RATE = 1e-3
-_SPARE_VECTORS, _SUBSPACE_ITERATIONS = 3, 4
 # The noise level that a denoiser is told of, over its middle one, and the places that it shows.
 _LEVEL, _PLACES, _TINY = 0.4, 2, 1e-6
 
@@ -75,23 +72,25 @@ class DenoiserFeatures:
         return jnp.concatenate([gain * part for gain, part in parts], axis=1)
 
 
-def random_projection(rng: np.random.Generator, inputs: int) -> dict[str, Any]:
+def random_projection(rng: np.random.Generator, inputs: int, codes: int = 512) -> dict[str, Any]:
     """Weights of a Gaussian `Projection` that keeps distances on average."""
-    matrix = rng.standard_normal((inputs, PROJECTION_SIZE), np.float32) / PROJECTION_SIZE**0.5
+    matrix = rng.standard_normal((inputs, codes), np.float32) / codes**0.5
     return {"params": {"centre": np.zeros(inputs, np.float32), "matrix": matrix}}
 
 
-def principal_components(patches: np.ndarray) -> dict[str, Any]:
+def principal_components(
+    patches: np.ndarray, codes: int = 64, oversampling: int = 3, iterations: int = 4
+) -> dict[str, Any]:
     """Weights of the `Projection` on the leading components, centred and not whitened."""
     flat = patches.reshape(len(patches), -1)
     centre = flat.mean(axis=0)
     flat = flat - centre
     # Subspace iteration with spare vectors, since a whole SVD of large patches takes minutes.
-    basis = flat[: _SPARE_VECTORS * PCA_SIZE].T
-    for _ in range(_SUBSPACE_ITERATIONS):
+    basis = flat[: oversampling * codes].T
+    for _ in range(iterations):
         basis = np.linalg.qr(flat.T @ (flat @ basis))[0]
     rotation = np.linalg.svd(flat @ basis, full_matrices=False)[2]
-    return {"params": {"centre": centre, "matrix": basis @ rotation[:PCA_SIZE].T}}
+    return {"params": {"centre": centre, "matrix": basis @ rotation[:codes].T}}
 
 
 @dataclasses.dataclass(frozen=True)

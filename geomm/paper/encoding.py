@@ -23,12 +23,6 @@ from geomm.paper.mmd import MMD, GramMMD, PatchComparison, gram
 from geomm.paper.networks import PatchEncoder
 from geomm.paper.pretrained import PRETRAINED
 
-# The stored patches of one scale: about this many values, within these numbers of patches.
-_STORED_VALUES, _FEWEST_STORED, _MOST_STORED = 2**23, 2048, 16_384
-# PCA is fitted on about this many values, within these numbers of patches.
-_PCA_VALUES, _FEWEST_PCA, _MOST_PCA = 2**26, 256, 4096
-# The kernel's length over the usual distance between patches. Narrow tells sharp from blurred.
-_BANDWIDTH, _LEAST_LENGTH = 0.3, 1e-3
 _PRETRAINED_SIDE = 16
 _ENCODED_AT_ONCE = 128
 
@@ -76,17 +70,32 @@ def _no_patches(shape: Shape) -> GeommError:
     )
 
 
+def _affordable(each: int, values: int, fewest: int, most: int) -> int:
+    """How many patches of `each` values make about so many values."""
+    return max(fewest, min(most, values // each))
+
+
 def multiscale(
-    channels: np.ndarray, scales: Scales, config: Config, rng: np.random.Generator
+    channels: np.ndarray,
+    scales: Scales,
+    config: Config,
+    rng: np.random.Generator,
+    bandwidth: float = 0.3,
+    least_length: float = 1e-3,
 ) -> tuple[PatchComparison, ...]:
-    """One comparison for each scale that has whole patches. The encoder is the pooling itself."""
+    """One comparison for each scale that has whole patches. The encoder is the pooling itself.
+
+    The `bandwidth` is the kernel's length over the usual distance between patches. A narrow one
+    tells sharp from blurred.
+    """
     found = []
-    size = _STORED_VALUES // (math.prod(scales.patch) * channels.shape[-1])
-    size = min(_MOST_STORED, max(_FEWEST_STORED, size))
+    size = _affordable(
+        math.prod(scales.patch) * channels.shape[-1], 2**23, fewest=2048, most=16_384
+    )
     for pool in scales.pools:
         if source := patch_source(channels, scales.patch, pool, rng, tilted=True):
             codes = source.draw(rng, size).reshape(size, -1)
-            length = np.float32(_BANDWIDTH * np.sqrt(2 * codes.var(axis=0).sum()) + _LEAST_LENGTH)
+            length = np.float32(bandwidth * np.sqrt(2 * codes.var(axis=0).sum()) + least_length)
             found.append(
                 _comparison(codes, length, encoders.Flatten(), {}, scales.patch, pool, config)
             )
@@ -157,9 +166,8 @@ def mmd_term(
     elif config.encoder == "autoencoder":
         encoder, weights = PatchEncoder(), _train_autoencoder(source, config, seed, progress, saved)
     elif config.encoder == "pca":
-        weights = encoders.principal_components(
-            source.draw(rng, max(_FEWEST_PCA, min(_MOST_PCA, _PCA_VALUES // inputs)))
-        )
+        count = _affordable(inputs, 2**26, fewest=256, most=4096)
+        weights = encoders.principal_components(source.draw(rng, count))
     else:
         weights = encoders.random_projection(rng, inputs)
     encode, held, count = jax.jit(encoder.apply), jax.device_put(weights), len(source.corners)

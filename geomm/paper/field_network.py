@@ -15,7 +15,6 @@ from geomm.grid import Shape
 from geomm.model.layers import convolution, convolve, trim, upsample, wrap
 from geomm.patches import depth_to_space
 
-_LEAK, _EPSILON = 0.2, 1e-6
 _SMOOTH_GAIN = 1.5
 # The gain of each cell's own detail, for channels with a nugget and without, and its first size.
 _NUGGET_GAIN, _FAINT_GAIN, _FIRST_DETAIL = 0.5, 0.15, 0.01
@@ -24,10 +23,10 @@ _TRAINING_LATENTS = {2: 8, 3: 5}
 _VALUES_PER_FEATURE = 15
 
 
-def _activate(x: Array) -> Array:
+def _activate(x: Array, leak: float = 0.2, epsilon: float = 1e-6) -> Array:
     """Each cell is normalised on its own, so that no output depends on the size or the tile."""
     # The gradient of nn.RMSNorm rounds otherwise, which would change the model of every seed.
-    return nn.leaky_relu(x * lax.rsqrt((x * x).mean(axis=-1, keepdims=True) + _EPSILON), _LEAK)
+    return nn.leaky_relu(x * lax.rsqrt((x * x).mean(axis=-1, keepdims=True) + epsilon), leak)
 
 
 def _interpolation_kernel(coarsening: Shape, channels: int) -> Array:

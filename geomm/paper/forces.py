@@ -6,17 +6,16 @@ from jax import Array
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.exemplars.variables import Variables
 
-_PROPORTION_STIFFNESS = 40
-# Beyond this squared distance a bump is cut off, before it becomes a slow denormal number.
-_MAX_SQUARE = 100
 
+def blur(field: Array, widths: Array, cut_off: int = 100) -> Array:
+    """Spread each cell of (batch, *space, channels) into a Gaussian bump of height 1.
 
-def blur(field: Array, widths: Array) -> Array:
-    """Spread each cell of (batch, *space, channels) into a Gaussian bump of height 1."""
+    Beyond the squared distance `cut_off` a bump is level, lest it become a slow denormal number.
+    """
     for axis in range(1, field.ndim - 1):
         cells = jnp.arange(field.shape[axis])
         bumps = jnp.exp(
-            -0.5 * jnp.minimum(jnp.square((cells[:, None] - cells) / widths[axis - 1]), _MAX_SQUARE)
+            -0.5 * jnp.minimum(jnp.square((cells[:, None] - cells) / widths[axis - 1]), cut_off)
         )
         field = jnp.moveaxis(jnp.tensordot(field, bumps, (axis, 0)), -1, axis)
     return field
@@ -29,7 +28,9 @@ def misfit(conditions: Conditions, channels: Array) -> Array:
     return jnp.nan_to_num(conditions.wells - channels)
 
 
-def soft_force(variables: Variables, conditions: Conditions, channels: Array) -> Array:
+def soft_force(
+    variables: Variables, conditions: Conditions, channels: Array, stiffness: int = 40
+) -> Array:
     """The direction in which the maps and the proportions want each cell to change."""
     force = jnp.zeros_like(channels)
     active = 1.0 if conditions.target.active is None else conditions.target.active[..., None]
@@ -41,6 +42,6 @@ def soft_force(variables: Variables, conditions: Conditions, channels: Array) ->
         axes = tuple(range(1, channels.ndim - 1))
         found = ((channels[..., span] + 1) / 2 * weights).sum(axes, keepdims=True) / weights.sum()
         force = force.at[..., span].add(
-            _PROPORTION_STIFFNESS * (conditions.proportions[-variable.width :] - found)
+            stiffness * (conditions.proportions[-variable.width :] - found)
         )
     return force * active

@@ -18,19 +18,29 @@ from geomm.paper import topology
 from geomm.paper.forces import blur, misfit, soft_force
 from geomm.paper.topology import Topology
 
-_STEPS = 80
-_CLEARANCE = 1.4
-# The width of the blur on the misfit, in units of the coarsening.
-_FIRST_BLUR, _LAST_BLUR = 2, 0.3
-# A well that stays unmet gains weight, as in an augmented Lagrangian.
-_PENALTY_DECAY, _PENALTY_GROWTH = 0.95, 0.1
-_SOFT_WEIGHT, _UNBLURRED_WEIGHT, _TOPOLOGY_WEIGHT = 0.002, 0.02, 0.05
-# The force passes through the activation at this temperature, to reach past the contact.
-_TEMPERATURE = 3
-_FORCE_EPSILON, _MOMENTUM, _PRIOR_WEIGHT = 0.3, 0.6, 0.03
-# The rate falls over the last third of the steps, and ends a little above 0.
-_RATE, _FALL, _END = 0.12, 3, 1.03
-_STEPS_IN_FLIGHT = 16
+
+class Descent(NamedTuple):
+    """The steps down the misfit."""
+
+    steps: int = 80
+    first_blur: int = 2  # The width of the blur on the misfit, in units of the coarsening.
+    last_blur: float = 0.3
+    # A well that stays unmet gains weight, as in an augmented Lagrangian.
+    penalty_decay: float = 0.95
+    penalty_growth: float = 0.1
+    soft_weight: float = 0.002
+    unblurred_weight: float = 0.02
+    topology_weight: float = 0.05
+    prior_weight: float = 0.03
+    temperature: int = 3  # That of the activation, so that the force reaches past the contact.
+    force_epsilon: float = 0.3
+    momentum: float = 0.6
+    rate: float = 0.12
+    fall: int = 3  # The rate falls over the last 1 / fall of the steps.
+    end: float = 1.03  # It would reach 0 at this share of them.
+
+
+_DESCENT = Descent()
 
 
 class _Fitting(NamedTuple):
@@ -45,10 +55,10 @@ class _Fitting(NamedTuple):
     multiplier: Array | None
 
 
-def _as_wells_see(variables: Variables, logits: Array) -> Array:
+def _as_wells_see(variables: Variables, logits: Array, clearance: float = 1.4) -> Array:
     """The channels, in which a facies counts as met once the well is clear of the contact."""
     facies = np.array([bool(v.codes) for v in channel_owners(variables)])
-    clear = (_CLEARANCE * activate(variables, logits / 2)).clip(-1, 1)
+    clear = (clearance * activate(variables, logits / 2)).clip(-1, 1)
     return jnp.where(facies, clear, activate(variables, logits))
 
 
@@ -76,29 +86,23 @@ def _step(
     """One step down the misfit, with each realization held to its own draw and its own topology."""
     variables, shape = model.spec.variables, conditions.target.shape
     # The wells' misfit is blurred, widely at first, so that it reaches the nearest contact.
-    widths = np.array(model.spec.network.coarsening) * (_FIRST_BLUR * (1 - progress) + _LAST_BLUR)
+    widths = np.array(model.spec.network.coarsening) * (
+        _DESCENT.first_blur * (1 - progress) + _DESCENT.last_blur
+    )
 
     def one(state: _Fitting, logits: Array) -> tuple[_Fitting, Array]:
         off = misfit(conditions, _as_wells_see(variables, logits))
-        penalty = _PENALTY_DECAY * state.penalty + _PENALTY_GROWTH * jnp.abs(off)
+        penalty = _DESCENT.penalty_decay * state.penalty + _DESCENT.penalty_growth * jnp.abs(off)
         off *= 1 + penalty
-        descent = blur(off, widths) / jnp.prod(widths) + _SOFT_WEIGHT * soft_force(
-            variables, conditions, activate(variables, logits)
-        )
-        descent = (
-            jax.vjp(lambda logits: activate(variables, logits / _TEMPERATURE), logits)[1](descent)[
-                0
-            ]
-            + _UNBLURRED_WEIGHT * off
-        )
+        soft = soft_force(variables, conditions, activate(variables, logits))
+        force = blur(off, widths) / jnp.prod(widths) + _DESCENT.soft_weight * soft
+        _, pull = jax.vjp(lambda z: activate(variables, z / _DESCENT.temperature), logits)
+        descent = pull(force)[0] + _DESCENT.unblurred_weight * off
         multiplier = state.multiplier
         if state.topology and multiplier is not None:
             multiplier = state.topology.adjust(multiplier, discretize(variables, logits), gain=1.0)
-            descent -= (
-                _TOPOLOGY_WEIGHT
-                * math.prod(shape)
-                * jax.grad(state.topology.surrogate)(logits, multiplier)
-            )
+            slope = jax.grad(state.topology.surrogate)(logits, multiplier)
+            descent -= _DESCENT.topology_weight * math.prod(shape) * slope
         return state._replace(penalty=penalty, multiplier=multiplier), descent[0]
 
     # JAX 0.7 cannot `vmap` the gradient of a convolution on a mesh, so this takes the whole batch.
@@ -106,17 +110,26 @@ def _step(
     states, descent = jax.vmap(one)(states, logits[:, None])
     # Latents far from all data feel next to no force, and so keep the prior's spread.
     (force,) = back(descent)
-    force /= jnp.sqrt(jnp.square(force).mean(axis=-1, keepdims=True) + _FORCE_EPSILON**2)
-    velocity = _MOMENTUM * states.velocity + force - _PRIOR_WEIGHT * (states.z - states.start)
-    z = states.z + _RATE * jnp.minimum(1, _FALL * (_END - progress)) * velocity
+    force /= jnp.sqrt(jnp.square(force).mean(axis=-1, keepdims=True) + _DESCENT.force_epsilon**2)
+    velocity = (
+        _DESCENT.momentum * states.velocity
+        + force
+        - _DESCENT.prior_weight * (states.z - states.start)
+    )
+    z = (
+        states.z
+        + _DESCENT.rate * jnp.minimum(1, _DESCENT.fall * (_DESCENT.end - progress)) * velocity
+    )
     return states._replace(z=z, velocity=velocity), logits
 
 
-def fit_to_data(model: Model, conditions: Conditions, z: Array, shifts: Array) -> Array:
+def fit_to_data(
+    model: Model, conditions: Conditions, z: Array, shifts: Array, in_flight: int = 16
+) -> Array:
     """The logits of a batch of latents once they are fitted to wells and soft data."""
     states = _begin(model, z, shifts, conditions.target.shape)
-    for step in range(_STEPS + 1):
-        states, logits = _step(model, conditions, states, np.float32(step / _STEPS))
-        if step % _STEPS_IN_FLIGHT == 0:
+    for step in range(_DESCENT.steps + 1):
+        states, logits = _step(model, conditions, states, np.float32(step / _DESCENT.steps))
+        if step % in_flight == 0:
             jax.block_until_ready(logits)  # Bounds the memory of steps that wait their turn.
     return logits

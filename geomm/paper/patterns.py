@@ -23,11 +23,6 @@ from geomm.lookup import rank, take
 from geomm.losses import FORGETTING, PRESENT, Batch, Term
 from geomm.paper.templates import Template, largest_template
 
-_SPACINGS = (1, 2, 4)
-_CONTACT_WIDTH = 0.5
-_CUT_QUANTILES = (0.25, 0.75)
-_MAX_CUT = 0.95
-_STEEPENING = 4.0
 Image = Float[AnyArray, "*space channels"]
 
 
@@ -43,10 +38,11 @@ class Patterns(struct.PyTreeNode):
     first: int = static()
     last: int = static()
     probed_one_in: int = static()
+    steepening: float = static(4.0)  # That of a continuous variable at its cut.
 
     def _part(self, logits: Image) -> AnyArray:
         part = logits[..., self.first : self.last]
-        return part if self.level is None else _STEEPENING * (part - self.level)
+        return part if self.level is None else self.steepening * (part - self.level)
 
     def histograms(self, key: AnyArray, logits: Image) -> list[Array]:
         """Each template's histogram for one periodic (*space, channels) image."""
@@ -117,32 +113,40 @@ class PatternHistograms(Term):
         return total, after
 
 
-def _probe(key: AnyArray, margins: Array, one_in: int) -> tuple[Array, Array]:
+def _probe(key: AnyArray, margins: Array, one_in: int, width: float = 0.5) -> tuple[Array, Array]:
     """Cells drawn by how likely a small bias is to turn them, and the mean of that density."""
-    total = jnp.cumsum(jnp.exp(-margins / _CONTACT_WIDTH) / (2 * _CONTACT_WIDTH))
+    total = jnp.cumsum(jnp.exp(-margins / width) / (2 * width))
     n = math.ceil(len(margins) / one_in)
     cells = rank(total, (jnp.arange(n) + jax.random.uniform(key)) / n * total[-1])
     return jnp.minimum(cells, len(margins) - 1), total[-1] / len(margins)
 
 
-def _cuts(variable: Variable, part: np.ndarray) -> list[tuple[Any, np.ndarray]]:
+def _cuts(
+    variable: Variable,
+    part: np.ndarray,
+    quantiles: tuple[float, ...] = (0.25, 0.75),
+    outermost: float = 0.95,
+) -> list[tuple[Any, np.ndarray]]:
     """The variable as facies, with the level of each cut if it is continuous."""
     if variable.codes:
         return [(None, part)]
-    levels = np.unique(
-        np.quantile(variable.scores, _CUT_QUANTILES).clip(-_MAX_CUT, _MAX_CUT)
-    ).astype("f4")
+    levels = np.unique(np.quantile(variable.scores, quantiles).clip(-outermost, outermost)).astype(
+        "f4"
+    )
     return [(np.arctanh(level), np.sign(part - level)) for level in levels]
 
 
 def measure(
-    variables: Variables, channels: np.ndarray, probed_one_in: int = 24
+    variables: Variables,
+    channels: np.ndarray,
+    probed_one_in: int = 24,
+    spacings: tuple[int, ...] = (1, 2, 4),
 ) -> tuple[Patterns, ...]:
     """The patterns of each variable, weighted to restore the exemplar's proportions."""
     result = []
     for variable, span in spans(variables):
         for level, part in _cuts(variable, channels[..., span]):
-            found = [largest_template(part, gap) for gap in _SPACINGS[: 3 if variable.codes else 1]]
+            found = [largest_template(part, gap) for gap in spacings[: 3 if variable.codes else 1]]
             if distinct := {(t.side, t.spacing): t for t in found if t}:
                 result.append(
                     Patterns(tuple(distinct.values()), level, span.start, span.stop, probed_one_in)

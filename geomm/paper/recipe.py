@@ -14,8 +14,6 @@ from geomm.paper.field_network import FieldNetwork
 from geomm.paper.generators import Field, Paper
 from geomm.paper.networks import PaperNetwork, amsgrad
 
-# Muon's steps have unit spectral norm, so they bear a higher rate than Adam's.
-_MUON_RATE = 6
 # For 2D and 3D: each level's width in eighths of the setting, and its residual blocks.
 _FIELD_LEVELS = {2: ((8, 6, 3), (2, 2, 1)), 3: ((8, 5, 3), (1, 1, 1))}
 _SMALLEST_PAPER_SIDE = 8
@@ -64,9 +62,10 @@ def _hidden_kernels(params: Any) -> Any:
     return jax.tree.map_with_path(axes, params)
 
 
-def _muon(config: Config) -> optax.GradientTransformation:
+def _muon(config: Config, muon_rate: int = 6) -> optax.GradientTransformation:
+    """Muon's steps have unit spectral norm, so they bear a higher rate than Adam's."""
     return optax.contrib.muon(
-        _schedule(_MUON_RATE * config.learning_rate, config.steps),
+        _schedule(muon_rate * config.learning_rate, config.steps),
         beta=0.8,
         ns_steps=3,
         adam_b1=0.8,

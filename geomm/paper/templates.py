@@ -15,13 +15,8 @@ from geomm.lookup import frequencies, take
 
 _BITS = 18
 _BASES = (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D)
-_MAX_LOAD = 1 / 8
 _MEASURED_PATTERNS = 2**19
 _COUNTED_ONE_IN = 3
-# The share of the exemplar's frequency that keeps the witness finite where images lack a pattern.
-_SMOOTHING = 0.02
-# A pattern met once stands for others that the exemplar lacks by chance (Good and Turing).
-_MAX_MET_ONCE = 0.2
 
 
 def _hashes(field: Any, side: int, spacing: Shape) -> Any:
@@ -47,6 +42,8 @@ class Template(struct.PyTreeNode):
     frequencies: Array
     side: int = static()
     spacing: Shape = static()
+    # This share of a frequency keeps the witness finite where images lack it.
+    smoothing: float = static(0.02)
 
     @property
     def reach(self) -> np.ndarray:
@@ -67,7 +64,7 @@ class Template(struct.PyTreeNode):
 
     def witness(self, found: Array) -> Array:
         """For each pattern: 1 if only the images have it, 0 at a match, and less if too rare."""
-        floor = _SMOOTHING * self.frequencies + 1e-12
+        floor = self.smoothing * self.frequencies + 1e-12
         ratio = jnp.log2((2 * found + floor) / (found + self.frequencies + floor))
         return jnp.where(np.arange(len(found)) == 0, 1, ratio)
 
@@ -96,8 +93,13 @@ def _patterns(part: np.ndarray, side: int, spacing: Shape) -> np.ndarray:
     return found[..., ~np.isnan(found[..., 0]).reshape(-1, len(places)).any(axis=0), :]
 
 
-def largest_template(part: np.ndarray, gap: int) -> Template | None:
-    """The largest template whose patterns one variable's channels have often enough to count."""
+def largest_template(
+    part: np.ndarray, gap: int, most_load: float = 1 / 8, most_met_once: float = 0.2
+) -> Template | None:
+    """The largest template whose patterns one variable's channels have often enough to count.
+
+    A pattern met once stands for others that the exemplar lacks by chance (Good and Turing).
+    """
     space, width = part.shape[:-1], part.shape[-1]
     axes = tuple(range(len(space)))
     for side in (4, 3, 2) if len(space) == 2 else (2,):
@@ -108,8 +110,8 @@ def largest_template(part: np.ndarray, gap: int) -> Template | None:
         facies = (found[..., 0] > 0 if width == 1 else found.argmax(axis=-1)).astype(np.uint32)
         hashes = _hashes(facies, side, (1,) * len(space)).ravel() >> (32 - _BITS)
         bins, which, counts = np.unique(hashes, return_inverse=True, return_counts=True)
-        rare = (counts == 1).sum() > _MAX_MET_ONCE * len(hashes)
-        if len(bins) and (side == 2 or not (rare or len(bins) > _MAX_LOAD * 2**_BITS)):
+        rare = (counts == 1).sum() > most_met_once * len(hashes)
+        if len(bins) and (side == 2 or not (rare or len(bins) > most_load * 2**_BITS)):
             slots = np.zeros(2**_BITS, np.min_scalar_type(len(bins)))
             slots[bins] = 1 + np.arange(len(bins))
             target = np.nanmean(part, axis=axes, dtype=float)

@@ -1,7 +1,7 @@
 """A loss on the Euler characteristic of each facies: its bodies, less the loops within them.
 
 A broken channel changes a few cells, which patches hardly notice, but it changes the flow. The
-Euler characteristic χ counts such faults, and is still a sum over 2×2[×2] windows. It changes
+Euler characteristic χ counts such breaks, and is still a sum over 2×2[×2] windows. It changes
 only where a peak or a saddle of the logits crosses the threshold, so its gradient acts there.
 """
 
@@ -20,14 +20,6 @@ from geomm.grid import Shape, spread_windows
 from geomm.losses import Batch, Term
 from geomm.patches import pool
 
-_MAX_MULTIPLIER = 10.0
-_MAX_EXCESS = 2
-_MULTIPLIER_RATE = 0.03
-# The push on every peak, and the share of the multiplier that adds to it.
-_PEAK_PUSH, _PEAK_SHARE = 0.5, 0.25
-# Where χ is near 0, errors are measured against this share of its terms' size.
-_ACTIVITY_SHARE, _LEAST_SCALE = 0.02, 1e-5
-_TIE_BREAK = 1e-3
 Images = Float[AnyArray, "batch *space channels"]
 
 
@@ -56,9 +48,9 @@ def _leads(variables: Variables, logits: Images) -> Array:
     return jnp.stack(leads, axis=-1)
 
 
-def _indicators(variables: Variables, channels: Images, block: Shape) -> Array:
+def _indicators(variables: Variables, channels: Images, block: Shape, lead: float = 1e-3) -> Array:
     """The majority facies of each block, which passes over single specks."""
-    tie_break = _TIE_BREAK * jnp.arange(1, channels.shape[-1] + 1) / channels.shape[-1]
+    tie_break = lead * jnp.arange(1, channels.shape[-1] + 1) / channels.shape[-1]
     return 1.0 * (_leads(variables, pool(channels, block) + tie_break) > 0)
 
 
@@ -72,17 +64,23 @@ class Topology(Term):
     scale: Array
     variables: Variables = static()
     block: Shape = static()
+    most_multiplier: float = static(10.0)
+    most_excess: int = static(2)
+    peak_push: float = static(0.5)  # The push on every peak.
+    peak_share: float = static(0.25)  # The share of the multiplier that adds to it.
 
     def excess(self, sharp: Images) -> Array:
         """By how much periodic images of nearest facies exceed the target, from −2 to 2."""
         density = euler_density(_indicators(self.variables, sharp, self.block))
         return (
             (density.reshape(-1, len(self.target)).mean(axis=0) - self.target) / self.scale
-        ).clip(-_MAX_EXCESS, _MAX_EXCESS)
+        ).clip(-self.most_excess, self.most_excess)
 
-    def adjust(self, multiplier: Array, sharp: Images, gain: float = _MULTIPLIER_RATE) -> Array:
+    def adjust(self, multiplier: Array, sharp: Images, gain: float = 0.03) -> Array:
         """The multiplier of each facies, which builds up for as long as there is an excess."""
-        return (multiplier + gain * self.excess(sharp)).clip(-_MAX_MULTIPLIER, _MAX_MULTIPLIER)
+        return (multiplier + gain * self.excess(sharp)).clip(
+            -self.most_multiplier, self.most_multiplier
+        )
 
     def init(self, batch: Batch) -> Array:
         return jnp.zeros_like(self.target)
@@ -104,17 +102,26 @@ class Topology(Term):
         ]
         peak = fixed > functools.reduce(jnp.maximum, rivals)
         on_peaks = jnp.where(self.target > 0, jnp.maximum(multiplier, 0), 0)
-        push = (multiplier - on_peaks) * saddle + (_PEAK_PUSH + on_peaks * _PEAK_SHARE) * peak
+        push = (multiplier - on_peaks) * saddle + (
+            self.peak_push + on_peaks * self.peak_share
+        ) * peak
         return (push * jax.nn.sigmoid(leads / 2)).mean()
 
 
-def _summary(densities: Array, variables: Variables, block: Shape) -> Topology:
+def _summary(
+    densities: Array,
+    variables: Variables,
+    block: Shape,
+    activity_share: float = 0.02,
+    least_scale: float = 1e-5,
+) -> Topology:
+    """Where χ is near 0, errors are measured against a share of its terms' size."""
     densities = densities.reshape(-1, densities.shape[-1])
     target, activity = jnp.nan_to_num(
         jnp.nanmean(jnp.stack([densities, jnp.abs(densities)]), axis=1)
     )
     return Topology(
-        target, jnp.abs(target) + _ACTIVITY_SHARE * activity + _LEAST_SCALE, variables, block
+        target, jnp.abs(target) + activity_share * activity + least_scale, variables, block
     )
 
 

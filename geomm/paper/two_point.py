@@ -14,8 +14,6 @@ from geomm.kernels import linear
 from geomm.losses import FORGETTING, PRESENT, Batch, Term
 
 MAX_LAG = 64
-# Errors are in standard deviations, but a rare facies must not weigh without bound.
-_LEAST_DEVIATION = 0.3
 
 
 class TwoPoint(Term):
@@ -65,11 +63,16 @@ def _covariance(field: np.ndarray, axis: int, lags: int, alone: bool) -> np.ndar
     return stats.moment(field + 1, axis, lags) - np.square(np.nanmean(field, dtype=float) + 1)
 
 
-def measure(variables: Variables, channels: np.ndarray, shape: Shape) -> TwoPoint:
-    """The exemplar's statistics, at the lags that periodic images of this shape can show."""
+def measure(
+    variables: Variables, channels: np.ndarray, shape: Shape, least_deviation: float = 0.3
+) -> TwoPoint:
+    """The exemplar's statistics, at the lags that periodic images of this shape can show.
+
+    Errors are in standard deviations, but a rare facies must not weigh without bound.
+    """
     fields = np.moveaxis(channels, -1, 0)
     mean = np.array([np.nanmean(field, dtype=float) for field in fields], np.float32)
-    deviation = np.array([max(np.nanstd(field), _LEAST_DEVIATION) for field in fields], np.float32)
+    deviation = np.array([max(np.nanstd(field), least_deviation) for field in fields], np.float32)
     alone = [v.width == 1 for v in channel_owners(variables)]
     correlations = []
     for axis, (n, side) in enumerate(zip(channels.shape, shape, strict=False)):

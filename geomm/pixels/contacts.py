@@ -22,15 +22,6 @@ from geomm.pixels.pyramid import ADAM_DECAYS, Proportions, ScaleStage
 
 # The size of a step at each resolution, from the finest.
 _GAINS = (0.1, 0.4, 1.0, 1.0)
-_DIFFUSION, _MAX_DIFFUSION = 1.5, 0.5
-# Cells far from any contact have faint gradients, which a large epsilon keeps faint.
-_ADAM_EPSILON = 0.7
-# The lead of a facies over its rival, in logits, where the pixels are ±1.
-_FULL_LEAD = 3.5
-_TOPOLOGY_GAIN, _EXCESS_GAIN = 9, 0.45
-_PROPORTION_RATE = 0.3
-# A well need only be clear of the contact, which is at half the full value.
-_WELL_STEEPENING, _WELL_GAIN = 2, 0.3
 
 
 def no_correction(pixels: Array, pools: tuple[Shape, ...]) -> list[Array]:
@@ -61,13 +52,11 @@ def _level_gradients(gradient: Array, pools: tuple[Shape, ...]) -> list[Array]:
     return [g * jax.lax.rsqrt(jnp.square(g).mean(axes, keepdims=True) + 1e-30) for g in levels]
 
 
-def _diffuse(pixels: Array, rate: Array) -> Array:
+def _diffuse(pixels: Array, rate: Array, gain: float = 1.5, most: float = 0.5) -> Array:
     """One step of diffusion on periodic images, which wears away specks and pinholes."""
     axes = range(1, pixels.ndim - 1)
     around = sum(jnp.roll(pixels, step, axis) for axis in axes for step in (-1, 1))
-    return pixels + jnp.minimum(_DIFFUSION * rate, _MAX_DIFFUSION) * (
-        around / (2 * len(axes)) - pixels
-    )
+    return pixels + jnp.minimum(gain * rate, most) * (around / (2 * len(axes)) - pixels)
 
 
 class OwnPatterns(Term):
@@ -84,10 +73,12 @@ class OwnTopology(Term):
     """Zero, with the gradient that moves one image's topology towards the exemplar's."""
 
     topology: Topology
+    gain: int = static(9)
+    excess_gain: float = static(0.45)
 
     def loss(self, key: Array, batch: Batch, state: None) -> tuple[Array, None]:
-        multiplier = _EXCESS_GAIN * self.topology.excess(batch.sharp)
-        value = _TOPOLOGY_GAIN * self.topology.surrogate(batch.logits, multiplier)
+        multiplier = self.excess_gain * self.topology.excess(batch.sharp)
+        value = self.gain * self.topology.surrogate(batch.logits, multiplier)
         return value - jax.lax.stop_gradient(value), None
 
 
@@ -96,9 +87,16 @@ class ContactStage(ScaleStage):
 
     proportions: Proportions | None = struct.field(kw_only=True)
     pools: tuple[Shape, ...] = static()
+    # Cells far from any contact have faint gradients, which this keeps faint.
+    adam_epsilon: float = static(0.7)
+    # That of a facies over its rival, in logits, where the pixels are ±1.
+    full_lead: float = static(3.5)
+    proportion_rate: float = static(0.3)
+    well_steepening: int = static(2)  # A well need only be clear of the contact.
+    well_gain: float = static(0.3)
 
     def optimizer(self) -> optax.GradientTransformation:
-        adam = optax.adam(self.rate, *ADAM_DECAYS, _ADAM_EPSILON)
+        adam = optax.adam(self.rate, *ADAM_DECAYS, self.adam_epsilon)
 
         def update(gradient: Any, moments: Any, params: Any = None) -> tuple[Array, Any]:
             levels: Any
@@ -111,14 +109,14 @@ class ContactStage(ScaleStage):
         return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
 
     def batch(self, pixels: Array) -> Batch:
-        gain = _FULL_LEAD if pixels.shape[-1] == 1 else _FULL_LEAD / 2
+        gain = self.full_lead if pixels.shape[-1] == 1 else self.full_lead / 2
         return as_batch(self.variables, gain * pixels, pixels)
 
     def project(self, pixels: Array, rate: Array) -> Array:
         pixels = _diffuse(pixels, rate)
         if target := self.proportions:
             pixels = jax.vmap(
-                lambda image: image - _PROPORTION_RATE * target.excess(self.batch(image[None]))
+                lambda image: image - self.proportion_rate * target.excess(self.batch(image[None]))
             )(pixels)
-        channels = (_WELL_STEEPENING * pixels).clip(-1, 1)
-        return self.condition(pixels, channels, rate, _WELL_GAIN).clip(-1, 1)
+        channels = (self.well_steepening * pixels).clip(-1, 1)
+        return self.condition(pixels, channels, rate, self.well_gain).clip(-1, 1)

@@ -11,7 +11,7 @@ import numpy as np
 from geomm import devices
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import apply_mask, finalize, remove_specks
-from geomm.conditioning.request import Request, takes_conditions
+from geomm.conditioning.request import Request, take_fields, takes_conditions
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.exemplar import Exemplar, Source, load_exemplar
 from geomm.grid import Size
@@ -126,8 +126,8 @@ def optimize(
     The arguments are those of `train` and `sample`. `despeckle` removes the bodies of fewer cells
     than that, and is off at 0. `like` gives only the place, unless it is a field's grid.
     """
-    names = {field.name for field in dataclasses.fields(Request)} & set(settings)
-    request, exemplar = Request(**{k: settings.pop(k) for k in names}), load_exemplar(exemplar)
+    request = take_fields(Request, settings)
+    exemplar = load_exemplar(exemplar)
     if needless := [*request.controls, *["passes"] * (request.passes is not None)]:
         raise GeommError(f"{needless[0]} needs a generator of the multipass preset.")
     whole = isinstance(request.grid, Field) and size == 256

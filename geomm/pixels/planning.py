@@ -45,7 +45,6 @@ _CONTACT_PART = 3.0
 _FINEST_RATE, _CONTACT_RATE = 0.6, 0.06
 # A stage of contacts sets the proportions, and a strong term on them before it makes tangles.
 _PROPORTION_WEIGHT, _PROPORTION_WEIGHT_BEFORE_CONTACTS = 3.0, 0.3
-_BYTES_PER_CELL, _BYTES_PER_CHANNEL, _PRETRAINED_BYTES_PER_CELL = 200, 100, 4000
 
 
 class Scheme(NamedTuple):
@@ -109,10 +108,9 @@ def design(
     shape, channels = parse_size(size, exemplar.grid.ndim), channel_count(exemplar.variables)
     config, pyramid = pixel_scheme(preset, **settings)
     check_encoder(exemplar, config, shape)
-    per_cell = _BYTES_PER_CELL + _BYTES_PER_CHANNEL * channels
+    cell_bytes = 4000 if config.encoder in PRETRAINED else 200 + 100 * channels
     check_memory(
-        (_PRETRAINED_BYTES_PER_CELL if config.encoder in PRETRAINED else per_cell)
-        * math.prod(shape),
+        cell_bytes * math.prod(shape),
         f"Optimising {describe_size(shape)} cells",
         "A trained generator samples any size in tiles.",
     )

@@ -19,11 +19,6 @@ from geomm.pixels.stage import Stage
 # The first and last cell, plus one, along each axis.
 Window = tuple[tuple[int, int], ...]
 ADAM_DECAYS = (0.8, 0.99)
-_ADAM_EPSILON = 1e-12
-_NOISE = 0.5
-_LOGITS_PER_PIXEL = 2
-# Pixels in [−1, 1] and the excess of χ, as the logits and multiplier that the surrogate expects.
-_TOPOLOGY_GAIN, _TOPOLOGY_RATE = 4, 2
 
 
 def crop(images: Any, window: Window) -> Any:
@@ -58,33 +53,42 @@ class ScaleStage(Stage):
 
     topology: Topology | None = struct.field(kw_only=True)
     window: Window = static()
+    adam_epsilon: float = static(1e-12)
+    first_noise: float = static(0.5)
+    logits_per_pixel: int = static(2)
+    # From pixels and the excess of χ to the logits and multiplier of the surrogate.
+    topology_gain: int = static(4)
+    topology_rate: int = static(2)
 
     def rate(self, step: Any) -> Array:
         return self.learning_rate * (1 - step / self.steps)
 
     def optimizer(self) -> optax.GradientTransformation:
-        return optax.adam(self.rate, *ADAM_DECAYS, _ADAM_EPSILON)
+        return optax.adam(self.rate, *ADAM_DECAYS, self.adam_epsilon)
 
     def from_noise(self, noise: Array) -> Array:
-        return (_NOISE * noise).clip(-1, 1)
+        return (self.first_noise * noise).clip(-1, 1)
 
     def batch(self, pixels: Array) -> Batch:
-        return as_batch(self.variables, _LOGITS_PER_PIXEL * pixels, pixels)
+        return as_batch(self.variables, self.logits_per_pixel * pixels, pixels)
 
     def project(self, pixels: Array, rate: Array) -> Array:
         if euler := self.topology:
 
             def slope(image: Array) -> Array:
-                multiplier = _TOPOLOGY_GAIN * euler.excess(image[None])
-                return jax.grad(euler.surrogate)(_TOPOLOGY_GAIN * image[None], multiplier)[0]
+                multiplier = self.topology_gain * euler.excess(image[None])
+                return jax.grad(euler.surrogate)(self.topology_gain * image[None], multiplier)[0]
 
-            slopes = _TOPOLOGY_RATE * math.prod(self.shape) * jax.vmap(slope)(pixels)
+            slopes = self.topology_rate * math.prod(self.shape) * jax.vmap(slope)(pixels)
             pixels -= euler.weight * rate * slopes
         return self.condition(pixels, pixels, rate).clip(-1, 1)
 
     def logits(self, pixels: np.ndarray) -> np.ndarray:
         """Without the margin, and with the exemplar's histogram for a continuous variable."""
-        logits, levels = _LOGITS_PER_PIXEL * crop(pixels, self.window), np.linspace(0, 1, LEVELS)
+        logits, levels = (
+            self.logits_per_pixel * crop(pixels, self.window),
+            np.linspace(0, 1, LEVELS),
+        )
         for variable, span in spans(self.variables):
             for field in logits[..., span] if not variable.codes else ():
                 ranks = (field.ravel().argsort().argsort().reshape(field.shape) + 0.5) / field.size

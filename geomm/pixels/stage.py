@@ -16,10 +16,6 @@ from geomm.grid import Shape
 from geomm.losses import Batch, Terms, as_batch, weighted_sum
 from geomm.paper.forces import blur, misfit, soft_force
 
-_SOFT_RATE, _MAX_SOFT_FORCE = 0.06, 4
-# A well's misfit is spread over this share of the coarsening, and at least so many cells.
-_WELL_WIDTH, _LEAST_WELL_WIDTH = 0.35, 0.4
-
 
 class Stage(struct.PyTreeNode):
     """`steps` Adam steps on images of `shape` cells, each standing for `pool` cells of the grid.
@@ -35,6 +31,10 @@ class Stage(struct.PyTreeNode):
     pool: Shape = static()
     steps: int = static()
     learning_rate: float = static()
+    soft_rate: float = static(0.06)
+    most_soft_force: int = static(4)
+    well_width: float = static(0.35)  # A well's misfit is spread over this share of the coarsening.
+    least_well_width: float = static(0.4)  # In cells.
 
     def rate(self, step: Any) -> Array:
         """The step size."""
@@ -68,10 +68,10 @@ class Stage(struct.PyTreeNode):
         if not conditions.has_data:
             return pixels
         force = soft_force(self.variables, conditions, channels)
-        pixels += _SOFT_RATE * rate * force.clip(-_MAX_SOFT_FORCE, _MAX_SOFT_FORCE)
+        pixels += self.soft_rate * rate * force.clip(-self.most_soft_force, self.most_soft_force)
         if conditions.wells is not None:
-            widths = _WELL_WIDTH * np.divide(self.coarsening, self.pool)
-            widths = jnp.maximum(widths, _LEAST_WELL_WIDTH)
+            widths = self.well_width * np.divide(self.coarsening, self.pool)
+            widths = jnp.maximum(widths, self.least_well_width)
             crowd = blur(1.0 * ~jnp.isnan(conditions.wells[None]), widths)
             # A coarse cell only has to lean towards its well, since it holds other cells too.
             gain /= math.prod(self.pool) ** (1 / len(self.pool))

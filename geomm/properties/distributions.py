@@ -7,8 +7,6 @@ import numpy as np
 import scipy
 
 SCORES = np.linspace(-4, 4, 321)
-# A log that its distribution cannot explain counts as this score.
-_FARTHEST = 3.0
 
 
 class Distribution(NamedTuple):
@@ -19,14 +17,17 @@ class Distribution(NamedTuple):
     def values(self, scores: np.ndarray) -> np.ndarray:
         return np.interp(scores, SCORES, self.table)
 
-    def scores(self, values: np.ndarray) -> np.ndarray:
-        """A value that many cells share gets the score of their middle."""
+    def scores(self, values: np.ndarray, farthest: float = 3.0) -> np.ndarray:
+        """A value that many cells share gets the score of their middle.
+
+        A log that it cannot explain counts as the `farthest` score.
+        """
         low, high = (
             np.interp(values, self.table, SCORES),
             np.interp(-values, -self.table[::-1], SCORES[::-1]),
         )
         middle = (scipy.special.ndtr(low) + scipy.special.ndtr(high)) / 2
-        return scipy.special.ndtri(middle).clip(-_FARTHEST, _FARTHEST)
+        return scipy.special.ndtri(middle).clip(-farthest, farthest)
 
     @property
     def moments(self) -> tuple[float, float]:

@@ -13,12 +13,10 @@ from geomm.properties.logs import is_porosity
 from geomm.properties.settings import Settings
 from geomm.properties.variograms import Variogram
 
-# The cells that a zone needs for a distribution of its own, and a facies at all.
-_OWN_CELLS, _FEWEST_CELLS = 10, 3
 # Before any data: the ranges in cells, the nugget, and the doubt in their logarithms.
 _USUAL_CELLS, _USUAL_NUGGET, _DOUBT = (10, 10, 4), 0.1, 1.0
-# A facies leans on all facies together by so many cells, and with this doubt.
-_POOLED_CELLS, _FACIES_DOUBT = 10, 0.5
+# A facies leans on all facies together with this doubt.
+_FACIES_DOUBT = 0.5
 _MAX_CORRELATION, _MODEL = 0.99, "spherical"
 
 
@@ -43,21 +41,31 @@ class Data(NamedTuple):
     first: np.ndarray
 
 
-def _distribution(what: str, name: str, own: Settings, pools: list[np.ndarray]) -> Distribution:
-    """`pools` has the values of this facies in this zone, in all zones, and of all facies."""
+def _distribution(
+    what: str,
+    name: str,
+    own: Settings,
+    pools: list[np.ndarray],
+    zone_cells: int = 10,
+    fewest_cells: int = 3,
+) -> Distribution:
+    """`pools` has the values of this facies in this zone, in all zones, and of all facies.
+
+    A zone needs `zone_cells` for a distribution of its own, and a facies `fewest_cells`.
+    """
     signed = own.get("mean", 0) < 0 or (pools[2] < 0).any() or name.startswith(("LOG", "LN"))
     low = own.get("minimum", -math.inf if signed and not is_porosity(name) else 0)
     high, kind = own.get("maximum", 1 if is_porosity(name) else math.inf), own.get("distribution")
     given = {"mean", "deviation"} & set(own)
     usual = "lognormal" if name.startswith(("PERM", "K")) else "normal"
-    kind, values = kind or (usual if given else "logs"), pools[len(pools[0]) < _OWN_CELLS]
+    kind, values = kind or (usual if given else "logs"), pools[len(pools[0]) < zone_cells]
     if kind == "logs" and given:
         raise GeommError(f"{what} takes its distribution from the logs, and so no {min(given)}.")
-    if len(given) < 2 and len(values) < _FEWEST_CELLS:
-        if len(values := pools[2]) < _FEWEST_CELLS:
+    if len(given) < 2 and len(values) < fewest_cells:
+        if len(values := pools[2]) < fewest_cells:
             raise GeommError(f"{what} needs a mean and a deviation, or a log in the wells.")
         warnings.warn(
-            f"{what} is logged in under {_FEWEST_CELLS} cells, and is taken as that of all facies. "
+            f"{what} is logged in under {fewest_cells} cells, and is taken as that of all facies. "
             "Give its mean and deviation.",
             stacklevel=2,
         )
@@ -70,14 +78,14 @@ def _distribution(what: str, name: str, own: Settings, pools: list[np.ndarray]) 
     return distributions.parametric(kind, mean, deviation, low, high)
 
 
-def _correlations(scores: np.ndarray, data: Data, count: int) -> np.ndarray:
+def _correlations(scores: np.ndarray, data: Data, count: int, pooled_cells: int = 10) -> np.ndarray:
     """Each facies' own, drawn towards that of all."""
     both = ~np.isnan(scores + data.first)
     sums = [
         np.bincount(data.facies[both], (a * b)[both], count)
         for a, b in ((scores, data.first), (scores, scores), (data.first, data.first))
     ]
-    cross, own, other = (s + _POOLED_CELLS * s.sum() / max(both.sum(), 1) for s in sums)
+    cross, own, other = (s + pooled_cells * s.sum() / max(both.sum(), 1) for s in sums)
     return cross / np.sqrt(own * other + 1e-12)
 
 

@@ -15,7 +15,6 @@ from geomm.properties.variograms import Variogram
 _LEAST_NUGGET = 1e-3
 # The margin in ranges: the correlation across it is below 0.01.
 _MARGINS = {"spherical": 1.0, "exponential": 1.6, "gaussian": 1.3}
-_NEIGHBOURS, _AT_ONCE, _MAX_ITERATIONS, _TOLERANCE = 40, 2048, 40, 5e-3
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -24,7 +23,9 @@ def _filtered(values: Array, gains: Array, shape: Shape) -> Array:
     return found[tuple(map(slice, shape))]
 
 
-def _inverse_root(places: np.ndarray, variogram: Variogram) -> "scipy.sparse.csr_array":
+def _inverse_root(
+    places: np.ndarray, variogram: Variogram, neighbours: int = 40, at_once: int = 2048
+) -> "scipy.sparse.csr_array":
     """Vecchia's sparse U, for which UᵀU is about the inverse of the data's covariance.
 
     Each datum is regressed on its nearest among those before it, in a random order.
@@ -32,8 +33,8 @@ def _inverse_root(places: np.ndarray, variogram: Variogram) -> "scipy.sparse.csr
     n, order = len(places), np.random.default_rng(0).permutation(len(places))
     rows, columns, values, start = [], [], [], 0
     while start < n:
-        end = min(n, start + min(max(start, _NEIGHBOURS), _AT_ONCE))
-        own, ranks = np.arange(start, end)[:, None], np.arange(1, min(_NEIGHBOURS, end) + 1)
+        end = min(n, start + min(max(start, neighbours), at_once))
+        own, ranks = np.arange(start, end)[:, None], np.arange(1, min(neighbours, end) + 1)
         near = scipy.spatial.KDTree(places[order[:end]]).query(places[order[start:end]], ranks)[1]
         used, spots = near <= own, places[order[near]]
         matrix = variogram.covariance(np.linalg.norm(spots[:, :, None] - spots[:, None], axis=-1))
@@ -70,13 +71,19 @@ class GaussianField:
         spikes[self.cells] = weights
         return np.asarray(_filtered(spikes, self.gains**2, self.shape))
 
-    def draw(self, rng: np.random.Generator, data: np.ndarray) -> np.ndarray:
+    def draw(
+        self,
+        rng: np.random.Generator,
+        data: np.ndarray,
+        most_iterations: int = 40,
+        tolerance: float = 5e-3,
+    ) -> np.ndarray:
         """A field that has the data's values, by preconditioned conjugate gradients."""
         noise = rng.standard_normal(self.torus, np.float32)
         field, way, before = np.array(_filtered(noise, self.gains, self.shape)), 0.0, np.inf
-        for _ in range(0 if self.root is None else _MAX_ITERATIONS):
+        for _ in range(0 if self.root is None else most_iterations):
             lacking = data - field[self.cells]
-            if np.square(lacking).mean() < _TOLERANCE**2:
+            if np.square(lacking).mean() < tolerance**2:
                 break
             guess = self.root.T @ (self.root @ lacking)  # type: ignore[union-attr]
             way, before = guess + guess @ lacking / before * way, guess @ lacking

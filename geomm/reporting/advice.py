@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 from geomm.reporting.evaluation import Comparison
 
-# Below this many realizations, or cells in all, chance alone makes the figures poor.
-_FEWEST_REALIZATIONS, _FEWEST_CELLS = 8, 200_000
 _LONGER = "Train with more effort or more steps, or sample with more passes."
 _ALIKE = "Use a larger exemplar. With the preset fast or paper, raise the temperature."
 _STATIONARY = (
@@ -37,10 +35,15 @@ LIMITS = {
 }
 
 
-def advice(comparison: Comparison) -> list[str]:
-    """A line for each poor figure of an unconditional ensemble, then what to try."""
+def advice(
+    comparison: Comparison, fewest_realizations: int = 8, fewest_cells: int = 200_000
+) -> list[str]:
+    """A line for each poor figure of an unconditional ensemble, then what to try.
+
+    Below so many realizations, or cells in all, chance alone makes the figures poor.
+    """
     ensemble = comparison.ensemble
-    if len(ensemble) < _FEWEST_REALIZATIONS or ensemble.size < _FEWEST_CELLS:
+    if len(ensemble) < fewest_realizations or ensemble.size < fewest_cells:
         return []
     poor = {
         name: limit

@@ -23,7 +23,6 @@ from geomm.properties.logs import Log
 from geomm.reporting import plots
 from geomm.reporting.plots import LITERAL, Row
 
-_MAX_COLUMNS, _MAX_LOGS, _MAX_NAMES, _MAX_SAMPLES = 40_000, 8, 40, 2000
 # Wells within so many cells of a section are drawn on it.
 _NEAR = 2
 
@@ -84,8 +83,16 @@ class FieldReport:
             name = wells.wells[rows[0]] if wells.wells else ""
             self.wells.append(_Well(name, cells[mine], rows, lengths, points, values[rows]))
 
-    def _map(self, axes: Axes, values: np.ndarray, title: str, style: dict[str, Any]) -> Any:
-        step = math.ceil(math.sqrt(values.size / _MAX_COLUMNS))
+    def _map(
+        self,
+        axes: Axes,
+        values: np.ndarray,
+        title: str,
+        style: dict[str, Any],
+        most_columns: int = 40_000,
+        most_names: int = 40,
+    ) -> Any:
+        step = math.ceil(math.sqrt(values.size / most_columns))
         y, x = step * np.array(np.nonzero(~np.isnan(values[::step, ::step])))
         far = np.minimum([y + step - 1, x + step - 1], np.array(values.shape)[:, None] - 1)
         corners = [
@@ -97,7 +104,7 @@ class FieldReport:
         for well in self.wells:
             axes.plot(*well.points[:, :2].T, "w", lw=1)
             axes.plot(*well.points[0, :2], "o", ms=4, mfc="w", mec="k")
-            if len(self.wells) <= _MAX_NAMES:
+            if len(self.wells) <= most_names:
                 box = {"fc": "w", "alpha": 0.7, "lw": 0, "pad": 1}
                 where: Any = {
                     "xy": well.points[0, :2],
@@ -205,9 +212,15 @@ class FieldReport:
             axes.set(xlim=(0, 1), ylim=(len(layers) + 0.5, 0.5), ylabel="layer")
             _plain_axes(axes, f"Vertical proportion curve of {title}")
 
-    def logs(self, properties: Mapping[str, Log], figure: FigureBase) -> None:
+    def logs(
+        self,
+        properties: Mapping[str, Log],
+        figure: FigureBase,
+        most_logs: int = 8,
+        most_samples: int = 2000,
+    ) -> None:
         """Each well's samples beside its cells: by depth, or by length if it lies nearly level."""
-        wells, shown = self.wells[:_MAX_LOGS], list(properties.values())[:1]
+        wells, shown = self.wells[:most_logs], list(properties.values())[:1]
         fields = [np.full(self.grid.shape, np.nan, np.float32) for _ in shown]
         for field, log in zip(fields, shown, strict=True):
             field[*log.cells.T] = log.values
@@ -216,7 +229,7 @@ class FieldReport:
             axes, *others = part.subplots(1, 1 + len(shown), sharey=True, squeeze=False)[0]
             level = np.ptp(well.points[:, 2]) < well.lengths.sum() / 2
             along = np.cumsum(well.lengths) if level else -well.points[:, 2]
-            order = np.argsort(along)[:: len(along) // _MAX_SAMPLES + 1]
+            order = np.argsort(along)[:: len(along) // most_samples + 1]
             along, cells = along[order], tuple(well.cells[order].T)
             edges = np.r_[along[0] - 0.1, (along[1:] + along[:-1]) / 2, along[-1] + 0.1]
             both = np.column_stack([well.values[order], np.nan * along, self.known[cells]])

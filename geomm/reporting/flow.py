@@ -7,11 +7,7 @@ import scipy
 
 from geomm.stats import Codes
 
-CONTRAST = 100.0
-_WINDOWS = 200
 _SIDE = {2: 64, 3: 14}
-# A window that touches no-data is drawn again, at most so many times as often.
-_TRIES = 20
 # Up to this many cells in a face, a banded factorisation is the faster.
 _WIDEST_BAND = 256
 
@@ -42,16 +38,26 @@ def effective_permeability(k: np.ndarray) -> float:
     return float((2 * k[-1] * steady_heads(k)[-1]).mean() * len(k))
 
 
-def _upscaled(grids: np.ndarray, codes: Codes, shape: np.ndarray) -> np.ndarray:
-    """(windows, axes) logarithms of the effective permeabilities of seeded windows."""
+def _upscaled(
+    grids: np.ndarray,
+    codes: Codes,
+    shape: np.ndarray,
+    contrast: float = 100.0,
+    count: int = 200,
+    tries: int = 20,
+) -> np.ndarray:
+    """(windows, axes) logarithms of the effective permeabilities of seeded windows.
+
+    A window that touches no-data is drawn again, at most `tries` times as often.
+    """
     rng, found = np.random.default_rng(0), []
-    for turn in range(_TRIES * _WINDOWS):
+    for turn in range(tries * count):
         corner = [rng.integers(n) for n in grids.shape[1:] - shape + 1]
         window = grids[turn % len(grids)][tuple(map(slice, corner, corner + shape))]
         if not np.isnan(window).any():
-            k = CONTRAST ** (np.searchsorted(codes, window) / (len(codes) - 1))
+            k = contrast ** (np.searchsorted(codes, window) / (len(codes) - 1))
             found.append([effective_permeability(np.moveaxis(k, a, 0)) for a in range(k.ndim)])
-        if len(found) == _WINDOWS:
+        if len(found) == count:
             break
     return np.log(found)
 

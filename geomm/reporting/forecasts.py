@@ -6,8 +6,6 @@ import numpy as np
 
 from geomm.exemplars.variables import Variable
 
-_BINS = 10
-
 
 class Reliability(NamedTuple):
     """Bins of a stated probability: its mean, how often the event came true, and how many cases."""
@@ -60,16 +58,18 @@ def scores(variable: Variable, members: np.ndarray, truth: np.ndarray) -> dict[s
     return {name: error, "spread": spread, f"{name}_of_histogram": plain}
 
 
-def reliability(variable: Variable, members: np.ndarray, truth: np.ndarray) -> Reliability:
+def reliability(
+    variable: Variable, members: np.ndarray, truth: np.ndarray, bin_count: int = 10
+) -> Reliability:
     """For the event of each facies, or of lying below each of the exemplar's deciles."""
     if variable.codes:
         stated = facies_probabilities(members, variable.codes)
         happened = np.equal.outer(variable.codes, truth)
     else:
-        cuts = np.quantile(variable.quantiles, np.arange(1, _BINS) / _BINS)
+        cuts = np.quantile(variable.quantiles, np.arange(1, bin_count) / bin_count)
         stated = np.stack([(members <= cut).mean(axis=0) for cut in cuts])
         happened = np.greater_equal.outer(cuts, truth)
-    bins = np.minimum((stated.ravel() * _BINS).astype(int), _BINS - 1)
+    bins = np.minimum((stated.ravel() * bin_count).astype(int), bin_count - 1)
     count = np.bincount(bins)
     sums = (np.bincount(bins, values.ravel())[count > 0] for values in (stated, happened))
     means = [total / count[count > 0] for total in sums]

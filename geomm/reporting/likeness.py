@@ -16,8 +16,6 @@ from geomm.grid import centre
 from geomm.model.model import Model
 from geomm.patches import pool
 
-# The noise level of the features, over the middle one. Bodies show through it, and specks do not.
-_SIGMA = 0.3
 # The features that the MMD compares, those of the rock that a map searches, and a grid's cells.
 _COMPARED, _SEARCHED, _CELLS = 4096, 16_384, 2**19
 _SHIFTS, _MAPS, _TINY = 8, 4, 1e-6
@@ -31,11 +29,14 @@ class Likeness(NamedTuple):
 
 
 @jax.jit
-def _encode(model: Model, channels: Array) -> Array:
-    """The U-Net's last features of one image, with NaN beside its border and any gap."""
+def _encode(model: Model, channels: Array, level: float = 0.3) -> Array:
+    """The U-Net's last features of one image, with NaN beside its border and any gap.
+
+    Bodies show through noise of this `level`, over the middle one. Specks do not.
+    """
     network = diffusion_of(model).network.bind(model.weights)
     x = pool(channels[None], network.coarsening) - np.array(network.mean, np.float32)
-    features = network(jnp.nan_to_num(x), _SIGMA * network.middle, None, None).features[0]
+    features = network(jnp.nan_to_num(x), level * network.middle, None, None).features[0]
     gaps = pool(x, network.factors[0])[0, ..., :1]
     for axis in (axis for axis, n in enumerate(gaps.shape[:-1]) if n > 3):
         rims = [(1, 1) if other == axis else (0, 0) for other in range(gaps.ndim)]

@@ -29,10 +29,7 @@ from geomm.reporting.plots import Panel, Row
 _MAPS_IN_A_ROW = 5
 # Marks for more data than this, as for a grid that is partly known, would hide the picture.
 _MAX_DRAWN_DATA = 10_000
-_HISTORY_POINTS = 200
 _STEERED = "Controls steer these realizations, so their statistics need not be the exemplar's."
-# A curve that spans this ratio gets a logarithmic scale, which is linear below its top over that.
-_LOG_RANGE = 10
 _TITLES = {
     "two_point": "Two-point probability",
     "connectivity": "Connectivity",
@@ -101,13 +98,16 @@ def _draw_statistics(comparison: Comparison, colours: list[Any], figure: FigureB
     )
 
 
-def _draw_history(history: dict[str, np.ndarray], figure: FigureBase) -> None:
+def _draw_history(
+    history: dict[str, np.ndarray], figure: FigureBase, points: int = 200, log_range: int = 10
+) -> None:
+    """A curve that spans the ratio `log_range` gets a logarithmic scale."""
     slots = figure.subplots(1, len(history), squeeze=False)[0]
     for axes, (name, values) in zip(slots, history.items(), strict=True):
-        window = max(1, len(values) // _HISTORY_POINTS)
+        window = max(1, len(values) // points)
         means = values[: len(values) // window * window].reshape(-1, window).mean(axis=1)
         axes.plot(window * np.arange(1, len(means) + 1), means)
-        if means.max() > _LOG_RANGE * (usual := np.median(np.abs(means))) > 0:
+        if means.max() > log_range * (usual := np.median(np.abs(means))) > 0:
             decades = 10 ** np.arange(np.round(np.log10(usual)), np.log10(means.max()) + 1)
             axes.set_yscale("symlog", linthresh=decades[0])
             ticks, (low, high) = np.r_[-decades, 0, decades], axes.get_ylim()

@@ -11,10 +11,8 @@ from geomm.field.target import Target
 from geomm.io.points import Points
 from geomm.reporting import plots
 
-_MAX_NAMES, _MAX_POINTS, _MAX_FACIES = 60, 50_000, 16
 
-
-def shown_log(points: Points) -> tuple[Variable, np.ndarray]:
+def shown_log(points: Points, most_facies: int = 16) -> tuple[Variable, np.ndarray]:
     """The log of facies, or else the first."""
     names = [name.lower() for name in points.names]
     index = next((i for i, name in enumerate(names) if "faci" in name or "lith" in name), 0)
@@ -23,15 +21,21 @@ def shown_log(points: Points) -> tuple[Variable, np.ndarray]:
         (*points.names, "")[index],
     )
     levels = np.unique(values[np.isfinite(values)])
-    if len(levels) < 2 or (len(levels) <= _MAX_FACIES and not (levels % 1).any()):
+    if len(levels) < 2 or (len(levels) <= most_facies and not (levels % 1).any()):
         return Variable(name, tuple(levels.tolist()) or (0.0,)), values
     return infer_variable(name, np.where(np.isfinite(values), values, np.nan), "continuous"), values
 
 
-def wells_row(title: str, points: Points, target: Target | None) -> plots.Row:
+def wells_row(
+    title: str,
+    points: Points,
+    target: Target | None,
+    most_names: int = 60,
+    most_points: int = 50_000,
+) -> plots.Row:
     """The section looks across the wells' longer extent. Rows without a value are grey."""
     variable, values = shown_log(points)
-    step, style = -(-len(values) // _MAX_POINTS), plots.style(variable)
+    step, style = -(-len(values) // most_points), plots.style(variable)
     tops, bases, values = points.coordinates[::step], points.bases[::step], values[::step]
     views = [(0, 1), (int(np.ptp(tops[:, :2], axis=0).argmax()), 2)][: tops.shape[1] - 1]
     known, box = np.isfinite(values), None if target is None else target.place.outline(target.shape)
@@ -51,7 +55,7 @@ def wells_row(title: str, points: Points, target: Target | None) -> plots.Row:
                 frame = np.array([low, (high[0], low[1]), high, (low[0], high[1])])
                 ring = box[:4, :2] if b == 1 else frame
                 axes.fill(*ring.T, fill=False, ec="k", lw=0.8, ls="--")
-            for name, last in zip(names, lasts, strict=True) if len(names) <= _MAX_NAMES else ():
+            for name, last in zip(names, lasts, strict=True) if len(names) <= most_names else ():
                 at = points.bases[-1 - last, [a, b]]
                 axes.annotate(name, at, (4, 4), textcoords="offset points", size=7, **plots.LITERAL)
             if b == 2 and known.any():  # The long way down to the logs is left out.

@@ -1,4 +1,8 @@
-"""Numbered Orbax checkpoints of plain, named arrays. No other module touches Orbax."""
+"""Numbered Orbax checkpoints of plain, named arrays. No other module touches Orbax.
+
+Orbax calls its `CheckpointManager` legacy. It also leaves the fall back from a damaged checkpoint,
+and the agreement of hosts whose views of a folder lag, to its user.
+"""
 
 import concurrent.futures
 import logging

@@ -14,8 +14,6 @@ from geomm.matching.simulators.table import Observed
 from geomm.reporting import plots
 from geomm.reporting.volumes import CASES
 
-_MOST_SERIES, _COLUMNS, _MOST_LINES = 24, 4, 64
-
 
 def write_table(file: Path, observed: Observed, match: Match) -> None:
     """The quantiles before and after, and then every member."""
@@ -34,7 +32,14 @@ def write_table(file: Path, observed: Observed, match: Match) -> None:
         stream.write(text.getvalue().encode())
 
 
-def draw(file: Path, observed: Observed, match: Match) -> None:
+def draw(
+    file: Path,
+    observed: Observed,
+    match: Match,
+    most_series: int = 24,
+    most_columns: int = 4,
+    most_lines: int = 64,
+) -> None:
     """The series that have several times. Without any, the report's data say it all."""
     series = {
         name: [
@@ -43,10 +48,10 @@ def draw(file: Path, observed: Observed, match: Match) -> None:
         for name in observed.names
     }
     kinds = {name: {type(observed.rows[i].time) for i in rows} for name, rows in series.items()}
-    shown = [n for n, rows in series.items() if len(rows) > 1 and len(kinds[n]) == 1][:_MOST_SERIES]
+    shown = [n for n, rows in series.items() if len(rows) > 1 and len(kinds[n]) == 1][:most_series]
     if not shown:
         return
-    lines, columns = math.ceil(len(shown) / _COLUMNS), min(len(shown), _COLUMNS)
+    lines, columns = math.ceil(len(shown) / most_columns), min(len(shown), most_columns)
     figure = plots.Picture(3.4 * columns + 0.4, 2.7 * lines)
     for place, name in enumerate(shown, 1):
         axes, rows = figure.add_subplot(lines, columns, place), np.array(series[name])
@@ -58,9 +63,7 @@ def draw(file: Path, observed: Observed, match: Match) -> None:
             ("prior", "0.75", match.prior_predicted),
             ("matched", "C0", match.predicted),
         ):
-            axes.plot(times, members[:_MOST_LINES, rows].T, color=colour, lw=0.8)[0].set_label(
-                label
-            )
+            axes.plot(times, members[:most_lines, rows].T, color=colour, lw=0.8)[0].set_label(label)
         axes.errorbar(times, values, np.abs(errors), fmt="k.", lw=1, label="observed", zorder=3)
         axes.set_title(name, **plots.LITERAL)
         axes.tick_params("x", labelrotation=30 * (float not in kinds[name]))

@@ -40,7 +40,7 @@ FORMATS = {
     "roff": Format("roff", (4, 4, 6, 30), "roffio"),
     "modflow": Format("txt", (5, 16, 0, 0)),
     "tiff": Format("tiff", (4, 4, 0, 0)),
-    "geotiff": Format("tif", (4, 4, 0, 0), "rasterio"),
+    "geotiff": Format("tif", (4, 4, 0, 0)),
     "png": Format("png", (1, 2, 0, 0)),
     "netcdf": Format("", (4, 4, 0, 0), "netCDF4"),
 }

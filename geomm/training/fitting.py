@@ -22,13 +22,7 @@ from geomm.grid import Grid, Shape, describe_size, placement
 from geomm.place import Place
 from geomm.resources import check_memory
 
-# Cells that differ by less than this share are the same.
-_ALIKE = 0.05
-# The weight of a cell's surroundings, which decide between facies that fill equal parts of it.
-_SURROUNDINGS = 0.1
 Source = Exemplar | bodies.Bodies
-# Zones whose layers differ in thickness by less than about this factor share an exemplar.
-_THICKER = 1.5
 
 
 def _means(values: np.ndarray, factors: np.ndarray, shape: Shape) -> np.ndarray:
@@ -42,15 +36,20 @@ def _means(values: np.ndarray, factors: np.ndarray, shape: Shape) -> np.ndarray:
     return values
 
 
-def _variable(values: np.ndarray, own: Variable, factors: np.ndarray, shape: Shape) -> np.ndarray:
-    """The commonest facies in each cell would lose the rare ones, so each has a bias."""
+def _variable(
+    values: np.ndarray, own: Variable, factors: np.ndarray, shape: Shape, surroundings: float = 0.1
+) -> np.ndarray:
+    """The commonest facies in each cell would lose the rare ones, so each has a bias.
+
+    A cell's `surroundings` have this weight, and decide between facies that fill equal parts of it.
+    """
     known = _means(~np.isnan(values), factors, shape)
     if not own.codes:
         return _means(np.nan_to_num(values), factors, shape) / np.where(known >= 0.5, known, np.nan)
     codes, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     parts = np.stack([_means(values == code, factors, shape) for code in codes], axis=-1)
     widths = (*np.maximum(0.5 / factors, 1), 0)
-    parts = (parts + _SURROUNDINGS * scipy.ndimage.gaussian_filter(parts, widths))[known >= 0.5]
+    parts = (parts + surroundings * scipy.ndimage.gaussian_filter(parts, widths))[known >= 0.5]
     bias = proportion_bias(parts, counts / counts.sum()) if len(codes) > 1 and len(parts) else 0
     found = np.full(shape, np.nan)
     found[known >= 0.5] = codes[(parts + bias).argmax(axis=1)]
@@ -73,13 +72,18 @@ def _warn_of_small_bodies(values: np.ndarray, own: Variable, cell: tuple, new: t
         )
 
 
-def resampled(grid: Grid, variables: Variables, new: tuple[float, ...]) -> Grid:
-    """The grid, whose own spacing is true, on cells of the `new` size."""
+def resampled(
+    grid: Grid, variables: Variables, new: tuple[float, ...], alike: float = 0.05
+) -> Grid:
+    """The grid, whose own spacing is true, on cells of the `new` size.
+
+    Cells that differ by less than the share `alike` are the same.
+    """
     factors = np.divide(new, grid.spacing)[::-1]
-    factors[np.abs(factors - 1) < _ALIKE] = 1
+    factors[np.abs(factors - 1) < alike] = 1
     if (factors == 1).all():
         return grid
-    shape = tuple(int(n) for n in grid.shape / factors + _ALIKE)
+    shape = tuple(int(n) for n in grid.shape / factors + alike)
     cells = [" x ".join(f"{side:.4g}" for side in cell) for cell in (grid.spacing, new)]
     if sorted(shape)[-2] < MIN_SIDE or min(shape) < 2:
         raise GeommError(
@@ -175,10 +179,15 @@ def _cases_by_zone(whole: _Case, zones: Zones, place: Place, layered: bool) -> l
     return cases
 
 
-def _shared(cases: list[_Case], thickness: float) -> tuple[list[_Case], list[int]]:
-    """The cases that need an exemplar of their own, and the number of each case's among them."""
+def _shared(
+    cases: list[_Case], thickness: float, thicker: float = 1.5
+) -> tuple[list[_Case], list[int]]:
+    """The cases that need an exemplar of their own, and the number of each case's among them.
+
+    Zones share one if their layers differ by less than about the factor `thicker`.
+    """
     keys = [
-        (id(source), str(spacing), round(math.log(cell[-1] / thickness, _THICKER)))
+        (id(source), str(spacing), round(math.log(cell[-1] / thickness, thicker)))
         for source, spacing, cell in cases
     ]
     numbers = list(map(list(dict.fromkeys(keys)).index, keys))

@@ -3,6 +3,7 @@
 Train them again when the default's recipe changes. They are narrow and make few passes.
 """
 
+import dataclasses
 import shutil
 import sys
 from pathlib import Path
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import geomm
-from geomm.model.model import calibrated
+from geomm.model.model import calibrated, with_generator
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from support import BLOBS_EXEMPLAR, STREAKS, blobs, smooth_field  # noqa: E402
@@ -23,10 +24,16 @@ MODELS = {
     "streaks": (STREAKS, 24, {"size": 96, "width": 32, "rotation": 30, "trend": "y"}),
 }
 
+
+def on_a_small_torus(model):
+    """The tests' grids are small, and would be cut from images several times their size."""
+    return with_generator(model, dataclasses.replace(model.spec.generator, torus=(48, 48)))
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:]:
         exemplar, passes, keywords = MODELS[name]
-        model = calibrated(geomm.train(exemplar, **keywords).with_passes(passes))
+        model = calibrated(on_a_small_torus(geomm.train(exemplar, **keywords).with_passes(passes)))
         shutil.rmtree(folder := Path(__file__).parent / name, ignore_errors=True)
         geomm.save_model(folder, model)
         (folder / ".lock").unlink()

@@ -12,8 +12,6 @@ from geomm.io.wells.roles import ANGLES, HEIGHTS
 Columns = dict[str, np.ndarray]
 # From (n,) measured depths to (n, 3) steps east, north and down from the head.
 Path = Callable[[np.ndarray], np.ndarray]
-# A slanting interval is cut into pieces that run at most so far sideways, up to so many in a well.
-_PIECE, _MAX_PIECES = 0.5, 100_000
 _CLOSE = 0.02
 
 
@@ -203,11 +201,21 @@ class Well:
         return Samples(rows, np.stack([x, y, datum - top], axis=1), *[np.abs(base - top)] * 2)
 
 
-def _along(path: Path, heads: np.ndarray, top: np.ndarray, base: np.ndarray) -> Samples:
-    """Samples on a path. An interval becomes pieces that are each nearly vertical, or short."""
+def _along(
+    path: Path,
+    heads: np.ndarray,
+    top: np.ndarray,
+    base: np.ndarray,
+    piece_width: float = 0.5,
+    most_pieces: int = 100_000,
+) -> Samples:
+    """Samples on a path. An interval becomes pieces that are each nearly vertical, or short.
+
+    A slanting interval is cut into pieces that run at most `piece_width` sideways.
+    """
     lost, (top, base) = np.isnan(top + base), np.nan_to_num([top, base])
     runs = np.linalg.norm((path(base) - path(top))[:, :2], axis=1)
-    counts = np.maximum(np.ceil(runs / max(_PIECE, runs.sum() / _MAX_PIECES)), 1).astype(int)
+    counts = np.maximum(np.ceil(runs / max(piece_width, runs.sum() / most_pieces)), 1).astype(int)
     rows = np.arange(len(top)).repeat(counts)
     length, before = ((base - top) / counts)[rows], (np.cumsum(counts) - counts)[rows]
     starts = top[rows] + length * (np.arange(len(rows)) - before)
