@@ -16,7 +16,7 @@ from geomm.io.grids import read_ensemble
 from geomm.runs.saving import exemplar_of_run, load_model
 from geomm.study import keys
 from geomm.study.inputs import Inputs
-from geomm.study.report import Report
+from geomm.study.synthesis import Report
 
 REALIZATIONS = Flag(
     "realizations",

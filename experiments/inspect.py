@@ -1,6 +1,6 @@
 """Say how each file is read, and draw it, before any training.
 
-    python -m experiments.inspect channels.tif wells.csv
+    python -m experiments.inspect channels.tif fields.csv
 
 The first grid is taken as the exemplar. Wells are drawn on a map and in a section, with the grid
 that --size, --like, --origin and --spacing give. Put commas between tables that belong together,
@@ -23,7 +23,7 @@ from geomm.field.wells import locate
 from geomm.grid import parse_size
 from geomm.io.files import as_path, exists
 from geomm.io.points import Points
-from geomm.reporting import plots, wells
+from geomm.reporting import fields, plots
 from geomm.study import keys, kinds
 from geomm.study.inputs import Inputs
 
@@ -66,7 +66,7 @@ def _say_where(
 ) -> None:
     box = target.place.outline(target.shape)
     if min(box.shape[1], points.coordinates.shape[1]) == 3:
-        logged = ~np.isnan(wells.shown_log(points)[1])
+        logged = ~np.isnan(fields.shown_log(points)[1])
         low, high = (
             points.bases[logged, 2].min(initial=np.inf),
             points.coordinates[logged, 2].max(initial=-np.inf),
@@ -82,7 +82,7 @@ def _say_where(
 
 def _inspect(values: cli.Values, files: Sequence[str]) -> None:
     if not files:
-        raise GeommError("Name one or more files, as in: inspect channels.tif wells.csv")
+        raise GeommError("Name one or more files, as in: inspect channels.tif fields.csv")
     study = Study(**cli.given_keys(values))
     found, rows, faults = {}, [], []
     for file in files:
@@ -99,7 +99,7 @@ def _inspect(values: cli.Values, files: Sequence[str]) -> None:
             rows.append(plots.exemplar_row(item, file))
             continue
         target = _target(study.replace(hard_data=item), exemplar)
-        rows.append(wells.wells_row(file, item, target))
+        rows.append(fields.wells_row(file, item, target))
         try:
             if target:
                 _say_where(values, item, target, exemplar)

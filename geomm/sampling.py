@@ -15,8 +15,7 @@ from geomm.conditioning.wells import Tally
 from geomm.diffusion import attempts
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.variables import Variables, output_dtype
-from geomm.field.cell_size import CellSize
-from geomm.field.target import Target
+from geomm.field.target import CellSize, Target
 from geomm.grid import Size, describe_size
 from geomm.model.model import Model, Spec, controlled
 from geomm.model.stack import Stack

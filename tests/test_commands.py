@@ -12,7 +12,7 @@ from support import SLOW_GEN, TINY, TINY_FLAGS, blobs, contents, finish, python
 import geomm
 from experiments import cross_validate, evaluate, gen, inspect, match, optimize, paper, reek, sample
 from experiments.bench import __main__ as bench
-from experiments.bench import forecasts, measure, quality, smoother
+from experiments.bench import forecasts, history, measure, quality
 from geomm.reporting import reports
 
 
@@ -206,6 +206,6 @@ def test_the_benchmark_takes_medians_and_says_when_training_pays(monkeypatch):
 def test_the_benchmarks_smoother_gives_the_posterior_of_a_linear_problem(rng):
     pytest.importorskip("iterative_ensemble_smoother")
     prior = rng.normal(size=(4000, 2))
-    posterior = smoother.es_mda(prior, lambda x: x[:, :1], np.array([2.0]), 4, 0, noise=1.0)
+    posterior = history.es_mda(prior, lambda x: x[:, :1], np.array([2.0]), 4, 0, noise=1.0)
     np.testing.assert_allclose(posterior.mean(axis=0), (1, 0), atol=0.06)
     np.testing.assert_allclose(posterior.var(axis=0), (0.5, 1), atol=0.06)

@@ -23,11 +23,10 @@ from experiments.bench import controls as bench
 from geomm import GeommError, Grid, Points
 from geomm.canvas import Canvas
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.control_maps import control_maps
-from geomm.conditioning.controls import Controls
+from geomm.conditioning.controls import Controls, control_maps
 from geomm.diffusion import tiling, tilts, windows
 from geomm.diffusion.controlled_windows import controlled_windows
-from geomm.exemplars.stationarity import warn_of_trend
+from geomm.exemplars.scales import warn_of_trend
 from geomm.field.target import Target
 from geomm.grid import parse_size
 from geomm.model.calibration import Calibration

@@ -19,7 +19,7 @@ from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.request import Request
 from geomm.config import EFFORTS
-from geomm.diffusion import erasures, loss, memorisation, tilts, warps, windows
+from geomm.diffusion import loss, tilts, windows
 from geomm.diffusion.contacts import RADIUS, Cells, Contacts
 from geomm.diffusion.recipe import _RECIPES
 from geomm.exemplars.built_in import channel_network
@@ -84,7 +84,7 @@ def test_a_copy_is_turned_and_stretched_as_its_label_says(rng):
     # Each variable is a coordinate, so a copy's slopes are its map into the exemplar.
     places = np.moveaxis(np.indices((200, 200), float), 0, -1)
     exemplar = geomm.load_exemplar(geomm.Grid(places, ("y", "x")), kind="continuous")
-    for channels, inside, label, along in warps.copies(
+    for channels, inside, label, along in windows.copies(
         exemplar.channels, exemplar.variables, 1, 4, rng
     ):
         fit = np.linalg.lstsq(np.c_[places[inside], np.ones(inside.sum())], channels[inside])[0]
@@ -96,7 +96,7 @@ def test_a_copy_is_turned_and_stretched_as_its_label_says(rng):
 
 def test_a_window_has_the_label_of_its_copy_and_a_volume_stays_upright(rng):
     piece = np.zeros((12, 20, 20, 1), "f4")
-    made = [warps.Copy(piece + n, np.array(True), np.full(4, n, "f4")) for n in (1, 2)]
+    made = [windows.Copy(piece + n, np.array(True), np.full(4, n, "f4")) for n in (1, 2)]
     source = jax.device_put(windows.windows([piece], (8, 8, 8), rng, copies=made))
     found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))
     np.testing.assert_array_equal(found[:, 0, 0, 0, 0], flips[:, -1])
@@ -159,7 +159,7 @@ def test_contacts_learn_from_a_strip_whose_wrapped_rim_has_no_weight(shape, mode
 @pytest.mark.parametrize("shape", [(40, 40), (20, 24, 24)])
 def test_patches_fill_about_their_share(shape):
     keys = jax.random.split(jax.random.key(0), 400)
-    found = jax.jit(jax.vmap(lambda key: erasures.patches(key, shape, 0.06).mean()))(keys)
+    found = jax.jit(jax.vmap(lambda key: loss.erased_patches(key, shape, 0.06).mean()))(keys)
     assert 0.04 < found.mean() < 0.065  # The border cuts a few.
 
 
@@ -171,7 +171,7 @@ def test_faults_erase_to_the_commonest_facies_and_spare_other_variables(codes, r
     exemplar = geomm.load_exemplar(geomm.Grid(values.copy(), ("facies", "value")))
     chosen = rng.random((8, 9)) < 0.5
     values[chosen, 0] = codes[0]
-    found = erasures.erased(exemplar.variables, exemplar.channels, chosen[..., None])
+    found = loss.erased(exemplar.variables, exemplar.channels, chosen[..., None])
     np.testing.assert_allclose(found, to_channels(exemplar.variables, values), atol=1e-6)
 
 
@@ -235,7 +235,7 @@ def test_copies_go_with_the_noise_and_a_volumes_last_windows_are_not_mirrored(
     quantile, plain, share, ndim, rng
 ):
     piece = np.zeros((*[20] * ndim, 1), "f4")
-    made = [warps.Copy(piece + 1, np.array(True), np.ones(4, "f4"))]
+    made = [windows.Copy(piece + 1, np.array(True), np.ones(4, "f4"))]
     source = jax.device_put(windows.windows([piece], (4,) * ndim, rng, copies=made))
     source = source.replace(keeps_mirrors=_RECIPES["normal", ndim].keeps_mirrors).at(
         quantile, plain
@@ -248,7 +248,7 @@ def test_copies_go_with_the_noise_and_a_volumes_last_windows_are_not_mirrored(
 @pytest.mark.parametrize(("side", "held"), [(300, False), (400, True)])
 def test_the_eastern_end_of_a_large_exemplar_is_held_back_in_its_copies_too(side, held, rng):
     exemplar = geomm.load_exemplar(np.indices((side, side), float)[1], kind="continuous")
-    made = warps.copies(exemplar.channels, exemplar.variables, 4, 2, rng)
+    made = windows.copies(exemplar.channels, exemplar.variables, 4, 2, rng)
     x, weights = windows.windows(exemplar.pieces, (32, 32), rng, copies=made).cells
     assert (weights[(x > 0.86) & (weights != 0)] < 0).all() == held
     assert (weights[x < 0.82] >= 0).all()
@@ -258,19 +258,17 @@ def test_the_gap_is_the_ratio_of_the_gains_over_the_early_head(rng):
     truth, weights = rng.normal(size=(2, 50)), np.repeat([[2.0], [-0.5]], 50, axis=1)
     # The held-back rock is three times as hard for both heads, and the last gains less on it.
     heads = truth + np.array([[[0.5], [2.4]], [[1], [3]]])
-    errors = memorisation.tallied(
-        jax.numpy.zeros((2, 2)), *map(jax.numpy.array, (heads, truth, weights))
-    )
-    assert memorisation.gap(errors) == pytest.approx(0.8**2 / 0.5**2, rel=1e-3)
-    memorisation.warn_of_memorisation(np.array([1.5, 1, 1.05]))
+    errors = loss.tallied(jax.numpy.zeros((2, 2)), *map(jax.numpy.array, (heads, truth, weights)))
+    assert loss.gap(errors) == pytest.approx(0.8**2 / 0.5**2, rel=1e-3)
+    loss.warn_of_memorisation(np.array([1.5, 1, 1.05]))
     with pytest.warns(UserWarning, match="From step 2 .* 1.60 times"):
-        memorisation.warn_of_memorisation(np.array([1.5, 1, 1.4, 1.6]))
+        loss.warn_of_memorisation(np.array([1.5, 1, 1.4, 1.6]))
 
 
 @pytest.mark.slow
 def test_training_follows_the_gap_until_the_plain_steps_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(windows, "_SPARING", 0)
-    monkeypatch.setattr(memorisation, "_LIMIT", 0)
+    monkeypatch.setattr(loss, "_LIMIT", 0)
     monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
     settings = {"effort": "normal", "steps": 100, "width": 8, "patches": 4}
     design = planning.design(blobs(), 24, None, settings)

@@ -132,7 +132,7 @@ def test_a_large_exemplars_targets_come_from_all_of_it(monkeypatch):
         return found.templates[0].frequencies.max(), euler.target[1]
 
     whole = targets()
-    monkeypatch.setattr("geomm.paper.templates._MEASURED_PATTERNS", 60 * 60)
+    monkeypatch.setattr("geomm.paper.patterns._MEASURED_PATTERNS", 60 * 60)
     monkeypatch.setattr(topology, "WINDOW_CELLS", 60 * 60)
     assert targets() == pytest.approx(whole, rel=0.1) and whole[0] < 0.9
 

@@ -10,7 +10,7 @@ import pytest
 from support import blobs, smooth_field
 
 import geomm
-from geomm import lookup, training
+from geomm import arrays, training
 from geomm.conditioning.conditions import Conditions
 from geomm.exemplars.variables import activate, to_columns
 from geomm.model import winograd
@@ -82,22 +82,22 @@ def test_the_check_sees_single_values():
 def test_products_equal_indexing_and_counting(rng, size):
     table, indices = rng.normal(size=size).astype("f4"), rng.integers(size, size=(3, 40))
     for values in (table, rng.integers(60_000, size=size).astype("u2")):
-        found = lookup.take_by_products(jnp.array(values), jnp.array(indices))
+        found = arrays.take_by_products(jnp.array(values), jnp.array(indices))
         np.testing.assert_array_equal(found, values[indices], strict=True)
     counts = np.bincount(indices.ravel(), minlength=size)
-    slope = jax.grad(lambda t: lookup.take_by_products(t, jnp.array(indices)).sum())(table)
+    slope = jax.grad(lambda t: arrays.take_by_products(t, jnp.array(indices)).sum())(table)
     np.testing.assert_array_equal(slope, counts)
-    found = lookup.frequencies_by_products(jnp.array(indices.ravel()), size)
+    found = arrays.frequencies_by_products(jnp.array(indices.ravel()), size)
     np.testing.assert_allclose(found, counts / indices.size, rtol=1e-6)
 
 
 def test_an_infinite_entry_spoils_no_other():
-    found = lookup.take_by_products(jnp.array([1, np.inf, 3, 4]), jnp.arange(4))
+    found = arrays.take_by_products(jnp.array([1, np.inf, 3, 4]), jnp.arange(4))
     assert found[::2].tolist() == [1, 3] and found[1] > 1e30
 
 
 def test_ramps_equal_interpolation(rng):
     knots, values = np.sort(rng.integers(8, size=12)).astype("f4"), rng.normal(size=12)
     x = rng.uniform(-2, 10, (5, 30))
-    found = lookup.interpolate_by_ramps(*map(jnp.array, (x, knots, values)))
+    found = arrays.interpolate_by_ramps(*map(jnp.array, (x, knots, values)))
     np.testing.assert_allclose(found, np.interp(x, knots, values), atol=1e-5)

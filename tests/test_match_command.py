@@ -15,7 +15,7 @@ from experiments import match, sample
 from geomm import GeommError
 from geomm.field.target import Target
 from geomm.matching.simulators import opm
-from geomm.matching.simulators.deck import Deck
+from geomm.matching.simulators.opm import Deck
 from geomm.matching.simulators.table import Observed
 from geomm.reek.deck import FLUIDS
 

@@ -13,9 +13,9 @@ from scipy import stats
 from support import MIXED
 
 import geomm
-from experiments.bench import aquifer
+from experiments.bench import history
 from geomm import GeommError
-from geomm.matching import anchor, plan, simulator, slopes
+from geomm.matching import plan, simulator, slopes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*median misfit")
 
@@ -387,7 +387,7 @@ def test_a_member_that_lags_starts_again_from_one_that_fits(model, truth):
 def test_an_anchor_pulls_on_proportions_beyond_a_deviation_until_the_data_fit(model):
     prior = geomm.sample(model, 8)
     task = SimpleNamespace(model=model, prior=prior, shape=(32, 32), plausible=3)
-    held, shares = anchor.Anchor.of(task), (prior == 5).mean(axis=(1, 2))
+    held, shares = slopes.Anchor.of(task), (prior == 5).mean(axis=(1, 2))
     rows, residual = held.data(0, np.full((32, 32), 5), 5, 64)
     deviations = (1 - shares[0]) / shares.std(ddof=1)
     np.testing.assert_allclose(residual, [-20 * (deviations - 1)], rtol=1e-4)
@@ -408,10 +408,10 @@ def test_data_that_ask_for_unusual_proportions_get_them(model):
 
 def test_the_aquifer_conserves_water_and_its_adjoint_is_exact(rng):
     grid, cells = rng.random((9, 11)), np.argwhere(np.ones((9, 9))) + [0, 1]
-    heads, k = aquifer.heads(cells, grid).reshape(9, 9), 1e-4 * 100**grid
+    heads, k = history.heads(cells, grid).reshape(9, 9), 1e-4 * 100**grid
     ends = [(10 - heads[:, 0], k[:, :2]), (9 - heads[:, -1], k[:, -2:])]
     assert sum(drop @ stats.hmean(pair, axis=1) for drop, pair in ends) == pytest.approx(1e-3)
     change = 1e-6 * rng.normal(size=grid.shape)
-    difference = aquifer.heads(cells, grid + change) - aquifer.heads(cells, grid - change)
-    found = np.tensordot(aquifer.jacobian(cells, grid), 2 * change)
+    difference = history.heads(cells, grid + change) - history.heads(cells, grid - change)
+    found = np.tensordot(history.jacobian(cells, grid), 2 * change)
     np.testing.assert_allclose(found, difference, atol=1e-11)

@@ -18,7 +18,7 @@ from geomm.conditioning.wells import Wells
 from geomm.diffusion import loss, tilts, windows
 from geomm.exemplars import scales
 from geomm.model.calibration import Calibration
-from geomm.reporting import forecasts
+from geomm.reporting import cross_validation
 from geomm.training import generator_run, planning
 
 EXEMPLAR = 1 * (BLOBS_EXEMPLAR == 5)
@@ -197,7 +197,7 @@ def test_the_network_itself_meets_wells_and_forecasts_between_them(model, monkey
     grids = geomm.sample(model, 16, hard_data=known)
     assert (grids[:, wells] == known[wells]).all()
     assert np.mean([body_sizes(grid)[wells] < 3 for grid in grids]) < 0.02
-    found = forecasts.scores(model.spec.variables[0], grids[:, ~wells], TRUTH[~wells])
+    found = cross_validation.scores(model.spec.variables[0], grids[:, ~wells], TRUTH[~wells])
     assert found["brier"] < 0.75 * found["brier_of_histogram"] and 0.6 < found["spread"] < 1.4
     monkeypatch.setattr("geomm.conditioning.wells._bend_to_wells", lambda _, logits, wells: logits)
     assert (geomm.sample(model, 8, hard_data=known)[:, wells] == known[wells]).mean() > 0.9
@@ -328,12 +328,12 @@ def test_forecast_scores_equal_their_definitions(rng):
     expected = np.mean(
         [stats.energy_distance(m, [t]) ** 2 / 2 for m, t in zip(members.T, truth, strict=True)]
     )
-    assert forecasts.crps(members, truth) == pytest.approx(expected)
+    assert cross_validation.crps(members, truth) == pytest.approx(expected)
     (variable,), chance = geomm.load_exemplar(EXEMPLAR).variables, rng.random(20_000)
     draws = 1 * (rng.random((6, 20_000)) < chance)
-    found = forecasts.scores(variable, draws[1:], draws[0])
+    found = cross_validation.scores(variable, draws[1:], draws[0])
     assert found["spread"] == pytest.approx(1, abs=0.03)
     assert found["brier"] == pytest.approx((1 + 1 / 5) / 3, abs=0.01)
     many = 1 * (rng.random((200, 20_000)) < chance)
-    curve = forecasts.reliability(variable, many, draws[0])
+    curve = cross_validation.reliability(variable, many, draws[0])
     np.testing.assert_allclose(curve.observed, curve.stated, atol=0.03)

@@ -10,8 +10,8 @@ from scipy import ndimage
 from support import blobs, smooth_field
 
 import geomm
-from geomm.paper import patterns, templates
-from geomm.pixels import contacts
+from geomm.paper import patterns
+from geomm.pixels import pyramid
 
 KEY = np.zeros(2, np.uint32)
 
@@ -30,7 +30,7 @@ def windows(facies, template):
 
 @pytest.mark.parametrize("shape", [(60, 70), (8, 20, 22)])
 def test_histograms_equal_counted_patterns(monkeypatch, shape):
-    monkeypatch.setattr(templates, "_COUNTED_ONE_IN", 1)
+    monkeypatch.setattr(patterns, "_COUNTED_ONE_IN", 1)
     values = np.pad(blobs(shape, codes=(0, 1)), 13)
     (term,) = measured(values)
     found = term.histograms(KEY, 2.0 * values[..., None] - 1)
@@ -45,7 +45,7 @@ def test_histograms_equal_counted_patterns(monkeypatch, shape):
 @pytest.mark.parametrize("count", [2, 3])
 def test_the_gradient_is_the_slope_under_a_random_bias(monkeypatch, count):
     """Raising one facies everywhere changes the witness by what the gradient sums to."""
-    monkeypatch.setattr(templates, "_COUNTED_ONE_IN", 1)
+    monkeypatch.setattr(patterns, "_COUNTED_ONE_IN", 1)
     monkeypatch.setattr(patterns, "_CONTACT_WIDTH", 0.5 if count == 2 else 0.1)
     (term,) = measured(blobs((80, 80), codes=range(count)))
     term = term.replace(probed_one_in=1)
@@ -92,9 +92,9 @@ def test_a_continuous_variable_is_cut_at_its_quartiles():
 def test_a_correction_is_the_sum_of_interpolated_levels(rng):
     pools = ((1, 1), (1, 2), (2, 4))
     levels = [
-        rng.normal(size=a.shape) for a in contacts.no_correction(np.ones((1, 8, 16, 1)), pools)
+        rng.normal(size=a.shape) for a in pyramid.no_correction(np.ones((1, 8, 16, 1)), pools)
     ]
     total = levels[2]
     for gain, level, zoom in ((0.4, levels[1], (1, 2, 2, 1)), (0.1, levels[0], (1, 1, 2, 1))):
         total = gain * level + ndimage.zoom(total, zoom, order=1, mode="grid-wrap", grid_mode=True)
-    np.testing.assert_allclose(contacts.collapse(levels), total, atol=1e-5)
+    np.testing.assert_allclose(pyramid.collapse(levels), total, atol=1e-5)

@@ -11,8 +11,8 @@ from support import blobs
 
 import geomm
 from geomm import kernels, pixels
-from geomm.io import weights
 from geomm.losses import as_batch
+from geomm.paper import pretrained
 from geomm.paper.pretrained import PRETRAINED, VGG_BLOCKS
 
 VGG, RESNET = PRETRAINED["vgg"], PRETRAINED["resnet"]
@@ -75,7 +75,7 @@ def test_weights_come_by_name_or_the_error_says_what_to_do(tmp_path, vgg_arrays,
 
     hub = types.SimpleNamespace(hf_hub_download=download)
     monkeypatch.setitem(sys.modules, "huggingface_hub", hub)
-    monkeypatch.setattr(weights, "_downloaded", weights._downloaded.__wrapped__)
+    monkeypatch.setattr(pretrained, "_downloaded", pretrained._downloaded.__wrapped__)
     np.testing.assert_array_equal(
         VGG.read("someone/vgg19.a")[4][0][1], vgg_arrays["features.28.bias"]
     )

@@ -9,9 +9,8 @@ from support import blobs, recoded
 
 import geomm
 from geomm import GeommError
-from geomm.properties import variograms
-from geomm.properties.gaussian import GaussianField
-from geomm.properties.variograms import Variogram
+from geomm.properties import gaussian
+from geomm.properties.gaussian import GaussianField, Variogram
 
 gstools = pytest.importorskip("gstools")
 SPACING, NONE = (10.0, 8.0, 1.0), np.zeros((0, 3), int)
@@ -68,7 +67,7 @@ def test_ranges_are_found_again_from_wells(rng):
     field = GaussianField(own, shape, SPACING, NONE).draw(rng, np.zeros(0))
     cells = np.array([(z, y, x) for y, x in rng.integers(60, size=(25, 2)) for z in range(40)])
     cells, prior = np.unique(cells, axis=0), Variogram("spherical", (60, 60, 4), 0.1)
-    found = variograms.fitted([(cells, field[*cells.T], SPACING)], prior, 1)
+    found = gaussian.fitted([(cells, field[*cells.T], SPACING)], prior, 1)
     np.testing.assert_allclose(found.ranges, own.ranges, rtol=0.3)
 
 

@@ -6,7 +6,7 @@ from support import ROOT, blobs, smooth_field
 import geomm
 from geomm import stats
 from geomm.exemplars.built_in import channel_network
-from geomm.reporting import evaluation, flow
+from geomm.reporting import evaluation
 
 
 @pytest.mark.parametrize("shape", [(11, 13), (5, 7, 11)])
@@ -136,8 +136,8 @@ def test_a_denoisers_features_find_a_broken_channel(tmp_path):
 
 def test_flow_through_layers_is_their_arithmetic_and_harmonic_mean(rng):
     layers = rng.uniform(1, 100, (7, 1, 1)) * np.ones((7, 3, 4))
-    assert flow.effective_permeability(layers) == pytest.approx(1 / (1 / layers).mean())
-    assert flow.effective_permeability(layers.T) == pytest.approx(layers.mean())
+    assert evaluation.effective_permeability(layers) == pytest.approx(1 / (1 / layers).mean())
+    assert evaluation.effective_permeability(layers.T) == pytest.approx(layers.mean())
     stripes = np.tile(np.arange(40) % 2, (40, 1))
     expected = np.log(101 / 2 / (2 / 1.01))
     assert geomm.evaluate(stripes, stripes.T[None])["flow"] == pytest.approx(expected)

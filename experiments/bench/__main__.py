@@ -27,7 +27,6 @@ from experiments.bench import (
     sections,
     speed,
     steering,
-    study,
 )
 from experiments.bench.measure import markdown
 from experiments.cli import Flag
@@ -128,7 +127,7 @@ def _bench(values: cli.Values) -> None:
             raise GeommError("The parts study and production run alone, and need --reek.")
         with cli.reporting(values) as folder:
             if values.parts == ["study"]:
-                table = study.measure(Path(values.reek))
+                table = speed.measure(Path(values.reek))
             else:
                 table = production.compare(Path(values.reek), values.samples, values.budget, folder)
             cli.say(markdown(table))

@@ -16,7 +16,7 @@ from geomm.evidence import Allowed, Block, Connection, Measured, Seismic
 from geomm.evidence.protocol import Evidence
 from geomm.exemplars.variables import Variable
 from geomm.grid import Shape
-from geomm.reporting import forecasts, plots
+from geomm.reporting import cross_validation, plots
 
 # So many cells are logged, and this share of them wrongly.
 _LOGS, _WRONG = 200, 0.05
@@ -87,7 +87,7 @@ def seismic(
         work = functools.partial(geomm.sample, model, n, truth.shape, seed=SEED, evidence=given)
         grids, time = timed(work)
         errors = [_traces(impedances[np.searchsorted(variable.codes, g)]) - cube for g in grids]
-        scores = forecasts.scores(variable, grids.reshape(n, -1), truth.ravel())
+        scores = cross_validation.scores(variable, grids.reshape(n, -1), truth.ravel())
         table[name] = {"misfit": np.sqrt(np.square(errors).mean()) / noise, **scores}
         table[name] |= ends(grids, variable.codes) | {"s each": time / n}
         panels = [

@@ -13,7 +13,7 @@ from experiments.bench.quality import SEED, ends
 from geomm import sampling
 from geomm.conditioning.conditions import Conditions
 from geomm.exemplars.exemplar import Exemplar
-from geomm.reporting import forecasts, plots
+from geomm.reporting import cross_validation, plots
 
 
 def draw_wells(truth: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -85,7 +85,7 @@ def compare(
             scored, cells = np.isnan(known) & ~np.isnan(truth), np.argwhere(~np.isnan(known))
             for name, method in methods.items():
                 (grids, own), time = timed(functools.partial(method, known, SEED + index))
-                found = forecasts.scores(variable, grids[:, scored], truth[scored])
+                found = cross_validation.scores(variable, grids[:, scored], truth[scored])
                 plain = {"brier": found.pop("brier_of_histogram")}
                 found |= ends(grids, codes) | own | {"s each": time / n}
                 results.setdefault(name, []).append(found)
@@ -95,7 +95,7 @@ def compare(
                     panels += [*plots.realization_panels(grids[:3], style), mean]
                     rows.append(plots.grid_row(panels, truth.ndim, f"{name}, {case}"))
             kriged = indicator_kriging(exemplar.values, codes, known)[:, scored]
-            kriging = {"brier": forecasts.brier(kriged, truth[scored], codes)}
+            kriging = {"brier": cross_validation.brier(kriged, truth[scored], codes)}
             results.setdefault("indicator kriging", []).append(kriging)
             results.setdefault("proportions", []).append(plain)
         for name, each in results.items():

@@ -1,19 +1,111 @@
-"""History matching of heads in an aquifer: by `history_match`, and by ES-MDA on the latents."""
+"""Matching heads in the aquifer of Laloy, Hérault, Jacques and Linde (2018), beside ES-MDA.
+
+Water flows steadily from a head of 10 m in the first column to 9 m in the last, past a well that
+pumps at the centre. A grid has 0 for the matrix and 1 for the channels.
+"""
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+from tqdm.auto import trange
 
 import geomm
-from experiments.bench import aquifer
 from experiments.bench.measure import Table, timed
 from experiments.bench.quality import SEED, ends
-from experiments.bench.smoother import NOISE, es_mda
 from geomm import stats
+from geomm.errors import GeommError
 from geomm.exemplars.exemplar import Exemplar
-from geomm.reporting import forecasts, plots
+from geomm.reporting import cross_validation, plots
+
+_CONTRAST = 100.0
+
+
+class _Solution(NamedTuple):
+    conductivity: np.ndarray
+    links: tuple[np.ndarray, np.ndarray]
+    factor: np.ndarray
+    heads: np.ndarray
+
+
+def _solve(
+    grid: np.ndarray,
+    matrix_conductivity: float = 1e-4,
+    pumping: float = 1e-3,
+    west: float = 10.0,
+    east: float = 9.0,
+) -> _Solution:
+    k = matrix_conductivity * _CONTRAST ** np.asarray(grid, float)
+    along_y, along_x = 2 / (1 / k[1:] + 1 / k[:-1]), 2 / (1 / k[:, 1:] + 1 / k[:, :-1])
+    rows, columns = len(k), k.shape[1] - 2
+    north = np.pad(along_y[:, 1:-1], [(0, 1), (0, 0)])
+    bands = np.zeros((columns + 1, rows * columns), order="F")
+    bands[0] = (along_x[:, 1:] + along_x[:, :-1] + north + np.roll(north, 1, axis=0)).ravel()
+    bands[1], bands[-1] = -np.pad(along_x[:, 1:-1], [(0, 0), (0, 1)]).ravel(), -north.ravel()
+    sources = np.zeros((rows, columns))
+    sources[:, 0], sources[:, -1] = west * along_x[:, 0], east * along_x[:, -1]
+    sources[rows // 2, columns // 2] -= pumping
+    factor = linalg.cholesky_banded(bands, True, True, check_finite=False)
+    inner = linalg.cho_solve_banded((factor, True), sources.ravel(), check_finite=False)
+    found = np.pad(inner.reshape(rows, -1), [(0, 0), (1, 1)], constant_values=(west, east))
+    return _Solution(k, (along_y, along_x), factor, found)
+
+
+def heads(cells: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """The heads in (n, 2) cells, given as y and x."""
+    return _solve(grid).heads[*cells.T]
+
+
+def jacobian(cells: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Their (n, *grid) derivatives. The matrix is symmetric, so it solves the adjoint too."""
+    k, links, factor, found = _solve(grid)
+    units = np.zeros((len(cells), *k.shape))
+    units[np.arange(len(cells)), *cells.T] = 1
+    units = units[..., 1:-1].reshape(len(cells), -1).T
+    adjoint = linalg.cho_solve_banded((factor, True), units, check_finite=False)
+    adjoint = np.pad(adjoint.T.reshape(len(cells), len(k), -1), [(0, 0), (0, 0), (1, 1)])
+    result = np.zeros(adjoint.shape)
+    for axis, link in enumerate(links):
+        face = np.diff(adjoint, axis=axis + 1) * (np.diff(found, axis=axis) * link**2 / -2)
+        for side in np.s_[1:, :-1]:
+            result[(slice(None),) * (axis + 1) + (side,)] += face
+    return result * (np.log(_CONTRAST) / k)
+
+
+NOISE = 0.01
+
+
+Simulate = Callable[[np.ndarray], np.ndarray]
+
+
+def es_mda(
+    prior: np.ndarray,
+    simulate: Simulate,
+    observed: np.ndarray,
+    iterations: int,
+    seed: int,
+    noise: ArrayLike = NOISE,
+) -> np.ndarray:
+    """The posterior of (members, ...) parameters, which `simulate` turns into data."""
+    try:
+        from iterative_ensemble_smoother import ESMDA
+    except ImportError:
+        raise GeommError(
+            'ES-MDA needs an extra: in the checkout, pip install ".[history]".'
+        ) from None
+    # Small early steps suit a forward model this far from linear.
+    inflation = 1.6 ** np.arange(iterations, 0, -1)
+    smoother = ESMDA(np.full(len(observed), np.square(noise)), observed, alpha=inflation, seed=seed)
+    columns = prior.reshape(len(prior), -1).T.astype(float)
+    for _ in trange(iterations, desc="ES-MDA"):
+        smoother.prepare_assimilation(Y=simulate(columns.T.reshape(prior.shape)).T)
+        columns = smoother.assimilate_batch(X=columns)
+    return columns.T.reshape(prior.shape)
+
 
 METHODS = ("derivatives", "black_box", "es_mda")
 # For each member.
@@ -53,12 +145,12 @@ def _posterior(
     budget: int | None,
 ) -> tuple[np.ndarray, int]:
     """The members as 0 and 1, and the runs that they took."""
-    forward = functools.partial(aquifer.heads, cells)
+    forward = functools.partial(heads, cells)
     budget = budget or n * (_JACOBIANS if method == "derivatives" else _BLACK_BOX_RUNS)
     if method == "es_mda":
         members = budget // _ASSIMILATIONS
         return _by_es_mda(model, forward, observed, members, shape)[:n], members * _ASSIMILATIONS
-    adjoint = functools.partial(aquifer.jacobian, cells) if method == "derivatives" else None
+    adjoint = functools.partial(jacobian, cells) if method == "derivatives" else None
     options: dict = {"jacobian": adjoint or False, "budget": budget}
     options |= {"places": cells[:, ::-1] + 0.5, "origin": (0, 0), "spacing": 1, "in_cells": True}
     with warnings.catch_warnings():
@@ -77,11 +169,13 @@ def _scores(
     grids: np.ndarray,
 ) -> dict[str, float]:
     (variable,), others = exemplar.variables, _lattice(truth.shape, 1.5)
-    found = np.array([aquifer.heads(np.concatenate([cells, others]), grid) for grid in grids])
+    found = np.array([heads(np.concatenate([cells, others]), grid) for grid in grids])
     errors = np.sqrt(np.square(found[:, : len(cells)] - observed).mean(axis=1))
-    held, true = found[:, len(cells) :], aquifer.heads(others, truth)
+    held, true = found[:, len(cells) :], heads(others, truth)
     codes = np.array(variable.codes)
-    facies = forecasts.scores(variable, codes[grids].reshape(len(grids), -1), codes[truth].ravel())
+    facies = cross_validation.scores(
+        variable, codes[grids].reshape(len(grids), -1), codes[truth].ravel()
+    )
     patterns = functools.partial(
         stats.pattern_distance, exemplar.values, codes[grids], variable.codes
     )
@@ -114,7 +208,7 @@ def compare(
     for index, truth in enumerate(np.searchsorted(codes, truths)):
         cells = _lattice(truth.shape, 1)
         noise = NOISE * np.random.default_rng(index).standard_normal(len(cells))
-        observed = aquifer.heads(cells, truth) + noise
+        observed = heads(cells, truth) + noise
         if file:
             points = geomm.read_points(file)
             cells, observed = points.coordinates[:, ::-1].astype(int), points.values.ravel()

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 import geomm
+from experiments.bench.history import es_mda
 from experiments.bench.measure import Table
 from experiments.bench.quality import SEED
-from experiments.bench.smoother import es_mda
 from geomm.field.target import FieldPlace, Target
-from geomm.matching.simulators.deck import Deck
+from geomm.matching.simulators.opm import Deck
 from geomm.matching.simulators.table import Observed
 from geomm.reek import deck
-from geomm.reporting import forecasts
+from geomm.reporting import cross_validation
 
 # The part's I, J and K, which is the upper zone round seven wells.
 _PART = (12, 33), (7, 38), (1, 5)
@@ -83,7 +83,7 @@ def _scores(found: np.ndarray, true: np.ndarray, observed: Observed, runs: int) 
     held, wanted = found[:, ~past], (true / errors)[~past]
     return {
         "median misfit": float(np.median(misfits)),
-        "held-out CRPS": forecasts.crps(held, wanted),
+        "held-out CRPS": cross_validation.crps(held, wanted),
         "spread": np.abs(held - np.roll(held, 1, axis=0)).mean() / np.abs(held - wanted).mean(),
         "runs": runs,
     }

@@ -16,8 +16,7 @@ from geomm.exemplars.variables import Variables
 from geomm.grid import Shape
 from geomm.io.files import atomic_write
 from geomm.reporting import plots
-from geomm.reporting.channels import channel_scores
-from geomm.reporting.evaluation import Comparison, compare
+from geomm.reporting.evaluation import Comparison, channel_scores, compare
 
 # Tuning never used this seed.
 SEED = 2026

@@ -7,7 +7,7 @@ import geomm
 from experiments.bench.measure import Table
 from experiments.bench.quality import SEED, ends
 from geomm.exemplars.exemplar import Exemplar
-from geomm.reporting import forecasts, plots
+from geomm.reporting import cross_validation, plots
 
 
 def noisy_map(
@@ -58,14 +58,14 @@ def compare(
 
     for index, (truth, known) in enumerate(zip(truths, knowns, strict=True)):
         chance, scored = noisy_map(truth, codes, index), np.isnan(known) & ~np.isnan(truth)
-        alone = forecasts.brier(chance[scored].T, truth[scored], codes)
+        alone = cross_validation.brier(chance[scored].T, truth[scored], codes)
         results.setdefault("the map itself", []).append({"brier": alone})
         cases = {"wells": (known, None), "map": (None, chance), "wells and map": (known, chance)}
         for name, (hard, soft) in cases.items():
             grids = geomm.sample(
                 model, n, truth.shape, seed=SEED + index, hard_data=hard, soft_data=soft
             )
-            found = forecasts.scores(variable, grids[:, scored], truth[scored])
+            found = cross_validation.scores(variable, grids[:, scored], truth[scored])
             record(name, grids, {key: found[key] for key in ("brier", "spread")})
     for share in shares:
         wanted = np.array(variable.proportions) * np.where(np.arange(len(codes)) == 1, share, 1)

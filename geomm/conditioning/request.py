@@ -9,20 +9,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from geomm.conditioning import curves
+from geomm.conditioning import proportions
 from geomm.conditioning import proportions as targets
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.control_maps import Control, by_zone
-from geomm.conditioning.controls import NAMES
+from geomm.conditioning.controls import NAMES, Control, by_zone
 from geomm.conditioning.evidence import with_evidence
 from geomm.conditioning.soft_data import log_odds
 from geomm.errors import GeommError
 from geomm.evidence.protocol import Evidence, Setting
 from geomm.exemplars.variables import Variables
-from geomm.field.cell_size import CellSize
-from geomm.field.target import FieldPlace, Target
+from geomm.field.target import CellSize, FieldPlace, Target, Zones, require_zones, zones_of
 from geomm.field.wells import locate
-from geomm.field.zones import Zones, require_zones, zones_of
 from geomm.grid import Grid, Shape, Size, describe_size, parse_size
 from geomm.io.fields.geometry import Field
 from geomm.io.fields.reading import read_like
@@ -178,7 +175,7 @@ class Request:
             found = found.replace(odds=log_odds(source, weight, variables, target, skip))
         zones, given = self.zones_on(target), self.proportions
         if mixed := self.curve is not None or isinstance(given, Mapping):
-            found = curves.with_targets(found, variables, zones, given, self.curve)
+            found = proportions.with_targets(found, variables, zones, given, self.curve)
         elif given is not None:
             # A field's own zones need not each be given a row.
             whole = self.zones is None and np.size(given) in {len(v.codes) for v in variables}

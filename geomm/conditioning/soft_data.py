@@ -9,8 +9,8 @@ from geomm.canvas import Canvas
 from geomm.conditioning.conditions import facies_variable
 from geomm.errors import GeommError
 from geomm.exemplars.variables import Variables, channel_count
-from geomm.field.blocking import pieces_of
 from geomm.field.target import Target
+from geomm.field.wells import pieces_of
 from geomm.grid import Shape
 from geomm.guidance import Gains, Tilt
 from geomm.io.points import Points

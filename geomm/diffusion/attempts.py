@@ -1,20 +1,177 @@
-"""Realizations under evidence. Each is drawn by itself, and again until it meets all of it."""
+"""Realizations under evidence and doubtful wells. Each is drawn again until it meets them.
+
+Uncertain cells are drawn by Gibbs sampling. At the highest noise the network forecasts a cell from
+the known ones alone. Each draw is from that, within what is allowed. The cells take their turns in
+a few random groups.
+
+A log that is wrong with the chance e is, among K facies, a guess with the chance e K / (K − 1), and
+else exact. By Bayes' rule, which of the two it is depends on how well the other data foretell it.
+Each realization then keeps a logged facies or leaves its cell free.
+"""
 
 import collections
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
+import scipy
+from jax import Array
 
 from geomm import devices
+from geomm.canvas import crop
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.evidence import uncertain_cells
-from geomm.diffusion import uncertain_wells
 from geomm.diffusion.generator import all_passes, diffusion_of
+from geomm.evidence.protocol import Uncertain
+from geomm.exemplars.variables import Variable, activate, facies_scores, nearest_facies, spans
 from geomm.model.model import Model, start_draw
 from geomm.model.stack import Stack
+
+# A generator's reach is so many correlation lengths.
+_LENGTHS = 3
+_STREAM = 4
+
+
+@jax.jit
+def forecast(model: Model, conditions: Conditions, shift: Array, noise: Array) -> Array:
+    """The expected channels of the grid, at the highest noise."""
+    generator = diffusion_of(model)
+    guidance = sum(generator.guidance(model, conditions, shift[None]), ())
+    denoiser = generator.denoiser(model.weights, guidance)
+    sigma = generator.schedule.sigmas[0]
+    logits = denoiser(sigma * generator.network.unit_noise * noise[None], sigma).logits
+    return activate(model.spec.variables, crop(logits, shift[None], conditions.target.shape)[0])
+
+
+def _facies(
+    variable: Variable,
+    expected: np.ndarray,
+    allowed: np.ndarray,
+    rng: Any,
+    least_chance: float = 1e-4,
+) -> np.ndarray:
+    odds = np.cumsum(((np.asarray(facies_scores(expected)) + 1) / 2 + least_chance) * allowed, 1)
+    return np.take(
+        variable.codes, (rng.random((len(odds), 1)) * odds[:, -1:] < odds).argmax(axis=1)
+    )
+
+
+def _values(
+    variable: Variable,
+    expected: np.ndarray,
+    limits: np.ndarray,
+    distances: np.ndarray,
+    rng: Any,
+    least_variance: float = 0.02,
+) -> np.ndarray:
+    """Normal scores within the limits, with the kriging variance of the nearest known cell."""
+    count = len(variable.quantiles)
+    normal = scipy.special.ndtri((np.arange(count) + 0.5) / count)
+    deviation = np.sqrt(np.maximum(1 - np.exp(-2 * distances), least_variance))
+    mean = np.interp(expected[:, 0], variable.scores, normal)
+    low, high = (np.interp(limits.T, variable.quantiles, normal) - mean) / deviation
+    scores = scipy.stats.truncnorm.ppf(rng.random(len(mean)), low, np.maximum(high, low + 1e-6))
+    return np.interp(mean + deviation * scores, normal, variable.quantiles).clip(*limits.T)
+
+
+def drawn(
+    model: Model,
+    conditions: Conditions,
+    uncertain: Sequence[Uncertain],
+    stack: Stack,
+    start: tuple[np.ndarray, np.ndarray],
+    rng: np.random.Generator,
+    sweeps: int = 2,
+    group_count: int = 5,
+) -> Conditions:
+    """The conditions of one realization, which has this shift and first noise as its `start`.
+
+    The cells of the hard data keep their rows, and the others follow.
+    """
+    variables, shape = model.spec.variables, conditions.target.shape
+    grid, cells = np.full((*shape, len(variables)), np.nan), np.zeros((0, len(shape)), int)
+    if conditions.cells is not None:
+        grid[*(cells := conditions.cells).T] = conditions.values
+    for own in uncertain:
+        fresh = np.isnan(grid[*own.cells.T]).all(axis=1)
+        cells, grid[*own.cells.T, own.variable] = np.concatenate([cells, own.cells[fresh]]), 0
+    for own in uncertain:
+        grid[*own.cells.T, own.variable] = np.nan
+    others = conditions.replace(evidence=(), uncertain=(), doubt=None)
+    lengths = np.divide(model.spec.generator.reach, _LENGTHS)
+    for _ in range(sweeps):
+        groups = [rng.permutation(len(own.cells)) % group_count for own in uncertain]
+        for turn in range(max(map(max, groups)) + 1):
+            parts = [(own, group == turn) for own, group in zip(uncertain, groups, strict=True)]
+            for own, rows in parts:
+                grid[*own.cells[rows].T, own.variable] = np.nan
+            given = stack.conditions(others.with_wells(variables, cells, grid[*cells.T]))
+            expected = stack.fold(np.asarray(forecast(model, given.fields, *start)))
+            for own, rows in ((own, rows) for own, rows in parts if rows.any()):
+                (variable, span), at = list(spans(variables))[own.variable], own.cells[rows]
+                known = cells[~np.isnan(grid[*cells.T, own.variable])]
+                inputs = (variable, expected[*at.T][:, span], own.allowed[rows])
+                if variable.codes:
+                    grid[*at.T, own.variable] = _facies(*inputs, rng)
+                else:
+                    distances = scipy.spatial.KDTree(known / lengths).query(at / lengths)[0]
+                    grid[*at.T, own.variable] = _values(*inputs, distances, rng)
+    certain = conditions.replace(uncertain=(), doubt=None)
+    return certain.with_wells(variables, cells, grid[*cells.T])
+
+
+def _foretold(
+    model: Model, given: Conditions, stack: Stack, seed: int, rows: np.ndarray, count: int = 8
+) -> np.ndarray:
+    """(rows, variables) chances of the logged facies without those rows' own.
+
+    The network's forecast counts as one more realization, and so tells the small chances apart.
+    """
+    variables, generator = model.spec.variables, model.spec.generator
+    values, cells = given.values.copy(), tuple(given.cells[rows].T)
+    values[np.ix_(rows, np.flatnonzero([len(variable.codes) for variable in variables]))] = np.nan
+    rest = stack.conditions(given.with_wells(variables, given.cells, values))
+    start = (
+        np.zeros(len(stack.shape), np.int32),
+        np.zeros(generator.latent_shape(stack.shape)[1:], "f4"),
+    )
+    expected = stack.fold(np.asarray(forecast(model, rest.fields, *start)))[cells]
+    made = generator.realizations(model, range(count), seed, rest)
+    logits, found = np.array([stack.fold(own)[cells] for own in made]), np.ones(values[rows].shape)
+    for index, (variable, span) in enumerate(spans(variables)):
+        if variable.codes:
+            logged = np.searchsorted(variable.codes, given.values[rows, index]).clip(
+                max=len(variable.codes) - 1
+            )
+            chances = (np.asarray(facies_scores(expected[:, span])) + 1) / 2
+            hits = (np.asarray(nearest_facies(logits[..., span])) == logged).sum(axis=0)
+            found[:, index] = (hits + chances[np.arange(len(logged)), logged]) / (count + 1)
+    return found
+
+
+def trust(
+    model: Model, conditions: Conditions, stack: Stack, seed: int, folds: int = 5
+) -> np.ndarray:
+    """(cells, variables) chances that a realization keeps each of the hard data.
+
+    The cells are left out in so many `folds`.
+    """
+    given, rng = (
+        conditions.replace(evidence=(), uncertain=(), doubt=None),
+        np.random.default_rng([seed, 0, 0, _STREAM]),
+    )
+    doubts, foretold = conditions.doubt[*given.cells.T], np.ones(given.values.shape)
+    doubted = rng.permutation(np.flatnonzero(doubts))
+    for rows in (doubted[group::folds] for group in range(min(folds, len(doubted)))):
+        foretold[rows] = _foretold(model, given, stack, int(rng.integers(2**31)), rows)
+    counts = np.array([len(variable.codes) for variable in model.spec.variables])
+    guess = np.minimum(doubts[:, None] * counts / np.maximum(counts - 1, 1), 1)
+    exact = (1 - guess) * foretold
+    return np.where(guess > 0, exact / (exact + guess / np.maximum(counts, 1)).clip(1e-30), 1)
+
 
 ATTEMPTS = 40
 _LISTED = 5
@@ -40,10 +197,9 @@ def realizations(
 ) -> Iterator[tuple[np.ndarray, Conditions]]:
     """Each one's logits on the target, and its conditions, with the hard data that it drew."""
     variables, model = model.spec.variables, jax.device_put(stack.model(model))
-    missed_by, drawn = missing(conditions), model.spec.generator.draws_facies
-    trust = (
-        None if conditions.doubt is None else uncertain_wells.trust(model, conditions, stack, seed)
-    )
+    missed_by = missing(conditions)
+    draws_facies = model.spec.generator.draws_facies
+    chances = None if conditions.doubt is None else trust(model, conditions, stack, seed)
 
     def one(index: int) -> tuple[list[str], np.ndarray, Conditions]:
         best = None
@@ -51,17 +207,19 @@ def realizations(
             rng, shift = start_draw(model, seed, index, attempt)
             z = rng.standard_normal(model.spec.generator.latent_shape(stack.shape), np.float32)
             own = conditions
-            if trust is not None:
-                kept = np.where(rng.random(trust.shape) < trust, own.values, np.nan)
+            if chances is not None:
+                kept = np.where(rng.random(chances.shape) < chances, own.values, np.nan)
                 own = own.with_wells(variables, own.cells, kept)
             if uncertain := uncertain_cells(variables, own):
-                own = uncertain_wells.drawn(model, own, uncertain, stack, (shift, z[0]), rng)
+                own = drawn(model, own, uncertain, stack, (shift, z[0]), rng)
             fields = stack.conditions(guiding(own, attempt)).fields
             logits = stack.fold(
                 np.asarray(all_passes(model, z[None], shift[None], fields, "logits"))[0]
             )
             missed = (
-                missed_by(finalize(variables, own, logits, drawn=drawn)) if own.evidence else []
+                missed_by(finalize(variables, own, logits, drawn=draws_facies))
+                if own.evidence
+                else []
             )
             best = (missed, logits, own) if best is None or len(missed) <= len(best[0]) else best
             if not missed:

@@ -11,8 +11,7 @@ from jax import Array
 from jax.scipy.ndimage import map_coordinates
 
 from geomm.arrays import static
-from geomm.conditioning.control_plan import ControlPlan
-from geomm.conditioning.controls import MAX_SCALE, Controls, Maps
+from geomm.conditioning.controls import MAX_SCALE, ControlPlan, Controls, Maps
 from geomm.diffusion.generator import Diffusion
 from geomm.diffusion.windows import Window, Windows, windows
 from geomm.exemplars.exemplar import Exemplar, side_by_side

@@ -13,6 +13,8 @@ import optax
 from jax import Array, lax
 
 from geomm import devices
+from geomm.arrays import static
+from geomm.blocks import activate_blocks, block_means, from_blocks, to_blocks
 from geomm.canvas import Canvas, crop
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.conditioning.controls import Controlled
@@ -21,16 +23,66 @@ from geomm.conditioning.proportions import Proportions, by_zone
 from geomm.conditioning.soft_data import soft_data
 from geomm.conditioning.wells import Wells
 from geomm.diffusion import tiling, tilts
-from geomm.diffusion.denoiser import Calibrated, Learned
 from geomm.diffusion.network import DenoisingNetwork
 from geomm.diffusion.solver import Schedule, Solver, loop, solve
 from geomm.errors import GeommError
-from geomm.exemplars.variables import to_values
+from geomm.exemplars.variables import Variables, activate, to_columns, to_values
 from geomm.grid import Shape
-from geomm.guidance import Denoised, Gains, Guidance, Guided, Tilt
+from geomm.guidance import Denoised, Denoiser, Gains, Guidance, Guided, Inner, Tilt
 from geomm.model.calibration import Calibration
 from geomm.model.generator import Generator, Images
 from geomm.model.model import Model, start_draw
+from geomm.patches import depth_to_space
+
+
+class Learned(Denoiser):
+    """The U-Net under autoguidance (Karras et al., 2024). The `last` pass also places each cell.
+
+    The logits step away from those of an early head, which makes more of the same errors.
+    `Contacts` draws no facies whose chance is below about `tail`, and at None draws nothing.
+    """
+
+    weights: Any
+    network: DenoisingNetwork = static()
+    gains: Gains = static()
+    last: bool = static()
+    tail: float | None = static()
+
+    def _drawn(self, logits: Any, known: Any, sigma: Any, noise: Any) -> Any:
+        network = self.network.bind(self.weights)
+        tails = np.where(network.nugget, 0, self.tail or 0)  # Specks are such rare draws.
+        cells, noise = network.start(logits, known), depth_to_space(noise, network.coarsening)
+        drawn = network.cells.simulate(cells, network.level(sigma), noise, tails)
+        return to_blocks(drawn, network.coarsening)
+
+    def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
+        network, known = self.network.bind(self.weights), inputs.get("known")
+        heads = network(x, sigma, known, inputs.get("controls"))
+        away = jnp.reshape(self.gains.away(sigma, network.middle), (-1, *[1] * x.ndim))
+        logits = heads.logits + away * (heads.logits - heads.early)
+        if self.last and network.contacts and self.tail is not None:
+            logits = self._drawn(logits, known, sigma, inputs["noise"])
+        elif self.last and not network.contacts:
+            logits, features = network.refine(heads._replace(logits=logits), known)
+            if inputs.get("noise") is not None:
+                logits += network.detail(features, inputs["noise"])
+        cells = activate_blocks(network.groups, logits)
+        mean = block_means(cells) - np.array(network.mean, np.float32)
+        return Denoised(mean, cells, from_blocks(logits, network.coarsening))
+
+
+class Calibrated(Guidance):
+    """It gives calibrated `logits`, and as `cells` each variable's facies indices or values."""
+
+    calibration: Calibration
+    variables: Variables = static()
+
+    def denoise(self, inner: Inner, x: Any, sigma: Any, **inputs: Any) -> Denoised:
+        found = inner(x, sigma, **inputs)
+        logits = self.calibration.apply(self.variables, found.logits)
+        columns = to_columns(self.variables, activate(self.variables, logits))
+        return found._replace(cells=columns, logits=logits)
+
 
 # A CPU is fastest on what is worth a call, and still fits its cache.
 _CELLS_AT_ONCE, _ACCELERATOR_CELLS, _MAX_BATCH = {"cpu": 2**18}, 2**21, 16

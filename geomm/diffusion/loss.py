@@ -1,4 +1,11 @@
-"""The denoiser's loss against the exemplar's own windows.
+"""The denoiser's loss against the exemplar's windows, on cells that it learns and on held-out ones.
+
+Passes now and then break a body. A denoiser that has seen only whole rock believes the break, and
+draws a neat blind end. So in a window's noisy image, patches are erased to the commonest facies,
+and its target stays whole. A loose end then grows until it meets another body.
+
+Some rock is harder to denoise than other rock. So each error is taken over that of the early head
+on the same cells, which sees too little to know them again.
 
 The noisy image and the known cells come from a window of the exemplar. The output should then be
 distributed as the exemplar is, given them, and the window is one draw from that distribution. So
@@ -7,6 +14,7 @@ scores.
 """
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +27,7 @@ from jaxtyping import Float
 from geomm.arrays import static
 from geomm.blocks import Blocks, Known, activate_blocks, block_means, from_blocks, to_blocks
 from geomm.conditioning.controls import Maps
-from geomm.diffusion import contacts, erasures, memorisation
+from geomm.diffusion import contacts
 from geomm.diffusion.network import DenoisingNetwork, Heads
 from geomm.diffusion.solver import Schedule
 from geomm.diffusion.windows import Windows, known_cells, seamless
@@ -27,6 +35,70 @@ from geomm.exemplars.variables import Variables, channel_owners, spans
 from geomm.grid import Shape
 from geomm.losses import Batch, Term
 from geomm.patches import pool
+
+# A patch's radius is log-uniform between these numbers of blocks, and its rim fades over so many.
+_RADII, _RIM = (2, 8), 1.5
+_MOST_PATCHES = 4
+
+
+def erased_patches(key: Array, shape: Shape, share: float) -> Array:
+    """(*shape, 1) weights that are 1 within random balls, which fill about this share of it."""
+    ndim, (low, high) = len(shape), _RADII
+    ball = math.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1)
+    size = ball * (high**ndim - low**ndim) / ndim / math.log(high / low)
+    radius, chance, *centre = jax.random.uniform(key, (2 + ndim, _MOST_PATCHES, *[1] * ndim))
+    places = zip(np.ix_(*map(np.arange, shape)), centre, shape, strict=True)
+    distance = jnp.sqrt(sum(jnp.square(place + 0.5 - n * c) for place, c, n in places))
+    inside = ((low * (high / low) ** radius - distance) / _RIM + 0.5).clip(0, 1)
+    return (inside * (chance < share * math.prod(shape) / size / _MOST_PATCHES)).max(0)[..., None]
+
+
+def erased(variables: Variables, means: Array, weights: Array) -> Array:
+    """Channels, moved by the weights to each variable's commonest facies. Other variables stay."""
+    background, facies = np.zeros((2, means.shape[-1]), np.float32)
+    for variable, span in spans(variables):
+        if variable.codes:
+            commonest = np.arange(len(variable.codes)) == np.argmax(variable.proportions)
+            background[span], facies[span] = 2.0 * commonest[-variable.width :] - 1, 1
+    return means + weights * facies * (background - means)
+
+
+_TINY = 1e-12
+# By chance the gap moves by about 0.02.
+_LIMIT = 1.1
+Errors = Float[Array, "2 2"]
+
+
+def tallied(
+    errors: Errors, heads: Array, truth: Array, weights: Array, rate: float = 2e-3
+) -> Errors:
+    """The squared errors of the (2, ...) last and early heads, by trained and held-back cells.
+
+    The `weights` of the latter are negative.
+    They are running means, which forget at this `rate`.
+    """
+    parts = jnp.maximum(jnp.stack([weights, -weights]), 0)
+    found = (parts[:, None] * jnp.square(heads - truth)).reshape(2, 2, -1).mean(axis=-1)
+    return errors + rate * (found - errors)
+
+
+def gap(errors: Errors) -> Float[Array, ""]:
+    """The error on held-back rock over that on the rest. It is 1 if nothing is known by heart."""
+    trained, held = (errors[:, 0] + _TINY) / (errors[:, 1] + _TINY)
+    return held / trained
+
+
+def warn_of_memorisation(gaps: np.ndarray) -> None:
+    """From the `gap` of each step."""
+    if gaps[-1] > _LIMIT:
+        since = np.flatnonzero(np.r_[True, gaps <= _LIMIT])[-1]
+        warnings.warn(
+            f"From step {since:,} the model learnt the exemplar by heart: its error was "
+            f"{gaps[-1]:.2f} times as large on rock that was held back. Train for fewer steps, or "
+            "on a larger exemplar.",
+            stacklevel=4,
+        )
+
 
 Weights = Float[Array, "batch *coarse 1 cells"]
 _LEAST_VARIANCE, _LEAST_CHANCE = 1e-4, 1e-6
@@ -201,8 +273,8 @@ class Denoising(Term):
     @staticmethod
     def figures(state: dict[str, Array]) -> tuple[Array, ...]:
         """The two parts of the loss, and the gap to any rock that is held back."""
-        gap = [memorisation.gap(state["errors"])] if "errors" in state else []
-        return state["mmd2"], state["log_loss"], *gap
+        gaps = [gap(state["errors"])] if "errors" in state else []
+        return state["mmd2"], state["log_loss"], *gaps
 
     def random_controls(self, key: Array, n: int, torus: Shape) -> Array:
         """The features of n periodic images: half a window's maps, and their mirror image."""
@@ -237,10 +309,10 @@ class Denoising(Term):
             return means
         low, high = self.network.middle * np.array(self.mending)
         mending = ((low < sigmas) & (sigmas < high)).reshape(-1, *[1] * (means.ndim - 1))
-        weights = jax.vmap(lambda key: erasures.patches(key, means.shape[1:-1], self.erased))(
+        weights = jax.vmap(lambda key: erased_patches(key, means.shape[1:-1], self.erased))(
             jax.random.split(key, len(means))
         )
-        return erasures.erased(self.variables, means, weights * mending * (missing == 0))
+        return erased(self.variables, means, weights * mending * (missing == 0))
 
     def _examples(self, key: Array, quantiles: Array, plain: Any) -> Example:
         """A window as blocks for each quantile of the noise."""
@@ -275,11 +347,11 @@ class Denoising(Term):
         return x + sigmas.reshape(-1, *[1] * (x.ndim - 1)) * network.unit_noise * noise, given
 
     def _held_back_errors(self, errors: Array, heads: Heads, example: Example) -> Array:
-        """`memorisation.tallied` on the noisiest window, where the layout is decided."""
+        """`tallied` on the noisiest window, where the layout is decided."""
         expected = [activate_blocks(self.network.groups, logits[-1:]) for logits in heads[:2]]
         truth = block_means(jnp.nan_to_num(example.image[-1:]))
         means = jnp.stack([block_means(cells) for cells in expected])
-        return memorisation.tallied(errors, means, truth, block_means(example.even[-1:]))
+        return tallied(errors, means, truth, block_means(example.even[-1:]))
 
     def _last_pass(self, key: Array, network: Any, *windows: Any) -> tuple[Array, Any]:
         """The negative log likelihood of a last pass, and any MMD² of its detail."""

@@ -1,4 +1,4 @@
-"""The default generator's network: the logits of every cell, from a noisy image and known cells.
+"""The default generator's network: every cell's logits, from a noisy image and what is known.
 
 The noisy image x is the image less its mean, pooled over blocks of cells, plus normal noise. Its
 noise level σ is that of the noise on single cells which would pool to the same.
@@ -16,13 +16,66 @@ from jaxtyping import Float
 from geomm.arrays import AnyArray
 from geomm.blocks import Known, activate_blocks, flat, from_blocks, to_blocks
 from geomm.conditioning.controls import Controls
-from geomm.diffusion import finish
+from geomm.diffusion import unet
 from geomm.diffusion.contacts import RADIUS, Cells, Contacts
 from geomm.diffusion.unet import Embedding, UNet, embed
 from geomm.grid import Shape
 from geomm.model import winograd
-from geomm.model.layers import pointwise, spread
+from geomm.model.layers import pointwise, spatial, spread
 from geomm.patches import depth_to_space, pool, space_to_depth
+
+BLOCKS = 1
+_DETAIL_GAIN, _DIRECT_GAIN = 0.3, 4.0
+
+
+class Finish(nn.Module):
+    """A correction to the U-Net's logits, from its features and from the known cells it misses.
+
+    `fold` is the blocks that one cell of the U-Net stands for.
+    """
+
+    width: int
+    fold: Shape
+
+    @nn.compact
+    def __call__(
+        self,
+        features: Array,
+        scaled: Array,
+        expected: Array,
+        lacking: Array | None,
+        embedding: unet.Embedding,
+        period: Shape | None,
+    ) -> tuple[Array, Array]:
+        """The correction, in blocks as `expected` and `lacking` are, and the last features."""
+        x = pointwise(self.width * math.prod(self.fold), name="narrow_up")(features)
+        x = depth_to_space(x, self.fold) + pointwise(self.width, name="draft")(scaled)
+        x += pointwise(self.width, name="expected")(flat(expected))
+        direct = jnp.zeros(())
+        if lacking is not None:
+            x += pointwise(self.width, _DIRECT_GAIN, name="lacking")(flat(lacking))
+            cells = lacking.shape[-1]
+            zeros = nn.initializers.zeros
+            direct = _DIRECT_GAIN * nn.Dense(cells, False, kernel_init=zeros, name="direct")(
+                lacking
+            )
+        x = unet.activate(unet.blocks(x, embedding, BLOCKS, period, "fine"), embedding, "last")
+        change = unet.head(x, math.prod(expected.shape[-2:]), "last")
+        return change.reshape(expected.shape) + direct, x
+
+
+class Detail(nn.Module):
+    """Noise that is correlated across blocks, scaled by the features of each."""
+
+    outputs: int
+
+    @nn.compact
+    def __call__(self, features: Array, noise: Array) -> Array:
+        width = features.shape[-1]
+        field = spatial(width, (1,) * (features.ndim - 2), True, name="noise")(jnp.asarray(noise))
+        scale = 1 + pointwise(width, _DETAIL_GAIN, name="scale")(features)
+        return pointwise(self.outputs, _DETAIL_GAIN, name="cells")(scale * field)
+
 
 Coarse = Float[AnyArray, "batch *coarse _"]
 # About the variance of a pooled image, by which x is brought to unit size.
@@ -103,7 +156,7 @@ class DenoisingNetwork(nn.Module):
             reach += -(-self._contacts(parent=None).reach // np.array(self.coarsening))
         else:
             tile = winograd.tile_within(self.period)
-            reach = np.array(winograd.reach(tuple(reach), tile, finish.BLOCKS))
+            reach = np.array(winograd.reach(tuple(reach), tile, BLOCKS))
         return tuple(int(n) for n in -(-reach // self.period) * self.period)
 
     @property
@@ -133,9 +186,9 @@ class DenoisingNetwork(nn.Module):
         self.known = [pointwise(self.widths[1]) for _ in range(3)]
         self.told = pointwise(self.widths[1], _KNOWN_GAIN)  # Stored weights have these names.
         self.gap = pointwise(self.widths[1])
-        self.fine = finish.Finish(self.widths[0], self.factors[0])
+        self.fine = Finish(self.widths[0], self.factors[0])
         self.cells = self._contacts()
-        self.nuggets = finish.Detail(self.channels * math.prod(self.coarsening))
+        self.nuggets = Detail(self.channels * math.prod(self.coarsening))
 
     def encode(self, values: Array, given: Array) -> Known:
         """The known cells, from blocks that are 0 in all others."""

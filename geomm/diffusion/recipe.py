@@ -10,8 +10,8 @@ import numpy as np
 import optax
 
 from geomm import devices
-from geomm.conditioning.control_plan import adapt_levels
-from geomm.conditioning.controls import Maps
+from geomm.arrays import interpolate
+from geomm.conditioning.controls import Maps, adapt_levels
 from geomm.config import Config
 from geomm.diffusion.controlled_windows import controlled_windows, shown
 from geomm.diffusion.generator import Diffusion
@@ -19,14 +19,12 @@ from geomm.diffusion.loss import Denoising
 from geomm.diffusion.muon import muon
 from geomm.diffusion.network import DenoisingNetwork
 from geomm.diffusion.solver import Schedule, Solver
-from geomm.diffusion.warps import LABELS, Copy, copies
-from geomm.diffusion.windows import Windows, windows
+from geomm.diffusion.windows import LABELS, Copy, Windows, copies, windows
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.scales import has_teeth, noise_levels
 from geomm.guidance import Gains
-from geomm.lookup import interpolate
 from geomm.losses import Terms
-from geomm.model.architecture import LAST_RATE, RISE_STEPS, Architecture, Brief, is_hidden
+from geomm.model.generator import LAST_RATE, RISE_STEPS, Architecture, Brief, is_hidden
 
 
 class Recipe(NamedTuple):

@@ -10,10 +10,8 @@ from jax import Array
 
 from geomm.arrays import static
 from geomm.errors import GeommError
-from geomm.exemplars.legends import code_of, net_codes
-from geomm.exemplars.variables import Variables, facies_scores, spans, to_units
-from geomm.field.target import Target
-from geomm.field.zones import Zones
+from geomm.exemplars.variables import Variables, code_of, facies_scores, net_codes, spans, to_units
+from geomm.field.target import Target, Zones
 
 # Whether a realization, as (*space, variables) codes and units, meets a datum.
 Judge = Callable[[np.ndarray], bool]

@@ -1,17 +1,19 @@
-"""The cells that a statement is about: points, wells, a map, or limits along the axes."""
+"""Statements about a region: the values that it may hold, and its proportion or mean."""
 
 import dataclasses
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from jax import Array
 
+from geomm.arrays import static
 from geomm.errors import GeommError, check_choice
-from geomm.evidence.protocol import Setting, numbers
-from geomm.field import blocking
+from geomm.evidence.protocol import Datum, Evidence, Judge, Setting, Uncertain, number, numbers
+from geomm.field import wells
+from geomm.field.target import Target, require_zones
 from geomm.field.wells import well_cells
-from geomm.field.zones import require_zones
 from geomm.grid import Grid
 from geomm.io.files import exists
 from geomm.io.maps import file_and_names, read_map, read_soft_data
@@ -89,7 +91,7 @@ def cells_of(where: Any, setting: Setting) -> tuple[np.ndarray, np.ndarray | Non
         cells = _within(where, setting)
     elif isinstance(where, Points):
         every, points = np.arange(len(where.coordinates)), _columns(where, setting)
-        pieces = blocking.pieces_of(points, every, target, setting.skip_outside, "its points")
+        pieces = wells.pieces_of(points, every, target, setting.skip_outside, "its points")
         cells, rows = pieces.cells, pieces.rows
     else:
         cells = np.argwhere((target.values_of(where, "region") > 0).any(axis=-1))
@@ -97,3 +99,103 @@ def cells_of(where: Any, setting: Setting) -> tuple[np.ndarray, np.ndarray | Non
     if not active.any():
         raise GeommError("its region holds no active cell.")
     return cells[active], None if rows is None else rows[active]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Allowed(Evidence):
+    """Each cell of a region is one of some facies, or has a value within limits.
+
+    Attributes:
+        where: The region, as docs/evidence.md lists them.
+        facies: Codes or names.
+        low, high: A number, or one for each point, or the name of the points' column that has
+            them. NaN is no limit.
+        variable: Its name, if the exemplar has several of the kind.
+    """
+
+    where: Any
+    facies: Any = None
+    _: dataclasses.KW_ONLY
+    low: Any = None
+    high: Any = None
+    variable: str | None = None
+
+    def on(self, setting: Setting) -> Uncertain:
+        if (self.facies is None) == (self.low is None and self.high is None):
+            raise GeommError("give either facies, or low or high.")
+        index = setting.variable(self.variable, self.facies is not None)
+        where = resolved(self.where, setting)
+        cells, rows = cells_of(where, setting)
+        if self.facies is not None:
+            among = setting.among(self.facies, index)
+            return Uncertain(cells, np.tile(among, (len(cells), 1)), index)
+        limits = np.empty((len(cells), 2))
+        for column, name, none in zip(limits.T, ("low", "high"), (-np.inf, np.inf), strict=True):
+            given = getattr(self, name)
+            if isinstance(where, Points) and isinstance(given, str) and given in where.names:
+                given = where.values.reshape(len(where.values), -1)[:, where.names.index(given)]
+            found = numbers(name, given)
+            if found.ndim and (
+                not isinstance(where, Points) or found.shape != where.values.shape[:1]
+            ):
+                raise GeommError(f"{name} is one number, or one for each point.")
+            column[:] = np.where(np.isnan(found), none, found)[rows if found.ndim else ()]
+        return Uncertain(cells, limits, index)
+
+
+_ROUNDING = 1 + 1e-6
+
+
+class _Mean(Datum):
+    cells: Any
+    table: Any
+    value: Any
+    tolerance: Any
+    index: int = static()
+    # The first draw takes the tolerance as a deviation, and each further one less.
+    tighter: float = static(0.8)
+    tightest: float = static(0.2)
+
+    def misfits(self, channels: Array) -> Array:
+        mean = self.expected(channels[*self.cells.T], self.index, self.table).mean(keepdims=True)
+        return (mean - self.value) / self.tolerance
+
+    def judge(self, target: Target) -> Judge:
+        def met(grid: np.ndarray) -> bool:
+            mean = self.exact(grid[*self.cells.T], self.index, self.table).mean(dtype=float)
+            return abs(mean - self.value) <= _ROUNDING * self.tolerance
+
+        return met
+
+    def at(self, attempt: int) -> Self:
+        return self.replace(tolerance=self.tolerance * max(self.tighter**attempt, self.tightest))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Block(Evidence):
+    """The share of some facies in a region's cells, or their mean value, is near `value`.
+
+    Attributes:
+        where: The region, as docs/evidence.md lists them.
+        tolerance: How far from the value it may be.
+        facies: Codes or names. By default the net ones, which are all but the shale.
+        variable: Its name, if the exemplar has several.
+    """
+
+    where: Any
+    value: float
+    tolerance: float
+    _: dataclasses.KW_ONLY
+    facies: Any = None
+    variable: str | None = None
+
+    def on(self, setting: Setting) -> Datum:
+        index = setting.variable(self.variable, None if self.facies is None else True)
+        value, tolerance = number("value", self.value), number("tolerance", self.tolerance, 0)
+        cells = np.unique(cells_of(self.where, setting)[0], axis=0)
+        variable = setting.variables[index]
+        low, *_, high = (0, 1) if variable.codes else variable.quantiles
+        if not low - tolerance < value < high + tolerance:
+            raise GeommError(f"its value must be from {low:g} to {high:g}, not {value:g}.")
+        table = setting.among(self.facies, index) if variable.codes else None
+        return _Mean(setting.variables, cells, table, value, tolerance, index)

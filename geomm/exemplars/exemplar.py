@@ -13,15 +13,22 @@ import numpy as np
 from geomm.errors import GeommError, check_choice
 from geomm.exemplars import bodies
 from geomm.exemplars.built_in import NAMED
-from geomm.exemplars.legends import labelled, with_one_legend
-from geomm.exemplars.variables import KINDS, Variables, channel_count, infer_variable, to_channels
+from geomm.exemplars.variables import (
+    KINDS,
+    Variables,
+    channel_count,
+    infer_variable,
+    labelled,
+    to_channels,
+    with_one_legend,
+)
 from geomm.grid import Grid, Shape, Size, describe_size, select
 from geomm.io.arrays import grid_from_array
-from geomm.io.colours import RGB
 from geomm.io.files import PathLike, exists
 from geomm.io.grids import Reading, read_as
 from geomm.io.maps import is_axis
 from geomm.io.nodata import warn_of_lone_values
+from geomm.io.pictures import RGB
 from geomm.place import Place, flattened
 
 MAX_CHANNEL_VALUES = 400_000_000

@@ -1,11 +1,12 @@
-"""The grid that realizations are to fill."""
+"""The grid that realizations are to fill, with the size of its cells and its zones."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from flax import struct
 
 from geomm.arrays import static
@@ -13,7 +14,84 @@ from geomm.errors import GeommError
 from geomm.grid import Colours, Grid, Shape, describe_size
 from geomm.io.fields.geometry import Field
 from geomm.io.nodata import mark_no_data, without_marks
+from geomm.io.units import METRES
 from geomm.place import Place, flattened
+
+
+@dataclasses.dataclass(frozen=True)
+class CellSize:
+    """Its sides along the array's axes, x first, and their unit if that is known."""
+
+    sides: tuple[float, ...]
+    unit: str = ""
+
+    @classmethod
+    def of_place(cls, place: Place) -> "CellSize":
+        """That of a grid to fill."""
+        return cls(tuple(place.spacing[axis] for axis in place.axes), place.unit)
+
+    @classmethod
+    def stated_by(cls, exemplar: Grid) -> "CellSize | None":
+        """An exemplar's, or None. Files hold a spacing of 1 where they know of none."""
+        return None if set(exemplar.spacing) == {1} else cls(exemplar.spacing, exemplar.unit)
+
+    def sides_in(self, unit: str) -> tuple[float, ...]:
+        """The sides in a unit. If either unit is not known, they count as the same."""
+        factor = METRES[self.unit] / METRES[unit] if {unit, self.unit} <= set(METRES) else 1
+        return tuple(side * factor for side in self.sides)
+
+    def is_like(self, other: "CellSize", factor: float = 1.1) -> bool:
+        """Whether each side is within this factor of the other's."""
+        ratios = np.divide(self.sides_in(other.unit), other.sides)
+        return bool(np.maximum(ratios, 1 / ratios).max() <= factor)
+
+    def __str__(self) -> str:
+        return f"{' x '.join(f'{side:.4g}' for side in self.sides)} {self.unit}".strip()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Zones:
+    """Each cell's zone from 0, or −1 for none, and each zone's number and name."""
+
+    cells: np.ndarray
+    numbers: tuple[float, ...]
+    names: tuple[str, ...]
+
+    def index(self, key: Any) -> int:
+        """The zone with this name, or else this number."""
+        for known in ([n.lower() for n in self.names], [f"{n:.12g}" for n in self.numbers]):
+            if str(key).lower() in known:
+                return known.index(str(key).lower())
+        raise GeommError(f"The grid has no zone {key}, only {', '.join(self.names)}.")
+
+    def each(self, given: Any, default: Any = None) -> list[Any]:
+        """A value for each zone, from one for all or from a dictionary by zone."""
+        if not isinstance(given, Mapping):
+            return [default if given is None else given] * len(self.names)
+        own = {self.index(key): value for key, value in given.items()}
+        return [own.get(index, default) for index in range(len(self.names))]
+
+
+def require_zones(zones: Zones | None, what: str) -> Zones:
+    """Refuse a setting by zone on a grid without any."""
+    if zones is None:
+        raise GeommError(f"The {what} is given by zone, and the grid has none. Give zones.")
+    return zones
+
+
+def _without_strays(values: np.ndarray, active: np.ndarray, most: float = 0.01) -> np.ndarray:
+    """A few active cells without a zone take the nearest's. A field's files often differ so."""
+    missing = np.isnan(values)
+    if not 0 < missing[active.reshape(values.shape)].mean() < most:
+        return values
+    return values[*scipy.ndimage.distance_transform_edt(missing, None, False, True)]
+
+
+def boxes(cells: np.ndarray, active: np.ndarray | None = None) -> dict[int, tuple[slice, ...]]:
+    """The box round the active cells of each zone that has any, and round those of none at −1."""
+    found = scipy.ndimage.find_objects(cells + 2 if active is None else (cells + 2) * active)
+    return {index: box for index, box in enumerate(found, -1) if box}
+
 
 _AT_ONCE = 2**20
 
@@ -161,3 +239,33 @@ class Target(struct.PyTreeNode):
                 f"which is {describe_size(shape)} cells."
             )
         return values.reshape(*shape, -1)
+
+
+def zones_of(source: Any, target: Target) -> Zones | None:
+    """From a map or an axis, in the order of their numbers, or else a field's from the top."""
+    shape, place, names = target.shape, target.place, {}
+    if isinstance(source, str):
+        if source not in (axes := list("xyz"[: len(shape)])):
+            raise GeommError(f"zones is a map or one of the axes {', '.join(axes)}, not {source}.")
+        values = np.indices(shape, sparse=True)[-1 - axes.index(source)] + 1.0
+    elif source is not None:
+        values = target.values_of(source, "map of zones")
+        if values.shape[-1] != 1:
+            raise GeommError("A map of zones is one variable.")
+        values = values[..., 0]
+        values = (
+            _without_strays(values, place.field.active) if isinstance(place, FieldPlace) else values
+        )
+        names = dict(source.legend(0)) if isinstance(source, Grid) else {}
+    elif isinstance(place, FieldPlace) and len(place.field.zones) > 1:
+        values = np.repeat(1.0 + np.arange(len(place.field.zones)), place.field.zones)[
+            ::-1, None, None
+        ]
+    else:
+        return None
+    numbers = np.unique(values[~np.isnan(values)]).tolist()
+    if not numbers:
+        raise GeommError("The map of zones has no data on the grid.")
+    found = np.where(np.isnan(values), -1, np.searchsorted(numbers, values)).astype(np.int32)
+    titles = tuple(names.get(number) or f"{number:.12g}" for number in numbers)
+    return Zones(np.broadcast_to(found, shape).copy(), tuple(numbers), titles)

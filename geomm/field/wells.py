@@ -1,4 +1,4 @@
-"""Hard data as the cells that hold them: from points, logs, or a grid that is partly known."""
+"""Hard data as the cells that hold them: blocked logs, points, or a grid that is partly known."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,14 +7,212 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geomm.errors import GeommError
-from geomm.exemplars.legends import in_codes_of
-from geomm.exemplars.variables import Variable, Variables
-from geomm.field import blocking
-from geomm.field.blocking import Pieces, row_name
+from geomm.exemplars.variables import Variable, Variables, in_codes_of
 from geomm.field.target import FieldPlace, Target
 from geomm.grid import Grid
 from geomm.io.nodata import mark_no_data
 from geomm.io.points import Points
+from geomm.io.units import METRES
+
+# It keeps a point on a cell's lower face inside it, in spite of rounding.
+_FACE_ALLOWANCE = 1e-7
+# Samples of a well that are at most so many cells apart are a log, and hold between them.
+_LOG_STEP = 2
+
+
+class Pieces(NamedTuple):
+    """For each piece of a well in a cell: the cell's indices, the point's row, and its weight.
+
+    On a field the weight is its length, and `places` has its middle in the world.
+    """
+
+    cells: np.ndarray
+    rows: np.ndarray
+    weights: np.ndarray
+    places: Any = None
+
+
+def row_name(points: Points, index: int) -> str:
+    """How a message points to a row."""
+    return f"line {points.lines[index]}" if points.lines else f"row {index + 1}"
+
+
+def well_numbers(points: Points) -> np.ndarray:
+    """Points are of one well if they share its name, or without names their x and y."""
+    if points.wells:
+        return np.unique(points.wells, return_inverse=True)[1]
+    return np.unique(points.coordinates[:, :2], axis=0, return_inverse=True)[1].ravel()
+
+
+def to_grid_unit(points: Points, target: Target) -> np.ndarray:
+    """The factor on each of the points' coordinates."""
+    scale, unit = np.ones(points.coordinates.shape[1]), target.place.unit
+    if len(scale) == 3 and points.unit and unit:
+        scale[2] = METRES[points.unit] / METRES[unit]
+    return scale
+
+
+def _ordinals(counts: np.ndarray) -> np.ndarray:
+    """0 to count − 1 for each count in turn."""
+    return np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
+
+
+def _in_box(points: Points, rows: np.ndarray, target: Target, skip: bool, what: str) -> Pieces:
+    shape, place, scale = target.shape, target.place, to_grid_unit(points, target)
+    places, weights = place.to_cells(scale * points.coordinates[rows]), np.ones(len(rows))
+    if points.thickness is not None and place.axes[-1] == 2:
+        # What lies above or below the grid is cut off, and the rest is split at the layers.
+        top, base = places[:, 0], place.to_cells(scale * points.bases[rows])[:, 0]
+        lowest = np.floor(base.clip(0, shape[0]) + _FACE_ALLOWANCE)
+        counts = (np.ceil(top.clip(0, shape[0]) - _FACE_ALLOWANCE) - lowest).astype(int)
+        crossed = (counts > 0) | (top > base)
+        counts = np.where(crossed, counts.clip(0), 1)
+        layers = lowest.repeat(counts) + _ordinals(counts)
+        rows, places, top, base, crossed = (
+            a.repeat(counts, 0) for a in (rows, places, top, base, crossed)
+        )
+        weights = np.where(crossed, np.minimum(top, layers + 1) - np.maximum(base, layers), 1)
+        if points.lengths is not None:
+            weights *= np.where(crossed, points.lengths[rows], 1)
+            weights /= np.where(crossed, points.thickness[rows], 1)
+        weights, places[crossed, 0] = weights.clip(_FACE_ALLOWANCE), layers[crossed] + 0.5
+        if not len(rows):
+            raise GeommError(
+                f"{what}: no interval reaches the grid ({target.describe()}). Depths count as −z."
+            )
+    inside = ((places >= -_FACE_ALLOWANCE) & (places <= np.add(shape, _FACE_ALLOWANCE))).all(axis=1)
+    if not inside.all():
+        count, first = len(set(rows[~inside])), int(rows[np.argmin(inside)])
+        if not skip or not inside.any():
+            point = ", ".join(f"{c:.12g}" for c in points.coordinates[first, : len(place.origin)])
+            raise GeommError(
+                f"{what}, {row_name(points, first)}: the point ({point}) is outside the grid "
+                f"({target.describe()}). Check the size, origin and spacing"
+                + f", or pass over the {count:,} outside with `skip_outside`" * bool(inside.any())
+                + "."
+            )
+        warnings.warn(f"{what}: {count:,} row(s) outside the grid are skipped.", stacklevel=2)
+    cells = np.minimum(np.floor(places[inside] + _FACE_ALLOWANCE), np.array(shape) - 1)
+    return Pieces(cells.astype(int), rows[inside], weights[inside])
+
+
+def _neighbours(places: np.ndarray, wells: np.ndarray) -> np.ndarray:
+    """(n, 2) rows that follow each other in a well: as listed, or by height if that is shorter."""
+    orders = np.argsort(wells, kind="stable"), np.lexsort((places[:, -1], wells))
+    same = np.diff(wells[orders[0]]) == 0
+    pairs = [np.column_stack([order[:-1], order[1:]])[same] for order in orders]
+    steps = [np.linalg.norm(places[pair[:, 0]] - places[pair[:, 1]], axis=1) for pair in pairs]
+    owner = wells[pairs[0][:, 0]]
+    shuffled = (np.bincount(owner, steps[0] - steps[1] * (1 + _FACE_ALLOWANCE)) > 0)[owner]
+    near = np.where(shuffled, steps[1], steps[0]) <= _LOG_STEP
+    return np.where(shuffled[:, None], pairs[1], pairs[0])[near]
+
+
+def _stretches(points: Points, rows: np.ndarray, target: Target) -> tuple[np.ndarray, ...]:
+    """The row, the two ends and the length of each straight stretch over which a value holds."""
+    scale, ndim = to_grid_unit(points, target), len(target.shape)
+    tops, bases = scale * points.coordinates, scale * points.bases
+    lengths = points.thickness if points.lengths is None else points.lengths
+    lengths = np.zeros(len(tops)) if lengths is None else scale[-1] * lengths
+    sampled = np.zeros(len(tops), bool)
+    sampled[rows] = lengths[rows] == 0
+    cell = np.r_[target.place.spacing, np.inf][: tops.shape[1]]
+    pairs = _neighbours(tops / cell, well_numbers(points))
+    pairs = pairs[sampled[pairs].all(axis=1)]
+    own, middles = pairs.ravel(), tops[pairs].mean(axis=1).repeat(2, axis=0)
+    halves = np.linalg.norm(tops[own] - middles, axis=1)
+    return (
+        np.r_[rows, own],
+        np.r_[tops[rows], tops[own]][:, :ndim],
+        np.r_[bases[rows], middles][:, :ndim],
+        np.r_[lengths[rows], halves].clip(_FACE_ALLOWANCE),
+    )
+
+
+def _in_field(
+    points: Points,
+    rows: np.ndarray,
+    target: Target,
+    skip: bool,
+    what: str,
+    steps_a_cell: int = 32,
+    most_steps: int = 2_000_000,
+    most_listed: int = 5,
+) -> Pieces:
+    """A well may leave the active cells, as above the field or at a fault, but not miss them."""
+    place, wells = target.place, well_numbers(points)
+    assert isinstance(place, FieldPlace)
+    place.to_cells(points.coordinates[:0])
+    own, starts, ends, lengths = _stretches(points, rows, target)
+    low, high = place.field.bounds[:, : len(target.shape)]
+    near = ((np.maximum(starts, ends) >= low) & (np.minimum(starts, ends) <= high)).all(axis=1)
+    spans = near * np.linalg.norm((ends - starts) / place.spacing, axis=1)
+    counts = near * np.ceil(spans * min(steps_a_cell, most_steps / (spans.sum() + 1))).clip(
+        1
+    ).astype(int)
+    which = np.arange(len(own)).repeat(counts)
+    along = ((_ordinals(counts) + 0.5) / counts[which])[:, None]
+    places = starts[which] + along * (ends - starts)[which]
+    cells = np.floor(place.to_cells(places)).astype(int)
+    which, cells, places = (part[cells[:, 0] >= 0] for part in (which, cells, places))
+    if len(missed := rows[~np.isin(wells[rows], wells[own[which]])]):
+        firsts = np.sort(missed[np.unique(wells[missed], return_index=True)[1]])
+        names = [points.wells[i] if points.wells else row_name(points, i) for i in firsts]
+        listed = ", ".join(names[:most_listed]) + ", …" * (len(names) > most_listed)
+        if not skip or not len(cells):
+            point = ", ".join(f"{c:.9g}" for c in points.coordinates[firsts[0]])
+            raise GeommError(
+                f"{what}: {len(names):,} well(s) reach no active cell: {listed}. The first starts "
+                f"at ({point}), and the grid has {target.describe()}. Depths count as −z."
+                + " Pass over them with `skip_outside`."
+                * bool(len(cells))
+            )
+        warnings.warn(
+            f"{what}: {listed} reach(es) no active cell, and go(es) unused.", stacklevel=2
+        )
+    order = np.argsort(own[which], kind="stable")
+    weights = (lengths / counts.clip(1))[which[order]]
+    return Pieces(cells[order], own[which[order]], weights, places[order])
+
+
+def pieces_of(
+    points: Points, rows: np.ndarray, target: Target, skip_outside: bool, what: str
+) -> Pieces:
+    """Where these rows lie on the grid."""
+    if to_grid_unit(points, target)[-1] != 1:
+        units = f"from {points.unit} to the grid's {target.place.unit}"
+        warnings.warn(f"{what}: z is converted {units}.", stacklevel=2)
+    find = _in_field if isinstance(target.place, FieldPlace) else _in_box
+    return find(points, rows, target, skip_outside, what)
+
+
+def distinct(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first piece in each cell, in their order, and the number of each piece's cell."""
+    keys = np.ravel_multi_index(tuple(cells.T), tuple(cells.max(axis=0) + 1))
+    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    return np.sort(firsts), np.argsort(np.argsort(firsts))[which]
+
+
+def extremes(which: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The lowest and the highest value in each of so many cells, or NaN."""
+    found = np.full((2, count), np.nan)
+    np.fmin.at(found[0], which, values)
+    np.fmax.at(found[1], which, values)
+    return found
+
+
+def blocked(which: np.ndarray, values: np.ndarray, weights: np.ndarray, facies: bool) -> np.ndarray:
+    """In each cell the facies of the greatest length, or the mean by length, or NaN."""
+    count, weights = which.max() + 1, weights * ~np.isnan(values)
+    low, high = extremes(which, values, count)
+    if facies:
+        codes = np.unique(values[~np.isnan(values)])
+        lengths = [np.bincount(which, weights * (values == code), count) for code in codes]
+        found = codes[np.argmax(lengths, axis=0)] if len(codes) else low
+    else:
+        totals = np.bincount(which, weights, count)
+        found = np.bincount(which, weights * np.nan_to_num(values)) / np.where(totals, totals, 1)
+    return np.where(low < high, found, low)
 
 
 class Located(NamedTuple):
@@ -103,10 +301,10 @@ def _check_agreement(
     """Values may differ in a cell along one well. On a field, where wells branch, any may."""
 
     def varies(column: np.ndarray) -> np.ndarray:
-        return np.less(*blocking.extremes(which, column + 0 * values, which.max() + 1))
+        return np.less(*extremes(which, column + 0 * values, which.max() + 1))
 
     moves = np.any([varies(axis) for axis in points.coordinates[pieces.rows].T], axis=0)
-    clashes = varies(values) & (varies(blocking.well_numbers(points)[pieces.rows]) | ~moves)
+    clashes = varies(values) & (varies(well_numbers(points)[pieces.rows]) | ~moves)
     if not clashes.any():
         return
     own = np.flatnonzero((which == clashes.argmax()) & ~np.isnan(values))
@@ -131,14 +329,14 @@ def _from_points(
     rows = np.flatnonzero(~np.isnan(values).all(axis=1))
     if not len(rows):
         raise GeommError("The hard data hold no measured value.")
-    pieces = blocking.pieces_of(points, rows, target, skip_outside, "Hard data")
-    (firsts, which), found, merged = blocking.distinct(pieces.cells), [], 0
+    pieces = pieces_of(points, rows, target, skip_outside, "Hard data")
+    (firsts, which), found, merged = distinct(pieces.cells), [], 0
     for variable, column in zip(variables, values[pieces.rows].T, strict=True):
         if fault := _fault(variable, column):
             raise GeommError(f"Hard data, {row_name(points, pieces.rows[fault[0]])}: {fault[1]}")
         _check_agreement(points, pieces, which, column, on_field)
-        found.append(blocking.blocked(which, column, pieces.weights, bool(variable.codes)))
-        merged += np.less(*blocking.extremes(which, column, len(firsts))).sum()
+        found.append(blocked(which, column, pieces.weights, bool(variable.codes)))
+        merged += np.less(*extremes(which, column, len(firsts))).sum()
     if merged and not on_field:
         warnings.warn(
             f"The logs are finer than the grid: {merged:,} cell(s) hold several values, and take "
@@ -146,7 +344,7 @@ def _from_points(
             stacklevel=2,
         )
     rows = pieces.rows[firsts]
-    wells = blocking.well_numbers(points)[rows]
+    wells = well_numbers(points)[rows]
     return Located(pieces.cells[firsts], np.stack(found, axis=1), wells, rows)
 
 
@@ -195,4 +393,4 @@ def well_cells(names: Sequence[str], wells: Any, target: Target) -> np.ndarray:
             listed = ", ".join([*known[:20], *["…"] * (len(known) > 20), "or all"])
             raise GeommError(f"There is no well {strangers[0]}. Name any of: {listed}.")
         rows = np.flatnonzero(np.isin(wells.wells, names))
-    return np.unique(blocking.pieces_of(wells, rows, target, True, "Named wells").cells, axis=0)
+    return np.unique(pieces_of(wells, rows, target, True, "Named wells").cells, axis=0)

@@ -14,16 +14,12 @@ from geomm.io import (
     archives,
     arrays,
     containers,
-    eclipse,
-    esri,
+    delimited,
     grdecl,
     gslib,
-    netcdf,
     pictures,
     rasters,
     roff,
-    sheets,
-    surfaces,
     tiff,
     vtk,
 )
@@ -40,9 +36,9 @@ _WRITERS: dict[str, Callable[[IO[bytes], Grid], None]] = {
     ".sgems": gslib.write_gslib,
     ".vti": vtk.write_vti,
     ".vtk": vtk.write_legacy_vtk,
-    ".grdecl": eclipse.write_grdecl,
+    ".grdecl": grdecl.write_grdecl,
     ".roff": roff.write_roff,
-    ".nc": netcdf.write_netcdf,
+    ".nc": containers.write_netcdf,
     ".tif": tiff.write_tiff,
     ".tiff": tiff.write_tiff,
     ".geotiff": tiff.write_geotiff,
@@ -98,8 +94,8 @@ class Reading:
 
 def _read_text(path: Path, how: Reading, stacked: bool) -> list[Grid]:
     text, suffix = read_text(path), path.suffix.lower()
-    if esri.is_esri(text):
-        return [esri.parse_esri(text, path)]
+    if rasters.is_esri(text):
+        return [rasters.parse_esri(text, path)]
     if suffix in grdecl.SUFFIXES or grdecl.is_grdecl(text):
         deck = grdecl.parse_deck(text, how.shape, path, how.target)
         return [grdecl.as_grid(deck, deck.corners())]
@@ -123,8 +119,8 @@ def _decode(path: Path, how: Reading, stacked: bool = False) -> list[Grid]:
         return [roff.read_roff(path, how.wanted)]
     if suffix in (".egrid", ".fegrid"):
         raise GeommError("it has cells and no values. Give it as `like`.")
-    if suffix in (*surfaces.IRAP, *surfaces.SEGY):
-        return [(surfaces.read_irap if suffix in surfaces.IRAP else surfaces.read_segy)(path)]
+    if suffix in (*rasters.IRAP, *rasters.SEGY):
+        return [(rasters.read_irap if suffix in rasters.IRAP else rasters.read_segy)(path)]
     if suffix == ".npy":
         return [arrays.grid_from_array(arrays.read_npy(path), how.axes)]
     if suffix in (".raw", ".bin") or how.dtype:
@@ -135,10 +131,12 @@ def _decode(path: Path, how: Reading, stacked: bool = False) -> list[Grid]:
         return [rasters.with_world_file(pictures.read_picture(path, how.colours), path)]
     if suffix in (".vti", ".vtk", ".vtr"):
         return [vtk.read_vtk(path)]
-    if suffix in sheets.EXCEL:
-        title, rows = next(iter((found := sheets.read_sheets(path)).items()))
+    if suffix in delimited.EXCEL:
+        title, rows = next(iter((found := delimited.read_sheets(path)).items()))
         return [
-            arrays.from_rows(rows, how.axes, how.shape).noting(sheets.sheets_note([title], found))
+            arrays.from_rows(rows, how.axes, how.shape).noting(
+                delimited.sheets_note([title], found)
+            )
         ]
     if driver := rasters.driver_of(path):
         return [rasters.read_raster(path, driver)]

@@ -7,13 +7,11 @@ import numpy as np
 
 from geomm.errors import GeommError
 from geomm.io.archives import in_order
+from geomm.io.delimited import EXCEL
 from geomm.io.files import PathLike, local
-from geomm.io.sheets import EXCEL
 from geomm.io.text import read_text, reading
-from geomm.io.wells.frames import Frame, frame_of
-from geomm.io.wells.joining import place_logs, to_one_unit
-from geomm.io.wells.las import is_las, parse_las
-from geomm.io.wells.tables import parse_table, workbook_tables
+from geomm.io.wells.frames import Frame, frame_of, place_logs, to_one_unit
+from geomm.io.wells.tables import is_las, parse_las, parse_table, workbook_tables
 from geomm.io.wells.well import Samples
 
 _LISTED, _LISTED_LINES = 16, 8

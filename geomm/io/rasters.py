@@ -1,8 +1,9 @@
-"""A raster's place by its affine map, wherever that is kept, and the formats that GDAL reads."""
+"""Rasters and their place: what GDAL reads, ESRI ASCII grids, IRAP surfaces and SEG-Y cubes."""
 
 import dataclasses
 import json
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,9 @@ import numpy as np
 from geomm.errors import GeommError
 from geomm.grid import Grid, check_value_count
 from geomm.io.arrays import grid_from_array
-from geomm.io.colours import from_colours
-from geomm.io.extras import decoding
-from geomm.io.pictures import KEY, NORTH_UP, from_description
-from geomm.io.text import parse_body, read_text
+from geomm.io.extras import decoding, require
+from geomm.io.pictures import KEY, NORTH_UP, from_colours, from_description
+from geomm.io.text import parse_body, read_text, to_number
 from geomm.resources import check_memory
 
 # GDAL's drivers, by the first bytes of Surfer's three formats.
@@ -115,3 +115,70 @@ def read_raster(path: Path, driver: str, axes: str | None = None, colours: str =
             return dataclasses.replace(grid, values=upright).noting(NORTH_UP)
         crs = file.crs.to_string() if file.crs else projection_beside(path)
         return georeferenced(grid, np.reshape(file.transform[:6], (2, 3)), crs, f"a {what}")
+
+
+_KEY = re.compile(
+    r"\s*(ncols|nrows|[xy]llcorner|[xy]llcent(?:er|re)|cellsize|d[xy]|nodata_value)"
+    r"[ \t;,]+(\S+?)[ \t;,]*\n",
+    re.IGNORECASE,
+)
+
+
+def is_esri(text: str) -> bool:
+    """Whether the text opens with ESRI's header."""
+    return bool(_KEY.match(text[:1000]))
+
+
+def parse_esri(text: str, path: Path) -> Grid:
+    """The grid, north row first in the file, with the CRS of a .prj file beside it."""
+    header, end = {}, 0
+    while match := _KEY.match(text, end, end + 1000):
+        value = to_number(match[2])
+        if value is None or not (np.isfinite(value) or match[1].lower() == "nodata_value"):
+            raise GeommError(f"its {match[1]} is {match[2][:40]!r}, which is no number.")
+        header[match[1].lower().replace("centre", "center")], end = value, match.end()
+    shape = tuple(int(header.get(key, 0)) for key in ("nrows", "ncols"))
+    check_value_count(shape)
+    values = parse_body(text, end, shape[0] * shape[1])
+    if len(values) != shape[0] * shape[1]:
+        raise GeommError(f"expected {shape[0] * shape[1]:,} values but found {len(values):,}.")
+    values[values == header.get("nodata_value")] = np.nan
+    spacing = tuple(header.get(f"d{axis}", header.get("cellsize", 1)) for axis in "xy")
+    origin = tuple(
+        header.get(f"{axis}llcorner", header.get(f"{axis}llcenter", cell / 2) - cell / 2)
+        for axis, cell in zip("xy", spacing, strict=True)
+    )
+    grid = Grid(values.reshape(shape)[::-1], origin=origin, spacing=spacing)
+    grid = dataclasses.replace(grid, crs=projection_beside(path))
+    return grid.placed().noting("an ESRI grid, whose first row is the northern one")
+
+
+IRAP = (".gri", ".irap", ".irapbin", ".irapasc", ".fgr")
+SEGY = (".segy", ".sgy")
+
+
+def _placed(grid: Grid, nodes: Any, what: str) -> Grid:
+    cos, sin = np.cos(np.radians(nodes.rotation)), np.sin(np.radians(nodes.rotation))
+    steps = np.array([[cos, -sin], [sin, cos]]) * (nodes.xinc, abs(nodes.yinc) * nodes.yflip)
+    corner = (nodes.xori, nodes.yori) - steps.sum(axis=1) / 2
+    return georeferenced(grid, np.column_stack([steps, corner]), "", what)
+
+
+def read_irap(path: Path) -> Grid:
+    """Binary or text."""
+    xtgeo = require("xtgeo")
+    with path.open("rb") as file:
+        form = "irap_ascii" if file.read(64).split()[:1] == [b"-996"] else "irap_binary"
+    with decoding("IRAP surface"):
+        surface = xtgeo.surface_from_file(path, fformat=form)
+    return _placed(Grid(surface.values.T), surface, "an IRAP surface")
+
+
+def read_segy(path: Path) -> Grid:
+    """Its samples are taken as depths."""
+    xtgeo = require("xtgeo")
+    with decoding("SEG-Y cube"):
+        cube = xtgeo.cube_from_file(path, fformat="segy")
+    base = -cube.zori - (cube.nlay - 0.5) * cube.zinc
+    grid = Grid(cube.values.T[::-1], origin=(0, 0, base), spacing=(1, 1, cube.zinc))
+    return _placed(grid, cube, "a cube in depth")

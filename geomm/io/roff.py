@@ -10,7 +10,7 @@ import numpy as np
 from geomm.errors import GeommError
 from geomm.grid import Grid, as_volume, check_value_count, from_volume
 from geomm.io.extras import decoding, require
-from geomm.io.fields.corner_point import read_roff_grid
+from geomm.io.fields.geometry import read_roff_grid
 from geomm.place import Place
 
 SUFFIXES = (".roff", ".roffbin", ".roffasc", ".roffb", ".roffa")

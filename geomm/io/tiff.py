@@ -10,9 +10,8 @@ import tifffile
 
 from geomm.grid import Grid, as_volume, check_value_count
 from geomm.io.arrays import grid_from_array
-from geomm.io.colours import from_colours
 from geomm.io.extras import decoding
-from geomm.io.pictures import KEY, NORTH_UP, from_description, to_description
+from geomm.io.pictures import KEY, NORTH_UP, from_colours, from_description, to_description
 from geomm.io.rasters import read_raster, with_world_file
 from geomm.place import Place
 from geomm.resources import check_memory

@@ -19,10 +19,9 @@ from geomm.diffusion.generator import diffusion_of, guidance_for
 from geomm.errors import GeommError
 from geomm.exemplars.variables import to_channels
 from geomm.matching import members, plan, slopes
-from geomm.matching.anchor import Anchor
-from geomm.matching.parameters import PROBED_ONE_IN, Estimates
 from geomm.matching.simulator import Run, Simulator
-from geomm.matching.task import Task
+from geomm.matching.slopes import Anchor
+from geomm.matching.task import PROBED_ONE_IN, Estimates, Task
 from geomm.model.model import start_draw, with_generator
 from geomm.model.stack import Stack
 from geomm.patches import pool

@@ -25,14 +25,13 @@ from geomm.loop import Loop
 from geomm.matching import slopes
 from geomm.matching.annealing import FAILED, RESTING, Annealing, State
 from geomm.matching.members import blocks_of
-from geomm.matching.parameters import PROBED_ONE_IN, Priors
 from geomm.matching.result import Match
 from geomm.matching.simulator import Function, Simulator, automatic_jacobian
-from geomm.matching.task import Observations, Task
+from geomm.matching.task import PROBED_ONE_IN, Observations, Priors, Task
 from geomm.model.model import Model
 from geomm.properties import rock as rocks
 from geomm.resources import check_memory
-from geomm.runs import folders, requests, saving
+from geomm.runs import folders, saving
 from geomm.runs.store import LoopCheckpoints
 
 # The runs for each member by default, which with derivatives are also the most that help.
@@ -346,7 +345,7 @@ def history_match(
     execution = take_fields(Execution, keywords)
     task = _task(model, Observations(observed, noise), n, size, seed, keywords, coupling)
     jacobian: Any = coupling.jacobian
-    with requests.claimed(out, _describe(task, n, budget, jacobian)) as folder:
+    with folders.claimed(out, _describe(task, n, budget, jacobian)) as folder:
         drawn = sampling.unmasked(task.model, range(n), seed, task.conditions)
         grids, conditions = zip(*drawn, strict=True)
         task = task._replace(prior=np.stack(grids), each_conditions=conditions)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure, FigureBase
 from geomm.io.files import PathLike
 from geomm.model.model import Spec
 from geomm.reporting import plots
-from geomm.reporting.forecasts import facies_probabilities
+from geomm.reporting.cross_validation import facies_probabilities
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -10,9 +10,9 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from geomm.arrays import interpolate
 from geomm.conditioning.proportions import proportion_bias
 from geomm.exemplars.variables import LEVELS, Variables, channel_count, score_logits, spans
-from geomm.lookup import interpolate
 
 # A seed that no user is likely to take.
 SEED = 2**31 - 1

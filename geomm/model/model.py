@@ -15,8 +15,7 @@ from tqdm.auto import tqdm
 
 from geomm.arrays import static
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.control_maps import Control, control_maps
-from geomm.conditioning.controls import Maps
+from geomm.conditioning.controls import Control, Maps, control_maps
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.variables import (
     Variables,
@@ -27,8 +26,7 @@ from geomm.exemplars.variables import (
     spans,
     to_units,
 )
-from geomm.field.cell_size import CellSize
-from geomm.field.target import Target
+from geomm.field.target import CellSize, Target
 from geomm.grid import Colours, Shape, Size, describe_size, parse_size
 from geomm.model.calibration import Calibration
 from geomm.model.generator import Generator, Images, Network

@@ -4,8 +4,7 @@ import numpy as np
 import scipy
 
 from geomm.conditioning.conditions import Conditions
-from geomm.field.target import Target
-from geomm.field.zones import boxes
+from geomm.field.target import Target, boxes
 from geomm.model.model import Model, Spec
 
 

@@ -1,4 +1,4 @@
-"""Generators that run their network once: that of the fast preset, and the paper's."""
+"""The generators that run their network once, `fast` and the paper's, and their recipes."""
 
 import dataclasses
 import functools
@@ -10,19 +10,135 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import optax
+from flax import linen as nn
+from jax import Array, lax
+from jaxtyping import Float
 
 from geomm import devices
+from geomm.arrays import AnyArray
 from geomm.canvas import crop
 from geomm.conditioning.conditions import Conditions
+from geomm.config import Config
+from geomm.errors import GeommError
 from geomm.exemplars.variables import activate, to_columns, to_values
-from geomm.grid import Shape
+from geomm.grid import Shape, describe_size
 from geomm.model.calibration import SEED, Calibration, tables_for
-from geomm.model.generator import Generator, Images
+from geomm.model.generator import (
+    LAST_RATE,
+    RISE_STEPS,
+    Architecture,
+    Brief,
+    Generator,
+    Images,
+    is_hidden,
+)
+from geomm.model.layers import convolution, convolve, trim, upsample, wrap
 from geomm.model.model import Model, draw, logits_of
-from geomm.paper.field_network import FieldNetwork
 from geomm.paper.latent_fitting import fit_to_data
-from geomm.paper.networks import PaperNetwork
+from geomm.paper.networks import PaperNetwork, amsgrad
+from geomm.patches import depth_to_space
+
+_SMOOTH_GAIN = 1.5
+# The gain of each cell's own detail, for channels with a nugget and without, and its first size.
+_NUGGET_GAIN, _FAINT_GAIN, _FIRST_DETAIL = 0.5, 0.15, 0.01
+# The latent cells along each axis of a training image, in 2D and 3D.
+_TRAINING_LATENTS = {2: 8, 3: 5}
+_VALUES_PER_FEATURE = 15
+
+
+def _activate(x: Array, leak: float = 0.2, epsilon: float = 1e-6) -> Array:
+    """Each cell is normalised on its own, so that no output depends on the size or the tile."""
+    # The gradient of nn.RMSNorm rounds otherwise, which would change the model of every seed.
+    return nn.leaky_relu(x * lax.rsqrt((x * x).mean(axis=-1, keepdims=True) + epsilon), leak)
+
+
+def _interpolation_kernel(coarsening: Shape, channels: int) -> Array:
+    """The 3×3[×3] convolution that interpolates a coarse cell linearly into its block."""
+    places = [(np.arange(g) + 0.5) / g - 0.5 for g in coarsening]
+    hats = [np.maximum(1 - np.abs(np.arange(-1, 2)[:, None] - p), 0) for p in places]
+    matrix = functools.reduce(np.kron, [*hats, np.eye(channels)])
+    return jnp.asarray(matrix.reshape(*(3,) * len(coarsening), channels, -1), jnp.float32)
+
+
+class FieldNetwork(nn.Module):
+    """Residual convolutions at three resolutions, then logits for each block of `coarsening` cells.
+
+    Nothing is padded, so any window of the latents gives exactly the same window of the field:
+    there is no border effect and tiles have no seams. With `train` every convolution wraps
+    round instead, which spends nothing on a halo.
+
+    The logits are interpolated between blocks, with learned detail for each cell on top. It is
+    faint except in the `nugget` channels, since facies would use it to dither into specks.
+    """
+
+    nugget: tuple[bool, ...]
+    widths: tuple[int, ...]
+    blocks: tuple[int, ...]
+    factors: tuple[Shape, ...]
+    coarsening: Shape
+    latent: int
+
+    controls = None
+
+    @property
+    def training_shapes(self) -> tuple[Shape, Shape]:
+        ndim = len(self.stride)
+        cells = _TRAINING_LATENTS[ndim]
+        return (*[cells] * ndim, self.latent), tuple(cells * s for s in self.stride)
+
+    @property
+    def values_per_cell(self) -> float:
+        return _VALUES_PER_FEATURE * self.widths[-1] / math.prod(self.coarsening)
+
+    @property
+    def channels(self) -> int:
+        return len(self.nugget)
+
+    @property
+    def stride(self) -> Shape:
+        return tuple(map(math.prod, zip(self.coarsening, *self.factors, strict=True)))
+
+    def latent_shape(self, shape: Shape) -> Shape:
+        cells = np.ceil((np.add(shape, self.stride) - 1) / self.coarsening) + 2
+        for blocks, factor in zip(self.blocks[:0:-1], np.array(self.factors[::-1]), strict=True):
+            cells = np.ceil((cells + 2 * blocks) / factor) + (factor > 1)
+        return (*(int(n) + 2 * self.blocks[0] + 2 for n in cells), self.latent)
+
+    @nn.compact
+    def __call__(
+        self,
+        z: Float[AnyArray, "batch *coarse latent"],
+        *,
+        train: bool = False,
+    ) -> Float[Array, "batch *space channels"]:
+        ndim = len(self.coarsening)
+        cell, window = (1,) * ndim, (3,) * ndim
+
+        def padded(x: Any) -> Array:
+            return jnp.pad(x, [(0, 0), *[(1, 1)] * ndim, (0, 0)], mode="wrap") if train else x
+
+        def centres(x: Array) -> Array:
+            return x if train else trim(x, 1)
+
+        x = convolution(self.widths[0], window, name="latent")(padded(z))
+        for level, (width, blocks) in enumerate(zip(self.widths, self.blocks, strict=True)):
+            if level:
+                factors = self.factors[level - 1]
+                x = convolution(width, cell, name=f"narrow{level}")(x)
+                x = upsample(wrap(x, tuple(f - 1 for f in factors)) if train else x, factors)
+            for block in range(blocks):
+                x = centres(x) + convolution(width, window, name=f"block{level}_{block}")(
+                    padded(_activate(x))
+                )
+        x = _activate(x)
+        smooth = _SMOOTH_GAIN * convolution(self.channels, cell, name="smooth")(x)
+        logits = convolve(padded(smooth), _interpolation_kernel(self.coarsening, self.channels))
+        detail = convolution(logits.shape[-1], cell, gain=_FIRST_DETAIL, name="detail")(centres(x))
+        gains = np.where(self.nugget, _NUGGET_GAIN, _FAINT_GAIN).astype(np.float32)
+        logits += detail * np.tile(gains, math.prod(self.coarsening))
+        return depth_to_space(logits, self.coarsening)
+
 
 # The side of the largest tile, and of an image for the calibration, in strides, in 2D and 3D.
 TILE_STRIDES, _CALIBRATION_STRIDES = {2: 32, 3: 12}, {2: 32, 3: 10}
@@ -184,3 +300,70 @@ class Field(Direct):
         shape = tuple(_CALIBRATION_STRIDES[len(model.spec.shape)] * n for n in self.network.stride)
         found = images(model, _CALIBRATION_IMAGES, shape, SEED)
         return Calibration(tables_for(model.spec.variables, found))
+
+
+# For 2D and 3D: each level's width in eighths of the setting, and its residual blocks.
+_FIELD_LEVELS = {2: ((8, 6, 3), (2, 2, 1)), 3: ((8, 5, 3), (1, 1, 1))}
+_SMALLEST_PAPER_SIDE = 8
+
+
+def _field(brief: Brief) -> Field:
+    config, scales, (eighths, blocks) = brief.config, brief.scales, _FIELD_LEVELS[len(brief.shape)]
+    widths = tuple(max(2, config.width * part // 8) for part in eighths)
+    return Field(
+        FieldNetwork(
+            scales.nugget, widths, blocks, scales.factors, scales.coarsening, config.latent
+        )
+    )
+
+
+def _paper(brief: Brief) -> Paper:
+    config, shape, side = brief.config, brief.shape, brief.shape[0]
+    if shape != (side, side) or side < _SMALLEST_PAPER_SIDE or side & (side - 1):
+        raise GeommError(
+            "The paper's network makes 2D squares whose side is a power of two, such as 256 or "
+            f"512, not {describe_size(shape)}. The fast preset makes any size."
+        )
+    if config.pattern_weight or config.two_point_weight or config.topology_weight:
+        raise GeommError(
+            "The paper's network needs pattern_weight, two_point_weight and topology_weight at 0."
+        )
+    return Paper(PaperNetwork(len(brief.scales.nugget), side, config.width, config.latent))
+
+
+def _schedule(peak: float, steps: int) -> optax.Schedule:
+    """A short warm-up, a plateau, and a linear fall over the second half."""
+
+    def rate(step: Any) -> jax.Array:
+        rise, fall = (step + 1) / RISE_STEPS, 2 + LAST_RATE - 2 * step / steps
+        return peak * jnp.minimum(rise, fall).clip(LAST_RATE, 1)
+
+    return rate
+
+
+def _hidden_kernels(params: Any) -> Any:
+    def axes(path: Any, array: jax.Array) -> optax.contrib.MuonDimensionNumbers | None:
+        if is_hidden(path, array):
+            return optax.contrib.MuonDimensionNumbers(tuple(range(array.ndim - 1)), array.ndim - 1)
+        return None
+
+    return jax.tree.map_with_path(axes, params)
+
+
+def _muon(config: Config, muon_rate: int = 6) -> optax.GradientTransformation:
+    """Muon's steps have unit spectral norm, so they bear a higher rate than Adam's."""
+    return optax.contrib.muon(
+        _schedule(muon_rate * config.learning_rate, config.steps),
+        beta=0.8,
+        ns_steps=3,
+        adam_b1=0.8,
+        adam_b2=0.99,
+        adam_learning_rate=_schedule(config.learning_rate, config.steps),
+        muon_weight_dimension_numbers=_hidden_kernels,
+    )
+
+
+FIELD = Architecture(_field, _muon)
+PAPER = Architecture(
+    _paper, lambda config: amsgrad(config.learning_rate), compares_each_image=True, averaged=False
+)

@@ -10,7 +10,7 @@
 `train_step` is pure, and compiled once for each stage.
 """
 
-from geomm.pixels.descent import init, realizations, train_step
 from geomm.pixels.planning import stages
+from geomm.pixels.stage import init, realizations, train_step
 
 __all__ = ["init", "realizations", "stages", "train_step"]

@@ -19,9 +19,9 @@ from geomm.io.fields.geometry import Field
 from geomm.io.files import PathLike, atomic_write, open_npy
 from geomm.loop import Loop, ignoring_index
 from geomm.losses import Term
-from geomm.pixels import descent, planning
-from geomm.pixels.stage import Stage
-from geomm.runs import folders, requests
+from geomm.pixels import planning
+from geomm.pixels.stage import Stage, init, logits_of, train_step
+from geomm.runs import folders
 from geomm.runs.store import LoopCheckpoints
 from geomm.sampling import collect, realization_bytes
 from geomm.training import fitting
@@ -49,7 +49,7 @@ class PixelRun:
         self.conditions.check_not_apart("Pixel optimisation")
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        request = requests.describe(
+        request = folders.describe(
             "optimize", self.exemplar, self.design.config, self.design.terms, self.seed
         ) | {
             "size": self.design.shape,
@@ -59,7 +59,7 @@ class PixelRun:
             "conditions": folders.digest(self.conditions.arrays),
         }
         # A resumed run keeps its batch, whatever devices it has now.
-        with requests.claimed(
+        with folders.claimed(
             self.out, request, batch=min(int(self.n), jax.device_count())
         ) as folder:
             devices.meet("folder claimed")
@@ -73,7 +73,7 @@ class PixelRun:
             self.seed,
             self.conditions,
             progress=self.progress,
-            saved_encoder=requests.encoder_store(folder, self.shared_encoder),
+            saved_encoder=folders.encoder_store(folder, self.shared_encoder),
         )
         stages = devices.place(stages, devices.replicated(devices.batch_sharding(batch)))
         steps, firsts = sum(stage.steps for stage in stages), range(0, self.n, batch)
@@ -98,10 +98,10 @@ class PixelRun:
         for stage in stages:
             end += stage.steps
             if loop.done <= end:
-                state = loop.restore(descent.init(stage, state, seed=self.seed, members=members))
-                state = loop.run(ignoring_index(descent.train_step, stage), state, end)
+                state = loop.restore(init(stage, state, seed=self.seed, members=members))
+                state = loop.run(ignoring_index(train_step, stage), state, end)
         variables, conditions, grids = self.exemplar.variables, self.conditions, []
-        for image in descent.logits_of(stages[-1], state):
+        for image in logits_of(stages[-1], state):
             grid = finalize(variables, conditions, remove_specks(variables, image, self.despeckle))
             grids.append(apply_mask(variables, conditions.target, grid))
         return np.stack(grids)

@@ -19,13 +19,11 @@ from geomm.grid import Shape, Size, describe_size, parse_size
 from geomm.loop import Checkpointing
 from geomm.losses import Term, Terms, own_terms
 from geomm.paper import patterns, topology
-from geomm.paper.encoding import check_encoder, mmd_term, multiscale
-from geomm.paper.mmd import MMD, PatchComparison
+from geomm.paper.mmd import MMD, PatchComparison, check_encoder, mmd_term, multiscale
 from geomm.paper.patterns import Patterns
 from geomm.paper.pretrained import PRETRAINED
 from geomm.paper.topology import Topology
-from geomm.pixels.contacts import ContactStage, OwnPatterns, OwnTopology
-from geomm.pixels.pyramid import Proportions, ScaleStage
+from geomm.pixels.pyramid import ContactStage, OwnPatterns, OwnTopology, Proportions, ScaleStage
 from geomm.pixels.stage import Stage
 from geomm.resources import check_memory
 

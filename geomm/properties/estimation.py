@@ -1,17 +1,70 @@
-"""A property's law in each zone and facies: what the user gives, and the rest from its log."""
+"""A property's law in each zone and facies: what the user gives, and the rest from the logs."""
 
 import math
 import warnings
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from geomm.errors import GeommError
-from geomm.properties import distributions, variograms
-from geomm.properties.distributions import Distribution
+from geomm.properties import gaussian
+from geomm.properties.gaussian import Variogram
 from geomm.properties.logs import is_porosity
 from geomm.properties.settings import Settings
-from geomm.properties.variograms import Variogram
+
+SCORES = np.linspace(-4, 4, 321)
+
+
+class Distribution(NamedTuple):
+    """The values at `SCORES`."""
+
+    table: np.ndarray
+
+    def values(self, scores: np.ndarray) -> np.ndarray:
+        return np.interp(scores, SCORES, self.table)
+
+    def scores(self, values: np.ndarray, farthest: float = 3.0) -> np.ndarray:
+        """A value that many cells share gets the score of their middle.
+
+        A log that it cannot explain counts as the `farthest` score.
+        """
+        low, high = (
+            np.interp(values, self.table, SCORES),
+            np.interp(-values, -self.table[::-1], SCORES[::-1]),
+        )
+        middle = (scipy.special.ndtr(low) + scipy.special.ndtr(high)) / 2
+        return scipy.special.ndtri(middle).clip(-farthest, farthest)
+
+    @property
+    def moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation."""
+        weights = np.exp(-np.square(SCORES) / 2)
+        mean = np.average(self.table, weights=weights)
+        return float(mean), math.sqrt(np.average(np.square(self.table - mean), weights=weights))
+
+
+def parametric(kind: str, mean: float, deviation: float, low: float, high: float) -> Distribution:
+    """Normal or lognormal with these arithmetic moments, and then truncated."""
+    if not deviation:
+        return Distribution(np.full(len(SCORES), mean))
+    if kind == "lognormal":
+        spread = math.sqrt(math.log1p((deviation / mean) ** 2))
+        law = scipy.stats.lognorm(spread, scale=mean * math.exp(-(spread**2) / 2))
+    else:
+        law = scipy.stats.norm(mean, deviation)
+    below, within = law.cdf(low), law.cdf(high) - law.cdf(low)
+    return Distribution(law.ppf(below + within * scipy.special.ndtr(SCORES)))
+
+
+def empirical(values: np.ndarray, low: float, high: float) -> Distribution:
+    """That of the data, with short tails beyond them. A positive one stays positive."""
+    least, lower, upper, most = np.quantile(values, [0, 0.25, 0.75, 1])
+    first = max(least - (lower - least) / 2, least / 2 if least >= 0 else -math.inf)
+    table = np.r_[first, np.sort(values), most + (most - upper) / 2]
+    chances = np.r_[0, (np.arange(len(values)) + 0.5) / len(values), 1]
+    return Distribution(np.interp(scipy.special.ndtr(SCORES), chances, table).clip(low, high))
+
 
 # Before any data: the ranges in cells, the nugget, and the doubt in their logarithms.
 _USUAL_CELLS, _USUAL_NUGGET, _DOUBT = (10, 10, 4), 0.1, 1.0
@@ -70,12 +123,12 @@ def _distribution(
             stacklevel=2,
         )
     if kind == "logs":
-        return distributions.empirical(values, low, high)
+        return empirical(values, low, high)
     mean = own["mean"] if "mean" in own else values.mean()
     deviation = own["deviation"] if "deviation" in own else values.std(ddof=1)
     if not low <= mean <= high or low == high or (kind == "lognormal" and mean <= 0 < deviation):
         raise GeommError(f"{what} is {kind} from {low:g} to {high:g}, and has no mean of {mean:g}.")
-    return distributions.parametric(kind, mean, deviation, low, high)
+    return parametric(kind, mean, deviation, low, high)
 
 
 def _correlations(scores: np.ndarray, data: Data, count: int, pooled_cells: int = 10) -> np.ndarray:
@@ -135,9 +188,9 @@ def laws_of(
         ranges = np.mean(list(spacings.values()), axis=0) * _USUAL_CELLS
         ranges[:2] = ranges[:2].mean()
         prior = Variogram(open_ones[0].get("model", _MODEL), tuple(ranges), _USUAL_NUGGET)
-        pooled = variograms.fitted(list(sets.values()), prior, _DOUBT)
+        pooled = gaussian.fitted(list(sets.values()), prior, _DOUBT)
         estimates = [
-            variograms.fitted([sets[z, f] for z in settings], pooled, _FACIES_DOUBT)
+            gaussian.fitted([sets[z, f] for z in settings], pooled, _FACIES_DOUBT)
             for f in range(len(titles))
         ]
     laws: dict[int, list[Law]] = {zone: [] for zone in settings}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomm.errors import GeommError
-from geomm.field import blocking
+from geomm.field import wells
 from geomm.field.target import FieldPlace, Target
 from geomm.io.nodata import mark_no_data
 from geomm.io.points import Points
@@ -73,9 +73,9 @@ def blocked_log(name: str, column: str, points: Points, target: Target) -> Log:
         warnings.warn(f"The log {column} is taken as per cent.", stacklevel=2)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        pieces = blocking.pieces_of(points, rows, target, True, f"The log {column}")
-    firsts, which = blocking.distinct(pieces.cells)
-    values = blocking.blocked(which, samples[pieces.rows], pieces.weights, facies=False)
+        pieces = wells.pieces_of(points, rows, target, True, f"The log {column}")
+    firsts, which = wells.distinct(pieces.cells)
+    values = wells.blocked(which, samples[pieces.rows], pieces.weights, facies=False)
     return Log(column, samples, pieces.cells[firsts], values)
 
 

@@ -11,9 +11,8 @@ from geomm.conditioning.conditions import facies_variable
 from geomm.conditioning.request import Request, takes_conditions
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.variables import Variables
-from geomm.field.target import FieldPlace, Target
+from geomm.field.target import FieldPlace, Target, Zones, boxes
 from geomm.field.wells import locate
-from geomm.field.zones import Zones, boxes
 from geomm.io.points import Points
 from geomm.model.model import Model
 from geomm.properties import logs

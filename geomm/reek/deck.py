@@ -6,8 +6,7 @@ import numpy as np
 
 from geomm.field.target import FieldPlace, Target
 from geomm.field.wells import well_cells
-from geomm.io.fields.corner_point import write_geometry
-from geomm.io.fields.geometry import Field
+from geomm.io.fields.geometry import Field, write_geometry
 from geomm.io.files import atomic_write
 from geomm.io.points import Points
 from geomm.matching.simulators import opm

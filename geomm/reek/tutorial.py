@@ -8,9 +8,8 @@ import numpy as np
 
 from geomm.errors import GeommError, check_whole
 from geomm.io.fields.reading import read_field
-from geomm.io.files import PathLike, as_path, atomic_write
+from geomm.io.files import PathLike, as_path, atomic_write, is_remote
 from geomm.io.points import read_points
-from geomm.io.remote import is_remote
 from geomm.matching.simulators import opm
 from geomm.reek import deck, download
 from geomm.reporting import plots

@@ -1,9 +1,9 @@
-"""Forecasting wells that were left out, which is how to choose between exemplars."""
+"""Forecasting wells that were left out, and the scores of any forecast."""
 
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,9 +12,10 @@ from tqdm.auto import tqdm
 
 from geomm import sampling
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.curves import WELLS
+from geomm.conditioning.proportions import WELLS
 from geomm.conditioning.request import Request, takes_conditions
 from geomm.errors import GeommError, check_whole
+from geomm.exemplars.variables import Variable
 from geomm.field.target import Target
 from geomm.field.wells import Located, locate
 from geomm.grid import Size
@@ -22,8 +23,76 @@ from geomm.io.files import PathLike
 from geomm.io.maps import HardData
 from geomm.io.points import Points
 from geomm.model.model import Model
-from geomm.reporting import forecasts, plots
-from geomm.reporting.forecasts import Reliability
+from geomm.reporting import plots
+
+
+class Reliability(NamedTuple):
+    """Bins of a stated probability: its mean, how often the event came true, and how many cases."""
+
+    stated: np.ndarray
+    observed: np.ndarray
+    cases: np.ndarray
+
+
+def facies_probabilities(members: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:
+    """(facies, ...) shares of the members, which lie along the first axis."""
+    return np.stack([(members == code).mean(axis=0) for code in codes])
+
+
+def brier(probabilities: np.ndarray, truth: np.ndarray, codes: tuple[float, ...]) -> float:
+    """The squared error of (facies, n) probabilities, summed over the facies.
+
+    It is minus the quadratic score of Juda, Renard and Straubhaar (2020).
+    """
+    return float(np.square(probabilities - np.equal.outer(codes, truth)).sum(axis=0).mean())
+
+
+def _mean_difference(members: np.ndarray) -> np.ndarray:
+    """E |X − X′| over all pairs of members, each with itself too."""
+    n = len(members)
+    return 2 * np.tensordot(2 * np.arange(n) + 1 - n, np.sort(members, axis=0), 1) / n**2
+
+
+def crps(members: np.ndarray, truth: np.ndarray) -> float:
+    """The continuous ranked probability score of (members, n): E |X − y| − E |X − X′| / 2."""
+    return float(np.abs(members - truth).mean() - _mean_difference(members).mean() / 2)
+
+
+def scores(variable: Variable, members: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    """The error, its `spread`, and the error of the exemplar's histogram as a forecast.
+
+    The spread is the error that the ensemble expects of itself over the one that it makes. It is 1
+    for an honest ensemble of any size, and less for an overconfident one.
+    """
+    n, members = len(members), members.astype(float)
+    if variable.codes:
+        found = facies_probabilities(members, variable.codes)
+        name, error = "brier", brier(found, truth, variable.codes)
+        expected = 1 - np.square(found).sum(axis=0).mean()
+        plain = brier(np.array(variable.proportions)[:, None], truth, variable.codes)
+    else:
+        name, error, expected = "crps", crps(members, truth), _mean_difference(members).mean() / 2
+        plain = crps(np.array(variable.quantiles)[:, None], truth)
+    spread = float(expected * (n + 1) / (n - 1) / error) if error else 1.0
+    return {name: error, "spread": spread, f"{name}_of_histogram": plain}
+
+
+def reliability(
+    variable: Variable, members: np.ndarray, truth: np.ndarray, bin_count: int = 10
+) -> Reliability:
+    """For the event of each facies, or of lying below each of the exemplar's deciles."""
+    if variable.codes:
+        stated = facies_probabilities(members, variable.codes)
+        happened = np.equal.outer(variable.codes, truth)
+    else:
+        cuts = np.quantile(variable.quantiles, np.arange(1, bin_count) / bin_count)
+        stated = np.stack([(members <= cut).mean(axis=0) for cut in cuts])
+        happened = np.greater_equal.outer(cuts, truth)
+    bins = np.minimum((stated.ravel() * bin_count).astype(int), bin_count - 1)
+    count = np.bincount(bins)
+    sums = (np.bincount(bins, values.ravel())[count > 0] for values in (stated, happened))
+    means = [total / count[count > 0] for total in sums]
+    return Reliability(means[0], means[1], count[count > 0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,7 +242,7 @@ def cross_validate(
         sampling.check_sampling(model.spec, rest.with_wells(model.spec.variables, *data[:2]))
         cases[name] = model, rest, data, _folds(data, folds, labels, seed)
     names = [v.name for v in first.spec.variables]
-    scores, skill = {}, {}
+    results, skill = {}, {}
     curves: dict[str, dict[str, Reliability]] = {}
     total = n * sum(case[-1].max() + 1 for case in cases.values())
     with tqdm(total=int(total), desc="cross-validating", unit="grid", disable=not progress) as bar:
@@ -183,11 +252,11 @@ def cross_validate(
             for i, variable in enumerate(named[name].spec.variables):
                 if (known := ~np.isnan(data.values[:, i])).any():
                     pair = (variable, members[:, known, i], data.values[known, i])
-                    tables[names[i]] = forecasts.scores(*pair)
-                    curves[name][names[i]] = forecasts.reliability(*pair)
-            scores[name] = tables if len(tables) > 1 else next(iter(tables.values()))
+                    tables[names[i]] = scores(*pair)
+                    curves[name][names[i]] = reliability(*pair)
+            results[name] = tables if len(tables) > 1 else next(iter(tables.values()))
             skill[name] = np.array([next(iter(table.values())) for table in tables.values()])
     # Variables have their own units, so each error counts against its mean over the models.
     usual = np.mean(list(skill.values()), axis=0) + np.finfo(float).tiny
     order = sorted(named, key=lambda name: (skill[name] / usual).mean())
-    return CrossValidation({name: scores[name] for name in order}, curves)
+    return CrossValidation({name: results[name] for name in order}, curves)

@@ -1,4 +1,4 @@
-"""An ensemble's curves and scores beside its exemplar's."""
+"""An ensemble's curves and scores beside its exemplar's, with those of channels and of flow."""
 
 import dataclasses
 import functools
@@ -15,9 +15,116 @@ from geomm.exemplars.exemplar import Exemplar, Source, as_ensemble, load_exempla
 from geomm.exemplars.variables import Variable
 from geomm.grid import centre
 from geomm.model.model import Model
-from geomm.reporting.channels import channel_scores
-from geomm.reporting.flow import flow_distance
 from geomm.reporting.likeness import likeness
+from geomm.stats import Codes
+
+# Near an edge or a gap, a channel may end for want of data.
+_RIM = 8
+_PER_CELLS = 10_000
+# The neighbours of a cell, in their order round it.
+_RING = ((0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1))
+
+
+def _counts(layer: np.ndarray, code: float) -> tuple[int, ...]:
+    """The ends and junctions of the medial lines, the cells that those are among, and the cells of
+    the channels that cross from west to east, and of all channels.
+    """
+    from skimage.morphology import skeletonize
+
+    channel, inner = layer == code, (slice(_RIM, -_RIM),) * 2
+    lines = skeletonize(np.pad(channel, _RIM, "edge"))[inner]
+    around = np.stack([np.roll(lines, step, (0, 1)) for step in _RING])
+    clear = scipy.ndimage.minimum_filter(~np.isnan(layer), 2 * _RIM + 1, mode="constant")
+    arms = (around & ~np.roll(around, 1, axis=0)).sum(axis=0)[lines & clear]
+    bodies = scipy.ndimage.label(channel, np.ones((3, 3)))[0]
+    columns = np.flatnonzero(~np.isnan(layer).all(axis=0))
+    edges = [bodies[:, column] for column in columns[[0, -1]]] if len(columns) else [[], []]
+    crossing = channel & np.isin(bodies, np.intersect1d(*edges))
+    return (arms == 1).sum(), (arms > 2).sum(), clear.sum(), crossing.sum(), channel.sum()
+
+
+def channel_scores(real: np.ndarray, ensemble: np.ndarray, code: float) -> dict[str, float]:
+    """The figures of one facies in two stacks of grids, as far as they can be counted."""
+    found = []
+    for grids in (real, ensemble):
+        layers = grids.reshape(-1, *grids.shape[-2:])
+        ends, junctions, cells, crossing, channel = np.sum([_counts(g, code) for g in layers], 0)
+        if not cells or not channel:
+            return {}
+        found.append((_PER_CELLS * ends / cells, junctions / cells, crossing / channel))
+    (real_ends, *own), (ends, *made) = found
+    ratios = zip(("junctions", "through"), made, own, strict=True)
+    return {"ends": ends, "real_ends": real_ends} | {name: a / b for name, a, b in ratios if b}
+
+
+_SIDE = {2: 64, 3: 14}
+# Up to this many cells in a face, a banded factorisation is the faster.
+_WIDEST_BAND = 256
+
+
+def steady_heads(k: np.ndarray) -> np.ndarray:
+    """Darcy flow by finite volumes: a head of 1 on the first face of axis 0, and 0 on the last."""
+    index = np.arange(k.size).reshape(k.shape)
+    faces = [np.moveaxis(index, axis, 0) for axis in range(k.ndim)]
+    low, high = (np.concatenate([f[ends].ravel() for f in faces]) for ends in np.s_[:-1, 1:])
+    harmonic = 2 / (1 / k.flat[low] + 1 / k.flat[high])
+    links = scipy.sparse.coo_array((harmonic, (low, high)), shape=(k.size, k.size))
+    links = links + links.T
+    inflow, outflow = np.zeros((2, *k.shape))
+    inflow[0], outflow[-1] = 2 * k[0], 2 * k[-1]
+    matrix = scipy.sparse.diags_array(links.sum(axis=1) + (inflow + outflow).ravel()) - links
+    if (band := k[0].size) <= _WIDEST_BAND:
+        rows = np.zeros((band + 1, k.size))
+        for step in {math.prod(k.shape[axis:]) for axis in range(1, k.ndim + 1)} | {0}:
+            rows[step, : k.size - step] = matrix.diagonal(step)
+        return scipy.linalg.solveh_banded(rows, inflow.ravel(), lower=True).reshape(k.shape)
+    return scipy.sparse.linalg.spsolve(
+        matrix.tocsc(), inflow.ravel(), permc_spec="MMD_AT_PLUS_A"
+    ).reshape(k.shape)
+
+
+def effective_permeability(k: np.ndarray) -> float:
+    """The uniform permeability that gives the same flow along axis 0."""
+    return float((2 * k[-1] * steady_heads(k)[-1]).mean() * len(k))
+
+
+def _upscaled(
+    grids: np.ndarray,
+    codes: Codes,
+    shape: np.ndarray,
+    contrast: float = 100.0,
+    count: int = 200,
+    tries: int = 20,
+) -> np.ndarray:
+    """(windows, axes) logarithms of the effective permeabilities of seeded windows.
+
+    A window that touches no-data is drawn again, at most `tries` times as often.
+    """
+    rng, found = np.random.default_rng(0), []
+    for turn in range(tries * count):
+        corner = [rng.integers(n) for n in grids.shape[1:] - shape + 1]
+        window = grids[turn % len(grids)][tuple(map(slice, corner, corner + shape))]
+        if not np.isnan(window).any():
+            k = contrast ** (np.searchsorted(codes, window) / (len(codes) - 1))
+            found.append([effective_permeability(np.moveaxis(k, a, 0)) for a in range(k.ndim)])
+        if len(found) == count:
+            break
+    return np.log(found)
+
+
+def flow_distance(exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes) -> float | None:
+    """The worst axis' Wasserstein distance between the distributions of ln(upscaled permeability).
+
+    The facies have permeabilities from 1 to 100 in the order of their codes. It is None if no
+    window is clear of no-data.
+    """
+    halves = np.maximum(np.array(exemplar.shape) // 2, 1)
+    shape = np.minimum(np.minimum(halves, ensemble.shape[1:]), _SIDE[exemplar.ndim])
+    ours, theirs = (_upscaled(grids, codes, shape) for grids in (ensemble, exemplar[None]))
+    if not (ours.size and theirs.size):
+        return None
+    return max(map(scipy.stats.wasserstein_distance, ours.T, theirs.T))
+
 
 MAX_LAG = 64
 MAX_CELLS = 2**24

@@ -14,8 +14,8 @@ from matplotlib.transforms import Affine2D
 from geomm.exemplars.exemplar import Exemplar, Source, as_ensemble, load_exemplar
 from geomm.exemplars.variables import Variable
 from geomm.grid import Colours
-from geomm.io.colours import RGB
 from geomm.io.files import PathLike, atomic_write
+from geomm.io.pictures import RGB
 
 MAX_VARIABLES = 4
 _SHOWN = 4

@@ -1,6 +1,7 @@
-"""Output folders: one writer at a time, a format version, and nothing overwritten by mistake."""
+"""Output folders: one writer at a time, a format version, and the request that each holds."""
 
 import contextlib
+import dataclasses
 import errno
 import hashlib
 import json
@@ -17,10 +18,24 @@ import numpy as np
 from flax import traverse_util
 
 from geomm import devices
-from geomm.errors import GeommError
-from geomm.io.files import PathLike, as_path, atomic_write, entries, write_json, writing
-from geomm.io.remote import is_remote, reaching
+from geomm.config import Config, Trained, kernel_fingerprint
+from geomm.errors import GeommError, check_whole
+from geomm.exemplars.exemplar import Exemplar
+from geomm.io.files import (
+    PathLike,
+    as_path,
+    atomic_write,
+    entries,
+    exists,
+    is_remote,
+    reaching,
+    write_json,
+    writing,
+)
 from geomm.legacy import migrations
+from geomm.losses import Terms
+from geomm.paper.pretrained import PRETRAINED
+from geomm.runs.store import LoopCheckpoints
 
 FORMAT_VERSION = 4
 # The runs of earlier versions open, and do not go on: their optimisers had other states.
@@ -248,3 +263,49 @@ def claim(folder: Path, request: dict[str, Any], **content: Any) -> None:
             if (folder / name).exists():
                 raise GeommError(f"{folder} holds {name} but no {RUN_FILE}. Choose another folder.")
     write_record(file, request, **content)
+
+
+def describe(
+    command: str, exemplar: Exemplar, config: Config, terms: Terms, seed: int
+) -> dict[str, Any]:
+    """The request as plain values. A term of the user's counts by its name, weight and arrays."""
+    check_whole("seed", seed, 0)
+    kinds = [bool(variable.codes) for variable in exemplar.variables]
+    request = {
+        "command": command,
+        "exemplar": digest((exemplar.values, kinds)),
+        "seed": int(seed),
+        **{field.name: getattr(config, field.name) for field in dataclasses.fields(config)},
+        "terms": [[name, term.weight, digest(term)] for name, term in terms.items()],
+    }
+    if callable(config.kernel):
+        request["kernel"] = kernel_fingerprint(config.kernel)
+    if isinstance(config.encoder, Trained):
+        request["encoder"] = f"model {digest(config.encoder.model.weights)}"
+    elif network := PRETRAINED.get(config.encoder):
+        request["encoder_weights"] = digest(network.read(config.encoder_weights))
+    return request
+
+
+def begun(command: str, out: PathLike | None) -> dict[str, Any]:
+    """The request of a run that this command is to resume, or an empty one."""
+    if out is None or not exists(file := as_path(out) / RUN_FILE):
+        return {}
+    stored = read_record(file)["request"]
+    return stored if stored.get("command") == command and has_work(file.parent) else {}
+
+
+@contextlib.contextmanager
+def claimed(out: PathLike | None, request: dict[str, Any], **content: Any) -> Iterator[Path | None]:
+    """The run's folder, locked and checked against the request, or None without `out`."""
+    if out is None:
+        yield None
+    else:
+        with locked(out) as folder:
+            claim(folder, request, **content)
+            yield folder
+
+
+def encoder_store(folder: Path | None, shared: Path | None) -> LoopCheckpoints | None:
+    """Where the run's autoencoder is kept."""
+    return LoopCheckpoints(shared or folder / "encoder") if folder else None

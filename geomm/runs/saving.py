@@ -17,8 +17,7 @@ from geomm.diffusion.generator import Diffusion
 from geomm.errors import GeommError
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.variables import channel_count
-from geomm.io.files import PathLike, as_path, exists
-from geomm.io.remote import reaching
+from geomm.io.files import PathLike, as_path, exists, reaching
 from geomm.model.calibration import Calibration
 from geomm.model.model import Model, Spec, calibrated
 from geomm.paper.generators import Field, Paper

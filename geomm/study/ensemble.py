@@ -10,23 +10,121 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from geomm import devices
+from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.conditioning.request import Request
 from geomm.errors import GeommError
-from geomm.exemplars.legends import net_codes
-from geomm.exemplars.variables import Variables
+from geomm.exemplars.variables import Variables, net_codes
 from geomm.field.target import FieldPlace, Target
 from geomm.field.wells import well_cells
 from geomm.grid import Colours, centre, describe_size
 from geomm.io.files import atomic_write, check_disk, open_npy, write_npy_stream
 from geomm.model.model import Model
-from geomm.reporting import evaluation, volumes
-from geomm.reporting.summary import Summary
+from geomm.properties import rock
+from geomm.properties.settings import by_facies, parse_constants
+from geomm.reporting import ensembles, evaluation
+from geomm.reporting.ensembles import Summary
 from geomm.runs import folders
 from geomm.sampling import realization_bytes
 from geomm.study.formats import Writer
 from geomm.study.inputs import Inputs
-from geomm.study.properties import Properties
-from geomm.study.results import Results
+from geomm.study.keys import Keys
+
+
+@dataclasses.dataclass(frozen=True)
+class Results:
+    """The results of `Study.generate`, `Study.sample` or `Study.optimize`.
+
+    Attributes:
+        folder: Where their files are.
+        metrics: The scores of docs/metrics.md, as far as they were taken.
+        cases: The number of the realization that is each of P90, P50 and P10, if there are facies.
+        model: The generator that made them, if one did.
+    """
+
+    folder: Path
+    metrics: dict[str, Any]
+    cases: dict[str, int]
+    model: Model | None = None
+
+    @property
+    def realizations(self) -> np.ndarray:
+        """All of them, as `sample` gives them. They are read from the disk as they are used."""
+        return open_npy(self.folder / "realizations.npy")
+
+
+LOGS, NONE = "logs", "none"
+
+
+@dataclasses.dataclass
+class Properties:
+    """On a field, those that the wells have logs of come without being asked for."""
+
+    study: Keys
+    request: Request
+    variables: Variables
+    target: Target
+
+    def __post_init__(self) -> None:
+        words = self.study.properties or []
+        self.constants: dict[str, list[float]] = {}
+        self.rock: rock.Rock | None = None
+        if listed := [word for word in words if word not in (LOGS, NONE)]:
+            codes = facies_variable(self.variables, "Properties")[0].codes
+            self.constants = parse_constants(listed, codes)
+        self.tables = self._logged_tables(words)
+        if self.study.rock and NONE not in words:
+            given = {name.upper(): table for name, table in self.study.rock.items()}
+            self.tables = self._chosen(self.tables | given)
+        taken = [*self.constants, *(variable.name.upper() for variable in self.variables)]
+        if twice := [name for name in self.tables if name in taken]:
+            raise GeommError(f"{twice[0]} is given twice, or is a variable of the exemplar.")
+
+    def _chosen(self, tables: dict[str, Any] | None) -> dict[str, Any]:
+        return rock.chosen(tables, self.request.wells, self.variables, self.target)
+
+    def _logged_tables(self, words: list[str]) -> dict[str, Any]:
+        """Those of the properties that come from the wells' logs without being named."""
+        on_field = isinstance(self.target.place, FieldPlace)
+        one_of_facies = sum(bool(variable.codes) for variable in self.variables) == 1
+        by_default = on_field and one_of_facies and not words and not self.study.rock
+        if LOGS not in words and not by_default:
+            return {}
+        logged = self._chosen(None)
+        if LOGS in words and not logged:
+            raise GeommError(
+                "The wells have no log of porosity or permeability. Name it in `rock`."
+            )
+        return {name: table for name, table in logged.items() if name not in self.constants}
+
+    @property
+    def names(self) -> list[str]:
+        """Those of both sorts."""
+        return [*self.constants, *self.tables]
+
+    @property
+    def for_facies(self) -> Request:
+        """The request without the logs that these take."""
+        return rock.for_facies(self.request, self.tables)
+
+    @property
+    def digest(self) -> str | None:
+        """That of the logs on the grid."""
+        return folders.digest([log[2:] for log in self.rock.logs.values()]) if self.rock else None
+
+    def estimate(self, conditions: Conditions) -> None:
+        """Find the laws of those that vary."""
+        if self.tables:
+            zones = self.request.zones_on(self.target)
+            facies = conditions.cells, conditions.values
+            self.rock = rock.Rock(
+                self.tables, self.variables, self.target, zones, self.request.wells, facies
+            )
+
+    def of(self, realization: np.ndarray, index: int) -> tuple[dict[str, Any], dict[str, Any]]:
+        """One realization's constant properties, and the others."""
+        constant = by_facies(self.constants, self.variables, realization)
+        return constant, self.rock.draw(realization, self.study.seed, index) if self.rock else {}
+
 
 # It changes a realization's properties, given its number and its grid.
 Adjust = Callable[[int, np.ndarray, Any], Any]
@@ -65,7 +163,7 @@ class Ensemble:
         self._request: dict[str, Any] = {}
         self.first: list[np.ndarray] = []
 
-    def _no_volumes_yet(self) -> volumes.Volumes | None:
+    def _no_volumes_yet(self) -> ensembles.Volumes | None:
         wells = self.study.connected_to
         if not self._facies:
             if self.study.net or wells:
@@ -73,7 +171,7 @@ class Ensemble:
             return None
         net = net_codes(self.study.net or (), self.variables[self._facies[0]])
         starts = well_cells(wells, self.request.wells, self.target) if wells else None
-        return volumes.Volumes(self.target, net, starts, self.numbers.start)
+        return ensembles.Volumes(self.target, net, starts, self.numbers.start)
 
     def _say_of_field(self, place: FieldPlace) -> None:
         lines = list(place.field.notes)
@@ -144,12 +242,12 @@ class Ensemble:
         for statistic in self._summary.statistics():
             self.writer.write_statistic(folder / "summary", statistic)
         if self.volumes:
-            with atomic_write(folder / "volumes.csv") as file:
+            with atomic_write(folder / "ensembles.csv") as file:
                 file.write(self.volumes.table().encode())
             cases = ", ".join(f"{k} is realization {i}" for k, i in self.volumes.cases.items())
             net = ", ".join(f"{code:.12g}" for code in self.volumes.net)
             self.inputs.say(
-                f"Wrote volumes.csv, with the facies {net} as net. "
+                f"Wrote ensembles.csv, with the facies {net} as net. "
                 f"By {self.volumes.ranked_by}, {cases}."
             )
 

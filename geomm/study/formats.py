@@ -13,15 +13,15 @@ from geomm.errors import GeommError, check_choice
 from geomm.exemplars.variables import Variables
 from geomm.field.target import FieldPlace
 from geomm.grid import Colours, Grid, Shape
-from geomm.io import eclipse, roff, tiff
+from geomm.io import grdecl, roff, tiff
+from geomm.io.containers import write_netcdf
 from geomm.io.extras import require
-from geomm.io.fields import corner_point, modflow
+from geomm.io.fields import geometry, modflow
 from geomm.io.files import atomic_write
 from geomm.io.grids import write_grid
-from geomm.io.netcdf import write_netcdf
 from geomm.io.pictures import check_png_variables
 from geomm.place import Place
-from geomm.reporting.summary import Statistic
+from geomm.reporting.ensembles import Statistic
 
 
 class Format(NamedTuple):
@@ -120,7 +120,7 @@ class Writer:
         own: dict[str, Callable[[IO[bytes], Grid], None]] = {"geotiff": tiff.write_geotiff}
         own["modflow"] = lambda stream, grid: modflow.write_array(stream, grid.values)
         if self._field:
-            own |= {"grdecl": eclipse.write_properties, "roff": roff.write_parameters}
+            own |= {"grdecl": grdecl.write_properties, "roff": roff.write_parameters}
         if name not in own:
             return write_grid(file, grid)
         with atomic_write(file) as stream:
@@ -134,11 +134,11 @@ class Writer:
         ]
         if facies and not self._field:
             given = {"FLUXNUM": np.searchsorted(*facies[0]) + 1.0 + 0 * facies[0][1]} | given
-        regions = {key: given.pop(key) for key in eclipse.REGION_KEYWORDS if key in given}
+        regions = {key: given.pop(key) for key in grdecl.REGION_KEYWORDS if key in given}
         self._write(
             "grdecl",
             stem.with_suffix(".grdecl"),
-            eclipse.valid_first(_joined(grid, given, first=True)),
+            grdecl.valid_first(_joined(grid, given, first=True)),
         )
         if regions:
             values = np.stack([own.reshape(grid.shape) for own in regions.values()], axis=-1)
@@ -146,7 +146,7 @@ class Writer:
                 values if len(regions) > 1 else values[..., 0], tuple(regions), j_runs=grid.j_runs
             )
             with atomic_write(f"{stem}_regions.inc") as file:
-                eclipse.write_keywords(file, own, eclipse.REGION_KEYWORDS)
+                grdecl.write_keywords(file, own, grdecl.REGION_KEYWORDS)
 
     def write_one(
         self, folder: Path, stem: str, values: np.ndarray, constant: Arrays, varying: Arrays
@@ -203,4 +203,4 @@ class Writer:
         for name in {"grdecl", "roff"} & set(self.names):
             if self._field and self._field.kind != "corner-point":
                 with atomic_write(folder / f"grid.{name}") as file:
-                    corner_point.write_geometry(file, self._field, name)
+                    geometry.write_geometry(file, self._field, name)

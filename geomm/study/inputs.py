@@ -15,8 +15,7 @@ from geomm.evidence.protocol import Evidence
 from geomm.exemplars.bodies import FACIES, Bodies
 from geomm.exemplars.exemplar import Exemplar, load_exemplar
 from geomm.exemplars.sections import NAMES, Sections, load_sections
-from geomm.field.target import Target
-from geomm.field.zones import require_zones
+from geomm.field.target import Target, require_zones
 from geomm.grid import Grid, Shape, Size, parse_size
 from geomm.io.fields.geometry import Field
 from geomm.io.fields.reading import are_horizons, read_field

@@ -1,9 +1,13 @@
-"""A study's history match, in OPM Flow, MODFLOW 6 or any other program."""
+"""A study's history match, in OPM Flow, MODFLOW 6 or any other program, and its forecasts."""
 
 import contextlib
+import csv
 import dataclasses
 import hashlib
+import io
+import math
 import os
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,24 +19,80 @@ from geomm.devices import usable_cores
 from geomm.errors import GeommError, check_whole
 from geomm.evidence.protocol import number
 from geomm.io.extras import require
-from geomm.io.files import PathLike, exists
+from geomm.io.files import PathLike, atomic_write, exists, is_remote
 from geomm.io.maps import file_and_names
-from geomm.io.remote import is_remote
 from geomm.matching.match import history_match
 from geomm.matching.result import Match
-from geomm.matching.simulators import command, opm, process
-from geomm.matching.simulators.deck import Deck
+from geomm.matching.simulators import opm, process
 from geomm.matching.simulators.forward import Forward, factors_of
 from geomm.matching.simulators.modflow import Modflow
+from geomm.matching.simulators.opm import Deck
 from geomm.matching.simulators.table import Observed
 from geomm.reporting import plots
+from geomm.reporting.ensembles import CASES
 from geomm.runs import folders
 from geomm.runs.saving import load_model
 from geomm.sampling import check_cell_size
-from geomm.study import forecasts
 from geomm.study.ensemble import Ensemble
 from geomm.study.inputs import Inputs
 from geomm.study.keys import Keys
+
+
+def write_table(file: Path, observed: Observed, match: Match) -> None:
+    """The quantiles before and after, and then every member."""
+    with warnings.catch_warnings(action="ignore"):  # Every run may have failed.
+        parts = [
+            np.nanquantile(a, [*CASES.values()], 0)
+            for a in (match.prior_predicted, match.predicted)
+        ]
+    names = [*(f"prior_{case}" for case in CASES), *CASES, *range(len(match.misfit))]
+    rows = csv.writer(text := io.StringIO(), lineterminator="\n")
+    rows.writerow(["name", "time", "value", "error", *names])
+    for row, found in zip(observed.rows, np.concatenate([*parts, match.predicted]).T, strict=True):
+        figures = ("" if math.isnan(v) else f"{v:.7g}" for v in (row.value, row.error, *found))
+        rows.writerow([row.name, row.time, *figures])
+    with atomic_write(file) as stream:
+        stream.write(text.getvalue().encode())
+
+
+def draw(
+    file: Path,
+    observed: Observed,
+    match: Match,
+    most_series: int = 24,
+    most_columns: int = 4,
+    most_lines: int = 64,
+) -> None:
+    """The series that have several times. Without any, the report's data say it all."""
+    series = {
+        name: [
+            i for i, row in enumerate(observed.rows) if row.name == name and row.time is not None
+        ]
+        for name in observed.names
+    }
+    kinds = {name: {type(observed.rows[i].time) for i in rows} for name, rows in series.items()}
+    shown = [n for n, rows in series.items() if len(rows) > 1 and len(kinds[n]) == 1][:most_series]
+    if not shown:
+        return
+    lines, columns = math.ceil(len(shown) / most_columns), min(len(shown), most_columns)
+    figure = plots.Picture(3.4 * columns + 0.4, 2.7 * lines)
+    for place, name in enumerate(shown, 1):
+        axes, rows = figure.add_subplot(lines, columns, place), np.array(series[name])
+        rows = rows[np.argsort(observed.column("time")[rows])]
+        times, values, errors = (
+            observed.column(c)[rows].tolist() for c in ("time", "value", "error")
+        )
+        for label, colour, members in (
+            ("prior", "0.75", match.prior_predicted),
+            ("matched", "C0", match.predicted),
+        ):
+            axes.plot(times, members[:most_lines, rows].T, color=colour, lw=0.8)[0].set_label(label)
+        axes.errorbar(times, values, np.abs(errors), fmt="k.", lw=1, label="observed", zorder=3)
+        axes.set_title(name, **plots.LITERAL)
+        axes.tick_params("x", labelrotation=30 * (float not in kinds[name]))
+    figure.axes[0].legend(loc="best", fontsize=8)
+    plots.save_figure(file, figure)
+
 
 # Each simulator's key, and the format of its grids.
 _SIMULATORS = {"deck": "grdecl", "modflow": "modflow", "command": "npy"}
@@ -53,10 +113,10 @@ def _for_simulator(study: Keys) -> Keys:
 def _simulator(study: Keys, ensemble: Ensemble, observed: Observed) -> Any:
     if study.command:
         beside = study.study_file and not is_remote(study.study_file)
-        words = command.words_of(
+        words = process.words_of(
             study.command, Path(study.study_file or "").parent if beside else Path()
         )
-        return command.Command(words, ensemble.writer.write_alone, observed, study.timeout)
+        return process.Command(words, ensemble.writer.write_alone, observed, study.timeout)
     if not ensemble.properties.names:
         raise GeommError("The simulator needs properties, rock or wells with their logs.")
     given = (ensemble.properties.names, observed, ensemble.target, study.timeout)
@@ -159,7 +219,7 @@ def match(study: Keys, run: str, out: PathLike, progress: bool) -> Match:
             progress=inputs.progress,
             **request.keywords,
         )
-        forecasts.write_table(folder / "forecasts.csv", observed, result)
-        forecasts.draw(folder / "forecasts.png", observed, result)
+        write_table(folder / "forecasts.csv", observed, result)
+        draw(folder / "forecasts.png", observed, result)
         _write_members(folder / "ensemble", ensemble, forward, result)
     return result

@@ -13,10 +13,9 @@ from geomm.field.target import FieldPlace
 from geomm.io.files import PathLike, as_path, write_json
 from geomm.runs import folders, saving, values
 from geomm.study import records
-from geomm.study.ensemble import Ensemble
+from geomm.study.ensemble import Ensemble, Results
 from geomm.study.inputs import Inputs
 from geomm.study.keys import KEYS, Keys, plain
-from geomm.study.results import Results
 
 # What only training, matching and pictures need is imported late, so that sampling starts sooner.
 if TYPE_CHECKING:

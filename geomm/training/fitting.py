@@ -15,9 +15,7 @@ from geomm.errors import GeommError
 from geomm.exemplars import bodies
 from geomm.exemplars.exemplar import MIN_SIDE, Exemplar, load_exemplar
 from geomm.exemplars.variables import Variable, Variables
-from geomm.field.cell_size import CellSize
-from geomm.field.target import FieldPlace, Target
-from geomm.field.zones import Zones, require_zones
+from geomm.field.target import CellSize, FieldPlace, Target, Zones, require_zones
 from geomm.grid import Grid, Shape, describe_size, placement
 from geomm.place import Place
 from geomm.resources import check_memory

@@ -9,12 +9,12 @@ import numpy as np
 
 from geomm import devices, sampling
 from geomm.conditioning.conditions import Conditions
-from geomm.diffusion.memorisation import warn_of_memorisation
+from geomm.diffusion.loss import warn_of_memorisation
 from geomm.errors import GeommError
 from geomm.io.files import PathLike
 from geomm.loop import Loop, ignoring_index
 from geomm.model.model import Model, calibrated
-from geomm.runs import folders, requests, saving
+from geomm.runs import folders, saving
 from geomm.runs.store import LoopCheckpoints
 from geomm.training import algorithm1, planning
 from geomm.training.presets import default_preset
@@ -36,7 +36,7 @@ def resumed(
     preset: str | None, settings: dict[str, Any], out: PathLike | None
 ) -> tuple[str | None, dict[str, Any]]:
     """A resumed run keeps its network and its batch, whatever devices it has now."""
-    if not (stored := requests.begun("train", out)):
+    if not (stored := folders.begun("train", out)):
         return preset, settings
     if missing := {"network", "batch"} - set(stored):
         raise GeommError(f"{out}/{folders.RUN_FILE} is damaged: its request has no {min(missing)}.")
@@ -62,9 +62,9 @@ def run_training(
     `started` is given the folder, once that is known to be this run's.
     """
     (config, exemplar, _, shape, planned), model = design.brief, design.model
-    request = requests.describe("train", exemplar, config, design.terms, seed) | {"size": shape}
+    request = folders.describe("train", exemplar, config, design.terms, seed) | {"size": shape}
     request["controls"] = planned and folders.digest((model.controls, planned.trends))
-    with requests.claimed(out, request, model=saving.describe_spec(model.spec)) as folder:
+    with folders.claimed(out, request, model=saving.describe_spec(model.spec)) as folder:
         if folder and devices.is_writer():
             saving.save_exemplar(folder, exemplar)
             started(folder)
@@ -74,7 +74,7 @@ def run_training(
             rehearsed = design.rehearse()
             if conditions:
                 sampling.rehearse(rehearsed, conditions)
-        saved_encoder = requests.encoder_store(folder, shared_encoder)
+        saved_encoder = folders.encoder_store(folder, shared_encoder)
         problem, state = planning.start(
             design, seed, progress=progress, saved_encoder=saved_encoder, measured=False
         )

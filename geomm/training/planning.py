@@ -9,24 +9,21 @@ import numpy as np
 import optax
 
 from geomm import devices, sampling
-from geomm.conditioning import control_plan
+from geomm.conditioning import controls
 from geomm.conditioning.conditions import Conditions
 from geomm.config import Config
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.exemplar import Source, load_exemplar, split_trend
-from geomm.exemplars.scales import choose_scales
-from geomm.exemplars.stationarity import warn_of_trend
-from geomm.field.cell_size import CellSize
-from geomm.field.target import Target
+from geomm.exemplars.scales import choose_scales, warn_of_trend
+from geomm.field.target import CellSize, Target
 from geomm.grid import Shape, Size, parse_size
 from geomm.loop import Checkpointing
 from geomm.losses import Term, Terms, own_terms
-from geomm.model.architecture import Brief
 from geomm.model.calibration import Calibration
+from geomm.model.generator import Brief
 from geomm.model.model import Model, Spec, calibrated
 from geomm.paper import patterns, topology, two_point
-from geomm.paper.encoding import check_encoder, mmd_term
-from geomm.paper.mmd import Entropy, PatchComparison
+from geomm.paper.mmd import Entropy, PatchComparison, check_encoder, mmd_term
 from geomm.place import Place
 from geomm.resources import check_memory
 from geomm.training.algorithm1 import Problem, State, first_state
@@ -73,7 +70,7 @@ def design(
     """
     exemplar, trend = split_trend(load_exemplar(source), settings.get("exemplar_trend"))
     settings = settings | {"exemplar_trend": trend}
-    given = {k: value for k in control_plan.NAMES if (value := settings.pop(k, None)) is not None}
+    given = {k: value for k in controls.KEYWORDS if (value := settings.pop(k, None)) is not None}
     shape, channels = parse_size(size, exemplar.grid.ndim), exemplar.channels.shape[-1]
     facies = all(variable.codes for variable in exemplar.variables)
     own_cells = math.prod(exemplar.grid.shape)
@@ -82,8 +79,8 @@ def design(
         default_preset(settings) if preset is None else preset, case, **settings
     )
     scales, maps = choose_scales(exemplar.variables, exemplar.channels), None
-    planned = control_plan.plan(exemplar, given) if given else None
-    scales = control_plan.adapt_scales(scales, planned.controls) if planned else scales
+    planned = controls.plan(exemplar, given) if given else None
+    scales = controls.adapt_scales(scales, planned.controls) if planned else scales
     brief = Brief(config, exemplar, scales, shape, planned)
     generator, plain = ARCHITECTURES[config.network].build(brief), Place.plain(len(shape))
     kept = exemplar.place if place is None or place == plain else place.box
@@ -91,7 +88,7 @@ def design(
         if not generator.network.controls:
             raise GeommError(f"{next(iter(given))} needs a generator of the multipass preset.")
         target = Target(shape, place or kept or plain)
-        maps = control_plan.default_maps(planned, given, target, generator.network.coarsening)
+        maps = controls.default_maps(planned, given, target, generator.network.coarsening)
     if not (planned and planned.trends):
         warn_of_trend(exemplar)
     check_encoder(exemplar, config, image_shape := generator.training_shapes[1])

@@ -11,7 +11,7 @@ from geomm.config import Config, override
 from geomm.diffusion.recipe import UNET
 from geomm.errors import check_choice
 from geomm.grid import Shape
-from geomm.paper.recipe import FIELD, PAPER
+from geomm.paper.generators import FIELD, PAPER
 
 ARCHITECTURES = {"unet": UNET, "field": FIELD, "paper": PAPER}
 _LARGE = 2**17

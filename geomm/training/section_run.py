@@ -12,7 +12,7 @@ from geomm.diffusion.volume import make_volume, volume_shape
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.exemplar import Exemplar, several
 from geomm.exemplars.sections import NAMES, Plane, Sections, common_mean, with_mean
-from geomm.field.cell_size import CellSize
+from geomm.field.target import CellSize
 from geomm.grid import Grid
 from geomm.io.files import atomic_write, open_npy
 from geomm.io.maps import is_axis

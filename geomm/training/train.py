@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from geomm.conditioning.control_maps import Control
+from geomm.conditioning.controls import Control
 from geomm.conditioning.request import Request
 from geomm.errors import GeommError
 from geomm.exemplars.exemplar import Exemplar, Source, load_exemplar

@@ -1,14 +1,60 @@
-"""Tables of wells as names and rows of cells: delimited text, GSLIB, Excel and RMS wells."""
+"""Tables of wells in text, GSLIB, Excel, RMS and LAS files, and the roles of their columns."""
 
 import dataclasses
+import io
+import logging
 import re
 from pathlib import Path
+from typing import Any
 
 from geomm.errors import GeommError
-from geomm.io.delimited import Row, split_rows
-from geomm.io.sheets import read_sheets, sheets_note
+from geomm.io.delimited import Row, read_sheets, sheets_note, split_cells, split_rows
+from geomm.io.extras import decoding, require
+from geomm.io.lattices import plain_name, role
 from geomm.io.text import to_number
-from geomm.io.wells.roles import role_of
+from geomm.io.units import unit_of
+
+# The ways to give a sample's height, from the most direct. A "subsea" depth is a TVDSS whose sign
+# its format settles, and a plain "depth" is vertical unless the well has a path.
+HEIGHTS = {
+    "subsea": "subsea",
+    "tvdss": "z?tvd(ss|msl|sl)|sstvd|depth(ss|msl|bsl)|subseadepth",
+    "z": "z|elev(ation)?|altitude|rl",
+    "tvd": "z?tvd(r?kb|rt|df)?|(true)?verticaldepth",
+    "depth": "depth|dept|zdepth|at",
+    "md": "md(r?kb|rt|df)?|measureddepth|depthmd",
+}
+ANGLES: tuple[str, ...] = ("azimuth", "inclination", "dip")
+_ENDS = {"top": "from|top|start", "base": "to|base|bot(tom)?|end"}
+_LEVEL = "(elev(ation)?|level|height|z|rl|altitude)"
+_OTHERS = {
+    "well": "(well|bore|borehole|hole|drillhole|wellbore)(name|id|no|number)?|name|bhid|dhid|uwi",
+    "label": r"|id|index|no|unnamed\d*",
+    "lon": "lon(g|gitude)?",
+    "lat": "lat(itude)?",
+    "datum": f"(e?kb|rkb|kellybushing|e?df|e?gl|rt|datum){_LEVEL}?|{_LEVEL}(kb|gl|df)"
+    f"|(ground|surface|collar|ref(erence)?|(well)?head){_LEVEL}",
+    "total": "td|eoh|(total|max|final|hole)(depth|length|md)",
+    "thickness": "thick(ness)?|thk",
+    "azimuth": "az(i|im|imuth)?|bearing|brg",
+    "inclination": "incl?|inclination|devi?|deviation",
+    "dip": "dip",
+}
+
+
+def role_of(name: str) -> str:
+    """x, y, a key of `_OTHERS` or `HEIGHTS`, a height and an end as in "md top", or nothing."""
+    plain = plain_name(name)
+    for key, names in (_OTHERS | HEIGHTS).items():
+        if re.fullmatch(names, plain):
+            return key
+    for end, words in _ENDS.items():
+        if found := re.fullmatch(f"(?:{words})(?P<after>.*)|(?P<before>.*?)(?:{words})", plain):
+            kind = role_of(found["after"] or found["before"] or "depth")
+            if kind in HEIGHTS:
+                return f"{kind} {end}"
+    bare = re.sub("^(collar|surface|(well)?head)|(collar|surface)$", "", plain)
+    return role(bare) if role(bare) in ("x", "y", "z") else ""
 
 
 @dataclasses.dataclass
@@ -108,3 +154,79 @@ def parse_table(text: str) -> Table:
     if heads[0] == "1.0" and 0 <= counts[3] <= len(filled) - 4 and len(heads[2].split()) > 2:
         return _rms(lines, filled, counts[3])
     return with_header(split_rows(text, notes), notes)
+
+
+_HEAD = {
+    "x": [r"X|X_?(COORD|WELL|LOC|UTM)|EAST(ING)?"],
+    "y": [r"Y|Y_?(COORD|WELL|LOC|UTM)|NORTH(ING)?"],
+    "datum": ["EREF|ELZ", "E?KB", "E?DF", "ELEV"],
+}
+_DELIMITERS = {"COMMA": ",", "TAB": "\t"}
+_DATA = re.compile(r"^[ \t]*~(A|LOG_DATA).*\n((?:(?![ \t]*~).*\n?)*)", re.MULTILINE | re.IGNORECASE)
+
+
+def is_las(text: str) -> bool:
+    """Whether the text opens as a LAS file does."""
+    return bool(re.search(r"^\s*~V", text[:5000], re.MULTILINE | re.IGNORECASE))
+
+
+def _read(text: str, **options: Any) -> Any:
+    lasio, logger = require("lasio"), logging.getLogger("lasio")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with decoding("LAS file"):
+            return lasio.read(io.StringIO(text), **options)
+    finally:
+        logger.setLevel(level)
+
+
+def _rows(text: str, header: Any) -> tuple[Any, list[Row]]:
+    """lasio splits its data at spaces, whatever delimiter a file names."""
+    named = str(header.version["DLM"].value).upper() if "DLM" in header.version else ""
+    if named in _DELIMITERS and (data := _DATA.search(text)):
+        lines = enumerate(data[2].split("\n"), text.count("\n", 0, data.start(2)) + 1)
+        kept = [(n, line) for n, line in lines if line.strip() and line.strip()[0] != "#"]
+        return header, [(n, split_cells(n, line, _DELIMITERS[named])) for n, line in kept]
+    log = _read(text)
+    cells = zip(*(map(str, curve.data.tolist()) for curve in log.curves), strict=True)
+    return log, list(enumerate(map(list, cells), 1))
+
+
+def parse_las(text: str) -> Table:
+    """The first curve is the measured depth, unless its name says otherwise."""
+    others = re.findall(r"^\s*~(?!log)(\w+)_data", text, re.MULTILINE | re.IGNORECASE)
+    if paths := [name for name in others if re.search("inclin|survey|deviat", name.lower())]:
+        raise GeommError(
+            f"geomm does not apply its section {paths[0]}. Give the survey as a table."
+        )
+    log, rows = _rows(text, _read(text, ignore_data=True))
+    if not log.curves:
+        raise GeommError("it has no curves.")
+    items = {item.mnemonic.upper(): item for item in (*log.params, *log.well)}
+    null = to_number(str(items["NULL"].value)) if "NULL" in items else None
+    well = str(items["WELL"].value if "WELL" in items else "").strip()
+    table = Table([curve.mnemonic for curve in log.curves], rows, ["a LAS file"])
+    table.notes += [f"its section {name} is not used" for name in others]
+    table.units = {i: unit_of(curve.unit) for i, curve in enumerate(log.curves)}
+    if role_of(table.names[0]) in ("", "label", "depth"):
+        table.roles[0] = "md"
+    table.units[0] = table.units[0] or unit_of(items["STRT"].unit if "STRT" in items else "")
+    source = next((str(items[k].value).upper() for k in ("LMF", "DMF", "DREF") if k in items), "")
+    added = {"well": ("well", well, "")}
+    for key, patterns in _HEAD.items():
+        patterns = [f"E?{source}"] * (key == "datum" and source in ("KB", "DF", "GL")) + patterns
+        for item in (i for p in patterns for k, i in items.items() if re.fullmatch(p, k)):
+            value = to_number(str(item.value))
+            if value is None or value != value or value == null:
+                table.notes.append(f"its {item.mnemonic} has no value")
+            elif key not in added and key not in map(role_of, table.names):
+                added[key] = (item.mnemonic, str(value), unit_of(item.unit))
+    if any(len(cells) != len(table.names) for _, cells in rows):
+        raise GeommError(f"its rows do not all have {len(table.names)} values, one for each curve.")
+    extra = [value for _, value, _ in added.values()]
+    table.rows = [(n, ["" if to_number(c) == null else c for c in row] + extra) for n, row in rows]
+    for key, (name, _, unit) in added.items():
+        table.roles[len(table.names)], table.units[len(table.names)] = key, unit
+        table.names.append(name)
+    return table

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomm.errors import GeommError
-from geomm.io.wells.roles import ANGLES, HEIGHTS
+from geomm.io.wells.tables import ANGLES, HEIGHTS
 
 Columns = dict[str, np.ndarray]
 # From (n,) measured depths to (n, 3) steps east, north and down from the head.

@@ -10,10 +10,9 @@ import numpy as np
 from geomm.conditioning.conditions import facies_variable
 from geomm.errors import GeommError
 from geomm.evidence.protocol import number
-from geomm.exemplars.legends import code_of
-from geomm.exemplars.variables import Variables
-from geomm.properties.constants import by_facies, facies_of
+from geomm.exemplars.variables import Variables, code_of
 from geomm.properties.logs import is_porosity
+from geomm.properties.settings import by_facies, facies_of
 
 Arrays = Mapping[str, np.ndarray]
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from geomm.errors import GeommError
-from geomm.field import blocking
+from geomm.field import wells
 from geomm.field.target import Target
 from geomm.grid import describe_size
 from geomm.io.extras import decoding, require
@@ -50,9 +50,7 @@ def _cells(observed: Observed, target: Target) -> dict[str, tuple[int, ...]]:
             if len(target.shape) == 3 and np.isnan(place[2]):
                 raise GeommError(f"The head {name} needs a z, since the model has layers.")
             point = Points(np.array([place[: len(target.shape)]]), np.zeros(1))
-            cell = blocking.pieces_of(point, np.arange(1), target, False, f"The head {name}").cells[
-                0
-            ]
+            cell = wells.pieces_of(point, np.arange(1), target, False, f"The head {name}").cells[0]
             z, y, x = (0, *cell.tolist())[-3:]
             found[name] = (nz - 1 - z, ny - 1 - y, x)
     return found

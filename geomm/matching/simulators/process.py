@@ -1,14 +1,20 @@
-"""Running a program in a folder of its own, without a shell."""
+"""Running a program in a folder of its own, without a shell, and any such as a simulator."""
 
 import contextlib
+import dataclasses
 import os
+import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from geomm.errors import GeommError
+from geomm.io.text import reading
+from geomm.matching.simulators.table import Observed, read_rows
 
 _LOG, _LOG_BYTES = "geomm_output.log", 2**20
 
@@ -48,3 +54,44 @@ def run(command: Sequence[str], folder: Path, timeout: float | None) -> None:
     if status:
         words = (folder / _LOG).read_bytes()[-_LOG_BYTES:].decode(errors="replace").split()
         raise GeommError(f"{name} ended with status {status}: {' '.join(words)[-300:]}")
+
+
+GRID, TABLE = "{grid}", "{table}"
+
+
+def words_of(command: str, folder: Path) -> tuple[str, ...]:
+    """Split as a shell would. A word that names a file from the folder becomes its whole path."""
+    try:
+        words = shlex.split(command, posix=os.name == "posix")
+    except ValueError as error:
+        raise GeommError(f"The command cannot be split into words ({error}).") from None
+    if not all(any(mark in word for word in words[1:]) for mark in (GRID, TABLE)):
+        raise GeommError(f"The command needs {GRID} and {TABLE}: python model.py {GRID} {TABLE}")
+    files = [w and os.path.isfile(folder / w) and str((folder / w).absolute()) for w in words]
+    first, *rest = (file or word for file, word in zip(files, words, strict=True))
+    return (find(first), *rest)
+
+
+@dataclasses.dataclass(frozen=True)
+class Command:
+    """`write` puts a grid and its properties into a folder, and gives the grid's file."""
+
+    words: tuple[str, ...]
+    write: Callable[..., Path] = dataclasses.field(repr=False)
+    observed: Observed
+    timeout: float | None = dataclasses.field(repr=False)
+
+    def __call__(self, grid: np.ndarray, properties: Mapping[str, np.ndarray]) -> np.ndarray:
+        with scratch({}) as folder:
+            file, table = self.write(folder, grid, properties), folder / "table.csv"
+            words = [w.replace(GRID, str(file)).replace(TABLE, str(table)) for w in self.words]
+            run(words, folder, self.timeout)
+            if not table.is_file():
+                raise GeommError(f"the command wrote no {TABLE}.")
+            with reading("the command's table"):
+                found = {row[:2]: row.value for row in read_rows(table, ("name", "value"))}
+            for name, time, *_ in (row for row in self.observed.rows if row[:2] not in found):
+                raise GeommError(
+                    f"the command's table has no {name}{f' at {time}' * (time is not None)}."
+                )
+            return np.array([found[row[:2]] for row in self.observed.rows])
