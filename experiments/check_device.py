@@ -53,7 +53,8 @@ class Work(NamedTuple):
 
 
 def _work(run: str, size: int, settings: dict) -> Work:
-    rng, model = np.random.default_rng(0), geomm.load_model(run)
+    rng = np.random.default_rng(0)
+    model = geomm.load_model(run)
     image, points = rng.random((size, size, 1), np.float32), rng.random((2, 64, 16), np.float32)
     corners = rng.integers(size - _PATCH, size=(64, 2))
     results = {
@@ -62,7 +63,8 @@ def _work(run: str, size: int, settings: dict) -> Work:
         "entropy": kernels.knn_entropy(points[0]),
         "one pass": (single := model.with_passes(1)).decode(single.latents(4)),
     }
-    (problem, state), losses = training.init(_EXEMPLAR, size, **settings), []
+    problem, state = training.init(_EXEMPLAR, size, **settings)
+    losses = []
     for _ in range(_STEPS):
         state, info = training.train_step(problem, state)
         losses.append(info.loss)
@@ -78,19 +80,21 @@ def _work(run: str, size: int, settings: dict) -> Work:
         "a realization": seconds(lambda: geomm.sample(model, _REALIZATIONS), 2) / _REALIZATIONS,
     }
     return Work(
-        {name: np.asarray(found, float) for name, found in results.items()},
+        {name: np.asarray(result, float) for name, result in results.items()},
         {name: 1000 * time for name, time in times.items()},
     )
 
 
-def _differences(own: Work, cpu: Work) -> Table:
+def _differences(work: Work, cpu: Work) -> Table:
     """For each result, the norm of its difference over that of the CPU's, and its limit."""
     return {
         name: {
-            "difference": float(np.linalg.norm(own.results[name] - found) / np.linalg.norm(found)),
+            "difference": float(
+                np.linalg.norm(work.results[name] - reference) / np.linalg.norm(reference)
+            ),
             "limit": _LIMITS[name],
         }
-        for name, found in cpu.results.items()
+        for name, reference in cpu.results.items()
     }
 
 
@@ -103,11 +107,11 @@ def _check(values: cli.Values) -> None:
         cli.say("JAX sees no GPU or TPU, so this compares the CPU with itself.")
     with tempfile.TemporaryDirectory() as run:
         geomm.train(_EXEMPLAR, values.size, out=run, **settings)
-        own = _work(run, values.size, settings)
+        on_device = _work(run, values.size, settings)
         with mock.patch.dict(os.environ, JAX_PLATFORMS="cpu"):
             cpu = isolated(_work, run, values.size, settings, trains=True)[0]
-    table = _differences(own, cpu)
-    times = {f"ms on {device}": own.milliseconds, "ms on the CPU": cpu.milliseconds}
+    table = _differences(on_device, cpu)
+    times = {f"ms on {device}": on_device.milliseconds, "ms on the CPU": cpu.milliseconds}
     cli.say(f"\n{markdown(table)}\n\n{markdown(times)}")
     if failed := [name for name, row in table.items() if not row["difference"] <= row["limit"]]:
         raise GeommError(

@@ -167,7 +167,8 @@ def _help(description: str, groups: Groups) -> str:
 
 def parse(groups: Groups, arguments: Sequence[str]) -> Values:
     """The flags' values."""
-    values, every = flags.FlagValues(), [flag for group in groups.values() for flag in group]
+    values = flags.FlagValues()
+    every = [flag for group in groups.values() for flag in group]
     for flag in every:
         _DEFINE[flag.kind](flag.name, flag.default, flag.help, flag_values=values)
     try:

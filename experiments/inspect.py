@@ -67,10 +67,8 @@ def _say_where(
     box = target.place.outline(target.shape)
     if min(box.shape[1], points.coordinates.shape[1]) == 3:
         logged = ~np.isnan(fields.shown_log(points)[1])
-        low, high = (
-            points.bases[logged, 2].min(initial=np.inf),
-            points.coordinates[logged, 2].max(initial=-np.inf),
-        )
+        low = points.bases[logged, 2].min(initial=np.inf)
+        high = points.coordinates[logged, 2].max(initial=-np.inf)
         cli.say(
             f"  z of the log: {low:.8g} to {high:.8g}. "
             f"z of the grid: {box[:, 2].min():.8g} to {box[:, 2].max():.8g}."
@@ -84,16 +82,16 @@ def _inspect(values: cli.Values, files: Sequence[str]) -> None:
     if not files:
         raise GeommError("Name one or more files, as in: inspect channels.tif fields.csv")
     study = Study(**cli.given_keys(values))
-    found, rows, faults = {}, [], []
+    readings, rows, faults = {}, [], []
     for file in files:
         try:
-            found[file] = _read(Inputs(study, progress=False), file)
+            readings[file] = _read(Inputs(study, progress=False), file)
         except GeommError as error:
             faults.append(str(error))
-    exemplar = next((item for item in found.values() if isinstance(item, Exemplar)), None)
+    exemplar = next((item for item in readings.values() if isinstance(item, Exemplar)), None)
     if study.like and (target := _target(study, exemplar)):
         cli.say(f"Grid: {target.describe()}")
-    for file, item in found.items():
+    for file, item in readings.items():
         cli.say(f"{file}: {item.describe()}")
         if isinstance(item, Exemplar):
             rows.append(plots.exemplar_row(item, file))

@@ -135,17 +135,24 @@ class Experiments:
         """The side of a patch."""
         return 64 // self.budget.thinning
 
-    def _settings(self, own: dict[str, Any]) -> dict[str, Any]:
-        return {"patch_size": self.patch} | self.encoding | self.budget.encoder | own
+    def _settings(self, changes: dict[str, Any]) -> dict[str, Any]:
+        return {"patch_size": self.patch} | self.encoding | self.budget.encoder | changes
 
     def optimized(
-        self, name: str, size: int, n: int, own: dict[str, Any], exemplar: Exemplar | None = None
+        self,
+        name: str,
+        size: int,
+        n: int,
+        changes: dict[str, Any],
+        exemplar: Exemplar | None = None,
     ) -> np.ndarray:
         """Realizations by pixel optimisation, which are kept under a name."""
-        exemplar, out = exemplar or self.exemplar, self.folder / f"pixels_{name}_{size}"
-        settings = self._settings(own)
+        exemplar = exemplar or self.exemplar
+        out = self.folder / f"pixels_{name}_{size}"
+        settings = self._settings(changes)
         design = pixel_planning.design(exemplar, size // self.budget.thinning, "paper", settings)
-        none, encoder = Conditions.none(design.shape), self.folder / "encoder"
+        none = Conditions.none(design.shape)
+        encoder = self.folder / "encoder"
         run = pixel_run.PixelRun(exemplar, design, n, self.seed, none, 0, out, True, encoder)
         return np.array(list(run))
 
@@ -167,7 +174,8 @@ class Experiments:
     def _denoiser(self) -> geomm.Model:
         if self.run:
             return geomm.load_model(self.run)
-        step, out = self.budget.thinning, self.folder / "denoiser"
+        step = self.budget.thinning
+        out = self.folder / "denoiser"
         values = self.source.values[::step, ::step]
         return geomm.train(values, seed=self.seed, out=out, **self.budget.denoiser)
 
@@ -225,7 +233,8 @@ class Experiments:
         return rows, {name: self.scores(grids) for name, grids in results.items()}
 
     def _pretrained(self) -> Result:
-        name, step = self.pretrained["encoder"], 2 * self.budget.thinning
+        name = self.pretrained["encoder"]
+        step = 2 * self.budget.thinning
         photograph = skimage.data.immunohistochemistry()[::step, ::step]
         texture = geomm.load_exemplar(geomm.Grid(photograph, tuple("RGB")), kind="continuous")
         made = self.optimized(f"{name}_texture", 256, 1, self.pretrained, texture)[0]
@@ -258,7 +267,8 @@ class Experiments:
         return [*rows, figures.caption_row(note)], {k: small.scores(g) for k, g in results.items()}
 
     def _walk(self) -> Result:
-        model, levels = self.model(256), np.linspace(-6, 6, 25)
+        model = self.model(256)
+        levels = np.linspace(-6, 6, 25)
         z = model.latents(1, seed=self.seed).repeat(len(levels), axis=0)
         z[:, 0] = levels
         grids = np.array([model.decode(one) for one in z])
@@ -279,7 +289,8 @@ def _reproduce(values: cli.Values) -> None:
     check_choice("--budget", values.budget, BUDGETS)
     for name in values.figures:
         check_choice("--figures", name, FIGURES)
-    budget, source = BUDGETS[values.budget], geomm.load_exemplar(values.exemplar)
+    budget = BUDGETS[values.budget]
+    source = geomm.load_exemplar(values.exemplar)
     if source.grid.ndim != 2 or source.channels.shape[-1] != 1:
         raise GeommError(
             "The paper's experiments need a 2D exemplar of two facies or one continuous variable."

@@ -59,7 +59,9 @@ def decoder(patch: int = 64) -> nn.Sequential:
             nn.BatchNorm2d(narrower),
             nn.ReLU(),
         ]
-        channels, stride, padding = narrower, 2, 1
+        channels = narrower
+        stride = 2
+        padding = 1
     return nn.Sequential(*layers, nn.ConvTranspose2d(channels, 1, 4, 2, 1), nn.Tanh())
 
 
@@ -89,13 +91,13 @@ def entropy(images: Tensor) -> Tensor:
 
 
 def mean_mmd2(
-    images: Tensor, exemplar: Tensor, h: nn.Module, own: Tensor, theirs: Tensor, side: int
+    images: Tensor, exemplar: Tensor, h: nn.Module, ours: Tensor, theirs: Tensor, side: int
 ) -> Tensor:
     """For (n, 1, y, x) images, with (n, patches, 2) corners in them and in the exemplar."""
     padded = functional.pad(images, [side // 2] * 4, mode="reflect")[:, 0]
     terms = [
         mmd2(h(patches(image, a, side)), h(patches(exemplar, b, side)))
-        for image, a, b in zip(padded, own, theirs, strict=True)
+        for image, a, b in zip(padded, ours, theirs, strict=True)
     ]
     return torch.stack(terms).mean()
 
@@ -108,9 +110,9 @@ def step(
     temperature: float,
 ) -> float:
     """One update with 128 random patches of 64×64 for each image."""
-    own = torch.randint(images.shape[-1] + 1, (len(images), 128, 2))
+    ours = torch.randint(images.shape[-1] + 1, (len(images), 128, 2))
     theirs = torch.randint(min(exemplar.shape) - 63, (len(images), 128, 2))
-    loss = mean_mmd2(images, exemplar, h, own, theirs, 64)
+    loss = mean_mmd2(images, exemplar, h, ours, theirs, 64)
     if temperature:
         loss = loss - temperature * entropy(images)
     optimizer.zero_grad()

@@ -37,7 +37,8 @@ def _one_hots(indices: Array, size: int) -> tuple[Array, Array]:
 def take_by_products(table: Array, indices: Array) -> Array:
     """`take` without a gather, for whole numbers below 2²⁴ and for floats but NaN and −∞."""
     rows, columns = _one_hots(indices, table.size)
-    side, largest = rows.shape[-1], jnp.finfo(jnp.float32).max / 2
+    side = rows.shape[-1]
+    largest = jnp.finfo(jnp.float32).max / 2
     values = jnp.minimum(table.astype(jnp.float32), largest)
     square = jnp.pad(values, (0, side**2 - table.size)).reshape(side, side)
     return (jnp.matmul(rows, square, precision=_EXACT) * columns).sum(axis=-1).astype(table.dtype)

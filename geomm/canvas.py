@@ -45,7 +45,8 @@ class Canvas(struct.PyTreeNode):
 
         Half of the margin lies before the grid, and half after it.
         """
-        period, margin = self.cells[axis], (self.cells[axis] - self.shape[axis]) // 2
+        period = self.cells[axis]
+        margin = (self.cells[axis] - self.shape[axis]) // 2
         centres = (np.arange(period // step, dtype=np.float32) + 0.5) * step
         return (centres - self.shifts[:, axis, None] + margin) % period - margin
 
@@ -55,11 +56,11 @@ class Canvas(struct.PyTreeNode):
         The margin has its mirror image, or else the nearest cell's value.
         """
         fields = jnp.broadcast_to(field, (len(self.shifts), *field.shape))
-        for axis, (n, own) in enumerate(zip(self.shape, field.shape, strict=False)):
-            if own > 1:
+        for axis, (n, side) in enumerate(zip(self.shape, field.shape, strict=False)):
+            if side > 1:
                 centres = self.centres(axis, step[axis])
                 centres = n - jnp.abs(n - jnp.abs(centres)) if mirror else centres
-                places = (centres * (own / n)).astype(jnp.int32).clip(0, own - 1)
+                places = (centres * (side / n)).astype(jnp.int32).clip(0, side - 1)
                 fields = jax.vmap(jnp.take, (0, 0, None))(fields, places, axis)
         counts = np.floor_divide(self.cells, step)
         return jnp.broadcast_to(fields, (len(fields), *counts, field.shape[-1]))

@@ -31,7 +31,7 @@ class Denoiser(struct.PyTreeNode):
     def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
         raise NotImplementedError
 
-    def after(self, found: Denoised) -> Self:
+    def after(self, estimate: Denoised) -> Self:
         """The denoiser for the next step."""
         return self
 
@@ -82,7 +82,7 @@ class Guidance(struct.PyTreeNode):
         """`inner(x, sigma, **inputs)` under this guidance."""
         raise NotImplementedError
 
-    def after(self, found: Denoised) -> Self:
+    def after(self, estimate: Denoised) -> Self:
         """The guidance for the next step, given the result of all guidance together."""
         return self
 
@@ -99,9 +99,9 @@ class Guided(Denoiser):
             denoise = functools.partial(each.denoise, denoise)
         return denoise(x, sigma, **inputs)
 
-    def after(self, found: Denoised) -> Self:
-        guidance = tuple(each.after(found) for each in self.guidance)
-        return self.replace(inner=self.inner.after(found), guidance=guidance)
+    def after(self, estimate: Denoised) -> Self:
+        guidance = tuple(each.after(estimate) for each in self.guidance)
+        return self.replace(inner=self.inner.after(estimate), guidance=guidance)
 
     def on_tile(self, cut: Callable[[Any], Any]) -> Self:
         return self.replace(inner=self.inner.on_tile(cut), guidance=cut(self.guidance))

@@ -50,7 +50,8 @@ def linear(x: X, y: Y) -> Matrix:
 def squared_distances(x: X, y: Y) -> Matrix:
     """|x − y|² through one matrix product, clamped at zero against rounding."""
     centre = lax.stop_gradient(y.mean(axis=0))
-    x, y = x - centre, y - centre
+    x = x - centre
+    y = y - centre
     return jnp.maximum((x * x).sum(axis=1)[:, None] + (y * y).sum(axis=1) - 2 * linear(x, y), 0)
 
 
@@ -102,12 +103,12 @@ def _kth_smallest(values: Float[Array, " values"], k: Array) -> Array:
     """Select among non-negative floats by bisecting their bits, which is faster than a sort."""
     bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
 
-    def decide(i: Array, found: Array) -> Array:
-        trial = found | (jnp.int32(1 << 30) >> i.astype(jnp.int32))
-        return jnp.where((bits < trial[:, None]).sum(axis=1) <= k, trial, found)
+    def decide(i: Array, leading_bits: Array) -> Array:
+        trial = leading_bits | (jnp.int32(1 << 30) >> i.astype(jnp.int32))
+        return jnp.where((bits < trial[:, None]).sum(axis=1) <= k, trial, leading_bits)
 
-    found = lax.fori_loop(jnp.int32(0), jnp.int32(31), decide, jnp.zeros(len(k), jnp.int32))
-    return lax.bitcast_convert_type(found, jnp.float32)
+    leading_bits = lax.fori_loop(jnp.int32(0), jnp.int32(31), decide, jnp.zeros(len(k), jnp.int32))
+    return lax.bitcast_convert_type(leading_bits, jnp.float32)
 
 
 @jax.jit
@@ -142,7 +143,8 @@ def mmd2(x: X, y: Y, kernel: Kernel = rational_quadratic, *, biased: bool = Fals
         )
 
     def within(points: AnyArray) -> Array:
-        matrix, n = kernel(points, points), len(points)
+        matrix = kernel(points, points)
+        n = len(points)
         return matrix.mean() if biased else (matrix.sum() - jnp.trace(matrix)) / (n * (n - 1))
 
     return within(x) + within(y) - 2 * kernel(x, y).mean()

@@ -40,10 +40,10 @@ class Loop:
 
     def __init__(self, total: int, label: str, progress: bool, saved: Checkpointing | None) -> None:
         self.total, self._saved = total, saved
-        found = saved.latest() if saved else None
-        self.done = found[0] if found else 0
-        self._fill = found[1] if found else None
-        self._history = [found[2]] if found else []
+        latest = saved.latest() if saved else None
+        self.done = latest[0] if latest else 0
+        self._fill = latest[1] if latest else None
+        self._history = [latest[2]] if latest else []
         self._last_save = time.monotonic()
         self._bar = tqdm(
             total=total,
@@ -72,7 +72,8 @@ class Loop:
 
     def restore(self, fresh: Any) -> Any:
         """The saved state in the form of `fresh` the first time, if there is one. Else `fresh`."""
-        fill, self._fill = self._fill, None
+        fill = self._fill
+        self._fill = None
         return fill(fresh) if fill else fresh
 
     def run(self, step: Step, state: Any, until: int | None = None) -> Any:
@@ -89,9 +90,11 @@ class Loop:
 
     def run_bursts(self, steps: Steps, state: Any, until: int | None = None) -> Any:
         """The same by `steps(state, first, count)`, whose figures have a row for each step."""
-        until, burst = until or self.total, 1
+        until = until or self.total
+        burst = 1
         while self.done < until:
-            began, count = time.monotonic(), min(burst, until - self.done)
+            began = time.monotonic()
+            count = min(burst, until - self.done)
             state, figures = steps(state, self.done, count)
             rows = np.array(jax.device_get(figures), np.float32)[:count].reshape(count, -1)
             if not np.isfinite(rows).all():
@@ -106,7 +109,8 @@ class Loop:
         return state
 
     def _advance(self, steps: int) -> None:
-        first, self.done = len(self._history) <= 2 and steps == 1, self.done + steps
+        first = len(self._history) <= 2 and steps == 1
+        self.done = self.done + steps
         if first:  # Compilation would spoil the estimate of the time to go.
             self.show("")
             self._bar.n = self._bar.last_print_n = self._bar.initial = self.done

@@ -75,7 +75,9 @@ def weighted_sum(
     terms: Terms, keys: Sequence[Array] | Array, batch: Batch, states: dict[str, Any]
 ) -> tuple[Array, dict[str, Array], dict[str, Any]]:
     """Σ weight × loss, with each term's own loss and next state by name."""
-    total, values, after = jnp.zeros(()), {}, {}
+    total = jnp.zeros(())
+    values = {}
+    after = {}
     for (name, term), key in zip(terms.items(), keys, strict=True):
         values[name], after[name] = term.loss(key, batch, states[name])
         total += term.weight * values[name]
@@ -84,7 +86,8 @@ def weighted_sum(
 
 def own_terms(terms: Any, shape: tuple[int, ...]) -> Terms:
     """The user's terms by name, checked on a batch of this shape without computing anything."""
-    named, images = Terms(), jax.ShapeDtypeStruct(shape, np.float32)
+    named = Terms()
+    images = jax.ShapeDtypeStruct(shape, np.float32)
     for number, term in enumerate(terms if isinstance(terms, Sequence) else [terms], 1):
         if not isinstance(term, Term) or type(term).loss is Term.loss:
             raise GeommError(
@@ -93,13 +96,13 @@ def own_terms(terms: Any, shape: tuple[int, ...]) -> Terms:
         name = f"{type(term).__name__}{number}"
         if not isinstance(term.weight, int | float) or not math.isfinite(term.weight):
             raise GeommError(f"The weight of {name} must be a finite number, not {term.weight!r}.")
-        found = jax.eval_shape(
+        shapes = jax.eval_shape(
             lambda term, key, batch: term.loss(key, batch, term.init(batch)),
             term,
             jax.random.PRNGKey(0),
             Batch(*[images] * 3),  # type: ignore[arg-type]
         )
-        if not isinstance(found, tuple) or len(found) != 2 or np.shape(found[0]):
+        if not isinstance(shapes, tuple) or len(shapes) != 2 or np.shape(shapes[0]):
             raise GeommError(f"The loss of {name} must return a scalar and the next state.")
         named[name] = term
     return named

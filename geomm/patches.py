@@ -107,7 +107,8 @@ def depth_to_space(
 ) -> Images:
     """The inverse of `space_to_depth`."""
     batch, *counts, width = vectors.shape
-    ndim, channels = len(shape), width // math.prod(shape)
+    ndim = len(shape)
+    channels = width // math.prod(shape)
     order = (0, *(1 + axis + half for axis in range(ndim) for half in (0, ndim)), 2 * ndim + 1)
     images = vectors.reshape(batch, *counts, *shape, channels).transpose(order)
     return images.reshape(batch, *(n * p for n, p in zip(counts, shape, strict=True)), channels)
@@ -127,5 +128,6 @@ def pool(images: Images, factors: tuple[int, ...]) -> Float[AnyArray, "batch *bl
             step = 2 if factor % 2 == 0 else factor
             stop = images.shape[axis] // step * step
             parts = [_strided(images, slice(start, stop, step), axis) for start in range(step)]
-            images, factor = functools.reduce(operator.add, parts) / step, factor // step
+            images = functools.reduce(operator.add, parts) / step
+            factor = factor // step
     return images

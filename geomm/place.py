@@ -81,7 +81,8 @@ class Place:
     @property
     def rotation(self) -> np.ndarray:
         """The matrix whose columns are the grid's axes in the world."""
-        cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
+        cos = math.cos(math.radians(self.angle))
+        sin = math.sin(math.radians(self.angle))
         return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])[
             : len(self.origin), : len(self.origin)
         ]

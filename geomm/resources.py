@@ -43,7 +43,7 @@ def keep_freed_memory(one_heap: bool = True) -> None:
     A thread's own heap keeps no buffer over 64 MB. But compiling a long program leaves a heap full
     of holes, so for the small generators, training on `one_heap` is a third slower.
     """
-    own = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
-    if platform.libc_ver()[0] == "glibc" and not own:
+    set_by_user = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
+    if platform.libc_ver()[0] == "glibc" and not set_by_user:
         for setting, value in (_HEAP_SETTINGS | (_ONE_HEAP if one_heap else {})).items():
             ctypes.CDLL(None).mallopt(setting, value)

@@ -50,7 +50,8 @@ def check_cell_size(spec: Spec, cell: CellSize | None) -> None:
 
 def rehearse(model: Model, conditions: Conditions) -> jax.ShapeDtypeStruct:
     """Sample by shapes alone, which needs no real weights."""
-    generator, shape = model.spec.generator, conditions.target.shape
+    generator = model.spec.generator
+    shape = conditions.target.shape
     z = jax.ShapeDtypeStruct((1, *generator.latent_shape(shape)), np.float32)
     shifts = np.zeros((1, len(shape)), np.int32)
     return jax.eval_shape(generator.logits, model, z, shifts, conditions.fields)
@@ -81,19 +82,20 @@ def unmasked(
     model: Model, numbers: range, seed: int, conditions: Conditions, tally: Tally | None = None
 ) -> Iterator[tuple[np.ndarray, Conditions]]:
     """`stream`, with geology in the inactive cells too, and each one's own conditions."""
-    tally, stack = tally or tally_for(model.spec, conditions), Stack(model.spec, conditions)
+    tally = tally or tally_for(model.spec, conditions)
+    stack = Stack(model.spec, conditions)
     if conditions.has_evidence:
         made = attempts.realizations(model, numbers, seed, conditions, stack)
     else:
         given = (stack.model(model), numbers, seed, stack.conditions(conditions))
         logits = map(stack.fold, model.spec.generator.realizations(*given))
-        made = map(lambda own: (own, conditions), logits)  # noqa: C417 (It must hold none.)
+        made = map(lambda of_draw: (of_draw, conditions), logits)  # noqa: C417 (It must hold none.)
 
-    def finished(found: np.ndarray, own: Conditions) -> tuple[np.ndarray, Conditions]:
-        if own.has_data:
+    def finished(image: np.ndarray, of_draw: Conditions) -> tuple[np.ndarray, Conditions]:
+        if of_draw.has_data:
             drawn = model.spec.generator.draws_facies
-            found = finalize(model.spec.variables, own, found, tally, drawn=drawn)
-        return found, own
+            image = finalize(model.spec.variables, of_draw, image, tally, drawn=drawn)
+        return image, of_draw
 
     yield from itertools.starmap(finished, made)  # A loop would hold on to the last logits.
     tally.warn()
@@ -166,7 +168,8 @@ def sample(
         rotation, scale, trend, exemplar_map: As in `train`, for a model that was trained with them.
             By default the model's own, stretched over the grid.
     """
-    request, spec = Request(**conditions), model.spec
+    request = Request(**conditions)
+    spec = model.spec
     model, given = prepare(model, request, request.target(size, spec.shape, spec.place))
     return collect(
         stream(model, n, seed, given), n, realization_bytes(spec.variables, given.target)

@@ -111,7 +111,8 @@ def bodies_per_cell(grid: np.ndarray, codes: Codes) -> float:
 def _pattern_ids(grid: np.ndarray, codes: Codes, spacing: int, sides: list[int]) -> np.ndarray:
     index = np.searchsorted(codes, grid).astype(np.uint64)
     extent = [n - (side - 1) * spacing for n, side in zip(grid.shape, sides, strict=True)]
-    ids, known = np.zeros(extent, np.uint64), np.ones(extent, bool)
+    ids = np.zeros(extent, np.uint64)
+    known = np.ones(extent, bool)
     for offset in itertools.product(*map(range, sides)):
         cells = tuple(
             slice(o * spacing, o * spacing + n) for o, n in zip(offset, extent, strict=True)
@@ -151,11 +152,13 @@ def pattern_distance(
     >>> round(pattern_distance(np.zeros((5, 5)), np.ones((1, 5, 5)), (0, 1)), 3)  # ln 2
     0.693
     """
-    own = _histogram(
+    of_exemplar = _histogram(
         exemplar[None], codes, spacing, sides := _sides(exemplar[None], ensemble, codes, spacing)
     )
     return float(
-        np.mean([_divergence(own, _histogram(g[None], codes, spacing, sides)) for g in ensemble])
+        np.mean(
+            [_divergence(of_exemplar, _histogram(g[None], codes, spacing, sides)) for g in ensemble]
+        )
     )
 
 
@@ -184,7 +187,8 @@ def diversity(ensemble: np.ndarray, codes: Codes | None = None) -> float:
 
 def _window_shape(shape: Sequence[int]) -> list[int]:
     """As near to a cube as fits the shape, and longer where it can be if an axis is thin."""
-    cells, side = _COPY_SIDE[len(shape)] ** len(shape), _COPY_SIDE[len(shape)]
+    cells = _COPY_SIDE[len(shape)] ** len(shape)
+    side = _COPY_SIDE[len(shape)]
     thin = min(shape) < max(shape) / 2
     while thin and np.minimum(shape, side).prod() < cells and side < max(shape):
         side += 1
@@ -207,7 +211,8 @@ def copied(exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes) -> float:
     spectra = [scipy.fft.rfftn((exemplar == code).astype(np.float32), padded) for code in codes]
     valid = tuple(slice(n - side + 1) for n, side in zip(exemplar.shape, sides, strict=True))
     mixed = min(_MIXED, 1 - histogram(exemplar, codes).max())
-    rng, hits = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    hits = []
     for _ in range(_COPY_WINDOWS):
         grid = ensemble[rng.integers(len(ensemble))]
         corner = [rng.integers(n - side + 1) for n, side in zip(grid.shape, sides, strict=True)]

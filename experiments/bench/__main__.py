@@ -132,7 +132,8 @@ def _bench(values: cli.Values) -> None:
                 table = production.compare(Path(values.reek), values.samples, values.budget, folder)
             cli.say(markdown(table))
             return write_json(folder / f"{values.parts[0]}.json", table)
-    exemplar, n = geomm.load_exemplar(kinds.sources(values.exemplar)), values.samples
+    exemplar = geomm.load_exemplar(kinds.sources(values.exemplar))
+    n = values.samples
     shape = parse_size(values.size, 3 if "sections" in values.parts else exemplar.grid.ndim)
     if {"controls", "sections"} & set(values.parts) and not values.run:
         raise GeommError("The parts controls and sections need a --run that was trained with them.")
@@ -168,7 +169,8 @@ def _bench(values: cli.Values) -> None:
     ):
         seeds = values.seeds if "methods" in values.parts else 1
         runs = [values.run or f"{scratch}/{seed}" for seed in range(seeds)]
-        run, timing = runs[0], not values.run and values.parts != ["paper"]
+        run = runs[0]
+        timing = not values.run and values.parts != ["paper"]
         trainings = [
             quality.train(exemplar, shape, r, s, values.effort) if timing else {}
             for s, r in enumerate(runs)

@@ -83,7 +83,9 @@ def compare(
     unseen: np.ndarray | None,
 ) -> tuple[Table, list[plots.Row]]:
     """Each variant of a run at the normal effort. The time is that of making its model."""
-    model, table, rows = geomm.load_model(run), {}, []
+    model = geomm.load_model(run)
+    table = {}
+    rows = []
     for name in names:
         variant, time = timed(functools.partial(VARIANTS[name], model, exemplar))
         grids = geomm.sample(variant, n, shape, seed=SEED)

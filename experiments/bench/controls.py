@@ -35,7 +35,8 @@ class Case(NamedTuple):
 
 def undone(grids: np.ndarray, codes: Any, shape: Shape, angle: float, scale: float) -> np.ndarray:
     """The centres of realizations, turned back and scaled back."""
-    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    cos = math.cos(math.radians(angle))
+    sin = math.sin(math.radians(angle))
     y, x = scale * (np.indices(shape) - (np.array(shape)[:, None, None] - 1) / 2)
     centre = (np.array(grids.shape[1:]) - 1) / 2
     places = centre[0] + y * cos - x * sin, centre[1] + x * cos + y * sin
@@ -47,14 +48,14 @@ def undone(grids: np.ndarray, codes: Any, shape: Shape, angle: float, scale: flo
 
 def band_error(
     exemplar: np.ndarray,
-    own: np.ndarray,
+    exemplar_trend: np.ndarray,
     codes: Any,
     trend: np.ndarray,
     grids: np.ndarray,
     bands: int = 5,
 ) -> dict[str, float]:
     """The worst error in a facies' proportion, over equal bands of trends from 0 to 1."""
-    ours, theirs = (np.minimum(bands * t, bands - 1).astype(int) for t in (trend, own))
+    ours, theirs = (np.minimum(bands * t, bands - 1).astype(int) for t in (trend, exemplar_trend))
     errors = [
         stats.histogram(grids[:, ours == band], codes)
         - stats.histogram(exemplar[theirs == band], codes)
@@ -68,10 +69,8 @@ def _first(exemplar: Exemplar) -> np.ndarray:
 
 
 def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Case]:
-    codes, (y, x) = (
-        exemplar.variables[0].codes,
-        (np.indices(shape) + 0.5) / np.reshape(shape, (2, 1, 1)),
-    )
+    codes = exemplar.variables[0].codes
+    y, x = (np.indices(shape) + 0.5) / np.reshape(shape, (2, 1, 1))
     faults = functools.partial(ends, codes=codes)
 
     def uniform(name: str, angle: float, scale: float) -> Case:
@@ -94,13 +93,14 @@ def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Cas
         yield Case("fan", shape, fan, fan, faults)
     if controls.trend:
         sides = exemplar.grid.shape
-        own = (np.indices(sides)[controls.trend_axis] + 0.5) / sides[controls.trend_axis]
-        along, across = (y, x)[controls.trend_axis], (x, y)[controls.trend_axis]
+        exemplar_trend = (np.indices(sides)[controls.trend_axis] + 0.5) / sides[controls.trend_axis]
+        along = (y, x)[controls.trend_axis]
+        across = (x, y)[controls.trend_axis]
         # By rank, so that each value has the same share of the cells as in the exemplar.
         radial = np.hypot(x - 0.5, y - 0.5).ravel().argsort().argsort().reshape(shape) / x.size
         for name, trend in (("turned", across), ("radial", radial), ("trend", along)):
-            judge = functools.partial(band_error, exemplar.values, own, codes, trend)
-            yield Case(name, shape, {"trend": trend}, {"trends": (own, trend)}, judge)
+            judge = functools.partial(band_error, exemplar.values, exemplar_trend, codes, trend)
+            yield Case(name, shape, {"trend": trend}, {"trends": (exemplar_trend, trend)}, judge)
     if len(controls.shares) == 2:
         rows, columns = exemplar.parts[1]
         second = exemplar.values[:rows, -columns:]
@@ -112,8 +112,11 @@ def compare(
     exemplar: Exemplar, shape: Shape, n: int, run: str, folder: Path, peer_one_in: int = 8
 ) -> tuple[Table, list[plots.Row]]:
     """A trend is taken to be along an axis of the exemplar."""
-    model, table, rows = geomm.load_model(run), {}, []
-    controls, style = model.spec.network.controls, plots.style(exemplar.variables[0])
+    model = geomm.load_model(run)
+    table = {}
+    rows = []
+    controls = model.spec.network.controls
+    style = plots.style(exemplar.variables[0])
     if not controls or len(shape) != 2 or not exemplar.variables[0].codes:
         raise GeommError("The part controls needs a 2D run of facies, trained with a control.")
     usual = {"rotation": 0, "scale": 1, "exemplar_map": 0}

@@ -29,11 +29,14 @@ def _cases(
     net: np.ndarray, variable: Variable, rare: float = 0.1, pair_count: int = 400
 ) -> dict[str, Case]:
     """Each with a test of a grid of net cells, which is written without the product's."""
-    shape, rng = net.shape[1:], np.random.default_rng(SEED)
-    region, (ny, nx) = np.zeros(shape, bool), shape[-2:]
+    shape = net.shape[1:]
+    rng = np.random.default_rng(SEED)
+    region = np.zeros(shape, bool)
+    ny, nx = shape[-2:]
     region[..., ny // 4 : 3 * ny // 4, nx // 4 : 3 * nx // 4] = True
     low, high = np.quantile(net[:, region].mean(axis=1), (0.98 - rare, 0.98))
-    middle, half = (low + high) / 2, (high - low) / 2
+    middle = (low + high) / 2
+    half = (high - low) / 2
     labels = np.array([ndimage.label(grid)[0] for grid in net])
     pairs = rng.integers(shape, size=(2, pair_count, len(shape)))
     first, second = (labels[:, *cells.T] for cells in pairs)
@@ -77,7 +80,8 @@ def seismic(
     The impedances run between the `extremes`, and the noise is a share of the amplitudes'.
     """
     (variable,) = (model := geomm.load_model(run)).spec.variables
-    impedances, style = np.linspace(*extremes, len(variable.codes)), plots.style(variable)
+    impedances = np.linspace(*extremes, len(variable.codes))
+    style = plots.style(variable)
     clean = _traces(impedances[np.searchsorted(variable.codes, truth)])
     cube = clean + (noise := noise_share * clean.std()) * np.random.default_rng(0).normal(
         size=truth.shape
@@ -101,7 +105,8 @@ def seismic(
 
 
 def _wrong_logs(truth: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:
-    known, rng = np.full(truth.shape, np.nan), np.random.default_rng(SEED)
+    known = np.full(truth.shape, np.nan)
+    rng = np.random.default_rng(SEED)
     cells = rng.choice(truth.size, min(_LOGS, truth.size), replace=False)
     index = np.searchsorted(codes, truth.flat[cells])
     index[: round(_WRONG * len(cells))] += 1
@@ -116,7 +121,8 @@ def compare(run: str, shape: Shape, n: int, rarer_draws: int = 10) -> tuple[Tabl
         geomm.sample, model, size=shape, origin=(0,) * len(shape), spacing=1, in_cells=True
     )
     prior = draw(rarer_draws * n, seed=SEED + 1)
-    table, rows = {"prior": ends(prior, variable.codes)}, []
+    table = {"prior": ends(prior, variable.codes)}
+    rows = []
     for name, (datum, met) in _cases(net := prior != variable.codes[0], variable).items():
         with warnings.catch_warnings(action="ignore"):
             grids, time = timed(functools.partial(draw, n, seed=SEED, evidence=datum))

@@ -38,7 +38,8 @@ def indicator_kriging(
     cells, everywhere = np.argwhere(~np.isnan(known)), np.argwhere(np.ones(known.shape))
     period = np.add(exemplar.shape, known.shape)
     lags = np.ix_(*(fft.fftfreq(p, 1 / p) / n for p, n in zip(period, exemplar.shape, strict=True)))
-    taper, maps = np.exp(-sum(np.square(lag / reach) for lag in lags)), []
+    taper = np.exp(-sum(np.square(lag / reach) for lag in lags))
+    maps = []
     for code in codes:
         mean = (exemplar == code).mean()
         power = np.square(np.abs(fft.rfftn((exemplar == code) - mean, period)))
@@ -51,8 +52,8 @@ def indicator_kriging(
         weights = linalg.solve(covariance(cells), (known[*cells.T] == code) - mean, assume_a="sym")
         parts = np.array_split(everywhere, -(-len(everywhere) // at_once))
         maps.append(mean + np.concatenate([covariance(part) @ weights for part in parts]))
-    found = np.reshape(maps, (len(codes), *known.shape)).clip(1e-9, 1)
-    return found / found.sum(axis=0)
+    chances = np.reshape(maps, (len(codes), *known.shape)).clip(1e-9, 1)
+    return chances / chances.sum(axis=0)
 
 
 def _geomm(model: geomm.Model, n: int, known: np.ndarray, seed: int) -> tuple[np.ndarray, dict]:
@@ -73,22 +74,26 @@ def compare(
     exemplar: Exemplar, run: str, truths: np.ndarray, cases: dict[str, list[np.ndarray]], n: int
 ) -> tuple[Table, list[plots.Row]]:
     """Each case has a partly known grid for each truth. A figure is the mean over the truths."""
-    (variable,), table, rows = exemplar.variables, {}, []
+    (variable,) = exemplar.variables
+    table = {}
+    rows = []
     methods: dict[str, Callable] = {"geomm": functools.partial(_geomm, geomm.load_model(run), n)}
     if peers.installed("geone"):
         methods["DeeSse"] = functools.partial(_deesse, exemplar, n)
-    style, codes = plots.style(variable), variable.codes
+    style = plots.style(variable)
+    codes = variable.codes
     for case, knowns in cases.items():
         methods["geomm"](knowns[0], 0)  # It compiles.
         results: dict[str, list[dict[str, float]]] = {}
         for index, (truth, known) in enumerate(zip(truths, knowns, strict=True)):
-            scored, cells = np.isnan(known) & ~np.isnan(truth), np.argwhere(~np.isnan(known))
+            scored = np.isnan(known) & ~np.isnan(truth)
+            cells = np.argwhere(~np.isnan(known))
             for name, method in methods.items():
-                (grids, own), time = timed(functools.partial(method, known, SEED + index))
-                found = cross_validation.scores(variable, grids[:, scored], truth[scored])
-                plain = {"brier": found.pop("brier_of_histogram")}
-                found |= ends(grids, codes) | own | {"s each": time / n}
-                results.setdefault(name, []).append(found)
+                (grids, extras), time = timed(functools.partial(method, known, SEED + index))
+                figures = cross_validation.scores(variable, grids[:, scored], truth[scored])
+                plain = {"brier": figures.pop("brier_of_histogram")}
+                figures |= ends(grids, codes) | extras | {"s each": time / n}
+                results.setdefault(name, []).append(figures)
                 if not index:
                     mean = plots.Panel("P(second facies)", (grids == codes[1]).mean(axis=0), {})
                     panels = [plots.Panel("truth", truth, style, cells, known[*cells.T])]

@@ -40,19 +40,23 @@ def _solve(
     east: float = 9.0,
 ) -> _Solution:
     k = matrix_conductivity * _CONTRAST ** np.asarray(grid, float)
-    along_y, along_x = 2 / (1 / k[1:] + 1 / k[:-1]), 2 / (1 / k[:, 1:] + 1 / k[:, :-1])
-    rows, columns = len(k), k.shape[1] - 2
+    along_y = 2 / (1 / k[1:] + 1 / k[:-1])
+    along_x = 2 / (1 / k[:, 1:] + 1 / k[:, :-1])
+    rows = len(k)
+    columns = k.shape[1] - 2
     north = np.pad(along_y[:, 1:-1], [(0, 1), (0, 0)])
     bands = np.zeros((columns + 1, rows * columns), order="F")
     bands[0] = (along_x[:, 1:] + along_x[:, :-1] + north + np.roll(north, 1, axis=0)).ravel()
-    bands[1], bands[-1] = -np.pad(along_x[:, 1:-1], [(0, 0), (0, 1)]).ravel(), -north.ravel()
+    bands[1] = -np.pad(along_x[:, 1:-1], [(0, 0), (0, 1)]).ravel()
+    bands[-1] = -north.ravel()
     sources = np.zeros((rows, columns))
-    sources[:, 0], sources[:, -1] = west * along_x[:, 0], east * along_x[:, -1]
+    sources[:, 0] = west * along_x[:, 0]
+    sources[:, -1] = east * along_x[:, -1]
     sources[rows // 2, columns // 2] -= pumping
     factor = linalg.cholesky_banded(bands, True, True, check_finite=False)
     inner = linalg.cho_solve_banded((factor, True), sources.ravel(), check_finite=False)
-    found = np.pad(inner.reshape(rows, -1), [(0, 0), (1, 1)], constant_values=(west, east))
-    return _Solution(k, (along_y, along_x), factor, found)
+    head = np.pad(inner.reshape(rows, -1), [(0, 0), (1, 1)], constant_values=(west, east))
+    return _Solution(k, (along_y, along_x), factor, head)
 
 
 def heads(cells: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -62,7 +66,7 @@ def heads(cells: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 def jacobian(cells: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """Their (n, *grid) derivatives. The matrix is symmetric, so it solves the adjoint too."""
-    k, links, factor, found = _solve(grid)
+    k, links, factor, head = _solve(grid)
     units = np.zeros((len(cells), *k.shape))
     units[np.arange(len(cells)), *cells.T] = 1
     units = units[..., 1:-1].reshape(len(cells), -1).T
@@ -70,7 +74,7 @@ def jacobian(cells: np.ndarray, grid: np.ndarray) -> np.ndarray:
     adjoint = np.pad(adjoint.T.reshape(len(cells), len(k), -1), [(0, 0), (0, 0), (1, 1)])
     result = np.zeros(adjoint.shape)
     for axis, link in enumerate(links):
-        face = np.diff(adjoint, axis=axis + 1) * (np.diff(found, axis=axis) * link**2 / -2)
+        face = np.diff(adjoint, axis=axis + 1) * (np.diff(head, axis=axis) * link**2 / -2)
         for side in np.s_[1:, :-1]:
             result[(slice(None),) * (axis + 1) + (side,)] += face
     return result * (np.log(_CONTRAST) / k)
@@ -168,10 +172,12 @@ def _scores(
     observed: np.ndarray,
     grids: np.ndarray,
 ) -> dict[str, float]:
-    (variable,), others = exemplar.variables, _lattice(truth.shape, 1.5)
-    found = np.array([heads(np.concatenate([cells, others]), grid) for grid in grids])
-    errors = np.sqrt(np.square(found[:, : len(cells)] - observed).mean(axis=1))
-    held, true = found[:, len(cells) :], heads(others, truth)
+    (variable,) = exemplar.variables
+    others = _lattice(truth.shape, 1.5)
+    predicted = np.array([heads(np.concatenate([cells, others]), grid) for grid in grids])
+    errors = np.sqrt(np.square(predicted[:, : len(cells)] - observed).mean(axis=1))
+    held = predicted[:, len(cells) :]
+    true = heads(others, truth)
     codes = np.array(variable.codes)
     facies = cross_validation.scores(
         variable, codes[grids].reshape(len(grids), -1), codes[truth].ravel()
@@ -203,15 +209,19 @@ def compare(
     budget: int | None,
 ) -> tuple[Table, list[plots.Row]]:
     """Each method on each truth. The heads are those of `file`, or else made on a lattice."""
-    model, table, rows = geomm.load_model(run), {}, []
-    codes, style = exemplar.variables[0].codes, {"vmin": 0, "vmax": 1}
+    model = geomm.load_model(run)
+    table = {}
+    rows = []
+    codes = exemplar.variables[0].codes
+    style = {"vmin": 0, "vmax": 1}
     for index, truth in enumerate(np.searchsorted(codes, truths)):
         cells = _lattice(truth.shape, 1)
         noise = NOISE * np.random.default_rng(index).standard_normal(len(cells))
         observed = heads(cells, truth) + noise
         if file:
             points = geomm.read_points(file)
-            cells, observed = points.coordinates[:, ::-1].astype(int), points.values.ravel()
+            cells = points.coordinates[:, ::-1].astype(int)
+            observed = points.values.ravel()
         prior = np.searchsorted(codes, geomm.sample(model, n, truth.shape, seed=SEED))
         results = {"prior": ((prior, 0), 0.0)}
         for method in methods:

@@ -38,16 +38,16 @@ def _with_peak(work: Callable[..., Any], arguments: tuple, trains: bool) -> tupl
     result = work(*arguments)
     status = Path("/proc/self/status")
     if status.exists():  # Linux's rusage would count the parent's memory too.
-        own = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+        peak = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     elif sys.platform == "win32":
-        own = psutil.Process().memory_info().peak_wset
+        peak = psutil.Process().memory_info().peak_wset
     else:
         import resource
 
-        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
             1 if sys.platform == "darwin" else 1024
         )
-    return result, own / 1e9
+    return result, peak / 1e9
 
 
 def isolated(work: Callable[..., Any], *arguments: Any, trains: bool = False) -> tuple[Any, float]:

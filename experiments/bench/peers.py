@@ -113,7 +113,8 @@ def deesse_continuous(exemplar: np.ndarray, n: int, shape: Shape, seed: int) -> 
     from geone import deesseinterface as interface
 
     variables = np.moveaxis(exemplar.reshape(*exemplar.shape[: len(shape)], -1), -1, 0)
-    names, kinds = [f"v{i}" for i in range(len(variables))], _CONTINUOUS * len(variables)
+    names = [f"v{i}" for i in range(len(variables))]
+    kinds = _CONTINUOUS * len(variables)
     layers = len(shape) == 3 and min(len(exemplar), shape[0]) >= _POOLED_LAYERS
     options = _settings((True, True, layers), kinds)
     options |= {"TI": _image(*variables, names=names), "varname": names, "distanceType": kinds}

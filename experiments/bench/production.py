@@ -59,10 +59,8 @@ def _write_table(
 
     A rate's error is a `share` of it, and a `floor` in m³ a day. A pressure's is in bar.
     """
-    lines, last = (
-        ["name,time,x,y,value,error"],
-        dict(zip(wells.wells, wells.coordinates, strict=True)),
-    )
+    lines = ["name,time,x,y,value,error"]
+    last = dict(zip(wells.wells, wells.coordinates, strict=True))
     rng = np.random.default_rng(SEED)
     for well, (x, y, _) in sorted(last.items()):
         for key in ("WBHP", "WWIR") if well[0] == "W" else ("WBHP", "WOPR", "WWPR"):
@@ -75,12 +73,16 @@ def _write_table(
     return Observed.read(file)
 
 
-def _scores(found: np.ndarray, true: np.ndarray, observed: Observed, runs: int) -> dict[str, float]:
+def _scores(
+    predicted: np.ndarray, true: np.ndarray, observed: Observed, runs: int
+) -> dict[str, float]:
     """In units of the noise."""
     values, errors = observed.column("value"), observed.column("error")
-    past, found = ~np.isnan(values), found[~np.isnan(found).any(axis=1)] / errors
-    misfits = np.sqrt(np.square(found - values / errors)[:, past].mean(axis=1))
-    held, wanted = found[:, ~past], (true / errors)[~past]
+    past = ~np.isnan(values)
+    predicted = predicted[~np.isnan(predicted).any(axis=1)] / errors
+    misfits = np.sqrt(np.square(predicted - values / errors)[:, past].mean(axis=1))
+    held = predicted[:, ~past]
+    wanted = (true / errors)[~past]
     return {
         "median misfit": float(np.median(misfits)),
         "held-out CRPS": cross_validation.crps(held, wanted),
@@ -91,21 +93,26 @@ def _scores(found: np.ndarray, true: np.ndarray, observed: Observed, runs: int) 
 
 def compare(reek: Path, n: int, budget: int | None, out: Path) -> Table:
     """The truth is a further realization, and every method knows its facies in the wells."""
-    run, budget = reek / "ensemble", budget or _ROUNDS * n
-    model, logs = geomm.load_model(run), np.log(_PERMEABILITY)
+    run = reek / "ensemble"
+    budget = budget or _ROUNDS * n
+    model = geomm.load_model(run)
+    logs = np.log(_PERMEABILITY)
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor() as pool:
         target, wells = _write_case(folder := Path(scratch), reek)
         facies = wells.values[:, wells.names.index("Facies")]
         wells = geomm.Points(wells.coordinates, facies, wells=wells.wells)
         given: dict[str, Any] = {"like": folder / "part.roff", "hard_data": wells}
         given |= {"exemplar_map": 0, "in_cells": True}
-        case, table = folder / "flow" / "case" / "CASE.DATA", folder / "observed.csv"
+        case = folder / "flow" / "case" / "CASE.DATA"
+        table = folder / "observed.csv"
         simulator = Deck.read(
             case, ["PERMX", "PORO"], _write_table(table, wells, None), target, None
         )
 
         def simulate(members: np.ndarray) -> np.ndarray:
-            return np.array(list(pool.map(lambda own: simulator(own, _properties(own)), members)))
+            return np.array(
+                list(pool.map(lambda member: simulator(member, _properties(member)), members))
+            )
 
         def draw(count: int, seed: int) -> np.ndarray:
             grids = geomm.sample(model, count, seed=seed, **given)
@@ -117,8 +124,9 @@ def compare(reek: Path, n: int, budget: int | None, out: Path) -> Table:
         study = study.replace(deck=case, observations=table, members=n, budget=budget)
         matched = study.match(out / "match").predicted
         values, errors = observed.column("value"), observed.column("error")
-        past, prior = ~np.isnan(values), draw(budget // _ASSIMILATIONS, SEED)
-        data = (lambda own: simulate(own)[:, past]), values[past]
+        past = ~np.isnan(values)
+        prior = draw(budget // _ASSIMILATIONS, SEED)
+        data = (lambda member: simulate(member)[:, past]), values[past]
         cells = es_mda(prior, *data, _ASSIMILATIONS, SEED, errors[past])
         return {
             "the prior, with wells": _scores(simulate(prior[:n]), true, observed, 0),

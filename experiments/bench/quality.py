@@ -25,8 +25,8 @@ _BUILT_IN, _UNSEEN = {"synthetic": built_in.channel_network, "meanders": built_i
 
 def ends(grids: np.ndarray, codes: tuple[float, ...]) -> dict[str, float]:
     """The blind ends of the highest code, where they can be counted."""
-    found = channel_scores(grids[:1], grids, codes[-1])
-    return {"ends": found["ends"]} if found else {}
+    scores = channel_scores(grids[:1], grids, codes[-1])
+    return {"ends": scores["ends"]} if scores else {}
 
 
 def other_drawings(name: str, shape: Shape) -> np.ndarray | None:
@@ -135,7 +135,8 @@ def geology(
     theirs: int | None,
 ) -> tuple[Table, list[plots.Row]]:
     """The generator at each number of passes, beside `theirs` realizations of DeeSse."""
-    model, (variable, *others) = geomm.load_model(run), exemplar.variables
+    model = geomm.load_model(run)
+    variable, *others = exemplar.variables
     models = {f"geomm, {count} passes": model.with_passes(count) for count in passes}
     results = {
         name: _marginal(functools.partial(geomm.sample, each, size=shape, seed=SEED), n)
@@ -154,6 +155,8 @@ def geology(
             row = f"{name}, {comparison.variable.name}" if others else name
             table[row] = scores(comparison) | {"n": len(grids), "s each": time}
         ensemble = as_ensemble(exemplar, grids)
-        found = plots.colour_rows(exemplar, ensemble) or [plots.variable_row(exemplar, ensemble, 0)]
-        rows.append(found[0]._replace(title=name))
+        pictures = plots.colour_rows(exemplar, ensemble) or [
+            plots.variable_row(exemplar, ensemble, 0)
+        ]
+        rows.append(pictures[0]._replace(title=name))
     return table, rows

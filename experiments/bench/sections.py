@@ -18,7 +18,8 @@ from geomm.reporting import evaluation, plots
 
 def _on_slices(plane: Plane, grids: np.ndarray, count: int = 8) -> dict[str, float]:
     """The pattern figures of evenly spaced slices against a section."""
-    codes, volumes = plane.exemplar.variables[0].codes, np.moveaxis(grids, 1 + plane.normal, 1)
+    codes = plane.exemplar.variables[0].codes
+    volumes = np.moveaxis(grids, 1 + plane.normal, 1)
     slices = np.concatenate(volumes[:, :: max(1, volumes.shape[1] // count)])
     return {
         f"{plane.axis_names} {name}": stats.pattern_distance(
@@ -40,24 +41,30 @@ def compare(
     """Scored against the whole volume if there is one, and else against the sections."""
     if len(files or ()) != 3:
         raise GeommError("--sections lists the xy, xz and yz files, such as ,xz.npy,yz.npy.")
-    sections, model = load_sections([file or None for file in files or ()]), geomm.load_model(run)
-    (planes,), variable = sections.sets, sections.variables[0]
+    sections = load_sections([file or None for file in files or ()])
+    model = geomm.load_model(run)
+    (planes,) = sections.sets
+    variable = sections.variables[0]
     geomm.sample(model, 1, shape)
     results = {"geomm": timed(lambda: geomm.sample(model, n, shape, seed=SEED))}
     if peers.installed("geone"):
-        images, count = {p.normal: p.exemplar.values for p in planes}, max(1, n // peer_one_in)
+        images = {p.normal: p.exemplar.values for p in planes}
+        count = max(1, n // peer_one_in)
         results["DeeSse"] = timed(lambda: peers.deesse_x(images, count, shape, SEED))
     keep_for_gallery(folder, sections.variables, {name: g for name, (g, _) in results.items()})
-    table, rows, style, diagonal = {}, [], plots.style(variable), np.arange(min(shape[1:]))
+    table = {}
+    rows = []
+    style = plots.style(variable)
+    diagonal = np.arange(min(shape[1:]))
     for name, (grids, time) in results.items():
-        found = (
+        figures = (
             scores(*evaluation.compare(geomm.load_exemplar(truth), grids))
             if truth
             else {"share": (grids == variable.codes[1]).mean()}
         )
         for plane in () if truth else planes:
-            found |= _on_slices(plane, grids)
-        table[name] = found | {"n": len(grids), "s each": time / len(grids)}
+            figures |= _on_slices(plane, grids)
+        table[name] = figures | {"n": len(grids), "s each": time / len(grids)}
         rows.append(plots.grid_row(plots.realization_panels(grids, style), 3, name))
         cuts = plots.realization_panels(grids[:, :, diagonal, diagonal], style)
         rows.append(plots.grid_row(cuts, 2, f"{name}, along the diagonal"))

@@ -59,7 +59,9 @@ def _paper_in_torch(exemplar: Exemplar) -> dict[str, Work]:
 
     from experiments import torch_paper as paper
 
-    image, h, g = torch.tensor(exemplar.channels[..., 0]), paper.encoder(), paper.generator()
+    image = torch.tensor(exemplar.channels[..., 0])
+    h = paper.encoder()
+    g = paper.generator()
     cells = torch.randn(1, 1, 256, 256, requires_grad=True)
     amsgrad, adam = torch.optim.Adam(g.parameters(), amsgrad=True), torch.optim.Adam([cells], 0.01)
 
@@ -127,12 +129,12 @@ def _warm_up_gradient(problem: algorithm1.Problem, state: algorithm1.State) -> A
 
 def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:
     """The generator's gradient and pass, and a pixel step, beside a large matrix product."""
-    model, matrix = jax.device_put(geomm.load_model(run)), jnp.ones((2048, 2048))
-    stage, (problem, state) = pixels.stages(exemplar, shape)[-1], training.init(exemplar, shape)
-    x, denoiser = (
-        jnp.asarray(model.latents(3, shape)[:, 0]),
-        diffusion_of(model).denoiser(model.weights, ()),
-    )
+    model = jax.device_put(geomm.load_model(run))
+    matrix = jnp.ones((2048, 2048))
+    stage = pixels.stages(exemplar, shape)[-1]
+    problem, state = training.init(exemplar, shape)
+    x = jnp.asarray(model.latents(3, shape)[:, 0])
+    denoiser = diffusion_of(model).denoiser(model.weights, ())
     one_pass: tuple = (denoiser, x, np.float32(1), {}, np.zeros(len(shape), int))
     table = {
         "2048² matrix product": _rate(jax.jit(jnp.matmul), matrix, matrix),
@@ -161,7 +163,8 @@ def sampling_times(
 
     `trained` has the cost of the training, if that was timed.
     """
-    model, n = geomm.load_model(run), 24
+    model = geomm.load_model(run)
+    n = 24
     known = forecasts.draw_wells(geomm.sample(model, 1, shape, seed=1)[0], wells, 0)
     works: dict[str, tuple[Work, int]] = {
         "default": (lambda: geomm.sample(model, n, shape), n),
@@ -189,7 +192,8 @@ def sampling_times(
 
 
 def _stream(run: str, n: int, shape: Shape, wells: int) -> float:
-    model, data = geomm.load_model(run), Request()
+    model = geomm.load_model(run)
+    data = Request()
     if wells:  # Their logs are the columns of one section.
         plan = np.random.default_rng(0).integers(shape[-2:], size=(wells, 2))
         logs = geomm.sample(model, 1, (shape[0], 1, wells))[0, :, 0].T
@@ -233,7 +237,8 @@ def _write_field(
     throw: float = 12.0,
 ) -> None:
     """A folded grid with a fault, and wells that are logged every half metre at up to 70°."""
-    (nx, ny, nz), rng = shape, np.random.default_rng(0)
+    nx, ny, nz = shape
+    rng = np.random.default_rng(0)
     nodes = np.moveaxis(np.indices((nx + 1, ny + 1)), 0, -1) * cell[:2]
     tops = np.lib.stride_tricks.sliding_window_view(_top(*nodes.T).T, (2, 2))
     tops = tops + throw * (np.arange(nx) >= nx // 2).reshape(-1, 1, 1, 1)
@@ -241,8 +246,10 @@ def _write_field(
     from_corners(nodes, depths, np.ones(shape, bool)).to_file(folder / "grid.roff")
     rows = []
     for well in range(wells):
-        head, tilt = rng.uniform(0.05, 0.95, 2) * nodes[-1, -1], np.radians(rng.uniform(10, 70))
-        along, turn = np.arange(0, nz * cell[2] / np.cos(tilt), 0.5), rng.uniform(0, 2 * np.pi)
+        head = rng.uniform(0.05, 0.95, 2) * nodes[-1, -1]
+        tilt = np.radians(rng.uniform(10, 70))
+        along = np.arange(0, nz * cell[2] / np.cos(tilt), 0.5)
+        turn = rng.uniform(0, 2 * np.pi)
         x, y = head[:, None] + np.outer([np.cos(turn), np.sin(turn)], along * np.sin(tilt))
         down = along * np.cos(tilt)
         facies = rng.choice(3, nz + 1, p=(0.5, 0.45, 0.05))[(down / 4).astype(int)]

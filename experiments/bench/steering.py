@@ -17,17 +17,19 @@ def noisy_map(
 
     A map is the truth under a `blur`, plus noise of that smoothness.
     """
-    rng, maps = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    maps = []
     for code in codes[1:]:
         noise = ndimage.gaussian_filter(rng.standard_normal(truth.shape), blur)
         seen = (
             ndimage.gaussian_filter(1.0 * (truth == code), blur) + noise_size * noise / noise.std()
         )
-        order, chance = np.argsort(seen, axis=None), np.empty(truth.shape)
+        order = np.argsort(seen, axis=None)
+        chance = np.empty(truth.shape)
         chance.flat[order] = optimize.isotonic_regression(truth.flat[order] == code).x
         maps.append(chance)
-    found = np.stack([(1 - sum(maps)).clip(0), *maps], axis=-1)  # type: ignore[union-attr]
-    return found / found.sum(axis=-1, keepdims=True)
+    chances = np.stack([(1 - sum(maps)).clip(0), *maps], axis=-1)  # type: ignore[union-attr]
+    return chances / chances.sum(axis=-1, keepdims=True)
 
 
 def thickness(grids: np.ndarray, code: float) -> float:
@@ -45,8 +47,11 @@ def compare(
     shares: tuple[float, ...] = (0.6, 1, 1.5),
 ) -> tuple[Table, list[plots.Row]]:
     """Wells, a map and both, as means over the truths. Then less and more of the second facies."""
-    model, (variable,), rows = geomm.load_model(run), exemplar.variables, []
-    codes, style = variable.codes, plots.style(variable)
+    model = geomm.load_model(run)
+    (variable,) = exemplar.variables
+    rows = []
+    codes = variable.codes
+    style = plots.style(variable)
     results: dict[str, list[dict[str, float]]] = {}
 
     def record(name: str, grids: np.ndarray, figures: dict[str, float]) -> None:
@@ -57,7 +62,8 @@ def compare(
         results.setdefault(name, []).append(figures)
 
     for index, (truth, known) in enumerate(zip(truths, knowns, strict=True)):
-        chance, scored = noisy_map(truth, codes, index), np.isnan(known) & ~np.isnan(truth)
+        chance = noisy_map(truth, codes, index)
+        scored = np.isnan(known) & ~np.isnan(truth)
         alone = cross_validation.brier(chance[scored].T, truth[scored], codes)
         results.setdefault("the map itself", []).append({"brier": alone})
         cases = {"wells": (known, None), "map": (None, chance), "wells and map": (known, chance)}
@@ -65,8 +71,8 @@ def compare(
             grids = geomm.sample(
                 model, n, truth.shape, seed=SEED + index, hard_data=hard, soft_data=soft
             )
-            found = cross_validation.scores(variable, grids[:, scored], truth[scored])
-            record(name, grids, {key: found[key] for key in ("brier", "spread")})
+            scores = cross_validation.scores(variable, grids[:, scored], truth[scored])
+            record(name, grids, {key: scores[key] for key in ("brier", "spread")})
     for share in shares:
         wanted = np.array(variable.proportions) * np.where(np.arange(len(codes)) == 1, share, 1)
         wanted[1] = min(wanted[1], 0.9)

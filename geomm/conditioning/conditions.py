@@ -77,14 +77,13 @@ class Conditions(struct.PyTreeNode):
     def fields(self) -> Self:
         """What a compiled program takes, which is the same for any place and number of wells."""
         target = Target.plain(self.target.shape, self.target.active if self.has_data else None)
-        found = self.replace(target=target, cells=None, values=None, apart=None, names=())
-        return found.replace(
-            uncertain=(), doubt=None, gather=self.gather if self.evidence else None
-        )
+        bare = self.replace(target=target, cells=None, values=None, apart=None, names=())
+        return bare.replace(uncertain=(), doubt=None, gather=self.gather if self.evidence else None)
 
     def with_wells(self, variables: Variables, cells: np.ndarray, values: np.ndarray) -> Self:
         """With hard data that `locate` has checked."""
-        shape, active = (*self.target.shape, channel_count(variables)), self.target.active
+        shape = (*self.target.shape, channel_count(variables))
+        active = self.target.active
         if active is not None and not (on := active[*cells.T]).all():
             cell = tuple(cells[int(np.argmin(on))][::-1].tolist())
             raise GeommError(

@@ -89,8 +89,8 @@ class Controls:
         times how much steeper it is, up to twice, than the `slope` along that axis or across it.
         """
         squares = [
-            jnp.square(jnp.gradient(trend, axis=axis) * own / n) if own > 1 else 0 * trend
-            for axis, (own, n) in enumerate(zip(trend.shape, shape, strict=False))
+            jnp.square(jnp.gradient(trend, axis=axis) * side / n) if side > 1 else 0 * trend
+            for axis, (side, n) in enumerate(zip(trend.shape, shape, strict=False))
         ]
         total = jnp.maximum(sum(squares), 1e-12)
         across = (sum(squares) - squares[self.trend_axis]) / total
@@ -120,7 +120,8 @@ class Controls:
 
     def survey(self, maps: Maps, shape: Shape) -> Maps:
         """The maps, changed so that each class has its share of the exemplar on this grid."""
-        result, ndim = dict(maps), len(shape)
+        result = dict(maps)
+        ndim = len(shape)
 
         def along(axis: int, values: np.ndarray) -> np.ndarray:
             return values.reshape(*[1] * axis, shape[axis], *[1] * (ndim - 1 - axis), -1)
@@ -216,9 +217,11 @@ def by_zone(given: Mapping[Any, Any], zones: Zones, target: Target, name: str) -
     for axis in range(len(target.shape)):
         cells = cells.take([0], axis) if not np.ptp(cells, axis).any() else cells
     fields = [field(read_control(v, name), target, name) for v in zones.each(given, _NEUTRAL[name])]
-    if len({own.shape[-1] for own in fields} - {1}) > 1:
+    if len({zone_map.shape[-1] for zone_map in fields} - {1}) > 1:
         raise GeommError(f"The {name} has another count of numbers in each zone.")
-    return Zoned(functools.reduce(np.add, ((cells == i) * own for i, own in enumerate(fields))))
+    return Zoned(
+        functools.reduce(np.add, ((cells == i) * zone_map for i, zone_map in enumerate(fields)))
+    )
 
 
 def one_column(values: np.ndarray, what: str) -> np.ndarray:
@@ -248,7 +251,8 @@ def _scale(values: np.ndarray, given: Any, controls: Controls) -> np.ndarray:
 
 
 def _trend(values: np.ndarray, given: Any, controls: Controls) -> np.ndarray:
-    low, high = one_column(values, "trend").min(), values.max()
+    low = one_column(values, "trend").min()
+    high = values.max()
     first, last = controls.trend[0], controls.trend[-1]
     if is_axis(given) and not controls.trend_is_axis:
         values = first + (last - first) * values
@@ -346,11 +350,11 @@ def _trends(exemplar: Exemplar, source: Any) -> list[np.ndarray]:
         )
     # A map with the exemplar's shape goes cell by cell, wherever either lies.
     place = exemplar.place or Place.plain(exemplar.grid.ndim)
-    found = (
+    trend_maps = (
         one_column(field(each, Target(shape, place), "exemplar_trend"), "exemplar_trend")
         for each, shape in zip(sources * len(shapes), shapes, strict=False)
     )
-    return [np.broadcast_to(f, (*shape, 1)) for f, shape in zip(found, shapes, strict=True)]
+    return [np.broadcast_to(f, (*shape, 1)) for f, shape in zip(trend_maps, shapes, strict=True)]
 
 
 def _with_trend(
@@ -372,7 +376,8 @@ def _with_trend(
 
 
 def _offsets(exemplar: Exemplar, planned: ControlPlan) -> tuple[tuple[float, ...], ...]:
-    mean, totals = np.nanmean(exemplar.channels, tuple(range(exemplar.grid.ndim)), float), 0
+    mean = np.nanmean(exemplar.channels, tuple(range(exemplar.grid.ndim)), float)
+    totals = 0
     for index, piece in enumerate(exemplar.pieces):
         present = ~np.isnan(piece[..., 0])
         weights = np.asarray(planned.controls.classes(planned.maps(index, present.shape)))[present]
@@ -383,7 +388,8 @@ def _offsets(exemplar: Exemplar, planned: ControlPlan) -> tuple[tuple[float, ...
 
 def plan(exemplar: Exemplar, given: dict[str, Any]) -> ControlPlan:
     """The plan for the controls that are given to training."""
-    controls, trends = Controls("rotation" in given, "scale" in given), []
+    controls = Controls("rotation" in given, "scale" in given)
+    trends = []
     if "exemplar_map" in given:
         cells = np.array([np.count_nonzero(~np.isnan(p[..., 0])) for p in exemplar.pieces])
         if len(cells) < 2:
@@ -409,8 +415,8 @@ def plan(exemplar: Exemplar, given: dict[str, Any]) -> ControlPlan:
 
 def default_maps(planned: ControlPlan, given: dict[str, Any], target: Target, block: Shape) -> Maps:
     """The model's own maps. Without a trend over the grid, it is the first exemplar's."""
-    own = {name: value for name, value in given.items() if name != "exemplar_trend"}
-    maps = control_maps(planned.controls, own, target, block)
+    of_grid = {name: value for name, value in given.items() if name != "exemplar_trend"}
+    maps = control_maps(planned.controls, of_grid, target, block)
     if planned.trends and "trend" not in maps:
         maps["trend"] = planned.controls.among_knots(thinned(planned.trends[0], block))
     return maps
@@ -420,14 +426,16 @@ def adapt_scales(scales: Scales, controls: Controls) -> Scales:
     """Turned bodies need the same resolution and margin along x and y, and large ones more room."""
     coarsening, lengths = list(scales.coarsening), list(scales.lengths)
     if controls.rotation:
-        coarsening[-2:], lengths[-2:] = [min(coarsening[-2:])] * 2, [max(lengths[-2:])] * 2
+        coarsening[-2:] = [min(coarsening[-2:])] * 2
+        lengths[-2:] = [max(lengths[-2:])] * 2
     lengths = [length * (MAX_SCALE if controls.scale else 1) for length in lengths]
     return dataclasses.replace(scales, coarsening=tuple(coarsening), lengths=tuple(lengths))
 
 
 def adapt_levels(exemplar: Exemplar, planned: ControlPlan) -> tuple[float, float, float]:
     """The noise levels. They need not hide what the controls give away."""
-    controls, channels = planned.controls, exemplar.channels
+    controls = planned.controls
+    channels = exemplar.channels
     if controls.offsets:
         residuals = [
             piece - np.asarray(controls.offset(controls.classes(planned.maps(i, piece.shape[:-1]))))

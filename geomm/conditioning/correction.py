@@ -68,8 +68,10 @@ def finalize(
     Correcting a well changes the proportions, and a bias can lose a well. So they take turns, and
     a last bias spares the wells' own cells. `drawn` is the generator's `draws_facies`.
     """
-    logits, corrected = np.array(logits), np.zeros((), bool)
-    wells, shares = conditions.cells is not None, conditions.proportions is not None
+    logits = np.array(logits)
+    corrected = np.zeros((), bool)
+    wells = conditions.cells is not None
+    shares = conditions.proportions is not None
     if shares and drawn:
         level(variables, conditions, logits)
     for _ in range(_TURNS):

@@ -28,38 +28,38 @@ _PRODUCTS, _SURE, _TINY = 6, 0.01, 1e-20
 
 
 def _chance(given: Any) -> float:
-    if not 0 <= (found := number("doubt", given)) < 1:
+    if not 0 <= (doubt := number("doubt", given)) < 1:
         raise GeommError(f"doubt is a chance, of 0 or more and below 1, not {given!r}.")
-    return found
+    return doubt
 
 
 def _doubt(given: Any, setting: Setting) -> np.ndarray | None:
     if setting.wells is None or not any(variable.codes for variable in setting.variables):
         raise GeommError("doubt needs hard data of facies.")
-    found = np.zeros(setting.target.shape, np.float32)
+    doubts = np.zeros(setting.target.shape, np.float32)
     if not isinstance(given, Mapping):
-        found[...] = _chance(given)
+        doubts[...] = _chance(given)
     for name, chance in given.items() if isinstance(given, Mapping) else ():
-        found[*well_cells([str(name)], setting.wells, setting.target).T] = _chance(chance)
-    return found if found.any() else None
+        doubts[*well_cells([str(name)], setting.wells, setting.target).T] = _chance(chance)
+    return doubts if doubts.any() else None
 
 
 def with_evidence(conditions: Conditions, setting: Setting, given: Any, doubt: Any) -> Conditions:
     """The conditions with the request's `evidence` and `doubt`."""
-    found = []
+    placed = []
     listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
     for count, each in enumerate(listed, 1):
         if not isinstance(each, Evidence):
             raise GeommError(f"evidence holds those of geomm.evidence, not {each!r:.60}.")
         try:
-            found.append((f"{count} ({type(each).__name__})", each.on(setting)))
+            placed.append((f"{count} ({type(each).__name__})", each.on(setting)))
         except GeommError as error:
             raise GeommError(f"Evidence {count} ({type(each).__name__}): {error}") from None
-    data = {name: own for name, own in found if not isinstance(own, Uncertain)}
+    data = {name: datum for name, datum in placed if not isinstance(datum, Uncertain)}
     conditions = conditions.replace(
         evidence=tuple(data.values()),
         names=tuple(data),
-        uncertain=tuple(own for _, own in found if isinstance(own, Uncertain)),
+        uncertain=tuple(datum for _, datum in placed if isinstance(datum, Uncertain)),
         doubt=None if doubt is None else _doubt(doubt, setting),
     )
     uncertain_cells(setting.variables, conditions)
@@ -75,12 +75,12 @@ def _of_wells(variable: Variable, index: int, conditions: Conditions) -> Uncerta
 
 def uncertain_cells(variables: Variables, conditions: Conditions) -> list[Uncertain]:
     """For each variable that has any, the distinct cells that the data leave a choice in."""
-    found = []
+    uncertain = []
     for index, variable in enumerate(variables):
-        parts = [own for own in conditions.uncertain if own.variable == index]
+        parts = [part for part in conditions.uncertain if part.variable == index]
         if not parts:
             continue
-        stated = sum(len(own.cells) for own in parts)
+        stated = sum(len(part.cells) for part in parts)
         parts += [] if conditions.cells is None else [_of_wells(variable, index, conditions)]
         cells, each = (
             np.concatenate(a) for a in zip(*((p.cells, p.allowed) for p in parts), strict=True)
@@ -95,7 +95,8 @@ def uncertain_cells(variables: Variables, conditions: Conditions) -> list[Uncert
             allowed = np.tile([-np.inf, np.inf], (len(cells), 1))
             np.maximum.at(allowed[:, 0], which, each[:, 0])
             np.minimum.at(allowed[:, 1], which, each[:, 1])
-            (low, high), (least, *_, most) = allowed.T, variable.quantiles
+            low, high = allowed.T
+            least, *_, most = variable.quantiles
             choices = (low <= high) & (logged | (low <= most) & (high >= least))
         if not choices.all():
             raise GeommError(
@@ -103,8 +104,8 @@ def uncertain_cells(variables: Variables, conditions: Conditions) -> list[Uncert
                 f"value for the cell {tuple(cells[choices.argmin()][::-1].tolist())} (x first)."
             )
         if not logged.all():
-            found.append(Uncertain(cells[~logged], allowed[~logged], index))
-    return found
+            uncertain.append(Uncertain(cells[~logged], allowed[~logged], index))
+    return uncertain
 
 
 def _on_cells(blocks: Array, block: Shape) -> Array:
@@ -123,10 +124,13 @@ def _least_residual(product: Callable, wanted: Array, like: Array, steps: int) -
         rest, total, moves, effects = carry
         move, effect = product(rest)
         overlaps = effects @ (effect := effect + rest)
-        move, effect = move - jnp.tensordot(overlaps, moves, 1), effect - overlaps @ effects
+        move = move - jnp.tensordot(overlaps, moves, 1)
+        effect = effect - overlaps @ effects
         scale = lax.rsqrt(effect @ effect + _TINY)
-        move, effect = scale * move, scale * effect
-        share, kept = rest @ effect, (moves.at[turn].set(move), effects.at[turn].set(effect))
+        move = scale * move
+        effect = scale * effect
+        share = rest @ effect
+        kept = (moves.at[turn].set(move), effects.at[turn].set(effect))
         return (rest - share * effect, total + share * move, *kept), None
 
     first = (wanted, 0 * like, *(jnp.zeros((steps, *a.shape)) for a in (like, wanted)))
@@ -155,7 +159,8 @@ class Fitted(Guidance):
         to_images = jax.linear_transpose(slope, images)
 
         # A block's mean changes where its cells are in doubt.
-        block, doubt = self.canvas.block, 1 + _SURE - jnp.square(images)
+        block = self.canvas.block
+        doubt = 1 + _SURE - jnp.square(images)
         shares = doubt / _on_cells(pool(doubt, block), block)
 
         def product(weights: Array) -> tuple[Array, Array]:
@@ -164,5 +169,8 @@ class Fitted(Guidance):
             return move, slope(_on_cells(move, block) * shares)
 
         move = _least_residual(product, -misfits, fixed, min(_PRODUCTS, len(misfits)))
-        found, mean = inner(x, sigma, **inputs), np.array(self.mean, np.float32)
-        return found._replace(mean=(found.mean + jnp.nan_to_num(move)).clip(-1 - mean, 1 - mean))
+        estimate = inner(x, sigma, **inputs)
+        mean = np.array(self.mean, np.float32)
+        return estimate._replace(
+            mean=(estimate.mean + jnp.nan_to_num(move)).clip(-1 - mean, 1 - mean)
+        )

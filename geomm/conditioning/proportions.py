@@ -31,7 +31,8 @@ _TOLERANCE = 0.011
 def table_of(given: Any, variables: Variables, zones: np.ndarray | None) -> np.ndarray:
     """(facies,) proportions, or with zones a row for each."""
     variable, _ = facies_variable(variables, "Proportions")
-    table, count = np.array(given, np.float32), len(variable.codes)
+    table = np.array(given, np.float32)
+    count = len(variable.codes)
     rows = 1 if zones is None else int(zones.max()) + 1
     if table.size != rows * count or table.shape[1:] not in ((), (count,)):
         each = "" if zones is None else f" in each of {rows} zones"
@@ -55,7 +56,8 @@ def proportion_bias(
     """What to add to (cells, channels) logits so that the nearest facies have these proportions."""
     if logits.shape[1] == 1:
         return -np.quantile(logits, proportions[0], keepdims=True)[0].astype(np.float32)
-    scores, bias = np.ascontiguousarray(logits.T), np.zeros(logits.shape[1], np.float32)
+    scores = np.ascontiguousarray(logits.T)
+    bias = np.zeros(logits.shape[1], np.float32)
     for _ in range(sweeps):
         for facies, proportion in enumerate(proportions):
             rival = np.delete(scores + bias[:, None], facies, axis=0).max(axis=0)
@@ -75,11 +77,14 @@ class _Zone(NamedTuple):
 
 
 def _zones(variables: Variables, conditions: Conditions) -> Iterator[_Zone]:
-    variable, target = facies_variable(variables, "Proportions")[0], conditions.target
+    variable = facies_variable(variables, "Proportions")[0]
+    target = conditions.target
     zones = np.zeros(target.shape, np.int8) if conditions.zones is None else conditions.zones
     for row, box in boxes(zones).items():
-        wanted, zone = np.atleast_2d(conditions.proportions)[row], zones[box] == row
-        counted, held = zone if target.active is None else zone & target.active[box], 0 * wanted
+        wanted = np.atleast_2d(conditions.proportions)[row]
+        zone = zones[box] == row
+        counted = zone if target.active is None else zone & target.active[box]
+        held = 0 * wanted
         if conditions.cells is not None:
             data = conditions.values[zones[*conditions.cells.T] == row, variables.index(variable)]
             held = (data[:, None] == variable.codes).sum(axis=0) / max(counted.sum(), 1)
@@ -104,19 +109,21 @@ def level(
     They are smoothed over so many cells along z, y and x.
     """
     span = facies_variable(variables, "Proportions")[1]
-    own = logits[..., span]
-    smooth = scipy.ndimage.gaussian_filter(own, (*smoothing[1 - own.ndim :], 0))
-    if own.shape[-1] == 1:
-        sign = np.where(own > 0, np.float32(1), np.float32(-1))
+    of_variable = logits[..., span]
+    smooth = scipy.ndimage.gaussian_filter(of_variable, (*smoothing[1 - of_variable.ndim :], 0))
+    if of_variable.shape[-1] == 1:
+        sign = np.where(of_variable > 0, np.float32(1), np.float32(-1))
         smooth = sign * _positive(sign * smooth)
     else:
-        chosen = (best := own.argmax(axis=-1, keepdims=True)) == np.arange(own.shape[-1])
+        chosen = (best := of_variable.argmax(axis=-1, keepdims=True)) == np.arange(
+            of_variable.shape[-1]
+        )
         rival = np.where(chosen, -np.inf, smooth).max(axis=-1, keepdims=True)
         smooth = np.where(
             chosen, rival + _positive(np.take_along_axis(smooth, best, -1) - rival), smooth
         )
     free = True if conditions.wells is None else np.isnan(conditions.wells[..., span])
-    np.copyto(own, smooth, where=free)
+    np.copyto(of_variable, smooth, where=free)
 
 
 def meet_proportions(
@@ -127,8 +134,11 @@ def meet_proportions(
     for _, wanted, box, zone, counted, held in _zones(variables, conditions):
         part = logits[*box, span]
         if spare_wells:
-            free, wanted = np.isnan(conditions.wells[*box, span.start]), (wanted - held).clip(0)
-            zone, counted, wanted = zone & free, counted & free, wanted / max(wanted.sum(), 1e-9)
+            free = np.isnan(conditions.wells[*box, span.start])
+            wanted = (wanted - held).clip(0)
+            zone = zone & free
+            counted = counted & free
+            wanted = wanted / max(wanted.sum(), 1e-9)
         if counted.any():
             part[zone] += proportion_bias(part[counted], wanted.clip(0, 1))
 
@@ -138,7 +148,8 @@ def warn_of_wells(variables: Variables, conditions: Conditions, numbered: bool) 
 
     The rows of proportions are `numbered` as the zones are, or else are some zones and layers.
     """
-    codes, worst = facies_variable(variables, "Proportions")[0].codes, []
+    codes = facies_variable(variables, "Proportions")[0].codes
+    worst = []
     for index, wanted, _, _, counted, held in _zones(variables, conditions):
         if (held - wanted).max() * counted.sum() >= 1:
             facies = (held - wanted).argmax()
@@ -170,8 +181,8 @@ class Proportions(Tilt):
     limit: float = static()
 
     @jax.jit
-    def after(self, found: Denoised) -> Self:
-        errors = (self.targets - found.mean).reshape(self.groups.size, -1)
+    def after(self, estimate: Denoised) -> Self:
+        errors = (self.targets - estimate.mean).reshape(self.groups.size, -1)
         rows = jnp.column_stack([errors, jnp.ones(len(errors))])
         sums = jax.ops.segment_sum(rows, self.groups.ravel(), self.count + 1).at[0].set(0)
         means = (sums[:, :-1] / jnp.maximum(sums[:, -1:], 1))[self.groups[..., 0]]
@@ -184,14 +195,15 @@ def by_zone(table: Any, zones: Any, canvas: Canvas) -> tuple[Array, Array, int]:
     A block goes with the zone at its centre, where −1 is none. One of the margin takes the target
     of the nearest cell, and counts in no group.
     """
-    found = canvas.stretched(zones[..., None], canvas.block, mirror=False).astype(jnp.int32)
-    targets, counted = jnp.where(found >= 0, table[found[..., 0]], 0), found >= 0
+    numbers = canvas.stretched(zones[..., None], canvas.block, mirror=False).astype(jnp.int32)
+    targets = jnp.where(numbers >= 0, table[numbers[..., 0]], 0)
+    counted = numbers >= 0
     for axis, (n, side) in enumerate(zip(canvas.shape, canvas.block, strict=True)):
         centres = canvas.centres(axis, side)
-        others = [a + 1 for a in range(found.ndim - 1) if a != axis]
+        others = [a + 1 for a in range(numbers.ndim - 1) if a != axis]
         counted &= jnp.expand_dims((centres >= 0) & (centres < n), others)
-    first = len(table) * np.arange(len(found)).reshape(-1, *[1] * zones.ndim, 1)
-    return targets, jnp.where(counted, 1 + first + found, 0), len(found) * len(table)
+    first = len(table) * np.arange(len(numbers)).reshape(-1, *[1] * zones.ndim, 1)
+    return targets, jnp.where(counted, 1 + first + numbers, 0), len(numbers) * len(table)
 
 
 WELLS = "wells"
@@ -199,8 +211,8 @@ WELLS = "wells"
 
 def _is_text(cells: list[str], numbers: list[float | None], variable: Variable) -> bool:
     """Whether a row is a title or a header, which has no number but the codes of facies."""
-    found = [n for cell, n in zip(cells, numbers, strict=True) if cell and n is not None]
-    return None in numbers and set(found) <= set(variable.codes) and len(found) != 1
+    numeric = [n for cell, n in zip(cells, numbers, strict=True) if cell and n is not None]
+    return None in numbers and set(numeric) <= set(variable.codes) and len(numeric) != 1
 
 
 def _read(path: PathLike, variable: Variable) -> np.ndarray:
@@ -291,10 +303,11 @@ def _scaled(
 
 
 def with_targets(
-    found: Conditions, variables: Variables, zones: Zones | None, proportions: Any, curve: Any
+    conditions: Conditions, variables: Variables, zones: Zones | None, proportions: Any, curve: Any
 ) -> Conditions:
     """With a row of proportions for each zone, or for each layer of those that have a curve."""
-    variable, target = facies_variable(variables, "Proportions")[0], found.target
+    variable = facies_variable(variables, "Proportions")[0]
+    target = conditions.target
     for what, given in (("proportion", proportions), ("curve", curve)):
         zones = require_zones(zones, what) if isinstance(given, Mapping) else zones
     if curve is not None and len(target.shape) < 3 and not target.place.section:
@@ -306,24 +319,33 @@ def with_targets(
     else:
         wanted = list(table_of(proportions, variables, zones.cells))
     table: list[np.ndarray] = []
-    rows, curves = np.full(target.shape, -1, np.int32), zones.each(curve)
+    rows = np.full(target.shape, -1, np.int32)
+    curves = zones.each(curve)
     for index, box in boxes(zones.cells, target.active).items():
-        inside, own, layers = zones.cells[box] == index, curves[index], box[0].stop - box[0].start
-        if index < 0 or (own is None and wanted[index] is None):
+        inside = zones.cells[box] == index
+        zone_curve = curves[index]
+        layers = box[0].stop - box[0].start
+        if index < 0 or (zone_curve is None and wanted[index] is None):
             continue
-        if own is None:
+        if zone_curve is None:
             rows[box][inside] = len(table)
             table.append(wanted[index])
             continue
-        if not isinstance(own, str) or own != WELLS:
-            own = _given(own, variable, layers)
-        elif found.cells is None:
+        if not isinstance(zone_curve, str) or zone_curve != WELLS:
+            zone_curve = _given(zone_curve, variable, layers)
+        elif conditions.cells is None:
             raise GeommError("A curve from the wells needs hard data.")
         else:
-            mine = zones.cells[*found.cells.T] == index
-            facies = found.values[mine, variables.index(variable)]
-            own = _from_wells(found.cells[mine, 0] - box[0].start, facies, variable, layers)
+            mine = zones.cells[*conditions.cells.T] == index
+            facies = conditions.values[mine, variables.index(variable)]
+            zone_curve = _from_wells(
+                conditions.cells[mine, 0] - box[0].start, facies, variable, layers
+            )
         rows[box][inside] = len(table) + np.nonzero(inside)[0]
         counted = inside if target.active is None else inside & target.active[box]
-        table.extend(_scaled(own, counted.reshape(layers, -1).sum(axis=1), wanted[index]))
-    return found.replace(proportions=np.array(table, np.float32), zones=rows) if table else found
+        table.extend(_scaled(zone_curve, counted.reshape(layers, -1).sum(axis=1), wanted[index]))
+    return (
+        conditions.replace(proportions=np.array(table, np.float32), zones=rows)
+        if table
+        else conditions
+    )

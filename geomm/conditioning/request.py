@@ -79,12 +79,12 @@ class Request:
     @functools.cached_property
     def grid(self) -> Grid | Field | None:
         """`like`, with any file read."""
-        found = read_like(self.like)
-        if not isinstance(found, Grid | Field | None):
+        template = read_like(self.like)
+        if not isinstance(template, Grid | Field | None):
             raise GeommError(
-                f"like is a Grid, a field's grid or a file, not {type(found).__name__}."
+                f"like is a Grid, a field's grid or a file, not {type(template).__name__}."
             )
-        return found
+        return template
 
     def zones_on(self, target: Target) -> Zones | None:
         """The zones that are given, or else those of a field."""
@@ -165,28 +165,39 @@ class Request:
 
     def conditions(self, variables: Variables, target: Target) -> Conditions:
         """The data, checked against the exemplar and laid on the grid."""
-        found, weight, skip = Conditions(target), self.soft_weight, self.skip_outside
+        conditions = Conditions(target)
+        weight = self.soft_weight
+        skip = self.skip_outside
         if not 0 <= weight < math.inf:
             raise GeommError(f"soft_weight must be a finite number of 0 or more, not {weight}.")
         if self.wells is not None:
-            found = found.with_wells(variables, *locate(self.wells, variables, target, skip)[:2])
+            conditions = conditions.with_wells(
+                variables, *locate(self.wells, variables, target, skip)[:2]
+            )
         if self.soft_data is not None:
             source = read_soft_data(self.soft_data, target.shape)
-            found = found.replace(odds=log_odds(source, weight, variables, target, skip))
-        zones, given = self.zones_on(target), self.proportions
+            conditions = conditions.replace(odds=log_odds(source, weight, variables, target, skip))
+        zones = self.zones_on(target)
+        given = self.proportions
         if mixed := self.curve is not None or isinstance(given, Mapping):
-            found = proportions.with_targets(found, variables, zones, given, self.curve)
+            conditions = proportions.with_targets(conditions, variables, zones, given, self.curve)
         elif given is not None:
             # A field's own zones need not each be given a row.
             whole = self.zones is None and np.size(given) in {len(v.codes) for v in variables}
             rows = None if zones is None or whole else zones.cells
-            found = found.replace(proportions=targets.table_of(given, variables, rows), zones=rows)
-        if found.proportions is not None:
-            targets.warn_of_wells(variables, found, not mixed)
+            conditions = conditions.replace(
+                proportions=targets.table_of(given, variables, rows), zones=rows
+            )
+        if conditions.proportions is not None:
+            targets.warn_of_wells(variables, conditions, not mixed)
         if self.evidence is not None or self.doubt is not None:
             setting = Setting(variables, target, self.wells, zones, skip)
-            found = with_evidence(found, setting, self.evidence, self.doubt)
-        return found.replace(apart=zones.cells) if zones and not self._crosses(target) else found
+            conditions = with_evidence(conditions, setting, self.evidence, self.doubt)
+        return (
+            conditions.replace(apart=zones.cells)
+            if zones and not self._crosses(target)
+            else conditions
+        )
 
     def _crosses(self, target: Target) -> bool:
         """By default only zones that are no more than rows of proportions on a box are crossed."""
@@ -208,9 +219,9 @@ def take_fields(group: type[Group], keywords: dict[str, Any]) -> Group:
 def takes_conditions(verb: Verb) -> Verb:
     """Show the keywords of `Request` in the signature of a verb that collects them."""
     signature = inspect.signature(verb)
-    *own, rest = signature.parameters.values()
+    *listed, rest = signature.parameters.values()
     shared = inspect.signature(Request).parameters.values()
-    own += [keyword for keyword in shared if keyword.name not in signature.parameters]
-    own += [rest] * (rest.name != "conditions")
-    verb.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+    listed += [keyword for keyword in shared if keyword.name not in signature.parameters]
+    listed += [rest] * (rest.name != "conditions")
+    verb.__signature__ = signature.replace(parameters=listed)  # type: ignore[attr-defined]
     return verb

@@ -45,7 +45,8 @@ def log_odds(
 ) -> np.ndarray | None:
     """`Conditions.odds`, or None if the data say nothing."""
     variable, span = facies_variable(variables, "Probability maps")
-    cells, count = None, len(variable.codes)
+    cells = None
+    count = len(variable.codes)
     if isinstance(source, Points):
         rows = np.arange(len(source.values))
         cells, rows, *_ = pieces_of(source, rows, target, skip_outside, "Soft data")

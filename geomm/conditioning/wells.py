@@ -47,9 +47,9 @@ class Wells(Guidance):
         return cls(known, jnp.maximum(_blur(known.given.sum(axis=-1)), few) / known.given.shape[-1])
 
     def denoise(self, inner: Inner, x: Any, sigma: Any, **inputs: Any) -> Denoised:
-        found = inner(x, sigma, known=self.known, **inputs)
-        lacking = block_means(self.known.values - self.known.given * found.cells)
-        return found._replace(mean=found.mean + _blur(lacking) / self.weight)
+        estimate = inner(x, sigma, known=self.known, **inputs)
+        lacking = block_means(self.known.values - self.known.given * estimate.cells)
+        return estimate._replace(mean=estimate.mean + _blur(lacking) / self.weight)
 
 
 class Tally:
@@ -68,22 +68,21 @@ class Tally:
 
     def _specks(self, grid: np.ndarray, most: int = 4, reach: int = 2) -> np.ndarray:
         """The data with at `most` so many cells of their facies within `reach`, with their own."""
-        ndim, found = self._cells.shape[1], np.zeros(len(self._cells), bool)
+        ndim = self._cells.shape[1]
+        in_speck = np.zeros(len(self._cells), bool)
         steps = list(itertools.product(range(-reach, reach + 1), repeat=ndim))
         near = (self._cells[:, None] + steps).clip(0, np.array(grid.shape[:ndim]) - 1)
         around = grid[*np.moveaxis(near, -1, 0)].reshape(*near.shape[:2], -1)
         for i in self._smooth if self._values is not None else ():
             same = (around[..., i] == self._values[:, None, i]).sum(axis=1)
-            found |= (same > 0) & (same <= most)
-        return found
+            in_speck |= (same > 0) & (same <= most)
+        return in_speck
 
     @functools.cached_property
     def _in_known_areas(self) -> np.ndarray:
         """Data with others next to them along both x and y. A correction there mends a contact."""
-        cells, steps = (
-            set(map(tuple, self._cells.tolist())),
-            np.eye(self._cells.shape[1], dtype=int),
-        )
+        cells = set(map(tuple, self._cells.tolist()))
+        steps = np.eye(self._cells.shape[1], dtype=int)
 
         def beside(step: np.ndarray) -> np.ndarray:
             return np.array([tuple(cell) in cells for cell in (self._cells + step).tolist()])
@@ -164,7 +163,8 @@ def _bend_to_wells(
     It moves the nearest contact across a well, or failing that grows a small body round it. The
     bumps narrow only as far as wells that are close together demand.
     """
-    shape, cells = logits.shape[:-1], np.nonzero(~np.isnan(wells[..., 0]))
+    shape = logits.shape[:-1]
+    cells = np.nonzero(~np.isnan(wells[..., 0]))
     wanted = wells[cells]
     if variable.codes:  # Capping changes no facies, and lets a bump reach beyond its own cell.
         top = logits.max(axis=-1, keepdims=True) - cap if variable.width > 1 else 0
@@ -203,9 +203,11 @@ def _boxes(cells: np.ndarray, shape: tuple[int, ...], side: int = 8) -> list[tup
 
 def meet_wells(variables: Variables, conditions: Conditions, logits: np.ndarray) -> np.ndarray:
     """Bend the logits to the wells that they miss, and say which facies data those were."""
-    cells, corrected = tuple(conditions.cells.T), np.zeros(len(conditions.cells), bool)
+    cells = tuple(conditions.cells.T)
+    corrected = np.zeros(len(conditions.cells), bool)
     for variable, span in spans(variables):
-        part, wells = logits[..., span], conditions.wells[..., span]
+        part = logits[..., span]
+        wells = conditions.wells[..., span]
         unmet = _unmet(variable, part[cells], wells[cells])
         corrected |= unmet & bool(variable.codes)
         for box in _boxes(conditions.cells[unmet], part.shape[:-1]) if unmet.any() else ():

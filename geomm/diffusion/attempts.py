@@ -91,34 +91,37 @@ def drawn(
 
     The cells of the hard data keep their rows, and the others follow.
     """
-    variables, shape = model.spec.variables, conditions.target.shape
-    grid, cells = np.full((*shape, len(variables)), np.nan), np.zeros((0, len(shape)), int)
+    variables = model.spec.variables
+    shape = conditions.target.shape
+    grid = np.full((*shape, len(variables)), np.nan)
+    cells = np.zeros((0, len(shape)), int)
     if conditions.cells is not None:
         grid[*(cells := conditions.cells).T] = conditions.values
-    for own in uncertain:
-        fresh = np.isnan(grid[*own.cells.T]).all(axis=1)
-        cells, grid[*own.cells.T, own.variable] = np.concatenate([cells, own.cells[fresh]]), 0
-    for own in uncertain:
-        grid[*own.cells.T, own.variable] = np.nan
+    for part in uncertain:
+        fresh = np.isnan(grid[*part.cells.T]).all(axis=1)
+        cells, grid[*part.cells.T, part.variable] = np.concatenate([cells, part.cells[fresh]]), 0
+    for part in uncertain:
+        grid[*part.cells.T, part.variable] = np.nan
     others = conditions.replace(evidence=(), uncertain=(), doubt=None)
     lengths = np.divide(model.spec.generator.reach, _LENGTHS)
     for _ in range(sweeps):
-        groups = [rng.permutation(len(own.cells)) % group_count for own in uncertain]
+        groups = [rng.permutation(len(part.cells)) % group_count for part in uncertain]
         for turn in range(max(map(max, groups)) + 1):
-            parts = [(own, group == turn) for own, group in zip(uncertain, groups, strict=True)]
-            for own, rows in parts:
-                grid[*own.cells[rows].T, own.variable] = np.nan
+            parts = [(part, group == turn) for part, group in zip(uncertain, groups, strict=True)]
+            for part, rows in parts:
+                grid[*part.cells[rows].T, part.variable] = np.nan
             given = stack.conditions(others.with_wells(variables, cells, grid[*cells.T]))
             expected = stack.fold(np.asarray(forecast(model, given.fields, *start)))
-            for own, rows in ((own, rows) for own, rows in parts if rows.any()):
-                (variable, span), at = list(spans(variables))[own.variable], own.cells[rows]
-                known = cells[~np.isnan(grid[*cells.T, own.variable])]
-                inputs = (variable, expected[*at.T][:, span], own.allowed[rows])
+            for part, rows in ((part, rows) for part, rows in parts if rows.any()):
+                variable, span = list(spans(variables))[part.variable]
+                at = part.cells[rows]
+                known = cells[~np.isnan(grid[*cells.T, part.variable])]
+                inputs = (variable, expected[*at.T][:, span], part.allowed[rows])
                 if variable.codes:
-                    grid[*at.T, own.variable] = _facies(*inputs, rng)
+                    grid[*at.T, part.variable] = _facies(*inputs, rng)
                 else:
                     distances = scipy.spatial.KDTree(known / lengths).query(at / lengths)[0]
-                    grid[*at.T, own.variable] = _values(*inputs, distances, rng)
+                    grid[*at.T, part.variable] = _values(*inputs, distances, rng)
     certain = conditions.replace(uncertain=(), doubt=None)
     return certain.with_wells(variables, cells, grid[*cells.T])
 
@@ -131,7 +134,8 @@ def _foretold(
     The network's forecast counts as one more realization, and so tells the small chances apart.
     """
     variables, generator = model.spec.variables, model.spec.generator
-    values, cells = given.values.copy(), tuple(given.cells[rows].T)
+    values = given.values.copy()
+    cells = tuple(given.cells[rows].T)
     values[np.ix_(rows, np.flatnonzero([len(variable.codes) for variable in variables]))] = np.nan
     rest = stack.conditions(given.with_wells(variables, given.cells, values))
     start = (
@@ -140,7 +144,8 @@ def _foretold(
     )
     expected = stack.fold(np.asarray(forecast(model, rest.fields, *start)))[cells]
     made = generator.realizations(model, range(count), seed, rest)
-    logits, found = np.array([stack.fold(own)[cells] for own in made]), np.ones(values[rows].shape)
+    logits = np.array([stack.fold(image)[cells] for image in made])
+    likelihoods = np.ones(values[rows].shape)
     for index, (variable, span) in enumerate(spans(variables)):
         if variable.codes:
             logged = np.searchsorted(variable.codes, given.values[rows, index]).clip(
@@ -148,8 +153,8 @@ def _foretold(
             )
             chances = (np.asarray(facies_scores(expected[:, span])) + 1) / 2
             hits = (np.asarray(nearest_facies(logits[..., span])) == logged).sum(axis=0)
-            found[:, index] = (hits + chances[np.arange(len(logged)), logged]) / (count + 1)
-    return found
+            likelihoods[:, index] = (hits + chances[np.arange(len(logged)), logged]) / (count + 1)
+    return likelihoods
 
 
 def trust(
@@ -159,11 +164,10 @@ def trust(
 
     The cells are left out in so many `folds`.
     """
-    given, rng = (
-        conditions.replace(evidence=(), uncertain=(), doubt=None),
-        np.random.default_rng([seed, 0, 0, _STREAM]),
-    )
-    doubts, foretold = conditions.doubt[*given.cells.T], np.ones(given.values.shape)
+    given = conditions.replace(evidence=(), uncertain=(), doubt=None)
+    rng = np.random.default_rng([seed, 0, 0, _STREAM])
+    doubts = conditions.doubt[*given.cells.T]
+    foretold = np.ones(given.values.shape)
     doubted = rng.permutation(np.flatnonzero(doubts))
     for rows in (doubted[group::folds] for group in range(min(folds, len(doubted)))):
         foretold[rows] = _foretold(model, given, stack, int(rng.integers(2**31)), rows)
@@ -196,7 +200,8 @@ def realizations(
     model: Model, numbers: range, seed: int, conditions: Conditions, stack: Stack
 ) -> Iterator[tuple[np.ndarray, Conditions]]:
     """Each one's logits on the target, and its conditions, with the hard data that it drew."""
-    variables, model = model.spec.variables, jax.device_put(stack.model(model))
+    variables = model.spec.variables
+    model = jax.device_put(stack.model(model))
     missed_by = missing(conditions)
     draws_facies = model.spec.generator.draws_facies
     chances = None if conditions.doubt is None else trust(model, conditions, stack, seed)
@@ -206,22 +211,24 @@ def realizations(
         for attempt in range(ATTEMPTS):
             rng, shift = start_draw(model, seed, index, attempt)
             z = rng.standard_normal(model.spec.generator.latent_shape(stack.shape), np.float32)
-            own = conditions
+            of_draw = conditions
             if chances is not None:
-                kept = np.where(rng.random(chances.shape) < chances, own.values, np.nan)
-                own = own.with_wells(variables, own.cells, kept)
-            if uncertain := uncertain_cells(variables, own):
-                own = drawn(model, own, uncertain, stack, (shift, z[0]), rng)
-            fields = stack.conditions(guiding(own, attempt)).fields
+                kept = np.where(rng.random(chances.shape) < chances, of_draw.values, np.nan)
+                of_draw = of_draw.with_wells(variables, of_draw.cells, kept)
+            if uncertain := uncertain_cells(variables, of_draw):
+                of_draw = drawn(model, of_draw, uncertain, stack, (shift, z[0]), rng)
+            fields = stack.conditions(guiding(of_draw, attempt)).fields
             logits = stack.fold(
                 np.asarray(all_passes(model, z[None], shift[None], fields, "logits"))[0]
             )
             missed = (
-                missed_by(finalize(variables, own, logits, drawn=draws_facies))
-                if own.evidence
+                missed_by(finalize(variables, of_draw, logits, drawn=draws_facies))
+                if of_draw.evidence
                 else []
             )
-            best = (missed, logits, own) if best is None or len(missed) <= len(best[0]) else best
+            best = (
+                (missed, logits, of_draw) if best is None or len(missed) <= len(best[0]) else best
+            )
             if not missed:
                 break
         assert best is not None
@@ -229,9 +236,9 @@ def realizations(
 
     counts: collections.Counter[str] = collections.Counter()
     most = diffusion_of(model).at_once(stack.conditions(conditions))
-    for missed, logits, own in devices.on_each_core(one, numbers, most):
+    for missed, logits, of_draw in devices.on_each_core(one, numbers, most):
         counts.update(missed)
-        yield logits, own
+        yield logits, of_draw
     if counts:
         listed = ", ".join(f"{count} miss {name}" for name, count in counts.most_common(_LISTED))
         warnings.warn(

@@ -47,10 +47,10 @@ def at(images: Any, lattice: Shape, corner: Any) -> Array:
     """The cells of (batch, *space, channels) images at one corner of the lattice."""
     sides = [n for pair in zip(images.shape[1:], lattice, strict=False) for n in pair]
     sides[::2] = np.floor_divide(sides[::2], lattice).tolist()
-    found = images.reshape(len(images), *sides, -1)
+    picked = images.reshape(len(images), *sides, -1)
     for axis, place in enumerate(corner, 2):
-        found = lax.dynamic_index_in_dim(found, place, axis, keepdims=False)
-    return found
+        picked = lax.dynamic_index_in_dim(picked, place, axis, keepdims=False)
+    return picked
 
 
 class Contacts(nn.Module):
@@ -99,8 +99,11 @@ class Contacts(nn.Module):
 
         `level` is the logarithm of the noise through which the U-Net saw, for each image.
         """
-        ndim, corner, facies = len(self.lattice), self.corner(turn), self._by_channel
-        radius, unit = RADIUS[ndim], np.where(facies, 1, _DEPARTURE).astype(np.float32)
+        ndim = len(self.lattice)
+        corner = self.corner(turn)
+        facies = self._by_channel
+        radius = RADIUS[ndim]
+        unit = np.where(facies, 1, _DEPARTURE).astype(np.float32)
         departure = cells.drawn * (cells.values - cells.expected)
         seen = jnp.concatenate([cells.expected + departure, departure / unit, cells.drawn], -1)
         seen = jnp.pad(seen, [(0, 0), *[(radius, radius)] * ndim, (0, 0)], "wrap")
@@ -116,10 +119,10 @@ class Contacts(nn.Module):
         level = jnp.broadcast_to(jnp.reshape(level, (-1, *[1] * (ndim + 1))), (*x.shape[:-1], 1))
         x += pointwise(self.width, name="own")(jnp.concatenate([logits / _LOGIT_SCALE, level], -1))
         x += pointwise(self.width, name="block")(nn.silu(x))
-        found = pointwise(2 * len(facies), _HEAD_GAIN, name="last")(
+        outputs = pointwise(2 * len(facies), _HEAD_GAIN, name="last")(
             jnp.concatenate([x, nn.silu(x)], -1)
         )
-        shift, spread = jnp.split(found, 2, axis=-1)
+        shift, spread = jnp.split(outputs, 2, axis=-1)
         centre = jnp.where(facies, logits + _LOGIT_SCALE * shift, expected + _DEPARTURE * shift)
         return centre, LEAST_DEVIATION + _DEPARTURE * nn.softplus(2 * spread - 1)
 
@@ -130,27 +133,33 @@ class Contacts(nn.Module):
     @nn.nowrap
     def _draw(self, centre: Array, deviation: Array, noise: Array, tails: Any) -> list[Array]:
         """The logits and the values for normal noise. Facies are drawn by Gumbel's maximum."""
-        found, ends = [], np.cumsum(self.groups)
+        draws = []
+        ends = np.cumsum(self.groups)
         for end, width, facies in zip(ends, self.groups, self.facies, strict=True):
-            own, spread, z = (a[..., end - width : end] for a in (centre, deviation, noise))
+            location, spread, z = (a[..., end - width : end] for a in (centre, deviation, noise))
             if not facies:
-                values = (own + spread * z).clip(-_EDGE, _EDGE)
-                found.append((jnp.arctanh(values), values))
+                values = (location + spread * z).clip(-_EDGE, _EDGE)
+                draws.append((jnp.arctanh(values), values))
                 continue
             tail = np.maximum(tails[end - width : end], _LEAST_TAIL).astype(np.float32)
             chance = jax.scipy.special.ndtr(z).clip(tail, 1 - tail)
             luck = -jnp.log(-jnp.log(chance)) if width > 1 else jax.scipy.special.logit(chance)
-            own += luck / 2
-            chosen = own > 0 if width == 1 else own.argmax(-1, keepdims=True) == np.arange(width)
-            found.append((own, 2.0 * chosen - 1))
-        return [jnp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)]
+            location += luck / 2
+            chosen = (
+                location > 0
+                if width == 1
+                else location.argmax(-1, keepdims=True) == np.arange(width)
+            )
+            draws.append((location, 2.0 * chosen - 1))
+        return [jnp.concatenate(parts, axis=-1) for parts in zip(*draws, strict=True)]
 
     def simulate(self, cells: Cells, level: Any, noise: Array, tails: Any) -> Array:
         """The logits of images whose every cell is drawn, without each channel's `tails` of luck.
 
         A draw of facies has no gradient, so they take that of the U-Net's logits.
         """
-        order, facies = self.order(noise.shape[1:-1]), self._by_channel
+        order = self.order(noise.shape[1:-1])
+        facies = self._by_channel
 
         def whole(part: Array) -> Array:
             for axis, n in enumerate(self.lattice, 1):
@@ -158,8 +167,8 @@ class Contacts(nn.Module):
             return part
 
         def one(now: Cells, turn: Array) -> tuple[Cells, Array]:
-            own = at(noise, self.lattice, self.corner(turn))
-            logits, values = self._draw(*self(now, level, turn), own, tails)
+            turn_noise = at(noise, self.lattice, self.corner(turn))
+            logits, values = self._draw(*self(now, level, turn), turn_noise, tails)
             fresh = (order == turn) & (now.drawn == 0)
             values = jnp.where(fresh, whole(values), now.values)
             return now._replace(values=values, drawn=now.drawn + fresh), logits

@@ -45,7 +45,9 @@ class ControlledWindows(Windows):
     usual_share: float = static(0.35)
 
     def _geometry(self, key: Array) -> Maps:
-        keys, ndim, maps = jax.random.split(key, 3), len(self.shape), {}
+        keys = jax.random.split(key, 3)
+        ndim = len(self.shape)
+        maps = {}
         if self.controls.rotation:
             angle = 2 * np.pi * jax.random.uniform(keys[0])
             maps["rotation"] = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
@@ -54,8 +56,8 @@ class ControlledWindows(Windows):
             maps["scale"] = jnp.where(jax.random.bernoulli(keys[2], self.isotropic), each[0], each)
         choice, place = jax.random.uniform(jax.random.fold_in(key, len(keys)), (2,))
         for name, values in self.usual.items():
-            own = jnp.asarray(values)[(place * len(values)).astype(jnp.int32)]
-            maps[name] = jnp.where(choice < self.usual_share, own, maps[name])
+            usual = jnp.asarray(values)[(place * len(values)).astype(jnp.int32)]
+            maps[name] = jnp.where(choice < self.usual_share, usual, maps[name])
         return maps
 
     def _warped(self, corner: Array, flips: Array, maps: Maps) -> Array:
@@ -63,16 +65,17 @@ class ControlledWindows(Windows):
         halves = (np.array(self.shape, np.float32) - 1) / 2
         offsets = [a - half for a, half in zip(jnp.indices(self.shape), halves, strict=True)]
         if "rotation" in maps:
-            (cos, sin), (y, x) = maps["rotation"], offsets[-2:]
+            cos, sin = maps["rotation"]
+            y, x = offsets[-2:]
             offsets[-2:] = x * sin + y * cos, x * cos - y * sin
         steps = (1 - 2 * flips) * (2 ** -maps["scale"][::-1] if "scale" in maps else 1)
         places = [c + s * a for c, s, a in zip(corner + halves, steps, offsets, strict=True)]
-        found = jax.vmap(lambda cells: map_coordinates(cells, places, 1, "mirror"), 0, -1)(
+        warped = jax.vmap(lambda cells: map_coordinates(cells, places, 1, "mirror"), 0, -1)(
             self.cells
         )
         sides = zip(places, self.cells.shape[1:], strict=True)
         inside = math.prod((place >= 0) & (place <= n - 1) for place, n in sides)
-        return found.at[..., -1].multiply(inside)
+        return warped.at[..., -1].multiply(inside)
 
     def _blurred(self, key: Array, trend: Array) -> Array:
         """The trend plus a random plane.
@@ -88,10 +91,11 @@ class ControlledWindows(Windows):
 
     def draw(self, key: Array) -> Window:
         place_key, geometry_key = jax.random.split(key)
-        (corner, flips), maps = self.place(place_key), self._geometry(geometry_key)
-        found = self._warped(corner, flips, maps) if maps else self.cut(corner, flips)
+        corner, flips = self.place(place_key)
+        maps = self._geometry(geometry_key)
+        window = self._warped(corner, flips, maps) if maps else self.cut(corner, flips)
         width = sum(variable.width for variable in self.variables)
-        image, rest = found[..., :width], found[..., width:-1]
+        image, rest = window[..., :width], window[..., width:-1]
         if maps:
             image = jnp.where(jnp.isnan(image), jnp.nan, discretize(self.variables, image))
         maps = {name: jnp.broadcast_to(m, (*self.shape, len(m))) for name, m in maps.items()}
@@ -100,7 +104,7 @@ class ControlledWindows(Windows):
             rest = rest[..., 1:]
         if self.controls.shares:
             maps["exemplar_map"] = rest
-        return Window(image, found[..., -1:], flips, maps)
+        return Window(image, window[..., -1:], flips, maps)
 
 
 def _rounded(piece: np.ndarray, nugget: tuple[bool, ...], blur: float = 0.65) -> np.ndarray:
@@ -108,7 +112,8 @@ def _rounded(piece: np.ndarray, nugget: tuple[bool, ...], blur: float = 0.65) ->
 
     The `blur` is the widest under which a line of single cells stays whole.
     """
-    present, widths = ~np.isnan(piece), (*[blur] * (piece.ndim - 1), 0)
+    present = ~np.isnan(piece)
+    widths = (*[blur] * (piece.ndim - 1), 0)
     total, weight = (
         scipy.ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(piece), 1.0 * present)
     )
@@ -126,7 +131,8 @@ def controlled_windows(
     seams: Shape | None = None,
 ) -> ControlledWindows:
     """The windows to learn from. Exemplars that a map chooses among are drawn equally often."""
-    shape, warped = generator.window, planned.controls.rotation or planned.controls.scale
+    shape = generator.window
+    warped = planned.controls.rotation or planned.controls.scale
     pieces = [
         np.concatenate(
             [
@@ -149,7 +155,7 @@ def controlled_windows(
         variables=exemplar.variables,
         usual=usual,
         taper=plain.taper,
-        own=plain.own,
+        unwarped=plain.unwarped,
     )
 
 

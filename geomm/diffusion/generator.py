@@ -51,12 +51,14 @@ class Learned(Denoiser):
     def _drawn(self, logits: Any, known: Any, sigma: Any, noise: Any) -> Any:
         network = self.network.bind(self.weights)
         tails = np.where(network.nugget, 0, self.tail or 0)  # Specks are such rare draws.
-        cells, noise = network.start(logits, known), depth_to_space(noise, network.coarsening)
+        cells = network.start(logits, known)
+        noise = depth_to_space(noise, network.coarsening)
         drawn = network.cells.simulate(cells, network.level(sigma), noise, tails)
         return to_blocks(drawn, network.coarsening)
 
     def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
-        network, known = self.network.bind(self.weights), inputs.get("known")
+        network = self.network.bind(self.weights)
+        known = inputs.get("known")
         heads = network(x, sigma, known, inputs.get("controls"))
         away = jnp.reshape(self.gains.away(sigma, network.middle), (-1, *[1] * x.ndim))
         logits = heads.logits + away * (heads.logits - heads.early)
@@ -78,10 +80,10 @@ class Calibrated(Guidance):
     variables: Variables = static()
 
     def denoise(self, inner: Inner, x: Any, sigma: Any, **inputs: Any) -> Denoised:
-        found = inner(x, sigma, **inputs)
-        logits = self.calibration.apply(self.variables, found.logits)
+        estimate = inner(x, sigma, **inputs)
+        logits = self.calibration.apply(self.variables, estimate.logits)
         columns = to_columns(self.variables, activate(self.variables, logits))
-        return found._replace(cells=columns, logits=logits)
+        return estimate._replace(cells=columns, logits=logits)
 
 
 # A CPU is fastest on what is worth a call, and still fits its cache.
@@ -165,7 +167,8 @@ class Diffusion(Generator):
         return self.network.init(key, method="every_layer")
 
     def sampling_values(self, conditions: Conditions) -> float:
-        shape, network = conditions.target.shape, self.network
+        shape = conditions.target.shape
+        network = self.network
         known: float = math.prod(shape) * network.channels * _KNOWN_COPIES * conditions.has_data
         tiles = self._tiles(shape, _EARLY_CELLS)
         if conditions.has_evidence and len(tiles.corners) > 1:
@@ -193,7 +196,8 @@ class Diffusion(Generator):
 
     def _proportions(self, model: Model, conditions: Conditions, canvas: Canvas) -> Proportions:
         variable, span = facies_variable(model.spec.variables, "Proportions")
-        gain, active = jnp.zeros(self.network.channels).at[span].set(1), conditions.target.active
+        gain = jnp.zeros(self.network.channels).at[span].set(1)
+        active = conditions.target.active
         if (response := model.calibration.response) is not None:
             gain /= jnp.minimum(response, self.gains.most_response or math.inf)
         shares = jnp.atleast_2d(conditions.proportions)[:, -variable.width :]
@@ -208,7 +212,9 @@ class Diffusion(Generator):
 
     def guidance(self, model: Model, conditions: Conditions, shifts: Any) -> tuple[Guides, Guides]:
         """What holds in every pass, and what only lays the bodies out."""
-        network, shape, gains = self.network, conditions.target.shape, self.gains
+        network = self.network
+        shape = conditions.target.shape
+        gains = self.gains
         canvas = Canvas(shifts, shape, self._cells(shape), network.coarsening)
         maps = dict(model.controls or {})
         if network.controls and (slope := model.calibration.slope) is not None:
@@ -243,8 +249,10 @@ class Diffusion(Generator):
 
     def _chain(self, first: Guided, last: Guided, z: Any, gradient: float = 1) -> Denoised:
         """All passes, as one program."""
-        layers, sigmas = jnp.moveaxis(z, 1, 0), self.schedule.sigmas
-        noise, detail = self.network.unit_noise * layers[: len(sigmas)], layers[len(sigmas) :]
+        layers = jnp.moveaxis(z, 1, 0)
+        sigmas = self.schedule.sigmas
+        noise = self.network.unit_noise * layers[: len(sigmas)]
+        detail = layers[len(sigmas) :]
         x, _ = solve(self.solver, first, sigmas[0] * noise[0], sigmas, noise[1:], lax.scan)
         x = x if gradient == 1 else optax.scale_gradient(x, gradient)
         return last(x, sigmas[-1], noise=jnp.concatenate(list(detail), -1) if len(detail) else None)
@@ -265,29 +273,33 @@ class Diffusion(Generator):
         return all_passes(model, z, shifts, conditions, "logits")
 
     def _tiles(self, shape: Shape, cells: int) -> tiling.Tiles:
-        network, blocks = self.network, self.latent_shape(shape)[1:-1]
+        network = self.network
+        blocks = self.latent_shape(shape)[1:-1]
         values = self._block_values
         limit = cells // values // min(network.channels, 2)  # A softmax keeps more than a tanh.
         most, room = (
             min(limit, n // values) for n in (_TILE_VALUES, devices.cores() * _CORE_VALUES)
         )
         largest = devices.memory() // _MEMORY_SHARE // _VALUE_BYTES // values
-        found = tiling.tiles(blocks, network.halo, network.period, most, largest)
-        return found._replace(at_once=room // math.prod(found.side))
+        layout = tiling.tiles(blocks, network.halo, network.period, most, largest)
+        return layout._replace(at_once=room // math.prod(layout.side))
 
     def _by_tiles(
         self, model: Model, noise: Callable, shifts: Any, conditions: Conditions, part: str
     ) -> Any:
         """Pass by pass and tile by tile. Only x is held whole, and the noise is drawn as needed."""
-        shape, sigmas, unit = conditions.target.shape, self.schedule.sigmas, self.network.unit_noise
+        shape = conditions.target.shape
+        sigmas = self.schedule.sigmas
+        unit = self.network.unit_noise
         early, last = self.conditioned(model, conditions, shifts)
         denoiser = tiling.Tiled(early, self._tiles(shape, _EARLY_CELLS), "mean")
-        x, fresh = sigmas[0] * (unit * noise()), (unit * noise() for _ in sigmas[1:])
+        x = sigmas[0] * (unit * noise())
+        fresh = (unit * noise() for _ in sigmas[1:])
         x, _ = solve(self.solver, denoiser, x, sigmas, fresh, loop)
         detail = [noise() for _ in range(self.network.latent)]
         denoiser = tiling.Tiled(last, self._tiles(shape, _LAST_CELLS), part)
-        found = denoiser(x, sigmas[-1], noise=jnp.concatenate(detail, -1) if detail else None)
-        return getattr(found, part)
+        estimate = denoiser(x, sigmas[-1], noise=jnp.concatenate(detail, -1) if detail else None)
+        return getattr(estimate, part)
 
     def _images(
         self,
@@ -299,7 +311,8 @@ class Diffusion(Generator):
         stepwise: bool,
     ) -> Iterator[Any]:
         """`stepwise` is slower on a small grid, but spares compiling for each count of passes."""
-        shape, latents = conditions.target.shape, self.latent_shape(conditions.target.shape)
+        shape = conditions.target.shape
+        latents = self.latent_shape(conditions.target.shape)
         cells = math.prod(np.add(shape, self.network.stride).tolist())
         at_once = _CELLS_AT_ONCE.get(jax.default_backend(), _ACCELERATOR_CELLS)
         size = jax.device_count() * min(max(1, at_once // cells), _MAX_BATCH)
@@ -310,20 +323,22 @@ class Diffusion(Generator):
         def batch(first: int) -> list[Any]:
             # A short last batch is filled up, so that every batch runs the same program.
             rngs, at = zip(*(start_draw(model, seed, first + i) for i in range(size)), strict=True)
-            shifts, starts = devices.place(np.stack(at), sharding), np.stack(at)
+            shifts = devices.place(np.stack(at), sharding)
+            starts = np.stack(at)
 
             def noise(sides: Shape = latents[1:]) -> Array:
                 drawn = np.stack([rng.standard_normal(sides, np.float32) for rng in rngs])
                 return devices.place(drawn, sharding)
 
             if tiled or stepwise:
-                found = self._by_tiles(model, noise, shifts, fields, part)
+                made = self._by_tiles(model, noise, shifts, fields, part)
             else:
-                found = all_passes(model, noise(latents), shifts, fields, part)
-                found, starts = devices.fetch(found, sharding), 0 * starts
+                made = all_passes(model, noise(latents), shifts, fields, part)
+                made = devices.fetch(made, sharding)
+                starts = 0 * starts
             wanted = [(i, start) for i, start in enumerate(starts) if first + i in numbers]
             windows = [(i, *map(slice, start, start + shape)) for i, start in wanted]
-            return [jax.tree.map(lambda a, window=window: a[window], found) for window in windows]
+            return [jax.tree.map(lambda a, window=window: a[window], made) for window in windows]
 
         firsts = range(numbers.start // size * size, numbers.stop, size)
         # The cores share the tiles of a large grid, or else take a batch each.
@@ -364,6 +379,7 @@ def guidance_for(model: Model, conditions: Conditions, shifts: Any) -> tuple[Gui
 @functools.partial(jax.jit, static_argnames="part")
 def all_passes(model: Model, z: Array, shifts: Array, conditions: Conditions, part: str) -> Any:
     """The `logits` or `cells` of a batch of grids that need no tiles."""
-    generator, shape = diffusion_of(model), conditions.target.shape
-    found = getattr(generator._chain(*generator.conditioned(model, conditions, shifts), z), part)
-    return jax.tree.map(lambda images: crop(images, shifts, shape), found)
+    generator = diffusion_of(model)
+    shape = conditions.target.shape
+    chained = getattr(generator._chain(*generator.conditioned(model, conditions, shifts), z), part)
+    return jax.tree.map(lambda images: crop(images, shifts, shape), chained)

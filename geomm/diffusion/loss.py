@@ -43,7 +43,8 @@ _MOST_PATCHES = 4
 
 def erased_patches(key: Array, shape: Shape, share: float) -> Array:
     """(*shape, 1) weights that are 1 within random balls, which fill about this share of it."""
-    ndim, (low, high) = len(shape), _RADII
+    ndim = len(shape)
+    low, high = _RADII
     ball = math.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1)
     size = ball * (high**ndim - low**ndim) / ndim / math.log(high / low)
     radius, chance, *centre = jax.random.uniform(key, (2 + ndim, _MOST_PATCHES, *[1] * ndim))
@@ -59,7 +60,8 @@ def erased(variables: Variables, means: Array, weights: Array) -> Array:
     for variable, span in spans(variables):
         if variable.codes:
             commonest = np.arange(len(variable.codes)) == np.argmax(variable.proportions)
-            background[span], facies[span] = 2.0 * commonest[-variable.width :] - 1, 1
+            background[span] = 2.0 * commonest[-variable.width :] - 1
+            facies[span] = 1
     return means + weights * facies * (background - means)
 
 
@@ -78,8 +80,8 @@ def tallied(
     They are running means, which forget at this `rate`.
     """
     parts = jnp.maximum(jnp.stack([weights, -weights]), 0)
-    found = (parts[:, None] * jnp.square(heads - truth)).reshape(2, 2, -1).mean(axis=-1)
-    return errors + rate * (found - errors)
+    latest = (parts[:, None] * jnp.square(heads - truth)).reshape(2, 2, -1).mean(axis=-1)
+    return errors + rate * (latest - errors)
 
 
 def gap(errors: Errors) -> Float[Array, ""]:
@@ -145,7 +147,8 @@ def log_loss(
     """A cell's negative log likelihood: cross-entropy, or normal with the window's variance."""
     total = jnp.zeros(())
     for variable, span in spans(variables):
-        part, wanted = logits[..., span, :], truth[..., span, :]
+        part = logits[..., span, :]
+        wanted = truth[..., span, :]
         weight = jnp.asarray(weights[..., span.start, None, :])
         if variable.codes:
             total += _cross_entropy(part, wanted, weight)
@@ -160,7 +163,8 @@ def log_loss(
 def linear_mmd2(expected: Blocks, truth: Blocks, weights: Weights, poolings: int = 3) -> Array:
     """MMD² under k = x·y, the squared error of the expected patch, over several poolings."""
     scale = lax.rsqrt(block_means(weights) + _LEAST_CHANCE)
-    error, total = block_means((expected - truth) * weights) * scale, jnp.zeros(())
+    error = block_means((expected - truth) * weights) * scale
+    total = jnp.zeros(())
     for _ in range(poolings):
         total += jnp.square(error).mean()
         error = pool(error, tuple(2 - n % 2 for n in error.shape[1:-1]))
@@ -185,7 +189,8 @@ def _strip(
     `parts` has the blocks of the logits, the known values, where those are, and the last two.
     It is one of so many `strips` of rows of blocks, and has at least `least_strip` rows.
     """
-    rows, period = parts[0].shape[-4], network.period[-2]
+    rows = parts[0].shape[-4]
+    period = network.period[-2]
     side = min(rows, period * math.ceil(max(rows / strips, least_strip) / period))
     first = jax.random.randint(jax.random.fold_in(key, 1), (), 0, rows - side + 1)
     logits, values, given, *rest = (
@@ -206,25 +211,27 @@ def drawing_loss(
     A continuous variable's is weighed by its deviation (Seitzer et al., 2022), or the smoothest
     places would have all of the gradient.
     """
-    net, turn = network.cells, jax.random.randint(key, (), 0, network.cells.turns)
+    net = network.cells
+    turn = jax.random.randint(key, (), 0, network.cells.turns)
     order = net.order(truth.shape[1:-1])
     drawn = jnp.maximum(start.drawn, (order < turn) & ~jnp.isnan(truth))
-    truth, weights = jnp.nan_to_num(truth), weights * (order == turn) * (1 - drawn)
+    truth = jnp.nan_to_num(truth)
+    weights = weights * (order == turn) * (1 - drawn)
     cells = start._replace(values=truth, drawn=drawn)
     centre, deviation = net(cells, network.level(sigmas), turn)
     truth, weights = (contacts.at(a, net.lattice, net.corner(turn)) for a in (truth, weights))
     total = jnp.zeros(())
     for end, width, facies in zip(np.cumsum(net.groups), net.groups, net.facies, strict=True):
-        own, spread, wanted, weight = (
+        predicted, spread, wanted, weight = (
             a[..., end - width : end] for a in (centre, deviation, truth, weights)
         )
         if not facies:
-            each = jnp.square((wanted - own) / spread) / 2 + jnp.log(spread)
+            each = jnp.square((wanted - predicted) / spread) / 2 + jnp.log(spread)
             each *= lax.stop_gradient(spread)
         elif width == 1:
-            each = jax.nn.softplus(-2 * own * wanted)
+            each = jax.nn.softplus(-2 * predicted * wanted)
         else:
-            each = -width * jax.nn.log_softmax(2 * own) * (wanted + 1) / 2
+            each = -width * jax.nn.log_softmax(2 * predicted) * (wanted + 1) / 2
         total += (each * weight).mean()
     return total
 

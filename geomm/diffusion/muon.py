@@ -19,12 +19,15 @@ def _inverse_roots(gram: Squares) -> Squares:
 
     Each multiplies X by a polynomial in XᵀX, so all of them can work on that smaller matrix.
     """
-    (a, b, c), unit = _COEFFICIENTS, jnp.eye(gram.shape[-1])
+    a, b, c = _COEFFICIENTS
+    unit = jnp.eye(gram.shape[-1])
     scale = 1 / (jnp.sqrt(jnp.trace(gram, axis1=1, axis2=2))[:, None, None] + _TINY)
-    gram, root = gram * scale**2, unit
+    gram = gram * scale**2
+    root = unit
     for index in range(_ITERATIONS):
         factor = a * unit + b * gram + c * gram @ gram
-        root, gram = root @ factor if index else scale * factor, factor @ gram @ factor
+        root = root @ factor if index else scale * factor
+        gram = factor @ gram @ factor
     return root
 
 
@@ -39,9 +42,10 @@ def _orthogonalised(updates: Any, params: Any) -> Any:
         for indices in alike.values():
             roots = _inverse_roots(jnp.stack([tall[i].T @ tall[i] for i in indices]))
             for i, root in zip(indices, roots, strict=True):
-                x, (rows, columns) = matrices[i], matrices[i].shape
-                found = x @ root if rows >= columns else math.sqrt(columns / rows) * root @ x
-                kernels[i] = found.reshape(kernels[i].shape)
+                x = matrices[i]
+                rows, columns = matrices[i].shape
+                orthogonal = x @ root if rows >= columns else math.sqrt(columns / rows) * root @ x
+                kernels[i] = orthogonal.reshape(kernels[i].shape)
     return jax.tree.unflatten(tree, kernels)
 
 

@@ -192,7 +192,8 @@ class DenoisingNetwork(nn.Module):
 
     def encode(self, values: Array, given: Array) -> Known:
         """The known cells, from blocks that are 0 in all others."""
-        count, total = given.sum(axis=-1), values.sum(axis=-1)
+        count = given.sum(axis=-1)
+        total = values.sum(axis=-1)
         scale = lax.rsqrt(jnp.maximum(count[..., :1], 1))
         summary = jnp.concatenate([total / jnp.maximum(count, 1), jnp.minimum(count, 1)], axis=-1)
         parts = zip(self.known, (flat(values) * scale, flat(given) * scale, summary), strict=True)
@@ -233,11 +234,14 @@ class DenoisingNetwork(nn.Module):
         image = jnp.concatenate([embed(self.level(sigmas)), flips], axis=1)
         variance = jnp.square(sigmas).reshape(-1, *[1] * (x.ndim - 1))
         skip = self._skip(x, variance) if not all(self.facies) else 0
-        scaled, inputs, cells = [], [], math.prod(self.coarsening)
+        scaled = []
+        inputs = []
+        cells = math.prod(self.coarsening)
         for factors in self.factors:
             scaled.append(x * lax.rsqrt(_VARIANCE + variance / cells))
             inputs.append(space_to_depth(scaled[-1], factors))
-            x, cells = pool(x, factors), cells * math.prod(factors)
+            x = pool(x, factors)
+            cells = cells * math.prod(factors)
         context = None if known is None else known.features
         *heads, features = self.unet(inputs, context, Embedding(image, controls), periodic)
         shape = (*scaled[0].shape, -1)
@@ -245,21 +249,21 @@ class DenoisingNetwork(nn.Module):
         return Heads(logits, early, features, scaled[0], Embedding(image))
 
     def refine(
-        self, found: Heads, known: Known | None, periodic: bool = True
+        self, coarse: Heads, known: Known | None, periodic: bool = True
     ) -> tuple[Array, Array]:
         """The logits of a last pass, as blocks, and the features that `detail` needs."""
-        expected = activate_blocks(self.groups, found.logits)
+        expected = activate_blocks(self.groups, coarse.logits)
         lacking = None if known is None else known.values - known.given * expected
         period = self.period if periodic or self.wrapped else None
         change, features = self.fine(
-            found.features, found.scaled, expected, lacking, found.embedding, period
+            coarse.features, coarse.scaled, expected, lacking, coarse.embedding, period
         )
-        return found.logits + change, features
+        return coarse.logits + change, features
 
     def detail(self, features: Coarse, noise: Coarse) -> Array:
         """What (batch, *coarse, latent × channels) noise adds to the logits of each block."""
-        found = self.nuggets(features, noise).reshape(*noise.shape[:-1], self.channels, -1)
-        return np.array(self.nugget)[:, None] * found
+        texture = self.nuggets(features, noise).reshape(*noise.shape[:-1], self.channels, -1)
+        return np.array(self.nugget)[:, None] * texture
 
     def start(self, logits: Array, known: Known | None) -> Cells:
         """What `Contacts` starts from, given the U-Net's logits as blocks."""
@@ -273,15 +277,16 @@ class DenoisingNetwork(nn.Module):
 
     def every_layer(self) -> None:
         """Run each layer once, for `init`."""
-        x, controls = jnp.zeros((1, *self.period, self.channels)), None
+        x = jnp.zeros((1, *self.period, self.channels))
+        controls = None
         known = self.encode_images(jnp.zeros((1, *self.stride, self.channels)))
         if self.controls:
             controls = jnp.zeros((*known.features.shape[:-1], self.controls.width(x.ndim - 2)))
         self.gaps(x[..., :1])
-        found = self(x, 1.0, known, controls)
+        coarse = self(x, 1.0, known, controls)
         if self.contacts:
-            self.cells(self.start(found.logits, known), 0.0, 0)
+            self.cells(self.start(coarse.logits, known), 0.0, 0)
             return
-        _, features = self.refine(found, known)
+        _, features = self.refine(coarse, known)
         if self.latent:
             self.detail(features, jnp.tile(x, self.latent))

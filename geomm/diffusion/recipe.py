@@ -136,8 +136,10 @@ def _layout(
     wide view. But such a view learns a map of `few_blocks` by heart.
     """
     config, exemplar, scales, shape, planned = brief
-    ndim, sides = len(shape), np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
-    recipe, coarsening = _RECIPES[config.effort, ndim], np.array(scales.coarsening)
+    ndim = len(shape)
+    sides = np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
+    recipe = _RECIPES[config.effort, ndim]
+    coarsening = np.array(scales.coarsening)
     if ndim == 2 and sides.min() >= large_side and min(scales.lengths) >= usual_coarsening / 2:
         coarsening = np.maximum(coarsening, usual_coarsening)
     if recipe.adapts and planned and planned.controls.scale:
@@ -152,7 +154,9 @@ def _layout(
 
 def _unet(brief: Brief) -> Diffusion:
     config, exemplar, scales, shape, planned = brief
-    ndim, channels, (recipe, coarsening, sides) = len(shape), len(scales.nugget), _layout(brief)
+    ndim = len(shape)
+    channels = len(scales.nugget)
+    recipe, coarsening, sides = _layout(brief)
     eighths, layered = recipe.eighths, recipe.layered
     # Layers are cheap enough for blocks of half the size, down to two cells on the map. Thin bodies
     # are pooled only once more.
@@ -173,7 +177,8 @@ def _unet(brief: Brief) -> Diffusion:
     margin = np.minimum(np.ceil(_MARGIN_LENGTHS * np.array(scales.lengths)), torus // 2).astype(int)
     mean = np.nanmean(exemplar.channels, axis=tuple(range(ndim)), dtype=float)
     levels = adapt_levels(exemplar, planned) if planned else noise_levels(exemplar.channels)
-    cells, contacts = int(coarsening.prod()), recipe.contacts
+    cells = int(coarsening.prod())
+    contacts = recipe.contacts
     network = DenoisingNetwork(
         nugget=scales.nugget,
         groups=tuple(variable.width for variable in exemplar.variables),
@@ -228,8 +233,11 @@ def _warm_up(config: Config, terms: Collection[str]) -> float:
 
 
 def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:
-    exemplar, batch, rng = brief.exemplar, brief.config.batch, np.random.default_rng(seed)
-    network, recipe = generator.network, _layout(brief)[0]
+    exemplar = brief.exemplar
+    batch = brief.config.batch
+    rng = np.random.default_rng(seed)
+    network = generator.network
+    recipe = _layout(brief)[0]
     seams = (
         tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window) if network.wrapped else None
     )

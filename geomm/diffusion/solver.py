@@ -65,7 +65,8 @@ class Solver:
 @functools.partial(jax.jit, static_argnums=0)
 def _step(solver: Solver, started: Any, *arrays: Array) -> Array:
     x, mean, before, sigma, lower, noise = arrays
-    aim, kept = mean + solver.momentum * started * (mean - before), solver.kept(sigma, lower)
+    aim = mean + solver.momentum * started * (mean - before)
+    kept = solver.kept(sigma, lower)
     fresh = jnp.sqrt(jnp.maximum(lower**2 - (kept * sigma) ** 2, 0))
     return aim + kept * (x - aim) + fresh * noise
 
@@ -92,10 +93,10 @@ def solve(
 
     def one(carry: tuple, step: tuple) -> tuple[tuple, None]:
         denoiser, x, before, started = carry
-        found = denoiser(x, step[0])
-        x = x if found.moved is None else jax.tree.map(jnp.add, x, found.moved)
-        x = jax.tree.map(functools.partial(_step, solver, started), x, found.mean, before, *step)
-        return (denoiser.after(found), x, found.mean, True), None
+        estimate = denoiser(x, step[0])
+        x = x if estimate.moved is None else jax.tree.map(jnp.add, x, estimate.moved)
+        x = jax.tree.map(functools.partial(_step, solver, started), x, estimate.mean, before, *step)
+        return (denoiser.after(estimate), x, estimate.mean, True), None
 
     (denoiser, x, *_), _ = scan(one, (denoiser, x, x, False), (sigmas[:-1], sigmas[1:], noise))
     return x, denoiser

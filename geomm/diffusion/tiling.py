@@ -64,16 +64,18 @@ def tiles(
     """
     for split in (1, 1.5, 2):
         counts = [math.ceil(split * n / TILE_SIDE[len(shape)]) for n in shape]
-        found = _cut(shape, halo, period, counts, limit)
-        if found.at_once:
+        layout = _cut(shape, halo, period, counts, limit)
+        if layout.at_once:
             break
-    if split == 1 or found.work < 2 * math.prod(shape):
-        return found
-    most = max(near * math.prod(found.side), room * (found.work > wasteful * math.prod(shape)))
+    if split == 1 or layout.work < 2 * math.prod(shape):
+        return layout
+    most = max(near * math.prod(layout.side), room * (layout.work > wasteful * math.prod(shape)))
     fewer = itertools.product(*(range(1, count + 1) for count in counts))
     others = (_cut(shape, halo, period, each, limit) for each in fewer)
-    best = min((own for own in others if math.prod(own.side) <= most), key=lambda own: own.work)
-    return best if 2 * best.work < found.work else found
+    best = min(
+        (other for other in others if math.prod(other.side) <= most), key=lambda other: other.work
+    )
+    return best if 2 * best.work < layout.work else layout
 
 
 @functools.partial(jax.jit, static_argnames=("side", "part"))
@@ -102,12 +104,14 @@ class Tiled(Denoiser):
     part: str = static()
 
     def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
-        (side, halo, corners, at_once), sharding = self.tiles, devices.batch_sharding(len(x))
-        shape, whole = np.array(x.shape[1:-1]), None
+        side, halo, corners, at_once = self.tiles
+        sharding = devices.batch_sharding(len(x))
+        shape = np.array(x.shape[1:-1])
+        whole = None
 
         def run(corner: Shape) -> Any:
-            found = one_tile(self.inner, x, sigma, inputs, np.array(corner), side, self.part)
-            return devices.fetch(found, sharding)
+            estimate = one_tile(self.inner, x, sigma, inputs, np.array(corner), side, self.part)
+            return devices.fetch(estimate, sharding)
 
         def finer(tile: np.ndarray) -> np.ndarray:
             return np.array(tile.shape[1 : 1 + len(side)]) // side
@@ -117,16 +121,19 @@ class Tiled(Denoiser):
             return np.empty((len(tile), *shape * finer(tile), *rest), tile.dtype)
 
         def paste(corner: Shape, target: np.ndarray, tile: np.ndarray) -> None:
-            start, rim = np.add(corner, halo) * finer(tile), halo * finer(tile)
+            start = np.add(corner, halo) * finer(tile)
+            rim = halo * finer(tile)
             size = np.minimum(np.multiply(side, finer(tile)) - 2 * rim, shape * finer(tile) - start)
             target[:, *map(slice, start, start + size)] = tile[:, *map(slice, rim, rim + size)]
 
-        for corner, found in zip(corners, devices.on_each_core(run, corners, at_once), strict=True):
-            whole = jax.tree.map(empty, found) if whole is None else whole
-            jax.tree.map(functools.partial(paste, corner), whole, found)
+        for corner, estimate in zip(
+            corners, devices.on_each_core(run, corners, at_once), strict=True
+        ):
+            whole = jax.tree.map(empty, estimate) if whole is None else whole
+            jax.tree.map(functools.partial(paste, corner), whole, estimate)
         if self.part == "mean":
             return Denoised(devices.place(whole, sharding))
         return Denoised(None, **{self.part: whole})
 
-    def after(self, found: Denoised) -> Self:
-        return self.replace(inner=self.inner.after(found))
+    def after(self, estimate: Denoised) -> Self:
+        return self.replace(inner=self.inner.after(estimate))

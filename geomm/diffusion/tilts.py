@@ -100,7 +100,10 @@ def _newton(
     that overshoots is cut back to where the secant has the least error. While the error is far
     off, there are some `further` steps, and one that fell short makes the next longer.
     """
-    start, before, gain, far = tilt, None, 1.0, True
+    start = tilt
+    before = None
+    gain = 1.0
+    far = True
     for turn, share in enumerate((*shares, *further * list(shares[-1:]))):
         if turn >= len(shares) and not far:
             break
@@ -110,11 +113,14 @@ def _newton(
         back = -(errors @ change) / max(change @ change, len(change) * _CHANCE**2)
         if back > _BACK[0]:
             back = min(back, _BACK[1])
-            tilt, gain = (tilt + back * (start - tilt)).astype(np.float32), gain * (1 - back)
+            tilt = (tilt + back * (start - tilt)).astype(np.float32)
+            gain = gain * (1 - back)
         else:
             gain *= np.clip(1 - back, 1, _LONGER) if far else 1
             step = min(gain, 1) * (max(gain, 1) * errors / response).clip(-_MAX_STEP, _MAX_STEP)
-            start, before, tilt = tilt, errors, (tilt + step).astype(np.float32)
+            start = tilt
+            before = errors
+            tilt = (tilt + step).astype(np.float32)
     return tilt
 
 
@@ -127,11 +133,13 @@ def _settle(
     keeps its sign, and rises once chance or an overshoot turns it, as in Kesten's rule. Whole
     layers come and go from step to step, so the result is the mean of the last few.
     """
-    before, path = np.zeros(tilt.shape), []
+    before = np.zeros(tilt.shape)
+    path = []
     for turn in range(len(_CLASS_SHARES)):
         errors = errors_of(tilt, turn)
         change = np.select([errors * before > 0, errors * before < 0], [_SAME_SIGN, _OTHER_SIGN], 1)
-        response, before = np.maximum(change * response, _LEAST_CLASS_RESPONSE), errors
+        response = np.maximum(change * response, _LEAST_CLASS_RESPONSE)
+        before = errors
         step = (errors / response).clip(-_MAX_STEP, _MAX_STEP)
         tilt = (tilt + step).clip(-_MAX_CLASS_TILT, _MAX_CLASS_TILT).astype(np.float32)
         path.append(tilt)
@@ -153,44 +161,51 @@ class Calibrator:
         def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
             nonlocal response
             images = self.images(_with(model, tilt=tilt), round(share * n), shape, SEED)
-            found = np.array([_shares(model, image) for image in images])
+            made_shares = np.array([_shares(model, image) for image in images])
             if model.calibration.response is None:
-                response = self._response(model, found, shape)
-            return _facies(model) * self.network.mean - found.mean(axis=0), response
+                response = self._response(model, made_shares, shape)
+            return _facies(model) * self.network.mean - made_shares.mean(axis=0), response
 
         known = model.calibration.tilt if self.network.contacts else None
         shares = _NEWTON_SHARES if _facies(model).any() else ()
         tilt = _newton(measure, zeros if known is None else known, shares, _FURTHER)
         return _with(model, tilt=tilt, response=1 + zeros if response is None else response)
 
-    def class_tilt(self, model: Model, n: int, shape: Shape, name: str, own: Controls) -> Model:
+    def class_tilt(
+        self, model: Model, n: int, shape: Shape, name: str, controls: Controls
+    ) -> Model:
         """A further tilt that gives each class its proportions, with the trend along `own` axis."""
-        wanted, maps = np.add(self.network.mean, own.offsets), own.survey({}, shape)
+        wanted = np.add(self.network.mean, controls.offsets)
+        maps = controls.survey({}, shape)
         cells = {k: np.broadcast_to(m, (*shape, m.shape[-1])) for k, m in maps.items()}
-        weights = np.reshape(own.classes(cells), (-1, len(wanted))).T
+        weights = np.reshape(controls.classes(cells), (-1, len(wanted))).T
         totals = weights.sum(axis=1, keepdims=True)
         surveyed = model.replace(controls=(model.controls or {}) | maps)
 
         def errors_of(tilt: np.ndarray, turn: int) -> np.ndarray:
-            tilted, count = _with(surveyed, **{name: tilt}), round(_CLASS_SHARES[turn] * n)
+            tilted = _with(surveyed, **{name: tilt})
+            count = round(_CLASS_SHARES[turn] * n)
             images = self.images(tilted, count, shape, SEED - turn)
-            found = np.mean([_shares(model, image, weights) for image in images], axis=0)
-            return (totals * _facies(model) * wanted - found) / np.maximum(totals, 1)
+            shares = np.mean([_shares(model, image, weights) for image in images], axis=0)
+            return (totals * _facies(model) * wanted - shares) / np.maximum(totals, 1)
 
         table = _settle(errors_of, np.zeros(wanted.shape, np.float32), model.calibration.response)
         return _with(model, **{name: table})
 
     def class_tilts(self, model: Model, n: int, shape: Shape, controls: Controls) -> Model:
         """A trend has two more tables: for one across the exemplar's, and then twice as steep."""
-        own, last = controls.trend_axis, len(shape) - 1
-        cases, other = {"along": (shape, controls)}, last - (own == last)
+        trend_axis = controls.trend_axis
+        last = len(shape) - 1
+        cases = {"along": (shape, controls)}
+        other = last - (trend_axis == last)
         if controls.trend:
-            turned, zeros = list(shape), np.zeros(np.shape(controls.offsets), np.float32)
-            turned[own], longer = sorted((shape[own], shape[other]))
+            turned = list(shape)
+            zeros = np.zeros(np.shape(controls.offsets), np.float32)
+            turned[trend_axis], longer = sorted((shape[trend_axis], shape[other]))
             for name, length in (("across", longer), ("steep", -(-longer // 2))):
                 turned[other] = length
                 cases[name] = (tuple(turned), dataclasses.replace(controls, trend_axis=other))
-            slope = (len(controls.knots) - 1) / np.array([shape[own], longer], np.float32)
+            slope = (len(controls.knots) - 1) / np.array([shape[trend_axis], longer], np.float32)
             model = _with(model, slope=slope, across=zeros, steep=zeros)
         for name, (sides, case) in cases.items():
             model = self.class_tilt(model, n, sides, name, case)
@@ -198,13 +213,18 @@ class Calibrator:
 
     def scale_tilt(self, model: Model, n: int, shape: Shape, scale: float) -> np.ndarray:
         """A further tilt that keeps the proportions at a scale. Larger bodies answer it more."""
-        own, uniform = model.calibration, np.full((*[1] * len(shape), len(shape)), scale, "f4")
+        calibration = model.calibration
+        uniform = np.full((*[1] * len(shape), len(shape)), scale, "f4")
         scaled = model.replace(controls=(model.controls or {}) | {"scale": uniform})
 
         def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
-            images = self.images(_with(scaled, tilt=own.tilt + tilt), round(share * n), shape, SEED)
-            found = np.mean([_shares(model, image) for image in images], axis=0)
-            return _facies(model) * self.network.mean - found, own.response * max(1, 2**scale)
+            images = self.images(
+                _with(scaled, tilt=calibration.tilt + tilt), round(share * n), shape, SEED
+            )
+            shares = np.mean([_shares(model, image) for image in images], axis=0)
+            return _facies(model) * self.network.mean - shares, calibration.response * max(
+                1, 2**scale
+            )
 
         return _newton(
             measure, np.zeros(self.network.channels, np.float32), _SCALE_SHARES, _FURTHER
@@ -212,7 +232,8 @@ class Calibrator:
 
     def _survey(self, model: Model) -> tuple[Model, int, Shape]:
         """The model under maps that show every class, and the count and shape of its images."""
-        (controls, stride), spec = (self.network.controls, self.network.stride), model.spec
+        controls, stride = self.network.controls, self.network.stride
+        spec = model.spec
         shape = _TORI[len(stride)] * np.array(spec.generator.training_shapes[1]) - stride
         # A volume is often only a few bodies wide, which moves its proportions. So does the
         # steepness of a trend.
@@ -225,11 +246,11 @@ class Calibrator:
         most = int(np.clip(cells / math.prod(shape), _OTHER_SHARE, _MOST_REALIZATIONS))
         return model, most, shape
 
-    def _response(self, model: Model, found: np.ndarray, shape: Shape) -> np.ndarray:
+    def _response(self, model: Model, shares: np.ndarray, shape: Shape) -> np.ndarray:
         """It follows from the variance of the shares between realizations."""
         # Among several facies, each also gains what the others give up.
         gains = [1 + (variable.width > 1) for variable in channel_owners(model.spec.variables)]
-        full = found.var(axis=0, ddof=1) * gains * math.prod(shape) / self.network.middle**2
+        full = shares.var(axis=0, ddof=1) * gains * math.prod(shape) / self.network.middle**2
         return np.maximum(_SATURATED * full, _LEAST_RESPONSE).astype(np.float32)
 
     def _controlled(self, model: Model, n: int, shape: Shape) -> Model:
@@ -255,7 +276,8 @@ class Calibrator:
 
         A bias would roughen contacts that are drawn, so their tilt takes its share of the images.
         """
-        (model, most, shape), ladder = self._survey(model), {}
+        model, most, shape = self._survey(model)
+        ladder = {}
         for count in dict.fromkeys((passes, *reversed(_OTHER_PASSES))):
             biased = not self.network.contacts or (count != passes and count < _UNBIASED_PASSES)
             n = most if count == passes else max(2, most // _OTHER_SHARE) * (1 if biased else 2)

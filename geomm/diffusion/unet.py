@@ -63,13 +63,15 @@ def blocks(
 
     A periodic image has a `period`, the cells of one stride. One that is padded has none.
     """
-    cells, periodic = period or x.shape[1:-1], period is not None
+    cells = period or x.shape[1:-1]
+    periodic = period is not None
     for i in range(count):
-        inner, own = activate(x, embedding, f"{name}_{i}"), f"block_{name}_{i}"
+        inner = activate(x, embedding, f"{name}_{i}")
+        block_name = f"block_{name}_{i}"
         if layered:
-            x += _by_layers(inner, cells, periodic, own)
+            x += _by_layers(inner, cells, periodic, block_name)
         else:
-            x += spatial(x.shape[-1], cells, periodic, _BLOCK_GAIN, name=own)(inner)
+            x += spatial(x.shape[-1], cells, periodic, _BLOCK_GAIN, name=block_name)(inner)
     return x
 
 
@@ -117,8 +119,10 @@ class UNet(nn.Module):
         `inputs` has an input for each level, and `context` is added to the first features.
         """
         x = pointwise(self.widths[0], name="draft0")(inputs[0])
-        x, skips = x if context is None else x + context, []
-        embedded, periods = [embedding], [period if periodic else None for period in self.periods]
+        x = x if context is None else x + context
+        skips = []
+        embedded = [embedding]
+        periods = [period if periodic else None for period in self.periods]
         for factors in self.factors:
             cells = embedded[-1].cells
             embedded.append(

@@ -49,20 +49,21 @@ class Consensus(Denoiser):
     blocks: tuple[Shape, ...] = static()
 
     def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
-        volume, own = np.zeros((), np.float32), []
+        volume = np.zeros((), np.float32)
+        of_planes = []
         for i, (denoiser, normal) in enumerate(zip(self.denoisers, self.normals, strict=True)):
-            found = denoiser(x[i], sigma[i], **{name: each[i] for name, each in inputs.items()})
-            volume = volume + self.weights[i] * np.moveaxis(found.cells, 0, normal)
-            own.append((found.mean, slices_of(found.cells, 0, self.blocks[i])))
+            estimate = denoiser(x[i], sigma[i], **{name: each[i] for name, each in inputs.items()})
+            volume = volume + self.weights[i] * np.moveaxis(estimate.cells, 0, normal)
+            of_planes.append((estimate.mean, slices_of(estimate.cells, 0, self.blocks[i])))
         moved = tuple(
             slices_of(volume, normal, block) - pooled
-            for normal, block, (_, pooled) in zip(self.normals, self.blocks, own, strict=True)
+            for normal, block, (_, pooled) in zip(self.normals, self.blocks, of_planes, strict=True)
         )
-        means = tuple(mean + move for (mean, _), move in zip(own, moved, strict=True))
+        means = tuple(mean + move for (mean, _), move in zip(of_planes, moved, strict=True))
         return Denoised(means, volume, moved=moved)
 
-    def after(self, found: Denoised) -> Self:
-        pairs = zip(self.denoisers, found.mean, strict=True)
+    def after(self, estimate: Denoised) -> Self:
+        pairs = zip(self.denoisers, estimate.mean, strict=True)
         return self.replace(denoisers=tuple(each.after(Denoised(mean)) for each, mean in pairs))
 
 
@@ -86,7 +87,8 @@ def volume_shape(planes: Sequence[Plane], strides: Sequence[Shape], trend: int |
     sides = np.where(np.isinf(_lengths(planes)), np.minimum(_ENDLESS_SIDE, 2 * longest), 0.0)
     if trend is not None:
         sides[trend] = longest[trend]
-    cells, free = min(_CELLS, _VALUES / planes[0].channels.shape[-1]), sides == 0
+    cells = min(_CELLS, _VALUES / planes[0].channels.shape[-1])
+    free = sides == 0
     side = (cells / sides[~free].prod()) ** (1 / max(free.sum(), 1))
     sides[free] = np.minimum(side, _MOST_SECTIONS * longest[free])
     step = np.lcm(period, _SLICES_AT_ONCE)
@@ -101,8 +103,8 @@ class _Slices(Denoiser):
 
     @jax.jit
     def _some(self, x: Any, sigma: Any, inputs: dict) -> tuple[Any, Any]:
-        found = self.inner(x, sigma, **inputs)
-        return found.mean, activate(self.variables, found.logits)
+        estimate = self.inner(x, sigma, **inputs)
+        return estimate.mean, activate(self.variables, estimate.logits)
 
     def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
         def some(first: int) -> Any:
@@ -110,8 +112,8 @@ class _Slices(Denoiser):
             return jax.device_get(self._some(part, sigma, rest))
 
         x = np.asarray(x)
-        found = devices.on_each_core(some, range(0, len(x), _SLICES_AT_ONCE))
-        return Denoised(*map(np.concatenate, zip(*found, strict=True)))
+        batches = devices.on_each_core(some, range(0, len(x), _SLICES_AT_ONCE))
+        return Denoised(*map(np.concatenate, zip(*batches, strict=True)))
 
 
 def _denoiser(
@@ -121,8 +123,10 @@ def _denoiser(
 
     Each pass adds `feedback` times the error in the proportions to the tilt.
     """
-    generator, features = diffusion_of(model), None
-    network, cells = generator.network, np.multiply(x.shape[1:-1], generator.network.coarsening)
+    generator = diffusion_of(model)
+    features = None
+    network = generator.network
+    cells = np.multiply(x.shape[1:-1], generator.network.coarsening)
     if network.controls:
         sides = (tuple(cells.tolist()),) * 2
         canvas = Canvas(np.zeros((_SLICES_AT_ONCE, 2), np.int32), *sides, network.coarsening)
@@ -168,10 +172,14 @@ def make_volume(
 
     A section has its say by the bodies that it cuts, up to `enough_bodies`.
     """
-    rng, lengths, mean = np.random.default_rng(seed), _lengths(planes), common_mean(planes)
-    models, normals = [m.with_passes(passes) for m in models], tuple(p.normal for p in planes)
+    rng = np.random.default_rng(seed)
+    lengths = _lengths(planes)
+    mean = common_mean(planes)
+    models = [m.with_passes(passes) for m in models]
+    normals = tuple(p.normal for p in planes)
     generators = [diffusion_of(model) for model in models]
-    networks, blocks = [g.network for g in generators], [g.network.coarsening for g in generators]
+    networks = [g.network for g in generators]
+    blocks = [g.network.coarsening for g in generators]
     sigmas = list(zip(*(generator.schedule.sigmas for generator in generators), strict=True))
     means = [(mean - network.mean).astype(np.float32) for network in networks]
     weights = np.minimum([plane.bodies for plane in planes], enough_bodies).astype(np.float32)
@@ -187,7 +195,7 @@ def make_volume(
     fresh = (noise() for _ in tqdm(sigmas[1:], "volume", unit="pass", disable=not progress))
     x, denoiser = solve(generators[0].solver, denoiser, x, sigmas, fresh, loop)
     detail = [
-        rng.standard_normal((*own.shape[:-1], n.latent * n.channels), "f4") if n.latent else None
-        for own, n in zip(x, networks, strict=True)
+        rng.standard_normal((*slices.shape[:-1], n.latent * n.channels), "f4") if n.latent else None
+        for slices, n in zip(x, networks, strict=True)
     ]
     return _values(models[0].spec.variables, denoiser(x, sigmas[-1], noise=detail).cells)

@@ -54,7 +54,8 @@ def copies(
     The turn is in radians, and the stretch a logarithm. A bend moves cells by up to about a block,
     and is smooth over `bend_blocks`.
     """
-    plan, found = np.array(channels.shape[-3:-1]), []
+    plan = np.array(channels.shape[-3:-1])
+    warped = []
     facies = np.array([bool(variable.codes) for variable in channel_owners(variables)])
     width = _ROUNDING if block > 2 else _THIN_ROUNDING
     smooth = np.where(
@@ -66,12 +67,12 @@ def copies(
     waves = np.hypot(*np.ix_(np.fft.fftfreq(plan[0]), np.fft.rfftfreq(plan[1])))
     spectrum = np.exp(-2 * np.square(np.pi * bend_blocks * block * waves))
     for _ in range(count):
-        turn, stretch, bend = (
-            most_turn * rng.uniform(-1, 1),
-            most_stretch * rng.uniform(-1, 1, 2),
-            rng.random(),
-        )
-        cos, sin, noise = np.cos(turn), np.sin(turn), rng.normal(size=(2, *plan))
+        turn = most_turn * rng.uniform(-1, 1)
+        stretch = most_stretch * rng.uniform(-1, 1, 2)
+        bend = rng.random()
+        cos = np.cos(turn)
+        sin = np.sin(turn)
+        noise = rng.normal(size=(2, *plan))
         noise = scipy.fft.irfft2(scipy.fft.rfft2(noise) * spectrum, plan.tolist())
         places = np.exp(stretch)[:, None, None] * [y * cos + x * sin, x * cos - y * sin] + middle
         places += bend * block * noise / np.sqrt(np.square(noise).mean())
@@ -80,8 +81,8 @@ def copies(
         inside = np.broadcast_to((np.abs(places - middle) <= middle).all(axis=0), moved.shape[:-1])
         sharp = np.where(np.isnan(moved), np.nan, discretize(variables, moved))
         label = np.array([2 * sin, 1 - cos, *3 * stretch], np.float32)
-        found.append(Copy(sharp, inside, label, (places[1] / plan[1]).astype(np.float32)))
-    return found
+        warped.append(Copy(sharp, inside, label, (places[1] / plan[1]).astype(np.float32)))
+    return warped
 
 
 _CORNERS = 65_536
@@ -129,7 +130,7 @@ class Windows(struct.PyTreeNode):
         cells: (channels + 1, *space), with each cell's weight last. It is negative if held back.
         taper: For windows that wrap round, weights that leave out the seam.
         labels: How the copy that each corner lies in was made, if there are any.
-        own: How many of the corners, which come first, lie in the exemplar itself.
+        unwarped: How many of the corners, which come first, lie in the exemplar itself.
         copied: The chance of a copy.
         plain: If true, no window is mirrored, unless it has copies and `keeps_mirrors`.
     """
@@ -140,7 +141,7 @@ class Windows(struct.PyTreeNode):
     mirrored: bool = static()
     taper: Any = struct.field(default=None, kw_only=True)
     labels: Any = struct.field(default=None, kw_only=True)
-    own: int = static(_CORNERS)
+    unwarped: int = static(_CORNERS)
     copied: Any = struct.field(default=None, kw_only=True)
     plain: Any = struct.field(default=None, kw_only=True)
     keeps_mirrors: bool = static(False)
@@ -158,10 +159,11 @@ class Windows(struct.PyTreeNode):
         """A random corner, and the axes along which to mirror, before any labels."""
         corner_key, flip_key = jax.random.split(key)
         plain = False if self.plain is None else self.plain
-        first, stop = jnp.array(0), jnp.array(self.own)
+        first, stop = jnp.array(0), jnp.array(self.unwarped)
         if self.copied is not None:
             copy = jax.random.bernoulli(jax.random.fold_in(key, 2), self.copied)
-            first, stop = copy * self.own, jnp.where(copy, len(self.corners), stop)
+            first = copy * self.unwarped
+            stop = jnp.where(copy, len(self.corners), stop)
         index = jax.random.randint(corner_key, (), first, stop)
         # Where copies stretch a volume, it need not be turned upside down as well.
         axes = np.arange(len(self.shape))[::-1] < (3 if self.labels is None else 2)
@@ -172,16 +174,16 @@ class Windows(struct.PyTreeNode):
 
     def cut(self, corner: Array, flips: Array) -> Array:
         """(*shape, channels + 1) of the cells."""
-        found = lax.dynamic_slice(self.cells, (0, *corner), (len(self.cells), *self.shape))
+        window = lax.dynamic_slice(self.cells, (0, *corner), (len(self.cells), *self.shape))
         for axis, flip in enumerate(flips[: len(self.shape)], 1):
-            found = lax.cond(flip > 0, functools.partial(jnp.flip, axis=axis), jnp.asarray, found)
-        return jnp.moveaxis(found, 0, -1)
+            window = lax.cond(flip > 0, functools.partial(jnp.flip, axis=axis), jnp.asarray, window)
+        return jnp.moveaxis(window, 0, -1)
 
     def draw(self, key: Array) -> Window:
         """A window at random."""
         corner, flips = self.place(key)
-        found = self.cut(corner, flips)
-        return Window(found[..., :-1], found[..., -1:], flips, {})
+        window = self.cut(corner, flips)
+        return Window(window[..., :-1], window[..., -1:], flips, {})
 
 
 def _tapers(shape: Shape, seams: Shape | None) -> list[np.ndarray]:
@@ -223,7 +225,8 @@ def _with_rim(
     A window may hang over the border by a share of its side. One with less than the share
     `least_data` of the fullest one's data is never drawn.
     """
-    channels, shape = copy.channels, tuple(map(len, tapers))
+    channels = copy.channels
+    shape = tuple(map(len, tapers))
     sides = list(zip(channels.shape, shape, strict=False))
     rims = [(max(int(overhang * side), side - n),) * 2 for n, side in sides]
     weights = np.pad(~np.isnan(channels[..., :1]) & copy.inside[..., None], [*rims, (0, 0)]).astype(
@@ -259,16 +262,20 @@ def windows(
     """
     sizes = np.array([np.count_nonzero(~np.isnan(piece[..., 0])) for piece in pieces])
     shares = np.full(len(pieces), 1 / len(pieces)) if even else sizes / sizes.sum()
-    whole, label = np.array(True), np.zeros(LABELS, np.float32)
+    whole = np.array(True)
+    label = np.zeros(LABELS, np.float32)
     sources = [Copy(p, whole, label, np.arange(p.shape[-2]) / p.shape[-2]) for p in pieces]
     held = _HELD * (copies is not None and sizes.sum() >= _SPARING)
     copied = _COPIED * min(1, scarce / sum(math.prod(piece.shape[-3:-1]) for piece in pieces))
     parts = np.r_[shares, [1 / len(copies)] * len(copies)] if copies else shares
-    sources, counts = [*sources, *(copies or ())], np.ceil(_CORNERS * parts).astype(int)
+    sources = [*sources, *(copies or ())]
+    counts = np.ceil(_CORNERS * parts).astype(int)
     tapers = _tapers(shape, seams)
-    found = [_with_rim(s, tapers, n, held, rng) for s, n in zip(sources, counts, strict=True)]
-    sides, start, joined = np.max([cells.shape for cells, _ in found], axis=0), 0, []
-    for cells, corners in found:
+    rimmed = [_with_rim(s, tapers, n, held, rng) for s, n in zip(sources, counts, strict=True)]
+    sides = np.max([cells.shape for cells, _ in rimmed], axis=0)
+    start = 0
+    joined = []
+    for cells, corners in rimmed:
         rims = [*((0, n) for n in (sides - cells.shape)[:-2]), (0, 0), (0, 0)]
         values, weights = np.pad(cells[..., :-1], rims, "symmetric"), np.pad(cells[..., -1:], rims)
         joined.append(np.concatenate([values, weights], axis=-1))
@@ -278,11 +285,18 @@ def windows(
     cells = np.moveaxis(np.concatenate(joined, axis=-2), -1, 0).copy()
     labels = None if copies is None else np.repeat([s.label for s in sources], counts, axis=0)
     taper = math.prod(np.ix_(*tapers))[..., None] if seams else None  # type: ignore[index]
-    corners = np.concatenate([corners for _, corners in found])
-    own = int(counts[: len(pieces)].sum())
+    corners = np.concatenate([corners for _, corners in rimmed])
+    unwarped = int(counts[: len(pieces)].sum())
     chance = np.float32(copied) if copies else None
     return Windows(
-        cells, corners, shape, mirrored, taper=taper, labels=labels, own=own, copied=chance
+        cells,
+        corners,
+        shape,
+        mirrored,
+        taper=taper,
+        labels=labels,
+        unwarped=unwarped,
+        copied=chance,
     )
 
 
@@ -302,7 +316,8 @@ def known_cells(
     cell_key, *keys = jax.random.split(key, 4)
     with_data, density, box, all_else = jax.random.uniform(keys[0], (4,))
     lines, starts, sides = jax.random.uniform(keys[1], (3, len(shape)))
-    draws, inside = _scattered(cell_key, shape), jnp.array(True)
+    draws = _scattered(cell_key, shape)
+    inside = jnp.array(True)
     for axis, n in enumerate(shape):
         chance = chances.vertical_line if len(shape) - axis == 3 else chances.line
         draws = jnp.where(lines[axis] < chance, jnp.take(draws, np.array([0]), axis), draws)

@@ -23,12 +23,12 @@ def least_costs(costs: Array, starts: Any, far: float = 1e5, settled: float = 1e
     """The least sum of the cells' costs along a path from any of the starts, both ends included."""
 
     def sweeps(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        found = carry[0]
+        least = carry[0]
         for axis in range(costs.ndim):
             for reverse in (False, True):
                 sums = lax.cumsum(costs, axis, reverse)
-                found = jnp.minimum(found, sums + lax.cummin(found - sums, axis, reverse))
-        return found, (carry[0] - found).max()
+                least = jnp.minimum(least, sums + lax.cummin(least - sums, axis, reverse))
+        return least, (carry[0] - least).max()
 
     first = jnp.full_like(costs, far).at[*starts.T].set(costs[*starts.T])
     return lax.while_loop(lambda carry: carry[1] > settled, sweeps, (first, jnp.float32(far)))[0]
@@ -103,8 +103,10 @@ class Connection(Evidence):
     def on(self, setting: Setting) -> Datum:
         if not isinstance(self.connected, bool | np.bool_):
             raise GeommError(f"connected is true or false, not {self.connected!r:.60}.")
-        index, active = setting.variable(self.variable, True), setting.target.active
+        index = setting.variable(self.variable, True)
+        active = setting.target.active
         first, second = (regions.cells_of(end, setting)[0] for end in (self.first, self.second))
-        table, connected = setting.among(self.facies, index), bool(self.connected)
+        table = setting.among(self.facies, index)
+        connected = bool(self.connected)
         length = 1 + float(scipy.spatial.KDTree(first).query(second, p=1)[0].min())
         return _Path(setting.variables, first, second, table, active, connected, length, 1.0, index)

@@ -31,24 +31,24 @@ class Predicted(Datum):
 
     def _misfits(self, columns: list[Any]) -> Array:
         grid = columns[0] if len(columns) == 1 else jnp.stack(columns, axis=-1)
-        found = jnp.asarray(self.function(jnp.asarray(grid, jnp.float32)))
-        if found.size != self.observed.size:
+        prediction = jnp.asarray(self.function(jnp.asarray(grid, jnp.float32)))
+        if prediction.size != self.observed.size:
             raise GeommError(
-                f"its function gives the shape {found.shape}, and observed has "
+                f"its function gives the shape {prediction.shape}, and observed has "
                 f"{self.observed.shape}."
             )
-        return ((found.reshape(self.observed.shape) - self.observed) * self.weights).ravel()
+        return ((prediction.reshape(self.observed.shape) - self.observed) * self.weights).ravel()
 
     def misfits(self, channels: Array) -> Array:
-        return self._misfits([self.expected(channels, *own) for own in enumerate(self.tables)])
+        return self._misfits([self.expected(channels, *pair) for pair in enumerate(self.tables)])
 
     def judge(self, target: Target) -> Judge:
         if (count := np.count_nonzero(self.weights)) > self.few:
             return lambda grid: True
 
         def met(grid: np.ndarray) -> bool:
-            found = self._misfits([self.exact(grid, *own) for own in enumerate(self.tables)])
-            return bool(np.square(found).sum() <= scipy.special.chdtri(count, 1 - self.plausible))
+            misfits = self._misfits([self.exact(grid, *pair) for pair in enumerate(self.tables)])
+            return bool(np.square(misfits).sum() <= scipy.special.chdtri(count, 1 - self.plausible))
 
         return met
 

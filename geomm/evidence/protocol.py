@@ -29,17 +29,17 @@ class Setting(NamedTuple):
     def variable(self, name: Any, facies: bool | None) -> int:
         """The one with this name, or else the only one that is of facies, continuous or either."""
         kind = {True: "categorical ", False: "continuous ", None: ""}[facies]
-        found = [
+        fitting = [
             index
-            for index, own in enumerate(self.variables)
-            if facies in (None, bool(own.codes))
-            and (name is None or str(name).lower() == own.name.lower())
+            for index, candidate in enumerate(self.variables)
+            if facies in (None, bool(candidate.codes))
+            and (name is None or str(name).lower() == candidate.name.lower())
         ]
-        if len(found) != 1:
-            listed = "; ".join(own.describe() for own in self.variables)
-            wanted = f"no {kind}variable {name}" if name else f"{len(found)} {kind}variables"
+        if len(fitting) != 1:
+            listed = "; ".join(candidate.describe() for candidate in self.variables)
+            wanted = f"no {kind}variable {name}" if name else f"{len(fitting)} {kind}variables"
             raise GeommError(f"the exemplar has {wanted} ({listed}).")
-        return found[0]
+        return fitting[0]
 
     def among(self, facies: Any, index: int) -> np.ndarray:
         """1 for each of a variable's facies that is named, by default the net ones, and else 0."""
@@ -53,12 +53,12 @@ class Setting(NamedTuple):
         """A number for each facies, from a list in their order or a dictionary by name or code."""
         variable = self.variables[index]
         if isinstance(values, dict):
-            own = {code_of(word, variable): value for word, value in values.items()}
-            values = [own.get(code, np.nan) for code in variable.codes] * (None not in own)
-        found = numbers(what, values)
-        if found.shape != (len(variable.codes),) or not np.isfinite(found).all():
+            by_code = {code_of(word, variable): value for word, value in values.items()}
+            values = [by_code.get(code, np.nan) for code in variable.codes] * (None not in by_code)
+        entries = numbers(what, values)
+        if entries.shape != (len(variable.codes),) or not np.isfinite(entries).all():
             raise GeommError(f"{what} needs one value for each of {variable.describe()}.")
-        return found.astype(np.float32)
+        return entries.astype(np.float32)
 
 
 class Uncertain(struct.PyTreeNode):
@@ -122,8 +122,8 @@ def numbers(name: str, given: Any) -> np.ndarray:
 
 def number(name: str, given: Any, above: float = -np.inf) -> float:
     """One finite number, or a refusal."""
-    found = numbers(name, given)
-    if found.ndim or not above < found < np.inf:
+    value = numbers(name, given)
+    if value.ndim or not above < value < np.inf:
         bound = f" above {above:g}" * bool(np.isfinite(above))
         raise GeommError(f"{name} must be one number{bound}, not {given!r:.60}.")
-    return float(found)
+    return float(value)

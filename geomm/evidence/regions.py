@@ -22,7 +22,8 @@ from geomm.io.points import Points, read_points
 
 def _within(limits: Mapping[str, Any], setting: Setting) -> np.ndarray:
     """The cells of a well and a zone, if those are named, whose centres lie within the limits."""
-    target, axes = setting.target, "xyz"[: len(setting.target.place.origin)]
+    target = setting.target
+    axes = "xyz"[: len(setting.target.place.origin)]
     for key in limits:
         check_choice("a key of a region", key, (*axes, "well", "zone"))
     if "well" in limits:
@@ -60,15 +61,15 @@ def resolved(where: Any, setting: Setting) -> Mapping | Points | Grid | np.ndarr
         return _read(where, setting)
     if isinstance(where, Mapping | Points | Grid):
         return where
-    found = numbers("a region", where)
-    if found.shape == setting.target.shape:
-        return found
-    if found.ndim > 2 or found.shape[-1:] not in ((2,), (3,)) or not np.isfinite(found).all():
+    array = numbers("a region", where)
+    if array.shape == setting.target.shape:
+        return array
+    if array.ndim > 2 or array.shape[-1:] not in ((2,), (3,)) or not np.isfinite(array).all():
         raise GeommError(
             f"a region is a map of the shape {setting.target.shape}, or points as x, y[, z], and "
-            f"not an array of the shape {found.shape}."
+            f"not an array of the shape {array.shape}."
         )
-    return Points(np.atleast_2d(found), np.zeros(len(np.atleast_2d(found))))
+    return Points(np.atleast_2d(array), np.zeros(len(np.atleast_2d(array))))
 
 
 def _columns(points: Points, setting: Setting) -> Points:
@@ -79,18 +80,22 @@ def _columns(points: Points, setting: Setting) -> Points:
     centres = np.argwhere(
         np.ones(shape) if setting.target.active is None else setting.target.active
     )
-    heights, n = place.to_world(centres + 0.5)[:, 2], len(points.coordinates)
+    heights = place.to_world(centres + 0.5)[:, 2]
+    n = len(points.coordinates)
     tops = np.column_stack([points.coordinates, np.full(n, heights.max())])
     return dataclasses.replace(points, coordinates=tops, thickness=np.full(n, np.ptp(heights)))
 
 
 def cells_of(where: Any, setting: Setting) -> tuple[np.ndarray, np.ndarray | None]:
     """The (n, ndim) active cells, and for points the row that each belongs to."""
-    where, target, rows = resolved(where, setting), setting.target, None
+    where = resolved(where, setting)
+    target = setting.target
+    rows = None
     if isinstance(where, Mapping):
         cells = _within(where, setting)
     elif isinstance(where, Points):
-        every, points = np.arange(len(where.coordinates)), _columns(where, setting)
+        every = np.arange(len(where.coordinates))
+        points = _columns(where, setting)
         pieces = wells.pieces_of(points, every, target, setting.skip_outside, "its points")
         cells, rows = pieces.cells, pieces.rows
     else:
@@ -134,12 +139,12 @@ class Allowed(Evidence):
             given = getattr(self, name)
             if isinstance(where, Points) and isinstance(given, str) and given in where.names:
                 given = where.values.reshape(len(where.values), -1)[:, where.names.index(given)]
-            found = numbers(name, given)
-            if found.ndim and (
-                not isinstance(where, Points) or found.shape != where.values.shape[:1]
+            bound = numbers(name, given)
+            if bound.ndim and (
+                not isinstance(where, Points) or bound.shape != where.values.shape[:1]
             ):
                 raise GeommError(f"{name} is one number, or one for each point.")
-            column[:] = np.where(np.isnan(found), none, found)[rows if found.ndim else ()]
+            column[:] = np.where(np.isnan(bound), none, bound)[rows if bound.ndim else ()]
         return Uncertain(cells, limits, index)
 
 

@@ -60,7 +60,8 @@ class Bodies:
         check_choice("The kind of bodies", self.kind, FACIES)
         check_whole("seed", self.seed, 0)
         for name in ("width", "thickness", "wavelength", "length", "sinuosity", "angle"):
-            value, least = getattr(self, name), -math.inf if name == "angle" else 0
+            value = getattr(self, name)
+            least = -math.inf if name == "angle" else 0
             fits = isinstance(value, numbers.Real) and least < float(value) < math.inf
             if not fits and (value is not None or name in ("sinuosity", "angle")):
                 above = " above 0" * (name != "angle")
@@ -96,21 +97,25 @@ class _Drawing:
     usual = Proportioning()
 
     def __init__(self, bodies: Bodies, spacing: tuple[float, ...], size: Size | None) -> None:
-        self.bodies, self.rng, ndim = bodies, np.random.default_rng(bodies.seed), len(spacing)
+        self.bodies = bodies
+        self.rng = np.random.default_rng(bodies.seed)
+        ndim = len(spacing)
         self.width = bodies.width or _CELLS_WIDE[bodies.kind] * max(spacing[:2])
         self.thickness = bodies.thickness or self.usual.cells_thick * spacing[-1]
         usual = self.usual.lobe_length if bodies.kind == "lobes" else self.usual.wavelength
         self.length = bodies.length or bodies.wavelength or usual * self.width
         plan = np.clip(self.usual.spans * self.length / np.array(spacing[1::-1]), *_SIDES[ndim])
         layers = np.clip(self.usual.beds * self.thickness / spacing[-1], *self.usual.layers)
-        own = tuple(int(n) for n in (layers, *plan))[-ndim:]
-        self.shape: Shape = own if size is None else parse_size(size, ndim)
+        default_shape = tuple(int(n) for n in (layers, *plan))[-ndim:]
+        self.shape: Shape = default_shape if size is None else parse_size(size, ndim)
         check_value_count(self.shape)
         check_memory(40 * math.prod(self.shape), "Drawing this exemplar")
         y, x = (np.indices(self.shape[-2:]).reshape(2, -1).T * spacing[1::-1]).T
-        cos, sin = math.cos(math.radians(bodies.angle)), math.sin(math.radians(bodies.angle))
+        cos = math.cos(math.radians(bodies.angle))
+        sin = math.sin(math.radians(bodies.angle))
         self.places = np.column_stack([x * cos - y * sin, x * sin + y * cos])
-        self.tree, self.cell = scipy.spatial.KDTree(self.places), min(spacing[:2])
+        self.tree = scipy.spatial.KDTree(self.places)
+        self.cell = min(spacing[:2])
         self.heights = np.arange(self.shape[0]) * spacing[2] if ndim == 3 else np.zeros(1)
         self.distances = np.full((3, len(self.heights), len(x)), np.inf, np.float32)
 
@@ -118,8 +123,9 @@ class _Drawing:
         """A body with a flat top and a parabolic base. In 2D, the map is that of its top."""
         down = (top - self.heights) / thickness if len(self.shape) == 3 else np.zeros(1)
         layers = np.flatnonzero((down >= 0) & (down < _FARTHEST))
-        own, where = self.distances[facies], np.ix_(layers, cells)
-        own[where] = np.minimum(own[where], np.sqrt(np.square(across) + down[layers, None]))
+        nearest = self.distances[facies]
+        where = np.ix_(layers, cells)
+        nearest[where] = np.minimum(nearest[where], np.sqrt(np.square(across) + down[layers, None]))
 
     def _lobe(self, facies: int, centre: Any, way: Any, sizes: Any, top: float) -> None:
         """A drop that is widest beyond its middle. `sizes` has its length, width and thickness.
@@ -140,9 +146,11 @@ class _Drawing:
 
     def _line(self, level: float, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
         """A sine-generated curve (Langbein and Leopold, 1966), and its phase."""
-        sinuosity, rng = self.bodies.sinuosity, self.rng
+        sinuosity = self.bodies.sinuosity
+        rng = self.rng
         swing = scipy.optimize.brentq(lambda w: scipy.special.j0(w) - 1 / sinuosity, 0, 2.4)
-        period, step = self.length * sinuosity, max(min(self.cell, self.width) / 3, self.cell / 9)
+        period = self.length * sinuosity
+        step = max(min(self.cell, self.width) / 3, self.cell / 9)
         along = np.arange(0, 1.3 * sinuosity * (end - start), step)
         knots = np.arange(0, along[-1] + period, period / 2)
         pace, reach = (
@@ -155,13 +163,15 @@ class _Drawing:
         return np.column_stack([start + u, level + v - np.polyval(np.polyfit(u, v, 1), u)]), phase
 
     def _channel(self, level: float, top: float, factor: float) -> None:
-        width, thickness = factor * self.width, factor * self.thickness
+        width = factor * self.width
+        thickness = factor * self.thickness
         ends = self.places[:, 0].min() - self.length, self.places[:, 0].max() + self.length
         line, phase = self._line(level, *ends)
         reach = width * (0.5 + _FARTHEST * self.usual.levee[0])
         near = np.flatnonzero(np.abs(self.places[:, 1] - level) < reach + np.ptp(line[:, 1]))
         away = scipy.spatial.KDTree(line).query(self.places[near], distance_upper_bound=reach)[0]
-        near, away = near[away < reach], away[away < reach] / width
+        near = near[away < reach]
+        away = away[away < reach] / width
         self._add(0, near, 2 * away, top, thickness)
         self._add(
             1,
@@ -174,17 +184,17 @@ class _Drawing:
         for bend in np.flatnonzero(np.diff(np.floor(phase / np.pi))):
             if self.rng.random() < 1 / 2:
                 turn = -np.sign(np.cos(phase[bend])) * np.pi / 2 * self.rng.uniform(0.6, 1)
-                way, side = np.array([np.cos(turn), np.sin(turn)]), self.usual.splay[0] * width
+                way = np.array([np.cos(turn), np.sin(turn)])
+                side = self.usual.splay[0] * width
                 sizes = np.array([1.5 * side, side, self.usual.splay[1] * thickness])
                 self._lobe(2, line[bend] + way * sizes[0] / 2, way, sizes, top)
 
     def add(self, place: np.ndarray) -> None:
         """A body at this share of the way along u, v and z."""
-        factor, rim = (
-            np.exp(self.usual.variety * self.rng.normal()),
-            max(self.length / 2, self.width),
-        )
-        low, high = self.places.min(axis=0) - rim, self.places.max(axis=0) + rim
+        factor = np.exp(self.usual.variety * self.rng.normal())
+        rim = max(self.length / 2, self.width)
+        low = self.places.min(axis=0) - rim
+        high = self.places.max(axis=0) + rim
         centre = low + place[:2] * (high - low)
         top = place[2] * (self.heights[-1] + 1.5 * self.thickness)
         if self.bodies.kind == "channels":
@@ -198,25 +208,28 @@ class _Drawing:
 def draw(bodies: Bodies, spacing: Sequence[float], size: Size | None = None) -> Grid:
     """The exemplar, with as many axes as the spacing has."""
     cell = placement((), spacing, 2 if np.size(spacing) < 3 else 3)[1]
-    drawing, (_, *shares) = _Drawing(bodies, cell, size), bodies.proportions
+    drawing = _Drawing(bodies, cell, size)
+    _, *shares = bodies.proportions
     if drawing.width < min(cell[:2]) or (len(cell) == 3 and drawing.thickness < cell[2] / 2):
         raise GeommError(f"Such bodies are smaller than a cell of {cell}. Refine the grid.")
     # Evenly spread places make a small exemplar more nearly stationary.
-    places, filled = scipy.stats.qmc.Halton(3, seed=drawing.rng).random(_MOST_BODIES), 0.0
+    places = scipy.stats.qmc.Halton(3, seed=drawing.rng).random(_MOST_BODIES)
+    filled = 0.0
     for place in places[:, [2, 0, 1]]:
         drawing.add(place)
-        before, filled = filled, (drawing.distances[0] <= 1).mean()
+        before = filled
+        filled = (drawing.distances[0] <= 1).mean()
         if filled + (filled - before) / 2 >= shares[0]:
             break
     facies = np.zeros(drawing.distances[0].size, np.int8)
     for code, share in enumerate(shares, 1):
-        own = drawing.distances[0 if bodies.kind == "lobes" else code - 1].ravel()
-        own = np.where(facies, np.inf, own)
-        level = np.quantile(own, share, method="lower")
+        distances = drawing.distances[0 if bodies.kind == "lobes" else code - 1].ravel()
+        distances = np.where(facies, np.inf, distances)
+        level = np.quantile(distances, share, method="lower")
         if not np.isfinite(level):
             name = FACIES[bodies.kind][code]
             raise GeommError(f"These {bodies.kind} leave no room for {share:.0%} of {name}.")
-        facies[own < level] = code
+        facies[distances < level] = code
     legends = {"facies": {float(code): name for code, name in enumerate(FACIES[bodies.kind])}}
     return Grid(facies.reshape(drawing.shape), ("facies",), spacing=cell, legends=legends)
 

@@ -65,7 +65,10 @@ def meanders(size: int = 500, seed: int = 1) -> np.ndarray:
 
     Each is a sine-generated curve (Langbein and Leopold, 1966), whose heading swings to and fro.
     """
-    rng, margin, gap, step = np.random.RandomState(seed), 100, 82, 0.25
+    rng = np.random.RandomState(seed)
+    margin = 100
+    gap = 82
+    step = 0.25
     along = np.arange(0, 4 * size, step)
 
     def wandering(low: float, high: float, knots: int) -> np.ndarray:

@@ -104,7 +104,8 @@ class Exemplar:
     def describe(self) -> str:
         """The size and place, each variable's kind and how it was read, for the user."""
         lines = [f"  {variable.describe()}" for variable in self.variables]
-        place, shape = self.place or Place.of(self.grid), self.grid.shape
+        place = self.place or Place.of(self.grid)
+        shape = self.grid.shape
         first = f"{describe_size(shape)} cells" if place.is_plain else place.describe(shape)
         first = f"{' and '.join(map(describe_size, self.parts))} cells" if self.parts else first
         gaps = sum(np.count_nonzero(np.isnan(piece[..., 0])) for piece in self.pieces)
@@ -169,7 +170,8 @@ def _read(source: Source, how: Reading) -> Grid:
 
 def _placed(source: Source, how: Reading, wanted: list[str | int]) -> tuple[Grid, Place | None]:
     """One exemplar's chosen variables, and the place that it gives its realizations."""
-    grid, place = _read(source, how), source.place if isinstance(source, Exemplar) else None
+    grid = _read(source, how)
+    place = source.place if isinstance(source, Exemplar) else None
     if wanted:
         grid = select(grid, wanted, "The exemplar")
     if grid.axes_guessed:
@@ -178,15 +180,15 @@ def _placed(source: Source, how: Reading, wanted: list[str | int]) -> tuple[Grid
             "variables. Name the stored axes with `axes`: yxz or xyz for layers, yxv for "
             "variables, or zyx."
         )
-    if (own := Place.of(grid, 2)).section:
-        grid = flattened(grid).noting(f"a vertical {own.section} section, taken as 2D")
+    if (stated := Place.of(grid, 2)).section:
+        grid = flattened(grid).noting(f"a vertical {stated.section} section, taken as 2D")
     if sorted(grid.shape)[-2] < MIN_SIDE or min(grid.shape) < 2:
         raise GeommError(
             f"The exemplar is {describe_size(grid.shape)} cells. It needs at least {MIN_SIDE} "
             "along two axes, and 2 along a third."
         )
-    has_place = own.section or grid.georeferenced or grid.crs or grid.angle
-    return grid, place or (own if has_place else None)
+    has_place = stated.section or grid.georeferenced or grid.crs or grid.angle
+    return grid, place or (stated if has_place else None)
 
 
 def several(grids: Sequence[Grid]) -> tuple[Grid, tuple[Shape, ...]]:
@@ -259,7 +261,8 @@ def load_exemplar(
     columns = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
     legends = [grid.legend(index) for index in range(len(kinds))]
     kinds = [
-        "categorical" if k == "auto" and own else k for k, own in zip(kinds, legends, strict=True)
+        "categorical" if k == "auto" and legend else k
+        for k, legend in zip(kinds, legends, strict=True)
     ]
     variables = tuple(map(labelled, map(infer_variable, grid.names, columns, kinds), legends))
     _check_limits(grid, channel_count(variables))
@@ -279,7 +282,8 @@ def _check_limits(grid: Grid, channels: int) -> None:
 
 def as_ensemble(exemplar: Exemplar, realizations: np.ndarray) -> np.ndarray:
     """The realizations, checked, as (n, *space, variables)."""
-    ensemble, grid = np.asarray(realizations), exemplar.grid
+    ensemble = np.asarray(realizations)
+    grid = exemplar.grid
     tail = grid.values.shape[grid.ndim :]
     if (
         ensemble.ndim != grid.values.ndim + 1

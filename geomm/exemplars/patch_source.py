@@ -84,7 +84,8 @@ def patch_source(
     if len(places) > _CANDIDATES:
         places = rng.choice(places, _CANDIDATES, replace=False)
     corners = np.stack(np.unravel_index(places, holes.shape), axis=1)
-    filled, axes = np.nan_to_num(channels), tuple(range(len(shape)))
+    filled = np.nan_to_num(channels)
+    axes = tuple(range(len(shape)))
     reach = tuple(s - p + 1 for s, p in zip(span, pool, strict=True))
     windows: Any = sliding_window_view(box_mean(filled, pool), reach, axes)
     weights = None

@@ -176,7 +176,8 @@ def _change(
     A trend is clear if they differ by the `least_change` of a channel's range, and by `least_ratio`
     times more than chance or else by as much as the cells do.
     """
-    width, bands = channels.shape[-1], np.array_split(np.moveaxis(channels, axis, 0), count)
+    width = channels.shape[-1]
+    bands = np.array_split(np.moveaxis(channels, axis, 0), count)
     if any(np.isnan(band).all() for band in bands):
         return 0
     means = np.array([np.nanmean(band.reshape(-1, width), axis=0) for band in bands])
@@ -190,7 +191,8 @@ def _change(
 
 def warn_of_trend(exemplar: Exemplar) -> None:
     """Warn if an exemplar is clearly not stationary."""
-    ndim, place = exemplar.grid.ndim, exemplar.place
+    ndim = exemplar.grid.ndim
+    place = exemplar.place
     names = place.section if place and place.section else "xyz"
     for piece in exemplar.pieces:
         step = int(np.ceil((piece[..., 0].size / WINDOW_CELLS) ** (1 / ndim)))

@@ -38,8 +38,8 @@ class Plane:
 
     def describe(self) -> str:
         """As for an exemplar, with this section's own proportions."""
-        own = with_mean(self.exemplar.variables, self.mean)
-        return dataclasses.replace(self.exemplar, variables=own).describe()
+        variables = with_mean(self.exemplar.variables, self.mean)
+        return dataclasses.replace(self.exemplar, variables=variables).describe()
 
     @property
     def axes(self) -> list[int]:
@@ -74,8 +74,8 @@ def with_mean(variables: Variables, mean: np.ndarray) -> Variables:
     result = []
     for variable, span in spans(variables):
         part = ((1 + mean[span]) / 2).tolist()
-        found = (1 - part[0], *part) if variable.width == 1 else tuple(part)
-        result.append(dataclasses.replace(variable, proportions=found if variable.codes else ()))
+        shares = (1 - part[0], *part) if variable.width == 1 else tuple(part)
+        result.append(dataclasses.replace(variable, proportions=shares if variable.codes else ()))
     return tuple(result)
 
 
@@ -86,13 +86,13 @@ def _warn_of_disagreement(
     for variable, span in spans(variables):
         ranges = np.ptp(means[:, span], axis=0) / 2
         if ranges.max() > tolerance:
-            *own, taken = means[:, span][:, worst := int(ranges.argmax())]
+            *of_sections, taken = means[:, span][:, worst := int(ranges.argmax())]
             if variable.codes:
                 what = f"the share of facies {variable.codes[-variable.width :][worst]:.12g}"
-                figures = [f"{(1 + mean) / 2:.1%}" for mean in (*own, taken)]
+                figures = [f"{(1 + mean) / 2:.1%}" for mean in (*of_sections, taken)]
             else:
                 what = f"the typical value of {variable.name}"
-                values = np.interp((*own, taken), variable.scores, variable.quantiles)
+                values = np.interp((*of_sections, taken), variable.scores, variable.quantiles)
                 figures = [f"{value:.3g}" for value in values]
             listed = (f"{f} in {NAMES[p.normal]}" for f, p in zip(figures, planes, strict=False))
             warnings.warn(
@@ -136,9 +136,9 @@ def load_sections(sources: Sequence[Source | Sequence[Source] | None], **reading
         if section.grid.ndim != 2:
             raise GeommError(f"{NAMES[list(given)[index // count]]} is a 3D grid, not a section.")
     together = load_exemplar(each, kind=reading.get("kind", "auto"))
-    own = [section.grid for section in each]
+    grids = [section.grid for section in each]
     sets = tuple(
-        tuple(_plane(grid, together, n) for grid, n in zip(own[first::count], given, strict=True))
+        tuple(_plane(grid, together, n) for grid, n in zip(grids[first::count], given, strict=True))
         for first in range(count)
     )
     for planes in sets:

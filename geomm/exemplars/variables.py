@@ -160,7 +160,8 @@ def nearest_facies(part: Channels) -> Int[Array, "*cells"]:
     best, *rivals = jnp.unstack(facies_scores(part), axis=-1)
     index = jnp.zeros(best.shape, jnp.int8)
     for facies, rival in enumerate(rivals, 1):
-        index, best = jnp.where(rival > best, facies, index), jnp.maximum(rival, best)
+        index = jnp.where(rival > best, facies, index)
+        best = jnp.maximum(rival, best)
     return index
 
 
@@ -268,7 +269,7 @@ def in_codes_of(
     """The values in the exemplar's codes, where both have names."""
     used = {code: name for code, name in legend.items() if _key(name) and (values == code).any()}
     changes = {code: code_of(name, variable) for code, name in used.items() if variable.labels}
-    if strangers := [used[code] for code, own in changes.items() if own is None]:
+    if strangers := [used[code] for code, changed in changes.items() if changed is None]:
         raise GeommError(
             f"{what}: the exemplar has no facies named {', '.join(strangers)} "
             f"({variable.describe()}). For wells, give each name its code in a `legend`."
@@ -282,19 +283,21 @@ def with_one_legend(grids: Sequence[Grid]) -> list[Grid]:
     legends: dict[str, dict[float, str]] = {}
     for index, variable in enumerate(grids[0].names):
         shared: dict[float, str] = {}
-        for grid, own in zip(grids, columns, strict=True):
+        for grid, grid_columns in zip(grids, columns, strict=True):
             changes = {}
             for code, name in grid.legend(index).items():
-                if _key(name) and (own[index] == code).any():
+                if _key(name) and (grid_columns[index] == code).any():
                     known = {_key(other): c for c, other in shared.items()}
                     free = max([*shared, *grid.legend(index)]) + 1 if code in shared else code
                     changes[code] = known.get(_key(name), free)
                     shared.setdefault(changes[code], name)
-            own[index] = _recoded(own[index], changes)
+            grid_columns[index] = _recoded(grid_columns[index], changes)
         legends |= {variable: shared} if shared else {}
     return [
-        dataclasses.replace(g, values=np.stack(own, -1).reshape(g.values.shape), legends=legends)
+        dataclasses.replace(
+            g, values=np.stack(grid_columns, -1).reshape(g.values.shape), legends=legends
+        )
         if legends
         else g
-        for g, own in zip(grids, columns, strict=True)
+        for g, grid_columns in zip(grids, columns, strict=True)
     ]

@@ -16,13 +16,15 @@ def _beside(field: Field, axis: int) -> tuple[np.ndarray, list[np.ndarray]]:
     edges = [(field.depths(*near)[low], field.depths(*far)[high]) for near, far in corners]
     faulted = np.zeros(field.shape[1:], bool)
     faulted[low[1:]] = np.any([np.abs(a - b).max(axis=0) > PINCHED for a, b in edges], axis=0)
-    (ys, xs), pairs, step = np.nonzero(faulted), [], 1 + _AT_ONCE // field.shape[0] ** 2
+    ys, xs = np.nonzero(faulted)
+    pairs = []
+    step = 1 + _AT_ONCE // field.shape[0] ** 2
     for y, x in ((ys[i : i + step], xs[i : i + step]) for i in range(0, len(ys), step)):
         meet = np.zeros((field.shape[0], field.shape[0], len(y)), bool)
         for a, b in ((a[:, None, y, x], b[None, :, y, x]) for a, b in edges):
             meet |= np.minimum(a[:-1], b[:, :-1]) - np.maximum(a[1:], b[:, 1:]) > PINCHED
-        own, other, i = np.nonzero(meet)
-        ends = (own, y[i], x[i]), (other, y[i] + (axis == 1), x[i] + (axis == 2))
+        layer, other, i = np.nonzero(meet)
+        ends = (layer, y[i], x[i]), (other, y[i] + (axis == 1), x[i] + (axis == 2))
         pairs.append(np.array([np.ravel_multi_index(end, field.shape) for end in ends]))
     return faulted, pairs
 
@@ -32,11 +34,12 @@ def _through(field: Field) -> np.ndarray:
     passing = ~field.active & (
         field.thickness < PINCHED if field.passing is None else field.passing
     )
-    below, pairs = np.full(field.shape[1:], -1), [np.zeros((2, 0), int)]
+    below = np.full(field.shape[1:], -1)
+    pairs = [np.zeros((2, 0), int)]
     for z in range(1, field.shape[0]):
         numbers = np.arange(below.size).reshape(below.shape) + z * below.size
-        found = field.active[z] & (below >= 0)
-        pairs.append(np.array([below[found], numbers[found]]))
+        meeting = field.active[z] & (below >= 0)
+        pairs.append(np.array([below[meeting], numbers[meeting]]))
         below = np.where(passing[z], np.where(field.active[z - 1], numbers - below.size, below), -1)
     return np.concatenate(pairs, axis=1)
 
@@ -49,24 +52,27 @@ class Links:
         if not isinstance(target.place, FieldPlace):
             return
         field = target.place.field
-        faults, pairs = np.zeros((3, *field.shape[1:]), bool), [_through(field)]
+        faults = np.zeros((3, *field.shape[1:]), bool)
+        pairs = [_through(field)]
         for axis in (1, 2) if field.kind == "corner-point" else ():
-            faults[axis], found = _beside(field, axis)
-            pairs += found
+            faults[axis], across_faults = _beside(field, axis)
+            pairs += across_faults
         # The cells at a fault are taken out of the lattice, and get their other links back here.
         cut = np.broadcast_to(faults.any(axis=0), field.shape)
         for axis, step in enumerate(np.cumprod((1, *field.shape[:0:-1]))[::-1]):
             first = (cut | np.roll(cut, -1, axis)) & ~faults[axis]
             first[(slice(None),) * axis + (-1,)] = False
             pairs.append(np.flatnonzero(first) + np.array([[0], [step]]))
-        self._cut, self._pairs = cut.reshape(target.shape), np.concatenate(pairs, axis=1)
+        self._cut = cut.reshape(target.shape)
+        self._pairs = np.concatenate(pairs, axis=1)
 
     def reached(self, cells: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """Those of the cells that are in one body with any of the (n, ndim) starts."""
         labels, count = scipy.ndimage.label(cells & ~self._cut)
         alone = cells & self._cut
         labels[alone] = count + 1 + np.arange(alone.sum())
-        pairs, size = labels.ravel()[self._pairs], count + 1 + alone.sum()
+        pairs = labels.ravel()[self._pairs]
+        size = count + 1 + alone.sum()
         pairs = pairs[:, pairs.all(axis=0)]
         graph = scipy.sparse.coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (size, size))
         bodies = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]

@@ -68,8 +68,8 @@ class Zones:
         """A value for each zone, from one for all or from a dictionary by zone."""
         if not isinstance(given, Mapping):
             return [default if given is None else given] * len(self.names)
-        own = {self.index(key): value for key, value in given.items()}
-        return [own.get(index, default) for index in range(len(self.names))]
+        by_index = {self.index(key): value for key, value in given.items()}
+        return [by_index.get(index, default) for index in range(len(self.names))]
 
 
 def require_zones(zones: Zones | None, what: str) -> Zones:
@@ -89,8 +89,8 @@ def _without_strays(values: np.ndarray, active: np.ndarray, most: float = 0.01) 
 
 def boxes(cells: np.ndarray, active: np.ndarray | None = None) -> dict[int, tuple[slice, ...]]:
     """The box round the active cells of each zone that has any, and round those of none at −1."""
-    found = scipy.ndimage.find_objects(cells + 2 if active is None else (cells + 2) * active)
-    return {index: box for index, box in enumerate(found, -1) if box}
+    slices = scipy.ndimage.find_objects(cells + 2 if active is None else (cells + 2) * active)
+    return {index: box for index, box in enumerate(slices, -1) if box}
 
 
 _AT_ONCE = 2**20
@@ -110,8 +110,8 @@ class FieldPlace(Place):
                 f"The grid has {field.shape[0]} layers, and the exemplar is 2D. Give a 3D one, "
                 "or sections."
             )
-        own = {"crs": field.crs, "unit": field.unit, "j_runs": "southward" * field.southward}
-        return cls((0.0,) * ndim, field.spacing[:ndim], **own, of_field=True, field=field)  # type: ignore[arg-type]
+        stated = {"crs": field.crs, "unit": field.unit, "j_runs": "southward" * field.southward}
+        return cls((0.0,) * ndim, field.spacing[:ndim], **stated, of_field=True, field=field)  # type: ignore[arg-type]
 
     @property
     def shape(self) -> Shape:
@@ -150,7 +150,8 @@ class FieldPlace(Place):
         return np.concatenate(levels) if len(shape) == 3 else ring[:, :2]
 
     def describe(self, shape: Shape) -> str:
-        field, unit = self.field, f" {self.unit}" * bool(self.unit)
+        field = self.field
+        unit = f" {self.unit}" * bool(self.unit)
         ends = zip("xyz", *field.bounds, strict=True)
         return (
             f"{describe_size(shape)} cells of about {' x '.join(f'{s:g}' for s in field.spacing)}"
@@ -184,33 +185,34 @@ class Target(struct.PyTreeNode):
 
     def _resampled(self, source: Grid, what: str) -> np.ndarray:
         """Each cell takes the map's value at its centre. A 2D map holds for every layer."""
-        own, flat = Place.of(source), np.full((math.prod(self.shape), len(source.names)), np.nan)
+        source_place = Place.of(source)
+        flat = np.full((math.prod(self.shape), len(source.names)), np.nan)
         field = self.place.field if isinstance(self.place, FieldPlace) else None
         for start in range(0, len(flat), _AT_ONCE):
             numbers = np.arange(start, min(start + _AT_ONCE, len(flat)))
             numbers = numbers[field.active.flat[numbers]] if field else numbers
             centres = self.place.to_world(np.stack(np.unravel_index(numbers, self.shape), 1) + 0.5)
-            found = np.floor(own.to_cells(centres)).astype(int)
-            if not ((found >= 0) & (found < source.shape)).all():
+            indices = np.floor(source_place.to_cells(centres)).astype(int)
+            if not ((indices >= 0) & (indices < source.shape)).all():
                 raise GeommError(
-                    f"The {what} ({own.describe(source.shape)}) does not cover the grid "
+                    f"The {what} ({source_place.describe(source.shape)}) does not cover the grid "
                     f"({self.describe()}). "
                     + "Give the grid's place with `like`, or `origin` and `spacing`."
                     * (not field)
                 )
-            flat[numbers] = source.values[*found.T].reshape(len(found), flat.shape[1])
+            flat[numbers] = source.values[*indices.T].reshape(len(indices), flat.shape[1])
         return flat.reshape(*self.shape, -1)
 
     def _goes_by_cells(self, source: Grid, values: np.ndarray) -> bool:
         """Whether a map is on the grid's own cells, wherever either lies."""
-        own, place, fits = (
-            Place.of(source),
-            self.place,
-            values.shape[: len(self.shape)] == self.shape,
-        )
+        source_place = Place.of(source)
+        place = self.place
+        fits = values.shape[: len(self.shape)] == self.shape
         if isinstance(place, FieldPlace):
-            return (fits and source.ndim == 3) or not (any(own.origin) or source.georeferenced)
-        return own.is_plain or (fits and (place.is_plain or own.same_as(place)))
+            return (fits and source.ndim == 3) or not (
+                any(source_place.origin) or source.georeferenced
+            )
+        return source_place.is_plain or (fits and (place.is_plain or source_place.same_as(place)))
 
     def values_of(self, source: Any, what: str) -> np.ndarray:
         """A `Grid` or an array as (*shape, columns). If both have a place, they meet there."""
@@ -219,13 +221,16 @@ class Target(struct.PyTreeNode):
             values = mark_no_data(np.ma.filled(np.ma.asarray(source, float), np.nan))
         else:
             source = without_marks(source)
-            values, own = (
-                (flattened(source) if len(shape) == 2 else source).values,
-                Place.of(source),
-            )
-            if own.crs and place.crs and own.crs != place.crs and "[" not in own.crs + place.crs:
+            values = (flattened(source) if len(shape) == 2 else source).values
+            source_place = Place.of(source)
+            if (
+                source_place.crs
+                and place.crs
+                and source_place.crs != place.crs
+                and "[" not in source_place.crs + place.crs
+            ):
                 raise GeommError(
-                    f"The {what} is in {own.crs}, and the grid in {place.crs}. Reproject it."
+                    f"The {what} is in {source_place.crs}, the grid in {place.crs}. Reproject it."
                 )
             if source.j_runs == "unknown" and place.j_runs == "southward":
                 values = np.flip(values, min(len(shape), source.ndim) - 2)
@@ -243,7 +248,9 @@ class Target(struct.PyTreeNode):
 
 def zones_of(source: Any, target: Target) -> Zones | None:
     """From a map or an axis, in the order of their numbers, or else a field's from the top."""
-    shape, place, names = target.shape, target.place, {}
+    shape = target.shape
+    place = target.place
+    names = {}
     if isinstance(source, str):
         if source not in (axes := list("xyz"[: len(shape)])):
             raise GeommError(f"zones is a map or one of the axes {', '.join(axes)}, not {source}.")
@@ -266,6 +273,6 @@ def zones_of(source: Any, target: Target) -> Zones | None:
     numbers = np.unique(values[~np.isnan(values)]).tolist()
     if not numbers:
         raise GeommError("The map of zones has no data on the grid.")
-    found = np.where(np.isnan(values), -1, np.searchsorted(numbers, values)).astype(np.int32)
+    indices = np.where(np.isnan(values), -1, np.searchsorted(numbers, values)).astype(np.int32)
     titles = tuple(names.get(number) or f"{number:.12g}" for number in numbers)
-    return Zones(np.broadcast_to(found, shape).copy(), tuple(numbers), titles)
+    return Zones(np.broadcast_to(indices, shape).copy(), tuple(numbers), titles)

@@ -46,7 +46,8 @@ def well_numbers(points: Points) -> np.ndarray:
 
 def to_grid_unit(points: Points, target: Target) -> np.ndarray:
     """The factor on each of the points' coordinates."""
-    scale, unit = np.ones(points.coordinates.shape[1]), target.place.unit
+    scale = np.ones(points.coordinates.shape[1])
+    unit = target.place.unit
     if len(scale) == 3 and points.unit and unit:
         scale[2] = METRES[points.unit] / METRES[unit]
     return scale
@@ -58,11 +59,15 @@ def _ordinals(counts: np.ndarray) -> np.ndarray:
 
 
 def _in_box(points: Points, rows: np.ndarray, target: Target, skip: bool, what: str) -> Pieces:
-    shape, place, scale = target.shape, target.place, to_grid_unit(points, target)
-    places, weights = place.to_cells(scale * points.coordinates[rows]), np.ones(len(rows))
+    shape = target.shape
+    place = target.place
+    scale = to_grid_unit(points, target)
+    places = place.to_cells(scale * points.coordinates[rows])
+    weights = np.ones(len(rows))
     if points.thickness is not None and place.axes[-1] == 2:
         # What lies above or below the grid is cut off, and the rest is split at the layers.
-        top, base = places[:, 0], place.to_cells(scale * points.bases[rows])[:, 0]
+        top = places[:, 0]
+        base = place.to_cells(scale * points.bases[rows])[:, 0]
         lowest = np.floor(base.clip(0, shape[0]) + _FACE_ALLOWANCE)
         counts = (np.ceil(top.clip(0, shape[0]) - _FACE_ALLOWANCE) - lowest).astype(int)
         crossed = (counts > 0) | (top > base)
@@ -75,14 +80,16 @@ def _in_box(points: Points, rows: np.ndarray, target: Target, skip: bool, what: 
         if points.lengths is not None:
             weights *= np.where(crossed, points.lengths[rows], 1)
             weights /= np.where(crossed, points.thickness[rows], 1)
-        weights, places[crossed, 0] = weights.clip(_FACE_ALLOWANCE), layers[crossed] + 0.5
+        weights = weights.clip(_FACE_ALLOWANCE)
+        places[crossed, 0] = layers[crossed] + 0.5
         if not len(rows):
             raise GeommError(
                 f"{what}: no interval reaches the grid ({target.describe()}). Depths count as −z."
             )
     inside = ((places >= -_FACE_ALLOWANCE) & (places <= np.add(shape, _FACE_ALLOWANCE))).all(axis=1)
     if not inside.all():
-        count, first = len(set(rows[~inside])), int(rows[np.argmin(inside)])
+        count = len(set(rows[~inside]))
+        first = int(rows[np.argmin(inside)])
         if not skip or not inside.any():
             point = ", ".join(f"{c:.12g}" for c in points.coordinates[first, : len(place.origin)])
             raise GeommError(
@@ -110,8 +117,10 @@ def _neighbours(places: np.ndarray, wells: np.ndarray) -> np.ndarray:
 
 def _stretches(points: Points, rows: np.ndarray, target: Target) -> tuple[np.ndarray, ...]:
     """The row, the two ends and the length of each straight stretch over which a value holds."""
-    scale, ndim = to_grid_unit(points, target), len(target.shape)
-    tops, bases = scale * points.coordinates, scale * points.bases
+    scale = to_grid_unit(points, target)
+    ndim = len(target.shape)
+    tops = scale * points.coordinates
+    bases = scale * points.bases
     lengths = points.thickness if points.lengths is None else points.lengths
     lengths = np.zeros(len(tops)) if lengths is None else scale[-1] * lengths
     sampled = np.zeros(len(tops), bool)
@@ -119,11 +128,12 @@ def _stretches(points: Points, rows: np.ndarray, target: Target) -> tuple[np.nda
     cell = np.r_[target.place.spacing, np.inf][: tops.shape[1]]
     pairs = _neighbours(tops / cell, well_numbers(points))
     pairs = pairs[sampled[pairs].all(axis=1)]
-    own, middles = pairs.ravel(), tops[pairs].mean(axis=1).repeat(2, axis=0)
-    halves = np.linalg.norm(tops[own] - middles, axis=1)
+    owners = pairs.ravel()
+    middles = tops[pairs].mean(axis=1).repeat(2, axis=0)
+    halves = np.linalg.norm(tops[owners] - middles, axis=1)
     return (
-        np.r_[rows, own],
-        np.r_[tops[rows], tops[own]][:, :ndim],
+        np.r_[rows, owners],
+        np.r_[tops[rows], tops[owners]][:, :ndim],
         np.r_[bases[rows], middles][:, :ndim],
         np.r_[lengths[rows], halves].clip(_FACE_ALLOWANCE),
     )
@@ -140,22 +150,23 @@ def _in_field(
     most_listed: int = 5,
 ) -> Pieces:
     """A well may leave the active cells, as above the field or at a fault, but not miss them."""
-    place, wells = target.place, well_numbers(points)
+    place = target.place
+    wells = well_numbers(points)
     assert isinstance(place, FieldPlace)
     place.to_cells(points.coordinates[:0])
-    own, starts, ends, lengths = _stretches(points, rows, target)
+    owners, starts, ends, lengths = _stretches(points, rows, target)
     low, high = place.field.bounds[:, : len(target.shape)]
     near = ((np.maximum(starts, ends) >= low) & (np.minimum(starts, ends) <= high)).all(axis=1)
     spans = near * np.linalg.norm((ends - starts) / place.spacing, axis=1)
     counts = near * np.ceil(spans * min(steps_a_cell, most_steps / (spans.sum() + 1))).clip(
         1
     ).astype(int)
-    which = np.arange(len(own)).repeat(counts)
+    which = np.arange(len(owners)).repeat(counts)
     along = ((_ordinals(counts) + 0.5) / counts[which])[:, None]
     places = starts[which] + along * (ends - starts)[which]
     cells = np.floor(place.to_cells(places)).astype(int)
     which, cells, places = (part[cells[:, 0] >= 0] for part in (which, cells, places))
-    if len(missed := rows[~np.isin(wells[rows], wells[own[which]])]):
+    if len(missed := rows[~np.isin(wells[rows], wells[owners[which]])]):
         firsts = np.sort(missed[np.unique(wells[missed], return_index=True)[1]])
         names = [points.wells[i] if points.wells else row_name(points, i) for i in firsts]
         listed = ", ".join(names[:most_listed]) + ", …" * (len(names) > most_listed)
@@ -170,9 +181,9 @@ def _in_field(
         warnings.warn(
             f"{what}: {listed} reach(es) no active cell, and go(es) unused.", stacklevel=2
         )
-    order = np.argsort(own[which], kind="stable")
+    order = np.argsort(owners[which], kind="stable")
     weights = (lengths / counts.clip(1))[which[order]]
-    return Pieces(cells[order], own[which[order]], weights, places[order])
+    return Pieces(cells[order], owners[which[order]], weights, places[order])
 
 
 def pieces_of(
@@ -195,24 +206,25 @@ def distinct(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def extremes(which: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The lowest and the highest value in each of so many cells, or NaN."""
-    found = np.full((2, count), np.nan)
-    np.fmin.at(found[0], which, values)
-    np.fmax.at(found[1], which, values)
-    return found
+    limits = np.full((2, count), np.nan)
+    np.fmin.at(limits[0], which, values)
+    np.fmax.at(limits[1], which, values)
+    return limits
 
 
 def blocked(which: np.ndarray, values: np.ndarray, weights: np.ndarray, facies: bool) -> np.ndarray:
     """In each cell the facies of the greatest length, or the mean by length, or NaN."""
-    count, weights = which.max() + 1, weights * ~np.isnan(values)
+    count = which.max() + 1
+    weights = weights * ~np.isnan(values)
     low, high = extremes(which, values, count)
     if facies:
         codes = np.unique(values[~np.isnan(values)])
         lengths = [np.bincount(which, weights * (values == code), count) for code in codes]
-        found = codes[np.argmax(lengths, axis=0)] if len(codes) else low
+        merged = codes[np.argmax(lengths, axis=0)] if len(codes) else low
     else:
         totals = np.bincount(which, weights, count)
-        found = np.bincount(which, weights * np.nan_to_num(values)) / np.where(totals, totals, 1)
-    return np.where(low < high, found, low)
+        merged = np.bincount(which, weights * np.nan_to_num(values)) / np.where(totals, totals, 1)
+    return np.where(low < high, merged, low)
 
 
 class Located(NamedTuple):
@@ -230,7 +242,8 @@ class Located(NamedTuple):
 def _sources(points: Points, variables: Variables) -> list[int | None]:
     """The points' column for each variable, by name or else by order."""
     values = points.values.reshape(len(points.values), -1)
-    given, wanted = [name.lower() for name in points.names], [v.name.lower() for v in variables]
+    given = [name.lower() for name in points.names]
+    wanted = [v.name.lower() for v in variables]
     # One of several variables is known by its kind, if it is the only one of facies.
     sole = [i for i, variable in enumerate(variables) if variable.codes or len(variables) == 1]
     if (
@@ -265,25 +278,27 @@ def _sources(points: Points, variables: Variables) -> list[int | None]:
 
 def logs_of(points: Points, variables: Variables) -> np.ndarray:
     """The points' values as (n, variables), in the exemplar's codes."""
-    values, sources = points.values.reshape(len(points.values), -1), _sources(points, variables)
+    values = points.values.reshape(len(points.values), -1)
+    sources = _sources(points, variables)
     if unused := [name for index, name in enumerate(points.names) if index not in sources]:
         warnings.warn(
             f"Hard data: the exemplar has no {', '.join(unused)}, which go(es) unused.",
             stacklevel=2,
         )
-    found = np.full((len(values), len(variables)), np.nan)
-    for column, variable, index in zip(found.T, variables, sources, strict=True):
+    logs = np.full((len(values), len(variables)), np.nan)
+    for column, variable, index in zip(logs.T, variables, sources, strict=True):
         if index is not None:
             name = points.names[index] if index < len(points.names) else ""
             legend = {} if name in points.recoded else (points.legends or {}).get(name, {})
             column[:] = in_codes_of(variable, mark_no_data(values[:, index]), legend, "Hard data")
-    return found
+    return logs
 
 
 def _fault(variable: Variable, values: np.ndarray) -> tuple[int, str] | None:
     """The first value that the variable cannot have, and why."""
     if variable.codes:
-        wrong, cause = ~np.isin(values, variable.codes), "the exemplar has no {:.12g} ({})."
+        wrong = ~np.isin(values, variable.codes)
+        cause = "the exemplar has no {:.12g} ({})."
     else:  # A measurement may pass the exemplar's extremes, by up to a quarter of its range.
         low, high = variable.quantiles[0], variable.quantiles[-1]
         wrong = np.abs(values - (low + high) / 2) > 3 * (high - low) / 4
@@ -307,8 +322,8 @@ def _check_agreement(
     clashes = varies(values) & (varies(well_numbers(points)[pieces.rows]) | ~moves)
     if not clashes.any():
         return
-    own = np.flatnonzero((which == clashes.argmax()) & ~np.isnan(values))
-    first, other = own[0], own[np.argmax(values[own] != values[own[0]])]
+    clashing = np.flatnonzero((which == clashes.argmax()) & ~np.isnan(values))
+    first, other = clashing[0], clashing[np.argmax(values[clashing] != values[clashing[0]])]
     rows = f"{row_name(points, pieces.rows[first])} and {row_name(points, pieces.rows[other])}"
     if not on_field:
         raise GeommError(
@@ -325,17 +340,20 @@ def _check_agreement(
 def _from_points(
     points: Points, variables: Variables, target: Target, skip_outside: bool
 ) -> Located:
-    values, on_field = logs_of(points, variables), isinstance(target.place, FieldPlace)
+    values = logs_of(points, variables)
+    on_field = isinstance(target.place, FieldPlace)
     rows = np.flatnonzero(~np.isnan(values).all(axis=1))
     if not len(rows):
         raise GeommError("The hard data hold no measured value.")
     pieces = pieces_of(points, rows, target, skip_outside, "Hard data")
-    (firsts, which), found, merged = distinct(pieces.cells), [], 0
+    firsts, which = distinct(pieces.cells)
+    columns = []
+    merged = 0
     for variable, column in zip(variables, values[pieces.rows].T, strict=True):
         if fault := _fault(variable, column):
             raise GeommError(f"Hard data, {row_name(points, pieces.rows[fault[0]])}: {fault[1]}")
         _check_agreement(points, pieces, which, column, on_field)
-        found.append(blocked(which, column, pieces.weights, bool(variable.codes)))
+        columns.append(blocked(which, column, pieces.weights, bool(variable.codes)))
         merged += np.less(*extremes(which, column, len(firsts))).sum()
     if merged and not on_field:
         warnings.warn(
@@ -345,11 +363,12 @@ def _from_points(
         )
     rows = pieces.rows[firsts]
     wells = well_numbers(points)[rows]
-    return Located(pieces.cells[firsts], np.stack(found, axis=1), wells, rows)
+    return Located(pieces.cells[firsts], np.stack(columns, axis=1), wells, rows)
 
 
 def _from_grid(source: Grid | np.ndarray, variables: Variables, target: Target) -> Located:
-    grid, shape = target.values_of(source, "grid of hard data"), target.shape
+    grid = target.values_of(source, "grid of hard data")
+    shape = target.shape
     if grid.shape[-1] != len(variables):
         raise GeommError(
             f"The grid of hard data has {grid.shape[-1]} variable(s), and the exemplar "
@@ -373,21 +392,22 @@ def _from_grid(source: Grid | np.ndarray, variables: Variables, target: Target) 
 def locate(data: Any, variables: Variables, target: Target, skip_outside: bool = False) -> Located:
     """Points, or a grid that is partly known, checked against the exemplar."""
     if isinstance(data, Points):
-        found = _from_points(data, variables, target, skip_outside)
+        located = _from_points(data, variables, target, skip_outside)
     elif isinstance(data, Grid | np.ndarray):
-        found = _from_grid(data, variables, target)
+        located = _from_grid(data, variables, target)
     else:
         raise GeommError(f"hard_data is Points, a Grid, an array or a file, not {type(data)}.")
-    if not len(found.cells):
+    if not len(located.cells):
         raise GeommError("The hard data hold no measured value.")
-    return found
+    return located
 
 
 def well_cells(names: Sequence[str], wells: Any, target: Target) -> np.ndarray:
     """The cells along these wells, or along "all"."""
     if not isinstance(wells, Points):
         raise GeommError("Wells can be named only if they are among the hard data.")
-    known, rows = sorted(set(wells.wells)), np.arange(len(wells.values))
+    known = sorted(set(wells.wells))
+    rows = np.arange(len(wells.values))
     if list(names) != ["all"]:
         if strangers := [name for name in names if name not in known]:
             listed = ", ".join([*known[:20], *["…"] * (len(known) > 20), "or all"])

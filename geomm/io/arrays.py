@@ -20,8 +20,8 @@ def _numbers(cells: list[str]) -> np.ndarray:
 
 def _is_even(numbers: np.ndarray) -> bool:
     """Whether they rise or fall in equal steps."""
-    found = regular_axis(numbers) if len(numbers) > 1 else None
-    return found is not None and set(np.diff(found[0]).tolist()) in ({1}, {-1})
+    axis = regular_axis(numbers) if len(numbers) > 1 else None
+    return axis is not None and set(np.diff(axis[0]).tolist()) in ({1}, {-1})
 
 
 def _counts(numbers: np.ndarray) -> bool:

@@ -84,11 +84,12 @@ def read_npz(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
 
 def read_hdf5(path: Path, axes: str | None, wanted: Sequence[str], matlab: bool = False) -> Grid:
     """Its own data sets of numbers, in any group. MATLAB's are stored transposed."""
-    h5py, arrays = require("h5py"), {}
+    h5py = require("h5py")
+    arrays = {}
 
     def visit(name: str, item: Any) -> None:
-        own = isinstance(item, h5py.Dataset) and not item.external and not item.is_virtual
-        if own and item.dtype.kind in "biuf":
+        stored_here = isinstance(item, h5py.Dataset) and not item.external and not item.is_virtual
+        if stored_here and item.dtype.kind in "biuf":
             arrays[name] = Stored(item.shape or (), lambda: item[()].T if matlab else item[()])
 
     with decoding("HDF5 file"), h5py.File(path, "r") as file:
@@ -126,10 +127,11 @@ def _letters(array: Any) -> str:
         for dim in array.dims
     ]
     letters = [
-        "v" if dim == "realization" else own for dim, own in zip(array.dims, letters, strict=True)
+        "v" if dim == "realization" else known
+        for dim, known in zip(array.dims, letters, strict=True)
     ]
     spare = [letter for letter in "xyzv" if letter not in letters]
-    return "".join(own or (spare.pop(0) if spare else "?") for own in letters[::-1])[::-1]
+    return "".join(known or (spare.pop(0) if spare else "?") for known in letters[::-1])[::-1]
 
 
 def read_netcdf(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
@@ -146,31 +148,38 @@ def read_netcdf(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
         names = list(_chosen({n: Stored(a.shape, a.load) for n, a in numbers.items()}, wanted))
         data = file[names]
         data = data.squeeze([d for d, n in data.sizes.items() if n == 1 and not role(str(d))])
-        dims, letters = data[names[0]].dims, axes or _letters(data[names[0]])
-        corner, cell, notes = dict.fromkeys("xyz", 0.0), dict.fromkeys("xyz", 1.0), []
+        dims = data[names[0]].dims
+        letters = axes or _letters(data[names[0]])
+        corner = dict.fromkeys("xyz", 0.0)
+        cell = dict.fromkeys("xyz", 1.0)
+        notes = []
         units: dict[str, str] = {}
         for dim, letter in zip(dims, letters, strict=False):
-            kind, attributes = role(str(dim)), data[dim].attrs
+            kind = role(str(dim))
+            attributes = data[dim].attrs
             down = kind in ("depth", "k") or attributes.get("positive") == "down"
             if letter not in corner or not (down or dim in data.coords):
                 continue
             centres = data[dim].values.astype(float) * (-1 if down else 1)
-            if (found := regular_axis(centres)) is None or found[0].max() >= len(centres):
+            if (regular := regular_axis(centres)) is None or regular[0].max() >= len(centres):
                 raise GeommError(f"its coordinate {dim} is not evenly spaced.")
-            data = data.isel({dim: np.argsort(found[0])})
-            corner[letter], cell[letter] = found[1], float(attributes.get("spacing", found[2]))
-            corner[letter] += (found[2] - cell[letter]) / 2
+            data = data.isel({dim: np.argsort(regular[0])})
+            corner[letter] = regular[1]
+            cell[letter] = float(attributes.get("spacing", regular[2]))
+            corner[letter] += (regular[2] - cell[letter]) / 2
             units[letter] = unit_of(str(attributes.get("units", "")))
             notes.append(f"{letter} from the coordinate {dim}{', counted downward' * down}")
         labels = {n: data[n].attrs.get("geomm_name", n) for n in names}
         arrays = {labels[n]: Stored((), lambda n=n: data[n].transpose(*dims).values) for n in names}  # type: ignore[misc]
-        grid, mapping = _joined(arrays, letters), numbers[names[0]].attrs.get("grid_mapping")
+        grid = _joined(arrays, letters)
+        mapping = numbers[names[0]].attrs.get("grid_mapping")
         attributes = file.attrs | (file[mapping].attrs if mapping in file.variables else {})
     # Those of a turned grid run along it from an origin, which nlmod and FloPy name as well.
     offset = attributes.get("geomm_offset", [attributes.get(f"{a}origin", 0) for a in "xy"])
     angle = float(attributes.get("geomm_angle", attributes.get("angrot", 0)))
     unit = units.get("x") or units.get("z") or ""
-    unit, rise = (unit if unit in METRES else ""), 1.0
+    unit = unit if unit in METRES else ""
+    rise = 1.0
     if unit and units.get("z", "") in METRES and units["z"] != unit:
         rise = METRES[units["z"]] / METRES[unit]
         notes.append(f"z is converted from {units['z']} to {unit}")
@@ -192,36 +201,44 @@ _RESERVED = ("x", "y", "z", "realization", "spatial_ref", "easting", "northing")
 
 
 def _identifiers(names: Sequence[str]) -> list[str]:
-    found: list[str] = []
+    identifiers: list[str] = []
     for number, name in enumerate(names, 1):
         plain = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")[:200]
-        usable = plain[:1].isalpha() and plain not in (*_RESERVED, *found)
-        found.append(plain if usable else f"_variable_{number}")
-    return found
+        usable = plain[:1].isalpha() and plain not in (*_RESERVED, *identifiers)
+        identifiers.append(plain if usable else f"_variable_{number}")
+    return identifiers
 
 
 def _mapping(grid: Grid) -> dict[str, Any]:
     """CF's grid mapping, with the affine map that GDAL takes for a grid that is turned."""
-    found: dict[str, Any] = {"crs": grid.crs, "spatial_ref": grid.crs} if grid.crs else {}
+    attributes: dict[str, Any] = {"crs": grid.crs, "spatial_ref": grid.crs} if grid.crs else {}
     if grid.crs and importlib.util.find_spec("pyproj"):
         pyproj = require("pyproj")
         with contextlib.suppress(pyproj.exceptions.CRSError):
-            found |= pyproj.CRS(grid.crs).to_cf()
-            found["spatial_ref"] = found["crs_wkt"]
+            attributes |= pyproj.CRS(grid.crs).to_cf()
+            attributes["spatial_ref"] = attributes["crs_wkt"]
     if grid.angle:
         plan = Place(grid.origin[:2], grid.spacing[:2], grid.angle)
-        ((a, b), (d, e)), (c, f) = plan.rotation * plan.spacing, plan.origin
-        found = found or {"crs": "", "spatial_ref": 'LOCAL_CS["unknown"]'}  # Or GDAL ignores it.
-        found["GeoTransform"] = " ".join(repr(float(n)) for n in (c, a, b, f, d, e))
-    return found
+        (a, b), (d, e) = plan.rotation * plan.spacing
+        c, f = plan.origin
+        attributes = attributes or {
+            "crs": "",
+            "spatial_ref": 'LOCAL_CS["unknown"]',
+        }  # Or GDAL ignores it.
+        attributes["GeoTransform"] = " ".join(repr(float(n)) for n in (c, a, b, f, d, e))
+    return attributes
 
 
 def _describe(file: Any, grid: Grid) -> dict[str, str]:
     """Write the dimensions and the place, and give the attributes that point to them."""
-    file.Conventions, coordinates, origin = "CF-1.8", [], list(grid.origin)
+    file.Conventions = "CF-1.8"
+    coordinates = []
+    origin = list(grid.origin)
     unit = grid.unit or unit_of_crs(grid.crs)
     if grid.angle:  # x and y then run along the grid from its corner.
-        file.geomm_angle, file.geomm_offset, origin[:2] = grid.angle, origin[:2], (0, 0)
+        file.geomm_angle = grid.angle
+        file.geomm_offset = origin[:2]
+        origin[:2] = (0, 0)
     for axis, n, corner, cell in zip("xyz", grid.shape[::-1], origin, grid.spacing, strict=False):
         file.createDimension(axis, n)
         file.createVariable(axis, "f8", (axis,))[:] = corner + cell * (np.arange(n) + 0.5)
@@ -232,10 +249,8 @@ def _describe(file: Any, grid: Grid) -> dict[str, str]:
             file[axis].setncatts({"axis": axis.upper()})
             file[axis].setncatts({"standard_name": f"projection_{axis}_coordinate"} if unit else {})
     if grid.angle:
-        plan, coordinates = (
-            Place(grid.origin[:2], grid.spacing[:2], grid.angle),
-            ["easting", "northing"],
-        )
+        plan = Place(grid.origin[:2], grid.spacing[:2], grid.angle)
+        coordinates = ["easting", "northing"]
         centres = plan.to_world(np.argwhere(np.ones(grid.shape[-2:])) + 0.5)
         for name, column in zip(coordinates, centres.T, strict=True):
             file.createVariable(name, "f8", ("y", "x"))[:] = column.reshape(grid.shape[-2:])
@@ -262,12 +277,14 @@ def write_netcdf(target: IO[bytes], grid: Grid, ensemble: np.ndarray | None = No
     dims = tuple("zyx"[-grid.ndim :])
     with tempfile.TemporaryDirectory() as folder:
         with _new_file(path := Path(folder, "grid.nc")) as file:
-            pointers, chunks = _describe(file, grid), [min(n, 512) for n in grid.shape]
+            pointers = _describe(file, grid)
+            chunks = [min(n, 512) for n in grid.shape]
             chunks[:-2] = [min(n, 16) for n in chunks[:-2]]
             if ensemble is not None:
                 file.createDimension("realization", len(ensemble))
                 file.createVariable("realization", "i4", ("realization",))[:] = range(len(ensemble))
-                dims, chunks = ("realization", *dims), [1, *chunks]
+                dims = ("realization", *dims)
+                chunks = [1, *chunks]
             for column, (name, key) in enumerate(
                 zip(grid.names, _identifiers(grid.names), strict=True)
             ):

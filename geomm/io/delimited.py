@@ -20,16 +20,19 @@ _SAMPLE, _LONGEST_CELL = 20, 50
 
 def _lines(text: str) -> list[tuple[int, str]]:
     """The numbered lines that hold anything. A quoted cell may run on over several."""
-    lines, found, index = text.split("\n"), [], 0
+    lines = text.split("\n")
+    numbered = []
+    index = 0
     while index < len(lines):
-        line, end = lines[index], index
+        line = lines[index]
+        end = index
         if line.count('"') % 2 and _OPEN_QUOTE.search(line[-2000:]):
             later = range(index + 1, min(index + _LONGEST_CELL, len(lines)))
             end = next((i for i in later if lines[i].count('"') % 2), index)
         if line.strip(' \t,;|"'):
-            found.append((index + 1, " ".join(lines[index : end + 1])))
+            numbered.append((index + 1, " ".join(lines[index : end + 1])))
         index = end + 1
-    return found
+    return numbered
 
 
 def split_cells(number: int, line: str, separator: str) -> list[str]:
@@ -61,7 +64,8 @@ def split_rows(text: str, notes: list[str] | None = None) -> list[Row]:
     """The line number and cells of each row. Comments among the rows go into the `notes`."""
     lines = _lines(text)
     plain = [line for line in lines if not _COMMENT.match(line[1])]
-    separator, rows = _separator(plain[-_SAMPLE:]), list[Row]()
+    separator = _separator(plain[-_SAMPLE:])
+    rows = list[Row]()
     last = split_cells(*plain[-1], separator) if plain else []
     for number, line in lines:
         if not _COMMENT.match(line):
@@ -69,8 +73,8 @@ def split_rows(text: str, notes: list[str] | None = None) -> list[Row]:
             continue
         bare = line.strip().removeprefix("#")
         cells = split_cells(number, bare, separator)
-        found = [cell for cell in cells if cell and to_number(cell) is not None]
-        if len(cells) == len(last) and found and bare[0].isalnum() and to_number(last[0]) is None:
+        numeric = [cell for cell in cells if cell and to_number(cell) is not None]
+        if len(cells) == len(last) and numeric and bare[0].isalnum() and to_number(last[0]) is None:
             rows.append((number, [f"#{cells[0]}", *cells[1:]]))  # A name, where names stand.
         elif number < (plain or lines)[0][0]:
             # NumPy writes its header as a comment, with spaces unless it is given otherwise.
@@ -94,7 +98,9 @@ _MAX_CELLS = 20_000_000
 
 def read_sheets(path: Path) -> dict[str, list[Row]]:
     """Those that hold anything, by their titles."""
-    openpyxl, sheets, size = require("openpyxl"), {}, 0
+    openpyxl = require("openpyxl")
+    sheets = {}
+    size = 0
     with decoding("Excel workbook"), path.open("rb") as file:
         with zipfile.ZipFile(file) as archive:
             check_unpacked(sum(member.file_size for member in archive.infolist()), path)

@@ -79,7 +79,9 @@ def _runs(keyword: str, text: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _expanded(keyword: str, body: str, count: int) -> np.ndarray | None:
     """A keyword's numbers, in which n*v stands for n of v, or None unless there are `count`."""
-    found, filled, fault = np.empty(count if body else 0), 0, None
+    expanded = np.empty(count if body else 0)
+    filled = 0
+    fault = None
     for match in _CHUNK.finditer(body, 0, body.find("/") if "/" in body else len(body)):
         try:
             values, repeats = _runs(keyword, match[0])
@@ -88,15 +90,16 @@ def _expanded(keyword: str, body: str, count: int) -> np.ndarray | None:
             fault = fault or error
         if (end := filled + int(repeats.sum())) > count:
             return None
-        found[filled:end], filled = values.repeat(repeats), end
+        expanded[filled:end] = values.repeat(repeats)
+        filled = end
     if fault and filled == count:
         raise fault
-    return found if filled == count else None
+    return expanded if filled == count else None
 
 
 def _leading(body: str, count: int) -> list[float]:
-    found = [to_number(token) for token in body.partition("/")[0].split()[:count]]
-    return [value for value in found if value is not None and math.isfinite(value)]
+    numbers = [to_number(token) for token in body.partition("/")[0].split()[:count]]
+    return [value for value in numbers if value is not None and math.isfinite(value)]
 
 
 def _with_includes(text: str, folder: Path, seen: list[Path]) -> str:
@@ -129,15 +132,15 @@ def _corners(sections: dict[str, str], nz: int, ny: int, nx: int) -> tuple[np.nd
     for axis, (name, n) in enumerate(zip(("DZ", "DY", "DX"), (nz, ny, nx), strict=True)):
         along = _expanded(name, sections.get(f"{name}V", ""), n)
         counts = (nx * ny * nz, nx * ny)  # The first layer's hold for the others.
-        found = (_expanded(name, sections.get(name, ""), count) for count in counts)
-        each = next((a.reshape(-1, ny, nx) for a in found if a is not None), None)
+        readings = (_expanded(name, sections.get(name, ""), count) for count in counts)
+        each = next((a.reshape(-1, ny, nx) for a in readings if a is not None), None)
         if along is None and each is None:
             return None, None
         each = np.moveaxis(along[:, None, None], 0, axis) if each is None else each  # type: ignore[index]
         sizes.append(np.broadcast_to(each, (nz, ny, nx)))
     x, y = np.meshgrid(np.r_[0, sizes[2][0, 0].cumsum()], np.r_[0, sizes[1][0, :, 0].cumsum()])
-    found = (_expanded("TOPS", sections.get("TOPS", ""), n * nx * ny) for n in (1, nz))
-    tops = next((a[: nx * ny] for a in found if a is not None), np.zeros(nx * ny))
+    readings = (_expanded("TOPS", sections.get("TOPS", ""), n * nx * ny) for n in (1, nz))
+    tops = next((a[: nx * ny] for a in readings if a is not None), np.zeros(nx * ny))
     depths = np.vstack([tops, sizes[0].reshape(nz, -1)]).cumsum(axis=0).repeat(2, axis=0)[1:-1]
     ends = [np.dstack([x, y, np.full(x.shape, end)]) for end in (depths.min(), depths.max())]
     depths = depths.reshape(nz, 2, ny, 1, nx, 1)
@@ -150,13 +153,13 @@ def _units(sections: dict[str, str]) -> tuple[str, str, bool]:
         k: re.findall(r"\w+", sections.get(k, "").partition("/")[0].upper())
         for k in ("GRIDUNIT", "MAPUNITS")
     }
-    own, outer = (
+    inner, outer = (
         check_length(unit_of("".join(w[:1])) or "".join(w[:1]), k) for k, w in words.items()
     )
-    own = own or ("ft" if "FIELD" in sections else "")
+    inner = inner or ("ft" if "FIELD" in sections else "")
     # A map is in metres unless it says otherwise, but axes at 0 are no map.
     mapped = any(_leading(sections.get("MAPAXES", ""), 6)[2:4])
-    return own or outer, outer or ("m" if own and mapped else own), "MAP" in words["GRIDUNIT"]
+    return inner or outer, outer or ("m" if inner and mapped else inner), "MAP" in words["GRIDUNIT"]
 
 
 class Corners(NamedTuple):
@@ -181,7 +184,8 @@ class Corners(NamedTuple):
         """The mean top and base, and how far the layers are from level and even, if they are."""
         if self.depths is None:
             return 0, nz, 0
-        top, base = self.depths[0, 0].mean(), self.depths[-1, 1].mean()
+        top = self.depths[0, 0].mean()
+        base = self.depths[-1, 1].mean()
         levels = np.linspace(top, base, nz + 1).repeat(2)[1:-1].reshape(nz, 2)
         ends = [f(self.depths, axis=(2, 3, 4, 5)) for f in (np.min, np.max)]
         off = np.abs(ends - levels).max()
@@ -203,10 +207,10 @@ class Deck:
     @functools.cached_property
     def active(self) -> np.ndarray | None:
         """ACTNUM, if there is one."""
-        found = _expanded("ACTNUM", self.sections.get("ACTNUM", ""), n := math.prod(self.shape))
-        if "ACTNUM" in self.sections and found is None:
+        flags = _expanded("ACTNUM", self.sections.get("ACTNUM", ""), n := math.prod(self.shape))
+        if "ACTNUM" in self.sections and flags is None:
             raise GeommError(f"its ACTNUM does not have {n:,} values, one for each cell.")
-        return None if found is None else found.reshape(self.shape) != 0
+        return None if flags is None else flags.reshape(self.shape) != 0
 
     def corners(self) -> Corners | None:
         """Its geometry in the map's unit, if it has any."""
@@ -214,11 +218,12 @@ class Deck:
         given = [part for part in (pillars, depths) if part is not None]
         if pillars is None or not all(-1e15 < a.min() <= a.max() < 1e15 for a in given):
             return None
-        (own, unit, on_map), notes = _units(self.sections), []
-        if own != unit:
-            pillars = pillars * METRES[own] / METRES[unit]
-            depths = None if depths is None else depths * METRES[own] / METRES[unit]
-            notes.append(f"its lengths are converted from {own} to the map's {unit}")
+        grid_unit, unit, on_map = _units(self.sections)
+        notes = []
+        if grid_unit != unit:
+            pillars = pillars * METRES[grid_unit] / METRES[unit]
+            depths = None if depths is None else depths * METRES[grid_unit] / METRES[unit]
+            notes.append(f"its lengths are converted from {grid_unit} to the map's {unit}")
         if len(axes := _leading(self.sections.get("MAPAXES", ""), 6)) == 6 and not on_map:
             north, zero, east = np.reshape(axes, (3, 2)).clip(-1e15, 1e15)
             units = [(end - zero) / (np.linalg.norm(end - zero) or 1) for end in (east, north)]
@@ -237,9 +242,10 @@ def parse_deck(text: str, shape: Shape | None, path: Path, target: Shape | None 
         )
     if edits := [name for name in EDITS if name in sections]:
         raise GeommError(f"it uses {edits[0]}. Export the properties with all their values listed.")
-    noted, crs = _SIZE.search(text, 0, 1000), _CRS.search(text)
-    own = sections.get("SPECGRID", sections.get("DIMENS", noted[1] if noted else ""))
-    dims = shape[::-1] if shape else _leading(own, 3) or (target or ())[::-1]
+    noted = _SIZE.search(text, 0, 1000)
+    crs = _CRS.search(text)
+    stated = sections.get("SPECGRID", sections.get("DIMENS", noted[1] if noted else ""))
+    dims = shape[::-1] if shape else _leading(stated, 3) or (target or ())[::-1]
     if len(dims) < 2:
         raise GeommError("it has no SPECGRID or DIMENS. Give its size with `exemplar_size`.")
     nx, ny, nz = (int(n) for n in (*dims, 1)[:3])
@@ -252,10 +258,12 @@ def _placed(grid: Grid, corners: Corners | None, nz: int) -> Grid:
     """With the place of its pillars, if they are a regular lattice. J may run either way."""
     if corners is None:
         return dataclasses.replace(grid, j_runs="unknown")
-    (along, across, regular), head = corners.lattice(), corners.pillars[0, 0, 0, :2]
+    along, across, regular = corners.lattice()
+    head = corners.pillars[0, 0, 0, :2]
     grid = grid.noting(*corners.notes)
     if along[0] * across[1] < along[1] * across[0]:
-        values, head = np.flip(grid.values, grid.ndim - 2), corners.pillars[-1, 0, 0, :2]
+        values = np.flip(grid.values, grid.ndim - 2)
+        head = corners.pillars[-1, 0, 0, :2]
         grid = dataclasses.replace(grid, values=values, j_runs="southward")
         grid = grid.noting("J runs southward")
     if not regular:
@@ -267,7 +275,8 @@ def _placed(grid: Grid, corners: Corners | None, nz: int) -> Grid:
             f"its layers are not level and even, and as a box a cell is up to {off:.3g} off"
         )
         warnings.warn(f"In the corner-point grid, {grid.notes[-1]} in depth.", stacklevel=2)
-    origin, spacing = (*head, -base)[: grid.ndim], (*cell, (base - top) / nz)[: grid.ndim]
+    origin = (*head, -base)[: grid.ndim]
+    spacing = (*cell, (base - top) / nz)[: grid.ndim]
     angle = round(math.degrees(math.atan2(along[1], along[0])), 7)
     return dataclasses.replace(
         grid, origin=origin, spacing=spacing, angle=angle, unit=corners.unit
@@ -276,17 +285,19 @@ def _placed(grid: Grid, corners: Corners | None, nz: int) -> Grid:
 
 def as_grid(deck: Deck, corners: Corners | None) -> Grid:
     """Every keyword with a value for each cell, or else ACTNUM. Inactive cells have no data."""
-    sections, cells, active = deck.sections, math.prod(deck.shape), deck.active
-    found = {
+    sections = deck.sections
+    cells = math.prod(deck.shape)
+    active = deck.active
+    parsed = {
         n: _expanded(n, b, cells)
         for n, b in sections.items()
         if n not in RESERVED and re.match(r"\s*[-+.\d]", b)
     }
-    columns = {name: values for name, values in found.items() if values is not None}
+    columns = {name: values for name, values in parsed.items() if values is not None}
     if columns:
         volume = np.stack(list(columns.values()), axis=-1)
         volume[np.zeros(cells, bool) if active is None else ~active.ravel()] = np.nan
-    elif not found and {"COORD", "DX", "DXV", "ACTNUM"} & set(sections):
+    elif not parsed and {"COORD", "DX", "DXV", "ACTNUM"} & set(sections):
         volume = np.ones(cells) if active is None else 1.0 * active
     else:
         raise GeommError(f"none of its keywords has {cells:,} values, one for each cell.")

@@ -93,7 +93,8 @@ class Reading:
 
 
 def _read_text(path: Path, how: Reading, stacked: bool) -> list[Grid]:
-    text, suffix = read_text(path), path.suffix.lower()
+    text = read_text(path)
+    suffix = path.suffix.lower()
     if rasters.is_esri(text):
         return [rasters.parse_esri(text, path)]
     if suffix in grdecl.SUFFIXES or grdecl.is_grdecl(text):
@@ -132,10 +133,10 @@ def _decode(path: Path, how: Reading, stacked: bool = False) -> list[Grid]:
     if suffix in (".vti", ".vtk", ".vtr"):
         return [vtk.read_vtk(path)]
     if suffix in delimited.EXCEL:
-        title, rows = next(iter((found := delimited.read_sheets(path)).items()))
+        title, rows = next(iter((sheets := delimited.read_sheets(path)).items()))
         return [
             arrays.from_rows(rows, how.axes, how.shape).noting(
-                delimited.sheets_note([title], found)
+                delimited.sheets_note([title], sheets)
             )
         ]
     if driver := rasters.driver_of(path):
@@ -190,7 +191,8 @@ def read_ensemble(path: PathLike, like: Grid, size: Size | None = None) -> np.nd
 
     They may be a leading axis, columns, grids one after another, or the files of a folder.
     """
-    rank, count = like.values.ndim, len(like.names)
+    rank = like.values.ndim
+    count = len(like.names)
     with local(path) as file, reading(file):
         if file.is_dir():
             parts = [read_ensemble(name, like, size) for name in archives.in_order(file)]

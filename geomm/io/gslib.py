@@ -79,7 +79,8 @@ def _geoeas_header(text: str) -> _Header:
         header.dims, header.origin, header.spacing = (_leading_numbers(take()[0]) for _ in range(3))
         line = take()[0]
     elif match := re.search(r"\((\d+) *x *(\d+) *x *(\d+)\)", title, re.IGNORECASE):
-        header.dims, header.may_stack = [float(n) for n in match.groups()], True
+        header.dims = [float(n) for n in match.groups()]
+        header.may_stack = True
     elif len(numbers) in (6, 9):
         header.spacing, header.origin = numbers[3:6], numbers[6:]
     count = _leading_numbers(line)

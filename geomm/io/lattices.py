@@ -76,21 +76,21 @@ def from_cells(names: Sequence[str], table: np.ndarray) -> Grid | None:
         return None
     downward = len(used) == 3 and roles[used[2]] != "z"
     axes = [regular_axis(table[:, c] * (-1 if downward and c == used[-1] else 1)) for c in used]
-    found = [axis for axis in axes if axis is not None]
-    shape = [int(cells.max()) + 1 for cells, _, _ in found]
-    if len(found) < len(axes) or len(table) < max(
+    regular = [axis for axis in axes if axis is not None]
+    shape = [int(cells.max()) + 1 for cells, _, _ in regular]
+    if len(regular) < len(axes) or len(table) < max(
         _FEWEST_CELLS, _LEAST_FILLED * np.prod(shape, dtype=float)
     ):
         raise GeommError(
             "its coordinates are on no regular lattice, so it holds points and not a grid."
         )
     check_value_count((*shape, len(measured)))
-    cells = np.ravel_multi_index([axis[0] for axis in found[::-1]], shape[::-1])
+    cells = np.ravel_multi_index([axis[0] for axis in regular[::-1]], shape[::-1])
     if len(np.unique(cells)) < len(cells):
         raise GeommError("it lists a cell twice, so it holds points and not a grid.")
     volume = np.full((np.prod(shape), len(measured)), np.nan)
     volume[cells] = table[:, measured]
-    _, origin, spacing = ((), (), ()) if indexed else zip(*found, strict=True)
+    _, origin, spacing = ((), (), ()) if indexed else zip(*regular, strict=True)
     titles = [re.sub(r" +unit\d+ +scale\d+$", "", names[i]) for i in measured]
     grid = from_volume(
         volume.reshape(-1, shape[1], shape[0], len(measured)), titles, origin, spacing

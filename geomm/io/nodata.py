@@ -45,48 +45,51 @@ def marks(values: np.ndarray, nodata: float | None = None) -> list[float]:
         return []
     kind = values.dtype.type if values.dtype.kind == "f" else float
     listed = _ALWAYS if nodata is None else (*_ALWAYS, nodata)
-    found: list[float] = [mark for mark in listed if np.any(values == kind(mark))]
+    used: list[float] = [mark for mark in listed if np.any(values == kind(mark))]
     if values.dtype.kind == "f":
-        found += np.unique(
+        used += np.unique(
             values[np.isfinite(values) & (np.abs(values) >= np.float64(_HUGE))]
         ).tolist()
     if (values <= max(_IF_APART)).any():
-        levels = np.setdiff1d(values[np.isfinite(values)], np.array(found, values.dtype))
+        levels = np.setdiff1d(values[np.isfinite(values)], np.array(used, values.dtype))
         while (
             len(levels)
             and np.isclose(levels[0], _IF_APART, 1e-7).any()
             and _lowest_stands_apart(levels)
         ):
-            found, levels = [*found, levels[0].item()], levels[1:]
-    return found
+            used = [*used, levels[0].item()]
+            levels = levels[1:]
+    return used
 
 
 def mark_no_data(values: np.ndarray, nodata: float | None = None) -> np.ndarray:
     """One variable's values, with NaN for the marks of the common tools and for `nodata`."""
-    found = marks(values, nodata)
+    used_marks = marks(values, nodata)
     return (
-        np.where(np.isin(values, np.array(found, values.dtype)), np.nan, values)
-        if found
+        np.where(np.isin(values, np.array(used_marks, values.dtype)), np.nan, values)
+        if used_marks
         else values
     )
 
 
 def without_marks(grid: Grid, nodata: float | None = None) -> Grid:
     """The grid with NaN for every mark, and a note of each."""
-    columns, notes, values = grid.values.reshape(*grid.shape, -1), [], None
+    columns = grid.values.reshape(*grid.shape, -1)
+    notes = []
+    values = None
     for index, name in enumerate(grid.names):
         column = columns[..., index]
-        found = marks(column, nodata)
-        found += [-1] * bool(name.lower() == "idomain" and (column == -1).any())
-        if found:
+        used_marks = marks(column, nodata)
+        used_marks += [-1] * bool(name.lower() == "idomain" and (column == -1).any())
+        if used_marks:
             values = (
                 columns + np.zeros((), np.result_type(columns, np.nan))
                 if values is None
                 else values
             )
-            missing = np.isin(column, np.array(found, column.dtype))
+            missing = np.isin(column, np.array(used_marks, column.dtype))
             values[missing, index] = np.nan
-            listed = ", ".join(f"{mark:.12g}" for mark in found[:3])
+            listed = ", ".join(f"{mark:.12g}" for mark in used_marks[:3])
             notes.append(f"{name}: {listed} taken as no data, in {missing.sum():,} cells")
     if values is None:
         return grid

@@ -41,19 +41,20 @@ def _flat_colours(
     On average they stray by `most_stray` or less.
     """
     colours, _, counts = _distinct(rgb[flat])
-    found, stray = [], 0.0
+    palette, stray = [], 0.0
     while counts.sum() > rarest * flat.size * bool(tolerance):
         distances = np.abs(colours - colours[counts.argmax()]).max(axis=1)
         near = distances <= 1.5 * tolerance
         if counts[near].sum() > rarest * flat.size * bool(tolerance):
-            found.append(colours[counts.argmax()])
+            palette.append(colours[counts.argmax()])
         stray += distances[near] @ counts[near]
-        colours, counts = colours[~near], counts[~near]
-        if len(found) > most:
+        colours = colours[~near]
+        counts = counts[~near]
+        if len(palette) > most:
             return None
-    contrasts = [np.abs(a - b).max() for a, b in itertools.combinations(found, 2)]
+    contrasts = [np.abs(a - b).max() for a, b in itertools.combinations(palette, 2)]
     distinct = contrasts and min(contrasts) >= least_contrast
-    return np.array(found) if distinct and stray <= most_stray * flat.sum() else None
+    return np.array(palette) if distinct and stray <= most_stray * flat.sum() else None
 
 
 def unblurred(
@@ -87,20 +88,20 @@ def unblurred(
         for i in range(len(facies))
     ]
     pixels = rgb[unsure].astype(float)
-    cost, error, chosen = np.full(len(pixels), np.inf), np.zeros(len(pixels)), labels[unsure]
+    cost = np.full(len(pixels), np.inf)
+    error = np.zeros(len(pixels))
+    chosen = labels[unsure]
     for a, b in itertools.combinations(range(len(facies)), 2):
         step = facies[b] - facies[a]
         along = ((pixels - facies[a]) @ step / (step @ step)).clip(0, 1)
         off = np.abs(pixels - facies[a] - along[:, None] * step).max(axis=1)
-        own = off + tolerance * np.where(
+        trial_cost = off + tolerance * np.where(
             along < 0.5, 1.5 * far[a] + 0.5 * far[b], 0.5 * far[a] + 1.5 * far[b]
         )
-        better = own < cost
-        cost[better], error[better], chosen[better] = (
-            own[better],
-            off[better],
-            np.where(along < 0.5, a, b)[better],
-        )
+        better = trial_cost < cost
+        cost[better] = trial_cost[better]
+        error[better] = off[better]
+        chosen[better] = np.where(along < 0.5, a, b)[better]
     # Where three facies meet, a pixel is no blend of two.
     junctions = len(facies) - np.sum(far, axis=0) > 2
     unexplained = ~junctions & (error > (3 if lossy else 1) * tolerance)
@@ -112,7 +113,8 @@ def unblurred(
 
 def from_colours(rgba: np.ndarray, *, lossy: bool = False, exact: bool = False) -> Grid:
     """Grey levels, facies for a few colours, or else three variables. Transparent is no data."""
-    rgb, notes = rgba[..., :3].astype(np.int32), []
+    rgb = rgba[..., :3].astype(np.int32)
+    notes = []
     seen = rgba[..., 3] > 0 if rgba.shape[-1] == 4 else np.ones(rgb.shape[:-1], bool)
     colours, index, _ = _distinct(rgb[seen])
     if (
@@ -121,7 +123,8 @@ def from_colours(rgba: np.ndarray, *, lossy: bool = False, exact: bool = False) 
         and not exact
         and (clean := unblurred(rgb, lossy)) is not None
     ):
-        before, (colours, index, _) = len(colours), _distinct(clean[seen])
+        before = len(colours)
+        colours, index, _ = _distinct(clean[seen])
         notes.append(
             f"its {before:,} colours are {len(colours)} facies with blurred contacts, and were "
             "merged; colours=exact keeps them all"
@@ -151,10 +154,16 @@ def to_description(grid: Grid) -> dict[str, Any]:
     return {"shape": values.shape, "names": grid.names} | place
 
 
-def from_description(volume: np.ndarray, own: dict[str, Any]) -> Grid:
+def from_description(volume: np.ndarray, description: dict[str, Any]) -> Grid:
     """The grid of (z, y, x, variable) values that `to_description` described."""
-    grid = from_volume(volume, [str(name) for name in own["names"]], own["origin"], own["spacing"])
-    angle, crs = own.get("angle", 0), str(own.get("crs", ""))
+    grid = from_volume(
+        volume,
+        [str(name) for name in description["names"]],
+        description["origin"],
+        description["spacing"],
+    )
+    angle = description.get("angle", 0)
+    crs = str(description.get("crs", ""))
     return dataclasses.replace(grid, angle=angle, crs=crs).placed(bool(angle or crs))
 
 

@@ -89,8 +89,9 @@ class Points:
         for name, column in zip(
             self.names, self.values.reshape(len(self.values), -1).T, strict=False
         ):
-            legend, found = (self.legends or {}).get(name, {}), np.unique(column[~np.isnan(column)])
-            levels = [f"{level:.12g} {legend.get(level, '')}".strip() for level in found]
+            legend = (self.legends or {}).get(name, {})
+            distinct = np.unique(column[~np.isnan(column)])
+            levels = [f"{level:.12g} {legend.get(level, '')}".strip() for level in distinct]
             few = len(levels) <= _LISTED
             lines.append(
                 f"{name}: {', '.join(levels) if few else f'from {levels[0]} to {levels[-1]}'}"
@@ -129,34 +130,41 @@ def _values(
 def _legends(frames: list[Frame]) -> dict[str, dict[float, str]]:
     """The names of the codes, on which the files have to agree."""
     legends: dict[str, dict[float, str]] = {}
-    for name, own in (
-        (name, own) for frame in frames for name, own in frame.legends.items() if own
+    for name, frame_legend in (
+        (name, frame_legend)
+        for frame in frames
+        for name, frame_legend in frame.legends.items()
+        if frame_legend
     ):
         codes = {label.lower(): code for code, label in legends.setdefault(name, {}).items()}
         if clashes := [
-            label for code, label in own.items() if codes.get(label.lower(), code) != code
+            label for code, label in frame_legend.items() if codes.get(label.lower(), code) != code
         ]:
             raise GeommError(
                 f"its files give {clashes[0]} different codes in {name}. Give a `legend`."
             )
-        legends[name] = own | legends[name]
+        legends[name] = frame_legend | legends[name]
     return legends
 
 
 def _points(frames: dict[str, Frame]) -> Points:
     """NaN stands for a log that one of the tables lacks."""
-    unit, logs = to_one_unit(list(frames.values())), place_logs(frames)
+    unit = to_one_unit(list(frames.values()))
+    logs = place_logs(frames)
     names = list(dict.fromkeys(name for frame, _ in logs for name in frame.values))
     axes = {2 if np.isnan(samples.points[:, 2]).all() else 3 for _, samples in logs}
     if len(axes) > 1:
         raise GeommError("its files differ in having a z or a depth.")
-    parts, titles = [], {id(frame): name for name, frame in frames.items() if len(frames) > 1}
+    parts = []
+    titles = {id(frame): name for name, frame in frames.items() if len(frames) > 1}
     for frame, samples in logs:
         title = titles.get(id(frame), "")
         values, placed = _values(frame, samples, names, min(axes), f" of {title}" * bool(title))
-        rows, wells = samples.rows[placed], frame.wells
+        rows = samples.rows[placed]
+        wells = frame.wells
         wells = np.where(wells == "", title, wells)
-        points, thickness = samples.points[placed, : min(axes)], samples.thickness[placed]
+        points = samples.points[placed, : min(axes)]
+        thickness = samples.thickness[placed]
         lengths = samples.lengths[placed]
         parts.append((points, values, frame.lines[rows], wells[rows], thickness, lengths))
     points, values, lines, wells, thickness, lengths = map(np.concatenate, zip(*parts, strict=True))
@@ -195,7 +203,8 @@ def read_points(
             "TVD_m=depth" and "Zone=".
     """
     codes = {str(name).strip().lower(): float(code) for name, code in (legend or {}).items()}
-    columns, frames = columns.split(",") if isinstance(columns, str) else columns, {}
+    columns = columns.split(",") if isinstance(columns, str) else columns
+    frames = {}
     sources = list(path) if isinstance(path, list | tuple) else [path]
     for source in sources:
         with local(source) as given:  # type: ignore[arg-type]

@@ -30,11 +30,14 @@ def georeferenced(grid: Grid, matrix: np.ndarray, crs: str, what: str) -> Grid:
     along, down, corner = matrix.T
     if abs(along @ down) > 1e-6 * np.linalg.norm(along) * np.linalg.norm(down):
         raise GeommError("its cells are sheared, and geomm's are rectangles.")
-    values, north_first = grid.values, np.linalg.det(matrix[:, :2]) < 0
+    values = grid.values
+    north_first = np.linalg.det(matrix[:, :2]) < 0
     if north_first:
-        values, corner = np.flip(values, grid.ndim - 2), corner + grid.shape[-2] * down
+        values = np.flip(values, grid.ndim - 2)
+        corner = corner + grid.shape[-2] * down
     cell = [float(f"{math.hypot(*side):.14g}") for side in (along, down)]
-    origin, spacing = (*corner, *grid.origin[2:]), (*cell, *grid.spacing[2:])
+    origin = (*corner, *grid.origin[2:])
+    spacing = (*cell, *grid.spacing[2:])
     angle = round(math.degrees(math.atan2(along[1], along[0])), 10)
     grid = dataclasses.replace(
         grid, values=values, angle=angle, crs=crs, origin=origin, spacing=spacing
@@ -51,8 +54,10 @@ def projection_beside(path: Path) -> str:
 
 def with_world_file(grid: Grid, path: Path) -> Grid:
     """A picture that is north up, at the place that a world file beside it gives."""
-    own = path.suffix
-    for file in (path.with_suffix(s) for s in (f"{own[:2]}{own[-1:]}w", f"{own}w", ".wld")):
+    suffix = path.suffix
+    for file in (
+        path.with_suffix(s) for s in (f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld")
+    ):
         if file.is_file():
             numbers = parse_body(read_text(file), 0, 6)
             if len(numbers) != 6 or not (np.abs(numbers) < 1e15).all():
@@ -136,7 +141,8 @@ def parse_esri(text: str, path: Path) -> Grid:
         value = to_number(match[2])
         if value is None or not (np.isfinite(value) or match[1].lower() == "nodata_value"):
             raise GeommError(f"its {match[1]} is {match[2][:40]!r}, which is no number.")
-        header[match[1].lower().replace("centre", "center")], end = value, match.end()
+        header[match[1].lower().replace("centre", "center")] = value
+        end = match.end()
     shape = tuple(int(header.get(key, 0)) for key in ("nrows", "ncols"))
     check_value_count(shape)
     values = parse_body(text, end, shape[0] * shape[1])
@@ -158,7 +164,8 @@ SEGY = (".segy", ".sgy")
 
 
 def _placed(grid: Grid, nodes: Any, what: str) -> Grid:
-    cos, sin = np.cos(np.radians(nodes.rotation)), np.sin(np.radians(nodes.rotation))
+    cos = np.cos(np.radians(nodes.rotation))
+    sin = np.sin(np.radians(nodes.rotation))
     steps = np.array([[cos, -sin], [sin, cos]]) * (nodes.xinc, abs(nodes.yinc) * nodes.yflip)
     corner = (nodes.xori, nodes.yori) - steps.sum(axis=1) / 2
     return georeferenced(grid, np.column_stack([steps, corner]), "", what)

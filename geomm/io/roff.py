@@ -31,10 +31,10 @@ def has_geometry(path: Path) -> bool:
 
 
 def _values(data: Any, nz: int, ny: int, nx: int) -> np.ndarray:
-    found = np.frombuffer(data, np.uint8) if isinstance(data, bytes) else np.asarray(data)
-    missing = found == (_UNDEFINED_BYTE if found.dtype == np.uint8 else _UNDEFINED)
-    found = np.where(missing, np.float32("nan"), found) if missing.any() else found
-    return found.reshape(nx, ny, nz).T
+    array = np.frombuffer(data, np.uint8) if isinstance(data, bytes) else np.asarray(data)
+    missing = array == (_UNDEFINED_BYTE if array.dtype == np.uint8 else _UNDEFINED)
+    array = np.where(missing, np.float32("nan"), array) if missing.any() else array
+    return array.reshape(nx, ny, nz).T
 
 
 def _with_cells(grid: Grid, path: Path) -> Grid:
@@ -64,17 +64,23 @@ def read_roff(path: Path, wanted: Sequence[str]) -> Grid:
         tags = roffio.read(path)
         check_value_count(shape := [int(tags["dimensions"][f"n{axis}"]) for axis in "ZYX"])
         listed = tags.get("parameter", [])
-        found = {str(p["name"]): p for p in ([listed] if isinstance(listed, dict) else listed)}
-        if not found:
+        parameters = {str(p["name"]): p for p in ([listed] if isinstance(listed, dict) else listed)}
+        if not parameters:
             raise GeommError("it has cells and no property. Give it as `like`.")
-        found = {n: found[n] for n in wanted} if wanted and set(wanted) <= set(found) else found
-        volume = np.stack([_values(p["data"], *shape) for p in found.values()], axis=-1)
+        parameters = (
+            {n: parameters[n] for n in wanted}
+            if wanted and set(wanted) <= set(parameters)
+            else parameters
+        )
+        volume = np.stack([_values(p["data"], *shape) for p in parameters.values()], axis=-1)
         legends = {
             name: dict(zip(map(float, p["codeValues"]), map(str, p["codeNames"]), strict=True))
-            for name, p in found.items()
+            for name, p in parameters.items()
             if "codeNames" in p
         }
-    grid = dataclasses.replace(from_volume(volume, list(found)), j_runs="unknown", legends=legends)
+    grid = dataclasses.replace(
+        from_volume(volume, list(parameters)), j_runs="unknown", legends=legends
+    )
     return _with_cells(grid, path) if "cornerLines" in tags else grid
 
 
@@ -101,11 +107,13 @@ def _write(file: IO[bytes], grid: Grid, geometry: list[tuple[str, dict]]) -> Non
         column = np.nan_to_num(column, nan=_UNDEFINED) if column.dtype.kind == "f" else column
         whole = grid.legends is None or name in grid.legends
         whole = whole and np.abs(column.astype(float)).max() < 2**31 and not (column % 1).any()
-        own: dict[str, Any] = {"name": _ascii(name)}
+        parameter: dict[str, Any] = {"name": _ascii(name)}
         if whole and (legend := (grid.legends or {}).get(name)):
-            own["codeNames"] = list(map(_ascii, legend.values()))
-            own["codeValues"] = np.array(list(legend), np.int32)
-        tags.append(("parameter", own | {"data": column.astype(np.int32 if whole else np.float32)}))
+            parameter["codeNames"] = list(map(_ascii, legend.values()))
+            parameter["codeValues"] = np.array(list(legend), np.int32)
+        tags.append(
+            ("parameter", parameter | {"data": column.astype(np.int32 if whole else np.float32)})
+        )
     require("roffio").write(file, tags)
 
 
@@ -117,7 +125,8 @@ def write_parameters(file: IO[bytes], grid: Grid) -> None:
 def write_roff(file: IO[bytes], grid: Grid) -> None:
     """The geometry and each variable."""
     values, origin, spacing = as_volume(grid)
-    (nz, ny, nx, _), southward = values.shape, grid.j_runs == "southward"
+    nz, ny, nx, _ = values.shape
+    southward = grid.j_runs == "southward"
     # Its coordinates have 32 bits, so they count from a whole number near the origin.
     offset = np.array(origin[:2], np.float32)
     corners = np.argwhere(np.ones((nx + 1, ny + 1)))[:, ::-1]

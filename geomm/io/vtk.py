@@ -97,12 +97,13 @@ def _declared(path: Path) -> list[int]:
 
 def _as_image(grid: Any) -> Any:
     """A rectilinear grid whose lines are evenly spaced."""
-    support, axes = require("vtkmodules.util.numpy_support"), []
+    support = require("vtkmodules.util.numpy_support")
+    axes = []
     for name in "XYZ":
         lines = support.vtk_to_numpy(getattr(grid, f"Get{name}Coordinates")()).astype(float)
-        if not (found := regular_axis(lines)) or (found[0] != np.arange(len(lines))).any():
+        if not (regular := regular_axis(lines)) or (regular[0] != np.arange(len(lines))).any():
             raise GeommError(f"its {name} coordinates do not rise in equal steps.")
-        axes.append((lines[0], found[2]))
+        axes.append((lines[0], regular[2]))
     image = require("vtkmodules.vtkCommonDataModel").vtkImageData()
     image.SetDimensions([n + 1 for n in np.diff(grid.GetExtent())[::2]])
     image.SetOrigin([first for first, _ in axes])
@@ -143,7 +144,8 @@ def read_vtk(path: Path) -> Grid:
             for array, column in zip(arrays, columns, strict=True)
             for i in range(column.shape[-1])
         ]
-        turn, corner = image.GetDirectionMatrix().GetData(), [0.0] * 3
+        turn = image.GetDirectionMatrix().GetData()
+        corner = [0.0] * 3
         first = [low - 0.5 * (not on_cells) for low in image.GetExtent()[::2]]
         image.TransformContinuousIndexToPhysicalPoint(first, corner)
         if turn[8] != 1 or turn[0] * turn[4] < turn[1] * turn[3]:

@@ -90,25 +90,30 @@ class Annealing:
     steering = Steering()
 
     def __init__(self, task: Task, simulator: Simulator, rounds: int, short: bool) -> None:
-        self._short, self._stack = short, Stack(task.model.spec, task.conditions)
+        self._short = short
+        self._stack = Stack(task.model.spec, task.conditions)
         self._missed_by = attempts.missing(task.conditions)
         self._excused = [set(self._missed_by(grid)) for grid in task.prior]
         self._task, self._simulator, self._rounds = task, simulator, rounds
         passes = max(diffusion_of(task.model).schedule.passes, self.steering.fewest_passes)
         self._model = jax.device_put(self._stack.model(task.model).with_passes(passes))
-        self._generator, self._variables = diffusion_of(self._model), task.model.spec.variables
+        self._generator = diffusion_of(self._model)
+        self._variables = task.model.spec.variables
         self._smooth = with_generator(self._model, self._generator.smooth())
-        self._network, self._sigma = self._generator.network, self._generator.schedule.sigma
+        self._network = self._generator.network
+        self._sigma = self._generator.schedule.sigma
         self._coarse = members.blocks_of(task.shape, self._network.coarsening)
         self._layer = self._generator.latent_shape(self._stack.shape)[1:]
-        self._derivatives, self._plausible = simulator.jacobian is not None, task.plausible
+        self._derivatives = simulator.jacobian is not None
+        self._plausible = task.plausible
         self._plan = plan.of(self._derivatives, task.observations.count <= slopes.RANK)
         self._stages = self._plan.stages(rounds)
         self._anchor = Anchor.of(task) if self._plan.anchored else None
         self._members = [self._member(index) for index in range(len(task.prior))]
         # Without derivatives a member's fits fill a ball of misfits evenly. Such balls make up a
         # normal distribution if their squared radii are χ² with two more degrees of freedom.
-        count, rng = task.observations.count, np.random.default_rng([task.seed, 0, 0, 1])
+        count = task.observations.count
+        rng = np.random.default_rng([task.seed, 0, 0, 1])
         radii = np.sqrt(rng.chisquare(count + 2, len(task.prior)) / count)
         self._enough = np.where(self._derivatives, self._plausible, radii)
 
@@ -117,7 +122,8 @@ class Annealing:
         given = self._stack.conditions(
             attempts.guiding(self._task.each_conditions[index], attempts.ATTEMPTS)
         )
-        guidance, detail = guidance_for(self._model, given.fields, shift[None]), None
+        guidance = guidance_for(self._model, given.fields, shift[None])
+        detail = None
         if self._network.latent:
             size = (1, *self._layer[:-1], self._network.latent * self._network.channels)
             detail = rng.standard_normal(size, np.float32)
@@ -134,7 +140,8 @@ class Annealing:
 
     def _noisy(self, turn: int, index: int, grid: np.ndarray, quantile: float) -> np.ndarray:
         """A member's x for a grid under noise. The margin round it starts from the mean."""
-        network, shift = self._network, self._members[index].shift
+        network = self._network
+        shift = self._members[index].shift
         sides = np.multiply(self._layer[:-1], network.coarsening)
         canvas = np.zeros((1, *sides, network.channels), np.float32)
         centred = self._stack.unfold(self._channels(grid)[0]) - network.mean
@@ -143,7 +150,9 @@ class Annealing:
 
     def first_state(self) -> State:
         """The members at the first noise level."""
-        n, m, priors = len(self._members), self._task.observations.count, self._task.parameters
+        n = len(self._members)
+        m = self._task.observations.count
+        priors = self._task.parameters
         others = len(self._task.observations.values) - m
         size = math.prod(self._coarse) * self._network.channels
         tilts = [member.tilt for member in self._members if member.tilt is not None]
@@ -185,7 +194,8 @@ class Annealing:
         self, state: State, index: int, run: Run, view: members.View, grid: np.ndarray
     ) -> slopes.Linear:
         """The data as linear in a member's blocks, at its last run."""
-        task, freedom = self._task, np.asarray(view.freedom)[None]
+        task = self._task
+        freedom = np.asarray(view.freedom)[None]
         residual = state.secants.residuals[index]
         if run.jacobian is None:
             matrix = slopes.smoothed(state.secants.slopes(index, task.tapers), self._coarse)
@@ -230,28 +240,31 @@ class Annealing:
         for again, share in enumerate(self.steering.tries):
             noise = self._noise(turn, index, again + part * len(self.steering.tries))
             given = noise, share * force.astype(np.float32), *rest
-            found = members.step(step.solver, self._smooth, member, x, levels, *given)
+            stepped = members.step(step.solver, self._smooth, member, x, levels, *given)
             if not self._task.conditions.evidence:
                 break
-            moved = self._grid(index, members.view(model, member, found.x, levels[1]))
+            moved = self._grid(index, members.view(model, member, stepped.x, levels[1]))
             if missed.issuperset(self._missed_by(moved)):
                 break
-        state.x[index], state.quantiles[index] = found.x, step.after
+        state.x[index] = stepped.x
+        state.quantiles[index] = step.after
         if state.tilts is not None:
             rate = (
                 self.steering.feedback
                 * self._generator.schedule.passes
                 * (step.quantile - step.after)
             )
-            state.tilts[index] += min(1, rate) * (found.tilt - state.tilts[index])
-        return float(found.response) / share**2 if share else 0
+            state.tilts[index] += min(1, rate) * (stepped.tilt - state.tilts[index])
+        return float(stepped.response) / share**2 if share else 0
 
     def _move(
         self, state: State, turn: int, index: int, run: Run | None, view: Any, grid: np.ndarray
     ) -> None:
         """Take one member to the next round. After a failed run the data have no say."""
-        quantile, missed = float(state.quantiles[index]), set(self._missed_by(grid))
-        last, cooling = self._generator.schedule.quantiles[-1], self._stages[turn - 1].cooling
+        quantile = float(state.quantiles[index])
+        missed = set(self._missed_by(grid))
+        last = self._generator.schedule.quantiles[-1]
+        cooling = self._stages[turn - 1].cooling
         steps = self._plan.steps(quantile, quantile - (quantile - last) / max(1, cooling))
         none = np.zeros_like(state.secants.shared)
         silent = slopes.Linear(state.secants.residuals[index], none, none, None)
@@ -304,7 +317,8 @@ class Annealing:
         shifts: Any = None,
     ) -> dict[int, Run]:
         """The runs, less those that failed or are absurd. `shifts` move the parameters."""
-        task, cases = self._task, {}
+        task = self._task
+        cases = {}
         for i, grid in grids.items():
             scores = state.estimates and state.estimates.scores[i] + (shifts[i] if shifts else 0)
             cases[i] = task.case(i, grid, scores)
@@ -323,7 +337,8 @@ class Annealing:
         self, state: State, turn: int, grids: dict[int, np.ndarray], runs: dict[int, Run]
     ) -> None:
         """Move the parameters of these runs. What that explains is no longer the geology's."""
-        task, estimates = self._task, state.estimates
+        task = self._task
+        estimates = state.estimates
         if estimates is None or task.parameters is None or turn == self._rounds - 1:
             return
         if not turn % PROBED_ONE_IN:
@@ -346,7 +361,8 @@ class Annealing:
                 state.estimates.kept[index] = state.estimates.scores[index]
 
     def _prior_round(self, state: State) -> np.ndarray:
-        prior, misfits = self._task.prior, np.full(len(self._members), FAILED)
+        prior = self._task.prior
+        misfits = np.full(len(self._members), FAILED)
         runs = self._runs(state, 0, dict(enumerate(prior)), False)
         if not runs:
             raise GeommError(f"forward failed for every member, last with {self._simulator.cause}.")
@@ -365,7 +381,8 @@ class Annealing:
         """
         if not turn:
             return self._prior_round(state)
-        task, stage = self._task, self._stages[turn - 1]
+        task = self._task
+        stage = self._stages[turn - 1]
         active = (state.misfits == FAILED) | (state.misfits > self._enough)
         if self._short and turn == self._rounds - 1 and active.all():
             active[np.where(state.misfits == FAILED, np.inf, state.misfits).argmin()] = False

@@ -66,8 +66,10 @@ def fit_latents(
         facies_values: What `forward` sees for each facies, as in `Model.decode`.
     """
     check_whole("steps", steps, 1)
-    shape, start = shape_for(model, size), model.latents(n, size, seed=seed)
-    shifts, variables = model.shifts(n, seed=seed), model.spec.variables
+    shape = shape_for(model, size)
+    start = model.latents(n, size, seed=seed)
+    shifts = model.shifts(n, seed=seed)
+    variables = model.spec.variables
     data, deviation = np.asarray(observed, np.float32), np.asarray(noise, np.float32)
     if (
         not np.isfinite(data).all()
@@ -82,23 +84,26 @@ def fit_latents(
         grid = model.decode(z, shape, shift=shift, facies_values=facies_values, hard=hard)
         return forward(grid.astype(jnp.float32))
 
-    if (found := jax.eval_shape(predict, start[0], shifts[0]).shape) != data.shape:
-        raise GeommError(f"forward gives the shape {found}, but observed has {data.shape}.")
+    if (predicted_shape := jax.eval_shape(predict, start[0], shifts[0]).shape) != data.shape:
+        raise GeommError(
+            f"forward gives the shape {predicted_shape}, but observed has {data.shape}."
+        )
     optimizer = optax.adam(
         optax.cosine_decay_schedule(learning_rate, steps, _LAST_RATE), eps=_ADAM_EPSILON
     )
 
-    def loss(z: Array, shift: Array, own: Array, target: Array) -> Array:
+    def loss(z: Array, shift: Array, prior_z: Array, target: Array) -> Array:
         return (
-            jnp.square((predict(z, shift) - target) / deviation).sum() + jnp.square(z - own).sum()
+            jnp.square((predict(z, shift) - target) / deviation).sum()
+            + jnp.square(z - prior_z).sum()
         ) / 2
 
     @jax.jit
     def step(
-        z: Array, moments: optax.OptState, shift: Array, own: Array, targets: Array
+        z: Array, moments: optax.OptState, shift: Array, prior_z: Array, targets: Array
     ) -> tuple[Array, optax.OptState]:
         # JAX 0.7 cannot `vmap` the gradient of a convolution on a mesh, so the sum comes first.
-        slope = jax.grad(lambda z: jax.vmap(loss)(z, shift, own, targets).sum())(z)
+        slope = jax.grad(lambda z: jax.vmap(loss)(z, shift, prior_z, targets).sum())(z)
         updates, moments = optimizer.update(slope, moments)
         return z + updates, moments
 
@@ -112,13 +117,17 @@ def fit_latents(
         (n, *data.shape), np.float32
     )
     batch = min(n, max(_BATCH, jax.device_count()))
-    sharding, parts = devices.batch_sharding(batch), []
+    sharding = devices.batch_sharding(batch)
+    parts = []
     for first in range(0, n, batch):
         members = np.arange(first, first + batch) % n
-        own, shift, aims = devices.place([a[members] for a in (start, shifts, targets)], sharding)
-        z, moments = own, optimizer.init(own)
+        prior_z, shift, aims = devices.place(
+            [a[members] for a in (start, shifts, targets)], sharding
+        )
+        z = prior_z
+        moments = optimizer.init(prior_z)
         for _ in range(steps):
-            z, moments = step(z, moments, shift, own, aims)
+            z, moments = step(z, moments, shift, prior_z, aims)
         fitted, columns, error = devices.fetch((z, *jax.vmap(finish)(z, shift)), sharding)
         parts.append((fitted, to_values(variables, columns), error))
     latents, grids, errors = (np.concatenate(part)[:n] for part in zip(*parts, strict=True))

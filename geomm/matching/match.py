@@ -62,7 +62,8 @@ def _tapers(
             raise GeommError("radius needs places: where each datum was measured.")
         return None
     shape, place = target.shape, target.place
-    points, network = numbers("places", places), model.spec.network
+    points = numbers("places", places)
+    network = model.spec.network
     if points.shape[-1:] not in ((2,), (3,)) or points.size != count * points.shape[-1]:
         raise GeommError(
             f"places needs x, y and perhaps z for each of {count} data, not {points.shape}."
@@ -77,7 +78,8 @@ def _tapers(
     radius = usual_share * (sizes * shape).max() if radius is None else radius
     if not 0 < radius < math.inf:
         raise GeommError(f"radius must be a length above 0, not {radius}.")
-    block, coarse = np.array(network.coarsening), blocks_of(shape, network.coarsening)
+    block = np.array(network.coarsening)
+    coarse = blocks_of(shape, network.coarsening)
     return slopes.tapers(cells / block, radius / sizes / block, coarse, network.channels)
 
 
@@ -86,7 +88,8 @@ class _Checkpoints(LoopCheckpoints):
 
     def __init__(self, folder: Path, simulator: Simulator) -> None:
         super().__init__(folder)
-        self._simulator, self._last = simulator, 0
+        self._simulator = simulator
+        self._last = 0
 
     def save(self, step: int, state: Any, history: np.ndarray) -> None:
         super().save(step, state, history)
@@ -95,12 +98,15 @@ class _Checkpoints(LoopCheckpoints):
 
 
 def _finish(task: Task, state: State, history: np.ndarray, traced: bool, poor: int = 2) -> Match:
-    observations, priors, estimates = task.observations, task.parameters, state.estimates
-    shape, forecasts = observations.shape, (0, 0) if state.forecasts is None else state.forecasts
+    observations = task.observations
+    priors = task.parameters
+    estimates = state.estimates
+    shape = observations.shape
+    forecasts = (0, 0) if state.forecasts is None else state.forecasts
 
     def data(residuals: np.ndarray, forecasts: Any, missing: np.ndarray) -> np.ndarray:
-        found = observations.data(residuals, forecasts)
-        return np.where(missing[:, None], np.nan, found).reshape(-1, *shape)
+        predicted = observations.data(residuals, forecasts)
+        return np.where(missing[:, None], np.nan, predicted).reshape(-1, *shape)
 
     misfit = np.where(state.misfits == FAILED, np.nan, state.misfits)
     further = estimates.probes if estimates else (0, 0)
@@ -176,8 +182,10 @@ def _write(folder: Path, result: Match) -> None:
     with atomic_write(folder / "realizations.npy") as file:
         np.save(file, result.realizations)
     misfits = [None if math.isnan(misfit) else misfit for misfit in result.misfit.tolist()]
-    found = {name: values.tolist() for name, values in result.parameters.items()}
-    figures = {"misfit": misfits, "runs": result.runs} | ({"parameters": found} if found else {})
+    estimates = {name: values.tolist() for name, values in result.parameters.items()}
+    figures = {"misfit": misfits, "runs": result.runs} | (
+        {"parameters": estimates} if estimates else {}
+    )
     write_json(folder / "metrics.json", figures)
     result.plot(folder / "report.png")
 

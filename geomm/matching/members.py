@@ -51,21 +51,21 @@ class Simulated(Guidance):
 
     def denoise(self, inner: Inner, x: Any, sigma: Any, **inputs: Any) -> Denoised:
         def run(x: Any) -> tuple[Any, Denoised]:
-            found = inner(x, sigma, **inputs)
-            return self.observe(found.logits), found
+            estimate = inner(x, sigma, **inputs)
+            return self.observe(estimate.logits), estimate
 
-        seen, pull, found = jax.vjp(run, x, has_aux=True)
+        seen, pull, estimate = jax.vjp(run, x, has_aux=True)
         (move,) = pull(self.force)
         response = jnp.square(move).sum()
         move *= jnp.minimum(1, self.furthest * sigma / (jnp.abs(move).max() + _TINY))
         moved, after = run(x + move)
         change = self.slopes @ (moved - seen)
         share = (self.residual @ change / (change @ change + _TINY)).clip(0, 1)
-        mean = found.mean + share * (after.mean - found.mean)
-        return found._replace(mean=mean, moved=share * move, response=response)
+        mean = estimate.mean + share * (after.mean - estimate.mean)
+        return estimate._replace(mean=mean, moved=share * move, response=response)
 
-    def after(self, found: Denoised) -> Self:
-        return self.replace(response=found.response)
+    def after(self, estimate: Denoised) -> Self:
+        return self.replace(response=estimate.response)
 
 
 class Member(struct.PyTreeNode):
@@ -87,8 +87,10 @@ class Member(struct.PyTreeNode):
 
     def tilted(self, field: AnyArray | None) -> Self:
         """The member with another tilt for its proportions."""
-        own = (g.replace(field=field) if isinstance(g, Proportions) else g for g in self.guidance)
-        return self.replace(guidance=tuple(own))
+        tilted = (
+            g.replace(field=field) if isinstance(g, Proportions) else g for g in self.guidance
+        )
+        return self.replace(guidance=tuple(tilted))
 
 
 class View(NamedTuple):
@@ -164,7 +166,8 @@ def step(
     *data: Array,
 ) -> Step:
     """One pass, with the force, slopes and residual of `Simulated` as the `data`."""
-    generator, observe = diffusion_of(model), jax.tree_util.Partial(_blocks, model, member)
+    generator = diffusion_of(model)
+    observe = jax.tree_util.Partial(_blocks, model, member)
     simulated = Simulated(_FURTHEST * generator.network.unit_noise, observe, *data)
     denoiser = generator.denoiser(model.weights, (*member.guidance, simulated))
     x, denoiser = solve(solver, denoiser, x, sigmas, noise[None], loop)

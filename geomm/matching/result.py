@@ -55,7 +55,8 @@ class Match:
         rounds.semilogy(np.ma.median(history, axis=1), "C3", label="median")
         rounds.axhline(1, color="k", ls="--", lw=1, label="the noise")
         rounds.set(title="Misfit of each member", xlabel="round", ylabel="RMS residual / noise")
-        observed, noise = self.observed.ravel(), np.abs(self.noise.ravel())
+        observed = self.observed.ravel()
+        noise = np.abs(self.noise.ravel())
         before, after = (
             a.reshape(len(a), -1)[:most_lines].T for a in (self.prior_predicted, self.predicted)
         )
@@ -80,7 +81,8 @@ class Match:
     def _map_row(
         self, title: str, ensemble: np.ndarray, index: int, shown: int = 3, most_maps: int = 3
     ) -> plots.Row:
-        variable, ndim = self._spec.variables[index], len(self._spec.shape)
+        variable = self._spec.variables[index]
+        ndim = len(self._spec.shape)
         grids = ensemble.reshape(*ensemble.shape[: 1 + ndim], -1)[..., index]
         style = plots.style(variable, self._spec.colours)
         maps = [("mean", grids.mean(axis=0), style)]

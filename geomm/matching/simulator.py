@@ -68,17 +68,18 @@ def _call(forward: Function, jacobian: Function | None, timeout: float | None, c
 def automatic_jacobian(forward: Function, case: Case) -> Function | None:
     """The derivatives of a function that JAX can differentiate, and that has any. Else None."""
     try:
-        found = np.asarray(case.given_to(jacobian := _Compiled(forward)))
+        derivatives = np.asarray(case.given_to(jacobian := _Compiled(forward)))
     except Exception:  # Code that is not JAX's fails on a tracer in many ways.
         return None
-    return jacobian if found.any() and np.isfinite(found).all() else None
+    return jacobian if derivatives.any() and np.isfinite(derivatives).all() else None
 
 
 class _Compiled:
     """A Jacobian that a worker process compiles for itself."""
 
     def __init__(self, forward: Function) -> None:
-        self._forward, self._jacobian = forward, jax.jit(jax.jacrev(forward))
+        self._forward = forward
+        self._jacobian = jax.jit(jax.jacrev(forward))
 
     def __call__(self, grid: np.ndarray, /, **keywords: Any) -> Any:
         return self._jacobian(grid.astype(np.float32), **keywords)
@@ -100,7 +101,9 @@ class Simulator:
         timeout: float | None = None,
     ) -> None:
         self.forward, self.jacobian, self._shape = forward, jacobian, shape
-        self._executor, self._folder, self._timeout = executor, folder and folder / "runs", timeout
+        self._executor = executor
+        self._folder = folder and folder / "runs"
+        self._timeout = timeout
         self._logs = folder and folder / "failures"
         self._failures = self._in_a_row = 0
         self.cause = ""
@@ -169,7 +172,8 @@ class Simulator:
 
         So many failures in a row are `hopeless`. Only the first few are `warned` of.
         """
-        self._failures, self._in_a_row = self._failures + 1, self._in_a_row + 1
+        self._failures = self._failures + 1
+        self._in_a_row = self._in_a_row + 1
         self.cause = f"{type(error).__name__}: {error}".strip(": .\n")[:500]
         if self._logs and devices.is_writer():
             with atomic_write(log := self._logs / f"round_{turn}_member_{member}.log") as file:
@@ -196,17 +200,20 @@ class Simulator:
         wanted = {member: case for member, case in cases.items() if member not in runs}
         outcomes = self._outcomes(wanted, self.jacobian if derivatives else None)
         with contextlib.closing(outcomes):  # type: ignore[type-var]
-            for member, found in outcomes:
-                found = (
-                    self._checked(found, cases[member].grid) if isinstance(found, Run) else found
+            for member, outcome in outcomes:
+                outcome = (
+                    self._checked(outcome, cases[member].grid)
+                    if isinstance(outcome, Run)
+                    else outcome
                 )
-                if not isinstance(found, Run):
-                    self.fail(turn, member, found)
+                if not isinstance(outcome, Run):
+                    self.fail(turn, member, outcome)
                     continue
-                runs[member], self._in_a_row = found, 0
+                runs[member] = outcome
+                self._in_a_row = 0
                 if (file := files[member]) and devices.is_writer():
                     with atomic_write(file) as stream:
-                        np.savez(stream, *(part for part in found if part is not None))
+                        np.savez(stream, *(part for part in outcome if part is not None))
         return dict(sorted(runs.items()))
 
 

@@ -36,7 +36,9 @@ def of_jacobian(
 
     A block changes where its cells are in doubt, so those cells weigh the most.
     """
-    parts, variables, block = [], spec.variables, spec.network.coarsening
+    parts = []
+    variables = spec.variables
+    block = spec.network.coarsening
     tables = tables or [np.array(v.codes or v.quantiles) for v in variables]
     for index, ((variable, span), table) in enumerate(zip(spans(variables), tables, strict=True)):
         if variable.codes:
@@ -125,7 +127,9 @@ class Secants(NamedTuple):
             secant = blocks - self.blocks[member], self.residuals[member] - residual
             for past, new in zip((self.changes, self.effects), secant, strict=True):
                 past[member] = np.concatenate([past[member, 1:], new[None]])
-        self.started[member], self.blocks[member], self.residuals[member] = True, blocks, residual
+        self.started[member] = True
+        self.blocks[member] = blocks
+        self.residuals[member] = residual
 
     def copy(self, source: int, member: int) -> None:
         """Give a member the runs of another."""
@@ -142,7 +146,8 @@ class Secants(NamedTuple):
         )
         sizes = np.square(effects).sum(axis=1, keepdims=True)
         weights = 1 / np.sqrt(sizes + np.median(sizes[sizes > 0] if sizes.any() else 1))
-        changes, effects = changes * weights, effects * weights
+        changes = changes * weights
+        effects = effects * weights
         gram = changes @ changes.T
         gram[np.diag_indices_from(gram)] += ridge * _usual(gram)
         self.shared[:] = _tapered(linalg.solve(gram, effects, assume_a="pos").T @ changes, tapers)

@@ -72,7 +72,8 @@ class Estimates(NamedTuple):
         self, members: list[int], turn: int, deviations: float = 0.3
     ) -> dict[int, np.ndarray]:
         """The members take the parameters in turn, and shift them towards their means."""
-        first, axes = turn // PROBED_ONE_IN * len(self.scores), np.eye(self.scores.shape[1])
+        first = turn // PROBED_ONE_IN * len(self.scores)
+        axes = np.eye(self.scores.shape[1])
         towards = np.where(self.scores > 0, -deviations, deviations)
         return {i: towards[i] * axes[k % len(axes)] for k, i in enumerate(members, first + turn)}
 
@@ -80,9 +81,9 @@ class Estimates(NamedTuple):
         """A member takes the others' mean slope for each parameter that it did not shift itself."""
         self.probes[:] += len(shifts), len(shifts) - len(effects)
         for axis in range(self.scores.shape[1]):
-            if own := {i: e / shifts[i][axis] for i, e in effects.items() if shifts[i][axis]}:
-                self.slopes[:, axis] = np.mean(list(own.values()), axis=0)
-                self.slopes[list(own), axis] = list(own.values())
+            if per_shift := {i: e / shifts[i][axis] for i, e in effects.items() if shifts[i][axis]}:
+                self.slopes[:, axis] = np.mean(list(per_shift.values()), axis=0)
+                self.slopes[list(per_shift), axis] = list(per_shift.values())
 
     def step(
         self, member: int, draw: np.ndarray, residual: np.ndarray, furthest: float = 0.5
@@ -121,10 +122,13 @@ class Observations:
 
     def __init__(self, observed: ArrayLike, noise: ArrayLike) -> None:
         data, given = numbers("observed", observed), numbers("noise", noise)
-        self.shape, self.values, self.known = data.shape, data.ravel(), ~np.isnan(data).ravel()
+        self.shape = data.shape
+        self.values = data.ravel()
+        self.known = ~np.isnan(data).ravel()
         if not self.known.any() or np.isinf(data).any():
             raise GeommError("observed must be finite numbers, and NaN for any to forecast.")
-        self.count, self.root = int(self.known.sum()), None
+        self.count = int(self.known.sum())
+        self.root = None
         if data.size > 1 and given.shape == (data.size, data.size):
             self.root = _root(given[np.ix_(self.known, self.known)])
             self._inverse = np.linalg.inv(self.root)
@@ -150,12 +154,12 @@ class Observations:
 
     def data(self, residuals: np.ndarray, forecasts: Any) -> np.ndarray:
         """(n, data) from their residuals, and the forecasts of the rest."""
-        found = np.tile(self.values, (len(residuals), 1))
-        found[:, self.known] -= (
+        data = np.tile(self.values, (len(residuals), 1))
+        data[:, self.known] -= (
             residuals * self.deviation[self.known] if self.root is None else residuals @ self.root.T
         )
-        found[:, ~self.known] = forecasts
-        return found
+        data[:, ~self.known] = forecasts
+        return data
 
 
 class Task(NamedTuple):

@@ -73,10 +73,10 @@ class Calibration(struct.PyTreeNode):
     @classmethod
     def from_named(cls, parts: dict[str, Any]) -> Self:
         """The inverse of `named`."""
-        own = {name: part for name, part in parts.items() if not name.startswith("variable")}
-        if "passes" in own:
-            own["passes"] = {n: cls.from_named(each) for n, each in own["passes"].items()}
-        return cls(tuple(parts[f"variable{i}"] for i in range(len(parts) - len(own))), **own)
+        rest = {name: part for name, part in parts.items() if not name.startswith("variable")}
+        if "passes" in rest:
+            rest["passes"] = {n: cls.from_named(each) for n, each in rest["passes"].items()}
+        return cls(tuple(parts[f"variable{i}"] for i in range(len(parts) - len(rest))), **rest)
 
 
 def _thinned(image: np.ndarray) -> np.ndarray:
@@ -87,7 +87,8 @@ def _thinned(image: np.ndarray) -> np.ndarray:
 
 def tables_for(variables: Variables, images: Iterable[np.ndarray]) -> tuple[np.ndarray, ...]:
     """`Calibration.tables` for images of uncalibrated logits."""
-    channels, tables = channel_count(variables), []
+    channels = channel_count(variables)
+    tables = []
     logits = np.reshape(list(map(_thinned, images)), (-1, channels))[: _MAX_VALUES // channels]
     for variable, span in spans(variables):
         if variable.codes:

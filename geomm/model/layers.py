@@ -54,10 +54,8 @@ def upsample(x: Images, factors: Shape) -> Resized:
     """
     for axis, factor in reversed(list(enumerate(factors, 1))):
         if factor > 1:
-            low, high = (
-                lax.slice_in_dim(x, 0, -1, axis=axis),
-                lax.slice_in_dim(x, 1, None, axis=axis),
-            )
+            low = lax.slice_in_dim(x, 0, -1, axis=axis)
+            high = lax.slice_in_dim(x, 1, None, axis=axis)
             along = [(i + 0.5) / factor for i in range(factor)]
             between = jnp.stack([(1 - t) * low + t * high for t in along], axis=axis + 1)
             x = between.reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
@@ -69,11 +67,11 @@ def spread(x: Images, factors: Shape) -> Resized:
     for axis, n in enumerate(factors, 1):
         offsets = ((np.arange(n, dtype=np.float32) + 0.5) / n - 0.5)[:, None]
         bow = offsets**2 - np.mean(offsets**2)
-        before, own, after = (
+        before, middle, after = (
             jnp.roll(x, step, axis).reshape(*x.shape[: axis + 1], 1, -1) for step in (1, 0, -1)
         )
-        found = own + (offsets * (after - before) + bow * (after + before - 2 * own)) / 2
-        x = found.reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
+        finer = middle + (offsets * (after - before) + bow * (after + before - 2 * middle)) / 2
+        x = finer.reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
     return jnp.asarray(x)
 
 

@@ -47,10 +47,10 @@ class ShiftedLatents(np.ndarray):
     shifts: np.ndarray | None = None
 
     def __getitem__(self, index: Any) -> Any:
-        found = super().__getitem__(index)
-        if isinstance(found, ShiftedLatents) and self.shifts is not None and self.shifts.ndim == 2:
-            found.shifts = None if isinstance(index, tuple) else self.shifts[index]
-        return found
+        item = super().__getitem__(index)
+        if isinstance(item, ShiftedLatents) and self.shifts is not None and self.shifts.ndim == 2:
+            item.shifts = None if isinstance(index, tuple) else self.shifts[index]
+        return item
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,7 +147,8 @@ class Model(struct.PyTreeNode):
         """
         if isinstance(z, ShiftedLatents) and z.shifts is not None and np.shape(shift) == ():
             shift = z.shifts + shift
-        shape, z = shape_for(self, size), jnp.asarray(z, jnp.float32)
+        shape = shape_for(self, size)
+        z = jnp.asarray(z, jnp.float32)
         expected = self.spec.generator.latent_shape(shape)
         batch = z.shape[: z.ndim - len(expected)]
         if (*batch, *expected) != z.shape:
@@ -201,7 +202,8 @@ def _decode(
     dtype = _code_dtype(variables) if hard and values is None else np.float32
     grids = []
     for variable, span in spans(variables):
-        part, table = channels[..., span], jnp.array(np.array(variable.codes, dtype))
+        part = channels[..., span]
+        table = jnp.array(np.array(variable.codes, dtype))
         table = table if values is None else values
         if not variable.codes:
             grids.append(to_units(variable, part))
@@ -228,7 +230,8 @@ def controlled(model: Model, given: dict[str, Any], target: Target) -> Model:
 
 def calibrated(model: Model, images: Images | None = None, progress: bool = False) -> Model:
     """The model with a fresh calibration, from its own images unless others are given."""
-    generator, bare = model.spec.generator, model.replace(calibration=Calibration())
+    generator = model.spec.generator
+    bare = model.replace(calibration=Calibration())
     # How many it takes depends on what the first ones show.
     with tqdm(desc="calibrating", unit=" grids", delay=_QUIET_SECONDS, disable=not progress) as bar:
 

@@ -20,20 +20,24 @@ class Stack:
         self.gather: np.ndarray | None = None
         if conditions.apart is None:
             return
-        found = boxes(conditions.apart, conditions.target.active)
+        zone_boxes = boxes(conditions.apart, conditions.target.active)
         numbers = np.arange(conditions.apart.size, dtype=np.int32).reshape(self._whole)
-        widest = np.max([numbers[box].shape[1:] for box in found.values()], axis=0)
-        half, sources, own = -(-spec.generator.reach[0] // 2), [], []
-        for place, (index, box) in enumerate(found.items()):
-            inside, source = conditions.apart[box] == index, numbers[box]
+        widest = np.max([numbers[box].shape[1:] for box in zone_boxes.values()], axis=0)
+        half = -(-spec.generator.reach[0] // 2)
+        sources = []
+        insides = []
+        for place, (index, box) in enumerate(zone_boxes.items()):
+            inside = conditions.apart[box] == index
+            source = numbers[box]
             if not inside.all():
                 source = source[*scipy.ndimage.distance_transform_edt(~inside, None, False, True)]
-            rims = [(half * (place > 0), half * (place < len(found) - 1))]
+            rims = [(half * (place > 0), half * (place < len(zone_boxes) - 1))]
             rims += [(0, n) for n in widest - inside.shape[1:]]
             sources.append(np.pad(source, rims, "edge"))
-            own.append(np.pad(inside, rims))
-        self._source, self._own = np.concatenate(sources), np.concatenate(own)
-        self.shape, self.gather = self._own.shape, np.zeros(self._whole, np.int32)
+            insides.append(np.pad(inside, rims))
+        self._source, self._own = np.concatenate(sources), np.concatenate(insides)
+        self.shape = self._own.shape
+        self.gather = np.zeros(self._whole, np.int32)
         self.gather.flat[self._source[self._own]] = np.flatnonzero(self._own)
 
     def unfold(self, field: np.ndarray) -> np.ndarray:
@@ -52,12 +56,12 @@ class Stack:
         if field.size == field.shape[-1]:
             return field
         sides = zip(self._whole, field.shape, strict=False)
-        cells = np.ix_(*((2 * np.arange(n) + 1) * own // (2 * n) for n, own in sides))
-        found = self.unfold(np.asarray(field)[cells])
+        cells = np.ix_(*((2 * np.arange(n) + 1) * side // (2 * n) for n, side in sides))
+        unfolded = self.unfold(np.asarray(field)[cells])
         for axis in reversed(range(len(self.shape))):
-            first = found.take([0], axis)
-            found = first if (found == first).all() else found
-        return found
+            first = unfolded.take([0], axis)
+            unfolded = first if (unfolded == first).all() else unfolded
+        return unfolded
 
     def model(self, model: Model) -> Model:
         """With its controls in the stack."""
@@ -70,7 +74,8 @@ class Stack:
         if self.gather is None:
             return given
         wells = odds = zones = None
-        active, table = given.target.active, given.proportions
+        active = given.target.active
+        table = given.proportions
         active = self._own if active is None else self._own & self.unfold(active)
         if given.wells is not None:
             wells = np.where(self._own[..., None], self.unfold(given.wells), np.float32("nan"))
@@ -79,6 +84,7 @@ class Stack:
         if given.zones is not None:
             zones = self.unfold(given.zones).astype(np.int32)
             zones = np.where(active | (zones < 0), zones, zones + len(table))
-            active, table = None, np.concatenate([table, table])
+            active = None
+            table = np.concatenate([table, table])
         changes = {"wells": wells, "odds": odds, "proportions": table, "zones": zones}
         return given.replace(target=Target.plain(self.shape, active), gather=self.gather, **changes)

@@ -58,7 +58,8 @@ def _scheme(tile: int, taps: int, stride: int = 1) -> _Scheme:
         finite = np.vander(_POINTS[: tile + taps - 2], terms, increasing=True)
         return np.vstack([finite, np.eye(terms)[-1]])
 
-    inputs, turns = np.linalg.inv(values(tile + taps - 1)).T.round(12), np.eye(stride)
+    inputs = np.linalg.inv(values(tile + taps - 1)).T.round(12)
+    turns = np.eye(stride)
     return _Scheme(np.kron(inputs, turns), np.kron(values(taps), turns), values(tile).T)
 
 
@@ -86,7 +87,8 @@ def _convolve(x: Array, kernel: Array, schemes: list[_Scheme], periodic: bool) -
     sides = [scheme.inputs.shape[1] - 2 for scheme in schemes]
     counts = [n // side for n, side in zip(space, sides, strict=True)]
     split = (n for pair in zip(counts, sides, strict=True) for n in pair)
-    x, ndim = lax.optimization_barrier(x).reshape(batch, *split, channels), len(space)
+    x = lax.optimization_barrier(x).reshape(batch, *split, channels)
+    ndim = len(space)
     for axis, scheme in enumerate(schemes):  # To (*points, batch, *tiles, channels).
         along = 2 * axis + 1
         cells = jnp.unstack(x, axis=along + 1)
@@ -95,7 +97,9 @@ def _convolve(x: Array, kernel: Array, schemes: list[_Scheme], periodic: bool) -
         kernel = _mixed(scheme.taps, jnp.unstack(kernel, axis=axis), axis)
     points = [scheme.outputs.shape[1] for scheme in schemes]
     turns = [n for p, whole in zip(points, x.shape, strict=False) for n in (p, whole // p)]
-    evens, odds, rows = range(0, 2 * ndim, 2), range(1, 2 * ndim, 2), batch * math.prod(counts)
+    evens = range(0, 2 * ndim, 2)
+    odds = range(1, 2 * ndim, 2)
+    rows = batch * math.prod(counts)
     x = x.reshape(*turns, rows, channels).transpose(*evens, 2 * ndim, *odds, 2 * ndim + 1)
     kernel = kernel.reshape(*turns, -1).transpose(*evens, *odds, 2 * ndim)
     x = x.reshape(math.prod(points), rows, -1)

@@ -48,7 +48,8 @@ class DenoiserFeatures:
     network: DenoisingNetwork
 
     def _parts(self, weights: Any, patches: Array) -> list[Array]:
-        network, axes = self.network.bind(weights), range(1, patches.ndim - 1)
+        network = self.network.bind(weights)
+        axes = range(1, patches.ndim - 1)
         x = pool(patches, network.coarsening) - np.array(network.mean, np.float32)
         features = network(x, _LEVEL * network.middle, None, None).features
         steps = [jnp.square(patches - jnp.roll(patches, 1, axis)) for axis in axes]

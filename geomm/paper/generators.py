@@ -113,7 +113,8 @@ class FieldNetwork(nn.Module):
         train: bool = False,
     ) -> Float[Array, "batch *space channels"]:
         ndim = len(self.coarsening)
-        cell, window = (1,) * ndim, (3,) * ndim
+        cell = (1,) * ndim
+        window = (3,) * ndim
 
         def padded(x: Any) -> Array:
             return jnp.pad(x, [(0, 0), *[(1, 1)] * ndim, (0, 0)], mode="wrap") if train else x
@@ -173,7 +174,8 @@ def _by_tiles(
     model: Model, numbers: range, seed: int, shape: Shape, tile: Shape
 ) -> Iterator[np.ndarray]:
     corners = list(itertools.product(*map(range, [0] * len(shape), shape, tile)))
-    window, variables = model.spec.generator.latent_shape(tile), model.spec.variables
+    window = model.spec.generator.latent_shape(tile)
+    variables = model.spec.variables
 
     def jobs() -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
         for index in numbers:
@@ -298,8 +300,8 @@ class Field(Direct):
 
     def calibrate(self, model: Model, images: Images) -> Calibration:
         shape = tuple(_CALIBRATION_STRIDES[len(model.spec.shape)] * n for n in self.network.stride)
-        found = images(model, _CALIBRATION_IMAGES, shape, SEED)
-        return Calibration(tables_for(model.spec.variables, found))
+        made = images(model, _CALIBRATION_IMAGES, shape, SEED)
+        return Calibration(tables_for(model.spec.variables, made))
 
 
 # For 2D and 3D: each level's width in eighths of the setting, and its residual blocks.
@@ -308,7 +310,9 @@ _SMALLEST_PAPER_SIDE = 8
 
 
 def _field(brief: Brief) -> Field:
-    config, scales, (eighths, blocks) = brief.config, brief.scales, _FIELD_LEVELS[len(brief.shape)]
+    config = brief.config
+    scales = brief.scales
+    eighths, blocks = _FIELD_LEVELS[len(brief.shape)]
     widths = tuple(max(2, config.width * part // 8) for part in eighths)
     return Field(
         FieldNetwork(
@@ -318,7 +322,9 @@ def _field(brief: Brief) -> Field:
 
 
 def _paper(brief: Brief) -> Paper:
-    config, shape, side = brief.config, brief.shape, brief.shape[0]
+    config = brief.config
+    shape = brief.shape
+    side = brief.shape[0]
     if shape != (side, side) or side < _SMALLEST_PAPER_SIDE or side & (side - 1):
         raise GeommError(
             "The paper's network makes 2D squares whose side is a power of two, such as 256 or "
@@ -335,7 +341,8 @@ def _schedule(peak: float, steps: int) -> optax.Schedule:
     """A short warm-up, a plateau, and a linear fall over the second half."""
 
     def rate(step: Any) -> jax.Array:
-        rise, fall = (step + 1) / RISE_STEPS, 2 + LAST_RATE - 2 * step / steps
+        rise = (step + 1) / RISE_STEPS
+        fall = 2 + LAST_RATE - 2 * step / steps
         return peak * jnp.minimum(rise, fall).clip(LAST_RATE, 1)
 
     return rate

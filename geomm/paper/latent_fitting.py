@@ -51,9 +51,9 @@ def soft_force(
         variable, span = facies_variable(variables, "Proportions")
         weights = jnp.ones(channels.shape[1:-1])[..., None] * active
         axes = tuple(range(1, channels.ndim - 1))
-        found = ((channels[..., span] + 1) / 2 * weights).sum(axes, keepdims=True) / weights.sum()
+        shares = ((channels[..., span] + 1) / 2 * weights).sum(axes, keepdims=True) / weights.sum()
         force = force.at[..., span].add(
-            stiffness * (conditions.proportions[-variable.width :] - found)
+            stiffness * (conditions.proportions[-variable.width :] - shares)
         )
     return force * active
 
@@ -103,17 +103,21 @@ def _as_wells_see(variables: Variables, logits: Array, clearance: float = 1.4) -
 
 @functools.partial(jax.jit, static_argnames="shape")
 def _begin(model: Model, z: Array, shifts: Array, shape: Shape) -> _Fitting:
-    variables, network, block = model.spec.variables, model.spec.network, None
+    variables = model.spec.variables
+    network = model.spec.network
+    block = None
     # As in training, only two smooth facies: among more, or among specks, it shifts proportions.
     if network.nugget == (False,) and min(shape) >= 2:
         block = half_block(network.coarsening)
 
     def one(z: Array, shift: Array) -> _Fitting:
-        logits, own, multiplier = logits_of(model, z[None], shift[None], shape), None, None
+        logits = logits_of(model, z[None], shift[None], shape)
+        own_topology = None
+        multiplier = None
         if block:
-            own = topology.of_images(variables, discretize(variables, logits), block)
-            multiplier = 0 * own.target
-        return _Fitting(z, z, shift, 0 * z, 0 * logits, own, multiplier)
+            own_topology = topology.of_images(variables, discretize(variables, logits), block)
+            multiplier = 0 * own_topology.target
+        return _Fitting(z, z, shift, 0 * z, 0 * logits, own_topology, multiplier)
 
     return jax.vmap(one)(z, shifts)
 
@@ -123,7 +127,8 @@ def _step(
     model: Model, conditions: Conditions, states: _Fitting, progress: Array
 ) -> tuple[_Fitting, Array]:
     """One step down the misfit, with each realization held to its own draw and its own topology."""
-    variables, shape = model.spec.variables, conditions.target.shape
+    variables = model.spec.variables
+    shape = conditions.target.shape
     # The wells' misfit is blurred, widely at first, so that it reaches the nearest contact.
     widths = np.array(model.spec.network.coarsening) * (
         _DESCENT.first_blur * (1 - progress) + _DESCENT.last_blur

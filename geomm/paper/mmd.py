@@ -97,9 +97,9 @@ class PatchComparison(struct.PyTreeNode):
             return kernels.mmd2(x, y, kernel, biased=True)
         image = np.arange(len(x)) // self.count
         apart = image[:, None] != image
-        own = (kernel(x, x) * (apart / apart.sum()).astype(np.float32)).sum()
+        within = (kernel(x, x) * (apart / apart.sum()).astype(np.float32)).sum()
         # The exemplar's own term has no gradient, so a few of its pairs are enough.
-        return own + kernel(y[::4], y[1::4]).mean() - 2 * kernel(x, y).mean()
+        return within + kernel(y[::4], y[1::4]).mean() - 2 * kernel(x, y).mean()
 
     def covering(self, key: Array, images: Images) -> Float[Array, " batch"]:
         """MMD² of each periodic image from randomly shifted lattices of patches that cover it.
@@ -192,7 +192,9 @@ def _check_model(network: Any, exemplar: Exemplar, side: int) -> None:
 
 def check_encoder(exemplar: Exemplar, config: Config, shape: Shape) -> None:
     """Refuse an encoder that does not suit the exemplar, or images of this shape."""
-    name, side, grid = config.encoder, config.patch_size, exemplar.grid
+    name = config.encoder
+    side = config.patch_size
+    grid = exemplar.grid
     if name in ("autoencoder", *PRETRAINED) and grid.ndim != 2:
         raise GeommError(f"The {name} encoder is 2D. For 3D use multiscale, pca or randproj.")
     if isinstance(name, str) and (network := PRETRAINED.get(name)):
@@ -240,7 +242,7 @@ def multiscale(
     The `bandwidth` is the kernel's length over the usual distance between patches. A narrow one
     tells sharp from blurred.
     """
-    found = []
+    comparisons = []
     size = _affordable(
         math.prod(scales.patch) * channels.shape[-1], 2**23, fewest=2048, most=16_384
     )
@@ -248,12 +250,12 @@ def multiscale(
         if source := patch_source(channels, scales.patch, factors, rng, tilted=True):
             codes = source.draw(rng, size).reshape(size, -1)
             length = np.float32(bandwidth * np.sqrt(2 * codes.var(axis=0).sum()) + least_length)
-            found.append(
+            comparisons.append(
                 _comparison(codes, length, encoders.Flatten(), {}, scales.patch, factors, config)
             )
-    if not found:
+    if not comparisons:
         raise _no_patches(scales.patch)
-    return tuple(found)
+    return tuple(comparisons)
 
 
 def _comparison(
@@ -299,14 +301,16 @@ def mmd_term(
     saved: Checkpointing | None = None,
 ) -> Term:
     """The term of the configured encoder. An autoencoder trains here, or resumes from `saved`."""
-    ndim, rng = channels.ndim - 1, np.random.default_rng(seed)
+    ndim = channels.ndim - 1
+    rng = np.random.default_rng(seed)
     if config.encoder == "multiscale":
         return MMD(multiscale(channels, scales, config, rng), estimate)
     if isinstance(config.encoder, str) and (network := PRETRAINED.get(config.encoder)):
         layers = network.read(config.encoder_weights)
         responses = jax.jit(network.features)(layers, channels)
         return GramMMD(layers, [gram(x) for x in responses], network)
-    shape, pool = (config.patch_size,) * ndim, (1,) * ndim
+    shape = (config.patch_size,) * ndim
+    pool = (1,) * ndim
     source = patch_source(channels, shape, pool, rng, tilted=config.border_weights)
     if source is None:
         raise _no_patches(shape)
@@ -316,13 +320,16 @@ def mmd_term(
         encoder = encoders.DenoiserFeatures(config.encoder.model.spec.network)
         weights = encoder.fitted(config.encoder.model.weights, source.draw(rng, _ENCODED_AT_ONCE))
     elif config.encoder == "autoencoder":
-        encoder, weights = PatchEncoder(), _train_autoencoder(source, config, seed, progress, saved)
+        encoder = PatchEncoder()
+        weights = _train_autoencoder(source, config, seed, progress, saved)
     elif config.encoder == "pca":
         count = _affordable(inputs, 2**26, fewest=256, most=4096)
         weights = encoders.principal_components(source.draw(rng, count))
     else:
         weights = encoders.random_projection(rng, inputs)
-    encode, held, count = jax.jit(encoder.apply), jax.device_put(weights), len(source.corners)
+    encode = jax.jit(encoder.apply)
+    held = jax.device_put(weights)
+    count = len(source.corners)
     chunks = np.arange(count + -count % _ENCODED_AT_ONCE).reshape(-1, _ENCODED_AT_ONCE) % count
     codes = np.concatenate([np.asarray(encode(held, source.take(chunk))) for chunk in chunks])
     codes = (

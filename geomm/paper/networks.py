@@ -91,10 +91,9 @@ class PaperNetwork(nn.Module):
         return _VALUES_PER_FEATURE * self.width
 
     def latent_shape(self, shape: Shape) -> Shape:
-        if shape != (own := self.training_shapes[1]):
-            raise GeommError(
-                f"The paper's network makes only the size it was trained for, {describe_size(own)}."
-            )
+        if shape != (trained := self.training_shapes[1]):
+            size = describe_size(trained)
+            raise GeommError(f"The paper's network makes only the size it was trained for, {size}.")
         return (self.latent,)
 
     @nn.compact

@@ -72,11 +72,11 @@ class Template(struct.PyTreeNode):
         places = self._places((hashes * chosen).sum(axis=1))
         return frequencies(places, len(self.frequencies))
 
-    def witness(self, found: Array) -> Array:
+    def witness(self, histogram: Array) -> Array:
         """For each pattern: 1 if only the images have it, 0 at a match, and less if too rare."""
         floor = self.smoothing * self.frequencies + 1e-12
-        ratio = jnp.log2((2 * found + floor) / (found + self.frequencies + floor))
-        return jnp.where(np.arange(len(found)) == 0, 1, ratio)
+        ratio = jnp.log2((2 * histogram + floor) / (histogram + self.frequencies + floor))
+        return jnp.where(np.arange(len(histogram)) == 0, 1, ratio)
 
     def change(self, witness: Array, around: Array, jump: Array) -> Array:
         """How the witness's sum changes as each centre's facies index moves by `jump`.
@@ -99,8 +99,8 @@ def _patterns(part: np.ndarray, side: int, spacing: Shape) -> np.ndarray:
         places = np.random.default_rng(0).choice(extent.prod(), len(places), replace=False)
     steps = np.indices((side,) * len(spacing))[..., None]
     corners = np.unravel_index(places, extent)
-    found = part[tuple(c + s * gap for c, s, gap in zip(corners, steps, spacing, strict=True))]
-    return found[..., ~np.isnan(found[..., 0]).reshape(-1, len(places)).any(axis=0), :]
+    seen = part[tuple(c + s * gap for c, s, gap in zip(corners, steps, spacing, strict=True))]
+    return seen[..., ~np.isnan(seen[..., 0]).reshape(-1, len(places)).any(axis=0), :]
 
 
 def largest_template(
@@ -116,8 +116,8 @@ def largest_template(
         spacing = tuple(min(gap, max(1, n // (2 * side))) for n in space)
         if side > min(space):
             continue
-        found = _patterns(part, side, spacing)
-        facies = (found[..., 0] > 0 if width == 1 else found.argmax(axis=-1)).astype(np.uint32)
+        seen = _patterns(part, side, spacing)
+        facies = (seen[..., 0] > 0 if width == 1 else seen.argmax(axis=-1)).astype(np.uint32)
         hashes = _hashes(facies, side, (1,) * len(space)).ravel() >> (32 - _BITS)
         bins, which, counts = np.unique(hashes, return_inverse=True, return_counts=True)
         rare = (counts == 1).sum() > most_met_once * len(hashes)
@@ -125,7 +125,7 @@ def largest_template(
             slots = np.zeros(2**_BITS, np.min_scalar_type(len(bins)))
             slots[bins] = 1 + np.arange(len(bins))
             target = np.nanmean(part, axis=axes, dtype=float)
-            weights = tilt(found.sum(axis=axes) / side ** len(space), target)
+            weights = tilt(seen.sum(axis=axes) / side ** len(space), target)
             shares: Any = np.bincount(1 + which, weights).astype(np.float32)
             return Template(slots, shares, side, spacing)  # type: ignore[arg-type]
     return None
@@ -157,7 +157,7 @@ class Patterns(struct.PyTreeNode):
         facies = nearest_facies(self._part(logits)).astype(jnp.uint32)
         return [template.histogram(key, facies) for template in self.templates]
 
-    def loss(self, key: AnyArray, logits: Image, found: list[Array]) -> Array:
+    def loss(self, key: AnyArray, logits: Image, histograms: list[Array]) -> Array:
         """The mean witness for the histograms `found`, with its gradient for one periodic image.
 
         The gradient is that of the image under a small random bias on each facies. So a cell is
@@ -165,13 +165,15 @@ class Patterns(struct.PyTreeNode):
         """
         part = self._part(logits)
         scores = facies_scores(part) / (2 if part.shape[-1] == 1 else 1)
-        facies, count = nearest_facies(part).astype(jnp.uint32), scores.shape[-1]
+        facies = nearest_facies(part).astype(jnp.uint32)
+        count = scores.shape[-1]
         columns = jnp.unstack(lax.stop_gradient(scores), axis=-1)
         best = functools.reduce(jnp.maximum, columns)
         columns = tuple(jnp.where(facies == k, jnp.inf, best - s) for k, s in enumerate(columns))
-        margins, behind = functools.reduce(jnp.minimum, columns), jnp.stack(columns, axis=-1)
+        margins = functools.reduce(jnp.minimum, columns)
+        behind = jnp.stack(columns, axis=-1)
         cells, density = _probe(key, margins.ravel(), self.probed_one_in)
-        own, margin = take(facies, cells), take(margins, cells)
+        current, margin = take(facies, cells), take(margins, cells)
         rival = (
             take(behind, cells[:, None] * count + np.arange(count)).argmin(axis=1).astype(jnp.int32)
         )
@@ -183,8 +185,10 @@ class Patterns(struct.PyTreeNode):
         places = zip(jnp.unravel_index(cells, margins.shape), reach.tolist(), strides, strict=True)
         centres = sum((index + n) * stride for index, n, stride in places)
 
-        value, slope, turned = jnp.zeros(()), jnp.zeros(len(cells)), rival.astype(jnp.uint32)
-        for template, histogram in zip(self.templates, found, strict=True):
+        value = jnp.zeros(())
+        slope = jnp.zeros(len(cells))
+        turned = rival.astype(jnp.uint32)
+        for template, histogram in zip(self.templates, histograms, strict=True):
             steps = np.moveaxis(np.indices((2 * template.side - 1,) * facies.ndim), 0, -1)
             offsets = ((steps - template.side + 1) * template.spacing @ strides).astype("i4")
             near = offsets[..., None] + centres
@@ -193,9 +197,9 @@ class Patterns(struct.PyTreeNode):
             around = lax.optimization_barrier(jnp.where(sooner, turned, take(facies, near)))
             witness = template.witness(histogram)
             value += (witness * histogram).sum()
-            slope += template.change(witness, around, turned - own)
+            slope += template.change(witness, around, turned - current)
         first = cells * count
-        lead = take(scores, first + rival) - take(scores, first + own.astype(jnp.int32))
+        lead = take(scores, first + rival) - take(scores, first + current.astype(jnp.int32))
         return value + density * (slope * (lead - lax.stop_gradient(lead))).mean()
 
 
@@ -208,15 +212,17 @@ class PatternHistograms(Term):
         return [[t.frequencies for t in patterns.templates] for patterns in self.variables]
 
     def loss(self, key: Array, batch: Batch, state: list[list[Array]]) -> tuple[Array, Any]:
-        logits, total, after = batch.logits, jnp.zeros(()), []
+        logits = batch.logits
+        total = jnp.zeros(())
+        after = []
         keys = jax.random.split(key, len(logits))
         for patterns, running in zip(self.variables, state, strict=True):
             each = jax.vmap(patterns.histograms)(keys, logits)
             # An image is judged by the others' patterns, or its own would always seem too common.
-            others = [(found.sum(axis=0) - found) / (len(logits) - 1) for found in each]
+            others = [(counted.sum(axis=0) - counted) / (len(logits) - 1) for counted in each]
             blend = optax.incremental_update(others, running, PRESENT)
             total += jax.vmap(patterns.loss)(keys, logits, blend).mean()
-            means = [found.mean(axis=0) for found in each]
+            means = [counted.mean(axis=0) for counted in each]
             after.append(optax.incremental_update(means, running, FORGETTING))
         return total, after
 
@@ -254,8 +260,10 @@ def measure(
     result = []
     for variable, span in spans(variables):
         for level, part in _cuts(variable, channels[..., span]):
-            found = [largest_template(part, gap) for gap in spacings[: 3 if variable.codes else 1]]
-            if distinct := {(t.side, t.spacing): t for t in found if t}:
+            candidates = [
+                largest_template(part, gap) for gap in spacings[: 3 if variable.codes else 1]
+            ]
+            if distinct := {(t.side, t.spacing): t for t in candidates if t}:
                 result.append(
                     Patterns(tuple(distinct.values()), level, span.start, span.stop, probed_one_in)
                 )

@@ -75,13 +75,15 @@ Weights = list[list[Layer]]
 
 def _layer(arrays: Arrays, name: str, inputs: int, norm: str = "") -> Layer:
     """A convolution's kernel and bias, with any batch norm after it folded in."""
-    kernel, bias = arrays[f"{name}.weight"].astype("f4"), arrays[f"{norm or name}.bias"]
+    kernel = arrays[f"{name}.weight"].astype("f4")
+    bias = arrays[f"{norm or name}.bias"]
     if kernel.ndim != 4 or kernel.shape[:2] != (*bias.shape, inputs):
         raise KeyError(f"{name}.weight")
     kernel = kernel.transpose(2, 3, 1, 0)
     if norm:
         gain = arrays[f"{norm}.weight"] / np.sqrt(arrays[f"{norm}.running_var"] + _NORM_EPSILON)
-        kernel, bias = kernel * gain, bias - gain * arrays[f"{norm}.running_mean"]
+        kernel = kernel * gain
+        bias = bias - gain * arrays[f"{norm}.running_mean"]
     return kernel.astype("f4"), bias.astype("f4")
 
 
@@ -99,7 +101,8 @@ def _resnet_weights(arrays: Arrays) -> Weights:
     """The stem, then each block's two convolutions and that of any shortcut."""
     weights = [[_layer(arrays, "conv1", 3, "bn1")]]
     for stage, index in itertools.product(range(1, _RESNET_STAGES + 1), range(2)):
-        name, inputs = f"layer{stage}.{index}", len(weights[-1][0][1])
+        name = f"layer{stage}.{index}"
+        inputs = len(weights[-1][0][1])
         first = _layer(arrays, f"{name}.conv1", inputs, f"{name}.bn1")
         weights.append([first, _layer(arrays, f"{name}.conv2", len(first[1]), f"{name}.bn2")])
         if stage > 1 and not index:
@@ -111,7 +114,8 @@ def _resnet_weights(arrays: Arrays) -> Weights:
 
 def _taps(x: Array, side: int, stride: int) -> list[Array]:
     """What each cell of a window sees of images that have zeros round them."""
-    sides, x = x.shape[1:3], jnp.pad(x, [(0, 0), *[(side // 2,) * 2] * 2, (0, 0)])
+    sides = x.shape[1:3]
+    x = jnp.pad(x, [(0, 0), *[(side // 2,) * 2] * 2, (0, 0)])
     return [
         lax.slice(
             x,
@@ -145,7 +149,8 @@ def _vgg(weights: Weights, x: Array) -> list[Array]:
 def _resnet(weights: Weights, x: Array) -> list[Array]:
     """The stem, and the ends of the first three stages."""
     stem = nn.relu(_convolve(x, weights[0][0], 2))
-    x, outputs = functools.reduce(jnp.maximum, _taps(stem, 3, 2)), []
+    x = functools.reduce(jnp.maximum, _taps(stem, 3, 2))
+    outputs = []
     for first, second, *shortcut in weights[1:]:
         change = _convolve(nn.relu(_convolve(x, first, 1 + len(shortcut))), second)
         x = nn.relu(change + (_convolve(x, shortcut[0], 2) if shortcut else x))
@@ -171,7 +176,7 @@ class Pretrained(NamedTuple):
     def features(self, weights: Weights, image: Any) -> list[Array]:
         """Each layer's (positions, features) responses to one image in [−1, 1]."""
         x = ((image[None] + 1) / 2 - jnp.array(_IMAGENET_MEAN)) / jnp.array(_IMAGENET_STD)
-        return [found.reshape(-1, found.shape[-1]) for found in self.run(weights, x)]
+        return [response.reshape(-1, response.shape[-1]) for response in self.run(weights, x)]
 
 
 PRETRAINED = {

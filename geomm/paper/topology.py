@@ -37,7 +37,8 @@ def _leads(variables: Variables, logits: Images) -> Array:
     for variable, span in spans(variables):
         if variable.codes:
             scores = jnp.unstack(facies_scores(logits[..., span]), axis=-1)
-            best, second = scores[0], jnp.full_like(scores[0], -jnp.inf)
+            best = scores[0]
+            second = jnp.full_like(scores[0], -jnp.inf)
             for score in scores[1:]:
                 best, second = (
                     jnp.maximum(best, score),
@@ -149,6 +150,6 @@ def measure(variables: Variables, channels: np.ndarray, block: Shape) -> Topolog
     parts = [channels[window] for window in spread_windows(channels.shape[:-1], WINDOW_CELLS)]
     known = np.array([np.count_nonzero(~np.isnan(part[..., 0])) for part in parts])
     return jax.tree.map(
-        lambda *found: np.average(found, 0, known).astype(np.float32),
+        lambda *of_pieces: np.average(of_pieces, 0, known).astype(np.float32),
         *(_of_part(variables, part, block) for part in parts),
     )

@@ -47,7 +47,8 @@ class TwoPoint(Term):
         """
         current = self.errors(batch.sharp)
         change = lax.stop_gradient(current) - running
-        steady, running = running + PRESENT * change, running + FORGETTING * change
+        steady = running + PRESENT * change
+        running = running + FORGETTING * change
         product = steady * (2 * current - steady)
         return product[:, 0].mean() + product[:, 1:].mean(), running
 

@@ -76,7 +76,8 @@ class PixelRun:
             saved_encoder=folders.encoder_store(folder, self.shared_encoder),
         )
         stages = devices.place(stages, devices.replicated(devices.batch_sharding(batch)))
-        steps, firsts = sum(stage.steps for stage in stages), range(0, self.n, batch)
+        steps = sum(stage.steps for stage in stages)
+        firsts = range(0, self.n, batch)
         saved = LoopCheckpoints(folder / "checkpoints") if folder else None
         with Loop(len(firsts) * steps, "optimising", self.progress, saved) as loop:
             for turn, first in enumerate(firsts):
@@ -100,7 +101,9 @@ class PixelRun:
             if loop.done <= end:
                 state = loop.restore(init(stage, state, seed=self.seed, members=members))
                 state = loop.run(ignoring_index(train_step, stage), state, end)
-        variables, conditions, grids = self.exemplar.variables, self.conditions, []
+        variables = self.exemplar.variables
+        conditions = self.conditions
+        grids = []
         for image in logits_of(stages[-1], state):
             grid = finalize(variables, conditions, remove_specks(variables, image, self.despeckle))
             grids.append(apply_mask(variables, conditions.target, grid))

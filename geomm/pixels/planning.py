@@ -103,7 +103,8 @@ def design(
     terms: Sequence[Term] = (),
 ) -> Design:
     """Check the request, without any long work."""
-    shape, channels = parse_size(size, exemplar.grid.ndim), channel_count(exemplar.variables)
+    shape = parse_size(size, exemplar.grid.ndim)
+    channels = channel_count(exemplar.variables)
     config, pyramid = pixel_scheme(preset, **settings)
     check_encoder(exemplar, config, shape)
     cell_bytes = 4000 if config.encoder in PRETRAINED else 200 + 100 * channels
@@ -113,8 +114,8 @@ def design(
         "A trained generator samples any size in tiles.",
     )
     scales = choose_scales(exemplar.variables, exemplar.channels)
-    own = own_terms(terms, (1, *shape, channels))
-    return Design(exemplar.variables, shape, config, scales, pyramid, own)
+    user_terms = own_terms(terms, (1, *shape, channels))
+    return Design(exemplar.variables, shape, config, scales, pyramid, user_terms)
 
 
 def _coarsen(field: Any, design: Design, shape: Shape, pool: Shape) -> np.ndarray:
@@ -170,15 +171,18 @@ def _contact_patterns(exemplar: Exemplar, design: Design) -> Patterns | None:
 def _topology(exemplar: Exemplar, design: Design, block: Shape) -> Topology | None:
     if not design.config.topology_weight or all(design.scales.nugget):
         return None
-    found = topology.measure(design.variables, exemplar.channels, block)
-    return found.replace(weight=design.config.topology_weight)
+    term = topology.measure(design.variables, exemplar.channels, block)
+    return term.replace(weight=design.config.topology_weight)
 
 
 def _pyramid(exemplar: Exemplar, design: Design, seed: int, conditions: Conditions) -> list[Stage]:
     """The stages from coarse to fine. Each compares its own scale and the next coarser one."""
-    config, coarsening, one = design.config, design.scales.coarsening, (1,) * len(design.shape)
+    config = design.config
+    coarsening = design.scales.coarsening
+    one = (1,) * len(design.shape)
     scales = multiscale(exemplar.channels, design.scales, config, np.random.default_rng(seed))
-    pools, last = tuple(scale.pool for scale in scales), _contact_patterns(exemplar, design)
+    pools = tuple(scale.pool for scale in scales)
+    last = _contact_patterns(exemplar, design)
     cells = np.ceil((design.shape + 2 * np.array(design.margin)) / pools[-1])
     whole = np.maximum(cells, 2 * np.array(design.scales.patch)) * pools[-1]
     parts = dict(enumerate(_STEP_PARTS[: len(scales)]))
@@ -226,7 +230,9 @@ def _pyramid(exemplar: Exemplar, design: Design, seed: int, conditions: Conditio
 
 def published_stage(design: Design, mmd: Term, conditions: Conditions) -> Stage:
     """The paper's single stage."""
-    config, shape, one = design.config, design.shape, (1,) * len(design.shape)
+    config = design.config
+    shape = design.shape
+    one = (1,) * len(design.shape)
     held = _stage_conditions(conditions, design, shape, one)
     layout = (design.scales.coarsening, shape, one, config.steps, config.learning_rate)
     return Stage(Terms(mmd=mmd), held, design.variables, *layout)
@@ -247,7 +253,8 @@ def build(
     else:
         request = (exemplar.channels, design.scales, design.config, seed, PatchComparison.each)
         mmd = mmd_term(*request, progress=progress, saved=saved_encoder)
-        coarse, last = [], published_stage(design, mmd, conditions)
+        coarse = []
+        last = published_stage(design, mmd, conditions)
     return (*coarse, last.replace(terms=last.terms | design.terms))
 
 

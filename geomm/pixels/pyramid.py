@@ -92,10 +92,8 @@ class ScaleStage(Stage):
 
     def logits(self, pixels: np.ndarray) -> np.ndarray:
         """Without the margin, and with the exemplar's histogram for a continuous variable."""
-        logits, levels = (
-            self.logits_per_pixel * crop(pixels, self.window),
-            np.linspace(0, 1, LEVELS),
-        )
+        logits = self.logits_per_pixel * crop(pixels, self.window)
+        levels = np.linspace(0, 1, LEVELS)
         for variable, span in spans(self.variables):
             for field in logits[..., span] if not variable.codes else ():
                 ranks = (field.ravel().argsort().argsort().reshape(field.shape) + 0.5) / field.size

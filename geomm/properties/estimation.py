@@ -29,10 +29,8 @@ class Distribution(NamedTuple):
 
         A log that it cannot explain counts as the `farthest` score.
         """
-        low, high = (
-            np.interp(values, self.table, SCORES),
-            np.interp(-values, -self.table[::-1], SCORES[::-1]),
-        )
+        low = np.interp(values, self.table, SCORES)
+        high = np.interp(-values, -self.table[::-1], SCORES[::-1])
         middle = (scipy.special.ndtr(low) + scipy.special.ndtr(high)) / 2
         return scipy.special.ndtri(middle).clip(-farthest, farthest)
 
@@ -53,7 +51,8 @@ def parametric(kind: str, mean: float, deviation: float, low: float, high: float
         law = scipy.stats.lognorm(spread, scale=mean * math.exp(-(spread**2) / 2))
     else:
         law = scipy.stats.norm(mean, deviation)
-    below, within = law.cdf(low), law.cdf(high) - law.cdf(low)
+    below = law.cdf(low)
+    within = law.cdf(high) - law.cdf(low)
     return Distribution(law.ppf(below + within * scipy.special.ndtr(SCORES)))
 
 
@@ -97,7 +96,7 @@ class Data(NamedTuple):
 def _distribution(
     what: str,
     name: str,
-    own: Settings,
+    stated: Settings,
     pools: list[np.ndarray],
     zone_cells: int = 10,
     fewest_cells: int = 3,
@@ -106,12 +105,14 @@ def _distribution(
 
     A zone needs `zone_cells` for a distribution of its own, and a facies `fewest_cells`.
     """
-    signed = own.get("mean", 0) < 0 or (pools[2] < 0).any() or name.startswith(("LOG", "LN"))
-    low = own.get("minimum", -math.inf if signed and not is_porosity(name) else 0)
-    high, kind = own.get("maximum", 1 if is_porosity(name) else math.inf), own.get("distribution")
-    given = {"mean", "deviation"} & set(own)
+    signed = stated.get("mean", 0) < 0 or (pools[2] < 0).any() or name.startswith(("LOG", "LN"))
+    low = stated.get("minimum", -math.inf if signed and not is_porosity(name) else 0)
+    high = stated.get("maximum", 1 if is_porosity(name) else math.inf)
+    kind = stated.get("distribution")
+    given = {"mean", "deviation"} & set(stated)
     usual = "lognormal" if name.startswith(("PERM", "K")) else "normal"
-    kind, values = kind or (usual if given else "logs"), pools[len(pools[0]) < zone_cells]
+    kind = kind or (usual if given else "logs")
+    values = pools[len(pools[0]) < zone_cells]
     if kind == "logs" and given:
         raise GeommError(f"{what} takes its distribution from the logs, and so no {min(given)}.")
     if len(given) < 2 and len(values) < fewest_cells:
@@ -124,8 +125,8 @@ def _distribution(
         )
     if kind == "logs":
         return empirical(values, low, high)
-    mean = own["mean"] if "mean" in own else values.mean()
-    deviation = own["deviation"] if "deviation" in own else values.std(ddof=1)
+    mean = stated["mean"] if "mean" in stated else values.mean()
+    deviation = stated["deviation"] if "deviation" in stated else values.std(ddof=1)
     if not low <= mean <= high or low == high or (kind == "lognormal" and mean <= 0 < deviation):
         raise GeommError(f"{what} is {kind} from {low:g} to {high:g}, and has no mean of {mean:g}.")
     return parametric(kind, mean, deviation, low, high)
@@ -138,19 +139,23 @@ def _correlations(scores: np.ndarray, data: Data, count: int, pooled_cells: int 
         np.bincount(data.facies[both], (a * b)[both], count)
         for a, b in ((scores, data.first), (scores, scores), (data.first, data.first))
     ]
-    cross, own, other = (s + pooled_cells * s.sum() / max(both.sum(), 1) for s in sums)
-    return cross / np.sqrt(own * other + 1e-12)
+    cross, first, other = (s + pooled_cells * s.sum() / max(both.sum(), 1) for s in sums)
+    return cross / np.sqrt(first * other + 1e-12)
 
 
-def _variogram(what: str, own: Settings, found: Variogram | None, flat: bool) -> Variogram:
-    if "range" not in own:
-        if found is None:
+def _variogram(what: str, stated: Settings, from_data: Variogram | None, flat: bool) -> Variogram:
+    if "range" not in stated:
+        if from_data is None:
             raise GeommError(f"{what} needs a range, or a log in the wells.")
-        return found._replace(**{key: own[key] for key in ("model", "nugget") if key in own})
-    ranges = own["range"]
+        return from_data._replace(
+            **{key: stated[key] for key in ("model", "nugget") if key in stated}
+        )
+    ranges = stated["range"]
     ranges = [ranges[0], *ranges] if len(ranges) == 2 and not flat else ranges
     ranges = (*ranges, ranges[-1], ranges[-1])[:3]
-    return Variogram(own.get("model", _MODEL), ranges, own.get("nugget", 0), own.get("angle", 0))
+    return Variogram(
+        stated.get("model", _MODEL), ranges, stated.get("nugget", 0), stated.get("angle", 0)
+    )
 
 
 def laws_of(
@@ -165,12 +170,17 @@ def laws_of(
     """For each zone each facies' law, and the data's normal scores. `first` is the first's laws."""
     cases = [(zone, facies) for zone in settings for facies in range(len(titles))]
     rows = {(z, f): (data.zones == z) & (data.facies == f) for z, f in cases}
-    found, scores = {}, np.full(len(data.values), np.nan)
+    distributions = {}
+    scores = np.full(len(data.values), np.nan)
     for z, f in cases:
         pools = [data.values[rows[z, f]], data.values[data.facies == f], data.values]
-        found[z, f] = _distribution(f"{name} of facies {titles[f]}", name, settings[z][f], pools)
-        scores[rows[z, f]] = found[z, f].scores(pools[0])
-    usual, correlations, rest = _correlations(scores, data, len(titles)), {}, scores.copy()
+        distributions[z, f] = _distribution(
+            f"{name} of facies {titles[f]}", name, settings[z][f], pools
+        )
+        scores[rows[z, f]] = distributions[z, f].scores(pools[0])
+    usual = _correlations(scores, data, len(titles))
+    correlations = {}
+    rest = scores.copy()
     for z, f in cases:
         if first is None and "correlation" in settings[z][f]:
             raise GeommError(f"A correlation is with the first property, and {name} is the first.")
@@ -180,11 +190,13 @@ def laws_of(
         correlations[z, f] = float(rho)
         if rho:
             rest[rows[z, f]] = (scores - rho * data.first)[rows[z, f]] / math.sqrt(1 - rho**2)
-    known = {case: own & ~np.isnan(rest) for case, own in rows.items()}
-    sets = {(z, f): (data.cells[own], rest[own], spacings[z]) for (z, f), own in known.items()}
+    known = {case: entry & ~np.isnan(rest) for case, entry in rows.items()}
+    sets = {
+        (z, f): (data.cells[entry], rest[entry], spacings[z]) for (z, f), entry in known.items()
+    }
     estimates: list[Variogram | None] = [None] * len(titles)
     open_ones = [settings[z][f] for z, f in cases if "range" not in settings[z][f]]
-    if open_ones and any(own.sum() > 1 for own in known.values()):
+    if open_ones and any(entry.sum() > 1 for entry in known.values()):
         ranges = np.mean(list(spacings.values()), axis=0) * _USUAL_CELLS
         ranges[:2] = ranges[:2].mean()
         prior = Variogram(open_ones[0].get("model", _MODEL), tuple(ranges), _USUAL_NUGGET)
@@ -195,8 +207,10 @@ def laws_of(
         ]
     laws: dict[int, list[Law]] = {zone: [] for zone in settings}
     for z, f in cases:
-        own = estimates[f] or (first and first[z][f].variogram) or None
-        own = own or (None if np.ptp(found[z, f].table) else Variogram(_MODEL, spacings[z]))
-        variogram = _variogram(f"{name} of facies {titles[f]}", settings[z][f], own, flat)
-        laws[z].append(Law(found[z, f], variogram, correlations[z, f]))
+        entry = estimates[f] or (first and first[z][f].variogram) or None
+        entry = entry or (
+            None if np.ptp(distributions[z, f].table) else Variogram(_MODEL, spacings[z])
+        )
+        variogram = _variogram(f"{name} of facies {titles[f]}", settings[z][f], entry, flat)
+        laws[z].append(Law(distributions[z, f], variogram, correlations[z, f]))
     return laws, scores

@@ -33,7 +33,8 @@ class Variogram(NamedTuple):
 
     def metric(self, spacing: Sequence[float]) -> np.ndarray:
         """The matrix that takes (z, y, x) steps in cells to a space in which every range is 1."""
-        cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
+        cos = math.cos(math.radians(self.angle))
+        sin = math.sin(math.radians(self.angle))
         turn = np.array([[0, 0, 1], [-sin, cos, 0], [cos, sin, 0]])
         return np.array(spacing)[::-1, None] * turn / self.ranges
 
@@ -69,10 +70,11 @@ def fitted(
         return prior._replace(ranges=ranges, nugget=float(scipy.special.expit(odds)))
 
     def surprise(steps: np.ndarray) -> float:
-        own, total = moved(steps), np.square(steps / doubt).sum() / 2
+        trial = moved(steps)
+        total = np.square(steps / doubt).sum() / 2
         for cells, scores, spacing in groups:
-            places = cells @ own.metric(spacing)
-            matrix = own.covariance(scipy.spatial.distance.cdist(places, places))
+            places = cells @ trial.metric(spacing)
+            matrix = trial.covariance(scipy.spatial.distance.cdist(places, places))
             root = np.linalg.cholesky(matrix + _LEAST_NUGGET * np.eye(len(cells)))
             white = scipy.linalg.solve_triangular(root, scores, lower=True)
             total += white @ white / 2 + np.log(np.diag(root)).sum()
@@ -91,8 +93,8 @@ _MARGINS = {"spherical": 1.0, "exponential": 1.6, "gaussian": 1.3}
 
 @functools.partial(jax.jit, static_argnums=2)
 def _filtered(values: Array, gains: Array, shape: Shape) -> Array:
-    found = jnp.fft.irfftn(gains * jnp.fft.rfftn(values), values.shape)
-    return found[tuple(map(slice, shape))]
+    filtered = jnp.fft.irfftn(gains * jnp.fft.rfftn(values), values.shape)
+    return filtered[tuple(map(slice, shape))]
 
 
 def _inverse_root(
@@ -102,18 +104,21 @@ def _inverse_root(
 
     Each datum is regressed on its nearest among those before it, in a random order.
     """
-    n, order = len(places), np.random.default_rng(0).permutation(len(places))
+    n = len(places)
+    order = np.random.default_rng(0).permutation(len(places))
     rows, columns, values, start = [], [], [], 0
     while start < n:
         end = min(n, start + min(max(start, neighbours), at_once))
-        own, ranks = np.arange(start, end)[:, None], np.arange(1, min(neighbours, end) + 1)
+        numbers = np.arange(start, end)[:, None]
+        ranks = np.arange(1, min(neighbours, end) + 1)
         near = scipy.spatial.KDTree(places[order[:end]]).query(places[order[start:end]], ranks)[1]
-        used, spots = near <= own, places[order[near]]
+        used = near <= numbers
+        spots = places[order[near]]
         matrix = variogram.covariance(np.linalg.norm(spots[:, :, None] - spots[:, None], axis=-1))
         matrix = np.where(used[:, :, None] & used[:, None], matrix, np.eye(len(ranks)))
-        weights = np.linalg.solve(matrix, (near == own)[..., None])[..., 0]
-        values.append((weights / np.sqrt(weights[near == own])[:, None]).ravel())
-        rows.append(order[own.repeat(len(ranks))])
+        weights = np.linalg.solve(matrix, (near == numbers)[..., None])[..., 0]
+        values.append((weights / np.sqrt(weights[near == numbers])[:, None]).ravel())
+        rows.append(order[numbers.repeat(len(ranks))])
         columns.append(order[near.ravel()])
         start = end
     entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
@@ -127,7 +132,9 @@ class GaussianField:
         self, variogram: Variogram, shape: Shape, spacing: tuple[float, ...], cells: np.ndarray
     ) -> None:
         variogram = variogram._replace(nugget=max(variogram.nugget, _LEAST_NUGGET))
-        metric, self.shape, self.cells = variogram.metric(spacing), shape, tuple(cells.T)
+        metric = variogram.metric(spacing)
+        self.shape = shape
+        self.cells = tuple(cells.T)
         reach = _MARGINS[variogram.model] * np.linalg.norm(np.linalg.inv(metric), axis=0)
         sides = np.minimum(np.ceil(shape + reach), 2 * np.array(shape) - 1).astype(int)
         self.torus = tuple(scipy.fft.next_fast_len(n, True) for n in sides)
@@ -152,13 +159,16 @@ class GaussianField:
     ) -> np.ndarray:
         """A field that has the data's values, by preconditioned conjugate gradients."""
         noise = rng.standard_normal(self.torus, np.float32)
-        field, way, before = np.array(_filtered(noise, self.gains, self.shape)), 0.0, np.inf
+        field = np.array(_filtered(noise, self.gains, self.shape))
+        way = 0.0
+        before = np.inf
         for _ in range(0 if self.root is None else most_iterations):
             lacking = data - field[self.cells]
             if np.square(lacking).mean() < tolerance**2:
                 break
             guess = self.root.T @ (self.root @ lacking)  # type: ignore[union-attr]
-            way, before = guess + guess @ lacking / before * way, guess @ lacking
+            way = guess + guess @ lacking / before * way
+            before = guess @ lacking
             change = self._spread(way)
             field += np.float32(before / (way @ change[self.cells])) * change
         field[self.cells] = data

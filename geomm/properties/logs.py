@@ -47,8 +47,10 @@ def log_name(name: str, given: str | None, points: Points | None) -> str | None:
     """The column that the user names for a property, or else the one that is named like it."""
     names = points.names if points else ()
     for pattern in [re.escape(_plain(str(given or name))), *[_LOGS.get(name, "$.")] * (not given)]:
-        if found := [own for own in names if re.fullmatch(pattern, _plain(own))]:
-            return found[0]
+        if matching := [
+            candidate for candidate in names if re.fullmatch(pattern, _plain(candidate))
+        ]:
+            return matching[0]
     if given:
         raise GeommError(f"The wells have no log {given} for {name}, only {', '.join(names)}.")
     return None

@@ -36,8 +36,10 @@ def chosen(rock: Any, wells: Any, variables: Variables, target: Target) -> dict[
     if rock is None:
         rock = dict.fromkeys(logs.logged(points, target, [v.name for v in variables]), {})
     return {
-        name: own if "copy" in own else {**own, "log": logs.log_name(name, own.get("log"), points)}
-        for name, own in check_names(rock).items()
+        name: table
+        if "copy" in table
+        else {**table, "log": logs.log_name(name, table.get("log"), points)}
+        for name, table in check_names(rock).items()
     }
 
 
@@ -45,7 +47,7 @@ def for_facies(request: Request, tables: Mapping[str, Any]) -> Request:
     """The request without the logs of these properties."""
     if not tables or not isinstance(request.wells, Points):
         return request
-    wells = logs.without(request.wells, [own.get("log") for own in tables.values()])
+    wells = logs.without(request.wells, [table.get("log") for table in tables.values()])
     return dataclasses.replace(request, hard_data=wells, like=request.grid)
 
 
@@ -65,8 +67,11 @@ class Rock:
         facies: tuple[Any, Any],
     ) -> None:
         self.variable = variable = facies_variable(variables, "Properties")[0]
-        self.tables, self._column, self._target = tables, variables.index(variable), target
-        self._shape, self._named = (1, *target.shape)[-3:], zones
+        self.tables = tables
+        self._column = variables.index(variable)
+        self._target = target
+        self._shape = (1, *target.shape)[-3:]
+        self._named = zones
         check_memory(_BYTES_PER_CELL * len(tables) * math.prod(self._shape), "Rock properties")
         self._zones = zones.cells.reshape(self._shape) if zones else np.full(self._shape, -1, "i1")
         active = None if target.active is None else target.active.reshape(self._shape)
@@ -79,18 +84,19 @@ class Rock:
         if facies[0] is not None:
             matches = facies[1][:, self._column, None] == variable.codes
             known[*facies[0].T] = np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
-        for name, own in ((name, own) for name, own in tables.items() if "copy" not in own):
+        for name, table in ((name, table) for name, table in tables.items() if "copy" not in table):
             cells, values = np.zeros((0, 3), int), np.zeros(0)
-            if own["log"]:
-                log = self.logs[name] = logs.blocked_log(name, own["log"], wells, target)
+            if table["log"]:
+                log = self.logs[name] = logs.blocked_log(name, table["log"], wells, target)
                 cells = np.pad(log.cells, [(0, 0), (3 - log.cells.shape[1], 0)])
                 on = np.ones(len(cells), bool) if active is None else active[*cells.T]
-                cells, values = cells[on], log.values[on]
+                cells = cells[on]
+                values = log.values[on]
             fields = (self._zones, known.reshape(self._shape), scores)
             data = Data(cells, values, *(field[*cells.T] for field in fields))
-            given = settings_of(name, own, variable, zones)
+            given = settings_of(name, table, variable, zones)
             first = next((other.laws for other in self._own.values()), None)
-            laws, found = laws_of(
+            laws, data_scores = laws_of(
                 name,
                 {zone: given[zone] for zone in self._boxes},
                 data,
@@ -101,7 +107,7 @@ class Rock:
             )
             self._own[name] = _Property(laws, data)
             if first is None:
-                scores[*cells.T] = found
+                scores[*cells.T] = data_scores
 
     def _spacing(self, zone: int) -> tuple[float, ...]:
         place = self._target.place
@@ -138,10 +144,12 @@ class Rock:
 
     def _field(self, name: str, zone: int, facies: int) -> tuple[GaussianField, np.ndarray]:
         """With its rows of the data. A cell whose facies is not known is a datum for each."""
-        (laws, data), box = self._own[name], self._boxes[zone]
+        laws, data = self._own[name]
+        box = self._boxes[zone]
         if (name, zone, facies) not in self._fields:
             rows = np.flatnonzero((data.zones == zone) & np.isin(data.facies, (facies, -1)))
-            cells, shape = data.cells[rows] - [part.start for part in box], self._zones[box].shape
+            cells = data.cells[rows] - [part.start for part in box]
+            shape = self._zones[box].shape
             field = GaussianField(laws[zone][facies].variogram, shape, self._spacings[zone], cells)
             self._fields[name, zone, facies] = field, rows
         return self._fields[name, zone, facies]
@@ -149,32 +157,34 @@ class Rock:
     def draw(self, realization: np.ndarray, seed: int, index: int) -> dict[str, np.ndarray]:
         """Each property for one realization, with NaN where that has none."""
         codes = realization.reshape(*self._shape, -1)[..., self._column]
-        found = {name: np.full(self._shape, np.nan, np.float32) for name in self._own}
+        properties = {name: np.full(self._shape, np.nan, np.float32) for name in self._own}
         for zone, box in self._boxes.items():
             for facies, code in enumerate(self.variable.codes):
-                inside, first = (codes[box] == code) & (self._zones[box] == zone), None
+                inside = (codes[box] == code) & (self._zones[box] == zone)
+                first = None
                 for number, (name, (laws, data)) in enumerate(
                     self._own.items() if inside.any() else ()
                 ):
-                    (field, rows), (distribution, _, rho) = (
-                        self._field(name, zone, facies),
-                        laws[zone][facies],
-                    )
+                    field, rows = self._field(name, zone, facies)
+                    distribution, _, rho = laws[zone][facies]
                     rng = np.random.default_rng([seed, index, _STREAM, zone + 1, facies, number])
-                    wanted, rest = distribution.scores(data.values[rows]), math.sqrt(1 - rho**2)
+                    wanted = distribution.scores(data.values[rows])
+                    rest = math.sqrt(1 - rho**2)
                     if first is None:
                         scores = first = field.draw(rng, wanted)
                     else:
                         scores = field.draw(rng, (wanted - rho * first[field.cells]) / rest)
                         scores = rho * first + rest * scores
-                    found[name][box][inside] = distribution.values(scores[inside])
-        for name, own in self.tables.items():
-            if "copy" in own:
-                found[name] = found[own["copy"].upper()] * np.float32(own.get("factor", 1))
+                    properties[name][box][inside] = distribution.values(scores[inside])
+        for name, table in self.tables.items():
+            if "copy" in table:
+                properties[name] = properties[table["copy"].upper()] * np.float32(
+                    table.get("factor", 1)
+                )
             else:
                 cells, values, *_ = self._own[name].data
-                found[name][*cells.T] = values + 0 * found[name][*cells.T]
-        return {name: found[name].reshape(self._target.shape) for name in self.tables}
+                properties[name][*cells.T] = values + 0 * properties[name][*cells.T]
+        return {name: properties[name].reshape(self._target.shape) for name in self.tables}
 
 
 @takes_conditions
@@ -197,15 +207,18 @@ def sample_properties(
         **conditions: Those that `sample` was given. The grid, its zones and the wells count.
     """
     check_whole("seed", seed, 0)
-    spec, request, grids = model.spec, Request(**conditions), np.asarray(realizations)
+    spec = model.spec
+    request = Request(**conditions)
+    grids = np.asarray(realizations)
     if grids.ndim != 1 + len(spec.shape) + (len(spec.variables) > 1) or not len(grids):
         raise GeommError(f"These are no realizations of the model: their shape is {grids.shape}.")
     target = request.target(grids.shape[1 : 1 + len(spec.shape)], spec.shape, spec.place)
     if not (tables := chosen(rock, request.wells, spec.variables, target)):
         raise GeommError("Give rock, or hard_data with a log of porosity or permeability.")
-    wells, facies = for_facies(request, tables).wells, (None, None)
+    wells = for_facies(request, tables).wells
+    facies = (None, None)
     if wells is not None:
         facies = locate(wells, spec.variables, target, request.skip_outside)[:2]  # type: ignore[assignment]
-    own = Rock(tables, spec.variables, target, request.zones_on(target), request.wells, facies)
-    each = [own.draw(grid, seed, index) for index, grid in enumerate(grids)]
+    laws = Rock(tables, spec.variables, target, request.zones_on(target), request.wells, facies)
+    each = [laws.draw(grid, seed, index) for index, grid in enumerate(grids)]
     return {name: np.stack([one[name] for one in each]) for name in tables}

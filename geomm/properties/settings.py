@@ -51,7 +51,7 @@ def _by_facies(what: str, key: str, value: Any, variable: Variable) -> dict[floa
     if isinstance(value, Mapping):
         if strangers := [str(name) for name in value if code_of(name, variable) is None]:
             raise GeommError(f"{what}: there is no facies {strangers[0]} ({variable.describe()}).")
-        return {code_of(name, variable): own for name, own in value.items()}  # type: ignore[misc]
+        return {code_of(name, variable): entry for name, entry in value.items()}  # type: ignore[misc]
     listed = isinstance(value, list | tuple | np.ndarray)
     if not listed or (key == "range" and all(isinstance(v, numbers.Real) for v in value)):
         return dict.fromkeys(variable.codes, value)
@@ -72,17 +72,17 @@ def check_names(rock: Any) -> dict[str, Mapping[str, Any]]:
     """Each property's table. A copy comes after its source."""
     if not isinstance(rock, Mapping):
         raise GeommError(f"rock has a table of settings for each property, and is not {rock!r}.")
-    found: dict[str, Mapping[str, Any]] = {}
+    tables: dict[str, Mapping[str, Any]] = {}
     for name, given in rock.items():
-        if not re.fullmatch(r"[A-Za-z]\w{0,31}", str(name), re.ASCII) or name.upper() in found:
+        if not re.fullmatch(r"[A-Za-z]\w{0,31}", str(name), re.ASCII) or name.upper() in tables:
             raise GeommError(f"A property's name is a word such as PORO, used once, not {name!r}.")
-        own = _table(name, given, (*_CHOICES, *_LIMITS, "range", *_WHOLE))
-        if {"copy", "factor"} & set(own):
-            if str(own.get("copy")).upper() not in found or set(own) - {"copy", "factor"}:
+        table = _table(name, given, (*_CHOICES, *_LIMITS, "range", *_WHOLE))
+        if {"copy", "factor"} & set(table):
+            if str(table.get("copy")).upper() not in tables or set(table) - {"copy", "factor"}:
                 raise GeommError(f"{name} as a copy names an earlier property, and any factor.")
-            _number(f"The factor of {name}", own.get("factor", 1), -math.inf, math.inf)
-        found[name.upper()] = own
-    return found
+            _number(f"The factor of {name}", table.get("factor", 1), -math.inf, math.inf)
+        tables[name.upper()] = table
+    return tables
 
 
 def settings_of(
@@ -92,18 +92,18 @@ def settings_of(
     overrides: list[Any] = [{}] * (len(zones.names) if zones else 0)
     if "zone" in given:
         overrides = require_zones(zones, name).each(given["zone"], {})
-    found = []
+    by_zone = []
     for override in overrides + [{}]:
         each: dict[float, Settings] = {code: {} for code in variable.codes}
-        own = _table(name, override, (*_CHOICES, *_LIMITS, "range"))
-        for key, value in [*given.items(), *own.items()]:
+        of_zone = _table(name, override, (*_CHOICES, *_LIMITS, "range"))
+        for key, value in [*given.items(), *of_zone.items()]:
             what = f"The {key} of {name}"
             for code, one in (
                 {}.items() if key in _WHOLE else _by_facies(what, key, value, variable).items()
             ):
                 each[code][key] = _checked(what, key, one)
-        found.append(list(each.values()))
-    return found
+        by_zone.append(list(each.values()))
+    return by_zone
 
 
 _KEYWORDS = (*grdecl.GRID_KEYWORDS, *grdecl.REGION_KEYWORDS, *modflow.ARRAYS)
@@ -111,18 +111,22 @@ _KEYWORDS = (*grdecl.GRID_KEYWORDS, *grdecl.REGION_KEYWORDS, *modflow.ARRAYS)
 
 def parse_constants(words: list[str], codes: tuple[float, ...]) -> dict[str, list[float]]:
     """["PERMX=1", "100", "PORO=0.1", "0.25"] as each keyword's values."""
-    found: dict[str, list[float]] = {}
+    constants: dict[str, list[float]] = {}
     try:
         for word in words:
             keyword, equals, value = word.rpartition("=")
-            own = found.setdefault(keyword.strip().upper(), []) if equals else [*found.values()][-1]
-            own.append(float(value))
+            of_keyword = (
+                constants.setdefault(keyword.strip().upper(), [])
+                if equals
+                else [*constants.values()][-1]
+            )
+            of_keyword.append(float(value))
     except (ValueError, IndexError):
         raise GeommError(
             "properties lists a value for each facies, as in PERMX=1,100,PORO=0.1,0.25, or is "
             f"logs or none, not {','.join(words)}."
         ) from None
-    for keyword, values in found.items():
+    for keyword, values in constants.items():
         if keyword not in _KEYWORDS:
             raise GeommError(f"A property is one of {', '.join(_KEYWORDS)}, not {keyword!r}.")
         if len(values) != len(codes) or not np.isfinite(values).all():
@@ -131,7 +135,7 @@ def parse_constants(words: list[str], codes: tuple[float, ...]) -> dict[str, lis
             )
         if keyword.endswith("NUM") and any(value < 1 or value % 1 for value in values):
             raise GeommError(f"{keyword} numbers regions with whole numbers from 1, not {values}.")
-    return found
+    return constants
 
 
 def facies_of(variables: Variables, grid: np.ndarray) -> np.ndarray:
@@ -144,6 +148,7 @@ def by_facies(tables: Mapping[str, Any], variables: Variables, grid: np.ndarray)
     """Each cell's value from each table, or NaN where the realization has none."""
     if not tables:
         return {}
-    codes, known = facies_of(variables, grid), facies_variable(variables, "Properties")[0].codes
+    codes = facies_of(variables, grid)
+    known = facies_variable(variables, "Properties")[0].codes
     facies = np.searchsorted(known, codes).clip(max=len(known) - 1)
     return {name: np.take(table, facies) + 0 * codes for name, table in tables.items()}

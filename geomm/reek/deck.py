@@ -79,11 +79,15 @@ def prepare(folder: Path, field: Field, wells: Points, steps: int, days: int = D
     """Write the grid, and give the deck. A well is open in every cell that it crosses."""
     with atomic_write(folder / "grid.grdecl") as file:
         write_geometry(file, field, "grdecl")
-    (nz, ny, nx), heads, completions = field.shape, [], []
+    nz, ny, nx = field.shape
+    heads = []
+    completions = []
     target = Target(field.shape, FieldPlace.on(field, 3))
     for name in sorted(set(wells.wells)):
         for z, y, x in well_cells([name], wells, target)[::-1]:
-            i, j, k = x + 1, ny - y if field.southward else y + 1, nz - z
+            i = x + 1
+            j = ny - y if field.southward else y + 1
+            k = nz - z
             completions.append(f"{name} {i} {j} {k} {k} OPEN 2* 0.2 /")
         heads.append(f"{name} G {i} {j} 1* {'WATER' if name[0] == 'W' else 'OIL'} /")
     lists = {"heads": heads, "completions": completions, "series": SERIES}

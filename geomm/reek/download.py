@@ -32,7 +32,7 @@ _RETRIES = 2
 
 
 def _url(name: str) -> str:
-    (folder,) = (own for start, own in _FOLDERS.items() if name.startswith(start))
+    (folder,) = (there for start, there in _FOLDERS.items() if name.startswith(start))
     return f"{URL}{folder}/{Path(name).name}"
 
 

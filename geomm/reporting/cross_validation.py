@@ -64,14 +64,18 @@ def scores(variable: Variable, members: np.ndarray, truth: np.ndarray) -> dict[s
     The spread is the error that the ensemble expects of itself over the one that it makes. It is 1
     for an honest ensemble of any size, and less for an overconfident one.
     """
-    n, members = len(members), members.astype(float)
+    n = len(members)
+    members = members.astype(float)
     if variable.codes:
-        found = facies_probabilities(members, variable.codes)
-        name, error = "brier", brier(found, truth, variable.codes)
-        expected = 1 - np.square(found).sum(axis=0).mean()
+        chances = facies_probabilities(members, variable.codes)
+        name = "brier"
+        error = brier(chances, truth, variable.codes)
+        expected = 1 - np.square(chances).sum(axis=0).mean()
         plain = brier(np.array(variable.proportions)[:, None], truth, variable.codes)
     else:
-        name, error, expected = "crps", crps(members, truth), _mean_difference(members).mean() / 2
+        name = "crps"
+        error = crps(members, truth)
+        expected = _mean_difference(members).mean() / 2
         plain = crps(np.array(variable.quantiles)[:, None], truth)
     spread = float(expected * (n + 1) / (n - 1) / error) if error else 1.0
     return {name: error, "spread": spread, f"{name}_of_histogram": plain}
@@ -117,7 +121,8 @@ class CrossValidation:
         ):
             tables = [s[variable] if len(variables) > 1 else s for s in self.scores.values()]
             error, _, plain = tables[0]
-            places, names = np.arange(len(tables)), list(self.scores)
+            places = np.arange(len(tables))
+            names = list(self.scores)
             bars.barh(places - 0.2, [t[error] for t in tables], 0.4, label="with the other wells")
             bars.barh(places + 0.2, [t[plain] for t in tables], 0.4, label="histogram alone")
             labels = [f"{n}\nspread {t['spread']:.2f}" for n, t in zip(names, tables, strict=True)]
@@ -127,10 +132,10 @@ class CrossValidation:
             bars.legend(loc="upper center", bbox_to_anchor=(0.5, -0.08), ncols=2)
             curves.plot([0, 1], [0, 1], "k--", lw=1)
             for index, name in enumerate(names):
-                found = self.reliability[name][variable]
-                curves.plot(found.stated, found.observed, f"C{index}", label=name)
-                area = 10 + 150 * found.cases / found.cases.max()
-                curves.scatter(found.stated, found.observed, area, f"C{index}")
+                curve = self.reliability[name][variable]
+                curves.plot(curve.stated, curve.observed, f"C{index}", label=name)
+                area = 10 + 150 * curve.cases / curve.cases.max()
+                curves.scatter(curve.stated, curve.observed, area, f"C{index}")
             curves.set(title="Reliability", xlabel="stated probability", ylabel="came true")
             for text in curves.legend().get_texts():
                 text.set(**plots.LITERAL)
@@ -148,7 +153,8 @@ def _labels(wells: Any, folds: Any, target: Target) -> tuple[Any, np.ndarray | N
             )
         column = wells.names.index(folds)
         names = wells.names[:column] + wells.names[column + 1 :]
-        values, folds = np.delete(wells.values, column, 1), wells.values[:, column]
+        values = np.delete(wells.values, column, 1)
+        folds = wells.values[:, column]
         wells = dataclasses.replace(wells, values=values, names=names)
     if not np.ndim(folds):
         check_whole("folds", folds, 2)
@@ -174,7 +180,8 @@ def _left_out(
     model: Model, rest: Conditions, data: Located, fold_of: np.ndarray, n: int, seed: int, bar: Any
 ) -> np.ndarray:
     """(n, cells, variables) forecasts of each cell from the folds that it is not in."""
-    members, folds = np.empty((n, *data.values.shape)), fold_of.max() + 1
+    members = np.empty((n, *data.values.shape))
+    folds = fold_of.max() + 1
     for fold in range(folds):
         out = fold_of == fold
         given = rest.with_wells(model.spec.variables, data.cells[~out], data.values[~out])
@@ -225,7 +232,8 @@ def cross_validate(
         raise GeommError("The models must have the same kinds of variables, in the same order.")
     check_whole("n", n, 2)
     check_whole("seed", seed, 0)
-    first, request = next(iter(named.values())), Request(hard_data=hard_data, **conditions)
+    first = next(iter(named.values()))
+    request = Request(hard_data=hard_data, **conditions)
     target = request.target(size, first.spec.shape, first.spec.place)
     given = request.curve.values() if isinstance(request.curve, Mapping) else [request.curve]
     if any(isinstance(curve, str) and curve == WELLS for curve in given):
@@ -235,7 +243,8 @@ def cross_validate(
     wells, labels = _labels(request.wells, folds, target)
     # Evidence and doubt may name the wells, whose cells each fold then replaces.
     named_wells = wells if request.evidence is not None or request.doubt is not None else None
-    cases, others = {}, Request(hard_data=named_wells, **conditions)
+    cases = {}
+    others = Request(hard_data=named_wells, **conditions)
     for name, model in named.items():
         data = locate(wells, model.spec.variables, target, request.skip_outside)
         model, rest = sampling.prepare(model, others, target)
@@ -247,7 +256,8 @@ def cross_validate(
     total = n * sum(case[-1].max() + 1 for case in cases.values())
     with tqdm(total=int(total), desc="cross-validating", unit="grid", disable=not progress) as bar:
         for name, case in cases.items():
-            members, data = _left_out(*case, n, seed, bar), case[2]
+            members = _left_out(*case, n, seed, bar)
+            data = case[2]
             tables, curves[name] = {}, {}
             for i, variable in enumerate(named[name].spec.variables):
                 if (known := ~np.isnan(data.values[:, i])).any():

@@ -25,13 +25,16 @@ class Summary:
     """It counts the facies, and keeps Welford's moments of all else."""
 
     def __init__(self, variables: Variables, most: int) -> None:
-        self.variables, self.count, self._dtype = variables, 0, np.min_scalar_type(most)
+        self.variables = variables
+        self.count = 0
+        self._dtype = np.min_scalar_type(most)
         self.counts: dict[int, np.ndarray] = {}
         self._moments: dict[str, np.ndarray] = {}
 
     def add(self, realization: np.ndarray, properties: Mapping[str, np.ndarray]) -> None:
         """One realization, with its properties."""
-        self.count, others = self.count + 1, dict(properties)
+        self.count = self.count + 1
+        others = dict(properties)
         for index, variable in enumerate(self.variables):
             values = realization[..., index] if len(self.variables) > 1 else realization
             if not variable.codes:
@@ -58,9 +61,9 @@ class Summary:
             )
             active = np.where(counts.any(axis=0), np.float32(1), np.float32("nan"))
             entropy = 0 * active
-            for number, (own, code) in enumerate(zip(counts, variable.codes, strict=True)):
-                chance = active * own.astype(np.float32) / self.count
-                entropy -= chance * np.log2(np.where(own, chance, 1))
+            for number, (tally, code) in enumerate(zip(counts, variable.codes, strict=True)):
+                chance = active * tally.astype(np.float32) / self.count
+                entropy -= chance * np.log2(np.where(tally, chance, 1))
                 keyword = f"PROB{code:g}" if code in range(10_000) else f"PROBN{number}"
                 yield Statistic(f"{prefix}probability_{code:.12g}", keyword, chance)
             likeliest = active * np.array(variable.codes)[counts.argmax(axis=0)]
@@ -82,7 +85,9 @@ class Volumes:
         self, target: Target, net: Sequence[float], starts: np.ndarray | None, first: int = 0
     ) -> None:
         self._first = first
-        place, self.net, self._starts = target.place, net, starts
+        place = target.place
+        self.net = net
+        self._starts = starts
         self._links = None if starts is None else Links(target)
         on_field = isinstance(place, FieldPlace)
         each = place.field.volumes.reshape(target.shape) if on_field else math.prod(place.spacing)  # type: ignore[attr-defined]
@@ -91,7 +96,9 @@ class Volumes:
 
     def add(self, facies: np.ndarray, properties: Mapping[str, np.ndarray]) -> None:
         """One realization, which is NaN where it is not active."""
-        net, active, volumes = np.isin(facies, self.net), facies == facies, self._cells
+        net = np.isin(facies, self.net)
+        active = facies == facies
+        volumes = self._cells
 
         def total(cells: np.ndarray) -> float:
             return float(volumes.sum(where=cells, dtype=float))
@@ -121,8 +128,9 @@ class Volumes:
 
     def table(self) -> str:
         """As CSV."""
-        lines, cases = [",".join(["realization", *self.rows[0], "case"])], self.cases
+        lines = [",".join(["realization", *self.rows[0], "case"])]
+        cases = self.cases
         for index, row in enumerate(self.rows, self._first):
-            case = " ".join(name for name, own in cases.items() if own == index)
+            case = " ".join(name for name, number in cases.items() if number == index)
             lines.append(",".join([str(index), *(f"{value:.8g}" for value in row.values()), case]))
         return "\n".join(lines) + "\n"

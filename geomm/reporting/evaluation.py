@@ -31,7 +31,8 @@ def _counts(layer: np.ndarray, code: float) -> tuple[int, ...]:
     """
     from skimage.morphology import skeletonize
 
-    channel, inner = layer == code, (slice(_RIM, -_RIM),) * 2
+    channel = layer == code
+    inner = (slice(_RIM, -_RIM),) * 2
     lines = skeletonize(np.pad(channel, _RIM, "edge"))[inner]
     around = np.stack([np.roll(lines, step, (0, 1)) for step in _RING])
     clear = scipy.ndimage.minimum_filter(~np.isnan(layer), 2 * _RIM + 1, mode="constant")
@@ -45,15 +46,15 @@ def _counts(layer: np.ndarray, code: float) -> tuple[int, ...]:
 
 def channel_scores(real: np.ndarray, ensemble: np.ndarray, code: float) -> dict[str, float]:
     """The figures of one facies in two stacks of grids, as far as they can be counted."""
-    found = []
+    figures = []
     for grids in (real, ensemble):
         layers = grids.reshape(-1, *grids.shape[-2:])
         ends, junctions, cells, crossing, channel = np.sum([_counts(g, code) for g in layers], 0)
         if not cells or not channel:
             return {}
-        found.append((_PER_CELLS * ends / cells, junctions / cells, crossing / channel))
-    (real_ends, *own), (ends, *made) = found
-    ratios = zip(("junctions", "through"), made, own, strict=True)
+        figures.append((_PER_CELLS * ends / cells, junctions / cells, crossing / channel))
+    (real_ends, *of_real), (ends, *made) = figures
+    ratios = zip(("junctions", "through"), made, of_real, strict=True)
     return {"ends": ends, "real_ends": real_ends} | {name: a / b for name, a, b in ratios if b}
 
 
@@ -71,7 +72,8 @@ def steady_heads(k: np.ndarray) -> np.ndarray:
     links = scipy.sparse.coo_array((harmonic, (low, high)), shape=(k.size, k.size))
     links = links + links.T
     inflow, outflow = np.zeros((2, *k.shape))
-    inflow[0], outflow[-1] = 2 * k[0], 2 * k[-1]
+    inflow[0] = 2 * k[0]
+    outflow[-1] = 2 * k[-1]
     matrix = scipy.sparse.diags_array(links.sum(axis=1) + (inflow + outflow).ravel()) - links
     if (band := k[0].size) <= _WIDEST_BAND:
         rows = np.zeros((band + 1, k.size))
@@ -100,16 +102,17 @@ def _upscaled(
 
     A window that touches no-data is drawn again, at most `tries` times as often.
     """
-    rng, found = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    upscaled = []
     for turn in range(tries * count):
         corner = [rng.integers(n) for n in grids.shape[1:] - shape + 1]
         window = grids[turn % len(grids)][tuple(map(slice, corner, corner + shape))]
         if not np.isnan(window).any():
             k = contrast ** (np.searchsorted(codes, window) / (len(codes) - 1))
-            found.append([effective_permeability(np.moveaxis(k, a, 0)) for a in range(k.ndim)])
-        if len(found) == count:
+            upscaled.append([effective_permeability(np.moveaxis(k, a, 0)) for a in range(k.ndim)])
+        if len(upscaled) == count:
             break
-    return np.log(found)
+    return np.log(upscaled)
 
 
 def flow_distance(exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes) -> float | None:
@@ -164,15 +167,18 @@ def _curves(
     curves = []
     for axis, name in zip(range(-1, -real.ndim, -1), "xyz", strict=False):
         lags = max(1, min(MAX_LAG, real.shape[axis] // 2, ensemble.shape[axis] // 2))
-        own, made = ([function(g, axis=axis, lags=lags) for g in each] for each in (real, ensemble))
-        curves.append(Curve(name, facies, np.mean(own, axis=0), np.array(made)))
+        of_exemplar, made = (
+            [function(g, axis=axis, lags=lags) for g in each] for each in (real, ensemble)
+        )
+        curves.append(Curve(name, facies, np.mean(of_exemplar, axis=0), np.array(made)))
     return curves
 
 
 def _compare_facies(
     variable: Variable, exemplar: np.ndarray, ensemble: np.ndarray, unseen: np.ndarray | None
 ) -> Comparison:
-    codes, real = variable.codes, exemplar[None] if unseen is None else unseen
+    codes = variable.codes
+    real = exemplar[None] if unseen is None else unseen
     for what, grids in (("realizations", ensemble), ("unseen grids", real)):
         if (strangers := grids[~np.isin(grids, codes) & ~np.isnan(grids)]).size:
             raise GeommError(
@@ -188,15 +194,11 @@ def _compare_facies(
         for function in (stats.two_point, stats.connectivity)
     }
     bodies = [np.mean([stats.bodies_per_cell(g, codes) for g in each]) for each in (ensemble, real)]
-    shares, patterns = (
-        np.array(variable.proportions),
-        functools.partial(stats.pattern_distance, exemplar),
-    )
+    shares = np.array(variable.proportions)
+    patterns = functools.partial(stats.pattern_distance, exemplar)
     if unseen is not None:
-        shares, patterns = (
-            stats.histogram(real, codes),
-            functools.partial(stats.pooled_pattern_distance, real),
-        )
+        shares = stats.histogram(real, codes)
+        patterns = functools.partial(stats.pooled_pattern_distance, real)
     scores = {
         "proportion": np.abs(stats.histogram(ensemble, codes) - shares).max(),
         "two_point": max(curve.error.max() for curve in curves["two_point"]),
@@ -245,19 +247,19 @@ def compare(
     model: Model | None = None,
 ) -> list[Comparison]:
     """Compare each variable. The model's features see all at once, and go with the first."""
-    ensemble, own = (
-        _bounded(exemplar, realizations),
-        exemplar.values.reshape(*exemplar.grid.shape, -1),
-    )
+    ensemble = _bounded(exemplar, realizations)
+    of_exemplar = exemplar.values.reshape(*exemplar.grid.shape, -1)
     real = None if unseen is None else _bounded(exemplar, unseen)
     first, *others = (
         (_compare_facies if variable.codes else _compare_values)(
-            variable, own[..., i], ensemble[..., i], None if real is None else real[..., i]
+            variable, of_exemplar[..., i], ensemble[..., i], None if real is None else real[..., i]
         )
         for i, variable in enumerate(exemplar.variables)
     )
     if model is not None:
-        mmd2, maps = likeness(model, exemplar, own[None] if real is None else real, ensemble)
+        mmd2, maps = likeness(
+            model, exemplar, of_exemplar[None] if real is None else real, ensemble
+        )
         if not math.isnan(mmd2):
             first = dataclasses.replace(
                 first, scores=first.scores | {"feature_mmd": mmd2}, unlike=maps

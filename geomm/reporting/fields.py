@@ -58,8 +58,11 @@ class FieldReport:
     ) -> None:
         place = conditions.target.place
         assert isinstance(place, FieldPlace)
-        self.field, self.variable, self.wells = place.field, variables[0], list[_Well]()
-        self.style, shape = plots.style(variables[0], colours), place.field.shape
+        self.field = place.field
+        self.variable = variables[0]
+        self.wells = list[_Well]()
+        self.style = plots.style(variables[0], colours)
+        shape = place.field.shape
         self.colours = plots.facies_colours(variables[0], colours)
         self.grid = realization.reshape(*shape, -1)[..., 0]
         self.counts = None if counts is None else counts.reshape(-1, *shape)
@@ -135,7 +138,8 @@ class FieldReport:
 
     def maps(self, net: Sequence[float], figure: FigureBase) -> None:
         """A layer of the realization, the ensemble's share of `net` facies, and the top's depth."""
-        active, slots = self.field.active, figure.subplots(1, 2 + (self.counts is not None))
+        active = self.field.active
+        slots = figure.subplots(1, 2 + (self.counts is not None))
         z = int(np.argmax(active.sum(axis=(1, 2)) - np.abs(np.linspace(-0.5, 0.5, len(active)))))
         layer = self._map(
             slots[0], self.grid[z], f"realization 0, layer {len(active) - z}", self.style
@@ -156,8 +160,11 @@ class FieldReport:
 
     def section(self, figure: FigureBase) -> None:
         """With the wells near it, as they were logged."""
-        (corners, values), (axis, level), axes = self._faces(), self._line(), figure.subplots()
-        start, way = corners[-1, 0, 0, :2], corners[-1, -1, 1, :2] - corners[-1, 0, 0, :2]
+        corners, values = self._faces()
+        axis, level = self._line()
+        axes = figure.subplots()
+        start = corners[-1, 0, 0, :2]
+        way = corners[-1, -1, 1, :2] - corners[-1, 0, 0, :2]
 
         def seen(points: np.ndarray) -> np.ndarray:
             along = (points[..., :2] - start) @ way / np.linalg.norm(way)
@@ -205,7 +212,8 @@ class FieldReport:
         tables["the ensemble"] = self.counts.sum(axis=(2, 3))
         slots = figure.subplots(1, len(tables), sharey=True, squeeze=False)[0]
         for axes, (title, table) in zip(slots, tables.items(), strict=True):
-            shares, layers = table / table.sum(axis=0).clip(1), np.arange(table.shape[1], 0, -1)
+            shares = table / table.sum(axis=0).clip(1)
+            layers = np.arange(table.shape[1], 0, -1)
             for share, end, colour in zip(shares, shares.cumsum(axis=0), self.colours, strict=True):
                 axes.barh(layers, share, 1, left=end - share, color=colour)
             axes.set(xlim=(0, 1), ylim=(len(layers) + 0.5, 0.5), ylabel="layer")
@@ -219,7 +227,8 @@ class FieldReport:
         most_samples: int = 2000,
     ) -> None:
         """Each well's samples beside its cells: by depth, or by length if it lies nearly level."""
-        wells, shown = self.wells[:most_logs], list(properties.values())[:1]
+        wells = self.wells[:most_logs]
+        shown = list(properties.values())[:1]
         fields = [np.full(self.grid.shape, np.nan, np.float32) for _ in shown]
         for field, log in zip(fields, shown, strict=True):
             field[*log.cells.T] = log.values
@@ -229,7 +238,8 @@ class FieldReport:
             level = np.ptp(well.points[:, 2]) < well.lengths.sum() / 2
             along = np.cumsum(well.lengths) if level else -well.points[:, 2]
             order = np.argsort(along)[:: len(along) // most_samples + 1]
-            along, cells = along[order], tuple(well.cells[order].T)
+            along = along[order]
+            cells = tuple(well.cells[order].T)
             edges = np.r_[along[0] - 0.1, (along[1:] + along[:-1]) / 2, along[-1] + 0.1]
             both = np.column_stack([well.values[order], np.nan * along, self.known[cells]])
             axes.pcolormesh([0, 1, 1.1, 2.1], edges, both, **self.style)
@@ -256,10 +266,8 @@ def shown_log(points: Points, most_facies: int = 16) -> tuple[Variable, np.ndarr
     """The log of facies, or else the first."""
     names = [name.lower() for name in points.names]
     index = next((i for i, name in enumerate(names) if "faci" in name or "lith" in name), 0)
-    values, name = (
-        points.values.reshape(len(points.values), -1)[:, index],
-        (*points.names, "")[index],
-    )
+    values = points.values.reshape(len(points.values), -1)[:, index]
+    name = (*points.names, "")[index]
     levels = np.unique(values[np.isfinite(values)])
     if len(levels) < 2 or (len(levels) <= most_facies and not (levels % 1).any()):
         return Variable(name, tuple(levels.tolist()) or (0.0,)), values
@@ -275,10 +283,14 @@ def wells_row(
 ) -> plots.Row:
     """The section looks across the wells' longer extent. Rows without a value are grey."""
     variable, values = shown_log(points)
-    step, style = -(-len(values) // most_points), plots.style(variable)
-    tops, bases, values = points.coordinates[::step], points.bases[::step], values[::step]
+    step = -(-len(values) // most_points)
+    style = plots.style(variable)
+    tops = points.coordinates[::step]
+    bases = points.bases[::step]
+    values = values[::step]
     views = [(0, 1), (int(np.ptp(tops[:, :2], axis=0).argmax()), 2)][: tops.shape[1] - 1]
-    known, box = np.isfinite(values), None if target is None else target.place.outline(target.shape)
+    known = np.isfinite(values)
+    box = None if target is None else target.place.outline(target.shape)
     names, lasts = np.unique(points.wells[::-1], return_index=True)
 
     def draw(figure: FigureBase) -> None:
@@ -286,8 +298,8 @@ def wells_row(
             figure.subplots(1, len(views), squeeze=False)[0], views, strict=True
         ):
             axes.plot(*tops[~known][:, [a, b]].T, ".", color="0.75", ms=1)
-            own: Any = {"array": values[known], "linewidths": 6} | style
-            lines = axes.vlines(tops[known, a], bases[known, b], tops[known, b], **own)
+            colouring: Any = {"array": values[known], "linewidths": 6} | style
+            lines = axes.vlines(tops[known, a], bases[known, b], tops[known, b], **colouring)
             dots = known & (tops[:, b] == bases[:, b])
             axes.scatter(*tops[dots][:, [a, b]].T, 24, values[dots], lw=0, zorder=3, **style)
             if box is not None and b < box.shape[1]:

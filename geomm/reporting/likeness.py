@@ -63,22 +63,25 @@ def likeness(model: Model, exemplar: Exemplar, real: np.ndarray, ensemble: np.nd
     kinds = [[v.codes for v in each.variables] for each in (model.spec, exemplar)]
     if kinds[0] != kinds[1] or len(model.spec.shape) != exemplar.grid.ndim:
         raise GeommError("The model has other facies, variables or axes than the exemplar.")
-    rng, block = np.random.default_rng(0), diffusion_of(model).network.unet_block
+    rng = np.random.default_rng(0)
+    block = diffusion_of(model).network.unet_block
 
     def drawn(grids: np.ndarray, count: int) -> np.ndarray:
         """Features from every place in the lattice."""
         grids = grids[:, *centre(grids.shape[1:-1], _CELLS)]
         turns = range(max(_SHIFTS, min(len(grids), _SHIFTS**2)))
         stride = model.spec.network.stride
-        found = [_features(model, grids[i % len(grids)], rng.integers(stride)) for i in turns]
-        rows = np.reshape(found, (-1, found[0].shape[-1]))
+        of_grids = [_features(model, grids[i % len(grids)], rng.integers(stride)) for i in turns]
+        rows = np.reshape(of_grids, (-1, of_grids[0].shape[-1]))
         return rng.permutation(rows[~np.isnan(rows[:, 0])])[:count]
 
     rock, made = drawn(real, _SEARCHED), drawn(ensemble, _COMPARED)
     if min(len(rock), len(made)) < 2:
         return Likeness(np.nan, np.full(ensemble[:_MAPS, ..., 0].shape, np.nan))
     length = np.sqrt(2 * rock.shape[1] * rock.var(axis=0)) + _TINY
-    rock, made, maps = rock / length, made / length, []
+    rock = rock / length
+    made = made / length
+    maps = []
     window = centre(ensemble.shape[1:-1], _CELLS)
     for grid in ensemble[:_MAPS, *window]:
         features = _features(model, grid) / length

@@ -89,12 +89,12 @@ def stack_rows(rows: list[Row], path: PathLike | None = None, width: float = 15)
 
 def facies_colours(variable: Variable, given: Colours = ()) -> list[Any]:
     """A colour for each facies: the picture's own, if the exemplar was one."""
-    own = {code: np.array(rgb) / 255 for code, *rgb in given}
+    stated = {code: np.array(rgb) / 255 for code, *rgb in given}
     count = len(variable.codes)
     spare = (
         _EARTH if count <= len(_EARTH) else matplotlib.colormaps["turbo"](np.linspace(0, 1, count))
     )
-    return [own.get(code, spare[i]) for i, code in enumerate(variable.codes)]
+    return [stated.get(code, spare[i]) for i, code in enumerate(variable.codes)]
 
 
 def style(variable: Variable, given: Colours = ()) -> dict[str, Any]:
@@ -111,14 +111,14 @@ def style(variable: Variable, given: Colours = ()) -> dict[str, Any]:
 
 def _section(panel: Panel, axis: int) -> Panel:
     """A 3D panel's slice across an axis: the one with the most wells, or else the middle one."""
-    cells, values, level = panel.cells, panel.values, panel.grid.shape[axis] // 2
+    cells = panel.cells
+    values = panel.values
+    level = panel.grid.shape[axis] // 2
     if cells is not None:
         level = int(np.bincount(cells[:, axis]).argmax())
         within = cells[:, axis] == level
-        cells, values = (
-            np.delete(cells[within], axis, axis=1),
-            None if values is None else values[within],
-        )
+        cells = np.delete(cells[within], axis, axis=1)
+        values = None if values is None else values[within]
     grid = panel.grid[(slice(None),) * axis + (level,)]
     return panel._replace(
         title=f"{panel.title}, {'zyx'[axis]} = {level}", grid=grid, cells=cells, values=values
@@ -159,7 +159,8 @@ def show(axes: Axes, panel: Panel) -> None:
 
 def show_block(axes: Axes, panel: Panel) -> None:
     """Draw the south, east and top faces of a 3D panel."""
-    grid, (nz, ny, nx) = panel.grid, panel.grid.shape[:3]
+    grid = panel.grid
+    nz, ny, nx = panel.grid.shape[:3]
     right, up = _DEPTH
     faces = (
         (grid[:, 0], (1, 0, 0, 1, 0, 0)),
@@ -167,7 +168,8 @@ def show_block(axes: Axes, panel: Panel) -> None:
         (grid[-1], (1, 0, right, up, 0, nz)),
     )
     for face, matrix in faces:
-        (height, width), place = face.shape[:2], Affine2D.from_values(*matrix) + axes.transData
+        height, width = face.shape[:2]
+        place = Affine2D.from_values(*matrix) + axes.transData
         options = {"origin": "lower", "interpolation": "nearest", "transform": place, **panel.style}
         axes.imshow(face, extent=(0, width, 0, height), **options)
         axes.plot([0, width, width, 0, 0], [0, 0, height, height, 0], "k", lw=0.6, transform=place)
@@ -199,7 +201,8 @@ def realization_panels(ensemble: np.ndarray, options: dict[str, Any], **wells: A
 
 def variable_row(exemplar: Exemplar, ensemble: np.ndarray, index: int, **wells: Any) -> Row:
     """One variable of the exemplar beside the realizations, which are (n, *space, variables)."""
-    variable, grid = exemplar.variables[index], exemplar.grid
+    variable = exemplar.variables[index]
+    grid = exemplar.grid
     options = style(variable, grid.colours)
     first = Panel(
         "exemplar",

@@ -93,7 +93,7 @@ def _draw_histogram(axes: Axes, comparison: Comparison, colours: list[Any]) -> N
     variable = comparison.variable
     if variable.codes:
         places = np.arange(len(variable.codes))
-        found = np.array([stats.histogram(grid, variable.codes) for grid in comparison.ensemble])
+        shares = np.array([stats.histogram(grid, variable.codes) for grid in comparison.ensemble])
         axes.bar(
             places - 0.2,
             stats.histogram(comparison.real, variable.codes),
@@ -104,11 +104,11 @@ def _draw_histogram(axes: Axes, comparison: Comparison, colours: list[Any]) -> N
         )
         axes.bar(
             places + 0.2,
-            found.mean(axis=0),
+            shares.mean(axis=0),
             0.4,
             color=colours,
             edgecolor="k",
-            yerr=found.std(axis=0),
+            yerr=shares.std(axis=0),
         )
         axes.set_xticks(places, [f"{code:.12g}" for code in variable.codes], fontsize=7)
         keys = [
@@ -162,7 +162,8 @@ def _draw_history(
         if means.max() > log_range * (usual := np.median(np.abs(means))) > 0:
             decades = 10 ** np.arange(np.round(np.log10(usual)), np.log10(means.max()) + 1)
             axes.set_yscale("symlog", linthresh=decades[0])
-            ticks, (low, high) = np.r_[-decades, 0, decades], axes.get_ylim()
+            ticks = np.r_[-decades, 0, decades]
+            low, high = axes.get_ylim()
             axes.set_yticks(ticks[(low <= ticks) & (ticks <= high)])  # Its own crowd round 0.
         axes.set_title(name, fontsize=10)
         axes.set_xlabel("step")
@@ -233,7 +234,8 @@ def conditional_rows(
     variables: Variables, colours: Colours, realizations: np.ndarray, conditions: Conditions
 ) -> list[Row]:
     """The part of the report that needs no exemplar."""
-    ensemble, rows = realizations if len(variables) > 1 else realizations[..., None], []
+    ensemble = realizations if len(variables) > 1 else realizations[..., None]
+    rows = []
     for index, variable in enumerate(variables[: plots.MAX_VARIABLES]):
         panels = plots.realization_panels(
             ensemble[..., index], plots.style(variable, colours), **_wells(conditions, index)

@@ -82,7 +82,9 @@ def _file_lock(folder: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def _lease(folder: Path) -> Iterator[None]:
     """Where there are no locks, the writer keeps renewing a note that lapses when it dies."""
-    note, owner, ended = folder / ".lease", uuid.uuid4().hex, threading.Event()
+    note = folder / ".lease"
+    owner = uuid.uuid4().hex
+    ended = threading.Event()
 
     def renew() -> None:
         with atomic_write(note) as file:

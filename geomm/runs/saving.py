@@ -29,8 +29,8 @@ _GENERATORS = {"unet": Diffusion, "field": Field, "paper": Paper}
 
 def _fields(kind: Any) -> dict[str, Any]:
     """The types of a dataclass's fields, less the two that Flax adds to a module."""
-    own = {field.name: field.type for field in dataclasses.fields(kind)}
-    return {k: t for k, t in own.items() if "parent" not in own or k not in ("parent", "name")}
+    types = {field.name: field.type for field in dataclasses.fields(kind)}
+    return {k: t for k, t in types.items() if "parent" not in types or k not in ("parent", "name")}
 
 
 def _plain(value: Any) -> Any:
@@ -46,7 +46,9 @@ def _built(kind: Any, value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     kind = (typing.get_args(kind) or [kind])[0]
-    return kind(**{name: _built(own, value[name]) for name, own in _fields(kind).items()})
+    return kind(
+        **{name: _built(field_type, value[name]) for name, field_type in _fields(kind).items()}
+    )
 
 
 def describe_spec(spec: Spec) -> dict[str, Any]:
@@ -58,8 +60,8 @@ def describe_spec(spec: Spec) -> dict[str, Any]:
 
 
 def _checksum(description: dict[str, Any]) -> int:
-    own = {name: part for name, part in description.items() if name != "checksum"}
-    return zlib.crc32(json.dumps(own, sort_keys=True).encode())
+    covered = {name: part for name, part in description.items() if name != "checksum"}
+    return zlib.crc32(json.dumps(covered, sort_keys=True).encode())
 
 
 def _check_fit(spec: Spec, weights: Any) -> None:
@@ -91,10 +93,10 @@ def model_items(model: Model) -> dict[str, store.Arrays]:
 
 def _kept_calibration(folder: Path, step: int) -> Calibration | None:
     with reaching(folder):
-        found = store.Store(folder / _CALIBRATION).read(_CALIBRATION)
-    if not all(devices.from_each_host(bool(found and found[0] == step))) or not found:
+        stored = store.Store(folder / _CALIBRATION).read(_CALIBRATION)
+    if not all(devices.from_each_host(bool(stored and stored[0] == step))) or not stored:
         return None
-    return Calibration.from_named(traverse_util.unflatten_dict(found[1][0], sep=":"))
+    return Calibration.from_named(traverse_util.unflatten_dict(stored[1][0], sep=":"))
 
 
 def calibrated_in(folder: Path, step: int, model: Model, progress: bool) -> Model:
@@ -127,10 +129,10 @@ def load_model(path: PathLike) -> Model:
     if "model" not in record:
         raise GeommError(f"{folder} holds no generator: only training makes one.")
     with reaching(folder):
-        found = store.Store(folder / "checkpoints").read("model")
-    if found is None:
+        stored = store.Store(folder / "checkpoints").read("model")
+    if stored is None:
         raise GeommError(f"{folder} has no checkpoint yet. Run its training command again.")
-    step, (arrays,) = found
+    step, (arrays,) = stored
     if step < (steps := record["request"].get("steps", 0)):
         warnings.warn(f"The model in {folder} has had {step} of its {steps} steps.", stacklevel=2)
     tree = traverse_util.unflatten_dict(arrays, sep=":")
@@ -145,10 +147,10 @@ def load_model(path: PathLike) -> Model:
         raise GeommError(
             f"The model in {folder / folders.RUN_FILE} is damaged ({cause})."
         ) from None
-    own = Calibration.from_named(tree[_CALIBRATION]) if _CALIBRATION in tree else None
-    own = own or _kept_calibration(folder, step)
-    model = Model(tree["weights"], own or Calibration(), spec, tree.get("controls"))
-    return model if own else calibrated(model)
+    calibration = Calibration.from_named(tree[_CALIBRATION]) if _CALIBRATION in tree else None
+    calibration = calibration or _kept_calibration(folder, step)
+    model = Model(tree["weights"], calibration or Calibration(), spec, tree.get("controls"))
+    return model if calibration else calibrated(model)
 
 
 def save_exemplar(folder: Path, exemplar: Exemplar) -> None:

@@ -141,7 +141,8 @@ class LoopCheckpoints:
     def __init__(
         self, folder: Path, extra: Callable[[Any], dict[str, Arrays]] | None = None
     ) -> None:
-        self._store, self._extra = Store(folder), extra
+        self._store = Store(folder)
+        self._extra = extra
 
     def save(self, step: int, state: Any, history: np.ndarray) -> None:
         """See `Checkpointing`. Every process holds the whole state, so one writes it."""
@@ -151,20 +152,20 @@ class LoopCheckpoints:
 
     def _agreed(self, *names: str) -> tuple[int, list[Arrays]] | None:
         """The newest checkpoint that every host can open. Their views of a folder may lag."""
-        found = self._store.read(*names)
-        while len(steps := set(devices.from_each_host(found[0] if found else -1))) > 1:
+        stored = self._store.read(*names)
+        while len(steps := set(devices.from_each_host(stored[0] if stored else -1))) > 1:
             if min(steps) < 0:
                 raise GeommError(
                     f"The hosts see no checkpoint in common in {self._store.folder}. Nothing was "
                     "changed. Give them one folder that all can read."
                 )
-            found = self._store.read(*names, latest=min(steps))
-        return found
+            stored = self._store.read(*names, latest=min(steps))
+        return stored
 
     def latest(self) -> tuple[int, Callable[[Any], Any], np.ndarray] | None:
         """See `Checkpointing`."""
-        found = self._agreed("state", *["model"] * bool(self._extra))
-        if found is None:
+        stored = self._agreed("state", *["model"] * bool(self._extra))
+        if stored is None:
             return None
-        step, (arrays, *_) = found
+        step, (arrays, *_) = stored
         return step, lambda like: fill(arrays, like), arrays["history"]

@@ -53,7 +53,8 @@ def decoded(value: Any, arrays: Arrays) -> Any:
         return value
     if "$" not in value:
         return {key: decoded(item, arrays) for key, item in value.items()}
-    kind, parts = value["$"], decoded(value["of"], arrays)
+    kind = value["$"]
+    parts = decoded(value["of"], arrays)
     if kind in _CLASSES:
         return _CLASSES[kind](**parts)
     return arrays[parts] if kind == "array" else {"tuple": tuple, "dict": dict}[kind](parts)

@@ -226,7 +226,7 @@ class Ensemble:
                 self.first.append(values[window].copy())
             constant, varying = self.properties.of(values, index)
             if adjust:
-                constant, varying = (adjust(index, values, own) for own in (constant, varying))
+                constant, varying = (adjust(index, values, part) for part in (constant, varying))
             self.writer.write_one(
                 folder, f"realization_{index:0{digits}}", values, constant, varying
             )
@@ -257,7 +257,8 @@ class Ensemble:
             return []
         from geomm.reporting.fields import FieldReport  # Matplotlib takes half a second.
 
-        wells, rock = self.properties.for_facies.wells, self.properties.rock
+        wells = self.properties.for_facies.wells
+        rock = self.properties.rock
         given = (self.conditions, wells, self.first[0], self._summary.counts.get(0))
         return FieldReport(self.variables, self.colours, *given).rows(
             self.volumes.net if self.volumes else [], rock.logs if rock else {}

@@ -55,8 +55,8 @@ def _joined(grid: Grid, more: Arrays, first: bool = False) -> Grid:
     """The grid with further variables."""
     if not more:
         return grid
-    own = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
-    parts = [list(zip(grid.names, own, strict=True)), list(more.items())]
+    variables = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
+    parts = [list(zip(grid.names, variables, strict=True)), list(more.items())]
     names, columns = zip(*parts[first], *parts[not first], strict=True)
     values = np.stack([column.reshape(grid.shape) for column in columns], axis=-1)
     return dataclasses.replace(grid, values=values, names=names)
@@ -99,17 +99,18 @@ class Writer:
     def requests(self, constants: Mapping[str, list[float]]) -> dict[str, dict]:
         """For each format, what its files depend on beside the realizations."""
         place = {"crs": self._place.crs, "unit": self._place.unit, "j_runs": self._place.j_runs}
-        own = dict.fromkeys(SIMULATORS, {"properties": list(constants.items())})
-        return {name: place | own.get(name, {}) for name in self.names if name != "npy"}
+        extras = dict.fromkeys(SIMULATORS, {"properties": list(constants.items())})
+        return {name: place | extras.get(name, {}) for name in self.names if name != "npy"}
 
     def size(self, shape: Shape, properties: int) -> int:
         """About the most bytes that one realization's files take."""
-        facies, cells = sum(bool(v.codes) for v in self._variables), math.prod(shape)
+        facies = sum(bool(v.codes) for v in self._variables)
+        cells = math.prod(shape)
         pillars = math.prod(n + 1 for n in shape[-2:]) + 2 * shape[-1] * bool(self._place.section)
         others = len(self._variables) - facies + properties
         counts = (facies * cells, others * cells, *np.multiply((cells, pillars), not self._field))
-        own = sum(int(np.dot(FORMATS[name].sizes, counts)) + _HEADER_BYTES for name in self.names)
-        return own + 4 * properties * cells * (not set(SIMULATORS) & set(self.names))
+        total = sum(int(np.dot(FORMATS[name].sizes, counts)) + _HEADER_BYTES for name in self.names)
+        return total + 4 * properties * cells * (not set(SIMULATORS) & set(self.names))
 
     def _grid(self, values: np.ndarray) -> Grid:
         grid = self._place.grid(values, tuple(v.name for v in self._variables), self._colours)
@@ -117,20 +118,21 @@ class Writer:
 
     def _write(self, name: str, file: Path, grid: Grid) -> None:
         """A field's geometry is the user's, and is not written again."""
-        own: dict[str, Callable[[IO[bytes], Grid], None]] = {"geotiff": tiff.write_geotiff}
-        own["modflow"] = lambda stream, grid: modflow.write_array(stream, grid.values)
+        writers: dict[str, Callable[[IO[bytes], Grid], None]] = {"geotiff": tiff.write_geotiff}
+        writers["modflow"] = lambda stream, grid: modflow.write_array(stream, grid.values)
         if self._field:
-            own |= {"grdecl": grdecl.write_properties, "roff": roff.write_parameters}
-        if name not in own:
+            writers |= {"grdecl": grdecl.write_properties, "roff": roff.write_parameters}
+        if name not in writers:
             return write_grid(file, grid)
         with atomic_write(file) as stream:
-            own[name](stream, grid)
+            writers[name](stream, grid)
 
     def _write_grdecl(self, stem: Path, grid: Grid, properties: Arrays) -> None:
         """On a box, FLUXNUM numbers the facies from 1. Keywords of REGIONS get their own file."""
-        given, columns = dict(properties), np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
+        given = dict(properties)
+        columns = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
         facies = [
-            (v.codes, own) for v, own in zip(self._variables, columns, strict=True) if v.codes
+            (v.codes, column) for v, column in zip(self._variables, columns, strict=True) if v.codes
         ]
         if facies and not self._field:
             given = {"FLUXNUM": np.searchsorted(*facies[0]) + 1.0 + 0 * facies[0][1]} | given
@@ -141,31 +143,32 @@ class Writer:
             grdecl.valid_first(_joined(grid, given, first=True)),
         )
         if regions:
-            values = np.stack([own.reshape(grid.shape) for own in regions.values()], axis=-1)
-            own = Grid(
+            values = np.stack([column.reshape(grid.shape) for column in regions.values()], axis=-1)
+            column = Grid(
                 values if len(regions) > 1 else values[..., 0], tuple(regions), j_runs=grid.j_runs
             )
             with atomic_write(f"{stem}_regions.inc") as file:
-                grdecl.write_keywords(file, own, grdecl.REGION_KEYWORDS)
+                grdecl.write_keywords(file, column, grdecl.REGION_KEYWORDS)
 
     def write_one(
         self, folder: Path, stem: str, values: np.ndarray, constant: Arrays, varying: Arrays
     ) -> None:
         """One realization's own files, with its properties of both sorts."""
-        grid, properties = self._grid(values), {**constant, **varying}
+        grid = self._grid(values)
+        properties = {**constant, **varying}
         for name in self.names:
             suffix = FORMATS[name].suffix
-            own = properties if name in SIMULATORS else varying if name in _CARRIERS else {}
+            carried = properties if name in SIMULATORS else varying if name in _CARRIERS else {}
             if name == "grdecl":
-                self._write_grdecl(folder / name / stem, grid, own)
+                self._write_grdecl(folder / name / stem, grid, carried)
             elif name == "modflow":
-                whole = _joined(grid, own, first=True)
+                whole = _joined(grid, carried, first=True)
                 columns = np.moveaxis(whole.values.reshape(*whole.shape, -1), -1, 0)
                 for title, column in zip(modflow.array_names(whole.names), columns, strict=True):
                     self._write(name, folder / name / stem / f"{title}.{suffix}", Grid(column))
             elif suffix:
                 inner = folder / (name if name == "geotiff" else suffix)
-                self._write(name, inner / f"{stem}.{suffix}", _joined(grid, own))
+                self._write(name, inner / f"{stem}.{suffix}", _joined(grid, carried))
         rest = {} if set(_CARRIERS) & set(self.names) else dict(varying)
         rest |= {} if set(SIMULATORS) & set(self.names) else constant
         if rest:
@@ -184,15 +187,17 @@ class Writer:
         inner = folder / (name if name in ("geotiff", "modflow") else suffix)
         return inner / ("grid" if name == "modflow" else f"grid.{suffix}")
 
-    def write_statistic(self, folder: Path, found: Statistic) -> None:
+    def write_statistic(self, folder: Path, statistic: Statistic) -> None:
         """As an array, and in each format."""
-        grid = self._place.grid(found.values, (found.keyword,), self._colours * bool(found.facies))
-        legends = _legends((found.facies,), grid.names) if found.facies else {}
+        grid = self._place.grid(
+            statistic.values, (statistic.keyword,), self._colours * bool(statistic.facies)
+        )
+        legends = _legends((statistic.facies,), grid.names) if statistic.facies else {}
         grid = dataclasses.replace(grid, legends=legends)
-        write_grid(folder / f"{found.title}.npy", Grid(found.values))
+        write_grid(folder / f"{statistic.title}.npy", Grid(statistic.values))
         for name in self.names:
             if suffix := "nc" if name == "netcdf" else FORMATS[name].suffix:
-                self._write(name, folder / f"{found.title}.{suffix}", grid)
+                self._write(name, folder / f"{statistic.title}.{suffix}", grid)
 
     def write_all(self, folder: Path, grids: Callable[[], np.ndarray]) -> None:
         """The files that there is one of: the whole ensemble, and a grid that geomm has made."""

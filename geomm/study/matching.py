@@ -48,8 +48,10 @@ def write_table(file: Path, observed: Observed, match: Match) -> None:
     names = [*(f"prior_{case}" for case in CASES), *CASES, *range(len(match.misfit))]
     rows = csv.writer(text := io.StringIO(), lineterminator="\n")
     rows.writerow(["name", "time", "value", "error", *names])
-    for row, found in zip(observed.rows, np.concatenate([*parts, match.predicted]).T, strict=True):
-        figures = ("" if math.isnan(v) else f"{v:.7g}" for v in (row.value, row.error, *found))
+    for row, predicted in zip(
+        observed.rows, np.concatenate([*parts, match.predicted]).T, strict=True
+    ):
+        figures = ("" if math.isnan(v) else f"{v:.7g}" for v in (row.value, row.error, *predicted))
         rows.writerow([row.name, row.time, *figures])
     with atomic_write(file) as stream:
         stream.write(text.getvalue().encode())
@@ -74,10 +76,12 @@ def draw(
     shown = [n for n, rows in series.items() if len(rows) > 1 and len(kinds[n]) == 1][:most_series]
     if not shown:
         return
-    lines, columns = math.ceil(len(shown) / most_columns), min(len(shown), most_columns)
+    lines = math.ceil(len(shown) / most_columns)
+    columns = min(len(shown), most_columns)
     figure = plots.Picture(3.4 * columns + 0.4, 2.7 * lines)
     for place, name in enumerate(shown, 1):
-        axes, rows = figure.add_subplot(lines, columns, place), np.array(series[name])
+        axes = figure.add_subplot(lines, columns, place)
+        rows = np.array(series[name])
         rows = rows[np.argsort(observed.column("time")[rows])]
         times, values, errors = (
             observed.column(c)[rows].tolist() for c in ("time", "value", "error")

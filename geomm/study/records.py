@@ -132,7 +132,8 @@ def _relative(path: str, run: Path) -> str:
 
 def store(run: Path, study: Keys, exemplar_by_zone: dict[str, int] | None = None) -> None:
     """Keep the study in its run's folder, with the digest of each file that it names."""
-    digests, arrays = {}, values.Arrays()
+    digests = {}
+    arrays = values.Arrays()
 
     def noted(names: tuple[str, ...], path: str) -> str:
         digests[_relative(path, run)] = _digest(path)

@@ -30,13 +30,15 @@ from geomm.training.train import Training
 def _section_scores(plane: Plane, ensemble: np.ndarray) -> dict[str, dict[str, float]]:
     """Each variable's scores of the middle slices against a section."""
     slices = ensemble.take(ensemble.shape[1 + plane.normal] // 2, 1 + plane.normal)
-    own = dataclasses.replace(
+    section = dataclasses.replace(
         plane.exemplar, variables=with_mean(plane.exemplar.variables, plane.mean)
     )
-    found = evaluation.compare(own, slices)
+    comparisons = evaluation.compare(section, slices)
     return {
-        NAMES[plane.normal] + f", {c.variable.name}" * (len(found) > 1): evaluation.scores_of([c])
-        for c in found
+        NAMES[plane.normal] + f", {c.variable.name}" * (len(comparisons) > 1): evaluation.scores_of(
+            [c]
+        )
+        for c in comparisons
     }
 
 
@@ -148,7 +150,8 @@ def optimize(inputs: Inputs, out: str) -> Results:
     _say_of_fitting(inputs, sources, exemplar)
     settings = inputs.settings(keys.LossSettings)
     design = pixel_planning.design(exemplar, target.shape, study.preset or "fast", settings)
-    variables, colours = exemplar.variables, exemplar.grid.colours
+    variables = exemplar.variables
+    colours = exemplar.grid.colours
     ensemble = Ensemble(inputs, variables, colours, request, target, range(study.samples))
     run = PixelRun(
         exemplar,

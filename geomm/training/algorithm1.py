@@ -84,8 +84,10 @@ def _optimizer(problem: Problem) -> optax.GradientTransformation:
 @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 def first_state(problem: Problem, key: Array) -> State:
     """Fresh weights, with the optimiser and the terms at rest."""
-    generator, (key, generator_key) = problem.spec.generator, jax.random.split(key)
-    weights, shape = generator.init(generator_key), generator.training_shapes[1]
+    generator = problem.spec.generator
+    key, generator_key = jax.random.split(key)
+    weights = generator.init(generator_key)
+    shape = generator.training_shapes[1]
     logits = jnp.zeros((problem.config.batch, *shape, generator.network.channels))
     batch = as_batch(problem.spec.variables, logits)
     averaged = ARCHITECTURES[problem.config.network].averaged
@@ -111,15 +113,20 @@ def generator_loss(
 
     It is that of the terms on realizations, or else of those that run the generator themselves.
     """
-    generator, weights = problem.spec.generator, state.weights | {"params": params}
-    terms, batch = _part(problem, on_realizations), Batch(*jnp.zeros((3, 0)))
+    generator = problem.spec.generator
+    weights = state.weights | {"params": params}
+    terms = _part(problem, on_realizations)
+    batch = Batch(*jnp.zeros((3, 0)))
     if on_realizations:
-        controls, source = None, problem.terms.get("denoising")
+        controls = None
+        source = problem.terms.get("denoising")
         if generator.network.controls and isinstance(source, Denoising):
-            key_of_maps, shape = jax.random.fold_in(key, len(terms)), generator.training_shapes[1]
+            key_of_maps = jax.random.fold_in(key, len(terms))
+            shape = generator.training_shapes[1]
             controls = source.random_controls(key_of_maps, len(z), shape)
         logits, statistics = generator.training_logits(weights, z, controls)
-        batch, weights = as_batch(problem.spec.variables, logits), weights | statistics
+        batch = as_batch(problem.spec.variables, logits)
+        weights = weights | statistics
     batch = batch._replace(generator=generator.network.bind(weights))
     loss, values, after = weighted_sum(terms, jax.random.split(key, len(terms)), batch, state.terms)
     info = Info(loss, values.get("mmd", 0 * loss), -values.get("entropy", 0 * loss))
@@ -128,7 +135,8 @@ def generator_loss(
 
 def _gradient(problem: Problem, state: State) -> tuple[Any, Info, State]:
     key = jax.random.fold_in(state.key, state.step)
-    (latent_key, loss_key), params = jax.random.split(key), state.weights["params"]
+    latent_key, loss_key = jax.random.split(key)
+    params = state.weights["params"]
     slope = jax.grad(generator_loss, argnums=2, has_aux=True)
 
     def on_realizations(state: State) -> tuple[Any, Info, State]:
@@ -159,9 +167,9 @@ def _gradient(problem: Problem, state: State) -> tuple[Any, Info, State]:
     gradient, info, state = (
         lax.cond(due, clipped, idle, state) if _part(problem, True) else idle(state)
     )
-    own, (rest, state) = slope(problem, state, params, None, jax.random.fold_in(key, 2), False)
+    direct, (rest, state) = slope(problem, state, params, None, jax.random.fold_in(key, 2), False)
     whole = info._replace(loss=rest.loss + warm * info.loss)
-    return optax.tree.add(own, gradient), whole, state.replace(measured=info)
+    return optax.tree.add(direct, gradient), whole, state.replace(measured=info)
 
 
 def _step(problem: Problem, state: State) -> tuple[State, Info]:
@@ -191,8 +199,8 @@ def train_step(problem: Problem, state: State) -> tuple[State, Info]:
 def train_step_in_place(problem: Problem, state: State) -> tuple[State, tuple[Array, ...]]:
     """`train_step` that uses up the state. After the `Info` come the denoiser's figures."""
     state, info = _step(problem, state)
-    own = state.terms.get("denoising")
-    return state, (*info, *Denoising.figures(own)) if own else info
+    denoising = state.terms.get("denoising")
+    return state, (*info, *Denoising.figures(denoising)) if denoising else info
 
 
 @functools.partial(jax.jit, donate_argnums=1)

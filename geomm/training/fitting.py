@@ -25,9 +25,10 @@ Source = Exemplar | bodies.Bodies
 
 def _means(values: np.ndarray, factors: np.ndarray, shape: Shape) -> np.ndarray:
     """The mean over each new cell, or over an old cell's length round it, which interpolates."""
-    for axis, (factor, n, own) in enumerate(zip(factors, shape, values.shape, strict=True)):
-        centres, half = (np.arange(n)[:, None] + 0.5) * factor, max(factor, 1) / 2
-        cells = np.arange(own)
+    for axis, (factor, n, old_side) in enumerate(zip(factors, shape, values.shape, strict=True)):
+        centres = (np.arange(n)[:, None] + 0.5) * factor
+        half = max(factor, 1) / 2
+        cells = np.arange(old_side)
         overlaps = np.minimum(centres + half, cells + 1) - np.maximum(centres - half, cells)
         weights = (overlaps.clip(0) / overlaps.clip(0).sum(axis=1, keepdims=True)).astype("f4")
         values = np.moveaxis(np.tensordot(weights, values, (1, axis)), 0, axis)
@@ -35,28 +36,32 @@ def _means(values: np.ndarray, factors: np.ndarray, shape: Shape) -> np.ndarray:
 
 
 def _variable(
-    values: np.ndarray, own: Variable, factors: np.ndarray, shape: Shape, surroundings: float = 0.1
+    values: np.ndarray,
+    variable: Variable,
+    factors: np.ndarray,
+    shape: Shape,
+    surroundings: float = 0.1,
 ) -> np.ndarray:
     """The commonest facies in each cell would lose the rare ones, so each has a bias.
 
     A cell's `surroundings` have this weight, and decide between facies that fill equal parts of it.
     """
     known = _means(~np.isnan(values), factors, shape)
-    if not own.codes:
+    if not variable.codes:
         return _means(np.nan_to_num(values), factors, shape) / np.where(known >= 0.5, known, np.nan)
     codes, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     parts = np.stack([_means(values == code, factors, shape) for code in codes], axis=-1)
     widths = (*np.maximum(0.5 / factors, 1), 0)
     parts = (parts + surroundings * scipy.ndimage.gaussian_filter(parts, widths))[known >= 0.5]
     bias = proportion_bias(parts, counts / counts.sum()) if len(codes) > 1 and len(parts) else 0
-    found = np.full(shape, np.nan)
-    found[known >= 0.5] = codes[(parts + bias).argmax(axis=1)]
-    return found
+    coarse = np.full(shape, np.nan)
+    coarse[known >= 0.5] = codes[(parts + bias).argmax(axis=1)]
+    return coarse
 
 
-def _warn_of_small_bodies(values: np.ndarray, own: Variable, cell: tuple, new: tuple) -> None:
+def _warn_of_small_bodies(values: np.ndarray, variable: Variable, cell: tuple, new: tuple) -> None:
     small = []
-    for code, title in zip(own.codes, own.titles, strict=True):
+    for code, title in zip(variable.codes, variable.titles, strict=True):
         body = values == code
         for name, axis, old, side in zip("xyz", range(body.ndim)[::-1], cell, new, strict=False):
             runs = np.count_nonzero(np.diff(body, axis=axis, prepend=False) & body)
@@ -96,10 +101,10 @@ def resampled(
     for values, variable in columns:
         _warn_of_small_bodies(values, variable, grid.spacing, new)
     values = np.stack([_variable(*column, factors, shape) for column in columns], axis=-1)
-    found = dataclasses.replace(
+    on_cells = dataclasses.replace(
         grid, values=values.reshape(*shape, *grid.values.shape[grid.ndim :]), spacing=new
     )
-    return found.noting(
+    return on_cells.noting(
         f"resampled from {describe_size(grid.shape)} cells of {cells[0]} to {cells[1]}"
     )
 

@@ -48,8 +48,8 @@ class Design(NamedTuple):
         """Try the calibration by shapes alone, so that no fault in it waits for the last step."""
 
         def images(model: Model, n: int, shape: Shape, seed: int) -> np.ndarray:
-            found = sampling.rehearse(model, Conditions.none(shape))
-            return np.broadcast_to(np.float32(0), (2, *found.shape[1:]))
+            shapes = sampling.rehearse(model, Conditions.none(shape))
+            return np.broadcast_to(np.float32(0), (2, *shapes.shape[1:]))
 
         return calibrated(self.model, images)
 
@@ -71,18 +71,21 @@ def design(
     exemplar, trend = split_trend(load_exemplar(source), settings.get("exemplar_trend"))
     settings = settings | {"exemplar_trend": trend}
     given = {k: value for k in controls.KEYWORDS if (value := settings.pop(k, None)) is not None}
-    shape, channels = parse_size(size, exemplar.grid.ndim), exemplar.channels.shape[-1]
+    shape = parse_size(size, exemplar.grid.ndim)
+    channels = exemplar.channels.shape[-1]
     facies = all(variable.codes for variable in exemplar.variables)
     own_cells = math.prod(exemplar.grid.shape)
     case = Case(shape, channels, facies, bool(given), jax.device_count(), own_cells)
     config = generator_config(
         default_preset(settings) if preset is None else preset, case, **settings
     )
-    scales, maps = choose_scales(exemplar.variables, exemplar.channels), None
+    scales = choose_scales(exemplar.variables, exemplar.channels)
+    maps = None
     planned = controls.plan(exemplar, given) if given else None
     scales = controls.adapt_scales(scales, planned.controls) if planned else scales
     brief = Brief(config, exemplar, scales, shape, planned)
-    generator, plain = ARCHITECTURES[config.network].build(brief), Place.plain(len(shape))
+    generator = ARCHITECTURES[config.network].build(brief)
+    plain = Place.plain(len(shape))
     kept = exemplar.place if place is None or place == plain else place.box
     if planned:
         if not generator.network.controls:
@@ -99,23 +102,22 @@ def design(
     check_memory(int(4 * values), "Training this network")
     cell = cell or CellSize.stated_by(exemplar.grid)
     spec = Spec(generator, exemplar.variables, shape, exemplar.grid.colours, kept, cell)
-    own = own_terms(terms, (config.batch, *image_shape, channels))
-    return Design(brief, Model(weights, Calibration(), spec, maps), own)
+    user_terms = own_terms(terms, (config.batch, *image_shape, channels))
+    return Design(brief, Model(weights, Calibration(), spec, maps), user_terms)
 
 
 def _terms(designed: Design, seed: int, measured: bool, **encoder_options: Any) -> Terms:
     """The loss: every term that has a weight, and that ever joins or is to be `measured`."""
-    (brief, model, users), config = designed, designed.config
-    kind, variables, generator = (
-        ARCHITECTURES[config.network],
-        model.spec.variables,
-        model.spec.generator,
-    )
-    channels, own = kind.terms(brief, generator, model.controls or {}, seed)
+    brief, model, users = designed
+    config = designed.config
+    kind = ARCHITECTURES[config.network]
+    variables = model.spec.variables
+    generator = model.spec.generator
+    channels, of_generator = kind.terms(brief, generator, model.controls or {}, seed)
     terms = Terms()
     if config.pattern_weight:
-        found = patterns.measure(variables, channels, kind.probed_one_in)
-        terms["patterns"] = patterns.PatternHistograms(found, weight=config.pattern_weight)
+        templates = patterns.measure(variables, channels, kind.probed_one_in)
+        terms["patterns"] = patterns.PatternHistograms(templates, weight=config.pattern_weight)
     terms["entropy"] = Entropy(weight=config.temperature)
     if config.two_point_weight:
         curves = two_point.measure(variables, channels, generator.training_shapes[1])
@@ -123,7 +125,7 @@ def _terms(designed: Design, seed: int, measured: bool, **encoder_options: Any) 
     if config.topology_weight and any(variable.codes for variable in variables):
         euler = topology.measure(variables, channels, brief.scales.block)
         terms["topology"] = euler.replace(weight=config.topology_weight)
-    terms |= own | users
+    terms |= of_generator | users
     later = [name for name, term in terms.items() if term.on_realizations]
     if not measured and kind.warm_up(config, later) == 1:  # That spares a third of the compiling.
         return Terms((name, term) for name, term in terms.items() if name not in later)
@@ -143,7 +145,8 @@ def start(
 ) -> tuple[Problem, State]:
     """`init` for a request that `design` has checked. Idle terms stay if they are `measured`."""
     terms = _terms(designed, seed, measured, progress=progress, saved=saved_encoder)
-    sharding, model = devices.batch_sharding(designed.config.batch), designed.model
+    sharding = devices.batch_sharding(designed.config.batch)
+    model = designed.model
     problem = Problem(terms, model.spec, designed.config, sharding, optimizer, model.controls)
     state = first_state(problem, jax.random.PRNGKey(seed))
     return devices.place((problem, state), devices.replicated(sharding))

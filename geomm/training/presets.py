@@ -120,7 +120,8 @@ def default_preset(settings: dict[str, Any]) -> str:
 def generator_config(preset: str, case: Case, /, **settings: Any) -> Config:
     """`Config`'s defaults, then the preset's rules in order, then the user's settings."""
     check_choice("preset", preset, PRESETS)
-    config, usual = Config(), settings.get("network", "unet") == "unet"
+    config = Config()
+    usual = settings.get("network", "unet") == "unet"
     case = case._replace(effort=settings.get("effort", case.effort if usual else "quick"))
     for rule in PRESETS[preset]:
         if rule.applies(case):

@@ -69,9 +69,9 @@ class SectionRun:
         designs = {}
         for (key, plane), steps in zip(distinct.items(), parts, strict=True):
             trend = key[1] and plane.axis_names[key[1] == "y"]
-            own = shared | {"steps": max(1, round(steps)), "trend": trend} | _FIXED
+            of_plane = shared | {"steps": max(1, round(steps)), "trend": trend} | _FIXED
             designs[key] = planning.design(
-                plane.exemplar, plane.exemplar.grid.shape, "multipass", own
+                plane.exemplar, plane.exemplar.grid.shape, "multipass", of_plane
             )
         return [designs[key] for key in keys]
 
@@ -105,7 +105,8 @@ class SectionRun:
                     )
 
     def _volume(self, index: int, folder: Path | None, progress: bool) -> np.ndarray:
-        suffix, planes = f"_{index}" * bool(index), self.sections.sets[index]
+        suffix = f"_{index}" * bool(index)
+        planes = self.sections.sets[index]
         file = folder / f"volume{suffix}.npy" if folder else None
         if file and all(devices.from_each_host(file.exists())):
             return np.array(open_npy(file))

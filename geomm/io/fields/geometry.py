@@ -82,7 +82,8 @@ class Field:
     @functools.cached_property
     def _steps(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps along I and J on the map, for each column with an active cell."""
-        heads, used = self.pillars[..., :2].mean(axis=2), self.grid.actnum_array.any(axis=2)
+        heads = self.pillars[..., :2].mean(axis=2)
+        used = self.grid.actnum_array.any(axis=2)
         return np.diff(heads, axis=0)[:, :-1][used], np.diff(heads, axis=1)[:-1][used]
 
     @functools.cached_property
@@ -97,13 +98,13 @@ class Field:
         x, y = self._steps[0].mean(axis=0)
         return float(np.degrees(np.arctan2(y, x)))
 
-    def own(self, values: Any) -> np.ndarray:
+    def in_geomm_order(self, values: Any) -> np.ndarray:
         """A view of xtgeo's (i, j, k, ...) values as (z, y, x, ...)."""
         return np.ma.getdata(values).swapaxes(0, 2)[::-1, :: -1 if self.southward else 1]
 
     @functools.cached_property
     def active(self) -> np.ndarray:
-        return self.own(self.grid.actnum_array > 0).copy()
+        return self.in_geomm_order(self.grid.actnum_array > 0).copy()
 
     @functools.cached_property
     def thickness(self) -> np.ndarray:
@@ -112,30 +113,32 @@ class Field:
 
     def _patches(self) -> Iterator[tuple[slice, slice]]:
         """The I and J of each few columns."""
-        (_, ny, nx), side = self.shape, math.isqrt(_PATCH_CELLS // self.shape[0]) + 1
+        _, ny, nx = self.shape
+        side = math.isqrt(_PATCH_CELLS // self.shape[0]) + 1
         for i, j in itertools.product(range(0, nx, side), range(0, ny, side)):
             yield slice(i, i + side), slice(j, j + side)
 
     def _patch(self, columns: tuple[slice, slice]) -> Any:
-        grid, nodes = self.grid, tuple(slice(part.start, part.stop + 1) for part in columns)
+        grid = self.grid
+        nodes = tuple(slice(part.start, part.stop + 1) for part in columns)
         arrays = grid._coordsv[nodes], grid._zcornsv[nodes], grid._actnumsv[columns]
         return xtgeo().Grid(*(array.copy() for array in arrays))
 
     @functools.cached_property
     def volumes(self) -> np.ndarray:
-        found = np.empty(self.shape[::-1], np.float32)
+        volumes = np.empty(self.shape[::-1], np.float32)
         for columns in self._patches():
-            found[columns] = np.abs(self._patch(columns).get_bulk_volume(asmasked=False).values)
-        return np.ascontiguousarray(self.own(found))
+            volumes[columns] = np.abs(self._patch(columns).get_bulk_volume(asmasked=False).values)
+        return np.ascontiguousarray(self.in_geomm_order(volumes))
 
     @functools.cached_property
     def centres(self) -> np.ndarray:
         """(z, y, x, 3) as x, y and height."""
-        found = np.empty((*self.shape[::-1], 3))
+        centres = np.empty((*self.shape[::-1], 3))
         for columns in self._patches():
             x, y, depth = (p.values for p in self._patch(columns).get_xyz(asmasked=False))
-            found[columns] = np.stack([x, y, -depth], axis=-1)
-        return np.ascontiguousarray(self.own(found))
+            centres[columns] = np.stack([x, y, -depth], axis=-1)
+        return np.ascontiguousarray(self.in_geomm_order(centres))
 
     def cell_size(self, cells: np.ndarray) -> tuple[float, ...]:
         """The usual dx and dy, and the mean dz of these cells, less those that are pinched out."""
@@ -150,13 +153,17 @@ class Field:
 
     def depths(self, dx: int, dy: int) -> np.ndarray:
         """(z + 1, y, x) depths of one corner of each column, from the base up."""
-        (_, ny, nx), dj = self.shape, 1 - dy if self.southward else dy
-        return self.own(self.grid._zcornsv[dx : nx + dx, dj : ny + dj, :, _QUADRANTS[dx, dj]])
+        _, ny, nx = self.shape
+        dj = 1 - dy if self.southward else dy
+        return self.in_geomm_order(
+            self.grid._zcornsv[dx : nx + dx, dj : ny + dj, :, _QUADRANTS[dx, dj]]
+        )
 
     def corner(self, dx: int, dy: int, where: tuple) -> np.ndarray:
         """x, y and height, in the last axis, of some of `depths`."""
-        (nz, ny, nx), depth = self.shape, self.depths(dx, dy)[where][..., None]
-        pillars = self.own(self.pillars[:, :, None])[:, dy : ny + dy, dx : nx + dx]
+        nz, ny, nx = self.shape
+        depth = self.depths(dx, dy)[where][..., None]
+        pillars = self.in_geomm_order(self.pillars[:, :, None])[:, dy : ny + dy, dx : nx + dx]
         top, base = np.moveaxis(np.broadcast_to(pillars, (nz + 1, ny, nx, 2, 3))[where], -2, 0)
         length = (base - top)[..., 2:]
         along = (depth - top[..., 2:]) / np.where(length, length, np.inf)
@@ -180,20 +187,21 @@ class Field:
         """The (n, 3) active cells of points, or −1. Without a height, z is 0."""
         if points.shape[1] == 2:
             return self._plan.locate(np.column_stack([points, np.full(len(points), -0.5)]))
-        (nz, ny, _), cells = self.shape, np.full((len(points), 3), -1)
+        nz, ny, _ = self.shape
+        cells = np.full((len(points), 3), -1)
         ends = np.array([self.corner(*c, (z,)) for c in _QUADRANTS for z in (0, -1)])
         ends = ends[:, :: -1 if self.southward else 1].transpose(2, 1, 0, 3)
         options = {"zerobased": True, "includepoints": False, "method": "spatial"}
         for columns in self._patches():
-            own = ends[columns][self.grid._actnumsv[columns].any(axis=2)].reshape(-1, 3)
-            low, high = own.min(axis=0, initial=np.inf), own.max(axis=0, initial=-np.inf)
+            corners = ends[columns][self.grid._actnumsv[columns].any(axis=2)].reshape(-1, 3)
+            low, high = corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)
             near = ((points >= low) & (points <= high)).all(axis=1) & (cells[:, 0] < 0)
             if near.any():
                 given = xtgeo().Points(points[near] * (1, 1, -1))
                 local = self._patch(columns).get_ijk_from_points(given, **options).to_numpy()
                 i, j, k = (local + (columns[0].start, columns[1].start, 0)).T
-                found = [nz - 1 - k, ny - 1 - j if self.southward else j, i]
-                cells[near] = np.where(local[:, 0] >= 0, found, -1).T
+                indices = [nz - 1 - k, ny - 1 - j if self.southward else j, i]
+                cells[near] = np.where(local[:, 0] >= 0, indices, -1).T
         return cells
 
 
@@ -271,7 +279,9 @@ def write_geometry(file: IO[bytes], field: Field, form: str) -> None:
 
 def from_grdecl(deck: grdecl.Deck, corners: grdecl.Corners) -> Field:
     """The grid of a deck, with pillars or with DX, DY, DZ and TOPS."""
-    (nz, ny, nx), depths, notes = deck.shape, corners.depths, []
+    nz, ny, nx = deck.shape
+    depths = corners.depths
+    notes = []
     if depths is None:
         raise GeommError(f"its ZCORN does not have {8 * nx * ny * nz:,} values.")
     active = np.ones(deck.shape, bool) if deck.active is None else deck.active

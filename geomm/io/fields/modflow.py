@@ -39,23 +39,25 @@ def read_modflow(folder: Path, name: str | None) -> Field:
             )
         if (kind := chosen[0].get_grid_type().name) != "DIS":
             raise GeommError(f"its {kind} grid is unstructured, and geomm needs DIS.")
-        cells, unit = chosen[0].modelgrid, chosen[0].dis.length_units.get_data() or ""
+        cells = chosen[0].modelgrid
+        unit = chosen[0].dis.length_units.get_data() or ""
         domain = np.ones(cells.shape) if cells.idomain is None else np.asarray(cells.idomain)
         heights = np.concatenate([cells.top[None], cells.botm])
         pillars = np.dstack([cells.xvertices, cells.yvertices]).swapaxes(0, 1)
         grid = from_corners(pillars, -heights.T[..., None, None], domain.T > 0)
         crs = cells.crs.to_string() if cells.crs else ""
-    unit, passing = _UNITS.get(unit.lower()) or unit_of(unit), domain[::-1, ::-1] < 0
+    unit = _UNITS.get(unit.lower()) or unit_of(unit)
+    passing = domain[::-1, ::-1] < 0
     return Field(grid, "modflow", unit, crs, passing=passing)
 
 
 def array_names(names: tuple[str, ...]) -> list[str]:
     """Distinct names for the variables' files."""
-    found: list[str] = []
+    usable: list[str] = []
     for number, name in enumerate(names, 1):
         plain = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_").upper()[:40]
-        found.append(plain if plain and plain not in found else f"_VARIABLE_{number}")
-    return found
+        usable.append(plain if plain and plain not in usable else f"_VARIABLE_{number}")
+    return usable
 
 
 def write_array(file: IO[bytes], values: np.ndarray) -> None:

@@ -59,8 +59,8 @@ def _levels(top: np.ndarray, base: np.ndarray, rule: str, count: int, dz: float)
     steps = np.arange(1, count + 1).reshape(-1, 1, 1)
     if rule == "proportional":
         return top + (base - top) * steps / count
-    found = top + steps * dz if rule == "top" else base - (count - steps) * dz
-    return np.concatenate([found.clip(top, base)[:-1], base[None]])
+    levels = top + steps * dz if rule == "top" else base - (count - steps) * dz
+    return np.concatenate([levels.clip(top, base)[:-1], base[None]])
 
 
 def between(
@@ -72,7 +72,8 @@ def between(
     layering: str | Sequence[str],
 ) -> Field:
     """The grid with this footprint. A horizon that dips below the next one erodes it."""
-    zones, (ny, nx) = len(horizons) - 1, shape
+    zones = len(horizons) - 1
+    ny, nx = shape
     rules = _each(layering, zones, "layering")
     counts = _each(layers, zones, "number of layers") if np.size(layers) else [None] * zones
     for rule, count in zip(rules, counts, strict=True):
@@ -91,7 +92,8 @@ def between(
     falls = np.sign(np.diff(depths, axis=0)[:, ~missing].mean(axis=1))
     if abs(falls.sum()) < zones:
         raise GeommError("The horizons are not in order. Give them from the top down.")
-    depths, levels = np.maximum.accumulate(falls[0] * depths), []
+    depths = np.maximum.accumulate(falls[0] * depths)
+    levels = []
     for (top, base), rule, count in zip(itertools.pairwise(depths), rules, counts, strict=True):
         usual = np.mean if rule == "proportional" else np.max
         thickness = usual((base - top)[~missing])
@@ -181,10 +183,10 @@ def read_field(
         origin, angle, size: The grid on the map. By default it covers the first horizon.
     """
     if not isinstance(source, list | tuple):
-        if isinstance(found := _from_file(source, boxes=False), Field):  # type: ignore[arg-type]
+        if isinstance(field := _from_file(source, boxes=False), Field):  # type: ignore[arg-type]
             if np.size(spacing) or np.size(layers) or np.size(origin) or angle is not None or size:
                 raise GeommError(f"{source} has its own cells. Only horizons take a layout.")
-            return found
+            return field
         with local(source) as path:  # type: ignore[arg-type]
             if not path.is_dir():
                 raise GeommError(f"{source} is no corner-point grid, and horizons are two or more.")
@@ -194,7 +196,8 @@ def read_field(
     maps = [read_map(each) for each in source]
     if len(maps) < 2 or not all(isinstance(m, Grid) and m.values.ndim == 2 for m in maps):
         raise GeommError("Horizons are two or more maps of one variable each.")
-    first, cell = maps[0], np.ravel(spacing).tolist()
+    first = maps[0]
+    cell = np.ravel(spacing).tolist()
     if len(cell) > 3 or (len(cell) == 3 and not 0 < cell[2] < np.inf):
         raise GeommError(f"The spacing is 1 to 3 numbers > 0, not {cell}.")
     if len(cell) == 3 and np.size(layers):

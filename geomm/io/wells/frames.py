@@ -59,7 +59,8 @@ class Frame:
 def _named(table: Table, columns: Sequence[str], alone: bool) -> tuple[list[str], dict[int, str]]:
     """The columns' names, and the roles that the format still settles after the user's changes."""
     width = max(max((i + 1 for i, c in enumerate(row) if c), default=0) for _, row in table.rows)
-    names, roles = table.names + [""] * (width - len(table.names)), dict(table.roles)
+    names = table.names + [""] * (width - len(table.names))
+    roles = dict(table.roles)
     if columns and all("=" in entry for entry in columns):
         known = [name.strip().lower() for name in names]
         for old, new in (entry.rsplit("=", 1) for entry in columns):
@@ -90,17 +91,17 @@ def _roles(names: list[str], settled: dict[int, str], has_text: list[bool]) -> l
     plain = (
         {"lon": "x", "lat": "y"} if "x" not in roles else dict.fromkeys(("lon", "lat"), "unused")
     )
-    roles = [plain.get(own, own) for own in roles]
-    down = any(own.split(" ")[0] in HEIGHTS and own != "z" for own in roles)
-    logged = any(not own and text for own, text in zip(roles, has_text, strict=True))
-    for i, own in enumerate(roles):
-        if own in (*ANGLES, "thickness") and not (down and (logged or own != "thickness")):
+    roles = [plain.get(role, role) for role in roles]
+    down = any(role.split(" ")[0] in HEIGHTS and role != "z" for role in roles)
+    logged = any(not role and text for role, text in zip(roles, has_text, strict=True))
+    for i, role in enumerate(roles):
+        if role in (*ANGLES, "thickness") and not (down and (logged or role != "thickness")):
             roles[i] = ""
-        elif own == "well" and own in roles[:i]:
+        elif role == "well" and role in roles[:i]:
             roles[i] = "unused"
-        elif own not in ("", "label", "unused") and own in roles[:i]:
+        elif role not in ("", "label", "unused") and role in roles[:i]:
             raise GeommError(
-                f"it needs one column named {own}, and has {names[roles.index(own)]} and "
+                f"it needs one column named {role}, and has {names[roles.index(role)]} and "
                 f"{names[i]}. Drop one, as in columns={names[i]}=."
             )
     return roles
@@ -111,23 +112,24 @@ def _is_summary(cells: list[str], others: list[Row], column: int) -> bool:
     word = next((c for c in cells if c and to_number(c) is None), "")
     if not _SUMMARY.fullmatch(word.lower()):
         return False
-    own = to_number(cells[column]) if column < len(cells) else None
-    if own is None or own != own:
+    value = to_number(cells[column]) if column < len(cells) else None
+    if value is None or value != value:
         return True
-    found = (to_number(row[column]) for _, row in others if column < len(row) and row is not cells)
-    numbers = np.array([number for number in found if number is not None and number == number])
+    parsed = (to_number(row[column]) for _, row in others if column < len(row) and row is not cells)
+    numbers = np.array([number for number in parsed if number is not None and number == number])
     if cells[0] != word and any(cells[: cells.index(word)]) or not len(numbers):
         return False
     figures = {"mea": np.mean, "ave": np.mean, "cou": len, "min": np.min, "max": np.max}
     with np.errstate(all="ignore"):
         figure: Any = figures.get(word[:3].lower(), np.sum)
-        return bool(np.isclose(own, figure(numbers), 1e-6, 0.5)) and len(numbers) > 1
+        return bool(np.isclose(value, figure(numbers), 1e-6, 0.5)) and len(numbers) > 1
 
 
 def _data_rows(table: Table, names: list[str], roles: list[str]) -> list[Row]:
     """Without a row of units below the names, or rows of totals."""
-    rows, width = list[Row](), max(i for i, name in enumerate(names) if name) + 1
-    placing = [i for i, own in enumerate(roles) if own not in ("", "well", "label", "unused")]
+    rows = list[Row]()
+    width = max(i for i, name in enumerate(names) if name) + 1
+    placing = [i for i, role in enumerate(roles) if role not in ("", "well", "label", "unused")]
     for position, (number, cells) in enumerate(table.rows):
         if not position and all(to_number(cell) is None for cell in cells if cell):
             table.notes.append(f"line {number} holds units")
@@ -155,20 +157,22 @@ def _numbers(
     rows: list[Row], column: int, name: str, legend: dict[str, float] | None
 ) -> np.ndarray:
     """Without a legend, the column is a place."""
-    found = np.empty(len(rows))
+    numbers = np.empty(len(rows))
     for index, (number, cells) in enumerate(rows):
         value = (legend or {}).get(cells[column].lower(), to_number(cells[column]))
         if value is None or (legend is None and abs(value) > 1e15):
             advice = "" if legend is None else _legend_advice([c[column] for _, c in rows], legend)
             raise GeommError(f"line {number} has {cells[column][:40]!r} for {name}.{advice}")
-        found[index] = value
-    return found
+        numbers[index] = value
+    return numbers
 
 
-def _recoded(rows: list[Row], column: int, own: dict[float, str], legend: dict[str, float]) -> None:
+def _recoded(
+    rows: list[Row], column: int, table_legend: dict[float, str], legend: dict[str, float]
+) -> None:
     """Put the file's names in the place of its codes, if the user's legend has codes for them."""
-    for _, cells in rows if {name.lower() for name in own.values()} & set(legend) else ():
-        cells[column] = own.get(to_number(cells[column]), cells[column])  # type: ignore[arg-type]
+    for _, cells in rows if {name.lower() for name in table_legend.values()} & set(legend) else ():
+        cells[column] = table_legend.get(to_number(cells[column]), cells[column])  # type: ignore[arg-type]
 
 
 def frame_of(table: Table, legend: dict[str, float], columns: Sequence[str], alone: bool) -> Frame:
@@ -187,15 +191,15 @@ def frame_of(table: Table, legend: dict[str, float], columns: Sequence[str], alo
     rows = _data_rows(table, names, roles)
     wells = [cells[roles.index("well")] if "well" in roles else "" for _, cells in rows]
     frame = Frame(np.array([n for n, _ in rows]), np.array(wells), {}, {}, {}, {}, table.notes)
-    for i, (name, own) in enumerate(zip(names, roles, strict=True)):
-        if own in ("label", "unused"):
+    for i, (name, role) in enumerate(zip(names, roles, strict=True)):
+        if role in ("label", "unused"):
             frame.notes += [f"the column {name.strip(_DROPPED) or i + 1} is not used"] * filled[i]
-        elif own and own != "well":
-            frame.place[own] = _numbers(rows, i, name, None)
-            frame.place[own][np.isin(frame.place[own], _NULLS)] = np.nan
+        elif role and role != "well":
+            frame.place[role] = _numbers(rows, i, name, None)
+            frame.place[role][np.isin(frame.place[role], _NULLS)] = np.nan
             unit = table.units.get(i) or unit_in_name(name)
-            frame.units[own] = unit if own in ANGLES else check_length(unit, name)
-        elif not own:
+            frame.units[role] = unit if role in ANGLES else check_length(unit, name)
+        elif not role:
             _recoded(rows, i, table.legends.get(i, {}), legend)
             texts = {cells[i] for _, cells in rows if cells[i]}
             named = {legend[text.lower()]: text for text in sorted(texts) if text.lower() in legend}
@@ -244,15 +248,15 @@ def to_one_unit(frames: list[Frame]) -> str:
         usual = next(
             (u for r, u in frame.units.items() if u and r not in ("x", "y", *ANGLES)), unit
         )
-        for role, own in frame.units.items():
-            own = own or (unit if role in ("x", "y") else usual)
+        for role, column_unit in frame.units.items():
+            column_unit = column_unit or (unit if role in ("x", "y") else usual)
             if role in ANGLES:
                 frame.place[role] = (
-                    np.degrees(frame.place[role]) if own == "rad" else frame.place[role]
+                    np.degrees(frame.place[role]) if column_unit == "rad" else frame.place[role]
                 )
-            elif own != unit:
-                frame.place[role] = frame.place[role] * METRES[own] / METRES[unit]
-                frame.notes.append(f"its {role} is converted from {own} to {unit}")
+            elif column_unit != unit:
+                frame.place[role] = frame.place[role] * METRES[column_unit] / METRES[unit]
+                frame.notes.append(f"its {role} is converted from {column_unit} to {unit}")
     return unit
 
 
@@ -262,7 +266,8 @@ def _settle_z(frame: Frame) -> None:
     if "z" not in place or "datum" in place or not frame.has_depths:
         return
     depth = next(v for r, v in place.items() if r.split()[0] in HEIGHTS and r != "z")
-    groups, z = [rows for _, rows in _groups(frame)], np.nan_to_num(place["z"])
+    groups = [rows for _, rows in _groups(frame)]
+    z = np.nan_to_num(place["z"])
     if any(np.ptp(z[rows]) for rows in groups):
         return
     if all(len(rows) == 1 for rows in groups) and not any(" " in role for role in place):
@@ -319,10 +324,10 @@ def place_logs(frames: dict[str, Frame]) -> list[tuple[Frame, Samples]]:
         if kinds[name] == "heads" and "datum" not in frame.place and "z" in frame.place:
             frame.place["datum"] = frame.place.pop("z")
         for well, rows in _groups(frame):
-            found = heads if kinds[name] == "heads" else paths
-            if _key(well or name.rpartition(".")[0]) in found:
+            by_well = heads if kinds[name] == "heads" else paths
+            if _key(well or name.rpartition(".")[0]) in by_well:
                 raise GeommError(f"{name} gives the well {well} again, as another table does.")
-            found[_key(well or name.rpartition(".")[0])] = {
+            by_well[_key(well or name.rpartition(".")[0])] = {
                 r: v[rows] for r, v in frame.place.items()
             }
     placed = [
@@ -346,12 +351,13 @@ def place_logs(frames: dict[str, Frame]) -> list[tuple[Frame, Samples]]:
 def _placed(
     name: str, frame: Frame, heads: dict[str, Columns], paths: dict[str, Columns]
 ) -> Samples:
-    parts, notes = [], list[str]()
+    parts = []
+    notes = list[str]()
     for well, rows in _groups(frame):
         log = {role: values[rows] for role, values in frame.place.items()}
         keys = [_key(well), _key(name.rpartition(".")[0])]
         collar, station = (
-            next((found[k] for k in keys if k in found), {}) for found in (heads, paths)
+            next((collected[k] for k in keys if k in collected), {}) for collected in (heads, paths)
         )
         own_head = {r: log[r] for r in ("x", "y", "datum") if not np.isnan(_first(log, r))}
         head = station | collar | own_head
@@ -364,8 +370,8 @@ def _placed(
         path = _path(station, head) if station else None
         x, y, datum = (_first(head, role) for role in ("x", "y", "datum"))
         total = _first(log | collar, "total", *["depth"] * ("depth" in collar))
-        own = Well(x, y, datum, total, path, log, notes.append, frame.warn).samples()
-        parts.append(own._replace(rows=rows[own.rows]))
+        of_well = Well(x, y, datum, total, path, log, notes.append, frame.warn).samples()
+        parts.append(of_well._replace(rows=rows[of_well.rows]))
     frame.notes += dict.fromkeys(notes)
-    found = Samples(*map(np.concatenate, zip(*parts, strict=True)))
-    return Samples(*(part[np.argsort(found.rows, kind="stable")] for part in found))
+    collected = Samples(*map(np.concatenate, zip(*parts, strict=True)))
+    return Samples(*(part[np.argsort(collected.rows, kind="stable")] for part in collected))

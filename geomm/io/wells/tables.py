@@ -49,8 +49,8 @@ def role_of(name: str) -> str:
         if re.fullmatch(names, plain):
             return key
     for end, words in _ENDS.items():
-        if found := re.fullmatch(f"(?:{words})(?P<after>.*)|(?P<before>.*?)(?:{words})", plain):
-            kind = role_of(found["after"] or found["before"] or "depth")
+        if match := re.fullmatch(f"(?:{words})(?P<after>.*)|(?P<before>.*?)(?:{words})", plain):
+            kind = role_of(match["after"] or match["before"] or "depth")
             if kind in HEIGHTS:
                 return f"{kind} {end}"
     bare = re.sub("^(collar|surface|(well)?head)|(collar|surface)$", "", plain)
@@ -87,7 +87,8 @@ def with_header(rows: list[Row], notes: list[str]) -> Table:
         first = next((i for i, count in enumerate(numbers) if count >= 3), len(rows))
     if first > 1:
         notes = [*notes, f"{first - 1} row(s) above line {rows[first - 1][0]} are a title"]
-    names, body = rows[first - 1][1] if first else [], rows[first:]
+    names = rows[first - 1][1] if first else []
+    body = rows[first:]
     # R leaves the column of its row labels out of the header.
     labelled = names and all(len(c) == len(names) + 1 and c[-1] for _, c in body)
     labelled = labelled and [c[0] for _, c in body] == [str(i + 1) for i in range(len(body))]
@@ -111,8 +112,10 @@ def _body(lines: list[str], start: int, notes: list[str]) -> list[Row]:
 
 
 def _gslib(lines: list[str], filled: list[int], count: int) -> Table:
-    names, notes = [lines[i].strip(' \t,;"') for i in filled[2 : 2 + count]], list[str]()
-    rows, title = _body(lines, filled[1 + count] + 1, notes), lines[filled[0]].strip(" \t,;")
+    names = [lines[i].strip(' \t,;"') for i in filled[2 : 2 + count]]
+    notes = list[str]()
+    rows = _body(lines, filled[1 + count] + 1, notes)
+    title = lines[filled[0]].strip(" \t,;")
     if title.isdecimal() and len(title) < 12 and int(title) != len(rows):
         raise GeommError(f"expected {int(title)} points, as line 1 says, but found {len(rows)}.")
     return Table(names, rows, notes)
@@ -131,8 +134,10 @@ def _rms_name(head: list[str], first: list[str]) -> str:
 
 def _rms(lines: list[str], filled: list[int], count: int) -> Table:
     """A version, a type, the well's name and head, its logs, then rows of x, y, TVDSS and logs."""
-    logs, notes = [lines[i].split() for i in filled[4 : 4 + count]], ["an RMS well"]
-    rows, legends = _body(lines, filled[3 + count] + 1, notes), {}
+    logs = [lines[i].split() for i in filled[4 : 4 + count]]
+    notes = ["an RMS well"]
+    rows = _body(lines, filled[3 + count] + 1, notes)
+    legends = {}
     well = _rms_name(lines[filled[2]].split(), rows[0][1] if rows else [])
     for column, (_, *words) in enumerate(logs, 4):
         pairs = re.findall(r" (-?\d{1,9}) (.+?)(?= -?\d+ \S|$)", " ".join(words))
@@ -145,7 +150,8 @@ def _rms(lines: list[str], filled: list[int], count: int) -> Table:
 
 def parse_table(text: str) -> Table:
     """Whichever kind of text table this is."""
-    lines, notes = text.split("\n"), list[str]()
+    lines = text.split("\n")
+    notes = list[str]()
     filled = [i for i, line in enumerate(lines) if line.strip(" \t,;")]
     heads = [lines[i].strip(' \t,;"') for i in filled[:4]] + [""] * 4
     counts = [int(head) if head.isdecimal() and len(head) < 6 else -1 for head in heads]

@@ -41,22 +41,24 @@ def surveyed(md: np.ndarray, angles: Columns) -> Path:
     if not known.any() or (np.abs(tilt[known] - 90) > 90).any():
         raise GeommError("its dip or inclination needs an azimuth, and degrees from 0 to 180.")
     md, first = np.unique(md[known], return_index=True)
-    tilt, turn = np.radians(tilt[known][first]), turn[known][first]
+    tilt = np.radians(tilt[known][first])
+    turn = turn[known][first]
     ways = np.stack([np.sin(tilt) * np.sin(turn), np.sin(tilt) * np.cos(turn), np.cos(tilt)], 1)
 
     def path(depths: np.ndarray) -> np.ndarray:
         # Between two stations the direction turns evenly, which makes each depth a station too.
         stations, which = np.unique(np.r_[0, md, md[-1] + 1, depths], return_inverse=True)
         place = np.interp(stations, md, np.arange(len(md)))
-        share, before = (place % 1)[:, None], ways[place.astype(int)]
+        share = (place % 1)[:, None]
+        before = ways[place.astype(int)]
         after = ways[np.ceil(place).astype(int)]
         bend = np.arccos((before * after).sum(axis=1, keepdims=True).clip(-1, 1)) / np.pi
         rest = 1 - share
         x, y, z = (rest * np.sinc(rest * bend) * before + share * np.sinc(share * bend) * after).T
         inc, azi = np.degrees([np.arctan2(np.hypot(x, y), z), np.arctan2(x, y)])
         survey = wellpathpy.deviation(stations - stations[0], inc.clip(0, 179.999), azi % 360 % 360)
-        found = survey.minimum_curvature()
-        steps = np.stack([found.easting, found.northing, found.depth], axis=1)
+        curve = survey.minimum_curvature()
+        steps = np.stack([curve.easting, curve.northing, curve.depth], axis=1)
         return steps[which[len(which) - len(depths) :]] - steps[which[0]]
 
     return path
@@ -67,8 +69,8 @@ def traced(md: np.ndarray, steps: np.ndarray) -> Path:
     md, first = np.unique(md, return_index=True)
 
     def path(depths: np.ndarray) -> np.ndarray:
-        found = np.stack([np.interp(depths, md, column) for column in steps[first].T], axis=1)
-        return found + np.outer(depths - depths.clip(md[0], md[-1]), (0, 0, 1))
+        along = np.stack([np.interp(depths, md, column) for column in steps[first].T], axis=1)
+        return along + np.outer(depths - depths.clip(md[0], md[-1]), (0, 0, 1))
 
     return path
 
@@ -164,8 +166,12 @@ class Well:
     def samples(self) -> Samples:
         """Its rows in the world. A row whose place is not known has NaN."""
         count = len(next(iter(self.log.values()), [0]))
-        x, y = (self.log.get(a, np.full(count, own)) for a, own in (("x", self.x), ("y", self.y)))
-        rows, follows = np.arange(count), not (_is_constant(x) and _is_constant(y))
+        x, y = (
+            self.log.get(a, np.full(count, of_head))
+            for a, of_head in (("x", self.x), ("y", self.y))
+        )
+        rows = np.arange(count)
+        follows = not (_is_constant(x) and _is_constant(y))
         if (kind := self._kind()) is None:
             points = np.stack([x, y, np.full(count, self.datum)], 1)
             return Samples(rows, points, *np.zeros((2, count)))
@@ -213,11 +219,13 @@ def _along(
 
     A slanting interval is cut into pieces that run at most `piece_width` sideways.
     """
-    lost, (top, base) = np.isnan(top + base), np.nan_to_num([top, base])
+    lost = np.isnan(top + base)
+    top, base = np.nan_to_num([top, base])
     runs = np.linalg.norm((path(base) - path(top))[:, :2], axis=1)
     counts = np.maximum(np.ceil(runs / max(piece_width, runs.sum() / most_pieces)), 1).astype(int)
     rows = np.arange(len(top)).repeat(counts)
-    length, before = ((base - top) / counts)[rows], (np.cumsum(counts) - counts)[rows]
+    length = ((base - top) / counts)[rows]
+    before = (np.cumsum(counts) - counts)[rows]
     starts = top[rows] + length * (np.arange(len(rows)) - before)
     ends = np.stack([path(starts), path(starts + length)]) * (1, 1, -1) + heads[rows]
     points = np.column_stack([ends[..., :2].mean(axis=0), ends[..., 2].max(axis=0)])

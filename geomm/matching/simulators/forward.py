@@ -27,20 +27,20 @@ class Factor(NamedTuple):
 
 def factors_of(given: Any, names: Sequence[str], variables: Variables) -> dict[str, Factor]:
     """From {"PERM": {"sand": 2}, "PORO": 1.1}, by the names of their logarithms."""
-    found = {}
-    for start, own in (given or {}).items():
+    factors = {}
+    for start, entry in (given or {}).items():
         chosen = tuple(n for n in names if n.startswith(start.upper()) and not n.endswith("NUM"))
         if not chosen:
             raise GeommError(f"factors: no property starts with {start}, of {', '.join(names)}.")
-        for word, factor in own.items() if isinstance(own, dict) else [(None, own)]:
+        for word, factor in entry.items() if isinstance(entry, dict) else [(None, entry)]:
             variable = facies_variable(variables, "Factors")[0]
             if (code := word and code_of(word, variable)) is None and word is not None:
                 raise GeommError(f"factors: there is no facies {word} ({variable.describe()}).")
             name = f"ln factor of {start.upper()}" + f" in {word}" * (word is not None)
-            found[name] = Factor(
+            factors[name] = Factor(
                 chosen, code, math.log(number(f"The factor of {start}", factor, 1))
             )
-    return found
+    return factors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,15 +54,15 @@ class Forward:
 
     def scaled(self, grid: np.ndarray, properties: Arrays, logs: Mapping[str, Any]) -> Arrays:
         """The properties times the factors that have these logarithms."""
-        found = dict(properties)
+        result = dict(properties)
         for name, (names, code, _) in self.factors.items():
             inside = code is None or facies_of(self.variables, grid) == code
-            for own in (own for own in names if own in found):
-                most = 1 if is_porosity(own) or own in ("NTG", "SY") else None
-                found[own] = (found[own] * np.exp(logs[name] * inside)).clip(None, most)
-        return found
+            for keyword in (keyword for keyword in names if keyword in result):
+                most = 1 if is_porosity(keyword) or keyword in ("NTG", "SY") else None
+                result[keyword] = (result[keyword] * np.exp(logs[name] * inside)).clip(None, most)
+        return result
 
     def __call__(self, grid: np.ndarray, /, **keywords: Any) -> np.ndarray:
-        rock = {name: own for name, own in keywords.items() if name not in self.factors}
+        rock = {name: values for name, values in keywords.items() if name not in self.factors}
         properties = by_facies(self.constants, self.variables, grid) | rock
         return self.simulate(grid, self.scaled(grid, properties, keywords))

@@ -30,8 +30,8 @@ _HEADS = "geomm_heads.hds"
 _OUTPUT = re.compile(rb"""(?im)(\bFILEOUT[ \t]+|^[ \t]*LIST[ \t]+)(["'][^"'\n]*["']|\S+)""")
 
 
-def _local(found: re.Match) -> bytes:
-    return found[1] + re.sub(rb"[^\w.]+", b"_", found[2].strip(b"\"'"))
+def _local(match: re.Match) -> bytes:
+    return match[1] + re.sub(rb"[^\w.]+", b"_", match[2].strip(b"\"'"))
 
 
 def _packages(simulation: Any) -> Iterator[Any]:
@@ -43,17 +43,17 @@ def _packages(simulation: Any) -> Iterator[Any]:
 
 def _cells(observed: Observed, target: Target) -> dict[str, tuple[int, ...]]:
     """The layer, row and column of each head, which is a row that has a place."""
-    found: dict[str, tuple[int, ...]] = {}
+    cells: dict[str, tuple[int, ...]] = {}
     nz, ny, _ = (1, *target.shape)[-3:]
     for name, *_, place in observed.rows:
-        if name not in found and not np.isnan(place[:2]).any():
+        if name not in cells and not np.isnan(place[:2]).any():
             if len(target.shape) == 3 and np.isnan(place[2]):
                 raise GeommError(f"The head {name} needs a z, since the model has layers.")
             point = Points(np.array([place[: len(target.shape)]]), np.zeros(1))
             cell = wells.pieces_of(point, np.arange(1), target, False, f"The head {name}").cells[0]
             z, y, x = (0, *cell.tolist())[-3:]
-            found[name] = (nz - 1 - z, ny - 1 - y, x)
-    return found
+            cells[name] = (nz - 1 - z, ny - 1 - y, x)
+    return cells
 
 
 def _prepare(model: Any, names: Sequence[str], shape: tuple[int, ...]) -> None:
@@ -96,7 +96,8 @@ class Modflow:
             raise GeommError(f"{dated[0].name} has a date. Give MODFLOW's times in its own unit.")
         if not (used := [array for array in arrays if array in _PACKAGES]):
             raise GeommError(f"Give one of {', '.join(_PACKAGES)} in `properties` or `rock`.")
-        flopy, cells = require("flopy", "a MODFLOW model"), _cells(observed, target)
+        flopy = require("flopy", "a MODFLOW model")
+        cells = _cells(observed, target)
         quiet = contextlib.redirect_stdout(io.StringIO())
         with (
             reading(source),
@@ -138,7 +139,7 @@ class Modflow:
         return cls(files, cells, observed, timeout)
 
     def _series(self, folder: Path) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        found: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        series: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         wanted = {name.upper(): name for name in self.observed.names}
         for file in (f for f in sorted(folder.iterdir()) if f.name not in self.files):
             with file.open(encoding="latin-1") as text:
@@ -146,12 +147,12 @@ class Modflow:
                     names = next(csv.reader([text.readline()]))
                     times, *columns = np.loadtxt(text, delimiter=",", ndmin=2).T
                     pairs = zip(map(str.upper, names), columns, strict=True)
-                    found |= {wanted[n]: (times, column) for n, column in pairs if n in wanted}
+                    series |= {wanted[n]: (times, column) for n, column in pairs if n in wanted}
         if self.cells:
             with require("flopy").utils.HeadFile(folder / _HEADS) as heads:
                 times, *columns = heads.get_ts(list(self.cells.values())).T
-            found |= {n: (times, column) for n, column in zip(self.cells, columns, strict=True)}
-        return found
+            series |= {n: (times, column) for n, column in zip(self.cells, columns, strict=True)}
+        return series
 
     def __call__(self, grid: np.ndarray, properties: Mapping[str, np.ndarray]) -> np.ndarray:
         with process.scratch(self.files) as folder:

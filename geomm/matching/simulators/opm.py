@@ -35,7 +35,9 @@ def run(folder: Path, timeout: float | None, *options: str) -> None:
 
 def _name(key: str, well: str, number: int, nx: int, ny: int) -> str:
     if key[:1] == "B":
-        k, j, i = (number - 1) // (nx * ny), (number - 1) // nx % ny, (number - 1) % nx
+        k = (number - 1) // (nx * ny)
+        j = (number - 1) // nx % ny
+        i = (number - 1) % nx
         return f"{key}:{i + 1},{j + 1},{k + 1}"
     return f"{key}:{well}" if key[:1] in "WG" else f"{key}:{number}" if key[:1] == "R" else key
 
@@ -53,14 +55,16 @@ def read_summary(folder: Path) -> tuple[Series, datetime.datetime]:
     table = np.array(
         [a for name, a in resfo.read(folder / "CASE.UNSMRY") if "PARAMS" in name], float
     )
-    days, (day, month, year) = table[:, names.index("TIME")], header["STARTDAT"][:3].tolist()
+    days = table[:, names.index("TIME")]
+    day, month, year = header["STARTDAT"][:3].tolist()
     series = {name: (days, values) for name, values in zip(names, table.T, strict=True)}
     return series, datetime.datetime(year, month, day)
 
 
 def after_each(folder: Path, names: list[str], days: int, steps: int) -> np.ndarray:
     """(steps, names) values after every so many days."""
-    series, times = read_summary(folder)[0], days * np.arange(1, steps + 1)
+    series = read_summary(folder)[0]
+    times = days * np.arange(1, steps + 1)
     return np.column_stack([np.interp(times, *series[name]) for name in names])
 
 
@@ -78,8 +82,8 @@ _DEEPEST = 20
 
 
 def _words(block: str, most: int = 64) -> list[str]:
-    found = (m[1] if m[1] is not None else m[2] for m in _WORD.finditer(block[: 200 * most]))
-    return [word for word in found if word is not None][:most]
+    words = (m[1] if m[1] is not None else m[2] for m in _WORD.finditer(block[: 200 * most]))
+    return [word for word in words if word is not None][:most]
 
 
 def _keyword(block: str) -> str:
@@ -105,7 +109,8 @@ class _Reader:
     def read(self, file: Path, depth: int = 0) -> None:
         if depth > _DEEPEST:
             raise GeommError(f"{file.name} includes itself.")
-        skipping, text = False, file.read_bytes().removeprefix(b"\xef\xbb\xbf").decode("latin-1")
+        skipping = False
+        text = file.read_bytes().removeprefix(b"\xef\xbb\xbf").decode("latin-1")
         for block in _KEYWORD.split(text + "\n"):
             titled = bool(self.blocks) and _words(self.blocks[-1], 2) in (["TITLE"], ["title"])
             keyword = "" if titled else _keyword(block)
@@ -146,7 +151,9 @@ def _request(name: str) -> str:
 def _with_places(blocks: list[str], names: Sequence[str]) -> list[str]:
     """With each property's name in place of its array. One that has none comes before the first
     COPY from it, or else at the end of its section."""
-    keywords, boxed, placed = list(map(_keyword, blocks)), False, set()
+    keywords = list(map(_keyword, blocks))
+    boxed = False
+    placed = set()
     for index, keyword in enumerate(keywords):
         boxed = keyword == "BOX" or (boxed and keyword not in ("ENDBOX", *_SECTIONS))
         if keyword in names:
@@ -186,14 +193,17 @@ class Deck:
         requests = "".join(map(_request, observed.names))
         with reading(file):
             (reader := _Reader(file.parent)).read(file)
-            blocks, keywords = reader.blocks, list(map(_keyword, reader.blocks))
+            blocks = reader.blocks
+            keywords = list(map(_keyword, reader.blocks))
             if lacking := [
                 k for k in ("RUNSPEC", "DIMENS", "GRID", "SCHEDULE") if k not in keywords
             ]:
                 raise GeommError(f"it is no whole deck, since it has no {lacking[0]}.")
             size = "x".join(_words(blocks[keywords.index("DIMENS")])[1:4]).rstrip("/")
-            if size != (own := describe_size((1, *target.shape)[-3:])):
-                raise GeommError(f"it has {size} cells, and the grid {own}. Give `like` or `size`.")
+            if size != (grid_size := describe_size((1, *target.shape)[-3:])):
+                raise GeommError(
+                    f"it has {size} cells, and the grid {grid_size}. Give `like` or `size`."
+                )
             text = "\n".join(b for b, k in zip(blocks, keywords, strict=True) if k == "WELSPECS")
             for name in observed.names:
                 if name[0] == "W" and not re.search(

@@ -21,9 +21,9 @@ _LOG, _LOG_BYTES = "geomm_output.log", 2**20
 
 def find(program: str, advice: str = "") -> str:
     """The program's absolute path."""
-    if not (found := shutil.which(program)):
+    if not (location := shutil.which(program)):
         raise GeommError(f"There is no program {program} on the PATH.{advice}")
-    return str(Path(found).absolute())
+    return str(Path(location).absolute())
 
 
 @contextlib.contextmanager
@@ -44,10 +44,15 @@ def run(command: Sequence[str], folder: Path, timeout: float | None) -> None:
     """Until it ends, or is killed after so many seconds."""
     name = Path(command[0]).name
     # Programs on Open MPI 4 otherwise share a folder, which one may remove just as another starts.
-    own = os.environ | {"OMPI_MCA_orte_tmpdir_base": str(folder.absolute())}
+    environment = os.environ | {"OMPI_MCA_orte_tmpdir_base": str(folder.absolute())}
     with (folder / _LOG).open("wb") as log:
         try:
-            options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log, "env": own}
+            options = {
+                "stdin": subprocess.DEVNULL,
+                "stdout": log,
+                "stderr": log,
+                "env": environment,
+            }
             status = subprocess.run(command, cwd=folder, timeout=timeout, **options).returncode  # type: ignore[call-overload]
         except subprocess.TimeoutExpired:
             raise GeommError(f"{name} was stopped after {timeout:g} s.") from None
@@ -83,15 +88,16 @@ class Command:
 
     def __call__(self, grid: np.ndarray, properties: Mapping[str, np.ndarray]) -> np.ndarray:
         with scratch({}) as folder:
-            file, table = self.write(folder, grid, properties), folder / "table.csv"
+            file = self.write(folder, grid, properties)
+            table = folder / "table.csv"
             words = [w.replace(GRID, str(file)).replace(TABLE, str(table)) for w in self.words]
             run(words, folder, self.timeout)
             if not table.is_file():
                 raise GeommError(f"the command wrote no {TABLE}.")
             with reading("the command's table"):
-                found = {row[:2]: row.value for row in read_rows(table, ("name", "value"))}
-            for name, time, *_ in (row for row in self.observed.rows if row[:2] not in found):
+                reported = {row[:2]: row.value for row in read_rows(table, ("name", "value"))}
+            for name, time, *_ in (row for row in self.observed.rows if row[:2] not in reported):
                 raise GeommError(
                     f"the command's table has no {name}{f' at {time}' * (time is not None)}."
                 )
-            return np.array([found[row[:2]] for row in self.observed.rows])
+            return np.array([reported[row[:2]] for row in self.observed.rows])

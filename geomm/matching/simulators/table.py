@@ -35,16 +35,16 @@ class Row(NamedTuple):
 
 def _number(cells: dict[str, str], column: str) -> float:
     word = cells.get(column, "").strip()
-    if (found := to_number(word) if word else math.nan) is None or math.isinf(found):
+    if (number := to_number(word) if word else math.nan) is None or math.isinf(number):
         raise GeommError(f"its {column} {word!r} is no number.")
-    return found
+    return number
 
 
 def _time(word: str, dated: bool) -> Time:
     if not word:
         return None
-    if not dated and (found := to_number(word)) is not None and math.isfinite(found):
-        return found
+    if not dated and (days := to_number(word)) is not None and math.isfinite(days):
+        return days
     with contextlib.suppress(ValueError):
         return datetime.datetime.fromisoformat(word).replace(tzinfo=None)
     for form in _DATES:
@@ -57,7 +57,8 @@ def _time(word: str, dated: bool) -> Time:
 
 def read_rows(file: Path, needed: tuple[str, ...]) -> list[Row]:
     """The rows of a table that has these columns. Any above their names are a title."""
-    lines, rows = split_rows(read_text(file)), []
+    lines = split_rows(read_text(file))
+    rows = []
     heads = [[_ALIASES.get(word.lower(), word.lower()) for word in words] for _, words in lines]
     first = next((i for i, names in enumerate(heads) if needed[0] in names), 0)
     names = heads[first] if heads else []
@@ -112,7 +113,7 @@ class Observed:
         self, series: dict[str, tuple[np.ndarray, np.ndarray]], start: datetime.datetime | None
     ) -> np.ndarray:
         """Each row's value, linearly between a simulator's times. Dates count days from `start`."""
-        found = []
+        interpolated = []
         for name, time, *_ in self.rows:
             if name not in series:
                 raise GeommError(
@@ -130,5 +131,5 @@ class Observed:
                 raise GeommError(
                     f"{name} is observed at {time:g}, and the run ends at {times[-1]:g}."
                 )
-            found.append(np.interp(time, times, values))
-        return np.array(found)
+            interpolated.append(np.interp(time, times, values))
+        return np.array(interpolated)
