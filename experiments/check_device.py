@@ -79,23 +79,17 @@ def _work(run: str, size: int, settings: dict) -> Work:
         "a training step": seconds(lambda: training.train_step(problem, state), 20),
         "a realization": seconds(lambda: geomm.sample(model, _REALIZATIONS), 2) / _REALIZATIONS,
     }
-    return Work(
-        {name: np.asarray(result, float) for name, result in results.items()},
-        {name: 1000 * time for name, time in times.items()},
-    )
+    arrays = {name: np.asarray(result, float) for name, result in results.items()}
+    return Work(arrays, {name: 1000 * time for name, time in times.items()})
 
 
 def _differences(work: Work, cpu: Work) -> Table:
     """For each result, the norm of its difference over that of the CPU's, and its limit."""
-    return {
-        name: {
-            "difference": float(
-                np.linalg.norm(work.results[name] - reference) / np.linalg.norm(reference)
-            ),
-            "limit": _LIMITS[name],
-        }
-        for name, reference in cpu.results.items()
-    }
+    table = {}
+    for name, reference in cpu.results.items():
+        difference = np.linalg.norm(work.results[name] - reference) / np.linalg.norm(reference)
+        table[name] = {"difference": float(difference), "limit": _LIMITS[name]}
+    return table
 
 
 def _check(values: cli.Values) -> None:

@@ -153,15 +153,11 @@ def _help(description: str, groups: Groups) -> str:
     for title, group in groups.items():
         lines.append(f"\n{title}:")
         for flag in group:
-            default = (
-                "" if flag.default is None or flag.kind is bool else f" Default: {flag.default}."
-            )
+            has_default = flag.default is not None and flag.kind is not bool
+            default = f" Default: {flag.default}." if has_default else ""
             start = f"  --{flag.name}".ljust(22)
-            lines.append(
-                textwrap.fill(
-                    flag.help + default, 96, initial_indent=start, subsequent_indent=" " * 22
-                )
-            )
+            wrapper = textwrap.TextWrapper(96, initial_indent=start, subsequent_indent=" " * 22)
+            lines.append(wrapper.fill(flag.help + default))
     return "\n".join(lines)
 
 

@@ -1,6 +1,6 @@
 """Say how each file is read, and draw it, before any training.
 
-    python -m experiments.inspect channels.tif fields.csv
+    python -m experiments.inspect channels.tif wells.csv
 
 The first grid is taken as the exemplar. Wells are drawn on a map and in a section, with the grid
 that --size, --like, --origin and --spacing give. Put commas between tables that belong together,
@@ -69,10 +69,8 @@ def _say_where(
         logged = ~np.isnan(fields.shown_log(points)[1])
         low = points.bases[logged, 2].min(initial=np.inf)
         high = points.coordinates[logged, 2].max(initial=-np.inf)
-        cli.say(
-            f"  z of the log: {low:.8g} to {high:.8g}. "
-            f"z of the grid: {box[:, 2].min():.8g} to {box[:, 2].max():.8g}."
-        )
+        of_grid = f"{box[:, 2].min():.8g} to {box[:, 2].max():.8g}"
+        cli.say(f"  z of the log: {low:.8g} to {high:.8g}. z of the grid: {of_grid}.")
     if exemplar:
         cells = locate(points, exemplar.variables, target, bool(values.skip_outside)).cells
         cli.say(f"  in {len(cells):,} cell(s) of the grid: {target.describe()}")
@@ -80,7 +78,7 @@ def _say_where(
 
 def _inspect(values: cli.Values, files: Sequence[str]) -> None:
     if not files:
-        raise GeommError("Name one or more files, as in: inspect channels.tif fields.csv")
+        raise GeommError("Name one or more files, as in: inspect channels.tif wells.csv")
     study = Study(**cli.given_keys(values))
     readings, rows, faults = {}, [], []
     for file in files:
@@ -104,11 +102,8 @@ def _inspect(values: cli.Values, files: Sequence[str]) -> None:
         except GeommError as error:
             faults.append(str(error))
     if rows:
-        plots.stack_rows(
-            [row._replace(height=max(row.height, 5)) for row in rows],
-            path := as_path(values.out) / "inspect.png",
-            11,
-        )
+        path = as_path(values.out) / "inspect.png"
+        plots.stack_rows([row._replace(height=max(row.height, 5)) for row in rows], path, 11)
         cli.say(f"Wrote {path}")
     if faults:
         raise GeommError("\n".join(faults))

@@ -182,11 +182,8 @@ class Experiments:
     def scores(self, grids: np.ndarray) -> dict[str, float]:
         """The figures behind the paper's claims."""
         target, curves = figures.two_point_curves(self.exemplar.values, grids, self.patch)
-        sizes = [
-            np.bincount(ndimage.label(mask)[0].ravel())[1:]
-            for g in grids
-            for mask in (g > 0, g <= 0)
-        ]
+        masks = [mask for grid in grids for mask in (grid > 0, grid <= 0)]
+        sizes = [np.bincount(ndimage.label(mask)[0].ravel())[1:] for mask in masks]
         return {
             "realizations": len(grids),
             "channel_share": float((grids > 0).mean()),
@@ -221,9 +218,8 @@ class Experiments:
 
     def _kernels(self) -> Result:
         n = min(math.ceil(self.budget.pixel_samples / 2), 4)
-        results = {
-            name: self.optimized(name, 256, n, {"encoder": name}) for name in ("randproj", "pca")
-        }
+        encoders = "randproj", "pca"
+        results = {name: self.optimized(name, 256, n, {"encoder": name}) for name in encoders}
         results["autoencoder"] = self._by_autoencoder(256)
         results["adaptive"] = self.optimized("adaptive", 256, n, {"encoder": self._denoiser()})
         rows = [
@@ -241,18 +237,15 @@ class Experiments:
         rock = self.optimized(f"{name}_exemplar", 256, 1, self.pretrained)
         grids = [photograph / 255, made.clip(0, 255) / 255, rock[0]]
         labels = ["a colour texture", "its realization", "a realization of the exemplar"]
-        return [figures.picture_row(f"Pixel optimisation, {name}", grids, labels)], self.scores(
-            rock
-        )
+        row = figures.picture_row(f"Pixel optimisation, {name}", grids, labels)
+        return [row], self.scores(rock)
 
     def _pixels(self, size: int) -> Result:
         return self._summary(f"Pixel optimisation, the paper's {size}", self._by_autoencoder(size))
 
     def _neural(self, size: int) -> Result:
-        return self._summary(
-            f"Neural synthesis, the paper's {size}",
-            geomm.sample(self.model(size), 100, seed=self.seed),
-        )
+        grids = geomm.sample(self.model(size), 100, seed=self.seed)
+        return self._summary(f"Neural synthesis, the paper's {size}", grids)
 
     def _entropy(self) -> Result:
         """An experiment of geomm's own, on a case small enough to train often."""
@@ -273,9 +266,8 @@ class Experiments:
         z[:, 0] = levels
         grids = np.array([model.decode(one) for one in z])
         changed = ((grids[1:] > 0) != (grids[:-1] > 0)).mean(axis=(1, 2))
-        row = figures.picture_row(
-            "One latent coordinate", grids[::6], [f"z₀ = {level:g}" for level in levels[::6]]
-        )
+        labels = [f"z₀ = {level:g}" for level in levels[::6]]
+        row = figures.picture_row("One latent coordinate", grids[::6], labels)
         return [row], {"largest_change_in_a_step_of_0.5": float(changed.max())}
 
     def figure(self, name: str) -> Result:
@@ -312,9 +304,8 @@ def _reproduce(values: cli.Values) -> None:
         folders.claim(folder, {"command": "paper"} | request | encoding)
         for name in values.figures:
             rows, scores = experiments.figure(name)
-            plots.stack_rows(
-                [*rows, figures.caption_row(budget.caption)], folder / f"{name}.png", 13
-            )
+            caption = figures.caption_row(budget.caption)
+            plots.stack_rows([*rows, caption], folder / f"{name}.png", 13)
             write_json(folder / f"{name}.json", scores)
             cli.say(f"Wrote {folder / name}.png: {scores}")
 

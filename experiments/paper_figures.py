@@ -18,9 +18,8 @@ def picture_row(
 ) -> Row:
     """Grids side by side, without thresholding."""
     labels = labels or [""] * len(grids)
-    return plots.grid_row(
-        [Panel(label, grid, _STYLE) for label, grid in zip(labels, grids, strict=True)], 2, title
-    )
+    panels = [Panel(label, grid, _STYLE) for label, grid in zip(labels, grids, strict=True)]
+    return plots.grid_row(panels, 2, title)
 
 
 def histogram_row(exemplar: np.ndarray, grids: np.ndarray) -> Row:
@@ -30,12 +29,9 @@ def histogram_row(exemplar: np.ndarray, grids: np.ndarray) -> Row:
     def draw(figure: FigureBase) -> None:
         slots = figure.subplots(rows, 5, sharex=True, sharey=True).ravel()
         for index, (axes, grid) in enumerate(zip(slots, [exemplar, *grids[:9]], strict=False)):
+            weights = np.full(grid.size, 1 / grid.size)
             axes.hist(
-                grid.ravel(),
-                20,
-                range=(-1, 1),
-                weights=np.full(grid.size, 1 / grid.size),
-                color="C0" if index else "k",
+                grid.ravel(), 20, range=(-1, 1), weights=weights, color="C0" if index else "k"
             )
             axes.set_title(f"realization {index - 1}" if index else "exemplar", fontsize=9)
         for axes in slots[1 + len(grids) :]:
@@ -49,9 +45,8 @@ def pad_and_crop(
 ) -> np.ndarray:
     """The paper's rule: pad by half a patch, then crop the exemplar's size at random."""
     padded = np.pad(grid, patch // 2, mode="reflect")
-    corner = [
-        rng.integers(max(n - side, 0) + 1) for n, side in zip(padded.shape, shape, strict=True)
-    ]
+    room = np.subtract(padded.shape, shape).clip(0)
+    corner = [rng.integers(spare + 1) for spare in room]
     return padded[tuple(slice(c, c + side) for c, side in zip(corner, shape, strict=True))]
 
 
@@ -76,11 +71,8 @@ def _draw_curves(curves: PaddedCurves, figure: FigureBase) -> None:
 
 def two_point_row(curves: PaddedCurves) -> Row:
     """Every realization's function beside the exemplar's."""
-    return Row(
-        3.2,
-        functools.partial(_draw_curves, curves),
-        f"Two-point probability of {len(curves[1])} realization(s)",
-    )
+    title = f"Two-point probability of {len(curves[1])} realization(s)"
+    return Row(3.2, functools.partial(_draw_curves, curves), title)
 
 
 def caption_row(text: str) -> Row:

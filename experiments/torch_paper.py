@@ -14,23 +14,16 @@ from torch.nn import functional
 def generator(size: int = 256, latent: int = 256, width: int = 64) -> nn.Sequential:
     """Table 2. `width` is the channel count at the two finest resolutions."""
     channels = width * size // 8
-    layers = [
-        nn.ConvTranspose2d(latent, channels, 4, 1, 0, bias=False),
-        nn.BatchNorm2d(channels),
-        nn.ReLU(),
-    ]
+    first = nn.ConvTranspose2d(latent, channels, 4, 1, 0, bias=False)
+    layers = [first, nn.BatchNorm2d(channels), nn.ReLU()]
     for _ in range(int(math.log2(size // 4))):
         narrower = max(channels // 2, width)
-        layers += [
-            nn.Upsample(scale_factor=2, mode="nearest"),
-            nn.Conv2d(channels, narrower, 3, 1, 1, bias=False, padding_mode="reflect"),
-            nn.BatchNorm2d(narrower),
-            nn.ReLU(),
-        ]
+        layers.append(nn.Upsample(scale_factor=2, mode="nearest"))
+        convolution = nn.Conv2d(channels, narrower, 3, 1, 1, bias=False, padding_mode="reflect")
+        layers += [convolution, nn.BatchNorm2d(narrower), nn.ReLU()]
         channels = narrower
-    return nn.Sequential(
-        *layers, nn.Conv2d(channels, 1, 3, 1, 1, padding_mode="reflect"), nn.Tanh()
-    )
+    last = nn.Conv2d(channels, 1, 3, 1, 1, padding_mode="reflect")
+    return nn.Sequential(*layers, last, nn.Tanh())
 
 
 def encoder(patch: int = 64) -> nn.Sequential:
@@ -38,11 +31,8 @@ def encoder(patch: int = 64) -> nn.Sequential:
     layers, channels = [], 1
     for level in range(int(math.log2(patch // 4))):
         wider = 32 * 2**level
-        layers += [
-            nn.Conv2d(channels, wider, 4, 2, 1, bias=False),
-            nn.BatchNorm2d(wider),
-            nn.LeakyReLU(0.2),
-        ]
+        convolution = nn.Conv2d(channels, wider, 4, 2, 1, bias=False)
+        layers += [convolution, nn.BatchNorm2d(wider), nn.LeakyReLU(0.2)]
         channels = wider
     network = nn.Sequential(*layers, nn.Conv2d(channels, 8, 4, 1, 0), nn.Tanh(), nn.Flatten())
     return network.eval().requires_grad_(False)
@@ -54,11 +44,8 @@ def decoder(patch: int = 64) -> nn.Sequential:
     channels, stride, padding = 8, 1, 0
     for level in reversed(range(int(math.log2(patch // 4)))):
         narrower = 32 * 2**level
-        layers += [
-            nn.ConvTranspose2d(channels, narrower, 4, stride, padding, bias=False),
-            nn.BatchNorm2d(narrower),
-            nn.ReLU(),
-        ]
+        convolution = nn.ConvTranspose2d(channels, narrower, 4, stride, padding, bias=False)
+        layers += [convolution, nn.BatchNorm2d(narrower), nn.ReLU()]
         channels = narrower
         stride = 2
         padding = 1

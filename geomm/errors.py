@@ -1,6 +1,7 @@
 """The one exception that geomm raises for causes the user can mend, and the checks behind it."""
 
 import numbers
+import warnings
 from collections.abc import Collection
 
 
@@ -18,3 +19,8 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not among `choices`."""
     if value not in choices:
         raise GeommError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def warn(message: str) -> None:
+    """Tell the user of something doubtful, without stopping."""
+    warnings.warn(message, stacklevel=3)

@@ -66,9 +66,8 @@ class Grid:
         if values.dtype.kind not in "biuf":
             raise GeommError(f"A grid holds real numbers, not {values.dtype}.")
         names = (self.names,) if isinstance(self.names, str) else tuple(self.names)
-        object.__setattr__(
-            self, "values", values.astype(np.int8) if values.dtype == bool else values
-        )
+        values = values.astype(np.int8) if values.dtype == bool else values
+        object.__setattr__(self, "values", values)
         object.__setattr__(self, "names", names)
         wrong_count = len(names) != 1 and values.shape[-1:] != (len(names),)
         if self.ndim not in (2, 3) or wrong_count or not values.size:
@@ -195,9 +194,8 @@ def centre(shape: Shape, cells: int) -> tuple[slice, ...]:
 
 def spread_windows(shape: Shape, cells: int) -> list[tuple[slice, ...]]:
     """Equal windows of at most so many cells, which cover the shape with little overlap."""
-    largest = [
-        part.indices(n)[1] - part.start for part, n in zip(centre(shape, cells), shape, strict=True)
-    ]
+    parts = zip(centre(shape, cells), shape, strict=True)
+    largest = [part.indices(n)[1] - part.start for part, n in parts]
     axes = []
     for n, most in zip(shape, largest, strict=True):
         count = math.ceil(n / most)

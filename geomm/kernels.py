@@ -41,6 +41,9 @@ _TINY = 1e-12
 def linear(x: X, y: Y) -> Matrix:
     """k = x·y, in full precision: accelerators would otherwise round the factors.
 
+    Args:
+        x, y: Points, as (m, d) and (n, d).
+
     >>> linear(jnp.array([[1.0, 2.0]]), jnp.array([[3.0, 4.0]])).tolist()
     [[11.0]]
     """
@@ -59,6 +62,10 @@ def squared_distances(x: X, y: Y) -> Matrix:
 def rational_quadratic(x: X, y: Y, length: ArrayLike = 1.0, alpha: float = 0.5) -> Matrix:
     """k = (1 + |x − y|² / (2 α l²))^−α.
 
+    Args:
+        x, y: Points, as (m, d) and (n, d).
+        length, alpha: The length scale l, and the shape α.
+
     >>> round(rational_quadratic(jnp.zeros((1, 3)), jnp.ones((1, 3))).item(), 4)
     0.5
     """
@@ -69,6 +76,10 @@ def rational_quadratic(x: X, y: Y, length: ArrayLike = 1.0, alpha: float = 0.5) 
 @jax.jit
 def gaussian(x: X, y: Y, length: ArrayLike = 1.0) -> Matrix:
     """k = exp(−|x − y|² / (2 l²)).
+
+    Args:
+        x, y: Points, as (m, d) and (n, d).
+        length: The length scale l.
 
     >>> round(gaussian(jnp.zeros((1, 2)), jnp.ones((1, 2))).item(), 4)  # 1 / e
     0.3679
@@ -82,6 +93,10 @@ def laplace(x: X, y: Y, length: ArrayLike = 1.0) -> Matrix:
 
     A root magnifies the rounding of `squared_distances`, so this takes true differences.
 
+    Args:
+        x, y: Points, as (m, d) and (n, d).
+        length: The length scale l.
+
     >>> round(laplace(jnp.zeros((1, 4)), jnp.ones((1, 4)), length=2.0).item(), 4)
     0.3679
     """
@@ -92,6 +107,10 @@ def laplace(x: X, y: Y, length: ArrayLike = 1.0) -> Matrix:
 @functools.partial(jax.jit, static_argnames="degree")
 def polynomial(x: X, y: Y, degree: int = 2, offset: ArrayLike = 0.0) -> Matrix:
     """k = (x·y + offset)^degree.
+
+    Args:
+        x, y: Points, as (m, d) and (n, d).
+        degree, offset: Those of the formula.
 
     >>> polynomial(jnp.ones((1, 2)), jnp.ones((1, 2)), degree=3, offset=1.0).tolist()
     [[27.0]]
@@ -117,6 +136,9 @@ def median_distance(x: X, y: Y | None = None) -> Scalar:
 
     No gradient goes through it. It is at least 1e-6, so that a kernel stays finite.
 
+    Args:
+        x, y: Points, as (m, d) and (n, d).
+
     >>> round(median_distance(jnp.array([[0.0], [1.0], [4.0]])).item(), 4)
     3.0
     """
@@ -128,11 +150,15 @@ def median_distance(x: X, y: Y | None = None) -> Scalar:
 
 
 def mmd2(x: X, y: Y, kernel: Kernel = rational_quadratic, *, biased: bool = False) -> Scalar:
-    """MMD² = E k(x, x′) + E k(y, y′) − 2 E k(x, y), for (m, d) and (n, d) samples.
+    """MMD² = E k(x, x′) + E k(y, y′) − 2 E k(x, y).
 
-    The unbiased form leaves each point's pairing with itself out, and can be negative. The
-    biased form, the paper's equation, keeps it. The kernel may close over traced values, so this
-    function is compiled as part of its caller, and the kernels on their own.
+    It is compiled as part of its caller, since the kernel may close over traced values.
+
+    Args:
+        x, y: The two samples, as (m, d) and (n, d).
+        kernel: A function from two samples to their matrix.
+        biased: Keep each point's pairing with itself, as the paper's equation does. The unbiased
+            form leaves it out, and can be negative.
 
     >>> mmd2(jnp.zeros((4, 1)), jnp.full((4, 1), 3.0), linear).item()  # The means' distance²
     9.0
@@ -154,8 +180,11 @@ def mmd2(x: X, y: Y, kernel: Kernel = rational_quadratic, *, biased: bool = Fals
 def knn_entropy(samples: Float[AnyArray, " n *components"], k: int | None = None) -> Scalar:
     """Ĥ = (c / N) Σ log ρᵢ, the Kozachenko-Leonenko entropy without its constant.
 
-    Each of the N samples has c components, and ρᵢ is the distance from sample i to its k-th
-    nearest other sample. By default k = round(√N). Coincident samples count as 1e-6 apart.
+    Coincident samples count as 1e-6 apart.
+
+    Args:
+        samples: N points of c components.
+        k: ρᵢ is the distance from sample i to its k-th nearest other one. By default round(√N).
 
     >>> round(knn_entropy(jnp.array([[0.0], [2.0]])).item(), 4)  # ln 2
     0.6931

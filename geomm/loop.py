@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, runtime_checkable
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ def ignoring_index(step: Callable[[Any, Any], Any], fixed: Any) -> Step:
     return lambda state, _: step(fixed, state)
 
 
+@runtime_checkable
 class Checkpointing(Protocol):
     """Somewhere to keep a loop's state."""
 
@@ -101,9 +102,8 @@ class Loop:
                 self._stop(self.done + 1 + int(np.isfinite(rows).all(axis=1).argmin()))
             self._history.append(rows)
             self._advance(len(rows))
-            burst = int(
-                np.clip(count * _WAIT_SECONDS / (time.monotonic() - began + 1e-6), 2, MAX_BURST)
-            )
+            seconds = time.monotonic() - began + 1e-6
+            burst = int(np.clip(count * _WAIT_SECONDS / seconds, 2, MAX_BURST))
             if self.done == self.total or time.monotonic() - self._last_save >= SAVE_SECONDS:
                 self._save(state)
         return state
@@ -120,9 +120,8 @@ class Loop:
             self._bar.update(steps)
 
     def _save(self, state: Any) -> None:
-        arrays = (
-            jax.device_get(jax.tree.leaves(state)) if self._saved or self.done == self.total else []
-        )
+        is_kept = self._saved or self.done == self.total
+        arrays = jax.device_get(jax.tree.leaves(state)) if is_kept else []
         if not all(np.isfinite(array).all() for array in arrays):
             self._stop(self.done)
         self._last_save = time.monotonic()

@@ -52,7 +52,11 @@ def as_batch(
 
 
 class Term(struct.PyTreeNode):
-    """One part of the loss. A subclass is a frozen dataclass, whose fields are its arrays."""
+    """One part of the loss. A subclass is a frozen dataclass, whose fields are its arrays.
+
+    Attributes:
+        weight: Its factor in the sum of the terms.
+    """
 
     weight: float = struct.field(pytree_node=False, default=1.0, kw_only=True)
     # False for a term that runs the generator itself. Only those act during a warm-up.

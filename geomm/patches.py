@@ -76,6 +76,11 @@ def sample_patches(
 ) -> Patches:
     """n patches from uniformly random places.
 
+    Args:
+        key: A JAX random key.
+        image, shape, reflect: As in `gather_patches`.
+        n: The number of patches.
+
     >>> sample_patches(jax.random.key(0), jnp.zeros((9, 9, 2)), (4, 3), 5).shape
     (5, 4, 3, 2)
     """

@@ -58,9 +58,10 @@ class Place:
 
     def same_as(self, other: "Place") -> bool:
         """Whether their cells coincide."""
-        return self == dataclasses.replace(
+        moved = dataclasses.replace(
             self, origin=other.origin, spacing=other.spacing, angle=other.angle
-        ) and type(self) is type(other)
+        )
+        return self == moved and type(self) is type(other)
 
     def changed(
         self, origin: Sequence[float], spacing: float | Sequence[float], angle: float | None
@@ -74,18 +75,16 @@ class Place:
         if angle is not None and not math.isfinite(angle):
             raise GeommError(f"The angle is a finite number of degrees, not {angle}.")
         turn = self.angle if angle is None else float(angle)
-        return dataclasses.replace(
-            self, origin=tuple(corner.tolist()), spacing=tuple(cell.tolist()), angle=turn
-        )
+        new_origin, new_spacing = tuple(corner.tolist()), tuple(cell.tolist())
+        return dataclasses.replace(self, origin=new_origin, spacing=new_spacing, angle=turn)
 
     @property
     def rotation(self) -> np.ndarray:
         """The matrix whose columns are the grid's axes in the world."""
         cos = math.cos(math.radians(self.angle))
         sin = math.sin(math.radians(self.angle))
-        return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])[
-            : len(self.origin), : len(self.origin)
-        ]
+        ndim = len(self.origin)
+        return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])[:ndim, :ndim]
 
     def to_cells(self, points: np.ndarray) -> np.ndarray:
         """(n, 2 or 3) world coordinates in cells from the lower corner, in the array's order.

@@ -31,11 +31,9 @@ def realization_bytes(variables: Variables, target: Target) -> int:
 def check_sampling(spec: Spec, conditions: Conditions) -> None:
     """Refuse what the generator cannot take, and a single realization that does not fit."""
     needed = 4 * spec.generator.sampling_values(Stack(spec, conditions).conditions(conditions))
-    check_memory(
-        int(needed) + 2 * realization_bytes(spec.variables, conditions.target),
-        f"One realization of {describe_size(conditions.target.shape)} cells",
-        "Ask for a smaller size.",
-    )
+    finished = 2 * realization_bytes(spec.variables, conditions.target)
+    what = f"One realization of {describe_size(conditions.target.shape)} cells"
+    check_memory(int(needed) + finished, what, "Ask for a smaller size.")
 
 
 def check_cell_size(spec: Spec, cell: CellSize | None) -> None:
@@ -114,11 +112,7 @@ def stream(
 
 def collect(grids: Iterable[np.ndarray], n: int, each: int) -> np.ndarray:
     """n realizations of `each` bytes in one array."""
-    check_memory(
-        n * each,
-        f"Holding {n:,} realization(s)",
-        "A Study streams them to disk.",
-    )
+    check_memory(n * each, f"Holding {n:,} realization(s)", "A Study streams them to disk.")
     for index, grid in enumerate(grids):
         if not index:
             ensemble = np.empty((n, *grid.shape), grid.dtype)
@@ -171,6 +165,5 @@ def sample(
     request = Request(**conditions)
     spec = model.spec
     model, given = prepare(model, request, request.target(size, spec.shape, spec.place))
-    return collect(
-        stream(model, n, seed, given), n, realization_bytes(spec.variables, given.target)
-    )
+    each = realization_bytes(spec.variables, given.target)
+    return collect(stream(model, n, seed, given), n, each)

@@ -51,6 +51,9 @@ def _per_known_pair(sums: np.ndarray, known: np.ndarray, axis: int) -> np.ndarra
 def histogram(grid: np.ndarray, codes: Codes) -> np.ndarray:
     """Each facies' share of the cells that have data.
 
+    Args:
+        grid, codes: A grid or an ensemble, and the codes of its facies.
+
     >>> histogram(np.array([[0, 1], [1, np.nan]]), (0, 1)).round(2)
     array([0.33, 0.67])
     """
@@ -65,7 +68,11 @@ def moment(grid: np.ndarray, axis: int, lags: int) -> np.ndarray:
 
 
 def two_point(grid: np.ndarray, code: float, axis: int, lags: int) -> np.ndarray:
-    """P(two cells h apart are both of the facies), for h = 0 … lags − 1.
+    """P(two cells h apart are both of the facies).
+
+    Args:
+        grid, code: The grid, and the code of the facies.
+        axis, lags: h runs along this axis of the array, from 0 to lags − 1.
 
     >>> two_point(np.array([[1, 1, 0, 0, 1]]), 1, axis=-1, lags=3).round(2)
     array([0.6 , 0.25, 0.  ])
@@ -74,7 +81,11 @@ def two_point(grid: np.ndarray, code: float, axis: int, lags: int) -> np.ndarray
 
 
 def variogram(grid: np.ndarray, axis: int, lags: int) -> np.ndarray:
-    """γ(h) = ½ E (Z(u) − Z(u + h))², for h = 0 … lags − 1.
+    """γ(h) = ½ E (Z(u) − Z(u + h))².
+
+    Args:
+        grid: The values.
+        axis, lags: h runs along this axis of the array, from 0 to lags − 1.
 
     >>> variogram(np.array([[0.0, 1, 2, 3]]), axis=-1, lags=3)[1:].round(2)
     array([0.5, 2. ])
@@ -87,6 +98,10 @@ def variogram(grid: np.ndarray, axis: int, lags: int) -> np.ndarray:
 
 def connectivity(grid: np.ndarray, code: float, axis: int, lags: int) -> np.ndarray:
     """P(two cells h apart lie in one face-connected body | both are of the facies).
+
+    Args:
+        grid, code: The grid, and the code of the facies.
+        axis, lags: h runs along this axis of the array, from 0 to lags − 1.
 
     >>> connectivity(np.array([[1, 1, 1, 0, 1]]), 1, axis=-1, lags=3)
     array([1. , 1. , 0.5])
@@ -103,9 +118,8 @@ def connectivity(grid: np.ndarray, code: float, axis: int, lags: int) -> np.ndar
 
 def bodies_per_cell(grid: np.ndarray, codes: Codes) -> float:
     """Face-connected bodies of every facies, over the cells that have data."""
-    return sum(scipy.ndimage.label(grid == code)[1] for code in codes) / np.count_nonzero(
-        ~np.isnan(grid)
-    )
+    bodies = sum(scipy.ndimage.label(grid == code)[1] for code in codes)
+    return bodies / np.count_nonzero(~np.isnan(grid))
 
 
 def _pattern_ids(grid: np.ndarray, codes: Codes, spacing: int, sides: list[int]) -> np.ndarray:
@@ -114,9 +128,8 @@ def _pattern_ids(grid: np.ndarray, codes: Codes, spacing: int, sides: list[int])
     ids = np.zeros(extent, np.uint64)
     known = np.ones(extent, bool)
     for offset in itertools.product(*map(range, sides)):
-        cells = tuple(
-            slice(o * spacing, o * spacing + n) for o, n in zip(offset, extent, strict=True)
-        )
+        starts = np.multiply(offset, spacing)
+        cells = tuple(map(slice, starts, starts + extent))
         ids = ids * np.uint64(len(codes)) + index[cells]
         known &= ~np.isnan(grid[cells])
     return ids[known]
@@ -146,20 +159,20 @@ def pattern_distance(
 ) -> float:
     """The mean Jensen-Shannon divergence between multiple-point histograms.
 
-    A pattern is 4×4 cells for two facies, 3×3 for more and 2×2×2 in 3D, `spacing` cells apart.
-    `codes` are in rising order.
+    A pattern is 4×4 cells for two facies, 3×3 for more and 2×2×2 in 3D.
+
+    Args:
+        exemplar, ensemble: One grid, and a stack of grids.
+        codes: Those of the facies, in rising order.
+        spacing: How far apart a pattern's cells are.
 
     >>> round(pattern_distance(np.zeros((5, 5)), np.ones((1, 5, 5)), (0, 1)), 3)  # ln 2
     0.693
     """
-    of_exemplar = _histogram(
-        exemplar[None], codes, spacing, sides := _sides(exemplar[None], ensemble, codes, spacing)
-    )
-    return float(
-        np.mean(
-            [_divergence(of_exemplar, _histogram(g[None], codes, spacing, sides)) for g in ensemble]
-        )
-    )
+    sides = _sides(exemplar[None], ensemble, codes, spacing)
+    of_exemplar = _histogram(exemplar[None], codes, spacing, sides)
+    histograms = (_histogram(grid[None], codes, spacing, sides) for grid in ensemble)
+    return float(np.mean([_divergence(of_exemplar, histogram) for histogram in histograms]))
 
 
 def pooled_pattern_distance(
@@ -173,7 +186,9 @@ def pooled_pattern_distance(
 def diversity(ensemble: np.ndarray, codes: Codes | None = None) -> float:
     """How much two realizations differ, over how much independent ones would. Ideally 1.
 
-    With `codes` the difference is disagreement, and without them the squared difference.
+    Args:
+        ensemble: Two or more grids, stacked.
+        codes: With those of the facies, the difference is disagreement. Without, it is squared.
 
     >>> diversity(np.array([[[0, 1]], [[0, 1]]]), (0, 1))
     0.0
@@ -202,6 +217,9 @@ def copied(exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes) -> float:
     Mixed means that a tenth of the cells, or as many as in the exemplar if that is fewer, differ
     from the commonest facies. At most a fifth as many cells as those may then be wrong.
 
+    Args:
+        exemplar, ensemble, codes: As in `pattern_distance`.
+
     >>> grid = np.random.default_rng(0).integers(2, size=(60, 60))
     >>> copied(grid, grid[None], (0, 1)), copied(grid, grid.T[None], (0, 1))
     (1.0, 0.0)
@@ -220,9 +238,8 @@ def copied(exemplar: np.ndarray, ensemble: np.ndarray, codes: Codes) -> float:
         masks = [(window == code).astype(np.float32) for code in codes]
         minority = 1 - max(mask.mean(dtype=float) for mask in masks)
         if minority > mixed - 0.5 / window.size and not np.isnan(window).any():
-            product = sum(
-                s * scipy.fft.rfftn(m, padded).conj() for s, m in zip(spectra, masks, strict=True)
-            )
+            pairs = zip(spectra, masks, strict=True)
+            product = sum(s * scipy.fft.rfftn(mask, padded).conj() for s, mask in pairs)
             wrong = 1 - scipy.fft.irfftn(product, padded)[valid].max().round() / window.size
             hits.append(wrong <= _COPY_TOLERANCE * min(1, minority / _MIXED))
     return float(np.mean(hits)) if hits else 0.0

@@ -12,11 +12,14 @@ import geomm
 
 LOCALE = locale.setlocale(locale.LC_CTYPE)
 # The tests' programs are tiny, so compiling them well would take longer than running them.
-jax.config.update("jax_disable_most_optimizations", True)
+QUICK_COMPILING = [
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    )
+    os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -27,7 +30,6 @@ def shared_compilations(tmp_path_factory):
     settings = {
         "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", str(folder)),
         "jax_persistent_cache_min_compile_time_secs": 0.3,
-        "jax_disable_most_optimizations": True,
     }
     with pytest.MonkeyPatch.context() as patch:
         for name, value in settings.items():

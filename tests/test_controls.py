@@ -233,6 +233,7 @@ def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkey
     assert float(jax.grad(sand)(0.0)) == pytest.approx(expected, rel=0.1) and expected > 0
 
 
+@pytest.mark.slow
 def test_a_saved_model_keeps_its_maps(model, tmp_path):
     turned = model.with_controls(rotation=-60, trend="x")
     geomm.save_model(tmp_path / "model", turned)

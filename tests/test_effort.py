@@ -308,7 +308,7 @@ def test_normal_is_the_default_and_more_effort_has_more_steps_width_and_passes(s
 @pytest.mark.slow
 def test_the_defaults_channels_on_the_built_in_exemplar_are_like_unseen_ones(tmp_path):
     flags = ("-m", "experiments.gen", "--size=256", "--samples=64", f"--out={tmp_path}")
-    finish(python(*flags, env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}), seconds=1800)
+    finish(python(*flags, env=os.environ | {"XLA_FLAGS": ""}), seconds=1800)
     unseen = np.stack([channel_network(seed=seed) for seed in range(100, 164)])
     found = geomm.evaluate("synthetic", np.load(tmp_path / "realizations.npy"), unseen=unseen)
     most = {"ends": 0.3, "proportion": 0.015, "pattern_fine": 0.005, "pattern_coarse": 0.025}

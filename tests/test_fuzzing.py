@@ -48,6 +48,7 @@ def damaged(text, rng):
 
 @pytest.mark.parametrize("name", SAMPLES)
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_damaged_text(file, name):
     rng, outcomes = np.random.default_rng(list(name.encode())), set()
     tracemalloc.start()

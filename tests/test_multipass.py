@@ -89,6 +89,7 @@ def test_any_number_of_passes_keeps_the_proportions(model):
         geomm.sample(model, passes=0)
 
 
+@pytest.mark.slow
 def test_calibration_meets_the_proportions_by_its_tilt_alone(model, monkeypatch):
     shares, generator = tilts._shares, model.spec.generator
     monkeypatch.setattr(tilts, "_shares", lambda *arguments: shares(*arguments) - 0.1)
@@ -203,6 +204,7 @@ def test_the_network_itself_meets_wells_and_forecasts_between_them(model, monkey
     assert (geomm.sample(model, 8, hard_data=known)[:, wells] == known[wells]).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_wells_and_a_section_of_one_variable_in_3d_with_a_deviated_log():
     values = np.stack([blobs((12, 26, 30), (0, 1)), smooth_field((12, 26, 30))], axis=-1)
     spec = planning.design(
@@ -239,6 +241,7 @@ def test_a_well_changes_nothing_far_away(model):
 
 
 @pytest.mark.filterwarnings("error:.*contradict the exemplar")
+@pytest.mark.slow
 def test_a_gap_is_filled_and_the_rest_is_kept(model, tmp_path):
     known = 1.0 * TRUTH
     known[20:32, 24:36] = np.nan

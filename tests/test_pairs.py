@@ -1,7 +1,7 @@
 """Every pair of features, together in some request: each has its effect, or the request is refused.
 
-The networks are untrained, so an effect is exact where a condition is, and else any change that
-another value of the feature makes. Training is run by shapes alone.
+A trained model shows that each effect is the right one. It cannot take every feature, so untrained
+networks cover the rest. There an effect is exact where a condition is, and else any change.
 """
 
 import itertools
@@ -9,7 +9,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from support import BRIEF, smooth_field
+from support import BRIEF, STREAKS_MODEL, direction, smooth_field
 
 import geomm
 from geomm import GeommError, training
@@ -31,17 +31,17 @@ ENDS = {"rotation": (10, 70), "scale": (0.7, 1.6), "trend": (0.1, 0.9), "exempla
 
 
 def is_possible(case):
-    return case["rock"] != "continuous" or not (case["soft_data"] or case["proportions"])
+    return case.get("rock") != "continuous" or not (case["soft_data"] or case["proportions"])
 
 
 def pairs_of(case):
     return set(itertools.combinations(case.items(), 2))
 
 
-def covering():
+def covering(features):
     """Few possible cases that hold every pair which any possible case does."""
     rng, chosen = np.random.default_rng(0), []
-    drawn = ({k: v[rng.integers(len(v))] for k, v in FEATURES.items()} for _ in range(4000))
+    drawn = ({k: v[rng.integers(len(v))] for k, v in features.items()} for _ in range(4000))
     cases = [(case, pairs_of(case)) for case in drawn if is_possible(case)]
     left = set().union(*(pairs for _, pairs in cases))
     while left:
@@ -50,7 +50,7 @@ def covering():
     return chosen
 
 
-CASES = covering()
+CASES = covering(FEATURES)
 
 
 def test_only_facies_data_on_a_continuous_variable_are_left_out_and_they_are_refused():
@@ -148,3 +148,50 @@ def test_each_feature_has_its_effect_beside_the_others(case, monkeypatch, rng):
     for name, value in changes.items():
         other = geomm.sample(model, len(usual), **given | {name: value})
         assert not np.allclose(other, usual, atol=1e-4, equal_nan=True), name
+
+
+TRAINED = {
+    "rotation": (30, -60),
+    "trend": ("y", "-y"),
+    "passes": (8, 24),
+    "proportions": (None, 0.35, 0.6),
+    "soft_data": (None, "west", "east"),
+    **dict.fromkeys(("wells", "mask", "tiles"), (False, True)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*contradict the exemplar")
+@pytest.mark.parametrize("case", covering(TRAINED), ids=lambda c: "-".join(map(str, c.values())))
+def test_each_feature_has_the_right_effect_on_a_trained_model(case, monkeypatch, rng):
+    """Its streaks crowd towards the top of the trend, and lie along x before they are turned."""
+    model = geomm.load_model(STREAKS_MODEL)
+    y, x = np.indices(shape := (96, 192))
+    given = {name: case[name] for name in ("rotation", "trend", "passes")}
+    active = (abs(x - 96) > 8) | (abs(y - 48) > 16) if case["mask"] else np.ones(shape, bool)
+    known = np.full(shape, np.nan)
+    if case["wells"]:
+        logged = active & (rng.random(shape) < 0.001)
+        known[logged] = geomm.sample(model, 1, shape, seed=9, **given)[0, logged]
+        given["hard_data"] = known
+    if case["soft_data"]:
+        given["soft_data"] = np.where((x < 96) == (case["soft_data"] == "west"), 0.7, 0.3)
+    if share := case["proportions"]:
+        given["proportions"] = (1 - share, share)
+    if case["tiles"]:
+        monkeypatch.setitem(tiling.TILE_SIDE, 2, 16)
+        assert len(model.spec.generator._tiles(shape, 2**26).corners) > 1
+    grids = geomm.sample(model, 4, shape, mask=active if case["mask"] else None, **given)
+
+    assert (np.isnan(grids) != active).all()
+    assert (grids == known)[:, ~np.isnan(known)].all()
+    assert direction(grids) == pytest.approx(case["rotation"], abs=10)
+    northward = np.nanmean(grids[:, 64:]) - np.nanmean(grids[:, :32])
+    assert northward * (1 if case["trend"] == "y" else -1) > 0.2
+    westward = np.nanmean(grids[..., :96]) - np.nanmean(grids[..., 96:])
+    if case["soft_data"]:
+        assert westward * (1 if case["soft_data"] == "west" else -1) > 0.1
+    else:
+        assert abs(westward) < 0.1
+    if share:
+        np.testing.assert_allclose(np.nanmean(grids, axis=(1, 2)), share, atol=0.002)

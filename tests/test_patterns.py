@@ -46,7 +46,7 @@ def test_histograms_equal_counted_patterns(monkeypatch, shape):
 def test_the_gradient_is_the_slope_under_a_random_bias(monkeypatch, count):
     """Raising one facies everywhere changes the witness by what the gradient sums to."""
     monkeypatch.setattr(patterns, "_COUNTED_ONE_IN", 1)
-    monkeypatch.setattr(patterns, "_CONTACT_WIDTH", 0.5 if count == 2 else 0.1)
+    monkeypatch.setattr(patterns._probe, "__defaults__", (0.5 if count == 2 else 0.1,))
     (term,) = measured(blobs((80, 80), codes=range(count)))
     term = term.replace(probed_one_in=1)
     width = 1 if count == 2 else count

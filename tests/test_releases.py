@@ -41,6 +41,7 @@ def test_a_stored_model_gives_its_recorded_output(name):
 
 @pytest.mark.filterwarnings("ignore:.*contradict the exemplar")
 @pytest.mark.parametrize(("name", "case"), cases("v2"))
+@pytest.mark.slow
 def test_a_stored_model_samples_the_same_cells_under_data_and_controls(name, case):
     found = geomm.sample(geomm.load_model(STORED / name), 2, seed=7, **arguments(name, case))
     np.testing.assert_array_equal(found, np.load(STORED / f"{name}_{case}.npy"))

@@ -29,6 +29,7 @@ threading.Thread(target=twice).start()
 )
 def test_a_freed_buffer_is_reused_unless_the_user_has_set_the_allocator(own, one_heap):
     plain = {k: v for k, v in os.environ.items() if not k.startswith(("MALLOC_", "GLIBC_"))}
+    plain["NUMPY_MADVISE_HUGEPAGE"] = "0"  # Huge pages would hide most of the faults.
     output = subprocess.check_output([sys.executable, "-c", FAULTS, str(one_heap)], env=plain | own)
     first, second, _, in_a_thread = map(int, output.split())
     assert (second < first / 10) == (not own)

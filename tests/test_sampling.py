@@ -11,6 +11,7 @@ from support import blobs, body_sizes, recoded
 import geomm
 from geomm import GeommError, Points, stats
 from geomm.diffusion import tiling
+from geomm.model.model import with_generator
 from geomm.paper import generators
 
 
@@ -45,7 +46,10 @@ def test_tiles_equal_the_whole_and_decode(model, monkeypatch):
     assert (geomm.sample(model, 2, size, seed=4) != whole).mean() < 1e-4
 
 
+@pytest.mark.slow
 def test_no_lattice_wrap_around_or_repeats(model):
+    if model.spec.generator.draws_facies:  # The shared model's torus is cut down for speed.
+        model = with_generator(model, dataclasses.replace(model.spec.generator, torus=(96, 96)))
     grids = geomm.sample(model, 1000) == 3
     share = model.spec.variables[0].proportions[1]
     assert grids.mean() == pytest.approx(share, abs=0.02)
@@ -82,14 +86,14 @@ def test_what_cannot_fit_is_refused_with_its_size(model):
 
 
 @pytest.mark.parametrize("layout", ["sparse", "every fourth cell"])
-def test_wells_are_honoured_by_bodies_and_not_specks(model, rng, layout):
+def test_fitted_latents_honour_wells_by_bodies_and_not_specks(fast, rng, layout):
     cells = (
         np.argwhere(rng.random((40, 40)) < 0.01)
         if layout == "sparse"
         else 2 * np.argwhere(np.ones((20, 20)))
     )
     points = wells_from(blobs(seed=9), cells)
-    for grid in geomm.sample(model, 3, hard_data=points):
+    for grid in geomm.sample(fast, 3, hard_data=points):
         np.testing.assert_array_equal(grid[tuple(cells.T)], points.values)
         assert body_sizes(grid)[tuple(cells.T)].min() > 1
 
@@ -153,6 +157,7 @@ def test_bad_conditions_name_the_cause(model, options, message):
         geomm.sample(model, **options)
 
 
+@pytest.mark.slow
 def test_fit_latents_matches_an_observation_and_keeps_the_spread(model):
     def corner_mean(grid):
         return jnp.mean(grid[:12, :12])
@@ -173,6 +178,7 @@ def test_the_generator_meets_the_wells_before_any_correction(model, monkeypatch,
     assert (geomm.sample(model, 4, hard_data=points)[:, *cells.T] == points.values).mean() > 0.85
 
 
+@pytest.mark.slow
 def test_a_fit_to_no_information_gives_the_realizations_of_sample(model):
     fit = geomm.fit_latents(model, jnp.mean, 0.0, 1e6, n=3, seed=5, steps=2)
     realizations, latents, _ = fit

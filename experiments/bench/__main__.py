@@ -101,9 +101,8 @@ def _wells(values: cli.Values, exemplar: Exemplar) -> tuple[np.ndarray, dict[str
     truths = _truths(values, exemplar)
     if values.hard_data:
         known = np.full(truths.shape[1:], np.nan)
-        data = Request(hard_data=values.hard_data).conditions(
-            exemplar.variables, Target.plain(known.shape)
-        )
+        request = Request(hard_data=values.hard_data)
+        data = request.conditions(exemplar.variables, Target.plain(known.shape))
         known[*data.cells.T] = data.values[:, 0]
         return truths, {"given wells": [known] * len(truths)}
     counts = [int(count) for count in cli.numbers(values, "wells")]

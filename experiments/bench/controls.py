@@ -56,11 +56,9 @@ def band_error(
 ) -> dict[str, float]:
     """The worst error in a facies' proportion, over equal bands of trends from 0 to 1."""
     ours, theirs = (np.minimum(bands * t, bands - 1).astype(int) for t in (trend, exemplar_trend))
-    errors = [
-        stats.histogram(grids[:, ours == band], codes)
-        - stats.histogram(exemplar[theirs == band], codes)
-        for band in range(bands)
-    ]
+    made = [stats.histogram(grids[:, ours == band], codes) for band in range(bands)]
+    real = [stats.histogram(exemplar[theirs == band], codes) for band in range(bands)]
+    errors = np.subtract(made, real)
     return {"band error": np.abs(errors).max()}
 
 
@@ -122,9 +120,8 @@ def compare(
     usual = {"rotation": 0, "scale": 1, "exemplar_map": 0}
     plain: Any = {name: value for name, value in usual.items() if name in controls.names}
     for case in _cases(exemplar, controls, shape):
-        ours: Any = functools.partial(
-            geomm.sample, model, size=case.shape, seed=SEED, **plain | case.ours
-        )
+        given = plain | case.ours
+        ours: Any = functools.partial(geomm.sample, model, size=case.shape, seed=SEED, **given)
         ours(1)
         results = {"geomm": timed(functools.partial(ours, n))}
         if peers.installed("geone"):
@@ -133,11 +130,8 @@ def compare(
         for name, (grids, time) in results.items():
             title = f"{name}, {case.name}"
             table[title] = case.judge(grids) | {"n": len(grids), "s each": time / len(grids)}
-        panels = [
-            plots.Panel(name, g, style) for name, (grids, _) in results.items() for g in grids[:2]
-        ]
+        made = {name: grids for name, (grids, _) in results.items()}
+        panels = [plots.Panel(name, g, style) for name, grids in made.items() for g in grids[:2]]
         rows.append(plots.grid_row(panels, 2, case.name))
-        keep_for_gallery(
-            folder / case.name, exemplar.variables, {k: g for k, (g, _) in results.items()}
-        )
+        keep_for_gallery(folder / case.name, exemplar.variables, made)
     return table, rows

@@ -83,9 +83,8 @@ def seismic(
     impedances = np.linspace(*extremes, len(variable.codes))
     style = plots.style(variable)
     clean = _traces(impedances[np.searchsorted(variable.codes, truth)])
-    cube = clean + (noise := noise_share * clean.std()) * np.random.default_rng(0).normal(
-        size=truth.shape
-    )
+    noise = noise_share * clean.std()
+    cube = clean + noise * np.random.default_rng(0).normal(size=truth.shape)
     table, rows = {}, []
     for name, given in (("prior", None), ("seismic", Seismic(cube, _PERIOD, noise, impedances))):
         work = functools.partial(geomm.sample, model, n, truth.shape, seed=SEED, evidence=given)
@@ -94,13 +93,10 @@ def seismic(
         scores = cross_validation.scores(variable, grids.reshape(n, -1), truth.ravel())
         table[name] = {"misfit": np.sqrt(np.square(errors).mean()) / noise, **scores}
         table[name] |= ends(grids, variable.codes) | {"s each": time / n}
-        panels = [
-            plots.Panel("truth", truth, style),
-            plots.Panel("seismic", cube, {"cmap": "RdBu"}),
-        ]
-        rows.append(
-            plots.grid_row(panels + plots.realization_panels(grids[:3], style), truth.ndim, name)
-        )
+        traces = plots.Panel("seismic", cube, {"cmap": "RdBu"})
+        panels = [plots.Panel("truth", truth, style), traces]
+        panels += plots.realization_panels(grids[:3], style)
+        rows.append(plots.grid_row(panels, truth.ndim, name))
     return table, rows
 
 
@@ -117,9 +113,8 @@ def _wrong_logs(truth: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:
 def compare(run: str, shape: Shape, n: int, rarer_draws: int = 10) -> tuple[Table, list[plots.Row]]:
     """Rejection takes ten times as many from the prior."""
     (variable,) = (model := geomm.load_model(run)).spec.variables
-    draw = functools.partial(
-        geomm.sample, model, size=shape, origin=(0,) * len(shape), spacing=1, in_cells=True
-    )
+    unit_cells: Any = {"origin": (0,) * len(shape), "spacing": 1, "in_cells": True}
+    draw: Any = functools.partial(geomm.sample, model, size=shape, **unit_cells)
     prior = draw(rarer_draws * n, seed=SEED + 1)
     table = {"prior": ends(prior, variable.codes)}
     rows = []

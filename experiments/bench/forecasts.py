@@ -58,9 +58,8 @@ def indicator_kriging(
 
 def _geomm(model: geomm.Model, n: int, known: np.ndarray, seed: int) -> tuple[np.ndarray, dict]:
     cells = np.argwhere(~np.isnan(known))
-    conditions = Conditions.none(known.shape).with_wells(
-        model.spec.variables, cells, known[*cells.T, None]
-    )
+    conditions = Conditions.none(known.shape)
+    conditions = conditions.with_wells(model.spec.variables, cells, known[*cells.T, None])
     tally = sampling.tally_for(model.spec, conditions)
     grids = np.stack(list(sampling.stream(model, n, seed, conditions, tally)))
     return grids, {"corrected": tally.corrected_share}

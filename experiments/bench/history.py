@@ -179,9 +179,8 @@ def _scores(
     held = predicted[:, len(cells) :]
     true = heads(others, truth)
     codes = np.array(variable.codes)
-    facies = cross_validation.scores(
-        variable, codes[grids].reshape(len(grids), -1), codes[truth].ravel()
-    )
+    members = codes[grids].reshape(len(grids), -1)
+    facies = cross_validation.scores(variable, members, codes[truth].ravel())
     patterns = functools.partial(
         stats.pattern_distance, exemplar.values, codes[grids], variable.codes
     )

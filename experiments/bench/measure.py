@@ -44,9 +44,8 @@ def _with_peak(work: Callable[..., Any], arguments: tuple, trains: bool) -> tupl
     else:
         import resource
 
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
-        )
+        unit = 1 if sys.platform == "darwin" else 1024
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     return result, peak / 1e9
 
 
@@ -61,13 +60,6 @@ def markdown(table: Table) -> str:
     columns = list(dict.fromkeys(column for row in table.values() for column in row))
     lines = [["", *columns], ["---"] * (1 + len(columns))]
     for name, row in table.items():
-        lines.append(
-            [
-                name,
-                *(
-                    "" if c not in row else f"{row[c]:.3g}" if row[c] < 1000 else f"{row[c]:,.0f}"
-                    for c in columns
-                ),
-            ]
-        )
+        texts = {c: f"{v:.3g}" if v < 1000 else f"{v:,.0f}" for c, v in row.items()}
+        lines.append([name, *(texts.get(column, "") for column in columns)])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

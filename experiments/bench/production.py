@@ -105,14 +105,12 @@ def compare(reek: Path, n: int, budget: int | None, out: Path) -> Table:
         given |= {"exemplar_map": 0, "in_cells": True}
         case = folder / "flow" / "case" / "CASE.DATA"
         table = folder / "observed.csv"
-        simulator = Deck.read(
-            case, ["PERMX", "PORO"], _write_table(table, wells, None), target, None
-        )
+        rows = _write_table(table, wells, None)
+        simulator = Deck.read(case, ["PERMX", "PORO"], rows, target, None)
 
         def simulate(members: np.ndarray) -> np.ndarray:
-            return np.array(
-                list(pool.map(lambda member: simulator(member, _properties(member)), members))
-            )
+            results = pool.map(lambda member: simulator(member, _properties(member)), members)
+            return np.array(list(results))
 
         def draw(count: int, seed: int) -> np.ndarray:
             grids = geomm.sample(model, count, seed=seed, **given)

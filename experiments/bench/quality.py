@@ -33,9 +33,8 @@ def other_drawings(name: str, shape: Shape) -> np.ndarray | None:
     """Unseen rock for a built-in exemplar."""
     if name not in _BUILT_IN:
         return None
-    return np.stack(
-        [_BUILT_IN[name](max(shape), SEED + i)[: shape[0], : shape[1]] for i in range(_UNSEEN)]
-    )
+    drawn = [_BUILT_IN[name](max(shape), SEED + i) for i in range(_UNSEEN)]
+    return np.stack(drawn)[:, : shape[0], : shape[1]]
 
 
 def scores(comparison: Comparison) -> dict[str, float]:
@@ -84,12 +83,9 @@ def methods(
 ) -> tuple[Table, list[plots.Row]]:
     """One row and one picture for each method. geomm's figures are medians over the runs."""
     seeds = range(SEED, SEED + len(runs))
-    results = {
-        "geomm generator": [
-            isolated(_sample, r, n, shape, s) for r, s in zip(runs, seeds, strict=True)
-        ],
-        "geomm pixels": [isolated(_optimize, exemplar, n, shape, seed) for seed in seeds],
-    }
+    sampled = [isolated(_sample, r, n, shape, seed) for r, seed in zip(runs, seeds, strict=True)]
+    optimized = [isolated(_optimize, exemplar, n, shape, seed) for seed in seeds]
+    results = {"geomm generator": sampled, "geomm pixels": optimized}
     if peers.installed("geone") and exemplar.variables[0].codes:
         results["DeeSse"] = [isolated(_peer, "deesse", exemplar, n, shape)]
     if peers.installed("mpslib") and exemplar.variables[0].codes:
@@ -111,9 +107,8 @@ def methods(
     for row in table.values():
         row["× generator's time"] = row["s each"] / ours["s each"]
         if "training s" in ours and row["s each"] > ours["s each"]:
-            row["training pays from"] = np.ceil(
-                ours["training s"] / (row["s each"] - ours["s each"])
-            )
+            saved_each = row["s each"] - ours["s each"]
+            row["training pays from"] = np.ceil(ours["training s"] / saved_each)
     return table, rows
 
 
@@ -155,8 +150,7 @@ def geology(
             row = f"{name}, {comparison.variable.name}" if others else name
             table[row] = scores(comparison) | {"n": len(grids), "s each": time}
         ensemble = as_ensemble(exemplar, grids)
-        pictures = plots.colour_rows(exemplar, ensemble) or [
-            plots.variable_row(exemplar, ensemble, 0)
-        ]
+        pictures = plots.colour_rows(exemplar, ensemble)
+        pictures = pictures or [plots.variable_row(exemplar, ensemble, 0)]
         rows.append(pictures[0]._replace(title=name))
     return table, rows

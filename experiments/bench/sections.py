@@ -1,5 +1,6 @@
 """3D realizations from 2D sections, by geomm and by DeeSseX."""
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,12 +22,8 @@ def _on_slices(plane: Plane, grids: np.ndarray, count: int = 8) -> dict[str, flo
     codes = plane.exemplar.variables[0].codes
     volumes = np.moveaxis(grids, 1 + plane.normal, 1)
     slices = np.concatenate(volumes[:, :: max(1, volumes.shape[1] // count)])
-    return {
-        f"{plane.axis_names} {name}": stats.pattern_distance(
-            plane.exemplar.values, slices, codes, gap
-        )
-        for name, gap in (("fine", 1), ("coarse", 4))
-    }
+    distance = functools.partial(stats.pattern_distance, plane.exemplar.values, slices, codes)
+    return {f"{plane.axis_names} fine": distance(1), f"{plane.axis_names} coarse": distance(4)}
 
 
 def compare(
@@ -57,11 +54,9 @@ def compare(
     style = plots.style(variable)
     diagonal = np.arange(min(shape[1:]))
     for name, (grids, time) in results.items():
-        figures = (
-            scores(*evaluation.compare(geomm.load_exemplar(truth), grids))
-            if truth
-            else {"share": (grids == variable.codes[1]).mean()}
-        )
+        figures = {"share": (grids == variable.codes[1]).mean()}
+        if truth:
+            figures = scores(*evaluation.compare(geomm.load_exemplar(truth), grids))
         for plane in () if truth else planes:
             figures |= _on_slices(plane, grids)
         table[name] = figures | {"n": len(grids), "s each": time / len(grids)}

@@ -87,9 +87,8 @@ def paper(exemplar: Exemplar) -> Table:
     for task, repeats in (("training step", 1), ("sampling 4", 2), ("pixel step", 5)):
         rounds = [[seconds(works[task], repeats) for works in versions.values()] for _ in range(2)]
         times = np.median(rounds, axis=0)
-        table[task] = dict(zip(versions, times, strict=True)) | (
-            {"ratio": times[1] / times[0]} if len(times) > 1 else {}
-        )
+        table[task] = dict(zip(versions, times, strict=True))
+        table[task] |= {"ratio": times[1] / times[0]} if len(times) > 1 else {}
     return table
 
 
@@ -171,10 +170,8 @@ def sampling_times(
         f"{wells} wells": (lambda: geomm.sample(model, n, shape, hard_data=known), n),
     }
     for count in counts:
-        works[f"{count} passes"] = (
-            functools.partial(geomm.sample, model, n, shape, passes=count),
-            n,
-        )
+        with_passes = functools.partial(geomm.sample, model, n, shape, passes=count)
+        works[f"{count} passes"] = with_passes, n
     for work, _ in works.values():
         work()
     if peers.installed("geone") and exemplar.variables[0].codes:
@@ -217,11 +214,8 @@ def field(run: str, ndim: int) -> Table:
     table = {}
     for n, shape, wells in requests:
         time, peak = isolated(_stream, run, n, shape, wells)
-        table[f"{n:,} of {describe_size(shape)}" + f", {wells} wells" * bool(wells)] = {
-            "s": time,
-            "ns a cell": 1e9 * time / n / np.prod(shape),
-            "GB": peak,
-        }
+        title = f"{n:,} of {describe_size(shape)}" + (f", {wells} wells" if wells else "")
+        table[title] = {"s": time, "ns a cell": 1e9 * time / n / np.prod(shape), "GB": peak}
     return table
 
 

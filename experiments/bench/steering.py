@@ -21,9 +21,8 @@ def noisy_map(
     maps = []
     for code in codes[1:]:
         noise = ndimage.gaussian_filter(rng.standard_normal(truth.shape), blur)
-        seen = (
-            ndimage.gaussian_filter(1.0 * (truth == code), blur) + noise_size * noise / noise.std()
-        )
+        blurred = ndimage.gaussian_filter(1.0 * (truth == code), blur)
+        seen = blurred + noise_size * noise / noise.std()
         order = np.argsort(seen, axis=None)
         chance = np.empty(truth.shape)
         chance.flat[order] = optimize.isotonic_regression(truth.flat[order] == code).x
@@ -68,9 +67,8 @@ def compare(
         results.setdefault("the map itself", []).append({"brier": alone})
         cases = {"wells": (known, None), "map": (None, chance), "wells and map": (known, chance)}
         for name, (hard, soft) in cases.items():
-            grids = geomm.sample(
-                model, n, truth.shape, seed=SEED + index, hard_data=hard, soft_data=soft
-            )
+            seed = SEED + index
+            grids = geomm.sample(model, n, truth.shape, seed=seed, hard_data=hard, soft_data=soft)
             scores = cross_validation.scores(variable, grids[:, scored], truth[scored])
             record(name, grids, {key: scores[key] for key in ("brier", "spread")})
     for share in shares:

@@ -10,7 +10,6 @@ Maps are a dict of (..., columns) arrays by the name of the control:
 import dataclasses
 import functools
 import numbers
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ import scipy
 from jax import Array
 
 from geomm.arrays import static
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.exemplars.exemplar import Exemplar, side_by_side
 from geomm.exemplars.scales import Scales, noise_levels
 from geomm.field.target import Target, Zones
@@ -219,9 +218,8 @@ def by_zone(given: Mapping[Any, Any], zones: Zones, target: Target, name: str) -
     fields = [field(read_control(v, name), target, name) for v in zones.each(given, _NEUTRAL[name])]
     if len({zone_map.shape[-1] for zone_map in fields} - {1}) > 1:
         raise GeommError(f"The {name} has another count of numbers in each zone.")
-    return Zoned(
-        functools.reduce(np.add, ((cells == i) * zone_map for i, zone_map in enumerate(fields)))
-    )
+    parts = ((cells == i) * zone_map for i, zone_map in enumerate(fields))
+    return Zoned(functools.reduce(np.add, parts))
 
 
 def one_column(values: np.ndarray, what: str) -> np.ndarray:
@@ -265,7 +263,7 @@ def _trend(values: np.ndarray, given: Any, controls: Controls) -> np.ndarray:
         if high < first - slack or low > last + slack:
             raise GeommError(f"{ranges}. Give both in the same units.")
         if low < first - slack or high > last + slack:
-            warnings.warn(f"{ranges}. Values beyond that count as its ends.", stacklevel=4)
+            warn(f"{ranges}. Values beyond that count as its ends.")
     return controls.among_knots(values)
 
 
@@ -314,9 +312,8 @@ def control_maps(
         if is_axis(value) and name in ("rotation", "scale"):
             raise GeommError(f"The {name} is a number or a map, not the axis {value}.")
         values = _READERS[name](field(read_control(value, name), target, name), value, controls)
-        maps[name] = (values if isinstance(value, Zoned) else thinned(values, block)).astype(
-            np.float32
-        )
+        values = values if isinstance(value, Zoned) else thinned(values, block)
+        maps[name] = values.astype(np.float32)
     return maps
 
 
@@ -360,19 +357,15 @@ def _trends(exemplar: Exemplar, source: Any) -> list[np.ndarray]:
 def _with_trend(
     controls: Controls, trends: list[np.ndarray], as_axis: bool, most_knots: int = 12
 ) -> Controls:
-    quantiles = np.quantile(
-        np.concatenate(trends, None), np.linspace(0, 1, most_knots), method="lower"
-    )
+    levels = np.linspace(0, 1, most_knots)
+    quantiles = np.quantile(np.concatenate(trends, None), levels, method="lower")
     if quantiles[0] == quantiles[-1]:
         raise GeommError(f"The exemplar_trend is {quantiles[0]:g} everywhere. It has to change.")
     first = trends[0][..., 0]
     changes = [np.abs(np.diff(first, axis=a)).mean() * n for a, n in enumerate(first.shape)]
-    return dataclasses.replace(
-        controls,
-        trend=tuple(quantiles.tolist()),
-        trend_axis=int(np.argmax(changes)),
-        trend_is_axis=as_axis,
-    )
+    trend = tuple(quantiles.tolist())
+    steepest = int(np.argmax(changes))
+    return dataclasses.replace(controls, trend=trend, trend_axis=steepest, trend_is_axis=as_axis)
 
 
 def _offsets(exemplar: Exemplar, planned: ControlPlan) -> tuple[tuple[float, ...], ...]:

@@ -82,9 +82,8 @@ def uncertain_cells(variables: Variables, conditions: Conditions) -> list[Uncert
             continue
         stated = sum(len(part.cells) for part in parts)
         parts += [] if conditions.cells is None else [_of_wells(variable, index, conditions)]
-        cells, each = (
-            np.concatenate(a) for a in zip(*((p.cells, p.allowed) for p in parts), strict=True)
-        )
+        cells = np.concatenate([p.cells for p in parts])
+        each = np.concatenate([p.allowed for p in parts])
         cells, which = np.unique(cells, axis=0, return_inverse=True)
         which = which.ravel()  # NumPy 2.0 gives a column.
         logged = np.isin(np.arange(len(cells)), which[stated:])
@@ -171,6 +170,5 @@ class Fitted(Guidance):
         move = _least_residual(product, -misfits, fixed, min(_PRODUCTS, len(misfits)))
         estimate = inner(x, sigma, **inputs)
         mean = np.array(self.mean, np.float32)
-        return estimate._replace(
-            mean=(estimate.mean + jnp.nan_to_num(move)).clip(-1 - mean, 1 - mean)
-        )
+        moved = estimate.mean + jnp.nan_to_num(move)
+        return estimate._replace(mean=moved.clip(-1 - mean, 1 - mean))

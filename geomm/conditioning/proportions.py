@@ -3,7 +3,6 @@
 import itertools
 import math
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +15,7 @@ from jax import Array
 from geomm.arrays import static
 from geomm.canvas import Canvas
 from geomm.conditioning.conditions import Conditions, facies_variable
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.exemplars.variables import Variable, Variables, code_of
 from geomm.field.target import Zones, boxes, require_zones
 from geomm.guidance import Denoised, Tilt
@@ -115,13 +114,11 @@ def level(
         sign = np.where(of_variable > 0, np.float32(1), np.float32(-1))
         smooth = sign * _positive(sign * smooth)
     else:
-        chosen = (best := of_variable.argmax(axis=-1, keepdims=True)) == np.arange(
-            of_variable.shape[-1]
-        )
+        best = of_variable.argmax(axis=-1, keepdims=True)
+        chosen = best == np.arange(of_variable.shape[-1])
         rival = np.where(chosen, -np.inf, smooth).max(axis=-1, keepdims=True)
-        smooth = np.where(
-            chosen, rival + _positive(np.take_along_axis(smooth, best, -1) - rival), smooth
-        )
+        lead = _positive(np.take_along_axis(smooth, best, -1) - rival)
+        smooth = np.where(chosen, rival + lead, smooth)
     free = True if conditions.wells is None else np.isnan(conditions.wells[..., span])
     np.copyto(of_variable, smooth, where=free)
 
@@ -158,10 +155,9 @@ def warn_of_wells(variables: Variables, conditions: Conditions, numbered: bool) 
         excess, held, code, zone = max(worst)
         where = f"zone {zone}" if numbered else "a zone or layer"
         where = f"{where} (the worst of {len(worst)})" if conditions.zones is not None else ""
-        warnings.warn(
+        warn(
             f"The wells alone hold {held:.3g} of {where or 'the grid'} as facies {code:.12g}, "
-            f"which is {excess:.3g} more than the proportions allow. The wells win.",
-            stacklevel=2,
+            f"which is {excess:.3g} more than the proportions allow. The wells win."
         )
 
 
@@ -222,10 +218,8 @@ def _read(path: PathLike, variable: Variable) -> np.ndarray:
     """
     count = len(variable.codes)
     with local(path) as file, reading(file):
-        rows = [
-            (line, cells, list(map(to_number, cells)))
-            for line, cells in split_rows(read_text(file))
-        ]
+        lines = split_rows(read_text(file))
+        rows = [(line, cells, list(map(to_number, cells))) for line, cells in lines]
         heads = list(itertools.takewhile(lambda row: _is_text(*row[1:], variable), rows))
         codes = [code_of(word, variable) for word in heads[-1][1]] if heads else []
         named = [code for code in variable.codes if code in codes]
@@ -338,14 +332,11 @@ def with_targets(
         else:
             mine = zones.cells[*conditions.cells.T] == index
             facies = conditions.values[mine, variables.index(variable)]
-            zone_curve = _from_wells(
-                conditions.cells[mine, 0] - box[0].start, facies, variable, layers
-            )
+            logged_layers = conditions.cells[mine, 0] - box[0].start
+            zone_curve = _from_wells(logged_layers, facies, variable, layers)
         rows[box][inside] = len(table) + np.nonzero(inside)[0]
         counted = inside if target.active is None else inside & target.active[box]
         table.extend(_scaled(zone_curve, counted.reshape(layers, -1).sum(axis=1), wanted[index]))
-    return (
-        conditions.replace(proportions=np.array(table, np.float32), zones=rows)
-        if table
-        else conditions
-    )
+    if not table:
+        return conditions
+    return conditions.replace(proportions=np.array(table, np.float32), zones=rows)

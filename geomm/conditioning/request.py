@@ -171,9 +171,8 @@ class Request:
         if not 0 <= weight < math.inf:
             raise GeommError(f"soft_weight must be a finite number of 0 or more, not {weight}.")
         if self.wells is not None:
-            conditions = conditions.with_wells(
-                variables, *locate(self.wells, variables, target, skip)[:2]
-            )
+            located = locate(self.wells, variables, target, skip)
+            conditions = conditions.with_wells(variables, *located[:2])
         if self.soft_data is not None:
             source = read_soft_data(self.soft_data, target.shape)
             conditions = conditions.replace(odds=log_odds(source, weight, variables, target, skip))
@@ -185,19 +184,16 @@ class Request:
             # A field's own zones need not each be given a row.
             whole = self.zones is None and np.size(given) in {len(v.codes) for v in variables}
             rows = None if zones is None or whole else zones.cells
-            conditions = conditions.replace(
-                proportions=targets.table_of(given, variables, rows), zones=rows
-            )
+            shares = targets.table_of(given, variables, rows)
+            conditions = conditions.replace(proportions=shares, zones=rows)
         if conditions.proportions is not None:
             targets.warn_of_wells(variables, conditions, not mixed)
         if self.evidence is not None or self.doubt is not None:
             setting = Setting(variables, target, self.wells, zones, skip)
             conditions = with_evidence(conditions, setting, self.evidence, self.doubt)
-        return (
-            conditions.replace(apart=zones.cells)
-            if zones and not self._crosses(target)
-            else conditions
-        )
+        if zones and not self._crosses(target):
+            return conditions.replace(apart=zones.cells)
+        return conditions
 
     def _crosses(self, target: Target) -> bool:
         """By default only zones that are no more than rows of proportions on a box are crossed."""

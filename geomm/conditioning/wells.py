@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array
 
 from geomm.blocks import Known, block_means
 from geomm.conditioning.conditions import Conditions
+from geomm.errors import warn
 from geomm.exemplars.variables import (
     Variable,
     Variables,
@@ -119,11 +119,10 @@ class Tally:
         cells = self._cells[self._odd > mostly * inspected]
         if inspected >= fewest and len(cells):
             places = ", ".join(str(tuple(cell[::-1])) for cell in cells[:listed].tolist())
-            warnings.warn(
+            warn(
                 f"{len(cells)} cell(s) of hard data contradict the exemplar: {places}"
                 f"{' and more' * (len(cells) > listed)} (x first, from 0). They are met, but "
-                "mostly by a speck or a correction. Check them, the cell size and the exemplar.",
-                stacklevel=2,
+                "mostly by a speck or a correction. Check them, the cell size and the exemplar."
             )
 
 
@@ -195,10 +194,8 @@ def _boxes(cells: np.ndarray, shape: tuple[int, ...], side: int = 8) -> list[tup
     blocks = np.zeros([-(-n // side) for n in shape], bool)
     blocks[tuple((cells // side).T)] = True
     labels = scipy.ndimage.label(scipy.ndimage.maximum_filter(blocks, 3))[0]
-    return [
-        tuple(slice(s.start * side, s.stop * side) for s in box)
-        for box in scipy.ndimage.find_objects(labels)
-    ]
+    boxes = scipy.ndimage.find_objects(labels)
+    return [tuple(slice(s.start * side, s.stop * side) for s in box) for box in boxes]
 
 
 def meet_wells(variables: Variables, conditions: Conditions, logits: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ Each realization then keeps a logged facies or leaves its cell free.
 """
 
 import collections
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -25,6 +24,7 @@ from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.evidence import uncertain_cells
 from geomm.diffusion.generator import all_passes, diffusion_of
+from geomm.errors import warn
 from geomm.evidence.protocol import Uncertain
 from geomm.exemplars.variables import Variable, activate, facies_scores, nearest_facies, spans
 from geomm.model.model import Model, start_draw
@@ -54,9 +54,8 @@ def _facies(
     least_chance: float = 1e-4,
 ) -> np.ndarray:
     odds = np.cumsum(((np.asarray(facies_scores(expected)) + 1) / 2 + least_chance) * allowed, 1)
-    return np.take(
-        variable.codes, (rng.random((len(odds), 1)) * odds[:, -1:] < odds).argmax(axis=1)
-    )
+    uniform = rng.random((len(odds), 1))
+    return np.take(variable.codes, (uniform * odds[:, -1:] < odds).argmax(axis=1))
 
 
 def _values(
@@ -138,19 +137,16 @@ def _foretold(
     cells = tuple(given.cells[rows].T)
     values[np.ix_(rows, np.flatnonzero([len(variable.codes) for variable in variables]))] = np.nan
     rest = stack.conditions(given.with_wells(variables, given.cells, values))
-    start = (
-        np.zeros(len(stack.shape), np.int32),
-        np.zeros(generator.latent_shape(stack.shape)[1:], "f4"),
-    )
+    no_shift = np.zeros(len(stack.shape), np.int32)
+    start = no_shift, np.zeros(generator.latent_shape(stack.shape)[1:], "f4")
     expected = stack.fold(np.asarray(forecast(model, rest.fields, *start)))[cells]
     made = generator.realizations(model, range(count), seed, rest)
     logits = np.array([stack.fold(image)[cells] for image in made])
     likelihoods = np.ones(values[rows].shape)
     for index, (variable, span) in enumerate(spans(variables)):
         if variable.codes:
-            logged = np.searchsorted(variable.codes, given.values[rows, index]).clip(
-                max=len(variable.codes) - 1
-            )
+            logged = np.searchsorted(variable.codes, given.values[rows, index])
+            logged = logged.clip(max=len(variable.codes) - 1)
             chances = (np.asarray(facies_scores(expected[:, span])) + 1) / 2
             hits = (np.asarray(nearest_facies(logits[..., span])) == logged).sum(axis=0)
             likelihoods[:, index] = (hits + chances[np.arange(len(logged)), logged]) / (count + 1)
@@ -184,9 +180,8 @@ _LISTED = 5
 def missing(conditions: Conditions) -> Callable[[np.ndarray], list[str]]:
     """A function that names the evidence which a realization misses."""
     target = conditions.target
-    judges = dict(
-        zip(conditions.names, (d.judge(target) for d in conditions.evidence), strict=True)
-    )
+    named = zip(conditions.names, conditions.evidence, strict=True)
+    judges = {name: datum.judge(target) for name, datum in named}
     return lambda grid: [n for n, met in judges.items() if not met(grid.reshape(*target.shape, -1))]
 
 
@@ -218,17 +213,13 @@ def realizations(
             if uncertain := uncertain_cells(variables, of_draw):
                 of_draw = drawn(model, of_draw, uncertain, stack, (shift, z[0]), rng)
             fields = stack.conditions(guiding(of_draw, attempt)).fields
-            logits = stack.fold(
-                np.asarray(all_passes(model, z[None], shift[None], fields, "logits"))[0]
-            )
-            missed = (
-                missed_by(finalize(variables, of_draw, logits, drawn=draws_facies))
-                if of_draw.evidence
-                else []
-            )
-            best = (
-                (missed, logits, of_draw) if best is None or len(missed) <= len(best[0]) else best
-            )
+            stacked = all_passes(model, z[None], shift[None], fields, "logits")
+            logits = stack.fold(np.asarray(stacked)[0])
+            missed = []
+            if of_draw.evidence:
+                missed = missed_by(finalize(variables, of_draw, logits, drawn=draws_facies))
+            if best is None or len(missed) <= len(best[0]):
+                best = missed, logits, of_draw
             if not missed:
                 break
         assert best is not None
@@ -241,8 +232,7 @@ def realizations(
         yield logits, of_draw
     if counts:
         listed = ", ".join(f"{count} miss {name}" for name, count in counts.most_common(_LISTED))
-        warnings.warn(
+        warn(
             f"After {ATTEMPTS} draws each, of {len(numbers)} realization(s) {listed}. Check that "
-            "evidence against the other data and the exemplar.",
-            stacklevel=2,
+            "evidence against the other data and the exemplar."
         )

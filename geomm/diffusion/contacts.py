@@ -119,9 +119,8 @@ class Contacts(nn.Module):
         level = jnp.broadcast_to(jnp.reshape(level, (-1, *[1] * (ndim + 1))), (*x.shape[:-1], 1))
         x += pointwise(self.width, name="own")(jnp.concatenate([logits / _LOGIT_SCALE, level], -1))
         x += pointwise(self.width, name="block")(nn.silu(x))
-        outputs = pointwise(2 * len(facies), _HEAD_GAIN, name="last")(
-            jnp.concatenate([x, nn.silu(x)], -1)
-        )
+        last = pointwise(2 * len(facies), _HEAD_GAIN, name="last")
+        outputs = last(jnp.concatenate([x, nn.silu(x)], -1))
         shift, spread = jnp.split(outputs, 2, axis=-1)
         centre = jnp.where(facies, logits + _LOGIT_SCALE * shift, expected + _DEPARTURE * shift)
         return centre, LEAST_DEVIATION + _DEPARTURE * nn.softplus(2 * spread - 1)
@@ -145,11 +144,8 @@ class Contacts(nn.Module):
             chance = jax.scipy.special.ndtr(z).clip(tail, 1 - tail)
             luck = -jnp.log(-jnp.log(chance)) if width > 1 else jax.scipy.special.logit(chance)
             location += luck / 2
-            chosen = (
-                location > 0
-                if width == 1
-                else location.argmax(-1, keepdims=True) == np.arange(width)
-            )
+            largest = location.argmax(-1, keepdims=True) == np.arange(width)
+            chosen = location > 0 if width == 1 else largest
             draws.append((location, 2.0 * chosen - 1))
         return [jnp.concatenate(parts, axis=-1) for parts in zip(*draws, strict=True)]
 
@@ -178,9 +174,8 @@ class Contacts(nn.Module):
         owners = np.repeat(np.arange(len(self.groups)), self.groups)
         logits = _interleaved(parts, self.lattice, owners)
         logits = jnp.where(facies, cells.logits + lax.stop_gradient(logits - cells.logits), logits)
-        known = jnp.where(
-            facies, _KNOWN_LOGIT * cells.values, jnp.arctanh(cells.values.clip(-_EDGE, _EDGE))
-        )
+        continuous = jnp.arctanh(cells.values.clip(-_EDGE, _EDGE))
+        known = jnp.where(facies, _KNOWN_LOGIT * cells.values, continuous)
         return jnp.where(cells.drawn > 0, known, logits)
 
 

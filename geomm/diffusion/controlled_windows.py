@@ -1,5 +1,6 @@
 """Windows of the exemplar that teach a generator its controls."""
 
+import dataclasses
 import math
 
 import jax
@@ -70,9 +71,8 @@ class ControlledWindows(Windows):
             offsets[-2:] = x * sin + y * cos, x * cos - y * sin
         steps = (1 - 2 * flips) * (2 ** -maps["scale"][::-1] if "scale" in maps else 1)
         places = [c + s * a for c, s, a in zip(corner + halves, steps, offsets, strict=True)]
-        warped = jax.vmap(lambda cells: map_coordinates(cells, places, 1, "mirror"), 0, -1)(
-            self.cells
-        )
+        warp = jax.vmap(lambda cells: map_coordinates(cells, places, 1, "mirror"), 0, -1)
+        warped = warp(self.cells)
         sides = zip(places, self.cells.shape[1:], strict=True)
         inside = math.prod((place >= 0) & (place <= n - 1) for place, n in sides)
         return warped.at[..., -1].multiply(inside)
@@ -114,12 +114,10 @@ def _rounded(piece: np.ndarray, nugget: tuple[bool, ...], blur: float = 0.65) ->
     """
     present = ~np.isnan(piece)
     widths = (*[blur] * (piece.ndim - 1), 0)
-    total, weight = (
-        scipy.ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(piece), 1.0 * present)
-    )
-    return np.where(present & ~np.array(nugget), total / np.maximum(weight, 1e-6), piece).astype(
-        "f4"
-    )
+    total = scipy.ndimage.gaussian_filter(np.nan_to_num(piece), widths)
+    weight = scipy.ndimage.gaussian_filter(1.0 * present, widths)
+    blurred = total / np.maximum(weight, 1e-6)
+    return np.where(present & ~np.array(nugget), blurred, piece).astype("f4")
 
 
 def controlled_windows(
@@ -133,30 +131,17 @@ def controlled_windows(
     """The windows to learn from. Exemplars that a map chooses among are drawn equally often."""
     shape = generator.window
     warped = planned.controls.rotation or planned.controls.scale
-    pieces = [
-        np.concatenate(
-            [
-                _rounded(piece, generator.network.nugget) if warped else piece,
-                *planned.maps(index, piece.shape[:-1]).values(),
-            ],
-            axis=-1,
-        )
-        for index, piece in enumerate(exemplar.pieces)
-    ]
+    pieces = []
+    for index, piece in enumerate(exemplar.pieces):
+        channels = _rounded(piece, generator.network.nugget) if warped else piece
+        class_maps = planned.maps(index, piece.shape[:-1]).values()
+        pieces.append(np.concatenate([channels, *class_maps], axis=-1))
     plain = windows(pieces, shape, rng, even=bool(planned.controls.shares), seams=seams)
     mirrored = plain.mirrored and not planned.controls.rotation
     usual = {k: m.reshape(-1, m.shape[-1]) for k, m in maps.items() if k in ("rotation", "scale")}
-    return ControlledWindows(
-        plain.cells,
-        plain.corners,
-        shape,
-        mirrored,
-        controls=planned.controls,
-        variables=exemplar.variables,
-        usual=usual,
-        taper=plain.taper,
-        unwarped=plain.unwarped,
-    )
+    shared = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
+    shared |= {"mirrored": mirrored, "controls": planned.controls}
+    return ControlledWindows(**shared, variables=exemplar.variables, usual=usual)
 
 
 def shown(

@@ -225,9 +225,8 @@ class Diffusion(Generator):
             tilt = tilts.own_tilt(model.calibration, network, maps)
             lasting += (Tilt(tilt, network.middle, gains.saturation),)
         if conditions.wells is not None:
-            known = network.bind(model.weights).encode_images(
-                canvas.placed(conditions.wells, np.nan)
-            )
+            placed = canvas.placed(conditions.wells, np.nan)
+            known = network.bind(model.weights).encode_images(placed)
             lasting += (Wells.of(known, gains.few_known),)
         early: Guides = ()
         if conditions.odds is not None:
@@ -277,9 +276,8 @@ class Diffusion(Generator):
         blocks = self.latent_shape(shape)[1:-1]
         values = self._block_values
         limit = cells // values // min(network.channels, 2)  # A softmax keeps more than a tanh.
-        most, room = (
-            min(limit, n // values) for n in (_TILE_VALUES, devices.cores() * _CORE_VALUES)
-        )
+        most = min(limit, _TILE_VALUES // values)
+        room = min(limit, devices.cores() * _CORE_VALUES // values)
         largest = devices.memory() // _MEMORY_SHARE // _VALUE_BYTES // values
         layout = tiling.tiles(blocks, network.halo, network.period, most, largest)
         return layout._replace(at_once=room // math.prod(layout.side))

@@ -14,7 +14,6 @@ scores.
 """
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +30,7 @@ from geomm.diffusion import contacts
 from geomm.diffusion.network import DenoisingNetwork, Heads
 from geomm.diffusion.solver import Schedule
 from geomm.diffusion.windows import Windows, known_cells, seamless
+from geomm.errors import warn
 from geomm.exemplars.variables import Variables, channel_owners, spans
 from geomm.grid import Shape
 from geomm.losses import Batch, Term
@@ -94,11 +94,10 @@ def warn_of_memorisation(gaps: np.ndarray) -> None:
     """From the `gap` of each step."""
     if gaps[-1] > _LIMIT:
         since = np.flatnonzero(np.r_[True, gaps <= _LIMIT])[-1]
-        warnings.warn(
+        warn(
             f"From step {since:,} the model learnt the exemplar by heart: its error was "
             f"{gaps[-1]:.2f} times as large on rock that was held back. Train for fewer steps, or "
-            "on a larger exemplar.",
-            stacklevel=4,
+            "on a larger exemplar."
         )
 
 
@@ -193,9 +192,8 @@ def _strip(
     period = network.period[-2]
     side = min(rows, period * math.ceil(max(rows / strips, least_strip) / period))
     first = jax.random.randint(jax.random.fold_in(key, 1), (), 0, rows - side + 1)
-    logits, values, given, *rest = (
-        lax.dynamic_slice_in_dim(lax.stop_gradient(a), first, side, -4) for a in parts
-    )
+    slabs = (lax.dynamic_slice_in_dim(lax.stop_gradient(a), first, side, -4) for a in parts)
+    logits, values, given, *rest = slabs
     start = network.start(logits, Known(None, values, given))
     truth, weights = (from_blocks(a, network.coarsening) for a in rest)
     row = np.arange(weights.shape[-3])
@@ -222,9 +220,8 @@ def drawing_loss(
     truth, weights = (contacts.at(a, net.lattice, net.corner(turn)) for a in (truth, weights))
     total = jnp.zeros(())
     for end, width, facies in zip(np.cumsum(net.groups), net.groups, net.facies, strict=True):
-        predicted, spread, wanted, weight = (
-            a[..., end - width : end] for a in (centre, deviation, truth, weights)
-        )
+        of_variable = (a[..., end - width : end] for a in (centre, deviation, truth, weights))
+        predicted, spread, wanted, weight = of_variable
         if not facies:
             each = jnp.square((wanted - predicted) / spread) / 2 + jnp.log(spread)
             each *= lax.stop_gradient(spread)
@@ -316,18 +313,15 @@ class Denoising(Term):
             return means
         low, high = self.network.middle * np.array(self.mending)
         mending = ((low < sigmas) & (sigmas < high)).reshape(-1, *[1] * (means.ndim - 1))
-        weights = jax.vmap(lambda key: erased_patches(key, means.shape[1:-1], self.erased))(
-            jax.random.split(key, len(means))
-        )
+        keys = jax.random.split(key, len(means))
+        weights = jax.vmap(lambda key: erased_patches(key, means.shape[1:-1], self.erased))(keys)
         return erased(self.variables, means, weights * mending * (missing == 0))
 
     def _examples(self, key: Array, quantiles: Array, plain: Any) -> Example:
         """A window as blocks for each quantile of the noise."""
         # In loops, or XLA on a CPU would repeat this work for every use of its results.
-        examples = lax.map(
-            lambda each: self._example(each[0], self.windows.at(each[1], plain)),
-            (jax.random.split(key, self.count), quantiles),
-        )
+        draws = jax.random.split(key, self.count), quantiles
+        examples = lax.map(lambda d: self._example(d[0], self.windows.at(d[1], plain)), draws)
         return lax.with_sharding_constraint(lax.map(self._as_blocks, examples), self.sharding)
 
     def _stressed(self, weights: Array, known: Array) -> Array:
@@ -373,13 +367,10 @@ class Denoising(Term):
         if not network.latent:
             return likelihood, 0
         shape = (2, *features.shape[:-1], network.latent * network.channels)
-        first, second = (
-            activate_blocks(network.groups, logits + network.detail(features, noise))
-            for noise in jax.random.normal(key, shape)
-        )
-        return likelihood, self.energy_weight * n / self.count * energy_mmd2(
-            first, second, truth, even
-        )
+        details = (network.detail(features, noise) for noise in jax.random.normal(key, shape))
+        first, second = (activate_blocks(network.groups, logits + detail) for detail in details)
+        energy = energy_mmd2(first, second, truth, even)
+        return likelihood, self.energy_weight * n / self.count * energy
 
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
         network = batch.generator

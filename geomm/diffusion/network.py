@@ -56,9 +56,8 @@ class Finish(nn.Module):
             x += pointwise(self.width, _DIRECT_GAIN, name="lacking")(flat(lacking))
             cells = lacking.shape[-1]
             zeros = nn.initializers.zeros
-            direct = _DIRECT_GAIN * nn.Dense(cells, False, kernel_init=zeros, name="direct")(
-                lacking
-            )
+            dense = nn.Dense(cells, False, kernel_init=zeros, name="direct")
+            direct = _DIRECT_GAIN * dense(lacking)
         x = unet.activate(unet.blocks(x, embedding, BLOCKS, period, "fine"), embedding, "last")
         change = unet.head(x, math.prod(expected.shape[-2:]), "last")
         return change.reshape(expected.shape) + direct, x
@@ -167,9 +166,8 @@ class DenoisingNetwork(nn.Module):
     @nn.nowrap
     def _unet(self, **options: Any) -> UNet:
         outputs = self.channels * math.prod((*self.coarsening, *self.factors[0]))
-        return UNet(
-            outputs, self.widths[1:], self.down, self.up, self.factors[1:], self.layered, **options
-        )
+        widths, factors = self.widths[1:], self.factors[1:]
+        return UNet(outputs, widths, self.down, self.up, factors, self.layered, **options)
 
     @nn.nowrap
     def _contacts(self, **options: Any) -> Contacts:

@@ -219,16 +219,14 @@ def _copies(
 ) -> list[Copy]:
     count = min(values // exemplar.channels.size, most)
     each = math.ceil(count / len(exemplar.pieces)) * (count >= fewest)
-    return [
-        c for piece in exemplar.pieces for c in copies(piece, exemplar.variables, block, each, rng)
-    ]
+    each_piece = (copies(piece, exemplar.variables, block, each, rng) for piece in exemplar.pieces)
+    return [copy for made in each_piece for copy in made]
 
 
 def _warm_up(config: Config, terms: Collection[str]) -> float:
     """A term on whole realizations that the user has added or set gets its stage at any effort."""
-    asked = set(terms) - {"mmd", "entropy"} or any(
-        getattr(config, name) != getattr(Config, name) for name in _ALGORITHM_1
-    )
+    changed = any(getattr(config, name) != getattr(Config, name) for name in _ALGORITHM_1)
+    asked = set(terms) - {"mmd", "entropy"} or changed
     return _UNET_WARM_UP if asked or _RECIPES[config.effort, 2].chain_stage else 1
 
 
@@ -238,9 +236,8 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
     rng = np.random.default_rng(seed)
     network = generator.network
     recipe = _layout(brief)[0]
-    seams = (
-        tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window) if network.wrapped else None
-    )
+    rims = tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window)
+    seams = rims if network.wrapped else None
     source: Windows
     if brief.planned:
         source = controlled_windows(exemplar, brief.planned, maps, generator, rng, seams)
@@ -288,15 +285,12 @@ def _decaying_muon(
     def rate(step: Any) -> jax.Array:
         return config.learning_rate * interpolate(step, *knots)
 
-    return optax.partition(
-        {
-            "muon": muon(lambda step: muon_rate * rate(step), 0.9, weight_decay),
-            "adam": optax.nadam(rate, b1=0.9, b2=0.99),
-        },
-        functools.partial(
-            jax.tree.map_with_path, lambda *leaf: "muon" if is_hidden(*leaf) else "adam"
-        ),
+    hidden = muon(lambda step: muon_rate * rate(step), 0.9, weight_decay)
+    others = optax.nadam(rate, b1=0.9, b2=0.99)
+    labels = functools.partial(
+        jax.tree.map_with_path, lambda *a: "muon" if is_hidden(*a) else "adam"
     )
+    return optax.partition({"muon": hidden, "adam": others}, labels)
 
 
 UNET = Architecture(

@@ -31,10 +31,8 @@ class Schedule:
 
     def sigma(self, quantile: Any) -> Any:
         """The noise level at a quantile, from the lowest at 0 to the highest at 1."""
-        low, high = (
-            1 / (1 + (self.middle / end) ** (1 / self.spread))
-            for end in (self.lowest, self.highest)
-        )
+        low = 1 / (1 + (self.middle / self.lowest) ** (1 / self.spread))
+        high = 1 / (1 + (self.middle / self.highest) ** (1 / self.spread))
         share = low + (high - low) * quantile
         return self.middle * (share / (1 - share)) ** self.spread
 

@@ -72,9 +72,8 @@ def tiles(
     most = max(near * math.prod(layout.side), room * (layout.work > wasteful * math.prod(shape)))
     fewer = itertools.product(*(range(1, count + 1) for count in counts))
     others = (_cut(shape, halo, period, each, limit) for each in fewer)
-    best = min(
-        (other for other in others if math.prod(other.side) <= most), key=lambda other: other.work
-    )
+    fitting = (other for other in others if math.prod(other.side) <= most)
+    best = min(fitting, key=lambda other: other.work)
     return best if 2 * best.work < layout.work else layout
 
 

@@ -218,17 +218,14 @@ class Calibrator:
         scaled = model.replace(controls=(model.controls or {}) | {"scale": uniform})
 
         def measure(tilt: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
-            images = self.images(
-                _with(scaled, tilt=calibration.tilt + tilt), round(share * n), shape, SEED
-            )
+            tilted = _with(scaled, tilt=calibration.tilt + tilt)
+            images = self.images(tilted, round(share * n), shape, SEED)
             shares = np.mean([_shares(model, image) for image in images], axis=0)
-            return _facies(model) * self.network.mean - shares, calibration.response * max(
-                1, 2**scale
-            )
+            response = calibration.response * max(1, 2**scale)
+            return _facies(model) * self.network.mean - shares, response
 
-        return _newton(
-            measure, np.zeros(self.network.channels, np.float32), _SCALE_SHARES, _FURTHER
-        )
+        no_tilt = np.zeros(self.network.channels, np.float32)
+        return _newton(measure, no_tilt, _SCALE_SHARES, _FURTHER)
 
     def _survey(self, model: Model) -> tuple[Model, int, Shape]:
         """The model under maps that show every class, and the count and shape of its images."""

@@ -125,9 +125,8 @@ class UNet(nn.Module):
         periods = [period if periodic else None for period in self.periods]
         for factors in self.factors:
             cells = embedded[-1].cells
-            embedded.append(
-                embedding._replace(cells=None if cells is None else pool(cells, factors))
-            )
+            pooled = None if cells is None else pool(cells, factors)
+            embedded.append(embedding._replace(cells=pooled))
         for i, width in enumerate(self.widths):
             if i:
                 skips.append(x)

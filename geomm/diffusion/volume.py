@@ -55,10 +55,8 @@ class Consensus(Denoiser):
             estimate = denoiser(x[i], sigma[i], **{name: each[i] for name, each in inputs.items()})
             volume = volume + self.weights[i] * np.moveaxis(estimate.cells, 0, normal)
             of_planes.append((estimate.mean, slices_of(estimate.cells, 0, self.blocks[i])))
-        moved = tuple(
-            slices_of(volume, normal, block) - pooled
-            for normal, block, (_, pooled) in zip(self.normals, self.blocks, of_planes, strict=True)
-        )
+        planes = zip(self.normals, self.blocks, of_planes, strict=True)
+        moved = tuple(slices_of(volume, n, block) - pooled for n, block, (_, pooled) in planes)
         means = tuple(mean + move for (mean, _), move in zip(of_planes, moved, strict=True))
         return Denoised(means, volume, moved=moved)
 

@@ -58,9 +58,8 @@ def copies(
     warped = []
     facies = np.array([bool(variable.codes) for variable in channel_owners(variables)])
     width = _ROUNDING if block > 2 else _THIN_ROUNDING
-    smooth = np.where(
-        facies, scipy.ndimage.gaussian_filter(channels, width, axes=(-3, -2)), channels
-    )
+    blurred = scipy.ndimage.gaussian_filter(channels, width, axes=(-3, -2))
+    smooth = np.where(facies, blurred, channels)
     layers = np.moveaxis(smooth, -1, 0).reshape(-1, *plan)
     middle = (plan[:, None, None] - 1) / 2
     y, x = np.indices(plan.tolist()) - middle
@@ -189,10 +188,8 @@ class Windows(struct.PyTreeNode):
 def _tapers(shape: Shape, seams: Shape | None) -> list[np.ndarray]:
     """Along each axis: 0 for half a seam from either end, then rising, with a mean of 1."""
     ends = [np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5 for n in shape]
-    ramps = [
-        (2 * e / s - 1).clip(0, 1) if s else e**0
-        for e, s in zip(ends, seams or 0 * np.array(shape), strict=True)
-    ]
+    sides = zip(ends, seams or 0 * np.array(shape), strict=True)
+    ramps = [(2 * end / seam - 1).clip(0, 1) if seam else end**0 for end, seam in sides]
     return [(ramp / ramp.mean()).astype(np.float32) for ramp in ramps]
 
 
@@ -229,18 +226,16 @@ def _with_rim(
     shape = tuple(map(len, tapers))
     sides = list(zip(channels.shape, shape, strict=False))
     rims = [(max(int(overhang * side), side - n),) * 2 for n, side in sides]
-    weights = np.pad(~np.isnan(channels[..., :1]) & copy.inside[..., None], [*rims, (0, 0)]).astype(
-        np.float32
-    )
+    present = ~np.isnan(channels[..., :1]) & copy.inside[..., None]
+    weights = np.pad(present, [*rims, (0, 0)]).astype(np.float32)
     data = box_mean(weights[..., 0], shape)
     places = rng.choice(np.flatnonzero(data >= least_data * data.max()), count)
     for axis, taper in enumerate(tapers):
         covering = np.convolve(np.ones(data.shape[axis], np.float32), taper)
         weights /= np.where(covering, covering, np.inf).reshape(-1, *[1] * (len(shape) - axis))
     weights /= box_mean(weights[..., 0], shape).flat[places].mean()
-    weights[
-        np.pad(np.broadcast_to(held and copy.along > 1 - held, channels.shape[:-1]), rims) > 0
-    ] *= -1
+    held_back = np.broadcast_to(held and copy.along > 1 - held, channels.shape[:-1])
+    weights[np.pad(held_back, rims) > 0] *= -1
     cells = np.concatenate([np.pad(channels, [*rims, (0, 0)], "symmetric"), weights], axis=-1)
     return cells, np.stack(np.unravel_index(places, data.shape), axis=1).astype(np.int32)
 
@@ -288,16 +283,8 @@ def windows(
     corners = np.concatenate([corners for _, corners in rimmed])
     unwarped = int(counts[: len(pieces)].sum())
     chance = np.float32(copied) if copies else None
-    return Windows(
-        cells,
-        corners,
-        shape,
-        mirrored,
-        taper=taper,
-        labels=labels,
-        unwarped=unwarped,
-        copied=chance,
-    )
+    plain = Windows(cells, corners, shape, mirrored, taper=taper, labels=labels)
+    return plain.replace(unwarped=unwarped, copied=chance)
 
 
 def _scattered(key: Array, shape: Shape) -> Array:
@@ -326,7 +313,6 @@ def known_cells(
     share = chances.sparsest * jnp.exp(density * math.log(chances.densest / chances.sparsest))
     share = jnp.where((box < chances.box) & (all_else < chances.all_else), 1, share)
     known = (with_data < chances.with_data) & (draws < share) & ~(inside & (box < chances.box))
-    present = jax.random.uniform(keys[2], (len(variables),)) > chances.missing * (
-        len(variables) > 1
-    )
+    missing = chances.missing * (len(variables) > 1)
+    present = jax.random.uniform(keys[2], (len(variables),)) > missing
     return known[..., None] & jnp.repeat(present, np.array([v.width for v in variables]))

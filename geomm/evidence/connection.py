@@ -62,9 +62,8 @@ class _Path(Datum):
         change = (weights * (costs - fixed)).sum(keepdims=True).ravel()
         # The near paths together count as one: by their barrier, or where there is none by length.
         joining = best * (1 + change / (weights * fixed).sum()) / (1 + best / 2)
-        parting = jnp.where(
-            best < self.barrier, self.barrier - best - change * self.length / weights.sum(), 0
-        )
+        lacking = self.barrier - best - change * self.length / weights.sum()
+        parting = jnp.where(best < self.barrier, lacking, 0)
         return jnp.where(self.connected, joining, parting) / self.slack
 
     def judge(self, target: Target) -> Judge:
@@ -89,6 +88,7 @@ class Connection(Evidence):
 
     Attributes:
         first, second: The regions, as docs/evidence.md lists them.
+        connected: False says that no body touches both.
         facies: Those that make the bodies. By default the net ones, which are all but the shale.
         variable: Its name, if the exemplar has several of facies.
     """

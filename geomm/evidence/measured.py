@@ -183,9 +183,8 @@ class Seismic(Evidence):
         cube = target.values_of(read_map(self.amplitudes, target.shape), "seismic cube")
         if cube.shape[-1] != 1:
             raise GeommError("the amplitudes are one variable.")
-        cube = (
-            cube[..., 0] if target.active is None else np.where(target.active, cube[..., 0], np.nan)
-        )
+        cube = cube[..., 0]
+        cube = cube if target.active is None else np.where(target.active, cube, np.nan)
         function = _traces(index if len(variables) > 1 else None)
         function = jax.tree_util.Partial(function, _operator(self.wavelet, target.shape[0]))
         return predicted(setting, function, tables, cube, self.noise)

@@ -77,9 +77,8 @@ def _columns(points: Points, setting: Setting) -> Points:
     shape, place = setting.target.shape, setting.target.place
     if len(shape) == 2 or points.coordinates.shape[1] == 3:
         return points
-    centres = np.argwhere(
-        np.ones(shape) if setting.target.active is None else setting.target.active
-    )
+    active = setting.target.active
+    centres = np.argwhere(np.ones(shape) if active is None else active)
     heights = place.to_world(centres + 0.5)[:, 2]
     n = len(points.coordinates)
     tops = np.column_stack([points.coordinates, np.full(n, heights.max())])
@@ -182,6 +181,7 @@ class Block(Evidence):
 
     Attributes:
         where: The region, as docs/evidence.md lists them.
+        value: The share, from 0 to 1, or the mean.
         tolerance: How far from the value it may be.
         facies: Codes or names. By default the net ones, which are all but the shale.
         variable: Its name, if the exemplar has several.

@@ -70,9 +70,8 @@ class Bodies:
             raise GeommError(f"The sinuosity is from 1 to {_MAX_SINUOSITY}, not {self.sinuosity}.")
         if getattr(self, other := "wavelength" if self.kind == "lobes" else "length"):
             raise GeommError(f"{self.kind.capitalize()} have no {other}.")
-        shares = np.ravel(
-            self.proportions if np.size(self.proportions) else _PROPORTIONS[self.kind]
-        )
+        stated = np.size(self.proportions)
+        shares = np.ravel(self.proportions if stated else _PROPORTIONS[self.kind])
         listed = shares.dtype.kind in "iuf" and 2 <= len(shares) <= len(FACIES[self.kind])
         if not listed or not (
             shares.min() >= 0 < shares[:2].min() and abs(shares.sum() - 1) <= _TOLERANCE
@@ -132,9 +131,8 @@ class _Drawing:
 
         A splay's distance counts from its apex, so that at any level it starts at its channel.
         """
-        cells = np.array(
-            self.tree.query_ball_point(centre, _FARTHEST * max(sizes[:2]) / (2 - bool(facies))), int
-        )
+        radius = _FARTHEST * max(sizes[:2]) / (2 - bool(facies))
+        cells = np.array(self.tree.query_ball_point(centre, radius), int)
         frame = np.array([way, (-way[1], way[0])]).T
         along, across = (2 * (self.places[cells] - centre) @ frame / sizes[:2]).T
         if facies:
@@ -153,10 +151,8 @@ class _Drawing:
         step = max(min(self.cell, self.width) / 3, self.cell / 9)
         along = np.arange(0, 1.3 * sinuosity * (end - start), step)
         knots = np.arange(0, along[-1] + period, period / 2)
-        pace, reach = (
-            np.interp(along, knots, 1 + self.usual.wandering * rng.uniform(-1, 1, len(knots)))
-            for _ in "12"
-        )
+        pace = np.interp(along, knots, 1 + self.usual.wandering * rng.uniform(-1, 1, len(knots)))
+        reach = np.interp(along, knots, 1 + self.usual.wandering * rng.uniform(-1, 1, len(knots)))
         phase = np.cumsum(2 * np.pi * step / period * pace) + rng.uniform(0, 2 * np.pi)
         heading = swing * reach * np.sin(phase)
         u, v = step * np.cumsum([np.cos(heading), np.sin(heading)], axis=1)
@@ -173,13 +169,8 @@ class _Drawing:
         near = near[away < reach]
         away = away[away < reach] / width
         self._add(0, near, 2 * away, top, thickness)
-        self._add(
-            1,
-            near,
-            (away - 0.5).clip(0) / self.usual.levee[0],
-            top,
-            self.usual.levee[1] * thickness,
-        )
+        levee_width, levee_height = self.usual.levee
+        self._add(1, near, (away - 0.5).clip(0) / levee_width, top, levee_height * thickness)
         # A splay leaves the outer bank of a bend.
         for bend in np.flatnonzero(np.diff(np.floor(phase / np.pi))):
             if self.rng.random() < 1 / 2:

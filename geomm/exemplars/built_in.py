@@ -49,13 +49,11 @@ def channel_network(size: int = 256, seed: int = 4) -> np.ndarray:
             start += rng.uniform(130, 200)
     clear = np.ones((2 * (size + 2 * margin) + 1,) * 2, bool)
     for xs, ys in lines:
-        clear[np.rint(2 * (ys + margin)).astype(int), np.rint(2 * (xs + margin)).astype(int)] = (
-            False
-        )
+        crossed = np.rint(2 * (np.array([ys, xs]) + margin)).astype(int)
+        clear[*crossed] = False
     inner = slice(2 * margin, 2 * (margin + size), 2)
-    bodies = scipy.ndimage.label(
-        scipy.ndimage.distance_transform_edt(clear)[inner, inner] <= 2 * half_width
-    )[0]
+    to_axis = scipy.ndimage.distance_transform_edt(clear)[inner, inner]
+    bodies = scipy.ndimage.label(to_axis <= 2 * half_width)[0]
     # The border can cut a bend off the network.
     return (bodies == 1 + np.bincount(bodies.ravel())[1:].argmax()).astype(np.int8)
 

@@ -4,13 +4,12 @@ import dataclasses
 import functools
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from geomm.errors import GeommError, check_choice
+from geomm.errors import GeommError, check_choice, warn
 from geomm.exemplars import bodies
 from geomm.exemplars.built_in import NAMED
 from geomm.exemplars.variables import (
@@ -53,10 +52,8 @@ def side_by_side(arrays: Sequence[np.ndarray], gutter: int, ndim: int) -> np.nda
 
 def _windows(shapes: Sequence[Shape], gutter: int) -> list[tuple[slice, ...]]:
     starts = np.cumsum([0, *(shape[-1] + gutter for shape in shapes)]).tolist()
-    return [
-        (*map(slice, shape[:-1]), slice(start, start + shape[-1]))
-        for shape, start in zip(shapes, starts, strict=False)
-    ]
+    pieces = zip(shapes, starts, strict=False)
+    return [(*map(slice, shape[:-1]), slice(start, start + shape[-1])) for shape, start in pieces]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,10 +93,8 @@ class Exemplar:
         """Each exemplar by itself."""
         windows = _windows(self.parts or [self.grid.shape], _GUTTER)
         cells = self.spacings or [self.grid.spacing] * len(windows)
-        return [
-            dataclasses.replace(self.grid, values=self.values[window], spacing=cell)
-            for window, cell in zip(windows, cells, strict=True)
-        ]
+        pairs = zip(windows, cells, strict=True)
+        return [dataclasses.replace(self.grid, values=self.values[w], spacing=c) for w, c in pairs]
 
     def describe(self) -> str:
         """The size and place, each variable's kind and how it was read, for the user."""
@@ -141,10 +136,9 @@ def is_several(source: Source | Sequence[Source]) -> bool:
         return True
     shapes = [item.shape for item in source if isinstance(item, np.ndarray) and item.ndim > 1]
     if 1 < len(shapes) <= _FEW_LAYERS and len(set(shapes)) == 1:
-        warnings.warn(
+        warn(
             f"The list of {len(shapes)} arrays is read as one array. For several exemplars, make "
-            "each a geomm.Grid.",
-            stacklevel=3,
+            "each a geomm.Grid."
         )
     return len(set(shapes)) > 1
 
@@ -205,12 +199,10 @@ def several(grids: Sequence[Grid]) -> tuple[Grid, tuple[Shape, ...]]:
             "These pictures have different colours, so their facies are numbered differently. "
             "Give them one palette, or save them as grids of codes."
         )
-    joined = dataclasses.replace(
-        grids[0],
-        values=side_by_side([grid.values for grid in grids], _GUTTER, grids[0].ndim),
-        colours=max(palettes, key=len),
-        notes=tuple(dict.fromkeys(note for grid in grids for note in grid.notes)),
-    )
+    joint = side_by_side([grid.values for grid in grids], _GUTTER, grids[0].ndim)
+    all_notes = tuple(dict.fromkeys(note for grid in grids for note in grid.notes))
+    palette = max(palettes, key=len)
+    joined = dataclasses.replace(grids[0], values=joint, colours=palette, notes=all_notes)
     return joined, tuple(grid.shape for grid in grids)
 
 
@@ -260,10 +252,8 @@ def load_exemplar(
         raise GeommError("The exemplar holds infinite values. Mark no data with NaN.")
     columns = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
     legends = [grid.legend(index) for index in range(len(kinds))]
-    kinds = [
-        "categorical" if k == "auto" and legend else k
-        for k, legend in zip(kinds, legends, strict=True)
-    ]
+    stated = zip(kinds, legends, strict=True)
+    kinds = ["categorical" if k == "auto" and legend else k for k, legend in stated]
     variables = tuple(map(labelled, map(infer_variable, grid.names, columns, kinds), legends))
     _check_limits(grid, channel_count(variables))
     for name, column in zip(grid.names, columns, strict=True):

@@ -16,9 +16,8 @@ def box_mean(array: np.ndarray, window: Shape) -> np.ndarray:
     """The mean over the window that starts at each cell, wherever it fits."""
     for axis, side in enumerate(window):
         if side > 1:
-            means = scipy.ndimage.uniform_filter1d(
-                array, side, axis, np.float32, origin=-(side // 2)
-            )
+            start = -(side // 2)
+            means = scipy.ndimage.uniform_filter1d(array, side, axis, np.float32, origin=start)
             array = means[(slice(None),) * axis + (slice(array.shape[axis] - side + 1),)]
     return array
 
@@ -37,9 +36,8 @@ def tilt(
     the target is out of reach.
     """
     offsets = means.astype(float) - target
-    ridge = (
-        ridge_share * offsets.var(axis=0) + ridge_share * offsets.mean(axis=0) ** 2 + least_ridge
-    )
+    ridge = ridge_share * offsets.var(axis=0) + ridge_share * offsets.mean(axis=0) ** 2
+    ridge = ridge + least_ridge
     slope = np.zeros(len(target))
     for _ in range(steps):
         weights = scipy.special.softmax(offsets @ slope)

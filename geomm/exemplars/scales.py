@@ -1,12 +1,12 @@
 """An exemplar's correlation lengths, the scales and patch sizes that follow, and its drift."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import scipy
 
 from geomm import stats
+from geomm.errors import warn
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.variables import Variables, channel_owners
 from geomm.grid import Shape, centre, spread_windows
@@ -91,9 +91,8 @@ def _thin_share(field: np.ndarray, cells: int) -> float:
     """Of the runs between contacts, along the axis where it is largest, the share this short."""
     shares = [0.0]
     for axis in range(field.ndim):
-        lines, places = np.nonzero(
-            np.abs(np.diff(np.moveaxis(field, axis, -1).reshape(-1, field.shape[axis]))) > 1
-        )
+        rows = np.moveaxis(field, axis, -1).reshape(-1, field.shape[axis])
+        lines, places = np.nonzero(np.abs(np.diff(rows)) > 1)
         runs = np.diff(places)[np.diff(lines) == 0]
         shares.append((runs <= cells).sum() / max(len(runs), 1))
     return max(shares)
@@ -112,32 +111,21 @@ def choose_scales(variables: Variables, channels: np.ndarray) -> Scales:
     owners = channel_owners(variables)
     facies = [window[..., c] for c, variable in enumerate(owners) if variable.codes]
     # In 3D a smaller block would cost eight times as much.
-    thin = (
-        len(shape) == 2
-        and bool(facies)
-        and np.mean([_thin_share(f, _THIN_CELLS) for f in facies]) > _THIN_SHARE
-    )
+    thin = len(shape) == 2 and bool(facies)
+    thin = thin and float(np.mean([_thin_share(f, _THIN_CELLS) for f in facies])) > _THIN_SHARE
     # A block must resolve the thinnest bodies, yet be coarse enough to see the longest ones.
-    coarsening = tuple(
-        min(
-            2 if thin or length < _MEDIUM_LENGTH else 4 if length < _LONG_LENGTH else 8,
-            _power_of_two(n / _FEWEST_CELLS),
-        )
-        for n, length in zip(shape, lengths, strict=True)
-    )
+    blocks = [2 if thin or n < _MEDIUM_LENGTH else 4 if n < _LONG_LENGTH else 8 for n in lengths]
+    coarsening = tuple(map(min, blocks, [_power_of_two(n / _FEWEST_CELLS) for n in shape]))
     factors = tuple(
         tuple(2 if g * reach <= n else 1 for n, g in zip(shape, coarsening, strict=True))
         for reach in _FEWEST_BY_LEVEL
     )
     side = _PATCH_SIDE[len(shape)]
     patch = tuple(min(side, max(2, n // 2)) for n in shape)
-    pools = [(1,) * len(shape)] + [
-        tuple(
-            _power_of_two(min(span * g / side, n / (2 * p)))
-            for n, g, p in zip(shape, coarsening, patch, strict=True)
-        )
-        for span in _SPANS
-    ]
+    axes = list(zip(shape, coarsening, patch, strict=True))
+    pools = [(1,) * len(shape)]
+    for span in _SPANS:
+        pools.append(tuple(_power_of_two(min(span * g / side, n / (2 * p))) for n, g, p in axes))
     nugget = tuple(not v.codes or _has_specks(window[..., c]) for c, v in enumerate(owners))
     return Scales(coarsening, factors, patch, tuple(dict.fromkeys(pools)), nugget, lengths)
 
@@ -199,10 +187,9 @@ def warn_of_trend(exemplar: Exemplar) -> None:
         changes = [_change(piece[(slice(None, None, step),) * ndim], a) for a in range(ndim)]
         if max(changes):
             axis = names[ndim - 1 - int(np.argmax(changes))]
-            warnings.warn(
+            warn(
                 f"The exemplar is not stationary: along {axis}, a facies' share or a variable's "
                 f"level changes by {max(changes):.0%} of its range. Without a trend, realizations "
-                f"mix its parts. To keep them in order, give trend={axis!r}.",
-                stacklevel=4,
+                f"mix its parts. To keep them in order, give trend={axis!r}."
             )
             return

@@ -2,13 +2,12 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.exemplars.exemplar import Exemplar, Source, is_several, load_exemplar
 from geomm.exemplars.scales import WINDOW_CELLS, correlation_lengths
 from geomm.exemplars.variables import Variables, spans
@@ -95,10 +94,9 @@ def _warn_of_disagreement(
                 values = np.interp((*of_sections, taken), variable.scores, variable.quantiles)
                 figures = [f"{value:.3g}" for value in values]
             listed = (f"{f} in {NAMES[p.normal]}" for f, p in zip(figures, planes, strict=False))
-            warnings.warn(
+            warn(
                 f"The sections disagree: {what} is {', '.join(listed)}. The model takes "
-                f"{figures[-1]}, since a section counts by the number of bodies that it cuts.",
-                stacklevel=4,
+                f"{figures[-1]}, since a section counts by the number of bodies that it cuts."
             )
 
 
@@ -118,11 +116,8 @@ def _plane(grid: Grid, together: Exemplar, normal: int) -> Plane:
 
 def load_sections(sources: Sequence[Source | Sequence[Source] | None], **reading: Any) -> Sections:
     """The sections in the order of `NAMES`. A list for each plane is several exemplars."""
-    given: dict[int, Any] = {
-        normal: source if is_several(source) else [source]
-        for normal, source in enumerate(sources)
-        if source is not None
-    }
+    stated = {normal: source for normal, source in enumerate(sources) if source is not None}
+    given: dict[int, Any] = {normal: s if is_several(s) else [s] for normal, s in stated.items()}
     if len(given) < 2:
         raise GeommError(
             f"A 3D model needs two or three of {', '.join(NAMES)}. One file may serve for several."

@@ -46,9 +46,8 @@ class Variable:
     def titles(self) -> list[str]:
         """Each facies' code, with its name if it has one."""
         labels = self.labels or [""] * len(self.codes)
-        return [
-            f"{code:.12g} {name}".strip() for code, name in zip(self.codes, labels, strict=True)
-        ]
+        pairs = zip(self.codes, labels, strict=True)
+        return [f"{code:.12g} {name}".strip() for code, name in pairs]
 
     @property
     def width(self) -> int:
@@ -95,9 +94,8 @@ def infer_variable(name: str, values: np.ndarray, kind: str) -> Variable:
     if kind == "categorical" or (kind == "auto" and _looks_categorical(values, levels)):
         return Variable(name, tuple(map(float, levels)), tuple((counts / counts.sum()).tolist()))
     quantiles = np.quantile(known, np.linspace(0, 1, LEVELS), method="nearest").astype(float)
-    ranks = (
-        np.searchsorted(quantiles, quantiles) + np.searchsorted(quantiles, quantiles, "right")
-    ) / 2
+    below = np.searchsorted(quantiles, quantiles)
+    ranks = (below + np.searchsorted(quantiles, quantiles, "right")) / 2
     scores = sum((a - a[0]) / (a[-1] - a[0]) for a in (ranks, quantiles)) - np.ones(LEVELS)
     return Variable(name, quantiles=tuple(quantiles.tolist()), scores=tuple(scores.tolist()))
 
@@ -126,9 +124,8 @@ def to_channels(variables: Variables, values: np.ndarray) -> np.ndarray:
     for index, (variable, span) in enumerate(spans(variables)):
         column = values[..., index, None]
         if variable.codes:
-            part = np.where(
-                column == variable.codes[-variable.width :], np.float32(1), np.float32(-1)
-            )
+            is_facies = column == variable.codes[-variable.width :]
+            part = np.where(is_facies, np.float32(1), np.float32(-1))
         else:
             part = np.interp(column, variable.quantiles, variable.scores)
         channels[..., span] = np.where(np.isnan(column), np.nan, part)
@@ -194,10 +191,8 @@ def to_units(variable: Variable, part: Float[AnyArray, "*cells 1"]) -> Float[Arr
 
 def to_columns(variables: Variables, channels: Channels) -> list[Array]:
     """For each variable, the index of the nearest facies, or the value in its units."""
-    return [
-        nearest_facies(channels[..., span]) if v.codes else to_units(v, channels[..., span])
-        for v, span in spans(variables)
-    ]
+    parts = ((variable, channels[..., span]) for variable, span in spans(variables))
+    return [nearest_facies(part) if v.codes else to_units(v, part) for v, part in parts]
 
 
 def output_dtype(variables: Variables, *, gaps: bool = False) -> np.dtype:
@@ -256,11 +251,9 @@ def net_codes(words: Sequence[Any], variable: Variable) -> list[float]:
 
 def _recoded(values: np.ndarray, changes: Mapping[float, float]) -> np.ndarray:
     moved = {old: new for old, new in changes.items() if old != new}
-    return (
-        np.select([values == old for old in moved], list(moved.values()), values)
-        if moved
-        else values
-    )
+    if not moved:
+        return values
+    return np.select([values == old for old in moved], list(moved.values()), values)
 
 
 def in_codes_of(
@@ -293,11 +286,11 @@ def with_one_legend(grids: Sequence[Grid]) -> list[Grid]:
                     shared.setdefault(changes[code], name)
             grid_columns[index] = _recoded(grid_columns[index], changes)
         legends |= {variable: shared} if shared else {}
+    if not legends:
+        return list(grids)
     return [
         dataclasses.replace(
-            g, values=np.stack(grid_columns, -1).reshape(g.values.shape), legends=legends
+            grid, values=np.stack(each, -1).reshape(grid.values.shape), legends=legends
         )
-        if legends
-        else g
-        for g, grid_columns in zip(grids, columns, strict=True)
+        for grid, each in zip(grids, columns, strict=True)
     ]

@@ -31,9 +31,8 @@ def _beside(field: Field, axis: int) -> tuple[np.ndarray, list[np.ndarray]]:
 
 def _through(field: Field) -> np.ndarray:
     """The pairs of active cells that have only pinched ones between them."""
-    passing = ~field.active & (
-        field.thickness < PINCHED if field.passing is None else field.passing
-    )
+    pinched = field.thickness < PINCHED if field.passing is None else field.passing
+    passing = ~field.active & pinched
     below = np.full(field.shape[1:], -1)
     pairs = [np.zeros((2, 0), int)]
     for z in range(1, field.shape[0]):

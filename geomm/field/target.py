@@ -209,9 +209,8 @@ class Target(struct.PyTreeNode):
         place = self.place
         fits = values.shape[: len(self.shape)] == self.shape
         if isinstance(place, FieldPlace):
-            return (fits and source.ndim == 3) or not (
-                any(source_place.origin) or source.georeferenced
-            )
+            is_placed = any(source_place.origin) or source.georeferenced
+            return (fits and source.ndim == 3) or not is_placed
         return source_place.is_plain or (fits and (place.is_plain or source_place.same_as(place)))
 
     def values_of(self, source: Any, what: str) -> np.ndarray:
@@ -260,14 +259,12 @@ def zones_of(source: Any, target: Target) -> Zones | None:
         if values.shape[-1] != 1:
             raise GeommError("A map of zones is one variable.")
         values = values[..., 0]
-        values = (
-            _without_strays(values, place.field.active) if isinstance(place, FieldPlace) else values
-        )
+        if isinstance(place, FieldPlace):
+            values = _without_strays(values, place.field.active)
         names = dict(source.legend(0)) if isinstance(source, Grid) else {}
     elif isinstance(place, FieldPlace) and len(place.field.zones) > 1:
-        values = np.repeat(1.0 + np.arange(len(place.field.zones)), place.field.zones)[
-            ::-1, None, None
-        ]
+        from_the_top = np.repeat(1.0 + np.arange(len(place.field.zones)), place.field.zones)
+        values = from_the_top[::-1, None, None]
     else:
         return None
     numbers = np.unique(values[~np.isnan(values)]).tolist()

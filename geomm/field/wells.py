@@ -1,12 +1,11 @@
 """Hard data as the cells that hold them: blocked logs, points, or a grid that is partly known."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.exemplars.variables import Variable, Variables, in_codes_of
 from geomm.field.target import FieldPlace, Target
 from geomm.grid import Grid
@@ -98,7 +97,7 @@ def _in_box(points: Points, rows: np.ndarray, target: Target, skip: bool, what: 
                 + f", or pass over the {count:,} outside with `skip_outside`" * bool(inside.any())
                 + "."
             )
-        warnings.warn(f"{what}: {count:,} row(s) outside the grid are skipped.", stacklevel=2)
+        warn(f"{what}: {count:,} row(s) outside the grid are skipped.")
     cells = np.minimum(np.floor(places[inside] + _FACE_ALLOWANCE), np.array(shape) - 1)
     return Pieces(cells.astype(int), rows[inside], weights[inside])
 
@@ -158,9 +157,8 @@ def _in_field(
     low, high = place.field.bounds[:, : len(target.shape)]
     near = ((np.maximum(starts, ends) >= low) & (np.minimum(starts, ends) <= high)).all(axis=1)
     spans = near * np.linalg.norm((ends - starts) / place.spacing, axis=1)
-    counts = near * np.ceil(spans * min(steps_a_cell, most_steps / (spans.sum() + 1))).clip(
-        1
-    ).astype(int)
+    pace = min(steps_a_cell, most_steps / (spans.sum() + 1))
+    counts = near * np.ceil(spans * pace).clip(1).astype(int)
     which = np.arange(len(owners)).repeat(counts)
     along = ((_ordinals(counts) + 0.5) / counts[which])[:, None]
     places = starts[which] + along * (ends - starts)[which]
@@ -178,9 +176,7 @@ def _in_field(
                 + " Pass over them with `skip_outside`."
                 * bool(len(cells))
             )
-        warnings.warn(
-            f"{what}: {listed} reach(es) no active cell, and go(es) unused.", stacklevel=2
-        )
+        warn(f"{what}: {listed} reach(es) no active cell, and go(es) unused.")
     order = np.argsort(owners[which], kind="stable")
     weights = (lengths / counts.clip(1))[which[order]]
     return Pieces(cells[order], owners[which[order]], weights, places[order])
@@ -192,7 +188,7 @@ def pieces_of(
     """Where these rows lie on the grid."""
     if to_grid_unit(points, target)[-1] != 1:
         units = f"from {points.unit} to the grid's {target.place.unit}"
-        warnings.warn(f"{what}: z is converted {units}.", stacklevel=2)
+        warn(f"{what}: z is converted {units}.")
     find = _in_field if isinstance(target.place, FieldPlace) else _in_box
     return find(points, rows, target, skip_outside, what)
 
@@ -253,20 +249,15 @@ def _sources(points: Points, variables: Variables) -> list[int | None]:
     ):
         spare = [name for name in given if name not in wanted]
         usual = [name for name in ("value", "facies", "code") if name in spare]
-        lone = (
-            spare
-            if len(spare) == 1 < len(wanted)
-            and np.isin(values[:, given.index(spare[0])], [*variables[sole[0]].codes]).any()
-            else []
-        )
+        lone = spare if len(spare) == 1 < len(wanted) else []
+        if lone and not np.isin(values[:, given.index(lone[0])], [*variables[sole[0]].codes]).any():
+            lone = []
         wanted[sole[0]] = next(iter(usual or lone), "")
     if any(name in given for name in wanted):
         return [given.index(name) if name in given else None for name in wanted]
     if len(variables) > 1 and values.shape[1] == len(variables) and given:
         pairs = ", ".join(f"{n} as {v.name}" for n, v in zip(points.names, variables, strict=True))
-        warnings.warn(
-            f"Hard data: no name is the exemplar's, so they go by order: {pairs}.", stacklevel=2
-        )
+        warn(f"Hard data: no name is the exemplar's, so they go by order: {pairs}.")
     if values.shape[1] != len(variables):
         raise GeommError(
             f"The hard data have {values.shape[1]} column(s) ({', '.join(points.names)}). "
@@ -281,10 +272,7 @@ def logs_of(points: Points, variables: Variables) -> np.ndarray:
     values = points.values.reshape(len(points.values), -1)
     sources = _sources(points, variables)
     if unused := [name for index, name in enumerate(points.names) if index not in sources]:
-        warnings.warn(
-            f"Hard data: the exemplar has no {', '.join(unused)}, which go(es) unused.",
-            stacklevel=2,
-        )
+        warn(f"Hard data: the exemplar has no {', '.join(unused)}, which go(es) unused.")
     logs = np.full((len(values), len(variables)), np.nan)
     for column, variable, index in zip(logs.T, variables, sources, strict=True):
         if index is not None:
@@ -330,10 +318,9 @@ def _check_agreement(
             f"Hard data, {rows}: they share a cell but disagree ({values[first]:.12g} and "
             f"{values[other]:.12g}). Keep one, or refine the grid."
         )
-    warnings.warn(
+    warn(
         f"Hard data: wells meet in {clashes.sum():,} cell(s) with several values, as at {rows}. "
-        "They count by their length there.",
-        stacklevel=2,
+        "They count by their length there."
     )
 
 
@@ -356,10 +343,9 @@ def _from_points(
         columns.append(blocked(which, column, pieces.weights, bool(variable.codes)))
         merged += np.less(*extremes(which, column, len(firsts))).sum()
     if merged and not on_field:
-        warnings.warn(
+        warn(
             f"The logs are finer than the grid: {merged:,} cell(s) hold several values, and take "
-            "the commonest facies or the mean.",
-            stacklevel=2,
+            "the commonest facies or the mean."
         )
     rows = pieces.rows[firsts]
     wells = well_numbers(points)[rows]

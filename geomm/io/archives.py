@@ -32,9 +32,8 @@ def in_order(folder: Path) -> list[Path]:
     def key(file: Path) -> list:
         return [int(p) if p.isdecimal() else p.lower() for p in re.split(r"(\d{1,18})", file.name)]
 
-    files = [
-        file for file in folder.iterdir() if file.is_file() and not _CLUTTER.fullmatch(file.name)
-    ]
+    files = [file for file in folder.iterdir() if file.is_file()]
+    files = [file for file in files if not _CLUTTER.fullmatch(file.name)]
     if not files:
         raise GeommError("it holds no files.")
     return sorted(files, key=key)
@@ -64,9 +63,8 @@ def unpacked(path: Path) -> Iterator[Path]:
                     members = [m for m in archive.infolist() if not m.is_dir()]
                     check_unpacked(sum(member.file_size for member in members), path)
                     names = [re.split(r"[/\\:]", member.filename)[-1] for member in members]
-                    kept = {
-                        n: m for n, m in zip(names, members, strict=True) if not n.startswith(".")
-                    }
+                    named = zip(names, members, strict=True)
+                    kept = {n: member for n, member in named if not n.startswith(".")}
                     if (
                         len(kept) < sum(not n.startswith(".") for n in names)
                         or len(kept) > _MAX_MEMBERS
@@ -104,11 +102,8 @@ def read_slices(folder: Path, read: Callable[[Path], Grid]) -> Grid:
         raise GeommError("its slices give one code to several colours. Try colours=indices.")
     volume = np.concatenate([as_volume(grid)[0] for grid in grids])
     stack = from_volume(volume, first.names, (*first.origin, 0), (*first.spacing, 1))
-    order = (
-        f"{len(files)} slices, from {files[0].name} at the bottom to {files[-1].name}; "
-        "flip=z turns them"
-    )
-    stack = dataclasses.replace(
-        stack, colours=tuple(sorted(colours)), angle=first.angle, crs=first.crs
-    )
+    ends = f"from {files[0].name} at the bottom to {files[-1].name}"
+    order = f"{len(files)} slices, {ends}; flip=z turns them"
+    palette = tuple(sorted(colours))
+    stack = dataclasses.replace(stack, colours=palette, angle=first.angle, crs=first.crs)
     return stack.placed(first.georeferenced).noting(*first.notes, order)

@@ -46,11 +46,8 @@ def without_labels(
             return inner[1:], [], "its first row and column are labels"
         if _is_even(down[1:]):
             axes = [] if _counts(first[1:]) and _counts(down[1:]) else [first[1:], down[1:]]
-            return (
-                inner[1:],
-                axes,
-                f"its first row and column are {'x and y' if axes else 'labels'}",
-            )
+            meaning = "x and y" if axes else "labels"
+            return inner[1:], axes, f"its first row and column are {meaning}"
     steady = (np.abs(np.sign(np.diff(line[1:])).sum()) == len(line) - 2 for line in (first, down))
     if (
         np.isnan(first[0])

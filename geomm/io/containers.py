@@ -71,11 +71,8 @@ def read_npz(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
         for name in loaded.files:
             with archive.open(f"{name}.npy") as member:
                 first = np.lib.format.read_magic(member)[0] == 1
-                header = (
-                    np.lib.format.read_array_header_1_0
-                    if first
-                    else np.lib.format.read_array_header_2_0
-                )
+                npy = np.lib.format
+                header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
                 shape, _, dtype = header(member)
             if dtype.kind in "biuf":
                 arrays[name] = Stored(shape, lambda name=name: loaded[name])  # type: ignore[misc]
@@ -101,9 +98,8 @@ def _matlab(arrays: dict[str, Stored], axes: str | None, wanted: Sequence[str]) 
     chosen = _chosen(arrays, wanted)
     if axes or len(next(iter(chosen.values())).shape) != 3:
         return _joined(chosen, axes)
-    return _joined(chosen, "yxz").noting(
-        "rows, columns and pages are y, x and z; axes=xyz swaps them"
-    )
+    note = "rows, columns and pages are y, x and z; axes=xyz swaps them"
+    return _joined(chosen, "yxz").noting(note)
 
 
 def read_matlab(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
@@ -126,10 +122,8 @@ def _letters(array: Any) -> str:
         str(array[dim].attrs.get("axis", "")).lower().strip("t") or _LETTERS.get(role(str(dim)), "")
         for dim in array.dims
     ]
-    letters = [
-        "v" if dim == "realization" else known
-        for dim, known in zip(array.dims, letters, strict=True)
-    ]
+    dims = zip(array.dims, letters, strict=True)
+    letters = ["v" if dim == "realization" else known for dim, known in dims]
     spare = [letter for letter in "xyzv" if letter not in letters]
     return "".join(known or (spare.pop(0) if spare else "?") for known in letters[::-1])[::-1]
 
@@ -140,11 +134,8 @@ def read_netcdf(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
     options = {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
     with decoding("NetCDF file"), xarray.open_dataset(path, engine="netcdf4", **options) as file:
         bounds = [array.attrs.get("bounds") for array in file.variables.values()]
-        numbers = {
-            str(n): a
-            for n, a in file.data_vars.items()
-            if a.dtype.kind in "biuf" and n not in bounds
-        }
+        numeric = ((n, a) for n, a in file.data_vars.items() if a.dtype.kind in "biuf")
+        numbers = {str(n): a for n, a in numeric if n not in bounds}
         names = list(_chosen({n: Stored(a.shape, a.load) for n, a in numbers.items()}, wanted))
         data = file[names]
         data = data.squeeze([d for d, n in data.sizes.items() if n == 1 and not role(str(d))])
@@ -183,9 +174,8 @@ def read_netcdf(path: Path, axes: str | None, wanted: Sequence[str]) -> Grid:
     if unit and units.get("z", "") in METRES and units["z"] != unit:
         rise = METRES[units["z"]] / METRES[unit]
         notes.append(f"z is converted from {units['z']} to {unit}")
-    plan = Place(tuple(map(float, offset)), (1, 1), angle).to_world(
-        np.array([[corner["y"], corner["x"]]])
-    )
+    turned = Place(tuple(map(float, offset)), (1, 1), angle)
+    plan = turned.to_world(np.array([[corner["y"], corner["x"]]]))
     return dataclasses.replace(
         grid,
         origin=(*plan[0], rise * corner["z"])[: grid.ndim],
@@ -221,10 +211,8 @@ def _mapping(grid: Grid) -> dict[str, Any]:
         plan = Place(grid.origin[:2], grid.spacing[:2], grid.angle)
         (a, b), (d, e) = plan.rotation * plan.spacing
         c, f = plan.origin
-        attributes = attributes or {
-            "crs": "",
-            "spatial_ref": 'LOCAL_CS["unknown"]',
-        }  # Or GDAL ignores it.
+        # GDAL ignores a mapping without a CRS.
+        attributes = attributes or {"crs": "", "spatial_ref": 'LOCAL_CS["unknown"]'}
         attributes["GeoTransform"] = " ".join(repr(float(n)) for n in (c, a, b, f, d, e))
     return attributes
 

@@ -113,9 +113,8 @@ def read_sheets(path: Path) -> dict[str, list[Row]]:
                 if any(cell is not None for cell in cells):
                     rows.append((number, ["" if c is None else str(c).strip() for c in cells]))
             if width := max((len(cells) for _, cells in rows), default=0):
-                sheets[sheet.title] = [
-                    (n, cells + [""] * (width - len(cells))) for n, cells in rows
-                ]
+                padded = [(n, cells + [""] * (width - len(cells))) for n, cells in rows]
+                sheets[sheet.title] = padded
     if not sheets:
         raise GeommError("it is empty.")
     return sheets

@@ -190,9 +190,8 @@ def write_npy_stream(path: PathLike, count: int, arrays: Iterable[np.ndarray]) -
         for index, array in enumerate(arrays):
             if not index:
                 header = {"descr": array.dtype.str, "fortran_order": False}
-                np.lib.format.write_array_header_1_0(
-                    file, header | {"shape": (count, *array.shape)}
-                )
+                whole_header = header | {"shape": (count, *array.shape)}
+                np.lib.format.write_array_header_1_0(file, whole_header)
             file.write(np.ascontiguousarray(array).data)
 
 

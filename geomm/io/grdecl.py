@@ -8,14 +8,13 @@ import dataclasses
 import functools
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.grid import Grid, Shape, as_volume, check_value_count, from_volume, select
 from geomm.io.gslib import write_rows
 from geomm.io.text import read_text, to_number
@@ -149,13 +148,10 @@ def _corners(sections: dict[str, str], nz: int, ny: int, nx: int) -> tuple[np.nd
 
 def _units(sections: dict[str, str]) -> tuple[str, str, bool]:
     """The units of the grid and of the map, and whether its pillars are on the map already."""
-    words = {
-        k: re.findall(r"\w+", sections.get(k, "").partition("/")[0].upper())
-        for k in ("GRIDUNIT", "MAPUNITS")
-    }
-    inner, outer = (
-        check_length(unit_of("".join(w[:1])) or "".join(w[:1]), k) for k, w in words.items()
-    )
+    records = {k: sections.get(k, "").partition("/")[0].upper() for k in ("GRIDUNIT", "MAPUNITS")}
+    words = {keyword: re.findall(r"\w+", record) for keyword, record in records.items()}
+    firsts = {keyword: "".join(each[:1]) for keyword, each in words.items()}
+    inner, outer = (check_length(unit_of(word) or word, k) for k, word in firsts.items())
     inner = inner or ("ft" if "FIELD" in sections else "")
     # A map is in metres unless it says otherwise, but axes at 0 are no map.
     mapped = any(_leading(sections.get("MAPAXES", ""), 6)[2:4])
@@ -271,16 +267,14 @@ def _placed(grid: Grid, corners: Corners | None, nz: int) -> Grid:
     cell = [float(f"{np.linalg.norm(side):.10g}") for side in (along, across)]
     top, base, off = corners.layers(nz)
     if off and nz > 1:
-        grid = grid.noting(
-            f"its layers are not level and even, and as a box a cell is up to {off:.3g} off"
-        )
-        warnings.warn(f"In the corner-point grid, {grid.notes[-1]} in depth.", stacklevel=2)
+        note = f"its layers are not level and even, and as a box a cell is up to {off:.3g} off"
+        grid = grid.noting(note)
+        warn(f"In the corner-point grid, {grid.notes[-1]} in depth.")
     origin = (*head, -base)[: grid.ndim]
     spacing = (*cell, (base - top) / nz)[: grid.ndim]
     angle = round(math.degrees(math.atan2(along[1], along[0])), 7)
-    return dataclasses.replace(
-        grid, origin=origin, spacing=spacing, angle=angle, unit=corners.unit
-    ).placed()
+    grid = dataclasses.replace(grid, origin=origin, spacing=spacing, angle=angle, unit=corners.unit)
+    return grid.placed()
 
 
 def as_grid(deck: Deck, corners: Corners | None) -> Grid:
@@ -288,11 +282,8 @@ def as_grid(deck: Deck, corners: Corners | None) -> Grid:
     sections = deck.sections
     cells = math.prod(deck.shape)
     active = deck.active
-    parsed = {
-        n: _expanded(n, b, cells)
-        for n, b in sections.items()
-        if n not in RESERVED and re.match(r"\s*[-+.\d]", b)
-    }
+    bodies = {n: b for n, b in sections.items() if n not in RESERVED and re.match(r"\s*[-+.\d]", b)}
+    parsed = {name: _expanded(name, body, cells) for name, body in bodies.items()}
     columns = {name: values for name, values in parsed.items() if values is not None}
     if columns:
         volume = np.stack(list(columns.values()), axis=-1)
@@ -302,10 +293,9 @@ def as_grid(deck: Deck, corners: Corners | None) -> Grid:
     else:
         raise GeommError(f"none of its keywords has {cells:,} values, one for each cell.")
     unused = [name for name in sections if name not in (*RESERVED, *columns)]
-    grid = from_volume(volume.reshape(*deck.shape, -1)[::-1], list(columns) or ["ACTNUM"]).noting(
-        "K counts downward",
-        *(f"{n} has no value for each cell, and is not used" for n in unused),
-    )
+    grid = from_volume(volume.reshape(*deck.shape, -1)[::-1], list(columns) or ["ACTNUM"])
+    skipped = (f"{n} has no value for each cell, and is not used" for n in unused)
+    grid = grid.noting("K counts downward", *skipped)
     return dataclasses.replace(_placed(grid, corners, deck.shape[0]), crs=deck.crs)
 
 
@@ -327,9 +317,8 @@ def _keywords(names: tuple[str, ...]) -> list[str]:
     keywords: list[str] = []
     for number, name in enumerate(names, 1):
         keyword = re.sub("[^A-Z0-9]", "", name.upper())[:8]
-        keyword = next(
-            (k for k, names in _ALIASES.items() if re.fullmatch(names, keyword)), keyword
-        )
+        standard = (k for k, names in _ALIASES.items() if re.fullmatch(names, keyword))
+        keyword = next(standard, keyword)
         usable = keyword[:1].isalpha() and keyword not in (*RESERVED, *EDITS, *keywords)
         keywords.append(keyword if usable else f"VAR_{number}")
     return keywords
@@ -354,17 +343,12 @@ def write_grdecl(file: IO[bytes], grid: Grid) -> None:
         f"MAPUNITS\n'{unit}' /\n\nMAPAXES\n0 1 0 0 1 0 /\n\nGRIDUNIT\n'{unit}' /\n\n"
         f"SPECGRID\n{nx} {ny} {nz} 1 F /\n\n".encode()
     )
-    _section(
-        file, "COORD", np.stack(np.broadcast_arrays(x, y, depths[0], x, y, depths[-1]), axis=1)
-    )
-    _section(
-        file, "ZCORN", np.array([f"{4 * nx * ny}*{depth}" for depth in depths.repeat(2)[1:-1]])
-    )
-    _section(
-        file,
-        "ACTNUM",
-        (~np.isnan(values[::-1, :: _j_step(grid)]).any(axis=-1)).astype(np.int8).ravel(),
-    )
+    pillars = np.stack(np.broadcast_arrays(x, y, depths[0], x, y, depths[-1]), axis=1)
+    _section(file, "COORD", pillars)
+    faces = np.array([f"{4 * nx * ny}*{depth}" for depth in depths.repeat(2)[1:-1]])
+    _section(file, "ZCORN", faces)
+    active = ~np.isnan(values[::-1, :: _j_step(grid)]).any(axis=-1)
+    _section(file, "ACTNUM", active.astype(np.int8).ravel())
     write_keywords(file, grid, GRID_KEYWORDS)
 
 

@@ -87,9 +87,8 @@ class Reading:
         axes = tuple(grid.ndim - 1 - "xyz".index(axis) for axis in set(self.flip))
         if min(axes) < 0:
             raise GeommError("a 2D grid has no z to flip.")
-        return dataclasses.replace(grid, values=np.flip(grid.values, axes)).noting(
-            f"flipped along {self.flip}"
-        )
+        flipped = dataclasses.replace(grid, values=np.flip(grid.values, axes))
+        return flipped.noting(f"flipped along {self.flip}")
 
 
 def _read_text(path: Path, how: Reading, stacked: bool) -> list[Grid]:
@@ -134,11 +133,8 @@ def _decode(path: Path, how: Reading, stacked: bool = False) -> list[Grid]:
         return [vtk.read_vtk(path)]
     if suffix in delimited.EXCEL:
         title, rows = next(iter((sheets := delimited.read_sheets(path)).items()))
-        return [
-            arrays.from_rows(rows, how.axes, how.shape).noting(
-                delimited.sheets_note([title], sheets)
-            )
-        ]
+        note = delimited.sheets_note([title], sheets)
+        return [arrays.from_rows(rows, how.axes, how.shape).noting(note)]
     if driver := rasters.driver_of(path):
         return [rasters.read_raster(path, driver)]
     return _read_text(path, how, stacked)
@@ -221,7 +217,12 @@ def read_ensemble(path: PathLike, like: Grid, size: Size | None = None) -> np.nd
 
 
 def write_grid(path: PathLike, grid: Grid | np.ndarray) -> None:
-    """Write a grid in any format of docs/files.md, by its extension, whole or not at all."""
+    """Write a grid in any format of docs/files.md, by its extension, whole or not at all.
+
+    Args:
+        path: The file.
+        grid: A `Grid`, or an array of (y, x) or (z, y, x) cells.
+    """
     suffix = as_path(path).suffix.lower()
     if suffix not in _WRITERS:
         raise GeommError(f"Cannot write {path}: its name must end in {', '.join(_WRITERS)}.")

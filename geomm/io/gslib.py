@@ -92,15 +92,11 @@ def _geoeas_header(text: str) -> _Header:
         header.dims = count[1:4]
     if len(count) >= 10 and not header.origin:  # GSLIB's own origin is the first cell's centre.
         header.spacing = count[7:10]
-        header.origin = [
-            centre - cell / 2 for centre, cell in zip(count[4:7], count[7:10], strict=True)
-        ]
+        first_cell = zip(count[4:7], count[7:10], strict=True)
+        header.origin = [centre - cell / 2 for centre, cell in first_cell]
     if match := re.search(r" angle=(-?[\d.]+(?:e-?\d+)?) crs=(\S*)$", title):
-        header.world = {
-            "angle": to_number(match[1]),
-            "crs": urllib.parse.unquote(match[2]),
-            "georeferenced": True,
-        }
+        crs = urllib.parse.unquote(match[2])
+        header.world = {"angle": to_number(match[1]), "crs": crs, "georeferenced": True}
     for _ in range(int(count[0])):
         name, header.end = take()
         header.names.append(name)
@@ -111,12 +107,8 @@ def has_header(text: str) -> bool:
     """Whether the text opens as GSLIB does, and not as rows of numbers or a table's names."""
     rows = [line for (line, _), _ in zip(_lines(text), range(3), strict=False)]
     table = len(rows) > 1 and all(len(_leading_numbers(row)) > 1 for row in rows[1:])
-    return (
-        bool(_GEONE_KEY.search(text[:10_000]))
-        or not table
-        or len(rows) < 3
-        and len(rows[0].split()) == 3
-    )
+    only_a_size = bool(table) and len(rows) < 3 and len(rows[0].split()) == 3
+    return bool(_GEONE_KEY.search(text[:10_000])) or not table or only_a_size
 
 
 def _as_cells(text: str, header: _Header) -> Grid | None:

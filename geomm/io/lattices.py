@@ -62,10 +62,8 @@ def from_cells(names: Sequence[str], table: np.ndarray) -> Grid | None:
     """The grid of a table with a row for each cell, or None if its columns name no place."""
     roles = [role(name) for name in names]
     if {"i", "j"} <= set(roles):  # Beside those, and only there, a column k is no permeability.
-        roles = [
-            "k" if plain_name(n) == "k" and len(names) > 3 else r
-            for n, r in zip(names, roles, strict=True)
-        ]
+        named = zip(names, roles, strict=True)
+        roles = ["k" if plain_name(n) == "k" and len(names) > 3 else r for n, r in named]
     indexed = {"i", "j"} <= set(roles)
     wanted = "ijk" if indexed else ("x", "y", "z" if "z" in roles else "depth")
     used = [roles.index(each) for each in wanted if each in roles]
@@ -92,15 +90,11 @@ def from_cells(names: Sequence[str], table: np.ndarray) -> Grid | None:
     volume[cells] = table[:, measured]
     _, origin, spacing = ((), (), ()) if indexed else zip(*regular, strict=True)
     titles = [re.sub(r" +unit\d+ +scale\d+$", "", names[i]) for i in measured]
-    grid = from_volume(
-        volume.reshape(-1, shape[1], shape[0], len(measured)), titles, origin, spacing
-    )
+    volume = volume.reshape(-1, shape[1], shape[0], len(measured))
+    grid = from_volume(volume, titles, origin, spacing)
     note = f"a list of cells, placed by {', '.join(plain_name(names[c]) for c in used)}"
-    unused = [
-        f"the column {n or i + 1} is not used"
-        for i, n in enumerate(names)
-        if i not in used + measured
-    ]
+    others = (n or i + 1 for i, n in enumerate(names) if i not in used + measured)
+    unused = [f"the column {other} is not used" for other in others]
     return grid.placed(not indexed).noting(note + "; the last counts downward" * downward, *unused)
 
 

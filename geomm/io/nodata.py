@@ -1,10 +1,10 @@
 """The values by which tools mark a cell without data."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
+from geomm.errors import warn
 from geomm.grid import Grid
 
 _ALWAYS = (-997799, -9966699, -9999, -9999999)
@@ -32,11 +32,9 @@ _HUGE = 1e21
 def _lowest_stands_apart(levels: np.ndarray) -> bool:
     """Whether its gap is larger than any among the other levels, and no mere step between them."""
     gaps = np.diff(levels)
-    return (
-        len(levels) < 3
-        or gaps[0] > 5 * np.median(gaps[1:])
-        and (levels[1] >= 0 or gaps[0] > gaps[1:].max())
-    )
+    if len(levels) < 3:
+        return True
+    return gaps[0] > 5 * np.median(gaps[1:]) and (levels[1] >= 0 or gaps[0] > gaps[1:].max())
 
 
 def marks(values: np.ndarray, nodata: float | None = None) -> list[float]:
@@ -47,9 +45,8 @@ def marks(values: np.ndarray, nodata: float | None = None) -> list[float]:
     listed = _ALWAYS if nodata is None else (*_ALWAYS, nodata)
     used: list[float] = [mark for mark in listed if np.any(values == kind(mark))]
     if values.dtype.kind == "f":
-        used += np.unique(
-            values[np.isfinite(values) & (np.abs(values) >= np.float64(_HUGE))]
-        ).tolist()
+        huge = np.isfinite(values) & (np.abs(values) >= np.float64(_HUGE))
+        used += np.unique(values[huge]).tolist()
     if (values <= max(_IF_APART)).any():
         levels = np.setdiff1d(values[np.isfinite(values)], np.array(used, values.dtype))
         while (
@@ -65,11 +62,9 @@ def marks(values: np.ndarray, nodata: float | None = None) -> list[float]:
 def mark_no_data(values: np.ndarray, nodata: float | None = None) -> np.ndarray:
     """One variable's values, with NaN for the marks of the common tools and for `nodata`."""
     used_marks = marks(values, nodata)
-    return (
-        np.where(np.isin(values, np.array(used_marks, values.dtype)), np.nan, values)
-        if used_marks
-        else values
-    )
+    if not used_marks:
+        return values
+    return np.where(np.isin(values, np.array(used_marks, values.dtype)), np.nan, values)
 
 
 def without_marks(grid: Grid, nodata: float | None = None) -> Grid:
@@ -82,11 +77,8 @@ def without_marks(grid: Grid, nodata: float | None = None) -> Grid:
         used_marks = marks(column, nodata)
         used_marks += [-1] * bool(name.lower() == "idomain" and (column == -1).any())
         if used_marks:
-            values = (
-                columns + np.zeros((), np.result_type(columns, np.nan))
-                if values is None
-                else values
-            )
+            if values is None:
+                values = columns + np.zeros((), np.result_type(columns, np.nan))
             missing = np.isin(column, np.array(used_marks, column.dtype))
             values[missing, index] = np.nan
             listed = ", ".join(f"{mark:.12g}" for mark in used_marks[:3])
@@ -104,9 +96,8 @@ def warn_of_lone_values(name: str, values: np.ndarray, gap: int = 20, fewest: in
     levels, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)
     for end, rest in ((0, levels[1:]), (-1, levels[:-1])) if len(levels) > 2 else ():
         if np.abs(rest - levels[end]).min() > gap * np.ptp(rest) and counts[end] >= fewest:
-            warnings.warn(
+            warn(
                 f"{name} has {levels[end]:.12g} in {counts[end]:,} cells, far from its other "
                 f"values ({rest[0]:.12g} to {rest[-1]:.12g}). If it marks no data, give "
-                f"nodata={levels[end]:.12g}.",
-                stacklevel=3,
+                f"nodata={levels[end]:.12g}."
             )

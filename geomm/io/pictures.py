@@ -21,9 +21,8 @@ _EXACT_TOLERANCE, _LOSSY_TOLERANCE = 3, 20
 
 
 def _distinct(rgb: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    packed, index, counts = np.unique(
-        rgb @ [65536, 256, 1], return_inverse=True, return_counts=True
-    )
+    packed = rgb @ [65536, 256, 1]
+    packed, index, counts = np.unique(packed, return_inverse=True, return_counts=True)
     return np.stack([packed >> 16, packed >> 8 & 255, packed & 255], axis=-1), index, counts
 
 
@@ -83,10 +82,8 @@ def unblurred(
     if len(_distinct(rgb[distances.min(axis=0) > 0])[0]) < fewest_blends:
         return None
     # A blend of two facies can look like a third, so those with a flat area nearby come first.
-    far = [
-        ~scipy.ndimage.maximum_filter(~unsure & (labels == i), nearby)[unsure]
-        for i in range(len(facies))
-    ]
+    sure = [~unsure & (labels == i) for i in range(len(facies))]
+    far = [~scipy.ndimage.maximum_filter(cells, nearby)[unsure] for cells in sure]
     pixels = rgb[unsure].astype(float)
     cost = np.full(len(pixels), np.inf)
     error = np.zeros(len(pixels))
@@ -95,9 +92,8 @@ def unblurred(
         step = facies[b] - facies[a]
         along = ((pixels - facies[a]) @ step / (step @ step)).clip(0, 1)
         off = np.abs(pixels - facies[a] - along[:, None] * step).max(axis=1)
-        trial_cost = off + tolerance * np.where(
-            along < 0.5, 1.5 * far[a] + 0.5 * far[b], 0.5 * far[a] + 1.5 * far[b]
-        )
+        penalty = np.where(along < 0.5, 1.5 * far[a] + 0.5 * far[b], 0.5 * far[a] + 1.5 * far[b])
+        trial_cost = off + tolerance * penalty
         better = trial_cost < cost
         cost[better] = trial_cost[better]
         error[better] = off[better]
@@ -156,12 +152,8 @@ def to_description(grid: Grid) -> dict[str, Any]:
 
 def from_description(volume: np.ndarray, description: dict[str, Any]) -> Grid:
     """The grid of (z, y, x, variable) values that `to_description` described."""
-    grid = from_volume(
-        volume,
-        [str(name) for name in description["names"]],
-        description["origin"],
-        description["spacing"],
-    )
+    names = [str(name) for name in description["names"]]
+    grid = from_volume(volume, names, description["origin"], description["spacing"])
     angle = description.get("angle", 0)
     crs = str(description.get("crs", ""))
     return dataclasses.replace(grid, angle=angle, crs=crs).placed(bool(angle or crs))
@@ -192,9 +184,8 @@ def read_picture(path: Path, colours: str) -> Grid:
             grid = Grid(indices, colours=tuple(map(tuple, table)))
             return grid.noting(NORTH_UP, "the codes are the palette's indices")
         grid = from_colours(rgba, lossy=image.format == "JPEG", exact=colours != "auto")
-        return grid.noting(
-            NORTH_UP, *["colours=indices takes the palette's"] * (upright.mode == "P")
-        )
+        hints = ["colours=indices takes the palette's"] if upright.mode == "P" else []
+        return grid.noting(NORTH_UP, *hints)
 
 
 def check_png_variables(names: tuple[str, ...]) -> None:

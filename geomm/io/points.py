@@ -75,11 +75,9 @@ class Points:
     @property
     def bases(self) -> np.ndarray:
         """The coordinates of the lower ends."""
-        return (
-            self.coordinates
-            if self.thickness is None
-            else self.coordinates - np.outer(self.thickness, (0, 0, 1))
-        )
+        if self.thickness is None:
+            return self.coordinates
+        return self.coordinates - np.outer(self.thickness, (0, 0, 1))
 
     def describe(self) -> str:
         """The count, the extent, each variable's values and the notes, for the user."""
@@ -93,9 +91,8 @@ class Points:
             distinct = np.unique(column[~np.isnan(column)])
             levels = [f"{level:.12g} {legend.get(level, '')}".strip() for level in distinct]
             few = len(levels) <= _LISTED
-            lines.append(
-                f"{name}: {', '.join(levels) if few else f'from {levels[0]} to {levels[-1]}'}"
-            )
+            listed = ", ".join(levels) if few else f"from {levels[0]} to {levels[-1]}"
+            lines.append(f"{name}: {listed}")
         kind = "points" if self.thickness is None else "intervals"
         wells = f" in {len(set(self.wells)):,} well(s)" * bool(self.wells)
         return "\n  ".join([f"{len(self.values):,} {kind}{wells}", *lines, *self.notes])
@@ -117,9 +114,8 @@ def _values(
     absent = np.full(len(frame.lines), np.nan)
     values = np.stack([frame.values.get(name, absent) for name in names], axis=1)
     if (empty := np.isnan(values).all(axis=1)).any():
-        frame.notes.append(
-            f"{empty.sum():,} row(s) have no value, and are skipped: {_lines(frame, empty)}{title}"
-        )
+        where = f"{_lines(frame, empty)}{title}"
+        frame.notes.append(f"{empty.sum():,} row(s) have no value, and are skipped: {where}")
     placed = np.isfinite(samples.points[:, :axes].sum(axis=1) + samples.thickness)
     lost = np.isin(np.arange(len(values)), samples.rows[~placed]) & ~empty
     if lost.any():

@@ -39,12 +39,10 @@ def georeferenced(grid: Grid, matrix: np.ndarray, crs: str, what: str) -> Grid:
     origin = (*corner, *grid.origin[2:])
     spacing = (*cell, *grid.spacing[2:])
     angle = round(math.degrees(math.atan2(along[1], along[0])), 10)
-    grid = dataclasses.replace(
-        grid, values=values, angle=angle, crs=crs, origin=origin, spacing=spacing
-    )
-    return grid.placed().noting(
-        f"{what} whose first row is the {'northern' if north_first else 'southern'} one"
-    )
+    grid = dataclasses.replace(grid, values=values, origin=origin, spacing=spacing)
+    grid = dataclasses.replace(grid, angle=angle, crs=crs)
+    first_row = "northern" if north_first else "southern"
+    return grid.placed().noting(f"{what} whose first row is the {first_row} one")
 
 
 def projection_beside(path: Path) -> str:
@@ -65,9 +63,8 @@ def with_world_file(grid: Grid, path: Path) -> Grid:
             matrix = numbers.reshape(3, 2).T.copy()
             matrix[:, 2] = matrix @ (-0.5, -0.5, 1)  # It places the first pixel's centre.
             stored = dataclasses.replace(grid, values=np.flip(grid.values, grid.ndim - 2))
-            return georeferenced(
-                stored, matrix, projection_beside(path), f"by {file.name}, a raster"
-            )
+            crs = projection_beside(path)
+            return georeferenced(stored, matrix, crs, f"by {file.name}, a raster")
     return grid
 
 

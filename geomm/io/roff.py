@@ -46,12 +46,10 @@ def _with_cells(grid: Grid, path: Path) -> Grid:
         values = np.where(active, values, np.nan)
     box = Place(tuple(field.corner(0, 0, (0, 0, 0)).tolist()), field.spacing, field.angle)
     centres = box.to_world(np.indices(field.shape).reshape(3, -1).T + 0.5)
-    boxed = (
-        np.abs(centres - field.centres.reshape(-1, 3)) <= _TOLERANCE * np.array(box.spacing)
-    ).all()
-    grid = dataclasses.replace(
-        grid, values=values, spacing=box.spacing[: grid.ndim], j_runs="southward" * field.southward
-    )
+    offsets = np.abs(centres - field.centres.reshape(-1, 3))
+    boxed = (offsets <= _TOLERANCE * np.array(box.spacing)).all()
+    j_runs = "southward" if field.southward else ""
+    grid = dataclasses.replace(grid, values=values, spacing=box.spacing[: grid.ndim], j_runs=j_runs)
     if not boxed:
         return grid.noting("its cells are no boxes, so it has their mean size and no place")
     return dataclasses.replace(grid, origin=box.origin[: grid.ndim], angle=box.angle).placed()
@@ -67,20 +65,16 @@ def read_roff(path: Path, wanted: Sequence[str]) -> Grid:
         parameters = {str(p["name"]): p for p in ([listed] if isinstance(listed, dict) else listed)}
         if not parameters:
             raise GeommError("it has cells and no property. Give it as `like`.")
-        parameters = (
-            {n: parameters[n] for n in wanted}
-            if wanted and set(wanted) <= set(parameters)
-            else parameters
-        )
+        if wanted and set(wanted) <= set(parameters):
+            parameters = {n: parameters[n] for n in wanted}
         volume = np.stack([_values(p["data"], *shape) for p in parameters.values()], axis=-1)
         legends = {
             name: dict(zip(map(float, p["codeValues"]), map(str, p["codeNames"]), strict=True))
             for name, p in parameters.items()
             if "codeNames" in p
         }
-    grid = dataclasses.replace(
-        from_volume(volume, list(parameters)), j_runs="unknown", legends=legends
-    )
+    grid = from_volume(volume, list(parameters))
+    grid = dataclasses.replace(grid, j_runs="unknown", legends=legends)
     return _with_cells(grid, path) if "cornerLines" in tags else grid
 
 
@@ -98,11 +92,8 @@ def _write(file: IO[bytes], grid: Grid, geometry: list[tuple[str, dict]]) -> Non
     """Where any variable has a legend, the others are continuous."""
     nz, ny, nx, _ = as_volume(grid)[0].shape
     about = {"filetype": "grid" if geometry else "parameter"}
-    tags = [
-        ("filedata", about | ({"crs": grid.crs} if grid.crs else {})),
-        ("dimensions", {"nX": nx, "nY": ny, "nZ": nz}),
-        *geometry,
-    ]
+    about |= {"crs": grid.crs} if grid.crs else {}
+    tags = [("filedata", about), ("dimensions", {"nX": nx, "nY": ny, "nZ": nz}), *geometry]
     for name, column in zip(grid.names, _cells(grid), strict=True):
         column = np.nan_to_num(column, nan=_UNDEFINED) if column.dtype.kind == "f" else column
         whole = grid.legends is None or name in grid.legends
@@ -111,9 +102,8 @@ def _write(file: IO[bytes], grid: Grid, geometry: list[tuple[str, dict]]) -> Non
         if whole and (legend := (grid.legends or {}).get(name)):
             parameter["codeNames"] = list(map(_ascii, legend.values()))
             parameter["codeValues"] = np.array(list(legend), np.int32)
-        tags.append(
-            ("parameter", parameter | {"data": column.astype(np.int32 if whole else np.float32)})
-        )
+        parameter["data"] = column.astype(np.int32 if whole else np.float32)
+        tags.append(("parameter", parameter))
     require("roffio").write(file, tags)
 
 
@@ -134,17 +124,13 @@ def write_roff(file: IO[bytes], grid: Grid) -> None:
     x, y = (Place(origin[:2], spacing[:2], grid.angle).to_world(corners) - offset).T
     heights = origin[2] + spacing[2] * np.arange(nz + 1)
     lines = np.stack(np.broadcast_arrays(x, y, heights[0], x, y, heights[-1]), axis=1)
+    unsplit = bytes([1]) * (len(corners) * (nz + 1))
+    depths = np.tile(heights, len(corners)).astype(np.float32)
     tags: list[tuple[str, dict]] = [
         ("translate", {"xoffset": offset[0], "yoffset": offset[1], "zoffset": np.float32(0)}),
         ("scale", {f"{a}scale": np.float32(s) for a, s in zip("xyz", (1, 1, -1), strict=True)}),
         ("cornerLines", {"data": lines.astype(np.float32).ravel()}),
-        (
-            "zvalues",
-            {
-                "splitEnz": bytes([1]) * (len(corners) * (nz + 1)),
-                "data": np.tile(heights, len(corners)).astype(np.float32),
-            },
-        ),
+        ("zvalues", {"splitEnz": unsplit, "data": depths}),
         ("active", {"data": ~np.isnan(_cells(grid)).any(axis=0)}),
     ]
     _write(file, grid, tags)

@@ -51,9 +51,8 @@ def to_number(token: str) -> float | None:
     if token in _NO_DATA_WORDS:
         return np.nan
     if not token.replace(".", "", 1).isdecimal() and (grouped := _GROUPED.fullmatch(token)):
-        whole, _, fraction = (
-            token.rpartition(grouped["point"]) if grouped["point"] else (token, "", "")
-        )
+        point = grouped["point"]
+        whole, _, fraction = token.rpartition(point) if point else (token, "", "")
         token = f"{whole.replace(grouped['mark'], '')}.{fraction}"
     try:
         return None if "_" in token else float(token.replace(",", ".").replace("d", "e"))

@@ -65,9 +65,8 @@ def write_tiff(file: IO[bytes], grid: Grid) -> None:
         return write_geotiff(file, grid)
     values = as_volume(grid)[0][:, ::-1].reshape(grid.values.shape)
     layout = {"planarconfig": "contig"} if len(grid.names) > 1 else {}
-    tifffile.imwrite(
-        file, values, photometric="minisblack", metadata={KEY: to_description(grid)}, **layout
-    )
+    metadata = {KEY: to_description(grid)}
+    tifffile.imwrite(file, values, photometric="minisblack", metadata=metadata, **layout)
 
 
 def check_crs(crs: str) -> Any:
@@ -77,11 +76,9 @@ def check_crs(crs: str) -> Any:
     with decoding("CRS, such as EPSG:32632 or WKT,"):
         if not crs or "[" in crs:
             return rasterio.CRS.from_wkt(crs) if crs else None
-        return (
-            rasterio.CRS.from_proj4(crs)
-            if "+proj" in crs
-            else rasterio.CRS.from_authority(*crs.split(":"))
-        )
+        if "+proj" in crs:
+            return rasterio.CRS.from_proj4(crs)
+        return rasterio.CRS.from_authority(*crs.split(":"))
 
 
 def write_geotiff(file: IO[bytes], grid: Grid) -> None:
@@ -93,12 +90,8 @@ def write_geotiff(file: IO[bytes], grid: Grid) -> None:
     plan = Place(origin[:2], spacing[:2], grid.angle)
     (a, b), (d, e) = plan.rotation * (spacing[0], -spacing[1])
     ((c, f),) = plan.to_world(np.array([[bands.shape[1], 0]]))
-    profile = {
-        "count": len(bands),
-        "height": bands.shape[1],
-        "width": bands.shape[2],
-        "dtype": bands.dtype,
-    }
+    count, height, width = bands.shape
+    profile = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
     profile |= {"nodata": np.nan} if bands.dtype.kind == "f" else {}
     place = {"transform": rasterio.Affine(a, b, c, d, e, f), "crs": check_crs(grid.crs)}
     with rasterio.MemoryFile() as memory:

@@ -152,11 +152,8 @@ def read_vtk(path: Path) -> Grid:
             raise GeommError("it is tilted or mirrored, and geomm turns grids only about z.")
         crs = image.GetFieldData().GetAbstractArray("crs")
         grid = from_volume(np.concatenate(columns, axis=-1), names, corner, image.GetSpacing())
-        text = (
-            bytes(support.vtk_to_numpy(crs).astype("u1")).decode()
-            if crs and crs.IsNumeric()
-            else ""
-        )
+        has_crs = crs and crs.IsNumeric()
+        text = bytes(support.vtk_to_numpy(crs).astype("u1")).decode() if has_crs else ""
     angle = round(math.degrees(math.atan2(turn[3], turn[0])), 10)
     note = "its cell data" if on_cells else "its point data, as the centres of cells"
     return dataclasses.replace(grid, angle=angle, crs=text).placed().noting(note)

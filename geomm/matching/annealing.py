@@ -119,17 +119,15 @@ class Annealing:
 
     def _member(self, index: int) -> members.Member:
         rng, shift = start_draw(self._model, self._task.seed, index)
-        given = self._stack.conditions(
-            attempts.guiding(self._task.each_conditions[index], attempts.ATTEMPTS)
-        )
+        of_member = self._task.each_conditions[index]
+        given = self._stack.conditions(attempts.guiding(of_member, attempts.ATTEMPTS))
         guidance = guidance_for(self._model, given.fields, shift[None])
         detail = None
         if self._network.latent:
             size = (1, *self._layer[:-1], self._network.latent * self._network.channels)
             detail = rng.standard_normal(size, np.float32)
-        return members.Member(
-            shift, sum(guidance, ()), detail, self._stack.gather, self._stack.shape
-        )
+        stack = self._stack
+        return members.Member(shift, sum(guidance, ()), detail, stack.gather, stack.shape)
 
     def _noise(self, turn: int, index: int, again: int = 0) -> np.ndarray:
         rng = np.random.default_rng([self._task.seed, index, turn + 1, *[again] * bool(again)])
@@ -156,14 +154,10 @@ class Annealing:
         others = len(self._task.observations.values) - m
         size = math.prod(self._coarse) * self._network.channels
         tilts = [member.tilt for member in self._members if member.tilt is not None]
+        first = self.steering.first_quantile
         return State(
-            x=np.stack(
-                [
-                    self._noisy(0, i, grid, self.steering.first_quantile)
-                    for i, grid in enumerate(self._task.prior)
-                ]
-            ),
-            quantiles=np.full(n, self.steering.first_quantile, np.float32),
+            x=np.stack([self._noisy(0, i, grid, first) for i, grid in enumerate(self._task.prior)]),
+            quantiles=np.full(n, first, np.float32),
             gains=np.ones(n, np.float32),
             secants=slopes.Secants.none(n, 1 if self._derivatives else self._rounds, size, m),
             prior_residuals=np.zeros((n, m), np.float32),
@@ -186,9 +180,8 @@ class Annealing:
 
     def _grid(self, index: int, view: members.View) -> np.ndarray:
         drawn = self._generator.draws_facies
-        return finalize(
-            self._variables, self._task.each_conditions[index], view.logits, drawn=drawn
-        )
+        conditions = self._task.each_conditions[index]
+        return finalize(self._variables, conditions, view.logits, drawn=drawn)
 
     def _linear(
         self, state: State, index: int, run: Run, view: members.View, grid: np.ndarray
@@ -249,11 +242,8 @@ class Annealing:
         state.x[index] = stepped.x
         state.quantiles[index] = step.after
         if state.tilts is not None:
-            rate = (
-                self.steering.feedback
-                * self._generator.schedule.passes
-                * (step.quantile - step.after)
-            )
+            passes = self._generator.schedule.passes
+            rate = self.steering.feedback * passes * (step.quantile - step.after)
             state.tilts[index] += min(1, rate) * (stepped.tilt - state.tilts[index])
         return float(stepped.response) / share**2 if share else 0
 
@@ -288,16 +278,13 @@ class Annealing:
         for index in indices:
             if lagging[index]:
                 leader = next(leaders)
-                state.x[index] = self._noisy(
-                    turn, index, state.grids[leader], self.steering.later_quantile
-                )
+                again = self.steering.later_quantile
+                state.x[index] = self._noisy(turn, index, state.grids[leader], again)
                 state.gains[index] = state.gains[leader]
                 state.secants.copy(leader, index)
             else:
-                more = (
-                    self._sigma(self.steering.later_quantile) ** 2
-                    - self._sigma(state.quantiles[index]) ** 2
-                )
+                wanted = self._sigma(self.steering.later_quantile)
+                more = wanted**2 - self._sigma(state.quantiles[index]) ** 2
                 state.x[index] += math.sqrt(max(more, 0)) * self._noise(turn, index)
             state.quantiles[index] = self.steering.later_quantile
 

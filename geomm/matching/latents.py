@@ -88,15 +88,12 @@ def fit_latents(
         raise GeommError(
             f"forward gives the shape {predicted_shape}, but observed has {data.shape}."
         )
-    optimizer = optax.adam(
-        optax.cosine_decay_schedule(learning_rate, steps, _LAST_RATE), eps=_ADAM_EPSILON
-    )
+    rate = optax.cosine_decay_schedule(learning_rate, steps, _LAST_RATE)
+    optimizer = optax.adam(rate, eps=_ADAM_EPSILON)
 
     def loss(z: Array, shift: Array, prior_z: Array, target: Array) -> Array:
-        return (
-            jnp.square((predict(z, shift) - target) / deviation).sum()
-            + jnp.square(z - prior_z).sum()
-        ) / 2
+        misfit = jnp.square((predict(z, shift) - target) / deviation).sum()
+        return (misfit + jnp.square(z - prior_z).sum()) / 2
 
     @jax.jit
     def step(
@@ -113,17 +110,15 @@ def fit_latents(
         logits = logits_of(model, z[None], shift[None], shape)[0]
         return to_columns(variables, activate(variables, logits)), error
 
-    targets = data + deviation * np.random.default_rng([seed, 0, 1]).standard_normal(
-        (n, *data.shape), np.float32
-    )
+    deviates = np.random.default_rng([seed, 0, 1]).standard_normal((n, *data.shape), np.float32)
+    targets = data + deviation * deviates
     batch = min(n, max(_BATCH, jax.device_count()))
     sharding = devices.batch_sharding(batch)
     parts = []
     for first in range(0, n, batch):
         members = np.arange(first, first + batch) % n
-        prior_z, shift, aims = devices.place(
-            [a[members] for a in (start, shifts, targets)], sharding
-        )
+        of_members = [a[members] for a in (start, shifts, targets)]
+        prior_z, shift, aims = devices.place(of_members, sharding)
         z = prior_z
         moments = optimizer.init(prior_z)
         for _ in range(steps):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from geomm import devices, sampling
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.request import Request, take_fields
 from geomm.diffusion.generator import diffusion_of
-from geomm.errors import GeommError, check_whole
+from geomm.errors import GeommError, check_whole, warn
 from geomm.evidence.protocol import numbers
 from geomm.exemplars.variables import Variables
 from geomm.field.target import Target
@@ -119,12 +118,11 @@ def _finish(task: Task, state: State, history: np.ndarray, traced: bool, poor: i
         cause = " that meets the evidence" * bool(task.conditions.evidence)
         notes.append(f"{lost} member(s) have no result{cause}, and a misfit of NaN.")
     if notes:
-        warnings.warn(" ".join(notes), stacklevel=3)
+        warn(" ".join(notes))
     if (median := np.median(np.nan_to_num(misfit, nan=np.inf))) > poor * task.plausible:
-        warnings.warn(
+        warn(
             f"The members' median misfit is {median:.3g} times the noise. Raise the budget, or the "
-            "noise if forward has errors of its own, or check the exemplar.",
-            stacklevel=3,
+            "noise if forward has errors of its own, or check the exemplar."
         )
     return Match(
         realizations=np.stack(list(map(task.masked, state.grids))),
@@ -183,9 +181,8 @@ def _write(folder: Path, result: Match) -> None:
         np.save(file, result.realizations)
     misfits = [None if math.isnan(misfit) else misfit for misfit in result.misfit.tolist()]
     estimates = {name: values.tolist() for name, values in result.parameters.items()}
-    figures = {"misfit": misfits, "runs": result.runs} | (
-        {"parameters": estimates} if estimates else {}
-    )
+    figures = {"misfit": misfits, "runs": result.runs}
+    figures |= {"parameters": estimates} if estimates else {}
     write_json(folder / "metrics.json", figures)
     result.plot(folder / "report.png")
 
@@ -360,13 +357,11 @@ def history_match(
         priors = task.parameters
         traced = jacobian is None and not task.rock
         if traced:
-            jacobian = automatic_jacobian(
-                forward, task.case(0, grids[0], priors and priors.draws[0])
-            )
+            first_case = task.case(0, grids[0], priors and priors.draws[0])
+            jacobian = automatic_jacobian(forward, first_case)
         shape = task.observations.shape
-        simulator = Simulator(
-            forward, jacobian or None, shape, execution.executor, folder, execution.timeout
-        )
+        executor, timeout = execution.executor, execution.timeout
+        simulator = Simulator(forward, jacobian or None, shape, executor, folder, timeout)
         rounds, spare = _rounds(budget, n, bool(priors))
         if jacobian and rounds > _ROUNDS:
             rounds, spare = _ROUNDS, n

@@ -40,13 +40,10 @@ class Match:
     prior_parameters: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
-        before, after = (
-            np.ma.median(np.ma.masked_invalid(m)) for m in (self.history[0], self.misfit)
-        )
-        return (
-            f"<Match of {len(self.misfit)} members in {self.runs:,} runs. "
-            f"Median misfit {after:.3g} times the noise, from {before:.3g}>"
-        )
+        before = np.ma.median(np.ma.masked_invalid(self.history[0]))
+        after = np.ma.median(np.ma.masked_invalid(self.misfit))
+        misfit = f"Median misfit {after:.3g} times the noise, from {before:.3g}"
+        return f"<Match of {len(self.misfit)} members in {self.runs:,} runs. {misfit}>"
 
     def _draw_data(self, figure: FigureBase, most_lines: int = 64) -> None:
         rounds, values, residuals = figure.subplots(1, 3)
@@ -57,9 +54,8 @@ class Match:
         rounds.set(title="Misfit of each member", xlabel="round", ylabel="RMS residual / noise")
         observed = self.observed.ravel()
         noise = np.abs(self.noise.ravel())
-        before, after = (
-            a.reshape(len(a), -1)[:most_lines].T for a in (self.prior_predicted, self.predicted)
-        )
+        before = self.prior_predicted.reshape(len(self.prior_predicted), -1)[:most_lines].T
+        after = self.predicted.reshape(len(self.predicted), -1)[:most_lines].T
         for name, colour, members in (("prior", "0.7", before), ("posterior", "C0", after)):
             values.plot(members, ".", color=colour, ms=3)[0].set_label(name)
         values.errorbar(np.arange(len(observed)), observed, noise, fmt="k_", lw=1, label="observed")

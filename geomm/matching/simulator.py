@@ -5,7 +5,6 @@ import copy
 import io
 import threading
 import traceback
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -16,7 +15,7 @@ import jax
 import numpy as np
 
 from geomm import devices
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.io.files import atomic_write
 from geomm.runs import folders
 
@@ -133,9 +132,8 @@ class Simulator:
         running: dict[futures.Future, int] = {}
         try:
             for member, case in cases.items():
-                running[
-                    self._executor.submit(_call, self.forward, jacobian, self._timeout, case)
-                ] = member
+                arguments = self.forward, jacobian, self._timeout, case
+                running[self._executor.submit(_call, *arguments)] = member
             while running:
                 futures.wait(running, _POLL_SECONDS, futures.FIRST_COMPLETED)
                 for future in [future for future in running if future.done()]:
@@ -185,27 +183,22 @@ class Simulator:
             ) from error
         if self._failures <= warned:
             more = " Further failures are only counted." * (self._failures == warned)
-            warnings.warn(
+            warn(
                 f"forward failed for member {member}, which sits out round {turn}: "
-                f"{self.cause}.{more}",
-                stacklevel=2,
+                f"{self.cause}.{more}"
             )
 
     def run(self, turn: int, cases: dict[int, Case], derivatives: bool) -> dict[int, Run]:
         """The runs of these members in one round, in order, less those that failed."""
         files = {member: self._file(turn, member, case) for member, case in cases.items()}
-        runs = {
-            i: run for i, file in files.items() if file and file.exists() and (run := _read(file))
-        }
+        stored = {i: _read(file) for i, file in files.items() if file and file.exists()}
+        runs = {i: run for i, run in stored.items() if run}
         wanted = {member: case for member, case in cases.items() if member not in runs}
         outcomes = self._outcomes(wanted, self.jacobian if derivatives else None)
         with contextlib.closing(outcomes):  # type: ignore[type-var]
             for member, outcome in outcomes:
-                outcome = (
-                    self._checked(outcome, cases[member].grid)
-                    if isinstance(outcome, Run)
-                    else outcome
-                )
+                if isinstance(outcome, Run):
+                    outcome = self._checked(outcome, cases[member].grid)
                 if not isinstance(outcome, Run):
                     self.fail(turn, member, outcome)
                     continue
@@ -222,5 +215,5 @@ def _read(file: Path) -> Run | None:
         with np.load(io.BytesIO(file.read_bytes())) as arrays:
             return Run(*arrays.values())
     except (zipfile.BadZipFile, ValueError, EOFError, TypeError):
-        warnings.warn(f"{file} is damaged, so that run is made again.", stacklevel=2)
+        warn(f"{file} is damaged, so that run is made again.")
         return None

@@ -141,9 +141,8 @@ class Secants(NamedTuple):
     ) -> None:
         """A large effect counts less, since it is more likely a new connection than a slope."""
         depth = min(rounds, math.ceil(secants / len(self.started)))
-        changes, effects = (
-            past[:, -depth:].reshape(-1, past.shape[-1]) for past in (self.changes, self.effects)
-        )
+        changes = self.changes[:, -depth:].reshape(-1, self.changes.shape[-1])
+        effects = self.effects[:, -depth:].reshape(-1, self.effects.shape[-1])
         sizes = np.square(effects).sum(axis=1, keepdims=True)
         weights = 1 / np.sqrt(sizes + np.median(sizes[sizes > 0] if sizes.any() else 1))
         changes = changes * weights

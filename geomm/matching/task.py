@@ -202,12 +202,8 @@ class Task(NamedTuple):
         if self.tables is None:
             return self.masked(grid)
         columns = np.moveaxis(grid.reshape(*self.shape, -1), -1, 0)
-        values = [
-            table[np.searchsorted(v.codes, column)] if v.codes else column
-            for v, table, column in zip(
-                self.model.spec.variables, self.tables, columns, strict=True
-            )
-        ]
+        each = zip(self.model.spec.variables, self.tables, columns, strict=True)
+        values = [table[np.searchsorted(v.codes, a)] if v.codes else a for v, table, a in each]
         grid = np.stack(values, axis=-1).reshape(grid.shape)
         if (active := self.conditions.target.active) is not None:
             grid[~active] = np.nan

@@ -67,9 +67,8 @@ def spread(x: Images, factors: Shape) -> Resized:
     for axis, n in enumerate(factors, 1):
         offsets = ((np.arange(n, dtype=np.float32) + 0.5) / n - 0.5)[:, None]
         bow = offsets**2 - np.mean(offsets**2)
-        before, middle, after = (
-            jnp.roll(x, step, axis).reshape(*x.shape[: axis + 1], 1, -1) for step in (1, 0, -1)
-        )
+        rolled = (jnp.roll(x, step, axis) for step in (1, 0, -1))
+        before, middle, after = (a.reshape(*x.shape[: axis + 1], 1, -1) for a in rolled)
         finer = middle + (offsets * (after - before) + bow * (after + before - 2 * middle)) / 2
         x = finer.reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
     return jnp.asarray(x)
@@ -109,9 +108,8 @@ def _tangent(padding: str, primals: tuple, tangents: tuple) -> tuple[Array, Arra
     (x, kernel), (dx, dkernel) = primals, tangents
     conv = functools.partial(lax.conv_general_dilated, window_strides=(1, 1), padding=padding)
     by_x = conv(dx, kernel.swapaxes(2, 3), dimension_numbers=("NHWC", "HWOI", "NHWC"))
-    by_kernel = conv(
-        x.swapaxes(0, 3), jnp.moveaxis(dkernel, 2, 0), dimension_numbers=("CHWN", "IHWO", "HWNC")
-    )
+    layout = "CHWN", "IHWO", "HWNC"
+    by_kernel = conv(x.swapaxes(0, 3), jnp.moveaxis(dkernel, 2, 0), dimension_numbers=layout)
     return _plane_convolution(x, kernel, padding), by_x + jnp.moveaxis(by_kernel, 2, 0)
 
 

@@ -88,7 +88,11 @@ class Model(struct.PyTreeNode):
         return f"<geomm.Model of {describe_size(self.spec.shape)} cells. {variables}>"
 
     def with_passes(self, passes: int) -> "Model":
-        """The same model, making another number of passes: fewer for speed, or more for quality."""
+        """The same model, making another number of passes: fewer for speed, or more for quality.
+
+        Args:
+            passes: The calls of the denoiser for one realization.
+        """
         check_whole("passes", passes, 1, MAX_PASSES)
         model = with_generator(self, self.spec.generator.with_passes(int(passes)))
         return model.replace(calibration=self.calibration.at(passes))
@@ -102,21 +106,31 @@ class Model(struct.PyTreeNode):
         trend: Control | None = None,
         exemplar_map: Control | None = None,
     ) -> "Model":
-        """The same model under other controls, which are as in `train`. It keeps those not given.
+        """The same model under other controls. It keeps those not given.
 
-        Maps are of `size`, by default the model's own. They are stretched over any other grid.
+        Args:
+            size: That of the maps, by default the model's. They stretch over any other grid.
+            rotation, scale, trend, exemplar_map: As in `train`.
         """
         given = {"rotation": rotation, "scale": scale, "trend": trend, "exemplar_map": exemplar_map}
         shape = shape_for(self, size)
         return controlled(self, given, Target(shape, self.spec.place or Place.plain(len(shape))))
 
     def latents(self, n: int = 1, size: Size | None = None, *, seed: int = 0) -> np.ndarray:
-        """The standard normal latents of a seed's first n realizations, as (n, *latent shape)."""
+        """The standard normal latents of a seed's first n realizations, as (n, *latent shape).
+
+        Args:
+            n, size, seed: As in `sample`.
+        """
         check_whole("n", n, 1)
         return np.stack([draw(self, shape_for(self, size), seed, i)[0] for i in range(n)])
 
     def shifts(self, n: int = 1, *, seed: int = 0) -> np.ndarray:
-        """The (n, ndim) shifts that `sample` gives the same realizations. See `decode`."""
+        """The (n, ndim) shifts that `sample` gives the same realizations. See `decode`.
+
+        Args:
+            n, seed: As in `sample`.
+        """
         check_whole("n", n, 1)
         return np.stack([start_draw(self, seed, i)[1] for i in range(n)])
 
@@ -167,9 +181,8 @@ class Model(struct.PyTreeNode):
                 )
         shifts = jnp.broadcast_to(jnp.asarray(shift, jnp.int32), (*batch, len(shape)))
         values = None if facies_values is None else jnp.asarray(facies_values, jnp.float32)
-        grids = _decode(
-            self, z.reshape(-1, *expected), shifts.reshape(-1, len(shape)), values, shape, hard
-        )
+        latents = z.reshape(-1, *expected)
+        grids = _decode(self, latents, shifts.reshape(-1, len(shape)), values, shape, hard)
         return grids.reshape(*batch, *grids.shape[1:])
 
 

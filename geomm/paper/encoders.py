@@ -62,10 +62,8 @@ class DenoiserFeatures:
     def fitted(self, weights: Any, patches: np.ndarray) -> dict[str, Any]:
         """Its weights, under which each part of the code varies as much over these patches."""
         parts = jax.jit(self._parts)(weights, patches)
-        return {
-            "denoiser": weights,
-            "gains": [(np.var(p, axis=0).sum() + _TINY) ** -0.5 for p in parts],
-        }
+        gains = [(np.var(p, axis=0).sum() + _TINY) ** -0.5 for p in parts]
+        return {"denoiser": weights, "gains": gains}
 
     def apply(self, weights: Any, patches: Array) -> Array:
         """The codes, as a module's `apply` gives them."""
@@ -113,11 +111,8 @@ class Autoencoder:
         codes, encoder = PatchEncoder().init_with_output(keys[0], patches)
         decoder = PatchDecoder(self.patch, self.channels).init(keys[1], codes)
         params = (encoder["params"], decoder["params"])
-        return {
-            "params": params,
-            "stats": encoder["batch_stats"],
-            "optimizer": amsgrad(_LEARNING_RATE).init(params),
-        }
+        optimizer = amsgrad(_LEARNING_RATE).init(params)
+        return {"params": params, "stats": encoder["batch_stats"], "optimizer": optimizer}
 
     @functools.partial(jax.jit, static_argnums=0)
     def step(

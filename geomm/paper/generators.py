@@ -129,9 +129,8 @@ class FieldNetwork(nn.Module):
                 x = convolution(width, cell, name=f"narrow{level}")(x)
                 x = upsample(wrap(x, tuple(f - 1 for f in factors)) if train else x, factors)
             for block in range(blocks):
-                x = centres(x) + convolution(width, window, name=f"block{level}_{block}")(
-                    padded(_activate(x))
-                )
+                layer = convolution(width, window, name=f"block{level}_{block}")
+                x = centres(x) + layer(padded(_activate(x)))
         x = _activate(x)
         smooth = _SMOOTH_GAIN * convolution(self.channels, cell, name="smooth")(x)
         logits = convolve(padded(smooth), _interpolation_kernel(self.coarsening, self.channels))
@@ -314,11 +313,8 @@ def _field(brief: Brief) -> Field:
     scales = brief.scales
     eighths, blocks = _FIELD_LEVELS[len(brief.shape)]
     widths = tuple(max(2, config.width * part // 8) for part in eighths)
-    return Field(
-        FieldNetwork(
-            scales.nugget, widths, blocks, scales.factors, scales.coarsening, config.latent
-        )
-    )
+    factors, coarsening = scales.factors, scales.coarsening
+    return Field(FieldNetwork(scales.nugget, widths, blocks, factors, coarsening, config.latent))
 
 
 def _paper(brief: Brief) -> Paper:

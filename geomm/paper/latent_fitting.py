@@ -25,9 +25,8 @@ def blur(field: Array, widths: Array, cut_off: int = 100) -> Array:
     """
     for axis in range(1, field.ndim - 1):
         cells = jnp.arange(field.shape[axis])
-        bumps = jnp.exp(
-            -0.5 * jnp.minimum(jnp.square((cells[:, None] - cells) / widths[axis - 1]), cut_off)
-        )
+        squares = jnp.square((cells[:, None] - cells) / widths[axis - 1])
+        bumps = jnp.exp(-0.5 * jnp.minimum(squares, cut_off))
         field = jnp.moveaxis(jnp.tensordot(field, bumps, (axis, 0)), -1, axis)
     return field
 
@@ -52,9 +51,8 @@ def soft_force(
         weights = jnp.ones(channels.shape[1:-1])[..., None] * active
         axes = tuple(range(1, channels.ndim - 1))
         shares = ((channels[..., span] + 1) / 2 * weights).sum(axes, keepdims=True) / weights.sum()
-        force = force.at[..., span].add(
-            stiffness * (conditions.proportions[-variable.width :] - shares)
-        )
+        lacking = conditions.proportions[-variable.width :] - shares
+        force = force.at[..., span].add(stiffness * lacking)
     return force * active
 
 
@@ -130,9 +128,8 @@ def _step(
     variables = model.spec.variables
     shape = conditions.target.shape
     # The wells' misfit is blurred, widely at first, so that it reaches the nearest contact.
-    widths = np.array(model.spec.network.coarsening) * (
-        _DESCENT.first_blur * (1 - progress) + _DESCENT.last_blur
-    )
+    in_blocks = _DESCENT.first_blur * (1 - progress) + _DESCENT.last_blur
+    widths = np.array(model.spec.network.coarsening) * in_blocks
 
     def one(state: _Fitting, logits: Array) -> tuple[_Fitting, Array]:
         off = misfit(conditions, _as_wells_see(variables, logits))
@@ -155,15 +152,10 @@ def _step(
     # Latents far from all data feel next to no force, and so keep the prior's spread.
     (force,) = back(descent)
     force /= jnp.sqrt(jnp.square(force).mean(axis=-1, keepdims=True) + _DESCENT.force_epsilon**2)
-    velocity = (
-        _DESCENT.momentum * states.velocity
-        + force
-        - _DESCENT.prior_weight * (states.z - states.start)
-    )
-    z = (
-        states.z
-        + _DESCENT.rate * jnp.minimum(1, _DESCENT.fall * (_DESCENT.end - progress)) * velocity
-    )
+    to_prior = _DESCENT.prior_weight * (states.z - states.start)
+    velocity = _DESCENT.momentum * states.velocity + force - to_prior
+    rate = _DESCENT.rate * jnp.minimum(1, _DESCENT.fall * (_DESCENT.end - progress))
+    z = states.z + rate * velocity
     return states._replace(z=z, velocity=velocity), logits
 
 

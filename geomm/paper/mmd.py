@@ -119,15 +119,10 @@ class PatchComparison(struct.PyTreeNode):
         cells = tuple(n + -n % p for n, p in sides)
         image = wrap(image[None], tuple(-n % p + p - 1 for n, p in sides))[0]
         each = math.prod(cells) // math.prod(self.shape)
-        shifts = jax.random.randint(
-            shift_key,
-            (max(1, self.count // 2 // each), len(cells)),
-            0,
-            jnp.array(self.shape),
-        )
-        x = space_to_depth(gather_patches(image, shifts, cells), self.shape).reshape(
-            len(shifts) * each, -1
-        )
+        regions = max(1, self.count // 2 // each)
+        shifts = jax.random.randint(shift_key, (regions, len(cells)), 0, jnp.array(self.shape))
+        x = space_to_depth(gather_patches(image, shifts, cells), self.shape)
+        x = x.reshape(len(shifts) * each, -1)
         groups = math.ceil(len(x) / self.count)
         x = x[: len(x) // groups * groups].reshape(-1, groups, x.shape[-1]).swapaxes(0, 1)
         y = self.draw(exemplar_key, self.count)
@@ -219,9 +214,8 @@ def check_encoder(exemplar: Exemplar, config: Config, shape: Shape) -> None:
 
 
 def _no_patches(shape: Shape) -> GeommError:
-    return GeommError(
-        f"No patch of {describe_size(shape)} cells in the exemplar is clear of no-data."
-    )
+    size = describe_size(shape)
+    return GeommError(f"No patch of {size} cells in the exemplar is clear of no-data.")
 
 
 def _affordable(each: int, values: int, fewest: int, most: int) -> int:
@@ -243,16 +237,14 @@ def multiscale(
     tells sharp from blurred.
     """
     comparisons = []
-    size = _affordable(
-        math.prod(scales.patch) * channels.shape[-1], 2**23, fewest=2048, most=16_384
-    )
+    values = math.prod(scales.patch) * channels.shape[-1]
+    size = _affordable(values, 2**23, fewest=2048, most=16_384)
     for factors in scales.pools:
         if source := patch_source(channels, scales.patch, factors, rng, tilted=True):
             codes = source.draw(rng, size).reshape(size, -1)
             length = np.float32(bandwidth * np.sqrt(2 * codes.var(axis=0).sum()) + least_length)
-            comparisons.append(
-                _comparison(codes, length, encoders.Flatten(), {}, scales.patch, factors, config)
-            )
+            flat = encoders.Flatten()
+            comparisons.append(_comparison(codes, length, flat, {}, scales.patch, factors, config))
     if not comparisons:
         raise _no_patches(scales.patch)
     return tuple(comparisons)
@@ -332,9 +324,7 @@ def mmd_term(
     count = len(source.corners)
     chunks = np.arange(count + -count % _ENCODED_AT_ONCE).reshape(-1, _ENCODED_AT_ONCE) % count
     codes = np.concatenate([np.asarray(encode(held, source.take(chunk))) for chunk in chunks])
-    codes = (
-        codes[:count]
-        if source.weights is None
-        else rng.choice(codes[:count], count, p=source.weights)
-    )
+    codes = codes[:count]
+    if source.weights is not None:
+        codes = rng.choice(codes, count, p=source.weights)
     return MMD((_comparison(codes, None, encoder, weights, shape, pool, config),), estimate)

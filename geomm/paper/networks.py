@@ -104,13 +104,11 @@ class PaperNetwork(nn.Module):
         x = x.reshape(len(z), 4, 4, -1)
         for i, width in enumerate(widths):
             if i:
-                x = upsampled_convolution(
-                    x, self.param(f"up{i}", _START, (x.shape[-1], 3, 3, width))
-                )
+                kernel = self.param(f"up{i}", _START, (x.shape[-1], 3, 3, width))
+                x = upsampled_convolution(x, kernel)
             x = nn.relu(_batch_norm(not train, name=f"norm{i}")(x))
-        x = _reflected_convolution(
-            x, self.param("last", _START, (x.shape[-1], 3, 3, self.channels))
-        )
+        last = self.param("last", _START, (x.shape[-1], 3, 3, self.channels))
+        x = _reflected_convolution(x, last)
         return x + self.param("bias", nn.initializers.zeros, (self.channels,))
 
 

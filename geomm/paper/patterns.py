@@ -174,9 +174,8 @@ class Patterns(struct.PyTreeNode):
         behind = jnp.stack(columns, axis=-1)
         cells, density = _probe(key, margins.ravel(), self.probed_one_in)
         current, margin = take(facies, cells), take(margins, cells)
-        rival = (
-            take(behind, cells[:, None] * count + np.arange(count)).argmin(axis=1).astype(jnp.int32)
-        )
+        scores_behind = take(behind, cells[:, None] * count + np.arange(count))
+        rival = scores_behind.argmin(axis=1).astype(jnp.int32)
 
         reach = np.max([template.reach for template in self.templates], axis=0)
         facies = jnp.pad(facies, [(n, n) for n in reach], mode="wrap")
@@ -244,9 +243,8 @@ def _cuts(
     """The variable as facies, with the level of each cut if it is continuous."""
     if variable.codes:
         return [(None, part)]
-    levels = np.unique(np.quantile(variable.scores, quantiles).clip(-outermost, outermost)).astype(
-        "f4"
-    )
+    levels = np.quantile(variable.scores, quantiles).clip(-outermost, outermost)
+    levels = np.unique(levels).astype("f4")
     return [(np.arctanh(level), np.sign(part - level)) for level in levels]
 
 
@@ -260,11 +258,9 @@ def measure(
     result = []
     for variable, span in spans(variables):
         for level, part in _cuts(variable, channels[..., span]):
-            candidates = [
-                largest_template(part, gap) for gap in spacings[: 3 if variable.codes else 1]
-            ]
+            gaps = spacings[: 3 if variable.codes else 1]
+            candidates = [largest_template(part, gap) for gap in gaps]
             if distinct := {(t.side, t.spacing): t for t in candidates if t}:
-                result.append(
-                    Patterns(tuple(distinct.values()), level, span.start, span.stop, probed_one_in)
-                )
+                templates = tuple(distinct.values())
+                result.append(Patterns(templates, level, span.start, span.stop, probed_one_in))
     return tuple(result)

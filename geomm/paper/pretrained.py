@@ -106,9 +106,8 @@ def _resnet_weights(arrays: Arrays) -> Weights:
         first = _layer(arrays, f"{name}.conv1", inputs, f"{name}.bn1")
         weights.append([first, _layer(arrays, f"{name}.conv2", len(first[1]), f"{name}.bn2")])
         if stage > 1 and not index:
-            weights[-1].append(
-                _layer(arrays, f"{name}.downsample.0", inputs, f"{name}.downsample.1")
-            )
+            shortcut = f"{name}.downsample"
+            weights[-1].append(_layer(arrays, f"{shortcut}.0", inputs, f"{shortcut}.1"))
     return weights
 
 
@@ -116,13 +115,9 @@ def _taps(x: Array, side: int, stride: int) -> list[Array]:
     """What each cell of a window sees of images that have zeros round them."""
     sides = x.shape[1:3]
     x = jnp.pad(x, [(0, 0), *[(side // 2,) * 2] * 2, (0, 0)])
+    strides = (1, stride, stride, 1)
     return [
-        lax.slice(
-            x,
-            (0, i, j, 0),
-            (len(x), i + sides[0], j + sides[1], x.shape[3]),
-            (1, stride, stride, 1),
-        )
+        lax.slice(x, (0, i, j, 0), (len(x), i + sides[0], j + sides[1], x.shape[3]), strides)
         for i, j in np.ndindex(side, side)
     ]
 

@@ -40,10 +40,8 @@ def _leads(variables: Variables, logits: Images) -> Array:
             best = scores[0]
             second = jnp.full_like(scores[0], -jnp.inf)
             for score in scores[1:]:
-                best, second = (
-                    jnp.maximum(best, score),
-                    jnp.maximum(second, jnp.minimum(best, score)),
-                )
+                second = jnp.maximum(second, jnp.minimum(best, score))
+                best = jnp.maximum(best, score)
             gain = 0.5 if variable.width == 1 else 1
             leads += [gain * (score - jnp.where(score == best, second, best)) for score in scores]
     return jnp.stack(leads, axis=-1)
@@ -73,15 +71,13 @@ class Topology(Term):
     def excess(self, sharp: Images) -> Array:
         """By how much periodic images of nearest facies exceed the target, from −2 to 2."""
         density = euler_density(_indicators(self.variables, sharp, self.block))
-        return (
-            (density.reshape(-1, len(self.target)).mean(axis=0) - self.target) / self.scale
-        ).clip(-self.most_excess, self.most_excess)
+        difference = density.reshape(-1, len(self.target)).mean(axis=0) - self.target
+        return (difference / self.scale).clip(-self.most_excess, self.most_excess)
 
     def adjust(self, multiplier: Array, sharp: Images, gain: float = 0.03) -> Array:
         """The multiplier of each facies, which builds up for as long as there is an excess."""
-        return (multiplier + gain * self.excess(sharp)).clip(
-            -self.most_multiplier, self.most_multiplier
-        )
+        raised = multiplier + gain * self.excess(sharp)
+        return raised.clip(-self.most_multiplier, self.most_multiplier)
 
     def init(self, batch: Batch) -> Array:
         return jnp.zeros_like(self.target)
@@ -98,14 +94,12 @@ class Topology(Term):
         leads = _leads(self.variables, pool(logits, self.block))
         fixed = lax.stop_gradient(leads)
         saddle = jnp.minimum(jax.grad(lambda fields: euler_density(fields).sum())(fixed), 0)
-        rivals = [
-            jnp.roll(fixed, step, axis) for axis in range(1, leads.ndim - 1) for step in (-1, 1)
-        ]
+        axes = range(1, leads.ndim - 1)
+        rivals = [jnp.roll(fixed, step, axis) for axis in axes for step in (-1, 1)]
         peak = fixed > functools.reduce(jnp.maximum, rivals)
         on_peaks = jnp.where(self.target > 0, jnp.maximum(multiplier, 0), 0)
-        push = (multiplier - on_peaks) * saddle + (
-            self.peak_push + on_peaks * self.peak_share
-        ) * peak
+        on_peak = self.peak_push + on_peaks * self.peak_share
+        push = (multiplier - on_peaks) * saddle + on_peak * peak
         return (push * jax.nn.sigmoid(leads / 2)).mean()
 
 
@@ -118,12 +112,10 @@ def _summary(
 ) -> Topology:
     """Where χ is near 0, errors are measured against a share of its terms' size."""
     densities = densities.reshape(-1, densities.shape[-1])
-    target, activity = jnp.nan_to_num(
-        jnp.nanmean(jnp.stack([densities, jnp.abs(densities)]), axis=1)
-    )
-    return Topology(
-        target, jnp.abs(target) + activity_share * activity + least_scale, variables, block
-    )
+    both = jnp.stack([densities, jnp.abs(densities)])
+    target, activity = jnp.nan_to_num(jnp.nanmean(both, axis=1))
+    scale = jnp.abs(target) + activity_share * activity + least_scale
+    return Topology(target, scale, variables, block)
 
 
 def of_images(variables: Variables, sharp: Images, block: Shape) -> Topology:
@@ -134,22 +126,18 @@ def of_images(variables: Variables, sharp: Images, block: Shape) -> Topology:
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _of_part(variables: Variables, channels: Array, block: Shape) -> Topology:
     image = channels[None]
-    fields = jnp.where(
-        jnp.isnan(pool(image[..., :1], block)), jnp.nan, _indicators(variables, image, block)
-    )
+    missing = jnp.isnan(pool(image[..., :1], block))
+    fields = jnp.where(missing, jnp.nan, _indicators(variables, image, block))
     fields = jnp.pad(fields, [(0, 0), *[(0, 1)] * len(block), (0, 0)], constant_values=jnp.nan)
     # The mean over the mirror images treats every border alike.
     flips = [[a + 1 for a in range(len(block)) if mask >> a & 1] for mask in range(2 ** len(block))]
-    return _summary(
-        jnp.stack([euler_density(jnp.flip(fields, axes)) for axes in flips]), variables, block
-    )
+    densities = jnp.stack([euler_density(jnp.flip(fields, axes)) for axes in flips])
+    return _summary(densities, variables, block)
 
 
 def measure(variables: Variables, channels: np.ndarray, block: Shape) -> Topology:
     """The exemplar's topology, from the 2×2[×2] blocks that lie whole within its data."""
     parts = [channels[window] for window in spread_windows(channels.shape[:-1], WINDOW_CELLS)]
     known = np.array([np.count_nonzero(~np.isnan(part[..., 0])) for part in parts])
-    return jax.tree.map(
-        lambda *of_pieces: np.average(of_pieces, 0, known).astype(np.float32),
-        *(_of_part(variables, part, block) for part in parts),
-    )
+    measured = (_of_part(variables, part, block) for part in parts)
+    return jax.tree.map(lambda *each: np.average(each, 0, known).astype(np.float32), *measured)

@@ -78,8 +78,7 @@ def measure(
     correlations = []
     for axis, (n, side) in enumerate(zip(channels.shape, shape, strict=False)):
         lags = max(1, min(MAX_LAG, n // 2, side // 2))
-        curves = np.array(
-            [_covariance(f, axis, lags, a) for f, a in zip(fields, alone, strict=True)], np.float32
-        )
+        pairs = zip(fields, alone, strict=True)
+        curves = np.array([_covariance(f, axis, lags, a) for f, a in pairs], np.float32)
         correlations.append(curves / np.square(deviation)[:, None])
     return TwoPoint(mean, deviation, tuple(correlations))

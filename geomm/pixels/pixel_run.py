@@ -49,15 +49,13 @@ class PixelRun:
         self.conditions.check_not_apart("Pixel optimisation")
 
     def __iter__(self) -> Iterator[np.ndarray]:
+        design = self.design
         request = folders.describe(
-            "optimize", self.exemplar, self.design.config, self.design.terms, self.seed
-        ) | {
-            "size": self.design.shape,
-            "pyramid": self.design.pyramid,
-            "samples": int(self.n),
-            "despeckle": int(self.despeckle),
-            "conditions": folders.digest(self.conditions.arrays),
-        }
+            "optimize", self.exemplar, design.config, design.terms, self.seed
+        )
+        request |= {"size": design.shape, "pyramid": design.pyramid, "samples": int(self.n)}
+        request["despeckle"] = int(self.despeckle)
+        request["conditions"] = folders.digest(self.conditions.arrays)
         # A resumed run keeps its batch, whatever devices it has now.
         with folders.claimed(
             self.out, request, batch=min(int(self.n), jax.device_count())
@@ -67,14 +65,9 @@ class PixelRun:
             yield from self._batches(folder, min(self.n, record.get("batch", jax.device_count())))
 
     def _batches(self, folder: Path | None, batch: int) -> Iterator[np.ndarray]:
-        stages = planning.build(
-            self.exemplar,
-            self.design,
-            self.seed,
-            self.conditions,
-            progress=self.progress,
-            saved_encoder=folders.encoder_store(folder, self.shared_encoder),
-        )
+        encoder = folders.encoder_store(folder, self.shared_encoder)
+        given = self.exemplar, self.design, self.seed, self.conditions
+        stages = planning.build(*given, progress=self.progress, saved_encoder=encoder)
         stages = devices.place(stages, devices.replicated(devices.batch_sharding(batch)))
         steps = sum(stage.steps for stage in stages)
         firsts = range(0, self.n, batch)
@@ -126,8 +119,12 @@ def optimize(
 ) -> np.ndarray:
     """n realizations by optimising their pixels, with no generator to train.
 
-    The arguments are those of `train` and `sample`. `despeckle` removes the bodies of fewer cells
-    than that, and is off at 0. `like` gives only the place, unless it is a field's grid.
+    Args:
+        exemplar, size, seed, out, progress, terms: As in `train`.
+        n: The number of realizations.
+        preset: "fast" goes coarse to fine, and "paper" is the published scheme.
+        despeckle: Remove the bodies of fewer cells than this. It is off at 0.
+        **settings: Those of docs/settings.md, and the conditions of `sample`.
     """
     request = take_fields(Request, settings)
     exemplar = load_exemplar(exemplar)

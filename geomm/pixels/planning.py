@@ -1,6 +1,7 @@
 """The presets of pixel optimisation, and its stages with their sizes, terms and conditions."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -108,11 +109,9 @@ def design(
     config, pyramid = pixel_scheme(preset, **settings)
     check_encoder(exemplar, config, shape)
     cell_bytes = 4000 if config.encoder in PRETRAINED else 200 + 100 * channels
-    check_memory(
-        cell_bytes * math.prod(shape),
-        f"Optimising {describe_size(shape)} cells",
-        "A trained generator samples any size in tiles.",
-    )
+    what = f"Optimising {describe_size(shape)} cells"
+    advice = "A trained generator samples any size in tiles."
+    check_memory(cell_bytes * math.prod(shape), what, advice)
     scales = choose_scales(exemplar.variables, exemplar.channels)
     user_terms = own_terms(terms, (1, *shape, channels))
     return Design(exemplar.variables, shape, config, scales, pyramid, user_terms)
@@ -121,11 +120,8 @@ def design(
 def _coarsen(field: Any, design: Design, shape: Shape, pool: Shape) -> np.ndarray:
     """A (*space, channels) field on a stage's cells: the mean of what is not NaN in each."""
     ends = np.multiply(shape, pool) - design.margin - design.shape
-    field = np.pad(
-        np.asarray(field, np.float32),
-        [*zip(design.margin, ends, strict=True), (0, 0)],
-        constant_values=np.nan,
-    )
+    rims = [*zip(design.margin, ends, strict=True), (0, 0)]
+    field = np.pad(np.asarray(field, np.float32), rims, constant_values=np.nan)
     blocks = field.reshape(*(n for pair in zip(shape, pool, strict=True) for n in pair), -1)
     axes = tuple(range(1, 2 * len(shape), 2))
     with np.errstate(invalid="ignore"):
@@ -136,14 +132,11 @@ def _stage_conditions(given: Conditions, design: Design, shape: Shape, pool: Sha
     if not given.has_data:
         return Conditions.none(shape)
     active = np.ones(design.shape, bool) if given.target.active is None else given.target.active
-    return Conditions(
-        Target.plain(shape, _coarsen(active[..., None], design, shape, pool)[..., 0] > 0),
-        wells=None if given.wells is None else _coarsen(given.wells, design, shape, pool),
-        odds=None
-        if given.odds is None
-        else np.nan_to_num(_coarsen(given.odds, design, shape, pool)),
-        proportions=given.proportions,
-    )
+    coarse = functools.partial(_coarsen, design=design, shape=shape, pool=pool)
+    target = Target.plain(shape, coarse(active[..., None])[..., 0] > 0)
+    wells = None if given.wells is None else coarse(given.wells)
+    odds = None if given.odds is None else np.nan_to_num(coarse(given.odds))
+    return Conditions(target, wells=wells, odds=odds, proportions=given.proportions)
 
 
 def _proportions(
@@ -267,7 +260,11 @@ def stages(
     terms: Sequence[Term] = (),
     **settings: Any,
 ) -> tuple[Stage, ...]:
-    """The stages to go through in order. The arguments are those of `optimize`."""
+    """The stages to go through in order.
+
+    Args:
+        exemplar, size, preset, seed, terms, **settings: As in `optimize`.
+    """
     check_whole("seed", seed, 0)
     exemplar = load_exemplar(exemplar)
     designed = design(exemplar, size, preset, settings, terms)

@@ -111,9 +111,9 @@ _jitted_start = jax.jit(_start)
 
 def _spread(state: State) -> State:
     split = devices.batch_sharding(len(state.keys))
+    whole = devices.replicated(split)
     return jax.tree.map(
-        lambda a: lax.with_sharding_constraint(a, split if a.ndim else devices.replicated(split)),
-        state,
+        lambda a: lax.with_sharding_constraint(a, split if a.ndim else whole), state
     )
 
 
@@ -122,7 +122,10 @@ def init(
 ) -> State:
     """A stage's first state: the previous stage's images enlarged, or else noise.
 
-    `members` numbers the realizations of the seed that make up the batch.
+    Args:
+        stage: One of `stages`.
+        previous: The last state of the stage before, or None for the first.
+        seed, members: The batch is made of the realizations of this seed that have these numbers.
     """
     if previous is not None:
         return _jitted_start(stage, previous.keys, previous.pixels)
@@ -132,7 +135,11 @@ def init(
 
 @jax.jit
 def train_step(stage: Stage, state: State) -> tuple[State, Array]:
-    """One Adam step on every image of the batch, and their mean loss before it."""
+    """One Adam step on every image of the batch, and their mean loss before it.
+
+    Args:
+        stage, state: The stage, and what `init` or the last step gave.
+    """
 
     def descend(key: Array, pixels: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(stage.loss, 1)(jax.random.fold_in(key, state.step), pixels)
@@ -149,8 +156,11 @@ def logits_of(stage: Stage, state: State) -> np.ndarray:
 
 
 def realizations(stage: Stage, state: State) -> np.ndarray:
-    """The last stage's images in the exemplar's codes and units."""
+    """The last stage's images in the exemplar's codes and units.
+
+    Args:
+        stage, state: The last stage, and its last state.
+    """
     images = logits_of(stage, state)
-    return np.stack(
-        [finalize(stage.variables, Conditions.none(image.shape[:-1]), image) for image in images]
-    )
+    free = Conditions.none(images[0].shape[:-1])
+    return np.stack([finalize(stage.variables, free, image) for image in images])

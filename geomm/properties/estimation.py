@@ -1,13 +1,12 @@
 """A property's law in each zone and facies: what the user gives, and the rest from the logs."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.properties import gaussian
 from geomm.properties.gaussian import Variogram
 from geomm.properties.logs import is_porosity
@@ -118,10 +117,9 @@ def _distribution(
     if len(given) < 2 and len(values) < fewest_cells:
         if len(values := pools[2]) < fewest_cells:
             raise GeommError(f"{what} needs a mean and a deviation, or a log in the wells.")
-        warnings.warn(
+        warn(
             f"{what} is logged in under {fewest_cells} cells, and is taken as that of all facies. "
-            "Give its mean and deviation.",
-            stacklevel=2,
+            "Give its mean and deviation."
         )
     if kind == "logs":
         return empirical(values, low, high)
@@ -135,10 +133,8 @@ def _distribution(
 def _correlations(scores: np.ndarray, data: Data, count: int, pooled_cells: int = 10) -> np.ndarray:
     """Each facies' own, drawn towards that of all."""
     both = ~np.isnan(scores + data.first)
-    sums = [
-        np.bincount(data.facies[both], (a * b)[both], count)
-        for a, b in ((scores, data.first), (scores, scores), (data.first, data.first))
-    ]
+    products = scores * data.first, scores * scores, data.first * data.first
+    sums = [np.bincount(data.facies[both], product[both], count) for product in products]
     cross, first, other = (s + pooled_cells * s.sum() / max(both.sum(), 1) for s in sums)
     return cross / np.sqrt(first * other + 1e-12)
 
@@ -147,15 +143,13 @@ def _variogram(what: str, stated: Settings, from_data: Variogram | None, flat: b
     if "range" not in stated:
         if from_data is None:
             raise GeommError(f"{what} needs a range, or a log in the wells.")
-        return from_data._replace(
-            **{key: stated[key] for key in ("model", "nugget") if key in stated}
-        )
+        changes = {key: stated[key] for key in ("model", "nugget") if key in stated}
+        return from_data._replace(**changes)
     ranges = stated["range"]
     ranges = [ranges[0], *ranges] if len(ranges) == 2 and not flat else ranges
     ranges = (*ranges, ranges[-1], ranges[-1])[:3]
-    return Variogram(
-        stated.get("model", _MODEL), ranges, stated.get("nugget", 0), stated.get("angle", 0)
-    )
+    model = stated.get("model", _MODEL)
+    return Variogram(model, ranges, stated.get("nugget", 0), stated.get("angle", 0))
 
 
 def laws_of(
@@ -174,9 +168,8 @@ def laws_of(
     scores = np.full(len(data.values), np.nan)
     for z, f in cases:
         pools = [data.values[rows[z, f]], data.values[data.facies == f], data.values]
-        distributions[z, f] = _distribution(
-            f"{name} of facies {titles[f]}", name, settings[z][f], pools
-        )
+        what = f"{name} of facies {titles[f]}"
+        distributions[z, f] = _distribution(what, name, settings[z][f], pools)
         scores[rows[z, f]] = distributions[z, f].scores(pools[0])
     usual = _correlations(scores, data, len(titles))
     correlations = {}
@@ -184,9 +177,8 @@ def laws_of(
     for z, f in cases:
         if first is None and "correlation" in settings[z][f]:
             raise GeommError(f"A correlation is with the first property, and {name} is the first.")
-        rho = np.clip(
-            settings[z][f].get("correlation", usual[f]), -_MAX_CORRELATION, _MAX_CORRELATION
-        )
+        rho = settings[z][f].get("correlation", usual[f])
+        rho = np.clip(rho, -_MAX_CORRELATION, _MAX_CORRELATION)
         correlations[z, f] = float(rho)
         if rho:
             rest[rows[z, f]] = (scores - rho * data.first)[rows[z, f]] / math.sqrt(1 - rho**2)
@@ -201,16 +193,13 @@ def laws_of(
         ranges[:2] = ranges[:2].mean()
         prior = Variogram(open_ones[0].get("model", _MODEL), tuple(ranges), _USUAL_NUGGET)
         pooled = gaussian.fitted(list(sets.values()), prior, _DOUBT)
-        estimates = [
-            gaussian.fitted([sets[z, f] for z in settings], pooled, _FACIES_DOUBT)
-            for f in range(len(titles))
-        ]
+        by_facies = ([sets[z, f] for z in settings] for f in range(len(titles)))
+        estimates = [gaussian.fitted(each, pooled, _FACIES_DOUBT) for each in by_facies]
     laws: dict[int, list[Law]] = {zone: [] for zone in settings}
     for z, f in cases:
         entry = estimates[f] or (first and first[z][f].variogram) or None
-        entry = entry or (
-            None if np.ptp(distributions[z, f].table) else Variogram(_MODEL, spacings[z])
-        )
+        if not entry and not np.ptp(distributions[z, f].table):
+            entry = Variogram(_MODEL, spacings[z])
         variogram = _variogram(f"{name} of facies {titles[f]}", settings[z][f], entry, flat)
         laws[z].append(Law(distributions[z, f], variogram, correlations[z, f]))
     return laws, scores

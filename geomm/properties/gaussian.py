@@ -81,9 +81,8 @@ def fitted(
         return total
 
     options = {"initial_simplex": doubt * np.eye(4, 3), "xatol": 0.05, "fatol": 0.05}
-    return moved(
-        scipy.optimize.minimize(surprise, np.zeros(3), method="Nelder-Mead", options=options).x
-    )
+    best = scipy.optimize.minimize(surprise, np.zeros(3), method="Nelder-Mead", options=options)
+    return moved(best.x)
 
 
 # It keeps the kriging system regular, whatever the model.

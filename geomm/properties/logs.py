@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.field import wells
 from geomm.field.target import FieldPlace, Target
 from geomm.io.nodata import mark_no_data
@@ -72,7 +72,7 @@ def blocked_log(name: str, column: str, points: Points, target: Target) -> Log:
         raise GeommError(f"The log {column} holds no value.")
     if is_porosity(name) and np.quantile(samples[rows], 0.9) > _PERCENT:
         samples = samples / 100
-        warnings.warn(f"The log {column} is taken as per cent.", stacklevel=2)
+        warn(f"The log {column} is taken as per cent.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         pieces = wells.pieces_of(points, rows, target, True, f"The log {column}")

@@ -35,12 +35,11 @@ def chosen(rock: Any, wells: Any, variables: Variables, target: Target) -> dict[
     points = wells if isinstance(wells, Points) else None
     if rock is None:
         rock = dict.fromkeys(logs.logged(points, target, [v.name for v in variables]), {})
-    return {
-        name: table
-        if "copy" in table
-        else {**table, "log": logs.log_name(name, table.get("log"), points)}
-        for name, table in check_names(rock).items()
-    }
+    tables = check_names(rock)
+    for name, table in tables.items():
+        if "copy" not in table:
+            tables[name] = {**table, "log": logs.log_name(name, table.get("log"), points)}
+    return tables
 
 
 def for_facies(request: Request, tables: Mapping[str, Any]) -> Request:
@@ -96,14 +95,10 @@ class Rock:
             data = Data(cells, values, *(field[*cells.T] for field in fields))
             given = settings_of(name, table, variable, zones)
             first = next((other.laws for other in self._own.values()), None)
+            by_zone = {zone: given[zone] for zone in self._boxes}
+            flat = len(target.shape) == 2
             laws, data_scores = laws_of(
-                name,
-                {zone: given[zone] for zone in self._boxes},
-                data,
-                self._spacings,
-                variable.titles,
-                first,
-                len(target.shape) == 2,
+                name, by_zone, data, self._spacings, variable.titles, first, flat
             )
             self._own[name] = _Property(laws, data)
             if first is None:
@@ -119,27 +114,21 @@ class Rock:
         """A line for each law."""
         lines = []
         for number, (name, (laws, data)) in enumerate(self._own.items()):
-            log = (
-                f", from the log {self.logs[name].name} in {len(data.cells):,} cells"
-                if name in self.logs
-                else ""
-            )
+            log = ""
+            if name in self.logs:
+                log = f", from the log {self.logs[name].name} in {len(data.cells):,} cells"
             lines.append(f"{name}{log}:")
             for zone, each in laws.items():
                 where = f" in {self._named.names[zone]}" if self._named and zone >= 0 else ""
                 for title, (distribution, variogram, rho) in zip(
                     self.variable.titles, each, strict=True
                 ):
-                    ranges = ", ".join(
-                        f"{r:.4g}" for r in variogram.ranges[: len(self._target.shape)]
-                    )
-                    lines.append(
-                        "  {}{}: mean {:.4g}, deviation {:.3g}; ".format(
-                            title, where, *distribution.moments
-                        )
-                        + f"{variogram.model}, ranges {ranges}, nugget {variogram.nugget:.2f}"
-                        + f"; correlation {rho:.2f}" * bool(number)
-                    )
+                    ndim = len(self._target.shape)
+                    ranges = ", ".join(f"{r:.4g}" for r in variogram.ranges[:ndim])
+                    mean, deviation = distribution.moments
+                    line = f"  {title}{where}: mean {mean:.4g}, deviation {deviation:.3g}; "
+                    line += f"{variogram.model}, ranges {ranges}, nugget {variogram.nugget:.2f}"
+                    lines.append(line + f"; correlation {rho:.2f}" * bool(number))
         return "\n".join(lines)
 
     def _field(self, name: str, zone: int, facies: int) -> tuple[GaussianField, np.ndarray]:
@@ -178,9 +167,8 @@ class Rock:
                     properties[name][box][inside] = distribution.values(scores[inside])
         for name, table in self.tables.items():
             if "copy" in table:
-                properties[name] = properties[table["copy"].upper()] * np.float32(
-                    table.get("factor", 1)
-                )
+                factor = np.float32(table.get("factor", 1))
+                properties[name] = properties[table["copy"].upper()] * factor
             else:
                 cells, values, *_ = self._own[name].data
                 properties[name][*cells.T] = values + 0 * properties[name][*cells.T]

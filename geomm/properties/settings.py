@@ -115,11 +115,10 @@ def parse_constants(words: list[str], codes: tuple[float, ...]) -> dict[str, lis
     try:
         for word in words:
             keyword, equals, value = word.rpartition("=")
-            of_keyword = (
-                constants.setdefault(keyword.strip().upper(), [])
-                if equals
-                else [*constants.values()][-1]
-            )
+            if equals:
+                of_keyword = constants.setdefault(keyword.strip().upper(), [])
+            else:
+                of_keyword = [*constants.values()][-1]
             of_keyword.append(float(value))
     except (ValueError, IndexError):
         raise GeommError(

@@ -167,9 +167,8 @@ def _labels(wells: Any, folds: Any, target: Target) -> tuple[Any, np.ndarray | N
 
 def _folds(data: Located, folds: Any, labels: np.ndarray | None, seed: int) -> np.ndarray:
     """The fold of each cell of the data, from 0."""
-    kinds, which = np.unique(
-        data.wells if labels is None else labels[data.rows], return_inverse=True
-    )
+    groups = data.wells if labels is None else labels[data.rows]
+    kinds, which = np.unique(groups, return_inverse=True)
     if len(kinds) < 2 or (kinds != kinds).any():
         raise GeommError("Cross-validation needs two wells or more, and a fold for each of them.")
     dealt = np.random.default_rng(seed).permutation(len(kinds))

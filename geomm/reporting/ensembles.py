@@ -55,10 +55,8 @@ class Summary:
     def statistics(self) -> Iterator[Statistic]:
         """Each facies' probability, the most likely one and the entropy; means and deviations."""
         for index, counts in self.counts.items():
-            variable, prefix = (
-                self.variables[index],
-                f"variable{index + 1}_" * (len(self.counts) > 1),
-            )
+            variable = self.variables[index]
+            prefix = f"variable{index + 1}_" if len(self.counts) > 1 else ""
             active = np.where(counts.any(axis=0), np.float32(1), np.float32("nan"))
             entropy = 0 * active
             for number, (tally, code) in enumerate(zip(counts, variable.codes, strict=True)):
@@ -114,17 +112,15 @@ class Volumes:
     @property
     def ranked_by(self) -> str:
         """The column that decides the cases."""
-        return next(
-            n for n in ("connected_volume", "pore_volume", "net_volume") if n in self.rows[0]
-        )
+        preferred = "connected_volume", "pore_volume", "net_volume"
+        return next(name for name in preferred if name in self.rows[0])
 
     @property
     def cases(self) -> dict[str, int]:
         """The realization for each."""
         order = np.argsort([row[self.ranked_by] for row in self.rows], kind="stable")
-        return {
-            name: self._first + int(order[round(q * (len(order) - 1))]) for name, q in CASES.items()
-        }
+        ranks = {name: round(quantile * (len(order) - 1)) for name, quantile in CASES.items()}
+        return {name: self._first + int(order[rank]) for name, rank in ranks.items()}
 
     def table(self) -> str:
         """As CSV."""

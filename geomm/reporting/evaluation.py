@@ -80,9 +80,8 @@ def steady_heads(k: np.ndarray) -> np.ndarray:
         for step in {math.prod(k.shape[axis:]) for axis in range(1, k.ndim + 1)} | {0}:
             rows[step, : k.size - step] = matrix.diagonal(step)
         return scipy.linalg.solveh_banded(rows, inflow.ravel(), lower=True).reshape(k.shape)
-    return scipy.sparse.linalg.spsolve(
-        matrix.tocsc(), inflow.ravel(), permc_spec="MMD_AT_PLUS_A"
-    ).reshape(k.shape)
+    solved = scipy.sparse.linalg.spsolve(matrix.tocsc(), inflow.ravel(), permc_spec="MMD_AT_PLUS_A")
+    return solved.reshape(k.shape)
 
 
 def effective_permeability(k: np.ndarray) -> float:
@@ -167,9 +166,8 @@ def _curves(
     curves = []
     for axis, name in zip(range(-1, -real.ndim, -1), "xyz", strict=False):
         lags = max(1, min(MAX_LAG, real.shape[axis] // 2, ensemble.shape[axis] // 2))
-        of_exemplar, made = (
-            [function(g, axis=axis, lags=lags) for g in each] for each in (real, ensemble)
-        )
+        of_exemplar = [function(grid, axis=axis, lags=lags) for grid in real]
+        made = [function(grid, axis=axis, lags=lags) for grid in ensemble]
         curves.append(Curve(name, facies, np.mean(of_exemplar, axis=0), np.array(made)))
     return curves
 
@@ -185,14 +183,11 @@ def _compare_facies(
                 f"The {what} hold {strangers[0]:.12g}, which the exemplar lacks "
                 f"({variable.describe()})."
             )
-    curves = {
-        function.__name__: [
-            curve
-            for index, code in enumerate(codes)
-            for curve in _curves(functools.partial(function, code=code), real, ensemble, index)
-        ]
-        for function in (stats.two_point, stats.connectivity)
-    }
+    curves: dict[str, list[Curve]] = {}
+    for function in (stats.two_point, stats.connectivity):
+        of_codes = [functools.partial(function, code=code) for code in codes]
+        each = [_curves(of_code, real, ensemble, i) for i, of_code in enumerate(of_codes)]
+        curves[function.__name__] = sum(each, [])
     bodies = [np.mean([stats.bodies_per_cell(g, codes) for g in each]) for each in (ensemble, real)]
     shares = np.array(variable.proportions)
     patterns = functools.partial(stats.pattern_distance, exemplar)
@@ -218,9 +213,8 @@ def _compare_facies(
 def _compare_values(
     variable: Variable, exemplar: np.ndarray, ensemble: np.ndarray, unseen: np.ndarray | None
 ) -> Comparison:
-    curves = _curves(
-        stats.variogram, real := exemplar[None] if unseen is None else unseen, ensemble
-    )
+    real = exemplar[None] if unseen is None else unseen
+    curves = _curves(stats.variogram, real, ensemble)
     known = [grid[~np.isnan(grid)].astype(np.float32) for grid in (real, ensemble)]
     scores = {
         "histogram_ks": scipy.stats.ks_2samp(*known, method="asymp").statistic,
@@ -257,26 +251,19 @@ def compare(
         for i, variable in enumerate(exemplar.variables)
     )
     if model is not None:
-        mmd2, maps = likeness(
-            model, exemplar, of_exemplar[None] if real is None else real, ensemble
-        )
+        reference = of_exemplar[None] if real is None else real
+        mmd2, maps = likeness(model, exemplar, reference, ensemble)
         if not math.isnan(mmd2):
-            first = dataclasses.replace(
-                first, scores=first.scores | {"feature_mmd": mmd2}, unlike=maps
-            )
+            with_mmd = first.scores | {"feature_mmd": mmd2}
+            first = dataclasses.replace(first, scores=with_mmd, unlike=maps)
     return [first, *others]
 
 
 def scores_of(comparisons: list[Comparison]) -> dict[str, Any]:
     """Plain numbers by name, under each variable's name if there are several."""
-    tables = [
-        {
-            name: float(value)
-            for name, value in comparison.scores.items()
-            if name != "diversity" or len(comparison.ensemble) > 1
-        }
-        for comparison in comparisons
-    ]
+    tables = [{name: float(v) for name, v in each.scores.items()} for each in comparisons]
+    if len(comparisons[0].ensemble) == 1:
+        tables = [{name: v for name, v in table.items() if name != "diversity"} for table in tables]
     names = [comparison.variable.name for comparison in comparisons]
     if len(set(names)) < len(names):
         names = [f"{name} ({number})" for number, name in enumerate(names, 1)]

@@ -108,11 +108,8 @@ class FieldReport:
             axes.plot(*well.points[0, :2], "o", ms=4, mfc="w", mec="k")
             if len(self.wells) <= most_names:
                 box = {"fc": "w", "alpha": 0.7, "lw": 0, "pad": 1}
-                where: Any = {
-                    "xy": well.points[0, :2],
-                    "xytext": (4, 4),
-                    "textcoords": "offset points",
-                }
+                where: Any = {"xytext": (4, 4), "textcoords": "offset points"}
+                where["xy"] = well.points[0, :2]
                 axes.annotate(well.name, **where, size=7, bbox=box, **LITERAL)
         axes.set_aspect("equal")
         axes.autoscale_view()
@@ -141,18 +138,16 @@ class FieldReport:
         active = self.field.active
         slots = figure.subplots(1, 2 + (self.counts is not None))
         z = int(np.argmax(active.sum(axis=(1, 2)) - np.abs(np.linspace(-0.5, 0.5, len(active)))))
-        layer = self._map(
-            slots[0], self.grid[z], f"realization 0, layer {len(active) - z}", self.style
-        )
+        layer_title = f"realization 0, layer {len(active) - z}"
+        layer = self._map(slots[0], self.grid[z], layer_title, self.style)
         if not self.variable.codes:
             figure.colorbar(layer, ax=slots[0], shrink=0.7)
         used = np.where(active.any(axis=0), 1, np.nan)
         maps = {"depth of the top, and the section": (used * self.field.depths(0, 0)[-1], "GnBu")}
         if self.counts is not None:
             totals = self.counts.sum(axis=1)
-            share = totals[np.isin(self.variable.codes, net)].sum(axis=0) / totals.sum(axis=0).clip(
-                1
-            )
+            net_cells = totals[np.isin(self.variable.codes, net)].sum(axis=0)
+            share = net_cells / totals.sum(axis=0).clip(1)
             maps = {"net share of each column, in the ensemble": (used * share, "magma")} | maps
         for axes, (title, (values, colours)) in zip(slots[1:], maps.items(), strict=True):
             figure.colorbar(self._map(axes, values, title, {"cmap": colours}), ax=axes, shrink=0.7)
@@ -172,34 +167,24 @@ class FieldReport:
 
         rings = np.concatenate([seen(corners[:-1]), seen(corners[1:, :, ::-1])], axis=2)
         on = ~np.isnan(values)
-        axes.add_collection(
-            PolyCollection(rings[on], array=values[on], ec="face", lw=0.2, **self.style)
-        )
+        polygons = PolyCollection(rings[on], array=values[on], ec="face", lw=0.2, **self.style)
+        axes.add_collection(polygons)
         axes.autoscale_view()
         for well in self.wells:
             if well.points.shape[1] == 3 and np.abs(well.cells[:, axis] - level).min() <= _NEAR:
                 path = seen(well.points)
                 axes.plot(*path.T, "k", lw=7)
                 axes.plot(*path.T, "w", lw=6)
-                axes.scatter(
-                    path[:, 0],
-                    path[:, 1],
-                    16,
-                    well.values,
-                    marker="_",
-                    lw=1,
-                    zorder=3,
-                    **self.style,
-                )
+                ticks: Any = {"marker": "_", "lw": 1, "zorder": 3} | self.style
+                axes.scatter(path[:, 0], path[:, 1], 16, well.values, **ticks)
                 where: Any = {"xytext": (0, 8), "textcoords": "offset points", "ha": "center"}
                 axes.annotate(well.name, path[path[:, 1].argmin()], **where, size=8, **LITERAL)
         axes.margins(0.02, 0.1)
         axes.invert_yaxis()
         axes.set(xlabel=f"distance along {'IJ'[axis - 1]}", ylabel="depth")
         _plain_axes(axes, f"realization 0, with the wells within {_NEAR} cells")
-        keys = [
-            Patch(fc=c, label=t) for c, t in zip(self.colours, self.variable.titles, strict=True)
-        ]
+        labelled = zip(self.colours, self.variable.titles, strict=True)
+        keys = [Patch(fc=colour, label=label) for colour, label in labelled]
         # Unless "best" is named, Matplotlib warns where the search among the cells is slow.
         for text in axes.legend(handles=keys, loc="best").get_texts() if keys else ():
             text.set(**LITERAL)
@@ -311,17 +296,13 @@ def wells_row(
                 at = points.bases[-1 - last, [a, b]]
                 axes.annotate(name, at, (4, 4), textcoords="offset points", size=7, **plots.LITERAL)
             if b == 2 and known.any():  # The long way down to the logs is left out.
-                heights = np.r_[
-                    tops[known, 2], bases[known, 2], [] if box is None else box[:, 2:].ravel()
-                ]
+                of_grid: Any = [] if box is None else box[:, 2:].ravel()
+                heights = np.r_[tops[known, 2], bases[known, 2], of_grid]
                 rim = 0.1 * np.ptp(heights) or 1
                 axes.set_ylim(heights.min() - rim, heights.max() + rim)
             kind = "map" if b == 1 else "section"
-            axes.set(
-                xlabel="xy"[a],
-                ylabel="xyz"[b],
-                title=kind + ", with the grid dashed" * bool(target),
-            )
+            heading = f"{kind}, with the grid dashed" if target else kind
+            axes.set(xlabel="xy"[a], ylabel="xyz"[b], title=heading)
             axes.set_aspect("equal" if b == 1 else "auto", "datalim")
             axes.ticklabel_format(useOffset=False, style="plain")
             axes.tick_params(labelsize=7)

@@ -85,14 +85,10 @@ def likeness(model: Model, exemplar: Exemplar, real: np.ndarray, ensemble: np.nd
     window = centre(ensemble.shape[1:-1], _CELLS)
     for grid in ensemble[:_MAPS, *window]:
         features = _features(model, grid) / length
-        parts = np.array_split(
-            features.reshape(-1, rock.shape[1]), features[..., 0].size // 2048 + 1
-        )
+        batches = features[..., 0].size // 2048 + 1
+        parts = np.array_split(features.reshape(-1, rock.shape[1]), batches)
         nearest = np.concatenate([kernels.squared_distances(p, rock).min(axis=1) for p in parts])
         places = (np.arange(n) // side for n, side in zip(grid.shape, block, strict=False))
-        maps.append(
-            (np.sqrt(nearest) + 0 * features[..., 0].ravel()).reshape(features.shape[:-1])[
-                np.ix_(*places)
-            ]
-        )
+        distances = np.sqrt(nearest) + 0 * features[..., 0].ravel()
+        maps.append(distances.reshape(features.shape[:-1])[np.ix_(*places)])
     return Likeness(float(kernels.mmd2(made, rock[:_COMPARED])), np.array(maps))

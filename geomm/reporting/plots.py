@@ -91,19 +91,16 @@ def facies_colours(variable: Variable, given: Colours = ()) -> list[Any]:
     """A colour for each facies: the picture's own, if the exemplar was one."""
     stated = {code: np.array(rgb) / 255 for code, *rgb in given}
     count = len(variable.codes)
-    spare = (
-        _EARTH if count <= len(_EARTH) else matplotlib.colormaps["turbo"](np.linspace(0, 1, count))
-    )
+    rainbow = matplotlib.colormaps["turbo"](np.linspace(0, 1, count))
+    spare = _EARTH if count <= len(_EARTH) else rainbow
     return [stated.get(code, spare[i]) for i, code in enumerate(variable.codes)]
 
 
 def style(variable: Variable, given: Colours = ()) -> dict[str, Any]:
     """The colour map and scale of a variable."""
     if variable.codes:
-        return {
-            "cmap": ListedColormap(facies_colours(variable, given)),
-            "norm": _FaciesNorm(variable.codes),
-        }
+        colours = ListedColormap(facies_colours(variable, given))
+        return {"cmap": colours, "norm": _FaciesNorm(variable.codes)}
     low, middle, high = np.quantile(variable.quantiles, [0, 0.5, 1])
     skewed = low > 0 and high - middle > 10 * (middle - low)
     return {"cmap": "viridis", "norm": (LogNorm if skewed else Normalize)(low, high)}
@@ -120,22 +117,17 @@ def _section(panel: Panel, axis: int) -> Panel:
         cells = np.delete(cells[within], axis, axis=1)
         values = None if values is None else values[within]
     grid = panel.grid[(slice(None),) * axis + (level,)]
-    return panel._replace(
-        title=f"{panel.title}, {'zyx'[axis]} = {level}", grid=grid, cells=cells, values=values
-    )
+    title = f"{panel.title}, {'zyx'[axis]} = {level}"
+    return panel._replace(title=title, grid=grid, cells=cells, values=values)
 
 
 def show(axes: Axes, panel: Panel) -> None:
     """Draw a 2D panel with north up."""
     height, width = panel.grid.shape[:2]
     step = math.ceil(max(height, width) / _MAX_SIDE)
-    image = axes.imshow(
-        panel.grid[::step, ::step],
-        origin="lower",
-        extent=(0, width, 0, height),
-        interpolation="nearest",
-        **panel.style,
-    )
+    shown = panel.grid[::step, ::step]
+    layout: Any = {"origin": "lower", "extent": (0, width, 0, height), "interpolation": "nearest"}
+    image = axes.imshow(shown, **layout, **panel.style)
     axes.set_title(panel.title, fontsize=10, **LITERAL)
     axes.tick_params(labelsize=7)
     if panel.cells is not None:
@@ -150,10 +142,8 @@ def show(axes: Axes, panel: Panel) -> None:
         bar.ax.tick_params(labelsize=7)
         if isinstance(image.norm, _FaciesNorm):
             edges = image.norm.boundaries
-            bar.set_ticks(
-                ((edges[1:] + edges[:-1]) / 2).tolist(),
-                labels=[f"{c:.12g}" for c in image.norm.codes],
-            )
+            middles = ((edges[1:] + edges[:-1]) / 2).tolist()
+            bar.set_ticks(middles, labels=[f"{c:.12g}" for c in image.norm.codes])
             bar.minorticks_off()
 
 
@@ -193,10 +183,8 @@ def grid_row(panels: list[Panel], ndim: int, title: str = "") -> Row:
 
 def realization_panels(ensemble: np.ndarray, options: dict[str, Any], **wells: Any) -> list[Panel]:
     """The first realizations of one variable."""
-    return [
-        Panel(f"realization {i}", grid, options, **wells)
-        for i, grid in enumerate(ensemble[:_SHOWN])
-    ]
+    shown = enumerate(ensemble[:_SHOWN])
+    return [Panel(f"realization {i}", grid, options, **wells) for i, grid in shown]
 
 
 def variable_row(exemplar: Exemplar, ensemble: np.ndarray, index: int, **wells: Any) -> Row:
@@ -204,27 +192,18 @@ def variable_row(exemplar: Exemplar, ensemble: np.ndarray, index: int, **wells: 
     variable = exemplar.variables[index]
     grid = exemplar.grid
     options = style(variable, grid.colours)
-    first = Panel(
-        "exemplar",
-        grid.values.reshape(*grid.shape, -1)[..., index],
-        options,
-        colour_bar=not variable.codes,
-    )
-    return grid_row(
-        [first, *realization_panels(ensemble[..., index], options, **wells)],
-        grid.ndim,
-        variable.name,
-    )
+    column = grid.values.reshape(*grid.shape, -1)[..., index]
+    first = Panel("exemplar", column, options, colour_bar=not variable.codes)
+    others = realization_panels(ensemble[..., index], options, **wells)
+    return grid_row([first, *others], grid.ndim, variable.name)
 
 
 def exemplar_row(exemplar: Exemplar, title: str) -> Row:
     """Each variable of the exemplar, with its scale."""
     grid = exemplar.grid
     columns = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)[:MAX_VARIABLES]
-    panels = [
-        Panel(variable.name, column, style(variable, grid.colours), colour_bar=True)
-        for variable, column in zip(exemplar.variables, columns, strict=False)
-    ]
+    pairs = zip(exemplar.variables, columns, strict=False)
+    panels = [Panel(v.name, column, style(v, grid.colours), colour_bar=True) for v, column in pairs]
     return grid_row(panels, grid.ndim, title)
 
 
@@ -235,16 +214,17 @@ def colour_rows(exemplar: Exemplar, ensemble: np.ndarray) -> list[Row]:
     top = max(variable.quantiles[-1] for variable in exemplar.variables)
     panels = [Panel("exemplar", exemplar.values, {}), *realization_panels(ensemble, {})]
     scale = 1 if top <= 1 else max(top, 255)
-    return [
-        grid_row(
-            [p._replace(grid=np.nan_to_num(p.grid / scale, nan=1).clip(0, 1)) for p in panels],
-            exemplar.grid.ndim,
-        )
-    ]
+    scaled = [p._replace(grid=np.nan_to_num(p.grid / scale, nan=1).clip(0, 1)) for p in panels]
+    return [grid_row(scaled, exemplar.grid.ndim)]
 
 
 def plot(exemplar: Source, realizations: np.ndarray, path: PathLike | None = None) -> Figure:
-    """The exemplar beside the first four realizations. With `path`, also as a PNG file."""
+    """The exemplar beside the first four realizations.
+
+    Args:
+        exemplar, realizations: As in `evaluate`.
+        path: A PNG file to save it in.
+    """
     exemplar = load_exemplar(exemplar)
     ensemble = as_ensemble(exemplar, realizations)
     indices = range(min(len(exemplar.variables), MAX_VARIABLES))

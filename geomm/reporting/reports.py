@@ -66,15 +66,10 @@ def advice(
     ensemble = comparison.ensemble
     if len(ensemble) < fewest_realizations or ensemble.size < fewest_cells:
         return []
-    poor = {
-        name: limit
-        for name, limit in LIMITS.items()
-        if name in comparison.scores and not limit.least <= comparison.scores[name] <= limit.most
-    }
-    lines = [
-        f"Poor {name} ({comparison.scores[name]:.3g}): {limit.meaning}."
-        for name, limit in poor.items()
-    ]
+    figures = comparison.scores
+    scored = {name: limit for name, limit in LIMITS.items() if name in figures}
+    poor = {n: limit for n, limit in scored.items() if not limit.least <= figures[n] <= limit.most}
+    lines = [f"Poor {name} ({figures[name]:.3g}): {limit.meaning}." for name, limit in poor.items()]
     return lines + list(dict.fromkeys(limit.remedy for limit in poor.values()))
 
 
@@ -94,33 +89,17 @@ def _draw_histogram(axes: Axes, comparison: Comparison, colours: list[Any]) -> N
     if variable.codes:
         places = np.arange(len(variable.codes))
         shares = np.array([stats.histogram(grid, variable.codes) for grid in comparison.ensemble])
-        axes.bar(
-            places - 0.2,
-            stats.histogram(comparison.real, variable.codes),
-            0.4,
-            color=colours,
-            edgecolor="k",
-            hatch="//",
-        )
-        axes.bar(
-            places + 0.2,
-            shares.mean(axis=0),
-            0.4,
-            color=colours,
-            edgecolor="k",
-            yerr=shares.std(axis=0),
-        )
+        bars = functools.partial(axes.bar, width=0.4, color=colours, edgecolor="k")
+        bars(places - 0.2, stats.histogram(comparison.real, variable.codes), hatch="//")
+        bars(places + 0.2, shares.mean(axis=0), yerr=shares.std(axis=0))
         axes.set_xticks(places, [f"{code:.12g}" for code in variable.codes], fontsize=7)
-        keys = [
-            Patch(fc="w", ec="k", hatch="//", label="real rock"),
-            Patch(fc="w", ec="k", label="realizations"),
-        ]
+        key = functools.partial(Patch, fc="w", ec="k")
+        keys = [key(hatch="//", label="real rock"), key(label="realizations")]
         axes.legend(handles=keys, fontsize=7)
     else:
         for values, line in ((comparison.real, "k--"), (comparison.ensemble, "C0")):
-            counts, edges = np.histogram(
-                values, 32, (variable.quantiles[0], variable.quantiles[-1])
-            )
+            ends = variable.quantiles[0], variable.quantiles[-1]
+            counts, edges = np.histogram(values, 32, ends)
             axes.plot((edges[1:] + edges[:-1]) / 2, counts / max(counts.sum(), 1), line)
     axes.set_title("Histogram", fontsize=10)
 
@@ -132,9 +111,8 @@ def _draw_statistics(comparison: Comparison, colours: list[Any], figure: FigureB
     for name, curves in comparison.curves.items():
         for axis, axes in zip("xyz"[:ndim], slots, strict=False):
             for curve in (curve for curve in curves if curve.axis == axis):
-                colour = 0.85 * np.array(
-                    matplotlib.colors.to_rgb(colours[curve.facies] if colours else "C0")
-                )
+                bright = matplotlib.colors.to_rgb(colours[curve.facies] if colours else "C0")
+                colour = 0.85 * np.array(bright)
                 low, high = np.quantile(curve.ensemble, [0.1, 0.9], axis=0)
                 axes.fill_between(np.arange(len(low)), low, high, color=colour, alpha=0.2, lw=0)
                 axes.plot(curve.ensemble.mean(axis=0), color=colour)
@@ -144,10 +122,8 @@ def _draw_statistics(comparison: Comparison, colours: list[Any], figure: FigureB
                 axes.set_ylim(-0.03, 1.03)
             axes.set_xlabel("lag (cells)", fontsize=8)
     scores = "   ".join(f"{name} {value:.3g}" for name, value in comparison.scores.items())
-    figure.supxlabel(
-        f"Dashed: real rock. Solid and band: mean and 10-90% of the realizations.\n{scores}",
-        fontsize=8,
-    )
+    caption = "Dashed: real rock. Solid and band: mean and 10-90% of the realizations."
+    figure.supxlabel(f"{caption}\n{scores}", fontsize=8)
 
 
 def _draw_history(
@@ -171,9 +147,8 @@ def _draw_history(
 
 def _text_row(lines: list[str], colour: str) -> Row:
     def draw(figure: FigureBase) -> None:
-        figure.text(
-            0.02, 0.5, "\n".join(lines), va="center", fontsize=11, color=colour, **plots.LITERAL
-        )
+        text = "\n".join(lines)
+        figure.text(0.02, 0.5, text, va="center", fontsize=11, color=colour, **plots.LITERAL)
 
     return Row(0.2 + 0.22 * len(lines), draw)
 
@@ -194,33 +169,25 @@ def _moments_rows(variable: Variable, ensemble: np.ndarray, cells: np.ndarray | 
         maps = [(f"P(facies {c:.12g})", p) for c, p in zip(variable.codes, chances, strict=True)]
         maps.append(("entropy, in bits", special.entr(chances).sum(axis=0) / np.log(2)))
     else:
-        maps = [
-            ("mean", ensemble.mean(axis=0)),
-            ("spread: standard deviation", ensemble.std(axis=0)),
-        ]
+        spread = ensemble.std(axis=0)
+        maps = [("mean", ensemble.mean(axis=0)), ("spread: standard deviation", spread)]
     cells = None if cells is None or len(cells) > _MAX_DRAWN_DATA else cells
-    panels = [
-        Panel(title, field, {"cmap": "magma"}, cells, colour_bar=True) for title, field in maps
-    ]
+    magma = {"cmap": "magma"}
+    panels = [Panel(title, field, magma, cells, colour_bar=True) for title, field in maps]
     firsts = range(0, len(panels), _MAPS_IN_A_ROW)
     return [plots.grid_row(panels[i : i + _MAPS_IN_A_ROW], ensemble.ndim - 1) for i in firsts]
 
 
 def _map_view(comparison: Comparison, style: dict[str, Any]) -> list[Row]:
     """Layers of real rock and of realizations. Sections can look right where these do not."""
-    grids = {"real rock": comparison.real[0]} | {
-        f"realization {i}": g for i, g in enumerate(comparison.ensemble[:4])
-    }
-    return [
-        plots.grid_row(
-            [
-                Panel(f"{name}, z = {(z := int(share * len(g)))}", g[z], style)
-                for name, g in grids.items()
-            ],
-            2,
-        )
-        for share in (0.2, 0.8)
-    ]
+    grids = {"real rock": comparison.real[0]}
+    grids |= {f"realization {i}": grid for i, grid in enumerate(comparison.ensemble[:4])}
+    rows = []
+    for share in (0.2, 0.8):
+        levels = {name: int(share * len(grid)) for name, grid in grids.items()}
+        panels = [Panel(f"{name}, z = {z}", grids[name][z], style) for name, z in levels.items()]
+        rows.append(plots.grid_row(panels, 2))
+    return rows
 
 
 def _unlike_row(maps: np.ndarray) -> Row:
@@ -237,9 +204,8 @@ def conditional_rows(
     ensemble = realizations if len(variables) > 1 else realizations[..., None]
     rows = []
     for index, variable in enumerate(variables[: plots.MAX_VARIABLES]):
-        panels = plots.realization_panels(
-            ensemble[..., index], plots.style(variable, colours), **_wells(conditions, index)
-        )
+        look = plots.style(variable, colours)
+        panels = plots.realization_panels(ensemble[..., index], look, **_wells(conditions, index))
         rows.append(plots.grid_row(panels, ensemble.ndim - 2, variable.name))
         rows += _moments_rows(variable, ensemble[..., index], conditions.cells)
     return rows
@@ -278,7 +244,7 @@ def report_rows(
             rows.append(_text_row(lines, "firebrick"))
     if exemplar.grid.notes:
         rows.append(_text_row([f"The exemplar: {note}" for note in exemplar.grid.notes], "dimgrey"))
-    if history is not None:
+    if history:
         rows.append(Row(2.4, functools.partial(_draw_history, history)))
     return rows
 
@@ -291,9 +257,12 @@ def report(
     unseen: np.ndarray | None = None,
     model: Model | None = None,
 ) -> Figure:
-    """An ensemble's pictures and statistics beside its exemplar's. With `path`, also as a PNG.
+    """An ensemble's pictures and statistics beside its exemplar's.
 
-    The keywords are as in `evaluate`. A model adds maps of where the grids are least like rock.
+    Args:
+        exemplar, realizations, unseen: As in `evaluate`.
+        path: A PNG file to save it in.
+        model: With it, maps show where the grids are least like rock.
     """
     exemplar = load_exemplar(exemplar)
     comparisons = compare(exemplar, realizations, unseen, model)

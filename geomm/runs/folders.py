@@ -52,9 +52,8 @@ _HELD: set[tuple[int, str]] = set()
 
 
 def _busy(folder: Path, advice: str = "") -> GeommError:
-    return GeommError(
-        f"Another run is writing {folder}. Wait for it, or choose another folder.{advice}"
-    )
+    cause = f"Another run is writing {folder}."
+    return GeommError(f"{cause} Wait for it, or choose another folder.{advice}")
 
 
 @contextlib.contextmanager

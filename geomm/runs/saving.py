@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import typing
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from flax import traverse_util
 
 from geomm import devices
 from geomm.diffusion.generator import Diffusion
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.variables import channel_count
 from geomm.io.files import PathLike, as_path, exists, reaching
@@ -46,9 +45,8 @@ def _built(kind: Any, value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     kind = (typing.get_args(kind) or [kind])[0]
-    return kind(
-        **{name: _built(field_type, value[name]) for name, field_type in _fields(kind).items()}
-    )
+    fields = _fields(kind).items()
+    return kind(**{name: _built(field_type, value[name]) for name, field_type in fields})
 
 
 def describe_spec(spec: Spec) -> dict[str, Any]:
@@ -74,11 +72,8 @@ def _check_fit(spec: Spec, weights: Any) -> None:
 
 
 def _arrays(model: Model) -> dict[str, Any]:
-    return {
-        "weights": model.weights,
-        _CALIBRATION: model.calibration.named(),
-        "controls": model.controls,
-    }
+    calibration = model.calibration.named()
+    return {"weights": model.weights, _CALIBRATION: calibration, "controls": model.controls}
 
 
 def model_digest(model: Model) -> str:
@@ -110,7 +105,12 @@ def calibrated_in(folder: Path, step: int, model: Model, progress: bool) -> Mode
 
 
 def save_model(path: PathLike, model: Model) -> None:
-    """Save a model in a new folder, which `load_model` and `experiments.sample` open."""
+    """Save a model in a new folder, which `load_model` and `experiments.sample` open.
+
+    Args:
+        path: The folder, which is new or empty.
+        model: A trained generator.
+    """
     with folders.locked(path) as folder:
         checkpoints = store.Store(folder / "checkpoints")
         if any(devices.from_each_host(len(checkpoints.steps()))):
@@ -123,7 +123,11 @@ def save_model(path: PathLike, model: Model) -> None:
 
 
 def load_model(path: PathLike) -> Model:
-    """Open a saved model, or the newest checkpoint of a run, on any number of devices."""
+    """Open a saved model, or the newest checkpoint of a run, on any number of devices.
+
+    Args:
+        path: The folder of the model or of the run.
+    """
     folder = as_path(path)
     record = folders.read_record(folder / folders.RUN_FILE)
     if "model" not in record:
@@ -134,7 +138,7 @@ def load_model(path: PathLike) -> Model:
         raise GeommError(f"{folder} has no checkpoint yet. Run its training command again.")
     step, (arrays,) = stored
     if step < (steps := record["request"].get("steps", 0)):
-        warnings.warn(f"The model in {folder} has had {step} of its {steps} steps.", stacklevel=2)
+        warn(f"The model in {folder} has had {step} of its {steps} steps.")
     tree = traverse_util.unflatten_dict(arrays, sep=":")
     try:
         description = record["model"]

@@ -7,7 +7,6 @@ and the agreement of hosts whose views of a folder lag, to its user.
 import concurrent.futures
 import logging
 import math
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ import jax
 import numpy as np
 
 from geomm import devices
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.io.files import entries, filling, local, remove_folder, write_json
 
 KEEP = 2
@@ -68,9 +67,8 @@ def _restore(item: Path) -> Arrays:
 
     with local(item) as folder:
         # Orbax reads all arrays at once. If one fails, each of the others prints a traceback.
-        chunks = tensorstore.KvStore.open(
-            {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder}/"}}
-        ).result()
+        base = {"driver": "file", "path": f"{folder}/"}
+        chunks = tensorstore.KvStore.open({"driver": "ocdbt", "base": base}).result()
         for read in [chunks.read(key) for key in chunks.list().result()]:
             read.result()
         return _with_orbax(lambda orbax, args: orbax.restore(folder, args=args.PyTreeRestore()))
@@ -131,7 +129,7 @@ class Store:
                     raise GeommError(
                         f"{problem} There is no earlier one to fall back on."
                     ) from None
-                warnings.warn(f"{problem} Falling back to the one before.", stacklevel=2)
+                warn(f"{problem} Falling back to the one before.")
         return None
 
 

@@ -116,9 +116,8 @@ class Properties:
         if self.tables:
             zones = self.request.zones_on(self.target)
             facies = conditions.cells, conditions.values
-            self.rock = rock.Rock(
-                self.tables, self.variables, self.target, zones, self.request.wells, facies
-            )
+            wells = self.request.wells
+            self.rock = rock.Rock(self.tables, self.variables, self.target, zones, wells, facies)
 
     def of(self, realization: np.ndarray, index: int) -> tuple[dict[str, Any], dict[str, Any]]:
         """One realization's constant properties, and the others."""
@@ -205,9 +204,8 @@ class Ensemble:
             folders.check_same(folder / f".{name}.json", request)
         each = realization_bytes(self.variables, self.conditions.target)
         count = len(self.properties.constants) + len(self.properties.tables)
-        check_disk(
-            len(self.numbers) * (copies * each + self.writer.size(self.shape, count)), folder
-        )
+        in_formats = self.writer.size(self.shape, count)
+        check_disk(len(self.numbers) * (copies * each + in_formats), folder)
 
     def _passing(
         self, folder: Path, grids: Iterable[np.ndarray], adjust: Adjust | None
@@ -227,9 +225,8 @@ class Ensemble:
             constant, varying = self.properties.of(values, index)
             if adjust:
                 constant, varying = (adjust(index, values, part) for part in (constant, varying))
-            self.writer.write_one(
-                folder, f"realization_{index:0{digits}}", values, constant, varying
-            )
+            stem = f"realization_{index:0{digits}}"
+            self.writer.write_one(folder, stem, values, constant, varying)
             if len(self.numbers) > 1:
                 self._summary.add(values, varying)
             if self.volumes:
@@ -242,14 +239,12 @@ class Ensemble:
         for statistic in self._summary.statistics():
             self.writer.write_statistic(folder / "summary", statistic)
         if self.volumes:
-            with atomic_write(folder / "ensembles.csv") as file:
+            with atomic_write(folder / "volumes.csv") as file:
                 file.write(self.volumes.table().encode())
             cases = ", ".join(f"{k} is realization {i}" for k, i in self.volumes.cases.items())
             net = ", ".join(f"{code:.12g}" for code in self.volumes.net)
-            self.inputs.say(
-                f"Wrote ensembles.csv, with the facies {net} as net. "
-                f"By {self.volumes.ranked_by}, {cases}."
-            )
+            ranking = f"By {self.volumes.ranked_by}, {cases}."
+            self.inputs.say(f"Wrote volumes.csv, with the facies {net} as net. {ranking}")
 
     def field_rows(self) -> list[Any]:
         """The part of the report that shows a field in its own coordinates."""
@@ -260,23 +255,19 @@ class Ensemble:
         wells = self.properties.for_facies.wells
         rock = self.properties.rock
         given = (self.conditions, wells, self.first[0], self._summary.counts.get(0))
-        return FieldReport(self.variables, self.colours, *given).rows(
-            self.volumes.net if self.volumes else [], rock.logs if rock else {}
-        )
+        report = FieldReport(self.variables, self.colours, *given)
+        return report.rows(self.volumes.net if self.volumes else [], rock.logs if rock else {})
 
     def write(
         self, folder: Path, grids: Iterable[np.ndarray], adjust: Adjust | None = None
     ) -> None:
         """Stream the realizations to disk. Other hosts only take their part in making them."""
         if devices.is_writer():
-            write_npy_stream(
-                folder / "realizations.npy", len(self.numbers), self._passing(folder, grids, adjust)
-            )
+            passing = self._passing(folder, grids, adjust)
+            write_npy_stream(folder / "realizations.npy", len(self.numbers), passing)
             self.writer.write_all(folder, lambda: open_npy(folder / "realizations.npy"))
-            self.inputs.say(
-                f"Wrote {len(self.numbers)} realization(s) of {describe_size(self.shape)} cells "
-                f"to {folder / 'realizations.npy'}"
-            )
+            what = f"{len(self.numbers)} realization(s) of {describe_size(self.shape)} cells"
+            self.inputs.say(f"Wrote {what} to {folder / 'realizations.npy'}")
             self._summarize(folder)
         else:
             for _ in grids:

@@ -63,14 +63,11 @@ def _joined(grid: Grid, more: Arrays, first: bool = False) -> Grid:
 
 
 def _legends(variables: Variables, names: tuple[str, ...]) -> dict[str, dict[float, str]]:
-    return {
-        name: {
-            c: label or f"{c:.12g}"
-            for c, label in zip(v.codes, v.labels or [""] * len(v.codes), strict=True)
-        }
-        for name, v in zip(names, variables, strict=True)
-        if v.codes
-    }
+    legends = {}
+    for name, v in zip(names, variables, strict=True):
+        labels = zip(v.codes, v.labels or [""] * len(v.codes), strict=True)
+        legends[name] = {code: label or f"{code:.12g}" for code, label in labels}
+    return {name: legend for name, legend in legends.items() if legend}
 
 
 class Writer:
@@ -131,22 +128,17 @@ class Writer:
         """On a box, FLUXNUM numbers the facies from 1. Keywords of REGIONS get their own file."""
         given = dict(properties)
         columns = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
-        facies = [
-            (v.codes, column) for v, column in zip(self._variables, columns, strict=True) if v.codes
-        ]
+        pairs = zip(self._variables, columns, strict=True)
+        facies = [(variable.codes, column) for variable, column in pairs if variable.codes]
         if facies and not self._field:
             given = {"FLUXNUM": np.searchsorted(*facies[0]) + 1.0 + 0 * facies[0][1]} | given
         regions = {key: given.pop(key) for key in grdecl.REGION_KEYWORDS if key in given}
-        self._write(
-            "grdecl",
-            stem.with_suffix(".grdecl"),
-            grdecl.valid_first(_joined(grid, given, first=True)),
-        )
+        joined = grdecl.valid_first(_joined(grid, given, first=True))
+        self._write("grdecl", stem.with_suffix(".grdecl"), joined)
         if regions:
             values = np.stack([column.reshape(grid.shape) for column in regions.values()], axis=-1)
-            column = Grid(
-                values if len(regions) > 1 else values[..., 0], tuple(regions), j_runs=grid.j_runs
-            )
+            values = values if len(regions) > 1 else values[..., 0]
+            column = Grid(values, tuple(regions), j_runs=grid.j_runs)
             with atomic_write(f"{stem}_regions.inc") as file:
                 grdecl.write_keywords(file, column, grdecl.REGION_KEYWORDS)
 
@@ -189,9 +181,8 @@ class Writer:
 
     def write_statistic(self, folder: Path, statistic: Statistic) -> None:
         """As an array, and in each format."""
-        grid = self._place.grid(
-            statistic.values, (statistic.keyword,), self._colours * bool(statistic.facies)
-        )
+        colours = self._colours if statistic.facies else ()
+        grid = self._place.grid(statistic.values, (statistic.keyword,), colours)
         legends = _legends((statistic.facies,), grid.names) if statistic.facies else {}
         grid = dataclasses.replace(grid, legends=legends)
         write_grid(folder / f"{statistic.title}.npy", Grid(statistic.values))

@@ -97,9 +97,8 @@ class Inputs:
             return None
         wells = read_hard_data(source, **self.well_reading)
         notes = "\n  ".join(["a grid", *getattr(wells, "notes", ())])
-        self.say(
-            f"Hard data{_name(source)}: {wells.describe() if isinstance(wells, Points) else notes}"
-        )
+        described = wells.describe() if isinstance(wells, Points) else notes
+        self.say(f"Hard data{_name(source)}: {described}")
         return wells
 
     def _horizons(self) -> Field | None:

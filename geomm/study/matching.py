@@ -41,10 +41,8 @@ from geomm.study.keys import Keys
 def write_table(file: Path, observed: Observed, match: Match) -> None:
     """The quantiles before and after, and then every member."""
     with warnings.catch_warnings(action="ignore"):  # Every run may have failed.
-        parts = [
-            np.nanquantile(a, [*CASES.values()], 0)
-            for a in (match.prior_predicted, match.predicted)
-        ]
+        ensembles = match.prior_predicted, match.predicted
+        parts = [np.nanquantile(predicted, [*CASES.values()], 0) for predicted in ensembles]
     names = [*(f"prior_{case}" for case in CASES), *CASES, *range(len(match.misfit))]
     rows = csv.writer(text := io.StringIO(), lineterminator="\n")
     rows.writerow(["name", "time", "value", "error", *names])
@@ -66,12 +64,8 @@ def draw(
     most_lines: int = 64,
 ) -> None:
     """The series that have several times. Without any, the report's data say it all."""
-    series = {
-        name: [
-            i for i, row in enumerate(observed.rows) if row.name == name and row.time is not None
-        ]
-        for name in observed.names
-    }
+    timed = [(i, row.name) for i, row in enumerate(observed.rows) if row.time is not None]
+    series = {name: [i for i, its_name in timed if its_name == name] for name in observed.names}
     kinds = {name: {type(observed.rows[i].time) for i in rows} for name, rows in series.items()}
     shown = [n for n, rows in series.items() if len(rows) > 1 and len(kinds[n]) == 1][:most_series]
     if not shown:
@@ -83,9 +77,8 @@ def draw(
         axes = figure.add_subplot(lines, columns, place)
         rows = np.array(series[name])
         rows = rows[np.argsort(observed.column("time")[rows])]
-        times, values, errors = (
-            observed.column(c)[rows].tolist() for c in ("time", "value", "error")
-        )
+        wanted = "time", "value", "error"
+        times, values, errors = (observed.column(name)[rows].tolist() for name in wanted)
         for label, colour, members in (
             ("prior", "0.75", match.prior_predicted),
             ("matched", "C0", match.predicted),
@@ -117,9 +110,8 @@ def _for_simulator(study: Keys) -> Keys:
 def _simulator(study: Keys, ensemble: Ensemble, observed: Observed) -> Any:
     if study.command:
         beside = study.study_file and not is_remote(study.study_file)
-        words = process.words_of(
-            study.command, Path(study.study_file or "").parent if beside else Path()
-        )
+        home = Path(study.study_file or "").parent if beside else Path()
+        words = process.words_of(study.command, home)
         return process.Command(words, ensemble.writer.write_alone, observed, study.timeout)
     if not ensemble.properties.names:
         raise GeommError("The simulator needs properties, rock or wells with their logs.")

@@ -78,11 +78,8 @@ def with_paths(
     values: dict[str, Any], folder: Path, change: Change = lambda keys, path: path
 ) -> dict[str, Any]:
     """The values with each path made whole from the folder, and then changed."""
-    return values | {
-        name: _changed((name,), value, folder, change)
-        for name, value in values.items()
-        if KEYS[name].metadata["path"]
-    }
+    paths = [name for name in values if KEYS[name].metadata["path"]]
+    return values | {name: _changed((name,), values[name], folder, change) for name in paths}
 
 
 # The keys whose files sampling reads again.

@@ -1,7 +1,7 @@
 """From a study's exemplar to its realizations, with their scores and picture."""
 
 import dataclasses
-import warnings
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from geomm import Model, devices, sampling
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.wells import Tally
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.sections import NAMES, Plane, Sections, with_mean
 from geomm.io.files import write_json
@@ -30,16 +30,12 @@ from geomm.training.train import Training
 def _section_scores(plane: Plane, ensemble: np.ndarray) -> dict[str, dict[str, float]]:
     """Each variable's scores of the middle slices against a section."""
     slices = ensemble.take(ensemble.shape[1 + plane.normal] // 2, 1 + plane.normal)
-    section = dataclasses.replace(
-        plane.exemplar, variables=with_mean(plane.exemplar.variables, plane.mean)
-    )
+    variables = with_mean(plane.exemplar.variables, plane.mean)
+    section = dataclasses.replace(plane.exemplar, variables=variables)
     comparisons = evaluation.compare(section, slices)
-    return {
-        NAMES[plane.normal] + f", {c.variable.name}" * (len(comparisons) > 1): evaluation.scores_of(
-            [c]
-        )
-        for c in comparisons
-    }
+    suffixes = [f", {c.variable.name}" if len(comparisons) > 1 else "" for c in comparisons]
+    named = zip(suffixes, comparisons, strict=True)
+    return {NAMES[plane.normal] + suffix: evaluation.scores_of([c]) for suffix, c in named}
 
 
 def _wells_honoured(exemplar: Exemplar, ensemble: np.ndarray, conditions: Conditions) -> float:
@@ -83,14 +79,13 @@ class Report:
         for plane in self.planes:
             metrics |= _section_scores(plane, grids)
         write_json(folder / "metrics.json", metrics)
-        rows = reports.report_rows(
-            exemplar, grids, comparisons, conditions, self.history, self.steered, self.planes
-        )
+        training = self.history, self.steered, self.planes
+        rows = reports.report_rows(exemplar, grids, comparisons, conditions, *training)
         plots.stack_rows([*self.top, *rows], folder / "report.png")
         free = not self.steered and not (conditions and conditions.has_data)
         for comparison in comparisons if free else ():
             if lines := advice(comparison):
-                warnings.warn("\n  ".join([f"{comparison.variable.name}:", *lines]), stacklevel=1)
+                warn("\n  ".join([f"{comparison.variable.name}:", *lines]))
         return metrics
 
 
@@ -115,11 +110,8 @@ def generate(inputs: Inputs, out: str) -> Results:
     sampling.check_sampling(spec, conditions)
     with folders.locked(out) as folder:
         ensemble.reserve(folder, "the generator of this folder")
-        model, history = job.run(
-            inputs.progress,
-            conditions=conditions,
-            started=lambda folder: records.store(folder, study, job.exemplar_by_zone),
-        )
+        keep = functools.partial(records.store, study=study, exemplar_by_zone=job.exemplar_by_zone)
+        model, history = job.run(inputs.progress, conditions=conditions, started=keep)
         tally = sampling.tally_for(spec, conditions)
         sampler = sampling.at_passes(model, study.passes)
         grids = sampling.stream(sampler, study.samples, study.seed, conditions, tally)
@@ -153,16 +145,8 @@ def optimize(inputs: Inputs, out: str) -> Results:
     variables = exemplar.variables
     colours = exemplar.grid.colours
     ensemble = Ensemble(inputs, variables, colours, request, target, range(study.samples))
-    run = PixelRun(
-        exemplar,
-        design,
-        study.samples,
-        study.seed,
-        ensemble.conditions,
-        study.despeckle,
-        out,
-        inputs.progress,
-    )
+    n, seed, conditions = study.samples, study.seed, ensemble.conditions
+    run = PixelRun(exemplar, design, n, seed, conditions, study.despeckle, out, inputs.progress)
     with folders.locked(out) as folder:
         ensemble.reserve(folder, "pixel optimisation", copies=2)
         ensemble.write(folder, run)

@@ -140,9 +140,8 @@ def _gradient(problem: Problem, state: State) -> tuple[Any, Info, State]:
     slope = jax.grad(generator_loss, argnums=2, has_aux=True)
 
     def on_realizations(state: State) -> tuple[Any, Info, State]:
-        z = jax.random.normal(
-            latent_key, (problem.config.batch, *problem.spec.generator.training_shapes[0])
-        )
+        latent_shape = problem.spec.generator.training_shapes[0]
+        z = jax.random.normal(latent_key, (problem.config.batch, *latent_shape))
         z = lax.with_sharding_constraint(z, problem.sharding)
         gradient, (info, state) = slope(problem, state, params, z, loss_key)
         return gradient, info, state
@@ -164,9 +163,8 @@ def _gradient(problem: Problem, state: State) -> tuple[Any, Info, State]:
         return optax.tree.zeros_like(params), state.measured, state
 
     due = warm | (state.step % _MEASURED_ONE_IN == 0)
-    gradient, info, state = (
-        lax.cond(due, clipped, idle, state) if _part(problem, True) else idle(state)
-    )
+    has_terms = _part(problem, True)
+    gradient, info, state = lax.cond(due, clipped, idle, state) if has_terms else idle(state)
     direct, (rest, state) = slope(problem, state, params, None, jax.random.fold_in(key, 2), False)
     whole = info._replace(loss=rest.loss + warm * info.loss)
     return optax.tree.add(direct, gradient), whole, state.replace(measured=info)
@@ -191,6 +189,9 @@ def train_step(problem: Problem, state: State) -> tuple[State, Info]:
 
     The step's randomness comes from the state's key and step count, so a resumed run repeats an
     unbroken one.
+
+    Args:
+        problem, state: From `init`. After the first step, the state is that of the step before.
     """
     return _step(problem, state)
 
@@ -222,14 +223,14 @@ def denoising_steps(problem: Problem, state: State, count: int) -> tuple[State, 
 def uncalibrated(problem: Problem, state: State) -> Model:
     """The generator as it stands, before its calibration."""
     weights = jax.device_get(state.weights if state.average is None else state.average)
-    return Model(
-        jax.tree.map(np.array, weights),
-        Calibration(),
-        problem.spec,
-        jax.device_get(problem.controls),
-    )
+    on_host = jax.tree.map(np.array, weights)
+    return Model(on_host, Calibration(), problem.spec, jax.device_get(problem.controls))
 
 
 def to_model(problem: Problem, state: State) -> Model:
-    """The generator as it stands, ready to sample."""
+    """The generator as it stands, ready to sample.
+
+    Args:
+        problem, state: From `init`, and from the last `train_step`.
+    """
     return calibrated(uncalibrated(problem, state))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import scipy
 
 from geomm.conditioning.proportions import proportion_bias
 from geomm.conditioning.request import Request
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.exemplars import bodies
 from geomm.exemplars.exemplar import MIN_SIDE, Exemplar, load_exemplar
 from geomm.exemplars.variables import Variable, Variables
@@ -68,10 +67,9 @@ def _warn_of_small_bodies(values: np.ndarray, variable: Variable, cell: tuple, n
             if runs and (length := old * body.sum() / runs) < side:
                 small.append(f"{title} along {name} ({length:.3g}, in cells of {side:.3g})")
     if small:
-        warnings.warn(
+        warn(
             f"On this grid some bodies fall below a cell: {'; '.join(small)}. They keep their "
-            "proportions, and lose their shapes. A finer grid would hold them.",
-            stacklevel=2,
+            "proportions, and lose their shapes. A finer grid would hold them."
         )
 
 
@@ -95,18 +93,15 @@ def resampled(
         )
     width = sum(max(len(variable.codes), 1) for variable in variables)
     check_memory(32 * width * math.prod(shape), f"The exemplar in {describe_size(shape)} cells")
-    columns = list(
-        zip(np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0), variables, strict=True)
-    )
+    by_variable = np.moveaxis(grid.values.reshape(*grid.shape, -1), -1, 0)
+    columns = list(zip(by_variable, variables, strict=True))
     for values, variable in columns:
         _warn_of_small_bodies(values, variable, grid.spacing, new)
     values = np.stack([_variable(*column, factors, shape) for column in columns], axis=-1)
-    on_cells = dataclasses.replace(
-        grid, values=values.reshape(*shape, *grid.values.shape[grid.ndim :]), spacing=new
-    )
-    return on_cells.noting(
-        f"resampled from {describe_size(grid.shape)} cells of {cells[0]} to {cells[1]}"
-    )
+    values = values.reshape(*shape, *grid.values.shape[grid.ndim :])
+    on_cells = dataclasses.replace(grid, values=values, spacing=new)
+    note = f"resampled from {describe_size(grid.shape)} cells of {cells[0]} to {cells[1]}"
+    return on_cells.noting(note)
 
 
 class Fitted(NamedTuple):
@@ -157,10 +152,9 @@ def _on_cells(case: _Case, place: Place, sized: bool) -> list[Grid]:
             grid = dataclasses.replace(grid, spacing=stated.sides_in(place.unit), unit=place.unit)
             grid = resampled(grid, source.variables, case.cell)
         elif isinstance(place, FieldPlace) and sized:
-            warnings.warn(
+            warn(
                 "The size of the exemplar's cells is not known, so each stands for one of the "
-                "grid's. To keep its bodies' size, give exemplar_spacing.",
-                stacklevel=2,
+                "grid's. To keep its bodies' size, give exemplar_spacing."
             )
         grids.append(grid)
     return grids

@@ -1,6 +1,5 @@
 """The training of one generator, with or without a folder to resume from."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from geomm import devices, sampling
 from geomm.conditioning.conditions import Conditions
 from geomm.diffusion.loss import warn_of_memorisation
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.io.files import PathLike
 from geomm.loop import Loop, ignoring_index
 from geomm.model.model import Model, calibrated
@@ -69,15 +68,14 @@ def run_training(
             saving.save_exemplar(folder, exemplar)
             started(folder)
         if message := devices.describe_split(config.batch):
-            warnings.warn(message, stacklevel=3)
+            warn(message)
         if calibrate:
             rehearsed = design.rehearse()
             if conditions:
                 sampling.rehearse(rehearsed, conditions)
         saved_encoder = folders.encoder_store(folder, shared_encoder)
-        problem, state = planning.start(
-            design, seed, progress=progress, saved_encoder=saved_encoder, measured=False
-        )
+        options: Any = {"progress": progress, "saved_encoder": saved_encoder}
+        problem, state = planning.start(design, seed, measured=False, **options)
 
         def model_items(state: algorithm1.State) -> dict[str, Any]:
             return saving.model_items(algorithm1.uncalibrated(problem, state))

@@ -76,9 +76,8 @@ def design(
     facies = all(variable.codes for variable in exemplar.variables)
     own_cells = math.prod(exemplar.grid.shape)
     case = Case(shape, channels, facies, bool(given), jax.device_count(), own_cells)
-    config = generator_config(
-        default_preset(settings) if preset is None else preset, case, **settings
-    )
+    preset = default_preset(settings) if preset is None else preset
+    config = generator_config(preset, case, **settings)
     scales = choose_scales(exemplar.variables, exemplar.channels)
     maps = None
     planned = controls.plan(exemplar, given) if given else None
@@ -162,9 +161,11 @@ def init(
     terms: Sequence[Term] = (),
     **settings: Any,
 ) -> tuple[Problem, State]:
-    """The fixed problem and the first state, on all devices. The arguments are those of `train`.
+    """The fixed problem and the first state, on all devices.
 
-    `optimizer` replaces the preset's optimiser of the generator.
+    Args:
+        exemplar, size, preset, seed, terms, **settings: As in `train`.
+        optimizer: An Optax optimiser in place of the preset's.
     """
     check_whole("seed", seed, 0)
     return start(design(exemplar, size, preset, settings, terms), seed, optimizer=optimizer)

@@ -58,9 +58,8 @@ class SectionRun:
 
     def _design(self, planes: tuple[Plane, ...]) -> list[planning.Design]:
         """Planes with the same section get the same design, and so one generator."""
-        trends = [
-            "yx"[p.axes.index(self._trend)] if self._trend in p.axes else None for p in planes
-        ]
+        axis = self._trend
+        trends = ["yx"[p.axes.index(axis)] if axis in p.axes else None for p in planes]
         keys = [(folders.digest(p.channels), t) for p, t in zip(planes, trends, strict=True)]
         distinct = {key: planes[keys.index(key)] for key in keys}
         parts = np.sqrt([plane.bodies for plane in distinct.values()])
@@ -70,9 +69,8 @@ class SectionRun:
         for (key, plane), steps in zip(distinct.items(), parts, strict=True):
             trend = key[1] and plane.axis_names[key[1] == "y"]
             of_plane = shared | {"steps": max(1, round(steps)), "trend": trend} | _FIXED
-            designs[key] = planning.design(
-                plane.exemplar, plane.exemplar.grid.shape, "multipass", of_plane
-            )
+            section = plane.exemplar
+            designs[key] = planning.design(section, section.grid.shape, "multipass", of_plane)
         return [designs[key] for key in keys]
 
     def _exemplar(self, volumes: list[np.ndarray]) -> Exemplar:
@@ -114,9 +112,8 @@ class SectionRun:
         for plane, design in zip(planes, self._designs[index], strict=True):
             if id(design) not in models:
                 out = folder / (NAMES[plane.normal] + suffix) if folder else None
-                models[id(design)] = run_training(
-                    design, self.seed, out, progress, calibrate=False
-                )[0]
+                trained, _ = run_training(design, self.seed, out, progress, calibrate=False)
+                models[id(design)] = trained
         each = [models[id(design)] for design in self._designs[index]]
         volume = make_volume(planes, each, self._shapes[index], self.seed, progress)
         if file and devices.is_writer():
@@ -132,7 +129,8 @@ class SectionRun:
                 "sections": folders.digest(planes),
                 "seed": int(self.seed),
                 "trend": self._trend,
-            } | {name: self.settings.get(name) for name in ("steps", *_SHARED_SETTINGS)}
+            }
+            request |= {name: self.settings.get(name) for name in ("steps", *_SHARED_SETTINGS)}
             if not (folder / _RECORD).exists() and (folder / folders.RUN_FILE).exists():
                 raise GeommError(f"{folder} holds a run without sections. Choose another folder.")
             folders.check_same(folder / _RECORD, request)

@@ -15,7 +15,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.grid import Shape
 from geomm.io import grdecl
 from geomm.io.extras import decoding, require
@@ -155,9 +155,8 @@ class Field:
         """(z + 1, y, x) depths of one corner of each column, from the base up."""
         _, ny, nx = self.shape
         dj = 1 - dy if self.southward else dy
-        return self.in_geomm_order(
-            self.grid._zcornsv[dx : nx + dx, dj : ny + dj, :, _QUADRANTS[dx, dj]]
-        )
+        depths = self.grid._zcornsv[dx : nx + dx, dj : ny + dj, :, _QUADRANTS[dx, dj]]
+        return self.in_geomm_order(depths)
 
     def corner(self, dx: int, dy: int, where: tuple) -> np.ndarray:
         """x, y and height, in the last axis, of some of `depths`."""
@@ -216,9 +215,8 @@ def from_corners(pillars: np.ndarray, depths: np.ndarray, active: np.ndarray) ->
     nx, ny, nz = active.shape
     depths = np.broadcast_to(depths, (nx, ny, nz + 1, 2, 2))
     if pillars.ndim == 3:
-        ends = [
-            np.dstack([pillars, np.full((nx + 1, ny + 1), f(depths))]) for f in (np.min, np.max)
-        ]
+        levels = np.min(depths), np.max(depths)
+        ends = [np.dstack([pillars, np.full((nx + 1, ny + 1), level)]) for level in levels]
         pillars = np.stack(ends, axis=2)
     corners = np.empty((nx + 1, ny + 1, nz + 1, 4), np.float32)
     for di, dj in itertools.product((0, 1), repeat=2):
@@ -288,7 +286,7 @@ def from_grdecl(deck: grdecl.Deck, corners: grdecl.Corners) -> Field:
     gaps = np.abs(depths[1:, 0] - depths[:-1, 1]).max(axis=(2, 4))[active[:-1]] > _GAP
     if gaps.any():
         notes.append(f"{gaps.sum():,} cells have a gap below them, and are taken to fill it")
-        warnings.warn(f"In the corner-point grid, {notes[-1]}.", stacklevel=2)
+        warn(f"In the corner-point grid, {notes[-1]}.")
     levels = np.concatenate([depths[:, 0], depths[-1:, 1]]).transpose(3, 1, 0, 4, 2)
     grid = from_corners(corners.pillars.swapaxes(0, 1), levels, active.T)
     return Field(grid, unit=corners.unit, crs=deck.crs, notes=(*corners.notes, *notes))

@@ -26,9 +26,8 @@ def read_modflow(folder: Path, name: str | None) -> Field:
     quiet = contextlib.redirect_stdout(io.StringIO())
     with decoding("MODFLOW 6 simulation"), quiet, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        simulation = flopy.mf6.MFSimulation.load(
-            sim_ws=folder, verbosity_level=0, load_only=["dis"]
-        )
+        load = flopy.mf6.MFSimulation.load
+        simulation = load(sim_ws=folder, verbosity_level=0, load_only=["dis"])
         models = {n.lower(): simulation.get_model(n) for n in simulation.model_names}
         chosen = [m for n, m in models.items() if n == (name or n).lower()]
         chosen = [m for m in chosen if name or m.model_type.startswith("gwf")]

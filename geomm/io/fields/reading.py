@@ -34,9 +34,8 @@ def _sampled(surface: Grid, points: np.ndarray) -> np.ndarray:
         scipy.ndimage.map_coordinates(part, cells.T - 0.5, float, 1, "nearest")
         for part in (np.where(known, surface.values, 0), 1.0 * known)
     )
-    inside = (
-        np.abs(cells - np.divide(surface.shape, 2)) <= np.divide(surface.shape, 2) + 1e-6
-    ).all(1)
+    half = np.divide(surface.shape, 2)
+    inside = (np.abs(cells - half) <= half + 1e-6).all(1)
     return values / np.where(inside & (weights >= 0.5), weights, np.nan)
 
 

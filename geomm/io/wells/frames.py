@@ -2,13 +2,12 @@
 
 import dataclasses
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from geomm.errors import GeommError
+from geomm.errors import GeommError, warn
 from geomm.io.delimited import Row
 from geomm.io.lattices import plain_name
 from geomm.io.nodata import mark_no_data
@@ -53,7 +52,7 @@ class Frame:
         """Note a guess, and say it aloud."""
         if doubt not in self.notes:
             self.notes.append(doubt)
-            warnings.warn(f"Among the wells, {doubt}.", stacklevel=2)
+            warn(f"Among the wells, {doubt}.")
 
 
 def _named(table: Table, columns: Sequence[str], alone: bool) -> tuple[list[str], dict[int, str]]:
@@ -88,9 +87,7 @@ def _named(table: Table, columns: Sequence[str], alone: bool) -> tuple[list[str]
 def _roles(names: list[str], settled: dict[int, str], has_text: list[bool]) -> list[str]:
     """One column for each role. Degrees yield to metres, and a thickness needs a log."""
     roles = [settled.get(i, role_of(name)) for i, name in enumerate(names)]
-    plain = (
-        {"lon": "x", "lat": "y"} if "x" not in roles else dict.fromkeys(("lon", "lat"), "unused")
-    )
+    plain = {"lon": "unused", "lat": "unused"} if "x" in roles else {"lon": "x", "lat": "y"}
     roles = [plain.get(role, role) for role in roles]
     down = any(role.split(" ")[0] in HEIGHTS and role != "z" for role in roles)
     logged = any(not role and text for role, text in zip(roles, has_text, strict=True))
@@ -135,9 +132,8 @@ def _data_rows(table: Table, names: list[str], roles: list[str]) -> list[Row]:
             table.notes.append(f"line {number} holds units")
             table.units = {i: unit_of(cell) for i, cell in enumerate(cells)}
         elif position >= len(table.rows) - 8 and _is_summary(cells, rows, (*placing, 0)[0]):
-            table.notes.append(
-                f"line {number} ({next(filter(None, cells))}) is a summary, and is skipped"
-            )
+            title = next(filter(None, cells))
+            table.notes.append(f"line {number} ({title}) is a summary, and is skipped")
         elif len(cells) < width:
             raise GeommError(f"expected {width} values on line {number} but found {len(cells)}.")
         else:
@@ -245,15 +241,13 @@ def to_one_unit(frames: list[Frame]) -> str:
     unit = next(iter(plan or (stated if len(stated) < 2 else ["m"])), "")
     for frame in frames:
         # A height without a unit has that of the others in its table.
-        usual = next(
-            (u for r, u in frame.units.items() if u and r not in ("x", "y", *ANGLES)), unit
-        )
+        vertical = (u for r, u in frame.units.items() if u and r not in ("x", "y", *ANGLES))
+        usual = next(vertical, unit)
         for role, column_unit in frame.units.items():
             column_unit = column_unit or (unit if role in ("x", "y") else usual)
             if role in ANGLES:
-                frame.place[role] = (
-                    np.degrees(frame.place[role]) if column_unit == "rad" else frame.place[role]
-                )
+                if column_unit == "rad":
+                    frame.place[role] = np.degrees(frame.place[role])
             elif column_unit != unit:
                 frame.place[role] = frame.place[role] * METRES[column_unit] / METRES[unit]
                 frame.notes.append(f"its {role} is converted from {column_unit} to {unit}")
@@ -327,22 +321,13 @@ def place_logs(frames: dict[str, Frame]) -> list[tuple[Frame, Samples]]:
             by_well = heads if kinds[name] == "heads" else paths
             if _key(well or name.rpartition(".")[0]) in by_well:
                 raise GeommError(f"{name} gives the well {well} again, as another table does.")
-            by_well[_key(well or name.rpartition(".")[0])] = {
-                r: v[rows] for r, v in frame.place.items()
-            }
-    placed = [
-        (frame, _placed(name, frame, heads, paths))
-        for name, frame in frames.items()
-        if kinds[name] == "logs"
-    ]
+            key = _key(well or name.rpartition(".")[0])
+            by_well[key] = {r: v[rows] for r, v in frame.place.items()}
+    logs = {name: frame for name, frame in frames.items() if kinds[name] == "logs"}
+    placed = [(frame, _placed(name, frame, heads, paths)) for name, frame in logs.items()]
     if not placed:
         raise GeommError("it has no log: only the wells' heads or paths.")
-    logged = {
-        _key(w)
-        for name, f in frames.items()
-        if kinds[name] == "logs"
-        for w in (*f.wells, name.rpartition(".")[0])
-    }
+    logged = {_key(w) for name, f in logs.items() for w in (*f.wells, name.rpartition(".")[0])}
     if idle := sorted((heads.keys() | paths.keys()) - logged):
         placed[0][0].notes.append(f"{len(idle)} well(s) have no log: {', '.join(idle[:_LISTED])}")
     return placed
@@ -356,9 +341,8 @@ def _placed(
     for well, rows in _groups(frame):
         log = {role: values[rows] for role, values in frame.place.items()}
         keys = [_key(well), _key(name.rpartition(".")[0])]
-        collar, station = (
-            next((collected[k] for k in keys if k in collected), {}) for collected in (heads, paths)
-        )
+        collar = next((heads[k] for k in keys if k in heads), {})
+        station = next((paths[k] for k in keys if k in paths), {})
         own_head = {r: log[r] for r in ("x", "y", "datum") if not np.isnan(_first(log, r))}
         head = station | collar | own_head
         if "x" not in head and "x" not in log:

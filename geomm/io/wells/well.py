@@ -144,9 +144,8 @@ class Well:
         values = next(end for end in (top, base, at) if end is not None)
         if kind in ("z", "subsea") or not (values < 0).any():
             return -1 if kind == "z" else 1
-        guide = next(
-            (self.log[k] for k in ("md", "depth", "tvd") if k in self.log and k != kind), None
-        )
+        others = (self.log[k] for k in ("md", "depth", "tvd") if k in self.log and k != kind)
+        guide = next(others, None)
         known = ~np.isnan(values + (0 if guide is None else guide))
         order = np.arange(known.sum()) if guide is None else np.argsort(guide[known])
         fall = values[known][order][-1] - values[known][order][0] if known.any() else 0
@@ -166,10 +165,8 @@ class Well:
     def samples(self) -> Samples:
         """Its rows in the world. A row whose place is not known has NaN."""
         count = len(next(iter(self.log.values()), [0]))
-        x, y = (
-            self.log.get(a, np.full(count, of_head))
-            for a, of_head in (("x", self.x), ("y", self.y))
-        )
+        x = self.log.get("x", np.full(count, self.x))
+        y = self.log.get("y", np.full(count, self.y))
         rows = np.arange(count)
         follows = not (_is_constant(x) and _is_constant(y))
         if (kind := self._kind()) is None:
@@ -182,9 +179,8 @@ class Well:
         relative = kind in ("tvd", "depth", "md") and not (rising and kind == "depth")
         datum = np.nan_to_num(self.datum) if relative else 0.0
         if relative:
-            self.note(
-                f"its {kind} counts down from {'z = 0' if np.isnan(self.datum) else 'the datum'}"
-            )
+            start = "z = 0" if np.isnan(self.datum) else "the datum"
+            self.note(f"its {kind} counts down from {start}")
         along = relative and kind != "tvd"
         path = (self.path or self._own_path(top)) if along and not follows else None
         if path:
@@ -194,9 +190,8 @@ class Well:
             runs = np.nan_to_num(np.hypot(np.diff(x[order]), np.diff(y[order])))
             falls = np.sqrt((np.diff(top[order]) ** 2 - runs**2).clip(0))
             vertical = np.r_[0, np.cumsum(falls)] + top[order][0]
-            top, base = (
-                np.interp(end, top[order], vertical - top[order]) + end for end in (top, base)
-            )
+            shifts = [np.interp(end, top[order], vertical - top[order]) for end in (top, base)]
+            top, base = shifts[0] + top, shifts[1] + base
             self.doubt(
                 "a well has a measured depth and no TVD, so it is taken as vertical above its log"
             )

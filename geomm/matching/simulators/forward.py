@@ -37,9 +37,8 @@ def factors_of(given: Any, names: Sequence[str], variables: Variables) -> dict[s
             if (code := word and code_of(word, variable)) is None and word is not None:
                 raise GeommError(f"factors: there is no facies {word} ({variable.describe()}).")
             name = f"ln factor of {start.upper()}" + f" in {word}" * (word is not None)
-            factors[name] = Factor(
-                chosen, code, math.log(number(f"The factor of {start}", factor, 1))
-            )
+            deviation = math.log(number(f"The factor of {start}", factor, 1))
+            factors[name] = Factor(chosen, code, deviation)
     return factors
 
 

@@ -108,11 +108,8 @@ class Modflow:
         ):
             warnings.simplefilter("ignore")
             simulation = flopy.mf6.MFSimulation.load(sim_ws=source, verbosity_level=0)
-            models = [
-                simulation.get_model(n)
-                for n in simulation.model_names
-                if n.lower() == (name or n).lower()
-            ]
+            named = [n for n in simulation.model_names if n.lower() == (name or n).lower()]
+            models = list(map(simulation.get_model, named))
             if len(models := [m for m in models if m.model_type.startswith("gwf")]) != 1:
                 raise GeommError(
                     f"it has {len(models)} flow models. Name one, as in {source}:NAME."
@@ -124,10 +121,9 @@ class Modflow:
                     package.filename = f"{number}_" + re.sub(r"[^\w.]+", "_", package.filename)
             _prepare(models[0], used, (1, *target.shape)[-3:])
             simulation.write_simulation(silent=True)
+            written = {f.name: f.read_bytes() for f in sorted(folder.iterdir()) if f.is_file()}
             files = {
-                f.name: re.sub(rb"\A#.*\n", b"", _OUTPUT.sub(_local, f.read_bytes()))
-                for f in sorted(folder.iterdir())
-                if f.is_file()
+                n: re.sub(rb"\A#.*\n", b"", _OUTPUT.sub(_local, t)) for n, t in written.items()
             }
         stated = b" ".join(files.values()).upper().split()
         for row in (

@@ -52,9 +52,8 @@ def read_summary(folder: Path) -> tuple[Series, datetime.datetime]:
     )
     columns = zip(keys, wells, header["NUMS"].tolist(), strict=True)
     names = [_name(*column, *header["DIMENS"][1:3].tolist()) for column in columns]
-    table = np.array(
-        [a for name, a in resfo.read(folder / "CASE.UNSMRY") if "PARAMS" in name], float
-    )
+    steps = [a for name, a in resfo.read(folder / "CASE.UNSMRY") if "PARAMS" in name]
+    table = np.array(steps, float)
     days = table[:, names.index("TIME")]
     day, month, year = header["STARTDAT"][:3].tolist()
     series = {name: (days, values) for name, values in zip(names, table.T, strict=True)}
@@ -210,9 +209,8 @@ class Deck:
                     rf"(?m)^\s*'?{re.escape(name.partition(':')[2])}\s*['\s]", text
                 ):
                     raise GeommError(f"it has no well for {name}.")
-            blocks.insert(
-                _end_of("SUMMARY", keywords), "SUMMARY\n" * ("SUMMARY" not in keywords) + requests
-            )
+            heading = "" if "SUMMARY" in keywords else "SUMMARY\n"
+            blocks.insert(_end_of("SUMMARY", keywords), heading + requests)
             blocks.insert(_end_of("RUNSPEC", keywords), "UNIFOUT\n")
             blocks = _with_places(blocks, names)
         return cls(tuple(blocks), reader.files, observed, target.place.j_runs, timeout)

@@ -77,9 +77,8 @@ def read_rows(file: Path, needed: tuple[str, ...]) -> list[Row]:
                 raise GeommError("it has no name.")
             if "error" in needed and not math.isnan(value) and not error > 0:
                 raise GeommError("a value needs an error above 0.")
-            rows.append(
-                Row(name, _time(cells.get("time", "").strip(), dated), value, error, tuple(place))
-            )
+            when = _time(cells.get("time", "").strip(), dated)
+            rows.append(Row(name, when, value, error, tuple(place)))
         except GeommError as fault:
             raise GeommError(f"line {line}: {fault}") from None
     return rows
