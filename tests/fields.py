@@ -48,7 +48,7 @@ def write_grid(folder, form="roff", southward=True, zones=None):
     return path
 
 
-def in_geomm_order(i, j, k, southward=True):
+def own(i, j, k, southward=True):
     """A file's cell as geomm's (z, y, x)."""
     return NZ - 1 - k, NY - 1 - j if southward else j, i
 

@@ -191,6 +191,7 @@ def test_the_benchmarks_kriging_and_counts_of_faults():
     assert measure.markdown({"a": {"s": 0.12345}}).endswith("| a | 0.123 |")
 
 
+@pytest.mark.slow
 def test_the_benchmark_takes_medians_and_says_when_training_pays(monkeypatch):
     exemplar = geomm.load_exemplar(blobs())
     grids = np.stack([blobs(seed=seed) for seed in (1, 2)])

@@ -56,6 +56,7 @@ def likeness(logits):
         ("entropy", likeness, 0.8),
     ],
 )
+@pytest.mark.slow
 def test_descending_one_term_alone_mends_its_own_fault(start, name, fault, left):
     problem, _ = start
     term, variables = problem.terms[name], problem.spec.variables

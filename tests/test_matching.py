@@ -53,6 +53,7 @@ def match(model, truth, forward=numpy_squares, n=3, **options):
     [(numpy_squares, None, 600, 1.8), (numpy_squares, squares_jacobian, 160, 1.4)],
     ids=["black box", "adjoint"],
 )
+@pytest.mark.slow
 def test_it_fits_within_its_budget_and_keeps_the_wells(
     model, truth, forward, jacobian, budget, limit
 ):

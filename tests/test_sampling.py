@@ -191,6 +191,7 @@ def test_a_fit_to_no_information_gives_the_realizations_of_sample(model):
 
 
 @pytest.mark.parametrize("codes", [(20_240_101, 20_240_103), (2**40 + 1, 2**40 + 2)])
+@pytest.mark.slow
 def test_large_codes_keep_their_digits(model, codes):
     spec = dataclasses.replace(
         model.spec, variables=geomm.load_exemplar(blobs(codes=codes)).variables

@@ -17,6 +17,7 @@ from geomm.paper import topology, two_point
 from geomm.training import planning
 
 
+@pytest.mark.slow
 def test_training_lowers_the_mmd_in_one_trace_and_equals_the_verb(fast):
     problem, state = training.init(blobs(), 40, **TINY)
     traces = []

@@ -23,7 +23,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 from jaxtyping import Float
 
-from geomm.arrays import static
+from geomm.arrays import AnyArray, static
 from geomm.blocks import Blocks, Known, activate_blocks, block_means, from_blocks, to_blocks
 from geomm.conditioning.controls import Maps
 from geomm.diffusion import contacts
@@ -54,7 +54,7 @@ def erased_patches(key: Array, shape: Shape, share: float) -> Array:
     return (inside * (chance < share * math.prod(shape) / size / _MOST_PATCHES)).max(0)[..., None]
 
 
-def erased(variables: Variables, means: Array, weights: Array) -> Array:
+def erased(variables: Variables, means: AnyArray, weights: AnyArray) -> Array:
     """Channels, moved by the weights to each variable's commonest facies. Other variables stay."""
     background, facies = np.zeros((2, means.shape[-1]), np.float32)
     for variable, span in spans(variables):

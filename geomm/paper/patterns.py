@@ -63,7 +63,7 @@ class Template(struct.PyTreeNode):
     def _places(self, hashes: Array) -> Array:
         return take(self.slots, (hashes >> (32 - _BITS)).astype(jnp.int32)).astype(jnp.int32)
 
-    def histogram(self, key: Array, facies: Array) -> Array:
+    def histogram(self, key: AnyArray, facies: Array) -> Array:
         """The patterns' frequencies in one periodic image of facies indices, from a sample."""
         wrapped = jnp.pad(facies, [(0, n) for n in self.reach], mode="wrap")
         hashes = _hashes(wrapped, self.side, self.spacing).ravel()
@@ -72,7 +72,7 @@ class Template(struct.PyTreeNode):
         places = self._places((hashes * chosen).sum(axis=1))
         return frequencies(places, len(self.frequencies))
 
-    def witness(self, histogram: Array) -> Array:
+    def witness(self, histogram: AnyArray) -> Array:
         """For each pattern: 1 if only the images have it, 0 at a match, and less if too rare."""
         floor = self.smoothing * self.frequencies + 1e-12
         ratio = jnp.log2((2 * histogram + floor) / (histogram + self.frequencies + floor))

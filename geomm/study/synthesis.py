@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from geomm import Model, devices, sampling
+from geomm import devices, sampling
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.wells import Tally
 from geomm.errors import GeommError, warn
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.sections import NAMES, Plane, Sections, with_mean
 from geomm.io.files import write_json
+from geomm.model.model import Model
 from geomm.pixels import planning as pixel_planning
 from geomm.pixels.pixel_run import PixelRun
 from geomm.reporting import evaluation, plots, reports
