@@ -90,8 +90,8 @@ RUN = Flag(
     "run",
     str,
     None,
-    "The folder that gen wrote. Its study holds, unless a flag says otherwise. An empty one, as "
-    "in --hard_data=, goes without.",
+    "The folder that gen wrote. Its study holds, unless a flag says otherwise. With none, as "
+    "in --hard_data=none, it goes without.",
 )
 
 

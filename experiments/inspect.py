@@ -2,11 +2,13 @@
 
     python -m experiments.inspect channels.tif wells.csv
 
-The first grid is taken as the exemplar. Wells are drawn on a map and in a section, with the grid
-that --size, --like, --origin and --spacing give. Put commas between tables that belong together,
-as in collars.csv,surveys.csv,lithology.csv. It writes inspect.png.
+The first grid is taken as the exemplar, unless it holds a field's geometry alone. Wells are drawn
+on a map and in a section, with that field or the grid of --size, --like, --origin and --spacing.
+Put commas between tables that belong together, as in collars.csv,surveys.csv,lithology.csv. It
+writes inspect.png.
 """
 
+import contextlib
 import sys
 from collections.abc import Sequence
 
@@ -14,13 +16,15 @@ import numpy as np
 
 from experiments import cli
 from experiments.cli import Flag
-from geomm import Study, load_exemplar, read_points
+from geomm import Grid, Study, load_exemplar, read_grid, read_points
 from geomm.errors import GeommError
 from geomm.exemplars.built_in import NAMED
 from geomm.exemplars.exemplar import Exemplar
 from geomm.field.target import Target
 from geomm.field.wells import locate
 from geomm.grid import parse_size
+from geomm.io.fields.geometry import Field
+from geomm.io.fields.reading import read_like
 from geomm.io.files import as_path, exists
 from geomm.io.points import Points
 from geomm.reporting import fields, plots
@@ -49,6 +53,16 @@ def _read(inputs: Inputs, file: str) -> Exemplar | Points:
                 raise error from None
             cause = str(other).partition(f"{file}: ")[2] or other
             raise GeommError(f"{error} As wells: {cause}") from None
+
+
+def _is_geometry(file: str) -> bool:
+    """Whether it is a field's grid, with no values that could be an exemplar's."""
+    with contextlib.suppress(GeommError):
+        if read_grid(file).names != ("ACTNUM",):
+            return False
+    with contextlib.suppress(GeommError):
+        return isinstance(read_like(file), Field | Grid)
+    return False
 
 
 def _target(study: Study, exemplar: Exemplar | None) -> Target | None:
@@ -80,6 +94,9 @@ def _inspect(values: cli.Values, files: Sequence[str]) -> None:
     if not files:
         raise GeommError("Name one or more files, as in: inspect channels.tif wells.csv")
     study = Study(**cli.given_keys(values))
+    if grids := [file for file in files if _is_geometry(file)]:
+        study = study.replace(like=study.like or grids[0])
+        files = [file for file in files if file not in grids]
     readings, rows, faults = {}, [], []
     for file in files:
         try:

@@ -45,6 +45,7 @@ class Grid:
         j_runs: For a simulator's grid, "southward" if its J does, and "unknown" if the file has no
             geometry. `values` runs northward all the same, or else along J.
         legends: The name of each code, for the variables that have those, by their names.
+        is_bare: It is a matrix of text, which does not say which way its rows run.
     """
 
     values: np.ndarray
@@ -60,6 +61,7 @@ class Grid:
     unit: str = ""
     j_runs: str = ""
     legends: Mapping[str, Mapping[float, str]] | None = None
+    is_bare: bool = False
 
     def __post_init__(self) -> None:
         values = unmasked(self.values)

@@ -133,6 +133,7 @@ def sample(
         seed: A whole number from 0.
         hard_data: Wells, which every realization honours: `Points`, a grid with NaN for the
             cells that are not known, or a file of either.
+        legend: The code of each facies by name. The names then hold in all files and settings.
         origin: The grid's lower corner in the wells' coordinates, as (x, y[, z]). By default
             0, or that of the model's run or exemplar, if it has a place in the world.
         spacing: The cell size: one number or (dx, dy[, dz]). By default 1.

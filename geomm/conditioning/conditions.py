@@ -87,7 +87,8 @@ class Conditions(struct.PyTreeNode):
         if active is not None and not (on := active[*cells.T]).all():
             cell = tuple(cells[int(np.argmin(on))][::-1].tolist())
             raise GeommError(
-                f"Hard data lie in the cell {cell} (x first), which the mask makes inactive."
+                f"Hard data lie in the cell {cell} (x first), which the mask makes inactive. "
+                "Pass over them with `skip_outside`."
             )
         check_memory(16 * math.prod(shape), "Conditioning this grid")
         wells = np.full(shape, np.nan, np.float32)

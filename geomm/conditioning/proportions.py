@@ -1,6 +1,6 @@
 """Target proportions and curves: their zones, the tilt that steers to them, and the last bias."""
 
-import itertools
+import contextlib
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,12 +16,13 @@ from geomm.arrays import static
 from geomm.canvas import Canvas
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.errors import GeommError, warn
-from geomm.exemplars.variables import Variable, Variables, code_of
+from geomm.evidence.protocol import numbers
+from geomm.exemplars.variables import Variable, Variables, in_order_of_facies
 from geomm.field.target import Zones, boxes, require_zones
 from geomm.guidance import Denoised, Tilt
-from geomm.io.delimited import split_rows
-from geomm.io.files import PathLike, local
-from geomm.io.text import read_text, reading, to_number
+from geomm.io.curves import read_curve
+from geomm.io.files import local
+from geomm.io.text import reading
 
 # How far the proportions may be from a sum of 1.
 _TOLERANCE = 0.011
@@ -205,64 +206,26 @@ def by_zone(table: Any, zones: Any, canvas: Canvas) -> tuple[Array, Array, int]:
 WELLS = "wells"
 
 
-def _is_text(cells: list[str], numbers: list[float | None], variable: Variable) -> bool:
-    """Whether a row is a title or a header, which has no number but the codes of facies."""
-    numeric = [n for cell, n in zip(cells, numbers, strict=True) if cell and n is not None]
-    return None in numbers and set(numeric) <= set(variable.codes) and len(numeric) != 1
-
-
-def _read(path: PathLike, variable: Variable) -> np.ndarray:
-    """A column for each facies, in order or under its name, perhaps after one of the layers.
-
-    Of two facies, one is enough.
-    """
-    count = len(variable.codes)
-    with local(path) as file, reading(file):
-        lines = split_rows(read_text(file))
-        rows = [(line, cells, list(map(to_number, cells))) for line, cells in lines]
-        heads = list(itertools.takewhile(lambda row: _is_text(*row[1:], variable), rows))
-        codes = [code_of(word, variable) for word in heads[-1][1]] if heads else []
-        named = [code for code in variable.codes if code in codes]
-        if 0 < len(named) < count > 2:
-            raise GeommError(f"it needs a column for each facies ({variable.describe()}).")
-        if not (rows := rows[len(heads) :]):
-            raise GeommError("a curve has a row for each layer, with a number for each facies.")
-        columns = [codes.index(code) for code in named] or list(range(len(rows[0][1])))
-        for line, cells, numbers in rows:
-            if len(cells) != len(rows[0][1]) or any(
-                [*numbers, *[None] * len(codes)][i] is None for i in columns
-            ):
-                raise GeommError(f"line {line} needs a number for each facies.")
-    table = np.array([[numbers[i] for i in columns] for *_, numbers in rows], float)
-    if named:
-        whole = 100 if np.nanmax(table, initial=0) > 1 + _TOLERANCE else 1
-        return whole - table if named == [variable.codes[0]] else table
-    layered = table.shape[1] > 1 and np.isin(np.diff(table[:, 0]), (1, -1)).all() and len(table) > 2
-    return table[:, 1:] if table.shape[1] == count + 1 or layered else table
-
-
 def _given(source: Any, variable: Variable, layers: int) -> np.ndarray:
     """The curve, which runs from the top down, stretched over so many layers from the base up."""
-    named = isinstance(source, str | os.PathLike)
-    try:
-        table = _read(source, variable) if named else np.array(source, float)
-    except (TypeError, ValueError) as error:
-        raise (
-            error if isinstance(error, GeommError) else GeommError("A curve is a table.")
-        ) from None
-    table = table.reshape(-1, 1) if table.ndim < 2 else table
-    table = table / 100 if np.nanmax(table, initial=0) > 1 + _TOLERANCE else table
-    if table.shape[1:] == (1,) and len(variable.codes) == 2:
-        table = np.column_stack([1 - table, table])
-    whole = table.size and (table >= 0).all() and (np.abs(table.sum(-1) - 1) <= _TOLERANCE).all()
-    if table.shape[1:] != (len(variable.codes),) or not whole:
-        raise GeommError(
-            f"The curve{f' {source}' * named} needs rows that sum to 1, with a proportion for each "
-            f"facies ({variable.describe()})."
-        )
-    below = np.cumsum(np.r_[0 * table[:1], table[::-1]], axis=0)
-    edges = np.linspace(0, len(table), layers + 1)
-    return np.diff([np.interp(edges, np.arange(len(below)), column) for column in below.T]).T
+    count = len(variable.codes)
+    with contextlib.ExitStack() as context:
+        if isinstance(source, str | os.PathLike):
+            file = context.enter_context(local(source))
+            context.enter_context(reading(file))
+            table, names, thickness = read_curve(file, count)
+        else:
+            table = numbers("A curve", source)
+            table = table.reshape(len(table), -1) if table.ndim else table.reshape(1, 1)
+            names, thickness = [""] * table.shape[1], np.ones(len(table))
+        table = table / 100 if np.nanmax(table, initial=0) > 1 + _TOLERANCE else table
+        table = in_order_of_facies(table, names, variable)
+        if not (table.size and (table >= 0).all() and np.allclose(table.sum(-1), 1, 0, _TOLERANCE)):
+            raise GeommError("A curve needs rows that sum to 1, with a proportion for each facies.")
+    heights = np.r_[0, np.cumsum(thickness[::-1])]
+    below = np.cumsum(np.r_[0 * table[:1], (table * thickness[:, None])[::-1]], axis=0)
+    edges = np.linspace(0, heights[-1], layers + 1)
+    return np.diff([np.interp(edges, heights, column) for column in below.T]).T
 
 
 def _from_wells(

@@ -17,7 +17,7 @@ from geomm.conditioning.evidence import with_evidence
 from geomm.conditioning.soft_data import log_odds
 from geomm.errors import GeommError
 from geomm.evidence.protocol import Evidence, Setting
-from geomm.exemplars.variables import Variables
+from geomm.exemplars.variables import Variables, with_names
 from geomm.field.target import CellSize, FieldPlace, Target, Zones, require_zones, zones_of
 from geomm.field.wells import locate
 from geomm.grid import Grid, Shape, Size, describe_size, parse_size
@@ -27,6 +27,7 @@ from geomm.io.files import PathLike
 from geomm.io.maps import HardData, Map, is_axis, read_hard_data, read_map, read_soft_data
 from geomm.io.points import Points
 from geomm.place import Place, flattened
+from geomm.resources import check_memory
 
 Group = TypeVar("Group")
 Verb = TypeVar("Verb", bound=Callable)
@@ -37,9 +38,10 @@ class Request:
     """The keywords of every verb that samples, which `sample` describes."""
 
     hard_data: HardData | None = None
+    legend: Mapping[str, float] | None = None
     origin: Sequence[float] = ()
     spacing: float | Sequence[float] = ()
-    soft_data: Map | Points | None = None
+    soft_data: Map | Points | Sequence[Map | Points] | None = None
     soft_weight: float = 1.0
     evidence: Evidence | Sequence[Evidence] | None = None
     doubt: float | Mapping[str, float] | None = None
@@ -74,7 +76,19 @@ class Request:
     @functools.cached_property
     def wells(self) -> Any:
         """The hard data, with any file read."""
-        return read_hard_data(self.hard_data)
+        return read_hard_data(self.hard_data, legend=self.legend)
+
+    def named(self, variables: Variables) -> Variables:
+        """With the names that the legend, or else the wells' files, give the one kind of facies."""
+        of_facies = [variable for variable in variables if variable.codes]
+        if len(of_facies) != 1:
+            return variables
+        variable = with_names(of_facies[0], self.legend or {})
+        if isinstance(self.wells, Points) and not variable.labels:
+            by_log = {log.lower(): each for log, each in (self.wells.legends or {}).items()}
+            legend = by_log.get(variable.name.lower()) or by_log.get("facies") or {}
+            variable = with_names(variable, {name: code for code, name in legend.items()})
+        return tuple(variable if each.codes else each for each in variables)
 
     @functools.cached_property
     def grid(self) -> Grid | Field | None:
@@ -147,6 +161,7 @@ class Request:
                 f"A field's grid has its own {describe_size(default)} cells: give no size or "
                 "origin."
             )
+        check_memory(math.prod(shape) * 16, f"One realization of {describe_size(shape)} cells")
         unplaced = self.grid is None and not np.size(self.origin) and not np.size(self.spacing)
         if inherited and not inherited.section and unplaced and isinstance(self.wells, Points):
             place = self._place_of_wells(shape, inherited)
@@ -166,6 +181,7 @@ class Request:
     def conditions(self, variables: Variables, target: Target) -> Conditions:
         """The data, checked against the exemplar and laid on the grid."""
         conditions = Conditions(target)
+        variables = self.named(variables)
         weight = self.soft_weight
         skip = self.skip_outside
         if not 0 <= weight < math.inf:
@@ -174,8 +190,9 @@ class Request:
             located = locate(self.wells, variables, target, skip)
             conditions = conditions.with_wells(variables, *located[:2])
         if self.soft_data is not None:
-            source = read_soft_data(self.soft_data, target.shape)
-            conditions = conditions.replace(odds=log_odds(source, weight, variables, target, skip))
+            sources = read_soft_data(self.soft_data, target.shape)
+            odds = sum(log_odds(source, weight, variables, target, skip) for source in sources)
+            conditions = conditions.replace(odds=odds if np.any(odds) else None)
         zones = self.zones_on(target)
         given = self.proportions
         if mixed := self.curve is not None or isinstance(given, Mapping):

@@ -8,12 +8,13 @@ import scipy
 from geomm.canvas import Canvas
 from geomm.conditioning.conditions import facies_variable
 from geomm.errors import GeommError
-from geomm.exemplars.variables import Variables, channel_count
+from geomm.exemplars.variables import Variables, channel_count, in_order_of_facies
 from geomm.field.target import Target
 from geomm.field.wells import pieces_of
 from geomm.grid import Shape
 from geomm.guidance import Gains, Tilt
 from geomm.io.points import Points
+from geomm.io.text import reading
 from geomm.patches import pool
 
 # What keeps a probability's logarithm finite, and how far those of a cell may be from a sum of 1.
@@ -42,8 +43,8 @@ def _round_points(
 
 def log_odds(
     source: Any, weight: float, variables: Variables, target: Target, skip_outside: bool
-) -> np.ndarray | None:
-    """`Conditions.odds`, or None if the data say nothing."""
+) -> np.ndarray:
+    """One source's part of `Conditions.odds`. Cells that it does not reach have 0."""
     variable, span = facies_variable(variables, "Probability maps")
     cells = None
     count = len(variable.codes)
@@ -52,13 +53,16 @@ def log_odds(
         cells, rows, *_ = pieces_of(source, rows, target, skip_outside, "Soft data")
         maps = source.values.reshape(len(source.values), -1)[rows].astype(np.float32)
     else:
-        maps = target.values_of(source, "probability map").astype(np.float32)
-    if count == 2 and maps.shape[-1] == 1:
-        maps = np.concatenate([1 - maps, maps], axis=-1)
-    if maps.shape[-1] != count:
+        maps = target.values_of(source, "probability map", in_part=True).astype(np.float32)
+    if maps.shape[-1] not in (count, 1 if count == 2 else count):
         raise GeommError(
             f"Give one probability map for each of {count} facies, not {maps.shape[-1]}."
         )
+    names = getattr(source, "names", ()) or [""] * maps.shape[-1]
+    stated = getattr(source, "units", None) or {}
+    maps /= [100 if "%" in name + stated.get(name, "") else 1 for name in names]
+    with reading("the soft data"):
+        maps = in_order_of_facies(maps, names, variable)
     wrong = ((maps < 0) | (maps > 1)).any(axis=-1) | (np.abs(maps.sum(axis=-1) - 1) > _TOLERANCE)
     if wrong.any():
         first = tuple(np.argwhere(wrong)[0].tolist())
@@ -71,7 +75,7 @@ def log_odds(
     ratio = ratio if cells is None else _round_points(cells, ratio, target.shape)
     odds = np.zeros((*target.shape, channel_count(variables)), np.float32)
     odds[..., span] = ratio[..., -variable.width :]
-    return odds if odds.any() else None
+    return odds
 
 
 def soft_data(odds: Any, width: int, canvas: Canvas, middle: float, gains: Gains) -> Tilt:

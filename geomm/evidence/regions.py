@@ -48,7 +48,7 @@ def _read(path: Any, setting: Setting) -> Points | Grid:
     try:
         return read_points(path)
     except GeommError:
-        return read_soft_data(path, setting.target.shape)
+        return read_soft_data(path, setting.target.shape)[0]
 
 
 def resolved(where: Any, setting: Setting) -> Mapping | Points | Grid | np.ndarray:

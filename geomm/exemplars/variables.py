@@ -22,6 +22,7 @@ from jaxtyping import Float, Int
 from geomm.arrays import AnyArray, interpolate
 from geomm.errors import GeommError
 from geomm.grid import Grid
+from geomm.io.units import split_unit
 
 KINDS = ("auto", "categorical", "continuous")
 MAX_FACIES = 64
@@ -215,6 +216,10 @@ def to_values(variables: Variables, columns: list[Array] | list[np.ndarray]) -> 
     return values[0] if len(values) == 1 else np.stack(values, axis=-1)
 
 
+_STOCK_WORDS = re.compile(
+    r"(?<![a-z])(p|f|v|prob(ability)?|prop(ortion)?|frac(tion)?|share|pct|facies|code|class|of"
+    r"|cat(egory)?|value|var(iable)?|band|col(umn)?|soft|real)(?![a-z])"
+)
 _TIGHT = re.compile(r"(?i).*(shale|clay|mud|silt|background|flood|overbank|coal|cement|non.?net).*")
 
 
@@ -232,10 +237,61 @@ def labelled(variable: Variable, legend: Mapping[float, str]) -> Variable:
 
 def code_of(word: Any, variable: Variable) -> float | None:
     """The code of the facies that has this name or this code."""
-    names = dict(zip(map(_key, variable.labels), variable.codes, strict=False))
+    labels = list(zip(variable.labels, variable.codes, strict=False))
+    names = {_key(part): code for label, code in labels for part in label.split("/")}
+    names |= {_key(label): code for label, code in labels}
     codes = {f"{code:.12g}": code for code in variable.codes}
     text = f"{word:.12g}" if isinstance(word, float) else str(word).strip()
     return codes.get(text, names.get(_key(text)) if _key(text) else None)
+
+
+def with_names(variable: Variable, legend: Mapping[str, float]) -> Variable:
+    """With the names that a user gives its codes. Several for one code have slashes between."""
+    labels = []
+    for code, label in zip(
+        variable.codes, variable.labels or [""] * len(variable.codes), strict=True
+    ):
+        new = [
+            name for name, its in legend.items() if its == code and code_of(name, variable) is None
+        ]
+        labels.append("/".join(filter(_key, [label, *new])))
+    return dataclasses.replace(variable, labels=tuple(labels) if any(labels) else ())
+
+
+def is_generic(name: str) -> bool:
+    """Whether a column's name says no more than its number."""
+    return not re.sub(r"[\W\d_]", "", _STOCK_WORDS.sub("", split_unit(name)[0].lower()))
+
+
+def facies_columns(names: Sequence[str], variable: Variable) -> list[int]:
+    """For columns of shares or probabilities, the index of each one's facies.
+
+    They go by name or code. Those that are only numbered otherwise, or not at all, are in order.
+    One column alone is the second of two facies, unless it names the first.
+    """
+    words = [_STOCK_WORDS.sub("", name.lower()).strip(" _()[]%") for name in names]
+    words = [split_unit(word)[0] for word in words]
+    codes = [code_of(word, variable) for word in words]
+    codes = [
+        code_of(name, variable) if c is None else c for c, name in zip(codes, names, strict=True)
+    ]
+    count = len(variable.codes)
+    if len(names) not in (count, 1 if count == 2 else count):
+        raise GeommError(f"A column is needed for each facies ({variable.describe()}).")
+    if None not in codes and len(set(codes)) == len(codes):
+        return [variable.codes.index(code) for code in codes]  # type: ignore[arg-type]
+    if len(names) == 1 and not (
+        _TIGHT.fullmatch(names[0]) or variable.labels and "sand" in words[0]
+    ):
+        return [1]
+    if all(map(is_generic, names)):
+        numbers = [int(re.sub(r"\D", "", word)[:9] or 0) for word in words]
+        return np.argsort(np.argsort(numbers, kind="stable")).tolist()
+    strangers = [name for name, code in zip(names, codes, strict=True) if code is None] or names
+    raise GeommError(
+        f"its column {strangers[0]} is no facies of its own ({variable.describe()}). Head each "
+        "column with its code, or give the names their codes in a `legend`."
+    )
 
 
 def net_codes(words: Sequence[Any], variable: Variable) -> list[float]:
@@ -294,3 +350,12 @@ def with_one_legend(grids: Sequence[Grid]) -> list[Grid]:
         )
         for grid, each in zip(grids, columns, strict=True)
     ]
+
+
+def in_order_of_facies(shares: np.ndarray, names: Sequence[str], variable: Variable) -> np.ndarray:
+    """(..., facies) for shares from 0 to 1, whose last axis has these names."""
+    columns = facies_columns(names, variable)
+    if len(columns) == 1:
+        shares = np.concatenate([shares, 1 - shares], axis=-1)
+        columns = [columns[0], 1 - columns[0]]
+    return shares[..., np.argsort(columns)]

@@ -22,7 +22,8 @@ def _beside(field: Field, axis: int) -> tuple[np.ndarray, list[np.ndarray]]:
     for y, x in ((ys[i : i + step], xs[i : i + step]) for i in range(0, len(ys), step)):
         meet = np.zeros((field.shape[0], field.shape[0], len(y)), bool)
         for a, b in ((a[:, None, y, x], b[None, :, y, x]) for a, b in edges):
-            meet |= np.minimum(a[:-1], b[:, :-1]) - np.maximum(a[1:], b[:, 1:]) > PINCHED
+            base = np.minimum(a[: -1 : field.step], b[:, : -1 : field.step])
+            meet |= base - np.maximum(a[1 :: field.step], b[:, 1 :: field.step]) > PINCHED
         layer, other, i = np.nonzero(meet)
         ends = (layer, y[i], x[i]), (other, y[i] + (axis == 1), x[i] + (axis == 2))
         pairs.append(np.array([np.ravel_multi_index(end, field.shape) for end in ends]))
@@ -51,15 +52,19 @@ class Links:
         if not isinstance(target.place, FieldPlace):
             return
         field = target.place.field
-        faults = np.zeros((3, *field.shape[1:]), bool)
+        # Along each axis, the cells that a gap or a fault parts from the next.
+        parted = np.zeros((3, *field.shape), bool)
+        if field.step == 2:
+            gaps = [-np.diff(field.depths(*at), axis=0)[1::2] for at in np.ndindex(2, 2)]
+            parted[0, :-1] = np.min(gaps, axis=0) > PINCHED
         pairs = [_through(field)]
         for axis in (1, 2) if field.kind == "corner-point" else ():
-            faults[axis], across_faults = _beside(field, axis)
+            parted[axis], across_faults = _beside(field, axis)
             pairs += across_faults
         # The cells at a fault are taken out of the lattice, and get their other links back here.
-        cut = np.broadcast_to(faults.any(axis=0), field.shape)
+        cut = np.logical_or.reduce(parted)
         for axis, step in enumerate(np.cumprod((1, *field.shape[:0:-1]))[::-1]):
-            first = (cut | np.roll(cut, -1, axis)) & ~faults[axis]
+            first = (cut | np.roll(cut, -1, axis)) & ~parted[axis]
             first[(slice(None),) * axis + (-1,)] = False
             pairs.append(np.flatnonzero(first) + np.array([[0], [step]]))
         self._cut = cut.reshape(target.shape)

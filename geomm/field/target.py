@@ -14,7 +14,7 @@ from geomm.errors import GeommError
 from geomm.grid import Colours, Grid, Shape, describe_size
 from geomm.io.fields.geometry import Field
 from geomm.io.nodata import mark_no_data, without_marks
-from geomm.io.units import METRES
+from geomm.io.units import METRES, unit_of_crs
 from geomm.place import Place, flattened
 
 
@@ -91,6 +91,30 @@ def boxes(cells: np.ndarray, active: np.ndarray | None = None) -> dict[int, tupl
     """The box round the active cells of each zone that has any, and round those of none at −1."""
     slices = scipy.ndimage.find_objects(cells + 2 if active is None else (cells + 2) * active)
     return {index: box for index, box in enumerate(slices, -1) if box}
+
+
+def _as_modflow_lists(values: np.ndarray, shape: Shape, what: str) -> np.ndarray:
+    """(*shape, 1) from one layer's values or all, with the top layer and the northern row first."""
+    if values.size not in (math.prod(shape), math.prod(shape[-2:])):
+        raise GeommError(
+            f"The {what} has {values.size:,} values, for {describe_size(shape)} cells."
+        )
+    layers = values.reshape(-1, *shape[-2:])[::-1, ::-1]
+    return np.broadcast_to(layers, (1, *shape)[-3:]).reshape(*shape, 1)
+
+
+def _check_zone_numbers(
+    values: np.ndarray, numbers: list[float], few: int = 16, most: int = 1000
+) -> None:
+    """Refuse a map that varies from cell to cell, as a property does."""
+    if len(numbers) > few:
+        steps = [np.diff(values, axis=axis) for axis, n in enumerate(values.shape) if n > 1]
+        changing = min((np.abs(step) > 0).sum() / max(np.isfinite(step).sum(), 1) for step in steps)
+        if len(numbers) > most or changing > 0.5 or np.any(np.mod(numbers, 1)):
+            raise GeommError(
+                f"The map of zones has {len(numbers):,} values, and is continuous. Give one whole "
+                "number for each zone."
+            )
 
 
 _AT_ONCE = 2**20
@@ -183,24 +207,30 @@ class Target(struct.PyTreeNode):
         """The size and extent, for a message."""
         return self.place.describe(self.shape)
 
-    def _resampled(self, source: Grid, what: str) -> np.ndarray:
+    def _resampled(self, source: Grid, what: str, in_part: bool) -> np.ndarray:
         """Each cell takes the map's value at its centre. A 2D map holds for every layer."""
         source_place = Place.of(source)
+        stated = source_place.unit or unit_of_crs(source_place.crs), self.place.unit
+        to_source = METRES[stated[1]] / METRES[stated[0]] if all(stated) else 1
+        covered = 0
         flat = np.full((math.prod(self.shape), len(source.names)), np.nan)
         field = self.place.field if isinstance(self.place, FieldPlace) else None
         for start in range(0, len(flat), _AT_ONCE):
             numbers = np.arange(start, min(start + _AT_ONCE, len(flat)))
             numbers = numbers[field.active.flat[numbers]] if field else numbers
             centres = self.place.to_world(np.stack(np.unravel_index(numbers, self.shape), 1) + 0.5)
-            indices = np.floor(source_place.to_cells(centres)).astype(int)
-            if not ((indices >= 0) & (indices < source.shape)).all():
-                raise GeommError(
-                    f"The {what} ({source_place.describe(source.shape)}) does not cover the grid "
-                    f"({self.describe()}). "
-                    + "Give the grid's place with `like`, or `origin` and `spacing`."
-                    * (not field)
-                )
-            flat[numbers] = source.values[*indices.T].reshape(len(indices), flat.shape[1])
+            indices = np.floor(source_place.to_cells(to_source * centres)).astype(int)
+            inside = ((indices >= 0) & (indices < source.shape)).all(axis=1)
+            flat[numbers[inside]] = source.values[*indices[inside].T].reshape(-1, flat.shape[1])
+            covered += inside.sum()
+        if covered < (1 if in_part else field.active.sum() if field else len(flat)):
+            advice = (
+                "" if field else " Give the grid's place with `like`, or `origin` and `spacing`."
+            )
+            raise GeommError(
+                f"The {what} ({source_place.describe(source.shape)}) does not cover the grid "
+                f"({self.describe()}).{advice}"
+            )
         return flat.reshape(*self.shape, -1)
 
     def _goes_by_cells(self, source: Grid, values: np.ndarray) -> bool:
@@ -208,13 +238,18 @@ class Target(struct.PyTreeNode):
         source_place = Place.of(source)
         place = self.place
         fits = values.shape[: len(self.shape)] == self.shape
+        if source.georeferenced and not fits:
+            return False
         if isinstance(place, FieldPlace):
             is_placed = any(source_place.origin) or source.georeferenced
             return (fits and source.ndim == 3) or not is_placed
         return source_place.is_plain or (fits and (place.is_plain or source_place.same_as(place)))
 
-    def values_of(self, source: Any, what: str) -> np.ndarray:
-        """A `Grid` or an array as (*shape, columns). If both have a place, they meet there."""
+    def values_of(self, source: Any, what: str, in_part: bool = False) -> np.ndarray:
+        """A `Grid` or an array as (*shape, columns). If both have a place, they meet there.
+
+        A map that may cover the grid `in_part` gives NaN in the rest.
+        """
         shape, place = self.shape, self.place
         if not isinstance(source, Grid):
             values = mark_no_data(np.ma.filled(np.ma.asarray(source, float), np.nan))
@@ -234,7 +269,9 @@ class Target(struct.PyTreeNode):
             if source.j_runs == "unknown" and place.j_runs == "southward":
                 values = np.flip(values, min(len(shape), source.ndim) - 2)
             if source.ndim <= len(place.origin) and not self._goes_by_cells(source, values):
-                return self._resampled(source, what)
+                return self._resampled(source, what, in_part)
+            if source.is_bare and isinstance(place, FieldPlace) and place.field.kind == "modflow":
+                return _as_modflow_lists(values, shape, what)
             if isinstance(place, FieldPlace) and source.shape == shape[1:]:
                 values = np.broadcast_to(values, (shape[0], *values.shape))
         if values.shape[: len(shape)] != shape or values.ndim > len(shape) + 1:
@@ -270,6 +307,8 @@ def zones_of(source: Any, target: Target) -> Zones | None:
     numbers = np.unique(values[~np.isnan(values)]).tolist()
     if not numbers:
         raise GeommError("The map of zones has no data on the grid.")
+    if not isinstance(source, str | None):
+        _check_zone_numbers(values, numbers)
     indices = np.where(np.isnan(values), -1, np.searchsorted(numbers, values)).astype(np.int32)
     titles = tuple(names.get(number) or f"{number:.12g}" for number in numbers)
     return Zones(np.broadcast_to(indices, shape).copy(), tuple(numbers), titles)

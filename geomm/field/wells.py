@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geomm.errors import GeommError, warn
-from geomm.exemplars.variables import Variable, Variables, in_codes_of
+from geomm.exemplars.variables import Variable, Variables, in_codes_of, is_generic
 from geomm.field.target import FieldPlace, Target
 from geomm.grid import Grid
 from geomm.io.nodata import mark_no_data
 from geomm.io.points import Points
-from geomm.io.units import METRES
+from geomm.io.units import METRES, unit_of_crs
 
 # It keeps a point on a cell's lower face inside it, in spite of rounding.
 _FACE_ALLOWANCE = 1e-7
@@ -45,11 +45,9 @@ def well_numbers(points: Points) -> np.ndarray:
 
 def to_grid_unit(points: Points, target: Target) -> np.ndarray:
     """The factor on each of the points' coordinates."""
-    scale = np.ones(points.coordinates.shape[1])
-    unit = target.place.unit
-    if len(scale) == 3 and points.unit and unit:
-        scale[2] = METRES[points.unit] / METRES[unit]
-    return scale
+    stated = (points.plan_unit, points.plan_unit, points.unit)[: points.coordinates.shape[1]]
+    wanted = target.place.unit or unit_of_crs(target.place.crs)
+    return np.array([METRES[unit] / METRES[wanted] if unit and wanted else 1 for unit in stated])
 
 
 def _ordinals(counts: np.ndarray) -> np.ndarray:
@@ -182,15 +180,39 @@ def _in_field(
     return Pieces(cells[order], owners[which[order]], weights, places[order])
 
 
+def _as_blocked(
+    points: Points, rows: np.ndarray, place: FieldPlace, scale: np.ndarray
+) -> Pieces | None:
+    """The rows that name their own cells, unless those are of another grid than this."""
+    if points.cells is None or len(place.shape) < 3 or points.coordinates.shape[1] < 3:
+        return None
+    rows = rows[~np.isnan(points.cells[rows]).any(axis=1)]
+    places = scale * (points.coordinates[rows] + points.bases[rows]) / 2
+    by_place = np.floor(place.to_cells(places))
+    nz, ny, _ = place.shape
+    for first in (1, 0):
+        i, j, k = points.cells[rows].T.astype(int) - first
+        cells = np.stack([nz - 1 - k, ny - 1 - j if place.field.southward else j, i], axis=1)
+        fits = ((cells >= 0) & (cells < place.shape)).all()
+        if fits and 2 * (cells == by_place).all(axis=1).sum() > (by_place[:, 0] >= 0).sum():
+            on = place.field.active[*cells.T]
+            return Pieces(cells[on], rows[on], np.ones(on.sum()), places[on])
+    return None
+
+
 def pieces_of(
     points: Points, rows: np.ndarray, target: Target, skip_outside: bool, what: str
 ) -> Pieces:
     """Where these rows lie on the grid."""
-    if to_grid_unit(points, target)[-1] != 1:
-        units = f"from {points.unit} to the grid's {target.place.unit}"
-        warn(f"{what}: z is converted {units}.")
-    find = _in_field if isinstance(target.place, FieldPlace) else _in_box
-    return find(points, rows, target, skip_outside, what)
+    if not isinstance(target.place, FieldPlace):
+        return _in_box(points, rows, target, skip_outside, what)
+    blocked = _as_blocked(points, rows, target.place, to_grid_unit(points, target))
+    if blocked is None:
+        return _in_field(points, rows, target, skip_outside, what)
+    if not len(others := rows[np.isnan(np.asarray(points.cells)[rows]).any(axis=1)]):
+        return blocked
+    rest = _in_field(points, others, target, skip_outside, what)
+    return Pieces(*map(np.concatenate, zip(blocked, rest, strict=True)))
 
 
 def distinct(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -257,6 +279,10 @@ def _sources(points: Points, variables: Variables) -> list[int | None]:
         return [given.index(name) if name in given else None for name in wanted]
     if len(variables) > 1 and values.shape[1] == len(variables) and given:
         pairs = ", ".join(f"{n} as {v.name}" for n, v in zip(points.names, variables, strict=True))
+        if not any(map(is_generic, [*given, *wanted])):
+            raise GeommError(
+                f"Hard data: no name is the exemplar's. If {pairs} is right, say so in `columns`."
+            )
         warn(f"Hard data: no name is the exemplar's, so they go by order: {pairs}.")
     if values.shape[1] != len(variables):
         raise GeommError(
@@ -383,6 +409,8 @@ def locate(data: Any, variables: Variables, target: Target, skip_outside: bool =
         located = _from_grid(data, variables, target)
     else:
         raise GeommError(f"hard_data is Points, a Grid, an array or a file, not {type(data)}.")
+    if skip_outside and target.active is not None:
+        located = Located(*(part[target.active[*located.cells.T]] for part in located))
     if not len(located.cells):
         raise GeommError("The hard data hold no measured value.")
     return located

@@ -169,7 +169,8 @@ def from_rows(rows: list[Row], axes: str | None, shape: Shape | None) -> Grid:
         if table.size > math.prod(shape):
             raise GeommError("it has several unnamed columns. Name them, as in x,y,z,facies.")
         table = table.reshape(shape)
-    return grid_from_array(table, axes or "zyx"[-table.ndim :]).noting(*[note] * bool(note))
+    grid = grid_from_array(table, axes or "zyx"[-table.ndim :]).noting(*[note] * bool(note))
+    return dataclasses.replace(grid, is_bare=not axes)
 
 
 def _matrix(rows: list[Row]) -> np.ndarray:

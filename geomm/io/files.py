@@ -90,6 +90,8 @@ def as_path(path: PathLike) -> Path:
         return bucket_path(str(path))
     if not isinstance(path, str | os.PathLike):
         raise GeommError(f"Expected a path, not {type(path).__name__}. Is an argument misplaced?")
+    if path == "":
+        raise GeommError("A path is empty. For the current folder, give a dot.")
     scheme, marker, _ = str(path).partition("://")
     if marker and scheme == "file":
         path = urllib.request.url2pathname(urllib.parse.urlparse(str(path)).path)
@@ -108,7 +110,8 @@ def local(path: PathLike) -> contextlib.AbstractContextManager[Path]:
     """A path to read from, on the local disk."""
     if is_remote(path):
         return downloaded(as_path(path))
-    return contextlib.nullcontext(as_path(path) if "://" in str(path) else Path(path).expanduser())
+    is_plain = path != "" and "://" not in str(path)
+    return contextlib.nullcontext(Path(os.path.expanduser(path)) if is_plain else as_path(path))
 
 
 def entries(folder: Path) -> list[Path]:

@@ -1,161 +1,53 @@
-"""Eclipse's GRDECL, with I along x, J along y and K downward. Depth is minus z.
-
-OPM's parser refuses the keywords in which modelling tools keep facies, so it is parsed here.
-"""
+"""Eclipse's GRDECL as a grid, with I along x, J along y and K downward. Depth is minus z."""
 
 import contextlib
 import dataclasses
 import functools
+import io
+import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from geomm.errors import GeommError, warn
 from geomm.grid import Grid, Shape, as_volume, check_value_count, from_volume, select
+from geomm.io import decks
 from geomm.io.gslib import write_rows
-from geomm.io.text import read_text, to_number
-from geomm.io.units import METRES, check_length, unit_of, unit_of_crs
+from geomm.io.text import to_number
+from geomm.io.units import METRES, length_unit, unit_of_crs
 from geomm.place import Place
 from geomm.resources import check_memory
 
-SUFFIXES = (".grdecl", ".inc", ".data")
+SUFFIXES = (".grdecl", ".inc", ".data", ".prop")
 RESERVED = (
     *("SPECGRID", "DIMENS", "COORD", "ZCORN", "ACTNUM", "MAPAXES", "TOPS", "INCLUDE", "TITLE"),
     *("DX", "DY", "DZ", "DXV", "DYV", "DZV", "END", "GRID", "SKIP", "ENDSKIP", "GRIDUNIT"),
     *("MAPUNITS", "ECHO", "NOECHO", "FIELD", "METRIC", "ENDINC"),
 )
-# These change values or cells after they are listed, so to pass over them would be wrong.
-EDITS = (
-    *("BOX", "EQUALS", "ADD", "MULTIPLY", "COPY", "OPERATE", "MAXVALUE", "MINVALUE", "COPYBOX"),
-    *("ADDREG", "EQUALREG", "MULTIREG", "COPYREG", "OPERATER", "ADDZCORN", "EQLZCORN", "DEPTHZ"),
-    *("GDFILE", "IMPORT", "PYINPUT"),
-    *(_OTHER_GRIDS := ("CARFIN", "RADFIN", "RADFIN4", "REFINE", "RADIAL", "SPIDER")),
-)
-_KEYWORD = re.compile(r"^[ \t]*([A-Za-z][\w+-]{0,31})[ \t]*$", re.MULTILINE)
+_UNITS = {"FIELD": "ft", "LAB": "cm", "METRIC": "m"}
 _CRS = re.compile(r"^-- CRS: (.*)", re.MULTILINE)
+_OTHER_GRIDS = ("CARFIN", "RADFIN", "RADFIN4", "REFINE", "RADIAL", "SPIDER")
+# These give or change the geometry in ways of their own.
+_UNREAD = ("ADDZCORN", "EQLZCORN", "DEPTHZ", "GDFILE", "PYINPUT")
 _OPENING = re.compile(r"^\s*(SPECGRID|DIMENS|COORD|ZCORN)\s*(--.*)?$", re.MULTILINE)
-_INCLUDE = re.compile(
-    r"^[ \t]*INCLUDE\s+(?:'([^'\n]*)'|\"([^\"\n]*)\"|(\S+))\s*/?", re.MULTILINE | re.IGNORECASE
-)
-_MAX_INCLUDES = 200
+_BARE_KEYWORD = re.compile(r"(\s*--.*\n)*\s*([A-Za-z]\w*[ \t]*(--.*)?\n\s*)+[-+.\d]")
+# geomm hides the variables that are no keywords from a simulator, and reads them again itself.
+_WRITTEN_HERE = re.compile(r"-- Size: |(-- CRS: .*\n)?MAPUNITS\n'\w+' /\n\nMAPAXES\n0 1 0 0 1 0 /")
+_HIDING = re.compile(r"^(SKIP|ENDSKIP|ENDINC)$", re.MULTILINE)
 _SIZE = re.compile(r"^-- Size: (\d+ \d+ \d+)", re.MULTILINE)
-_CHUNK = re.compile(r"(?s).{1,1000000}\S*")
 # A corner may be this share of a cell from where a box would have it.
 _TOLERANCE = 0.01
 
 
-class _NoNumber(GeommError):
-    pass
-
-
 def is_grdecl(text: str) -> bool:
-    """Whether the text opens as a corner-point grid does."""
-    return bool(_OPENING.search(text[:5000]))
-
-
-def _runs(keyword: str, text: str) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers in a text, and how often each is repeated."""
-    words = text.split()
-    repeats = np.ones(len(words), np.int64)
-    for index in [i for i, word in enumerate(words) if "*" in word] if "*" in text else ():
-        repeat, _, words[index] = words[index].rpartition("*")
-        if not repeat.isdecimal() or len(repeat) > 11:
-            raise GeommError(f"its {keyword} has a repeat count that is no whole number.")
-        repeats[index] = int(repeat)
-    with contextlib.suppress(ValueError):
-        if text.isascii() and "_" not in text:
-            return np.array(words, float), repeats
-    values = [to_number(word) for word in words]
-    if None in values:
-        wrong = words[values.index(None)][:40]
-        raise _NoNumber(f"its {keyword} holds {wrong!r}, which is no number.")
-    return np.array(values, float), repeats
-
-
-def _expanded(keyword: str, body: str, count: int) -> np.ndarray | None:
-    """A keyword's numbers, in which n*v stands for n of v, or None unless there are `count`."""
-    expanded = np.empty(count if body else 0)
-    filled = 0
-    fault = None
-    for match in _CHUNK.finditer(body, 0, body.find("/") if "/" in body else len(body)):
-        try:
-            values, repeats = _runs(keyword, match[0])
-        except _NoNumber as error:  # A keyword of another length may hold anything.
-            values, repeats = _runs(keyword, re.sub(r"[^\s*]*(?=\s|$)(?<=\S)", "0", match[0]))
-            fault = fault or error
-        if (end := filled + int(repeats.sum())) > count:
-            return None
-        expanded[filled:end] = values.repeat(repeats)
-        filled = end
-    if fault and filled == count:
-        raise fault
-    return expanded if filled == count else None
-
-
-def _leading(body: str, count: int) -> list[float]:
-    numbers = [to_number(token) for token in body.partition("/")[0].split()[:count]]
-    return [value for value in numbers if value is not None and math.isfinite(value)]
-
-
-def _with_includes(text: str, folder: Path, seen: list[Path]) -> str:
-    """Without comments, and with each included file in its place. Paths count from the first."""
-
-    def included(match: re.Match) -> str:
-        file = folder / (match[1] or match[2] or match[3] or "").replace("\\", "/")
-        if file in seen or len(seen) > _MAX_INCLUDES:
-            raise GeommError(f"it includes {file.name} twice, or more than {_MAX_INCLUDES} files.")
-        try:
-            inner = read_text(file) if file.is_file() else None
-        except (GeommError, ValueError) as error:
-            raise GeommError(f"its INCLUDE {file}: {error}") from None
-        if inner is None:
-            raise GeommError(f"it has an INCLUDE of {file}, which is no file.")
-        seen.append(file)
-        return f"\n{_with_includes(inner, folder, seen)}\n"
-
-    return _INCLUDE.sub(included, re.sub(r"--.*", "", text))
-
-
-def _corners(sections: dict[str, str], nz: int, ny: int, nx: int) -> tuple[np.ndarray | None, ...]:
-    """The `pillars` and `depths` of `Corners` as the file has them, where they are given."""
-    pillars = _expanded("COORD", sections.get("COORD", ""), 6 * (nx + 1) * (ny + 1))
-    if pillars is not None:
-        depths = _expanded("ZCORN", sections.get("ZCORN", ""), 8 * nx * ny * nz)
-        pillars = pillars.reshape(ny + 1, nx + 1, 2, 3)
-        return pillars, None if depths is None else depths.reshape(nz, 2, ny, 2, nx, 2)
-    sizes = []
-    for axis, (name, n) in enumerate(zip(("DZ", "DY", "DX"), (nz, ny, nx), strict=True)):
-        along = _expanded(name, sections.get(f"{name}V", ""), n)
-        counts = (nx * ny * nz, nx * ny)  # The first layer's hold for the others.
-        readings = (_expanded(name, sections.get(name, ""), count) for count in counts)
-        each = next((a.reshape(-1, ny, nx) for a in readings if a is not None), None)
-        if along is None and each is None:
-            return None, None
-        each = np.moveaxis(along[:, None, None], 0, axis) if each is None else each  # type: ignore[index]
-        sizes.append(np.broadcast_to(each, (nz, ny, nx)))
-    x, y = np.meshgrid(np.r_[0, sizes[2][0, 0].cumsum()], np.r_[0, sizes[1][0, :, 0].cumsum()])
-    readings = (_expanded("TOPS", sections.get("TOPS", ""), n * nx * ny) for n in (1, nz))
-    tops = next((a[: nx * ny] for a in readings if a is not None), np.zeros(nx * ny))
-    depths = np.vstack([tops, sizes[0].reshape(nz, -1)]).cumsum(axis=0).repeat(2, axis=0)[1:-1]
-    ends = [np.dstack([x, y, np.full(x.shape, end)]) for end in (depths.min(), depths.max())]
-    depths = depths.reshape(nz, 2, ny, 1, nx, 1)
-    return np.stack(ends, axis=2), np.broadcast_to(depths, (nz, 2, ny, 2, nx, 2))
-
-
-def _units(sections: dict[str, str]) -> tuple[str, str, bool]:
-    """The units of the grid and of the map, and whether its pillars are on the map already."""
-    records = {k: sections.get(k, "").partition("/")[0].upper() for k in ("GRIDUNIT", "MAPUNITS")}
-    words = {keyword: re.findall(r"\w+", record) for keyword, record in records.items()}
-    firsts = {keyword: "".join(each[:1]) for keyword, each in words.items()}
-    inner, outer = (check_length(unit_of(word) or word, k) for k, word in firsts.items())
-    inner = inner or ("ft" if "FIELD" in sections else "")
-    # A map is in metres unless it says otherwise, but axes at 0 are no map.
-    mapped = any(_leading(sections.get("MAPAXES", ""), 6)[2:4])
-    return inner or outer, outer or ("m" if inner and mapped else inner), "MAP" in words["GRIDUNIT"]
+    """Whether the text opens as a corner-point grid does, or is a keyword with its numbers."""
+    head = text[:5000]
+    ended = re.search(r"\s/\s*(--.*)?$", text[-500:], re.MULTILINE)
+    return bool(_OPENING.search(head) or ended and _BARE_KEYWORD.match(head))
 
 
 class Corners(NamedTuple):
@@ -165,6 +57,27 @@ class Corners(NamedTuple):
     depths: np.ndarray | None
     unit: str
     notes: tuple[str, ...]
+
+    @classmethod
+    def on_map(
+        cls, pillars: np.ndarray, depths: np.ndarray | None, stated: Mapping[str, Sequence[Any]]
+    ) -> "Corners":
+        """In the map's unit and axes. `stated` has the items of GRIDUNIT, MAPUNITS and MAPAXES."""
+        words = {name: [*stated.get(name, ()), "", ""] for name in ("GRIDUNIT", "MAPUNITS")}
+        inner, outer = (length_unit(each[0], name) for name, each in words.items())
+        axes = np.nan_to_num(np.array(stated.get("MAPAXES", ())[:6], float)).clip(-1e15, 1e15)
+        # A map is in metres unless it says otherwise, but axes at 0 are no map.
+        outer = outer or ("m" if inner and axes[2:4].any() else inner)
+        notes = []
+        if inner and inner != outer:
+            pillars = pillars * METRES[inner] / METRES[outer]
+            depths = None if depths is None else depths * METRES[inner] / METRES[outer]
+            notes.append(f"its lengths are converted from {inner} to the map's {outer}")
+        if len(axes) == 6 and words["GRIDUNIT"][1].upper() != "MAP":
+            north, zero, east = axes.reshape(3, 2)
+            units = [(end - zero) / (np.linalg.norm(end - zero) or 1) for end in (east, north)]
+            pillars[..., :2] = zero + pillars[..., :2] @ np.array(units)
+        return cls(pillars, depths, outer, tuple(notes))
 
     def lattice(self) -> tuple[np.ndarray, np.ndarray, bool]:
         """The mean steps along I and J, and whether the pillars keep to them."""
@@ -192,62 +105,114 @@ class Corners(NamedTuple):
         return self.lattice()[2] and not self.layers(shape[0])[2]
 
 
+def _from_sizes(
+    dx: np.ndarray, dy: np.ndarray, dz: np.ndarray, tops: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pillars and depths of `Corners`, for cells whose sizes are given as (k, j, i).
+
+    As in OPM, a pillar's ends lie at the sums along its own row in the top and the bottom layer.
+    """
+    nz, ny, nx = dz.shape
+    faces = np.empty((nz, 2, ny, nx))
+    base = np.nan_to_num(tops[0])
+    for k in range(nz):
+        faces[k, 0] = np.fmax(base, tops[k])
+        faces[k, 1] = base = faces[k, 0] + dz[k]
+    x = np.pad(
+        np.pad(dx[[0, -1]].cumsum(2), [(0, 0), (0, 0), (1, 0)]), [(0, 0), (0, 1), (0, 0)], "edge"
+    )
+    y = np.pad(
+        np.pad(dy[[0, -1]].cumsum(1), [(0, 0), (1, 0), (0, 0)]), [(0, 0), (0, 0), (0, 1)], "edge"
+    )
+    ends = np.broadcast_to(np.reshape([faces.min(), faces.max()], (2, 1, 1)), x.shape)
+    pillars = np.stack([x, y, ends], axis=-1).transpose(1, 2, 0, 3)
+    return pillars, np.broadcast_to(faces[:, :, :, None, :, None], (nz, 2, ny, 2, nx, 2))
+
+
 @dataclasses.dataclass
 class Deck:
-    """The text of each keyword, for a grid of (nz, ny, nx) cells."""
+    """The last keyword of each name, and all edits, for a grid of (nz, ny, nx) cells."""
 
-    sections: dict[str, str]
+    keywords: dict[str, decks.Keyword]
+    edits: list[decks.Edit]
     shape: Shape
     crs: str
+
+    def array(self, name: str) -> np.ndarray | None:
+        """As (k, j, i), after the edits."""
+        return decks.evaluate(self.edits, name, self.shape)
+
+    def _listed(self, name: str, *shape: int) -> np.ndarray | None:
+        """The numbers of a keyword that is not by cell, if it has those of this shape."""
+        body = self.keywords[name].body if name in self.keywords else ""
+        values = decks.numbers(name, body, count := math.prod(shape))
+        return None if values is None or len(values) < count else values.reshape(shape)
 
     @functools.cached_property
     def active(self) -> np.ndarray | None:
         """ACTNUM, if there is one."""
-        flags = _expanded("ACTNUM", self.sections.get("ACTNUM", ""), n := math.prod(self.shape))
-        if "ACTNUM" in self.sections and flags is None:
-            raise GeommError(f"its ACTNUM does not have {n:,} values, one for each cell.")
-        return None if flags is None else flags.reshape(self.shape) != 0
+        flags = self.array("ACTNUM")
+        return None if flags is None else flags != 0
+
+    def _sizes(self, axis: int) -> np.ndarray | None:
+        """DZ, DY or DX. A layer without any has that of the one above."""
+        name = f"D{'ZYX'[axis]}"
+        if (sizes := self.array(name)) is not None:
+            for upper, lower in itertools.pairwise(sizes):
+                np.copyto(lower, upper, where=np.isnan(lower))
+            return sizes
+        along = self._listed(f"{name}V", *[n if a == axis else 1 for a, n in enumerate(self.shape)])
+        return None if along is None else np.broadcast_to(along, self.shape)
 
     def corners(self) -> Corners | None:
         """Its geometry in the map's unit, if it has any."""
-        pillars, depths = _corners(self.sections, *self.shape)
-        given = [part for part in (pillars, depths) if part is not None]
-        if pillars is None or not all(-1e15 < a.min() <= a.max() < 1e15 for a in given):
+        nz, ny, nx = self.shape
+        pillars = self._listed("COORD", ny + 1, nx + 1, 2, 3)
+        depths = self._listed("ZCORN", nz, 2, ny, 2, nx, 2)
+        if pillars is None:
+            dz, dy, dx = map(self._sizes, range(3))
+            if dx is None or dy is None or dz is None:
+                return None
+            tops = self.array("TOPS")
+            pillars, depths = _from_sizes(dx, dy, dz, np.nan * dz if tops is None else tops)
+        if not all(-1e15 < a.min() <= a.max() < 1e15 for a in (pillars, depths) if a is not None):
             return None
-        grid_unit, unit, on_map = _units(self.sections)
-        notes = []
-        if grid_unit != unit:
-            pillars = pillars * METRES[grid_unit] / METRES[unit]
-            depths = None if depths is None else depths * METRES[grid_unit] / METRES[unit]
-            notes.append(f"its lengths are converted from {grid_unit} to the map's {unit}")
-        if len(axes := _leading(self.sections.get("MAPAXES", ""), 6)) == 6 and not on_map:
-            north, zero, east = np.reshape(axes, (3, 2)).clip(-1e15, 1e15)
-            units = [(end - zero) / (np.linalg.norm(end - zero) or 1) for end in (east, north)]
-            pillars[..., :2] = zero + pillars[..., :2] @ np.array(units)
-        return Corners(pillars, depths, unit, tuple(notes))
+        stated: dict[str, Any] = {"GRIDUNIT": [_UNITS[n] for n in _UNITS if n in self.keywords][:1]}
+        stated |= {n: k.items for n, k in self.keywords.items() if n in ("GRIDUNIT", "MAPUNITS")}
+        if (axes := self._listed("MAPAXES", 6)) is not None:
+            stated["MAPAXES"] = axes
+        return Corners.on_map(pillars, depths, stated)
 
 
-def parse_deck(text: str, shape: Shape | None, path: Path, target: Shape | None = None) -> Deck:
-    """With its INCLUDEs. Its size is `shape`, or else its own, or else the `target`'s."""
-    _, *parts = _KEYWORD.split(_with_includes(text, path.parent, [path]))
-    sections = {name.upper(): body for name, body in zip(parts[::2], parts[1::2], strict=True)}
-    if others := [name for name in _OTHER_GRIDS if name in sections]:
+def parse_deck(
+    text: str, shape: Shape | None, path: Path, target: Shape | None = None, until: str = "SOLUTION"
+) -> Deck:
+    """Its sections before `until`. Its size is `shape`, or else its own, or else the `target`'s."""
+    reader = decks.Reader(path.parent)
+    shown = _HIDING.sub("", text) if _WRITTEN_HERE.match(text) else text
+    later = decks.SECTIONS[decks.SECTIONS.index(until) :]
+    listed = list(itertools.takewhile(lambda each: each.name not in later, reader.keywords(shown)))
+    keywords = {keyword.name: keyword for keyword in listed}
+    if others := [name for name in _OTHER_GRIDS if name in keywords]:
         raise GeommError(
             f"it uses {others[0]}, for a radial grid or a local refinement, and geomm models in "
             "one (i, j, k)."
         )
-    if edits := [name for name in EDITS if name in sections]:
-        raise GeommError(f"it uses {edits[0]}. Export the properties with all their values listed.")
+    if unread := [name for name in _UNREAD if name in keywords]:
+        raise GeommError(f"it uses {unread[0]}. Give the grid as an EGRID file.")
     noted = _SIZE.search(text, 0, 1000)
     crs = _CRS.search(text)
-    stated = sections.get("SPECGRID", sections.get("DIMENS", noted[1] if noted else ""))
-    dims = shape[::-1] if shape else _leading(stated, 3) or (target or ())[::-1]
+    sized = keywords.get("SPECGRID") or keywords.get("DIMENS")
+    words = sized.items[:3] if sized else noted[1].split() if noted else ()
+    stated = [n for n in map(to_number, words) if n is not None and math.isfinite(n)]
+    dims = shape[::-1] if shape else stated or (target or ())[::-1]
     if len(dims) < 2:
         raise GeommError("it has no SPECGRID or DIMENS. Give its size with `exemplar_size`.")
     nx, ny, nz = (int(n) for n in (*dims, 1)[:3])
-    check_value_count((nz, ny, nx, max(1, len(sections))))
-    check_memory(16 * nx * ny * nz * (len(sections) + 8 * ("ZCORN" in sections)), "reading it")
-    return Deck(sections, (nz, ny, nx), crs[1] if crs else "")
+    check_value_count((nz, ny, nx))
+    check_memory(nx * ny * nz * (80 + 128 * ("ZCORN" in keywords)), "reading it")
+    edits = list(decks.edits_of(listed, (nz, ny, nx), reader))
+    return Deck(keywords, edits, (nz, ny, nx), crs[1] if crs else "")
 
 
 def _placed(grid: Grid, corners: Corners | None, nz: int) -> Grid:
@@ -277,23 +242,31 @@ def _placed(grid: Grid, corners: Corners | None, nz: int) -> Grid:
     return grid.placed()
 
 
-def as_grid(deck: Deck, corners: Corners | None) -> Grid:
-    """Every keyword with a value for each cell, or else ACTNUM. Inactive cells have no data."""
-    sections = deck.sections
-    cells = math.prod(deck.shape)
-    active = deck.active
-    bodies = {n: b for n, b in sections.items() if n not in RESERVED and re.match(r"\s*[-+.\d]", b)}
-    parsed = {name: _expanded(name, body, cells) for name, body in bodies.items()}
-    columns = {name: values for name, values in parsed.items() if values is not None}
+def _variables(deck: Deck) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The arrays that have a value for each cell, and the names of the other keywords' numbers."""
+    edits = [e for e in deck.edits if e.name != e.target or re.match(r"\s*[-+.\dNn]", e.argument)]
+    names = list(dict.fromkeys(edit.target for edit in edits if edit.target not in RESERVED))
+    columns: dict[str, Any] = {}
+    for name in names:
+        check_value_count((*deck.shape, len(columns) + 1))
+        check_memory(16 * math.prod(deck.shape) * (len(columns) + 1), "reading it")
+        with contextlib.suppress(decks.WrongCount):
+            columns[name] = deck.array(name)
+    return columns, [name for name in names if name not in columns]
+
+
+def as_grid(deck: Deck, corners: Corners | None, with_variables: bool = True) -> Grid:
+    """Every array with a value for each cell, or else ACTNUM. Inactive cells have no data."""
+    active = np.ones(deck.shape, bool) if deck.active is None else deck.active
+    columns, unused = _variables(deck) if with_variables else ({}, [])
     if columns:
         volume = np.stack(list(columns.values()), axis=-1)
-        volume[np.zeros(cells, bool) if active is None else ~active.ravel()] = np.nan
-    elif not parsed and {"COORD", "DX", "DXV", "ACTNUM"} & set(sections):
-        volume = np.ones(cells) if active is None else 1.0 * active
+        volume[~active] = np.nan
+    elif not unused and (corners or {"COORD", "ACTNUM"} & set(deck.keywords)):
+        volume = 1.0 * active[..., None]
     else:
-        raise GeommError(f"none of its keywords has {cells:,} values, one for each cell.")
-    unused = [name for name in sections if name not in (*RESERVED, *columns)]
-    grid = from_volume(volume.reshape(*deck.shape, -1)[::-1], list(columns) or ["ACTNUM"])
+        raise GeommError(f"none of its keywords has {active.size:,} values, one for each cell.")
+    grid = from_volume(volume[::-1], list(columns) or ["ACTNUM"])
     skipped = (f"{n} has no value for each cell, and is not used" for n in unused)
     grid = grid.noting("K counts downward", *skipped)
     return dataclasses.replace(_placed(grid, corners, deck.shape[0]), crs=deck.crs)
@@ -314,12 +287,13 @@ _ALIASES = {
 
 def _keywords(names: tuple[str, ...]) -> list[str]:
     """Distinct keywords of at most eight letters and digits, a simulator's own if one fits."""
+    taken = (*decks.EDITS, *decks.SECTIONS, *_UNREAD, *_OTHER_GRIDS, "BOX", "ENDBOX", "IMPORT")
     keywords: list[str] = []
     for number, name in enumerate(names, 1):
         keyword = re.sub("[^A-Z0-9]", "", name.upper())[:8]
         standard = (k for k, names in _ALIASES.items() if re.fullmatch(names, keyword))
         keyword = next(standard, keyword)
-        usable = keyword[:1].isalpha() and keyword not in (*RESERVED, *EDITS, *keywords)
+        usable = keyword[:1].isalpha() and keyword not in (*RESERVED, *taken, *keywords)
         keywords.append(keyword if usable else f"VAR_{number}")
     return keywords
 
@@ -365,6 +339,18 @@ def _section(file: IO[bytes], keyword: str, rows: np.ndarray) -> None:
     file.write(b"/\n\n")
 
 
+def array_text(keyword: str, values: np.ndarray) -> str:
+    """A keyword with (k, j, i) values."""
+    _array(file := io.BytesIO(), keyword, values.ravel())
+    return file.getvalue().decode()
+
+
+def _array(file: IO[bytes], keyword: str, column: np.ndarray) -> None:
+    column = np.nan_to_num(column, nan=keyword.endswith("NUM"))
+    whole = np.abs(column).max() < 2**31 and not (column % 1).any()
+    _section(file, keyword, column.astype(np.int64) if whole else column)
+
+
 def valid_first(grid: Grid) -> Grid:
     """With the variables that are keywords of the GRID section before the others."""
     order = np.argsort([key not in GRID_KEYWORDS for key in _keywords(grid.names)], stable=True)
@@ -383,7 +369,5 @@ def write_keywords(file: IO[bytes], grid: Grid, valid: Sequence[str]) -> None:
         skipped = keyword not in valid and i < end
         file.write(b"ENDINC\n\n" * (i == end) + f"-- {' '.join(name.split())}\n".encode())
         file.write(b"SKIP\n" * skipped)
-        column = np.nan_to_num(column, nan=keyword.endswith("NUM"))
-        whole = np.abs(column).max() < 2**31 and not (column % 1).any()
-        _section(file, keyword, column.astype(np.int64) if whole else column)
+        _array(file, keyword, column)
         file.write(b"ENDSKIP\n\n" * skipped)

@@ -66,6 +66,8 @@ def from_cells(names: Sequence[str], table: np.ndarray) -> Grid | None:
         roles = ["k" if plain_name(n) == "k" and len(names) > 3 else r for n, r in named]
     indexed = {"i", "j"} <= set(roles)
     wanted = "ijk" if indexed else ("x", "y", "z" if "z" in roles else "depth")
+    if not indexed and len(roles) == 3 and roles[2] in ("z", "depth"):  # A surface.
+        roles[2] = ""
     used = [roles.index(each) for each in wanted if each in roles]
     measured = [i for i, each in enumerate(roles) if not each or each in "ijk" and i not in used]
     labels = [i for i in measured if re.fullmatch(_LABEL, plain_name(names[i]))]

@@ -1,5 +1,6 @@
 """Files that are given as maps or as data. `FILE:NAME` takes one variable of a file."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -51,15 +52,22 @@ def read_control(value: Any, what: str) -> Any:
     return read_map(value)
 
 
-def read_soft_data(source: Any, shape: Shape) -> Any:
-    """A file of probability maps, or else of points with a probability for each facies."""
+def read_soft_data(source: Any, shape: Shape) -> list[Any]:
+    """Each source: probability maps, or else points with a probability for each facies."""
+    kinds = str | os.PathLike | Grid | Points
+    if isinstance(source, list | tuple) and any(isinstance(each, kinds) for each in source):
+        return [one for each in source for one in read_soft_data(each, shape)]
     try:
-        return read_map(source, shape)
+        grid = read_map(source, shape)
     except GeommError as error:
         try:
-            return read_points(source)
+            return [read_points(source)]
         except GeommError:
             raise error from None
+    if grid is not source and grid.ndim > len(shape):  # Points at several heights, on a map.
+        with contextlib.suppress(GeommError):
+            return [read_points(source)]
+    return [grid]
 
 
 def read_hard_data(source: Any, **options: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from geomm.errors import warn
 from geomm.grid import Grid
 
-_ALWAYS = (-997799, -9966699, -9999, -9999999)
+_ALWAYS = (-997799, -9966699, -9999, -9999999, 2_000_000_000)
 # These could be measurements, such as depths, so they count only where they stand apart.
 _IF_APART = (
     -9999999999,

@@ -10,7 +10,7 @@ from geomm.io.archives import in_order
 from geomm.io.delimited import EXCEL
 from geomm.io.files import PathLike, local
 from geomm.io.text import read_text, reading
-from geomm.io.wells.frames import Frame, frame_of, place_logs, to_one_unit
+from geomm.io.wells.frames import Frame, frame_of, join_logs, place_logs, to_one_unit
 from geomm.io.wells.tables import is_las, parse_las, parse_table, workbook_tables
 from geomm.io.wells.well import Samples
 
@@ -33,6 +33,9 @@ class Points:
         unit: That of z, "m" or "ft", if it is known.
         lengths: (n,) how far each interval runs along its well, if not its thickness.
         recoded: The variables whose codes the user gave by a legend, and which count as they are.
+        plan_unit: That of x and y, if it is known. Without it they are in the grid's.
+        units: That of each variable that has one, by its name, such as "mD", "%" or "m/s".
+        cells: (n, 3) the simulator's I, J and K of each point of a blocked well, or NaN.
     """
 
     coordinates: np.ndarray
@@ -46,6 +49,9 @@ class Points:
     unit: str = ""
     lengths: np.ndarray | None = None
     recoded: tuple[str, ...] = ()
+    plan_unit: str = ""
+    units: Mapping[str, str] | None = None
+    cells: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         where = np.asarray(self.coordinates, float)
@@ -145,9 +151,10 @@ def _legends(frames: list[Frame]) -> dict[str, dict[float, str]]:
 
 def _points(frames: dict[str, Frame]) -> Points:
     """NaN stands for a log that one of the tables lacks."""
-    unit = to_one_unit(list(frames.values()))
+    unit, is_of_plan = to_one_unit(list(frames.values()))
     logs = place_logs(frames)
-    names = list(dict.fromkeys(name for frame, _ in logs for name in frame.values))
+    log_units = join_logs([frame for frame, _ in logs])
+    names = list(log_units)
     axes = {2 if np.isnan(samples.points[:, 2]).all() else 3 for _, samples in logs}
     if len(axes) > 1:
         raise GeommError("its files differ in having a z or a depth.")
@@ -162,8 +169,10 @@ def _points(frames: dict[str, Frame]) -> Points:
         points = samples.points[placed, : min(axes)]
         thickness = samples.thickness[placed]
         lengths = samples.lengths[placed]
-        parts.append((points, values, frame.lines[rows], wells[rows], thickness, lengths))
-    points, values, lines, wells, thickness, lengths = map(np.concatenate, zip(*parts, strict=True))
+        cells = np.full((len(rows), 3), np.nan) if frame.cells is None else frame.cells[rows]
+        parts.append((points, values, frame.lines[rows], wells[rows], thickness, lengths, cells))
+    columns = map(np.concatenate, zip(*parts, strict=True))
+    points, values, lines, wells, thickness, lengths, cells = columns
     if not len(points):
         raise GeommError("it holds no points.")
     notes = [f"{len(frames)} tables"] * (len(frames) > 1)
@@ -180,6 +189,9 @@ def _points(frames: dict[str, Frame]) -> Points:
         unit,
         lengths if thickness.any() else None,
         tuple(name for name in names if any(name in frame.recoded for frame, _ in logs)),
+        unit if is_of_plan else "",
+        {name: stated for name, stated in log_units.items() if stated} or None,
+        None if np.isnan(cells).all() else cells,
     )
 
 

@@ -33,14 +33,14 @@ def reading(path: Path | str) -> Iterator[None]:
         raise GeommError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, may_be_empty: bool = False) -> str:
     """The file's text, with plain line ends."""
     match = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1).best()
     if match is None or "\0" in (text := str(match))[:1000]:
         raise GeommError("it is binary, not a text file of a kind that geomm knows.")
     for odd, plain in _LOOKALIKES.items():
         text = text.replace(odd, plain)
-    if not text or text.isspace():
+    if not may_be_empty and (not text or text.isspace()):
         raise GeommError("it is empty.")
     return text
 

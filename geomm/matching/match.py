@@ -151,7 +151,7 @@ def _conditions(
     model: Model, asked: Request, target: Target, rock: Any
 ) -> tuple[Model, Conditions, rocks.Rock | None]:
     """As `sampling.prepare`, with the laws of any rock properties."""
-    variables = model.spec.variables
+    variables = asked.named(model.spec.variables)
     tables = {} if rock is None else rocks.chosen(rock, asked.wells, variables, target)
     model, given = sampling.prepare(model, rocks.for_facies(asked, tables), target)
     known = (asked.zones_on(target), asked.wells, (given.cells, given.values))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from geomm.errors import GeommError, warn
+from geomm.errors import GeommError
 from geomm.properties import gaussian
 from geomm.properties.gaussian import Variogram
 from geomm.properties.logs import is_porosity
@@ -82,7 +82,7 @@ class Law(NamedTuple):
 class Data(NamedTuple):
     """A log's (n, 3) cells and values, and there the zone, the facies and the first's score.
 
-    A facies of −1 is not known, and neither is a score of NaN.
+    A facies of −1 is not known, and neither is a score of NaN. `samples` has each facies' raw log.
     """
 
     cells: np.ndarray
@@ -90,6 +90,7 @@ class Data(NamedTuple):
     zones: np.ndarray
     facies: np.ndarray
     first: np.ndarray
+    samples: list[np.ndarray]
 
 
 def _distribution(
@@ -100,11 +101,15 @@ def _distribution(
     zone_cells: int = 10,
     fewest_cells: int = 3,
 ) -> Distribution:
-    """`pools` has the values of this facies in this zone, in all zones, and of all facies.
+    """`pools` has the values of this facies in this zone, in all zones, and in the raw log.
 
     A zone needs `zone_cells` for a distribution of its own, and a facies `fewest_cells`.
     """
-    signed = stated.get("mean", 0) < 0 or (pools[2] < 0).any() or name.startswith(("LOG", "LN"))
+    signed = (
+        stated.get("mean", 0) < 0
+        or any((pool < 0).any() for pool in pools)
+        or name.startswith(("LOG", "LN"))
+    )
     low = stated.get("minimum", -math.inf if signed and not is_porosity(name) else 0)
     high = stated.get("maximum", 1 if is_porosity(name) else math.inf)
     kind = stated.get("distribution")
@@ -115,12 +120,12 @@ def _distribution(
     if kind == "logs" and given:
         raise GeommError(f"{what} takes its distribution from the logs, and so no {min(given)}.")
     if len(given) < 2 and len(values) < fewest_cells:
-        if len(values := pools[2]) < fewest_cells:
-            raise GeommError(f"{what} needs a mean and a deviation, or a log in the wells.")
-        warn(
-            f"{what} is logged in under {fewest_cells} cells, and is taken as that of all facies. "
-            "Give its mean and deviation."
-        )
+        values = pools[2][~np.isnan(pools[2])]  # Its beds may be thinner than the cells.
+        if len(values) < (1 if kind == "logs" or "deviation" in stated else 2):
+            raise GeommError(
+                f"{what} needs a mean and a deviation, or a log in the wells. Give those in `rock`, "
+                "or go without with properties=none."
+            )
     if kind == "logs":
         return empirical(values, low, high)
     mean = stated["mean"] if "mean" in stated else values.mean()
@@ -167,7 +172,7 @@ def laws_of(
     distributions = {}
     scores = np.full(len(data.values), np.nan)
     for z, f in cases:
-        pools = [data.values[rows[z, f]], data.values[data.facies == f], data.values]
+        pools = [data.values[rows[z, f]], data.values[data.facies == f], data.samples[f]]
         what = f"{name} of facies {titles[f]}"
         distributions[z, f] = _distribution(what, name, settings[z][f], pools)
         scores[rows[z, f]] = distributions[z, f].scores(pools[0])

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,13 @@ from geomm.conditioning.request import Request, takes_conditions
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.variables import Variables
 from geomm.field.target import FieldPlace, Target, Zones, boxes
-from geomm.field.wells import locate
+from geomm.field.wells import locate, logs_of
 from geomm.io.points import Points
 from geomm.model.model import Model
 from geomm.properties import logs
 from geomm.properties.estimation import Data, Law, laws_of
 from geomm.properties.gaussian import GaussianField
-from geomm.properties.settings import check_names, settings_of
+from geomm.properties.settings import check_names, facies_of, settings_of
 from geomm.resources import check_memory
 
 # It keeps these random numbers apart from those of the facies.
@@ -53,7 +54,8 @@ def for_facies(request: Request, tables: Mapping[str, Any]) -> Request:
 class Rock:
     """The laws of the `chosen` properties. It works on (z, y, x) cells, even in 2D.
 
-    `facies` has the cells whose facies the wells give, and their values.
+    `facies` has the cells whose facies the wells give, and their values. Facies that are `absent`
+    from the realizations need no law.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class Rock:
         zones: Zones | None,
         wells: Any,
         facies: tuple[Any, Any],
+        absent: Collection[float] = (),
     ) -> None:
         self.variable = variable = facies_variable(variables, "Properties")[0]
         self.tables = tables
@@ -83,16 +86,25 @@ class Rock:
         if facies[0] is not None:
             matches = facies[1][:, self._column, None] == variable.codes
             known[*facies[0].T] = np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
+        columns = [table["log"] for table in tables.values() if table.get("log")]
+        if columns:
+            with warnings.catch_warnings(action="ignore"):
+                logged = logs_of(logs.without(wells, columns), variables)[:, self._column]
+            of_cells = np.array([*variable.codes, np.nan], np.float32)[known]
         for name, table in ((name, table) for name, table in tables.items() if "copy" not in table):
             cells, values = np.zeros((0, 3), int), np.zeros(0)
+            samples = [values] * len(variable.codes)
             if table["log"]:
-                log = self.logs[name] = logs.blocked_log(name, table["log"], wells, target)
+                log = logs.blocked_log(name, table["log"], wells, target, logged, of_cells)
+                self.logs[name] = log
+                samples = [log.samples[(log.facies == c) | (c in absent)] for c in variable.codes]
                 cells = np.pad(log.cells, [(0, 0), (3 - log.cells.shape[1], 0)])
                 on = np.ones(len(cells), bool) if active is None else active[*cells.T]
                 cells = cells[on]
                 values = log.values[on]
             fields = (self._zones, known.reshape(self._shape), scores)
-            data = Data(cells, values, *(field[*cells.T] for field in fields))
+            zone_of, of_facies, first_scores = (field[*cells.T] for field in fields)
+            data = Data(cells, values, zone_of, of_facies, first_scores, samples)
             given = settings_of(name, table, variable, zones)
             first = next((other.laws for other in self._own.values()), None)
             by_zone = {zone: given[zone] for zone in self._boxes}
@@ -201,12 +213,15 @@ def sample_properties(
     if grids.ndim != 1 + len(spec.shape) + (len(spec.variables) > 1) or not len(grids):
         raise GeommError(f"These are no realizations of the model: their shape is {grids.shape}.")
     target = request.target(grids.shape[1 : 1 + len(spec.shape)], spec.shape, spec.place)
-    if not (tables := chosen(rock, request.wells, spec.variables, target)):
+    variables = request.named(spec.variables)
+    if not (tables := chosen(rock, request.wells, variables, target)):
         raise GeommError("Give rock, or hard_data with a log of porosity or permeability.")
     wells = for_facies(request, tables).wells
     facies = (None, None)
     if wells is not None:
-        facies = locate(wells, spec.variables, target, request.skip_outside)[:2]  # type: ignore[assignment]
-    laws = Rock(tables, spec.variables, target, request.zones_on(target), request.wells, facies)
+        facies = locate(wells, variables, target, request.skip_outside)[:2]  # type: ignore[assignment]
+    variable = facies_variable(variables, "Properties")[0]
+    absent = np.setdiff1d(variable.codes, [facies_of(variables, grid) for grid in grids]).tolist()
+    laws = Rock(tables, variables, target, request.zones_on(target), request.wells, facies, absent)
     each = [laws.draw(grid, seed, index) for index, grid in enumerate(grids)]
     return {name: np.stack([one[name] for one in each]) for name in tables}

@@ -15,6 +15,7 @@ from geomm.field.target import Zones, require_zones
 from geomm.io import grdecl
 from geomm.io.fields import modflow
 from geomm.properties.gaussian import MODELS
+from geomm.properties.logs import is_porosity
 
 _CHOICES = {"distribution": ("normal", "lognormal", "logs"), "model": tuple(MODELS)}
 _LIMITS = {
@@ -80,7 +81,8 @@ def check_names(rock: Any) -> dict[str, Mapping[str, Any]]:
         if {"copy", "factor"} & set(table):
             if str(table.get("copy")).upper() not in tables or set(table) - {"copy", "factor"}:
                 raise GeommError(f"{name} as a copy names an earlier property, and any factor.")
-            _number(f"The factor of {name}", table.get("factor", 1), -math.inf, math.inf)
+            least = 0 if name.upper() in _KEYWORDS else -math.inf
+            _number(f"The factor of {name}", table.get("factor", 1), least, math.inf)
         tables[name.upper()] = table
     return tables
 
@@ -132,6 +134,9 @@ def parse_constants(words: list[str], codes: tuple[float, ...]) -> dict[str, lis
             raise GeommError(
                 f"{keyword} needs a number for each of {len(codes)} facies, not {values}."
             )
+        most = 1 if is_porosity(keyword) or keyword in ("NTG", "SY") else math.inf
+        for constant in values:
+            _number(keyword, constant, 0, most)
         if keyword.endswith("NUM") and any(value < 1 or value % 1 for value in values):
             raise GeommError(f"{keyword} numbers regions with whole numbers from 1, not {values}.")
     return constants

@@ -165,7 +165,8 @@ class FieldReport:
             along = (points[..., :2] - start) @ way / np.linalg.norm(way)
             return np.stack([along, -points[..., 2]], axis=-1)
 
-        rings = np.concatenate([seen(corners[:-1]), seen(corners[1:, :, ::-1])], axis=2)
+        step = self.field.step
+        rings = np.concatenate([seen(corners[:-1:step]), seen(corners[1::step, :, ::-1])], axis=2)
         on = ~np.isnan(values)
         polygons = PolyCollection(rings[on], array=values[on], ec="face", lw=0.2, **self.style)
         axes.add_collection(polygons)

@@ -109,7 +109,7 @@ class Properties:
     @property
     def digest(self) -> str | None:
         """That of the logs on the grid."""
-        return folders.digest([log[2:] for log in self.rock.logs.values()]) if self.rock else None
+        return folders.digest([log[2:4] for log in self.rock.logs.values()]) if self.rock else None
 
     def estimate(self, conditions: Conditions) -> None:
         """Find the laws of those that vary."""
@@ -143,6 +143,7 @@ class Ensemble:
 
     def __post_init__(self) -> None:
         self.study = self.inputs.study
+        self.variables = self.request.named(self.variables)
         self.shape = self.target.shape
         self.place = self.target.place
         if not self.place.is_plain:
@@ -159,6 +160,12 @@ class Ensemble:
         self._facies = [index for index, variable in enumerate(self.variables) if variable.codes]
         self.volumes = self._no_volumes_yet()
         self._formats = self.writer.requests(self.properties.constants)
+        if self.volumes:
+            self._formats["volumes"] = {
+                "net": self.volumes.net,
+                "connected_to": self.study.connected_to,
+            }
+            self._formats["volumes"]["properties"] = list(self.properties.constants.items())
         self._request: dict[str, Any] = {}
         self.first: list[np.ndarray] = []
 

@@ -133,7 +133,7 @@ class Data:
     doubt: float | dict[str, float] | None = key(
         kinds.chances, "The chance that a logged facies is wrong: 0.05, or W1=0.2,W2=0.1."
     )
-    soft_data: Any = file(kinds.source, "A grid or points with a probability for each facies.")
+    soft_data: Any = file(kinds.sources, "Grids or points with a probability for each facies.")
     soft_weight: float = key(kinds.number, "The weight of those probabilities as evidence.", 1.0)
     evidence: dict[str, Any] | None = file(
         kinds.table,
@@ -333,8 +333,12 @@ def _is_default(name: str, value: Any) -> bool:
 
 
 def plain(name: str, value: Any) -> Any:
-    """A key's value in the form of its kind. None, and any value that is empty, is its default."""
+    """A key's value in the form of its kind. None, the word none and an empty list go without."""
     check_choice("A key of a study", name, KEYS)
+    if isinstance(value, str) and not value.strip() and KEYS[name].metadata["path"]:
+        raise GeommError(f"{name} is empty. Name a file, or give none to go without.")
+    if isinstance(value, str) and value == "none" and name != "properties":
+        return KEYS[name].default
     if value is None or (isinstance(value, str | list | tuple | dict) and not value):
         return KEYS[name].default
     try:

@@ -46,7 +46,8 @@ def size(value: Any) -> Any:
 def words(value: Any) -> list[str]:
     """A list, or text with commas. A table gives a NAME=VALUE for each entry."""
     if isinstance(value, Mapping):
-        value = ",".join(f"{name}={','.join(words(item))}" for name, item in value.items())
+        listed = {name: words(item) or [""] for name, item in value.items()}
+        return [w for name, (first, *rest) in listed.items() for w in (f"{name}={first}", *rest)]
     if isinstance(value, str):
         return [word.strip() for word in value.split(",")]
     return [str(item) for item in np.ravel(np.array(value, object))]

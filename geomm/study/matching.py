@@ -50,7 +50,9 @@ def write_table(file: Path, observed: Observed, match: Match) -> None:
         observed.rows, np.concatenate([*parts, match.predicted]).T, strict=True
     ):
         figures = ("" if math.isnan(v) else f"{v:.7g}" for v in (row.value, row.error, *predicted))
-        rows.writerow([row.name, row.time, *figures])
+        # A spreadsheet would take such a name for a formula.
+        name = f"'{row.name}" if row.name[0] in "=+-@" else row.name
+        rows.writerow([name, row.time, *figures])
     with atomic_write(file) as stream:
         stream.write(text.getvalue().encode())
 
@@ -117,7 +119,7 @@ def _simulator(study: Keys, ensemble: Ensemble, observed: Observed) -> Any:
         raise GeommError("The simulator needs properties, rock or wells with their logs.")
     given = (ensemble.properties.names, observed, ensemble.target, study.timeout)
     if study.deck:
-        deck = Deck.read(Path(study.deck).expanduser(), *given)
+        deck = Deck.read(Path(os.path.expanduser(study.deck)), *given)
         if study.dask:  # Only its workers need the program.
             require("resfo", "reading Flow's results")
         else:
@@ -126,7 +128,7 @@ def _simulator(study: Keys, ensemble: Ensemble, observed: Observed) -> Any:
     if not study.dask:
         process.find("mf6", " conda-forge has it as modflow6.")
     source, model = file_and_names(study.modflow or "")
-    return Modflow.read(Path(source).expanduser(), next(iter(model), None), *given)
+    return Modflow.read(Path(os.path.expanduser(source)), next(iter(model), None), *given)
 
 
 @contextlib.contextmanager
@@ -188,10 +190,11 @@ def match(study: Keys, run: str, out: PathLike, progress: bool) -> Match:
     spec = model.spec
     inputs = Inputs(study, progress)
     target, request = inputs.for_model(spec, run)
+    observed = observed.on_grid(target.place.unit)
     check_cell_size(spec, request.cell_size(target))
     ensemble = Ensemble(inputs, spec.variables, spec.colours, request, target, range(study.members))
     properties = ensemble.properties
-    factors = factors_of(study.factors, properties.names, spec.variables)
+    factors = factors_of(study.factors, properties.names, ensemble.variables)
     simulator = _simulator(study, ensemble, observed)
     forward = Forward(simulator, spec.variables, properties.constants, factors)
     with folders.locked(out) as folder, _executor(study) as executor:

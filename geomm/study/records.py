@@ -52,7 +52,7 @@ def _may_be_word(key: str, text: str) -> bool:
 
 def _changed_text(keys: tuple[str, ...], text: str, folder: Path, change: Change) -> Any:
     key = keys[-1]
-    if not text or text in _WORDS.get(key, ()) or (len(keys) > 1 and key not in _INNER):
+    if text in ("", "none") or text in _WORDS.get(key, ()) or (len(keys) > 1 and key not in _INNER):
         return text
     path = text if "://" in text else str(folder / os.path.expanduser(text))
     if not exists(file_and_names(path)[0]):
@@ -205,7 +205,7 @@ def inherited(path: PathLike, changes: dict[str, Any], study_file: str | None) -
                 fault = "is not there" if now is None else "has changed since"
                 raise GeommError(
                     f"The run {run} took its {names[0]} from {path}, which {fault}. Give "
-                    f"{names[0]} again, or an empty one to go without."
+                    f"{names[0]} again, or none to go without."
                 )
         return path
 

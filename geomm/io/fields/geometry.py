@@ -1,6 +1,5 @@
 """A field's cells as xtgeo holds them, in geomm's order of axes, and their files."""
 
-import contextlib
 import dataclasses
 import functools
 import importlib.util
@@ -8,14 +7,13 @@ import itertools
 import math
 import shutil
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from geomm.errors import GeommError, warn
+from geomm.errors import GeommError
 from geomm.grid import Shape
 from geomm.io import grdecl
 from geomm.io.extras import decoding, require
@@ -48,8 +46,10 @@ class Field:
     Attributes:
         grid: xtgeo's, in the file's own order.
         kind: "corner-point", "horizons" or "modflow".
+        time_unit: That of a MODFLOW model, if it states one.
         zones: The layers of each subgrid, from the top.
         passing: Inactive cells through which those above and below meet, if not the pinched ones.
+        step: 2 if its layers have gaps between them, for which `grid` has inactive layers.
     """
 
     grid: Any
@@ -59,6 +59,8 @@ class Field:
     zones: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
     passing: np.ndarray | None = None
+    step: int = 1
+    time_unit: str = ""
 
     def __post_init__(self) -> None:
         if not (np.abs(self.pillars) < 1e15).all() or not np.isfinite(self.grid._zcornsv).all():
@@ -72,7 +74,8 @@ class Field:
 
     @property
     def shape(self) -> Shape:
-        return tuple(self.grid.dimensions)[::-1]
+        nx, ny, layers = self.grid.dimensions
+        return -(-layers // self.step), ny, nx
 
     @property
     def pillars(self) -> np.ndarray:
@@ -104,12 +107,12 @@ class Field:
 
     @functools.cached_property
     def active(self) -> np.ndarray:
-        return self.in_geomm_order(self.grid.actnum_array > 0).copy()
+        return self.in_geomm_order(self.grid.actnum_array > 0)[:: self.step].copy()
 
     @functools.cached_property
     def thickness(self) -> np.ndarray:
         falls = (np.diff(self.depths(*corner), axis=0) for corner in _QUADRANTS)
-        return functools.reduce(np.add, falls) / -4
+        return functools.reduce(np.add, falls)[:: self.step] / -4
 
     def _patches(self) -> Iterator[tuple[slice, slice]]:
         """The I and J of each few columns."""
@@ -126,19 +129,19 @@ class Field:
 
     @functools.cached_property
     def volumes(self) -> np.ndarray:
-        volumes = np.empty(self.shape[::-1], np.float32)
+        volumes = np.empty(self.grid.dimensions, np.float32)
         for columns in self._patches():
             volumes[columns] = np.abs(self._patch(columns).get_bulk_volume(asmasked=False).values)
-        return np.ascontiguousarray(self.in_geomm_order(volumes))
+        return np.ascontiguousarray(self.in_geomm_order(volumes)[:: self.step])
 
     @functools.cached_property
     def centres(self) -> np.ndarray:
         """(z, y, x, 3) as x, y and height."""
-        centres = np.empty((*self.shape[::-1], 3))
+        centres = np.empty((*self.grid.dimensions, 3))
         for columns in self._patches():
             x, y, depth = (p.values for p in self._patch(columns).get_xyz(asmasked=False))
             centres[columns] = np.stack([x, y, -depth], axis=-1)
-        return np.ascontiguousarray(self.in_geomm_order(centres))
+        return np.ascontiguousarray(self.in_geomm_order(centres)[:: self.step])
 
     def cell_size(self, cells: np.ndarray) -> tuple[float, ...]:
         """The usual dx and dy, and the mean dz of these cells, less those that are pinched out."""
@@ -152,7 +155,10 @@ class Field:
         return self.cell_size(self.active)
 
     def depths(self, dx: int, dy: int) -> np.ndarray:
-        """(z + 1, y, x) depths of one corner of each column, from the base up."""
+        """(levels, y, x) depths of one corner of each column, from the base up.
+
+        The cells' bases are [:-1:step] of them, and their tops [1::step].
+        """
         _, ny, nx = self.shape
         dj = 1 - dy if self.southward else dy
         depths = self.grid._zcornsv[dx : nx + dx, dj : ny + dj, :, _QUADRANTS[dx, dj]]
@@ -160,7 +166,7 @@ class Field:
 
     def corner(self, dx: int, dy: int, where: tuple) -> np.ndarray:
         """x, y and height, in the last axis, of some of `depths`."""
-        nz, ny, nx = self.shape
+        nx, ny, nz = self.grid.dimensions
         depth = self.depths(dx, dy)[where][..., None]
         pillars = self.in_geomm_order(self.pillars[:, :, None])[:, dy : ny + dy, dx : nx + dx]
         top, base = np.moveaxis(np.broadcast_to(pillars, (nz + 1, ny, nx, 2, 3))[where], -2, 0)
@@ -199,7 +205,7 @@ class Field:
                 given = xtgeo().Points(points[near] * (1, 1, -1))
                 local = self._patch(columns).get_ijk_from_points(given, **options).to_numpy()
                 i, j, k = (local + (columns[0].start, columns[1].start, 0)).T
-                indices = [nz - 1 - k, ny - 1 - j if self.southward else j, i]
+                indices = [nz - 1 - k // self.step, ny - 1 - j if self.southward else j, i]
                 cells[near] = np.where(local[:, 0] >= 0, indices, -1).T
         return cells
 
@@ -226,67 +232,65 @@ def from_corners(pillars: np.ndarray, depths: np.ndarray, active: np.ndarray) ->
     return xtgeo().Grid(lines, corners, active.astype(np.int32))
 
 
-_NO_REFINEMENTS = "it has local grid refinements, and geomm models in one (i, j, k)."
 # Layers that are further apart than this have a gap between them.
 _GAP = 0.01
-
-
-@contextlib.contextmanager
-def _quietly(what: str) -> Iterator[None]:
-    with decoding(what), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Unable to interpret egrid|Axis units specification")
-        yield
-
-
-def _field(grid: Any) -> Field:
-    if grid.dualporo or grid.dualperm:
-        raise GeommError("it has dual porosity. Give the grid of the matrix alone.")
-    zones = tuple(map(len, (grid.subgrids or {}).values()))
-    return Field(grid, unit=unit_of(grid.units.name) if grid.units else "", zones=zones)
 
 
 def read_roff_grid(path: Path) -> Field:
     """The geometry of a ROFF file, which has one."""
     library = xtgeo()
-    with _quietly("ROFF grid"):
-        return _field(library.grid_from_file(path, fformat="roff"))
+    with decoding("ROFF grid"):
+        grid = library.grid_from_file(path, fformat="roff")
+        zones = tuple(map(len, (grid.subgrids or {}).values()))
+        return Field(grid, unit=unit_of(grid.units.name) if grid.units else "", zones=zones)
 
 
 def read_egrid(path: Path) -> Field:
     """An EGRID or FEGRID file."""
-    library = xtgeo()
-    with _quietly("EGRID file"):
-        for entry in require("resfo").lazy_read(path):
-            keyword = entry.read_keyword().strip()
-            if keyword == "LGR":
-                raise GeommError(_NO_REFINEMENTS)
-            if keyword == "FILEHEAD" and entry.read_array()[4]:
-                raise GeommError("it is an unstructured grid, and geomm models in (i, j, k).")
-            if keyword == "GRIDHEAD" and np.any(entry.read_array()[26:27]):
-                raise GeommError("it is a radial grid, and geomm's cells lie in rows and columns.")
-        return _field(library.grid_from_file(path, fformat=path.suffix[1:].lower()))
+    xtgeo()
+    with decoding("EGRID file"):
+        arrays = {name.strip(): array for name, array in require("resfo").read(path)}
+        file_head, head = arrays["FILEHEAD"], arrays["GRIDHEAD"]
+        nx, ny, nz = head[1:4].tolist()
+        if "LGR" in arrays:
+            raise GeommError("it has local grid refinements, and geomm models in one (i, j, k).")
+        if file_head[4]:
+            raise GeommError("it is an unstructured grid, and geomm models in (i, j, k).")
+        if np.any(head[26:27]):
+            raise GeommError("it is a radial grid, and geomm's cells lie in rows and columns.")
+        if file_head[5]:
+            raise GeommError("it has dual porosity. Give the grid of the matrix alone.")
+        stated: dict[str, Any] = {"MAPAXES": arrays.get("MAPAXES", ())}
+        for name in {"GRIDUNIT", "MAPUNITS"} & set(arrays):
+            stated[name] = np.char.strip(arrays[name].astype(str)).tolist()
+        pillars = arrays["COORD"].reshape(ny + 1, nx + 1, 2, 3).astype(float)
+        depths = arrays["ZCORN"].reshape(nz, 2, ny, 2, nx, 2).astype(np.float32)
+        active = arrays["ACTNUM"].reshape(nz, ny, nx) > 0 if "ACTNUM" in arrays else None
+    return corner_point(grdecl.Corners.on_map(pillars, depths, stated), active)
 
 
 def write_geometry(file: IO[bytes], field: Field, form: str) -> None:
     """As "roff" or "grdecl"."""
+    if field.unit in (names := {"m": "METRES", "ft": "FEET", "cm": "CM"}):
+        field.grid.units = xtgeo().Units[names[field.unit]]
     with tempfile.TemporaryDirectory() as folder:
         field.grid.to_file(path := Path(folder, f"grid.{form}"), fformat=form)
         with path.open("rb") as written:
             shutil.copyfileobj(written, file)
 
 
-def from_grdecl(deck: grdecl.Deck, corners: grdecl.Corners) -> Field:
-    """The grid of a deck, with pillars or with DX, DY, DZ and TOPS."""
-    nz, ny, nx = deck.shape
-    depths = corners.depths
-    notes = []
-    if depths is None:
-        raise GeommError(f"its ZCORN does not have {8 * nx * ny * nz:,} values.")
-    active = np.ones(deck.shape, bool) if deck.active is None else deck.active
+def corner_point(corners: grdecl.Corners, active: np.ndarray | None, crs: str = "") -> Field:
+    """The grid of these corners and (k, j, i) active cells. Gaps between its layers are kept."""
+    if (depths := corners.depths) is None:
+        raise GeommError("its ZCORN does not have eight values for each cell.")
+    nz, _, ny, _, nx, _ = depths.shape
+    active = np.ones((nz, ny, nx), bool) if active is None else active
     gaps = np.abs(depths[1:, 0] - depths[:-1, 1]).max(axis=(2, 4))[active[:-1]] > _GAP
-    if gaps.any():
-        notes.append(f"{gaps.sum():,} cells have a gap below them, and are taken to fill it")
-        warn(f"In the corner-point grid, {notes[-1]}.")
-    levels = np.concatenate([depths[:, 0], depths[-1:, 1]]).transpose(3, 1, 0, 4, 2)
-    grid = from_corners(corners.pillars.swapaxes(0, 1), levels, active.T)
-    return Field(grid, unit=corners.unit, crs=deck.crs, notes=(*corners.notes, *notes))
+    step = 2 if gaps.any() else 1
+    faces = depths.reshape(2 * nz, ny, 2, nx, 2)
+    levels = faces if gaps.any() else np.concatenate([depths[:, 0], depths[-1:, 1]])
+    layers = np.zeros((len(levels) - 1, ny, nx), bool)
+    layers[::step] = active
+    grid = from_corners(corners.pillars.swapaxes(0, 1), levels.transpose(3, 1, 0, 4, 2), layers.T)
+    notes = [f"{gaps.sum():,} cells have a gap below them"] if gaps.any() else []
+    return Field(grid, unit=corners.unit, crs=crs, notes=(*corners.notes, *notes), step=step)

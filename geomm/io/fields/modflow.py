@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
+import scipy
 
 from geomm.errors import GeommError
 from geomm.io.extras import decoding, require
 from geomm.io.fields.geometry import Field, from_corners
 from geomm.io.gslib import write_rows
-from geomm.io.units import unit_of
+from geomm.io.units import stated, unit_of
 
 NAME_FILE = "mfsim.nam"
 ARRAYS = ("K", "K22", "K33", "SS", "SY", "POROSITY")
-_UNITS = {"centimeters": "cm"}
 
 
 def read_modflow(folder: Path, name: str | None) -> Field:
@@ -42,12 +42,18 @@ def read_modflow(folder: Path, name: str | None) -> Field:
         unit = chosen[0].dis.length_units.get_data() or ""
         domain = np.ones(cells.shape) if cells.idomain is None else np.asarray(cells.idomain)
         heights = np.concatenate([cells.top[None], cells.botm])
+        if (unset := ~(np.abs(heights) < 1e15)).any():  # As in the cells outside the model.
+            if (unset[:-1] | unset[1:])[domain > 0].any():
+                raise GeommError("an active cell has no top or no bottom.")
+            heights = heights[
+                *scipy.ndimage.distance_transform_edt(unset, (1e6, 1, 1), False, True)
+            ]
+        time_unit = simulation.tdis.time_units.get_data() or ""
         pillars = np.dstack([cells.xvertices, cells.yvertices]).swapaxes(0, 1)
         grid = from_corners(pillars, -heights.T[..., None, None], domain.T > 0)
         crs = cells.crs.to_string() if cells.crs else ""
-    unit = _UNITS.get(unit.lower()) or unit_of(unit)
     passing = domain[::-1, ::-1] < 0
-    return Field(grid, "modflow", unit, crs, passing=passing)
+    return Field(grid, "modflow", unit_of(unit), crs, passing=passing, time_unit=stated(time_unit))
 
 
 def array_names(names: tuple[str, ...]) -> list[str]:

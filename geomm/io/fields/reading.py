@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -83,15 +84,22 @@ def between(
     check_memory(_BYTES_PER_CELL * nx * ny * len(horizons), "This grid")
     points = place.to_world(np.indices((ny + 1, nx + 1)).reshape(2, -1).T)
     depths = np.stack([_sampled(h, points).reshape(ny + 1, nx + 1) for h in horizons])
-    missing = np.isnan(depths).any(axis=0)
+    missing = (~np.isnan(depths)).sum(axis=0) < 2
+    # Where a horizon is absent, the zone below it has pinched out, or else the one above.
+    pairs = list(itertools.pairwise(depths))
+    for horizon, neighbour in [*reversed(pairs), *((lower, upper) for upper, lower in pairs)]:
+        np.copyto(horizon, neighbour, where=np.isnan(horizon))
     covered = ~(missing[1:, 1:] | missing[1:, :-1] | missing[:-1, 1:] | missing[:-1, :-1])
     if not covered.any():
         raise GeommError(f"The horizons have no cell in common within {place.describe(shape)}.")
     depths = depths[:, *scipy.ndimage.distance_transform_edt(missing, None, False, True)]
-    falls = np.sign(np.diff(depths, axis=0)[:, ~missing].mean(axis=1))
-    if abs(falls.sum()) < zones:
+    falls = np.diff(depths, axis=0)[:, ~missing].mean(axis=1)
+    if not any(falls):
+        raise GeommError("The horizons coincide, so the grid has no thickness.")
+    if min(falls) < 0 < max(falls):
         raise GeommError("The horizons are not in order. Give them from the top down.")
-    depths = np.maximum.accumulate(falls[0] * depths)
+    downward = sum(falls) > 0
+    depths = np.maximum.accumulate(depths if downward else -depths)
     levels = []
     for (top, base), rule, count in zip(itertools.pairwise(depths), rules, counts, strict=True):
         usual = np.mean if rule == "proportional" else np.max
@@ -107,7 +115,7 @@ def between(
     grid = from_corners(points.reshape(ny + 1, nx + 1, 2).swapaxes(0, 1), corners, active)
     sizes = tuple(map(len, levels))
     grid.set_subgrids({str(number): size for number, size in enumerate(sizes, 1)})
-    note = f"its horizons are taken as {'depths' if falls[0] > 0 else 'elevations'}"
+    note = f"its horizons are taken as {'depths' if downward else 'elevations'}"
     return Field(grid, "horizons", unit_of_crs(place.crs), place.crs, sizes, (note,))
 
 
@@ -136,12 +144,12 @@ def _from_file(source: PathLike, boxes: bool) -> Field | Grid | None:
         if suffix in roff.SUFFIXES and roff.has_geometry(path):
             return geometry.read_roff_grid(path)
         if suffix in grdecl.SUFFIXES:
-            deck = grdecl.parse_deck(read_text(path), None, path)
+            deck = grdecl.parse_deck(read_text(path), None, path, until="EDIT")
             if corners := deck.corners():
                 whole = deck.active is None or deck.active.all()
                 if boxes and corners.is_box(deck.shape) and (whole or not has_xtgeo()):
-                    return grdecl.as_grid(deck, corners)
-                return geometry.from_grdecl(deck, corners)
+                    return grdecl.as_grid(deck, corners, with_variables=False)
+                return geometry.corner_point(corners, deck.active, deck.crs)
     return None
 
 
@@ -151,6 +159,22 @@ def are_horizons(source: Any) -> bool:
         return bool(source)
     files = list(Path(source).glob("[!.]*")) if os.path.isdir(source) else []
     return bool(files) and all(file.suffix.lower() in rasters.IRAP for file in files)
+
+
+def _from_the_top(horizons: dict[str, Grid]) -> list[Grid]:
+    """A folder's horizons, which may be depths or elevations, so that only their names tell."""
+    levels = {name: np.nanmedian(grid.values) for name, grid in horizons.items()}
+    order = sorted(horizons, key=lambda name: levels[name])
+    for words, end in (("base|bot", -1), ("top|ground", 0)):
+        named = [bool(re.search(words, name.lower())) for name in (order[end], order[-1 - end])]
+        if named[0] != named[1]:
+            return [horizons[name] for name in order[:: 1 if named[0] else -1]]
+    if not all(re.search(r"\d", name) for name in horizons):
+        raise GeommError(
+            "the names of its horizons do not give their order. Number them, or list them from "
+            "the top down."
+        )
+    return list(horizons.values())
 
 
 def read_like(source: Any) -> Any:
@@ -190,8 +214,7 @@ def read_field(
             if not path.is_dir():
                 raise GeommError(f"{source} is no corner-point grid, and horizons are two or more.")
             with reading(path):
-                files = in_order(path)
-            source = [read_map(file) for file in files]
+                source = _from_the_top({file.stem: read_map(file) for file in in_order(path)})
     maps = [read_map(each) for each in source]
     if len(maps) < 2 or not all(isinstance(m, Grid) and m.values.ndim == 2 for m in maps):
         raise GeommError("Horizons are two or more maps of one variable each.")

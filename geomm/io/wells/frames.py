@@ -3,25 +3,24 @@
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from geomm.errors import GeommError, warn
+from geomm.io import units
 from geomm.io.delimited import Row
 from geomm.io.lattices import plain_name
 from geomm.io.nodata import mark_no_data
+from geomm.io.tables import NULLS, Table
 from geomm.io.text import to_number
 from geomm.io.units import METRES, check_length, unit_in_name, unit_of
-from geomm.io.wells.tables import ANGLES, HEIGHTS, Table, role_of
+from geomm.io.wells.tables import ANGLES, HEIGHTS, role_of
 from geomm.io.wells.well import Columns, Path, Samples, Well, surveyed, traced
 
 _FACIES = re.compile(r".*(facies|lith|rock|soil|class|code|value|material|category).*")
 _GENERIC = re.compile(r"(col(umn)?|var(iable)?|v|field|unnamed)?\d*")
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|count|min(imum)?|max(imum)?):?")
+_OF_ROCK = re.compile("faci|lith|poro|^phi|perm|^klog", re.IGNORECASE)
 _DROPPED = "-"
-# The marks of no data that are too odd to be a real place.
-_NULLS = (-999.25, -9999.25, -9999, -99999, -999999)
 
 
 @dataclasses.dataclass
@@ -31,6 +30,8 @@ class Frame:
     Attributes:
         place: The columns that place the rows, by their roles. `units` has those that are stated.
         values: The measured columns by name, and `legends` the names of their codes.
+        log_units: The units of those, as far as they are stated.
+        cells: (rows, 3) the I, J and K of a well that is blocked already.
         recoded: The columns whose codes come from the user's legend.
     """
 
@@ -42,6 +43,8 @@ class Frame:
     legends: dict[str, dict[float, str]]
     notes: list[str]
     recoded: list[str] = dataclasses.field(default_factory=list)
+    log_units: dict[str, str] = dataclasses.field(default_factory=dict)
+    cells: np.ndarray | None = None
 
     @property
     def has_depths(self) -> bool:
@@ -104,43 +107,49 @@ def _roles(names: list[str], settled: dict[int, str], has_text: list[bool]) -> l
     return roles
 
 
-def _is_summary(cells: list[str], others: list[Row], column: int) -> bool:
-    """A row that is called a total, and whose place is none or else a figure of the others'."""
-    word = next((c for c in cells if c and to_number(c) is None), "")
-    if not _SUMMARY.fullmatch(word.lower()):
-        return False
-    value = to_number(cells[column]) if column < len(cells) else None
-    if value is None or value != value:
-        return True
-    parsed = (to_number(row[column]) for _, row in others if column < len(row) and row is not cells)
-    numbers = np.array([number for number in parsed if number is not None and number == number])
-    if cells[0] != word and any(cells[: cells.index(word)]) or not len(numbers):
-        return False
-    figures = {"mea": np.mean, "ave": np.mean, "cou": len, "min": np.min, "max": np.max}
-    with np.errstate(all="ignore"):
-        figure: Any = figures.get(word[:3].lower(), np.sum)
-        return bool(np.isclose(value, figure(numbers), 1e-6, 0.5)) and len(numbers) > 1
-
-
 def _data_rows(table: Table, names: list[str], roles: list[str]) -> list[Row]:
-    """Without a row of units below the names, or rows of totals."""
-    rows = list[Row]()
+    """Without rows of totals, and each as wide as the names."""
     width = max(i for i, name in enumerate(names) if name) + 1
     placing = [i for i, role in enumerate(roles) if role not in ("", "well", "label", "unused")]
-    for position, (number, cells) in enumerate(table.rows):
-        if not position and all(to_number(cell) is None for cell in cells if cell):
-            table.notes.append(f"line {number} holds units")
-            table.units = {i: unit_of(cell) for i, cell in enumerate(cells)}
-        elif position >= len(table.rows) - 8 and _is_summary(cells, rows, (*placing, 0)[0]):
-            title = next(filter(None, cells))
-            table.notes.append(f"line {number} ({title}) is a summary, and is skipped")
-        elif len(cells) < width:
+    table.drop_summaries(placing)
+    for number, cells in table.rows:
+        if len(cells) < width:
             raise GeommError(f"expected {width} values on line {number} but found {len(cells)}.")
-        else:
-            rows.append((number, cells + [""] * (len(names) - len(cells))))
-    if not rows:
+    if not table.rows:
         raise GeommError("it holds no points.")
-    return rows
+    return [(number, cells + [""] * (len(names) - len(cells))) for number, cells in table.rows]
+
+
+def _misnamed_logs(table: Table, names: list[str], settled: dict[int, str]) -> dict[int, str]:
+    """No role for a column that is named like a datum, but changes down a well or is no length."""
+    roles = [settled.get(i, role_of(name)) for i, name in enumerate(names)]
+    owners = [
+        roles.index(role) for role in (["well"] if "well" in roles else "xy") if role in roles
+    ]
+    wells = [tuple(cells[i] for i in owners if i < len(cells)) for _, cells in table.rows]
+    logs = {}
+    for i in (i for i, name in enumerate(names) if plain_name(name) == "rt" and i not in settled):
+        levels = {
+            (well, level)
+            for well, level in zip(wells, table.numbers(i), strict=True)
+            if level == level
+        }
+        is_length = unit_of(table.unit(i, names[i]) or "m")
+        if not is_length or len(levels) > len(dict(levels)):
+            logs[i] = ""
+    return logs
+
+
+def _take_cells(frame: Frame) -> None:
+    """Columns I, J and K of whole numbers are the cells of a blocked well, and no logs."""
+    by_name = {re.sub("index$", "", plain_name(name)): name for name in frame.values}
+    if set("ijk") <= set(by_name):
+        cells = np.column_stack([frame.values[by_name[axis]] for axis in "ijk"])
+        if not np.nan_to_num(cells % 1).any():
+            frame.cells = cells
+            frame.values = {
+                n: v for n, v in frame.values.items() if n not in map(by_name.get, "ijk")
+            }
 
 
 def _legend_advice(texts: list[str], legend: dict[str, float]) -> str:
@@ -176,6 +185,8 @@ def frame_of(table: Table, legend: dict[str, float], columns: Sequence[str], alo
     if not table.rows:
         raise GeommError("it holds no points.")
     names, settled = _named(table, columns, alone)
+    table.take_units(any_words=True)
+    settled |= _misnamed_logs(table, names, settled)
     filled = [any(any(cells[i : i + 1]) for _, cells in table.rows) for i in range(len(names))]
     roles = _roles(names, settled, filled)
     if not {"x", "y"} <= set(roles) and (alone or {"x", "y"} & set(roles)):
@@ -192,8 +203,8 @@ def frame_of(table: Table, legend: dict[str, float], columns: Sequence[str], alo
             frame.notes += [f"the column {name.strip(_DROPPED) or i + 1} is not used"] * filled[i]
         elif role and role != "well":
             frame.place[role] = _numbers(rows, i, name, None)
-            frame.place[role][np.isin(frame.place[role], _NULLS)] = np.nan
-            unit = table.units.get(i) or unit_in_name(name)
+            frame.place[role][np.isin(frame.place[role], NULLS)] = np.nan
+            unit = unit_in_name(name) or unit_of(table.units.get(i, ""))
             frame.units[role] = unit if role in ANGLES else check_length(unit, name)
         elif not role:
             _recoded(rows, i, table.legends.get(i, {}), legend)
@@ -205,16 +216,20 @@ def frame_of(table: Table, legend: dict[str, float], columns: Sequence[str], alo
                 frame.values[name] = mark_no_data(_numbers(rows, i, name, legend))
                 frame.legends[name] = named or table.legends.get(i, {})
                 frame.recoded += [name] * bool(named)
+                frame.log_units[name] = table.unit(i, names[i])
             elif texts:
                 frame.warn(
                     f"the column {name} holds text, and is not used; a `legend` gives it codes"
                 )
+    _take_cells(frame)
     used = [f"{names[i]} as {r}" for i, r in enumerate(roles) if r == "well" or r in frame.place]
     frame.notes.insert(0, ", ".join(used))
     return frame
 
 
 _LISTED = 5
+# A survey may start so far from the head that a table gives, as from another slot.
+_SAME_HEAD = 100
 
 
 def _key(name: str) -> str:
@@ -233,8 +248,8 @@ def _groups(frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
         yield str(names[rows[0]]), rows
 
 
-def to_one_unit(frames: list[Frame]) -> str:
-    """Convert the lengths where the tables state several units, and give the one that results."""
+def to_one_unit(frames: list[Frame]) -> tuple[str, bool]:
+    """Bring all lengths to one unit. Give that, and whether x and y state it."""
     lengths = [(f, role) for f in frames for role in f.place if role not in ANGLES]
     stated = {frame.units[role] for frame, role in lengths} - {""}
     plan = [f.units[role] for f, role in lengths if role in ("x", "y") and f.units[role]]
@@ -251,7 +266,46 @@ def to_one_unit(frames: list[Frame]) -> str:
             elif column_unit != unit:
                 frame.place[role] = frame.place[role] * METRES[column_unit] / METRES[unit]
                 frame.notes.append(f"its {role} is converted from {column_unit} to {unit}")
-    return unit
+    return unit, bool(plan)
+
+
+def _in_per_cent(values: np.ndarray) -> bool:
+    """Whether porosities without a unit are no fractions."""
+    return bool(np.quantile(np.r_[0, values[np.isfinite(values)]], 0.9) > 1.5)
+
+
+def _factor(name: str, values: np.ndarray, unit: str, wanted: str) -> float:
+    """From one file's unit of a log to another's. One of them may state none."""
+    if not unit and "fraction" in units.readings(wanted):
+        unit = "%" if _in_per_cent(values) else "v/v"
+    factor = units.factor(unit or "mD", wanted) if wanted else 1
+    if factor is None or not unit and factor != 1:
+        raise GeommError(
+            f"its files give {name} in {wanted} and {f'in {unit}' if unit else 'without a unit'}. "
+            "State units that measure the same, or drop a column with `columns`."
+        )
+    return factor
+
+
+def join_logs(frames: list[Frame]) -> dict[str, str]:
+    """Give each log one name and one unit in all files, which are its first. Give those units."""
+    columns: dict[str, list[tuple[Frame, str]]] = {}
+    for frame in frames:
+        keys = [re.sub(r"[\W_]", "", units.split_unit(name)[0].lower()) for name in frame.values]
+        for key, name in zip(keys, frame.values, strict=True):
+            columns.setdefault(name if keys.count(key) > 1 else key, []).append((frame, name))
+    stated = {}
+    for same in columns.values():
+        first = same[0][1]
+        stated[first] = next(filter(None, (frame.log_units[name] for frame, name in same)), "")
+        for frame, name in same:
+            values = frame.values.pop(name)
+            frame.values[first] = values * _factor(
+                first, values, frame.log_units[name], stated[first]
+            )
+            frame.legends[first] = frame.legends.pop(name)
+            frame.recoded += [first] * (name in frame.recoded)
+    return stated
 
 
 def _settle_z(frame: Frame) -> None:
@@ -277,17 +331,54 @@ def _first(columns: Columns, *roles: str) -> float:
     return next((value for value in values if value == value), np.nan)
 
 
-def _path(station: Columns, head: Columns) -> Path:
+def _downward(md: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Depths, from depths or heights along a path. A well starts by going down."""
+    steps = np.diff(levels[np.argsort(md)])
+    return levels if next((step for step in steps if abs(step) > 0), 1) > 0 else -levels
+
+
+def _subsea(station: Columns, md: np.ndarray) -> np.ndarray | None:
+    """A survey's depths below sea level, if it has those or heights."""
+    kind = next((kind for kind in ("subsea", "tvdss", "z") if kind in station), None)
+    return _downward(md, station[kind] * (-1 if kind == "z" else 1)) if kind else None
+
+
+def _offsets(station: Columns, head: Columns, md: np.ndarray) -> np.ndarray | None:
+    """(n, 2) steps east and north of the head. A survey's x and y may count from there."""
+    if "x" not in station:
+        return np.stack([station["dx"], station["dy"]], 1) if {"dx", "dy"} <= set(station) else None
+    plan = np.stack([station["x"], station["y"]], 1)
+    start = np.nanargmin(md + 0 * plan.sum(axis=1))
+    place = np.array([_first(head, "x"), _first(head, "y")])
+    from_head, from_zero = (np.linalg.norm(plan[start] - zero) for zero in (place, 0))
+    if head["x"] is station["x"] and not from_zero:
+        raise GeommError("a survey starts at 0, as offsets do, and no table of heads places it.")
+    if min(from_head, from_zero) > md[start] + _SAME_HEAD:
+        raise GeommError("a survey starts neither at its well's head, nor at 0 as offsets do.")
+    return plan - place if from_head <= from_zero else plan
+
+
+def _path(station: Columns, head: Columns) -> tuple[Path, float]:
+    """The path, and the datum from which it counts. Its coordinates go before its angles."""
     md = station["md" if "md" in station else "depth"]
-    if {"inclination", "dip"} & set(station):
-        return surveyed(md, station)
-    datum = np.nan_to_num(_first(head | station, "datum"))
-    kind = next(k for k in ("tvd", "tvdss", "z") if k in station)
-    down = {"tvd": 1, "tvdss": 1, "z": -1}[kind] * station[kind] + datum * (kind != "tvd")
-    steps = np.stack([*(station[a] - _first(head, a) for a in "xy"), down], axis=1)
+    if np.isnan(md + station.get("x", 0) + station.get("y", 0)).all():
+        raise GeommError("a well's path has no station with all of its numbers.")
+    subsea = _subsea(station, md)
+    below = _downward(md, station["tvd"]) if "tvd" in station else None
+    datum = _first(head, "datum")
+    if np.isnan(datum) and subsea is not None:
+        first = np.nanargmin(md)
+        datum = (md if below is None else below)[first] - subsea[first]
+    below = below if subsea is None else subsea + datum
+    plan = _offsets(station, head, md)
+    if plan is None or below is None:
+        if {"inclination", "dip"} & set(station):
+            return surveyed(md, station), datum
+        raise GeommError("a survey needs angles, or x, y and a vertical depth.")
+    steps = np.column_stack([plan, below])
     if not (known := ~np.isnan(steps.sum(axis=1) + md)).any():
         raise GeommError("a well's path has no station with all of its numbers.")
-    return traced(md[known], steps[known])
+    return traced(md[known], steps[known]), datum
 
 
 def _kind(frame: Frame, several: bool) -> str:
@@ -298,15 +389,15 @@ def _kind(frame: Frame, several: bool) -> str:
     if "x" in roles and len(set(frame.wells)) == len(frame.wells) and any(frame.wells):
         return "logs" if frame.values and any(" " in role for role in roles) else "heads"
     angles = {"inclination", "dip"} & roles and not any(" " in role for role in roles)
-    points = "x" in roles and {"tvd", "tvdss", "z"} & roles and not frame.values
-    # A survey may list its doglegs, but a log that has angles has facies too, or is alone.
-    logged = any(frame.legends.values()) or any("faci" in name.lower() for name in frame.values)
+    points = {"x", "dx"} & roles and {"tvd", "tvdss", "z"} & roles and not frame.values
+    # A survey may list more, but a log that has angles has rock too, or is alone.
+    logged = any(frame.legends.values()) or any(map(_OF_ROCK.search, frame.values))
     return "paths" if {"md", "depth"} & roles and (angles or points) and not logged else "logs"
 
 
 def place_logs(frames: dict[str, Frame]) -> list[tuple[Frame, Samples]]:
     """The samples of each table of logs, in the order of its rows."""
-    several = any("x" not in frame.place for frame in frames.values())
+    several = len(frames) > 1 and any("x" not in f.place or not f.values for f in frames.values())
     kinds = {name: _kind(frame, several) for name, frame in frames.items()}
     heads, paths = dict[str, Columns](), dict[str, Columns]()
     for name, frame in frames.items():
@@ -317,7 +408,8 @@ def place_logs(frames: dict[str, Frame]) -> list[tuple[Frame, Samples]]:
         frame.notes += [f"its column {column} is not used" for column in frame.values]
         if kinds[name] == "heads" and "datum" not in frame.place and "z" in frame.place:
             frame.place["datum"] = frame.place.pop("z")
-        for well, rows in _groups(frame):
+        is_one_path = kinds[name] == "paths" and not any(frame.wells)
+        for well, rows in [("", np.arange(len(frame.lines)))] if is_one_path else _groups(frame):
             by_well = heads if kinds[name] == "heads" else paths
             if _key(well or name.rpartition(".")[0]) in by_well:
                 raise GeommError(f"{name} gives the well {well} again, as another table does.")
@@ -351,8 +443,8 @@ def _placed(
             )
         if not station and {"inclination", "dip"} & set(head):  # A straight hole.
             station = {role: head[role] for role in ANGLES if role in head} | {"md": np.zeros(1)}
-        path = _path(station, head) if station else None
         x, y, datum = (_first(head, role) for role in ("x", "y", "datum"))
+        path, datum = _path(station, head) if station else (None, datum)
         total = _first(log | collar, "total", *["depth"] * ("depth" in collar))
         of_well = Well(x, y, datum, total, path, log, notes.append, frame.warn).samples()
         parts.append(of_well._replace(rows=rows[of_well.rows]))

@@ -1,6 +1,5 @@
 """Tables of wells in text, GSLIB, Excel, RMS and LAS files, and the roles of their columns."""
 
-import dataclasses
 import io
 import logging
 import re
@@ -8,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from geomm.errors import GeommError
+from geomm.io import units
 from geomm.io.delimited import Row, read_sheets, sheets_note, split_cells, split_rows
 from geomm.io.extras import decoding, require
 from geomm.io.lattices import plain_name, role
+from geomm.io.tables import Table, with_header
 from geomm.io.text import to_number
-from geomm.io.units import unit_of
 
 # The ways to give a sample's height, from the most direct. A "subsea" depth is a TVDSS whose sign
 # its format settles, and a plain "depth" is vertical unless the well has a path.
@@ -25,6 +25,8 @@ HEIGHTS = {
     "md": "md(r?kb|rt|df)?|measureddepth|depthmd",
 }
 ANGLES: tuple[str, ...] = ("azimuth", "inclination", "dip")
+# In a file of logs these are resistivities and a dipmeter's curves, and not the well's place.
+_AMBIGUOUS = ("rt", "at", "dip")
 _ENDS = {"top": "from|top|start", "base": "to|base|bot(tom)?|end"}
 _LEVEL = "(elev(ation)?|level|height|z|rl|altitude)"
 _OTHERS = {
@@ -36,9 +38,12 @@ _OTHERS = {
     f"|(ground|surface|collar|ref(erence)?|(well)?head){_LEVEL}",
     "total": "td|eoh|(total|max|final|hole)(depth|length|md)",
     "thickness": "thick(ness)?|thk",
-    "azimuth": "az(i|im|imuth)?|bearing|brg",
-    "inclination": "incl?|inclination|devi?|deviation",
+    "azimuth": "(h|hole)?az(i|im|imuth)?(gn|grid)?|bearing|brg",
+    "inclination": "incl?|inclination|h?devi?|deviation",
     "dip": "dip",
+    "dx": "dx|(x|east)offset|offset(x|east)|ew|eastwest",
+    "dy": "dy|(y|north)offset|offset(y|north)|ns|northsouth",
+    "unused": "dls|dogleg(severity)?|vsec(tion)?|verticalsection|(build|turn)rate|closure.*",
 }
 
 
@@ -57,48 +62,24 @@ def role_of(name: str) -> str:
     return role(bare) if role(bare) in ("x", "y", "z") else ""
 
 
-@dataclasses.dataclass
-class Table:
-    """Without a header, `names` is empty.
-
-    Attributes:
-        roles, units: What the format itself says of some columns, by their numbers.
-        legends: The names of the codes in some columns, by their numbers.
-    """
-
-    names: list[str]
-    rows: list[Row]
-    notes: list[str] = dataclasses.field(default_factory=list)
-    roles: dict[int, str] = dataclasses.field(default_factory=dict)
-    units: dict[int, str] = dataclasses.field(default_factory=dict)
-    legends: dict[int, dict[float, str]] = dataclasses.field(default_factory=dict)
-
-
 def _is_header(cells: list[str]) -> bool:
     roles = set(filter(None, map(role_of, cells))) - {"label"}
     return bool({"x", "lon"} & roles) or len(roles) > 1
 
 
-def with_header(rows: list[Row], notes: list[str]) -> Table:
+def _below_header(rows: list[Row], notes: list[str]) -> Table:
     """The table below the row that names its columns, or else the last text above numbers."""
     first = next((i + 1 for i, (_, cells) in enumerate(rows) if _is_header(cells)), None)
     if first is None:
         numbers = [sum(bool(c) and to_number(c) is not None for c in cells) for _, cells in rows]
         first = next((i for i, count in enumerate(numbers) if count >= 3), len(rows))
-    if first > 1:
-        notes = [*notes, f"{first - 1} row(s) above line {rows[first - 1][0]} are a title"]
-    names = rows[first - 1][1] if first else []
-    body = rows[first:]
-    # R leaves the column of its row labels out of the header.
-    labelled = names and all(len(c) == len(names) + 1 and c[-1] for _, c in body)
-    labelled = labelled and [c[0] for _, c in body] == [str(i + 1) for i in range(len(body))]
-    return Table(["", *names] if labelled else names, body, notes)
+    return with_header(rows, notes, first)
 
 
 def workbook_tables(path: Path) -> dict[str, Table]:
     """The first sheet, or else all that name wells, if some of those have no x of their own."""
     sheets = read_sheets(path)
-    tables = {title: with_header(rows, []) for title, rows in sheets.items()}
+    tables = {title: _below_header(rows, []) for title, rows in sheets.items()}
     roles = {title: set(map(role_of, table.names)) for title, table in tables.items()}
     used = [title for title in tables if "well" in roles[title]]
     placed = [bool({"x", "lon"} & roles[title]) for title in used]
@@ -144,8 +125,11 @@ def _rms(lines: list[str], filled: list[int], count: int) -> Table:
         if words[:1] == ["DISC"] and pairs:
             legends[column] = {float(code): name for code, name in pairs}
     names = ["well", "x", "y", "TVDSS", *(log[0] for log in logs)]
-    roles = {i: "unused" for i, name in enumerate(names) if i > 3 and role_of(name)} | {3: "subsea"}
-    return Table(names, [(n, [well, *cells]) for n, cells in rows], notes, roles, legends=legends)
+    lengths = [i for i, name in enumerate(names) if i > 3 and role_of(name)]
+    roles = {i: "" if plain_name(names[i]) in _AMBIGUOUS else "unused" for i in lengths}
+    stated = {i: log[1] for i, log in enumerate(logs, 4) if log[1:] and units.readings(log[1])}
+    rows = [(n, [well, *("" if to_number(c) == -999 else c for c in cells)]) for n, cells in rows]
+    return Table(names, rows, notes, roles | {3: "subsea"}, stated, legends)
 
 
 def parse_table(text: str) -> Table:
@@ -159,7 +143,7 @@ def parse_table(text: str) -> Table:
         return _gslib(lines, filled, counts[1])
     if heads[0] == "1.0" and 0 <= counts[3] <= len(filled) - 4 and len(heads[2].split()) > 2:
         return _rms(lines, filled, counts[3])
-    return with_header(split_rows(text, notes), notes)
+    return _below_header(split_rows(text, notes), notes)
 
 
 _HEAD = {
@@ -199,6 +183,19 @@ def _rows(text: str, header: Any) -> tuple[Any, list[Row]]:
     return log, list(enumerate(map(list, cells), 1))
 
 
+def _logs_among(curves: list[str]) -> dict[int, str]:
+    """No role for the curves that are named like a place, and are logs.
+
+    An azimuth is the hole's only beside its inclination, and unless another is named so.
+    """
+    roles = list(map(role_of, curves))
+    azimuths = [i for i, each in enumerate(roles) if each == "azimuth"]
+    of_hole = [i for i in azimuths if curves[i].upper().startswith("H")] or azimuths
+    logs = set(azimuths) - set(of_hole if "inclination" in roles else ())
+    logs |= {i for i, name in enumerate(curves) if i and plain_name(name) in _AMBIGUOUS}
+    return dict.fromkeys(logs, "")
+
+
 def parse_las(text: str) -> Table:
     """The first curve is the measured depth, unless its name says otherwise."""
     others = re.findall(r"^\s*~(?!log)(\w+)_data", text, re.MULTILINE | re.IGNORECASE)
@@ -214,11 +211,13 @@ def parse_las(text: str) -> Table:
     well = str(items["WELL"].value if "WELL" in items else "").strip()
     table = Table([curve.mnemonic for curve in log.curves], rows, ["a LAS file"])
     table.notes += [f"its section {name} is not used" for name in others]
-    table.units = {i: unit_of(curve.unit) for i, curve in enumerate(log.curves)}
+    table.units = {i: curve.unit for i, curve in enumerate(log.curves)}
+    table.roles = _logs_among(table.names)
     if role_of(table.names[0]) in ("", "label", "depth"):
         table.roles[0] = "md"
-    table.units[0] = table.units[0] or unit_of(items["STRT"].unit if "STRT" in items else "")
+    table.units[0] = table.units[0] or (items["STRT"].unit if "STRT" in items else "")
     source = next((str(items[k].value).upper() for k in ("LMF", "DMF", "DREF") if k in items), "")
+    curves = [table.roles.get(i, role_of(name)) for i, name in enumerate(table.names)]
     added = {"well": ("well", well, "")}
     for key, patterns in _HEAD.items():
         patterns = [f"E?{source}"] * (key == "datum" and source in ("KB", "DF", "GL")) + patterns
@@ -226,8 +225,8 @@ def parse_las(text: str) -> Table:
             value = to_number(str(item.value))
             if value is None or value != value or value == null:
                 table.notes.append(f"its {item.mnemonic} has no value")
-            elif key not in added and key not in map(role_of, table.names):
-                added[key] = (item.mnemonic, str(value), unit_of(item.unit))
+            elif key not in added and key not in curves:
+                added[key] = (item.mnemonic, str(value), item.unit)
     if any(len(cells) != len(table.names) for _, cells in rows):
         raise GeommError(f"its rows do not all have {len(table.names)} values, one for each curve.")
     extra = [value for _, value, _ in added.values()]

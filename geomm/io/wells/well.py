@@ -12,7 +12,7 @@ from geomm.io.wells.tables import ANGLES, HEIGHTS
 Columns = dict[str, np.ndarray]
 # From (n,) measured depths to (n, 3) steps east, north and down from the head.
 Path = Callable[[np.ndarray], np.ndarray]
-_CLOSE = 0.02
+_CLOSE, _NEARLY_VERTICAL = 0.02, 0.05
 
 
 class Samples(NamedTuple):
@@ -29,8 +29,6 @@ class Samples(NamedTuple):
 
 def surveyed(md: np.ndarray, angles: Columns) -> Path:
     """The path by minimum curvature. It runs straight above and below its stations."""
-    import wellpathpy
-
     # A dip counts from the horizontal, and so does an inclination that is negative.
     tilt = angles["inclination" if "inclination" in angles else "dip"]
     if "inclination" not in angles or (tilt < 0).any():
@@ -54,11 +52,12 @@ def surveyed(md: np.ndarray, angles: Columns) -> Path:
         after = ways[np.ceil(place).astype(int)]
         bend = np.arccos((before * after).sum(axis=1, keepdims=True).clip(-1, 1)) / np.pi
         rest = 1 - share
-        x, y, z = (rest * np.sinc(rest * bend) * before + share * np.sinc(share * bend) * after).T
-        inc, azi = np.degrees([np.arctan2(np.hypot(x, y), z), np.arctan2(x, y)])
-        survey = wellpathpy.deviation(stations - stations[0], inc.clip(0, 179.999), azi % 360 % 360)
-        curve = survey.minimum_curvature()
-        steps = np.stack([curve.easting, curve.northing, curve.depth], axis=1)
+        along = rest * np.sinc(rest * bend) * before + share * np.sinc(share * bend) * after
+        along /= np.linalg.norm(along, axis=1, keepdims=True)
+        # Each step is the chord of a circular arc.
+        half = np.arccos((along[:-1] * along[1:]).sum(axis=1).clip(-1, 1)) / 2
+        lengths = np.diff(stations) / 2 * np.sinc(half / np.pi) / np.cos(half).clip(1e-6)
+        steps = np.r_[0 * along[:1], (along[:-1] + along[1:]) * lengths[:, None]].cumsum(axis=0)
         return steps[which[len(which) - len(depths) :]] - steps[which[0]]
 
     return path
@@ -192,13 +191,19 @@ class Well:
             vertical = np.r_[0, np.cumsum(falls)] + top[order][0]
             shifts = [np.interp(end, top[order], vertical - top[order]) for end in (top, base)]
             top, base = shifts[0] + top, shifts[1] + base
-            self.doubt(
-                "a well has a measured depth and no TVD, so it is taken as vertical above its log"
-            )
+            if top[order][0] > 0 and runs[0] > _NEARLY_VERTICAL * np.diff(top[order])[0]:
+                raise GeommError(
+                    "a well is inclined where its log starts, and has a measured depth but no TVD. "
+                    "Give its TVD or its survey."
+                )
+            self.note("a well without a TVD is taken as vertical above its log")
         elif along and kind == "md":
             self.note("a well without a survey is taken as vertical")
         elif self.path and not follows:
-            self.doubt(f"a well's survey is not applied, since its rows have a {kind} and no MD")
+            shift = datum - np.nan_to_num(self.datum)
+            top, base = (_measured(self.path, end - shift) for end in (top, base))
+            heads = np.stack([x, y, np.full(count, np.nan_to_num(self.datum))], axis=1)
+            return _along(self.path, heads, top, base)
         return Samples(rows, np.stack([x, y, datum - top], axis=1), *[np.abs(base - top)] * 2)
 
 
@@ -227,3 +232,16 @@ def _along(
     # A level piece keeps a little thickness, by which its length still counts in its cell.
     thickness = np.maximum(np.ptp(ends[..., 2], axis=0), length / 1000)
     return Samples(rows, np.where(lost[rows, None], np.nan, points), thickness, length)
+
+
+def _measured(
+    path: Path, depths: np.ndarray, longest: float = 20_000, steps: int = 40_000
+) -> np.ndarray:
+    """The measured depths at which a path reaches these vertical ones."""
+    along = np.linspace(0, longest, steps)
+    below = path(along)[:, 2]
+    deepest = np.nanmax(depths, initial=0)
+    falling = np.argmin(np.r_[np.diff(below) > 0, False]) + 1
+    if deepest > below[falling - 1]:
+        raise GeommError("a well runs level or upward, so its log needs a measured depth.")
+    return np.interp(depths, below[:falling], along[:falling])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime
-import io
+import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,15 +11,17 @@ import numpy as np
 
 from geomm.errors import GeommError
 from geomm.field.target import Target
-from geomm.grid import Grid, describe_size
-from geomm.io import grdecl
-from geomm.io.extras import require
-from geomm.io.text import reading
-from geomm.matching.simulators import process
-from geomm.matching.simulators.table import Observed
+from geomm.grid import Shape, describe_size
+from geomm.io import decks
+from geomm.io.decks import Keyword
+from geomm.io.extras import decoding, require
+from geomm.io.text import read_text, reading
+from geomm.io.units import factor
+from geomm.matching.simulators import control, process
+from geomm.matching.simulators.table import Observed, Series
 
 CASE = "CASE.DATA"
-Series = dict[str, tuple[np.ndarray, np.ndarray]]
+_TOTAL = re.compile(r"[FWGR]\w+[PI]T[HSF]?")
 
 
 def check_installed() -> None:
@@ -42,101 +44,45 @@ def _name(key: str, well: str, number: int, nx: int, ny: int) -> str:
     return f"{key}:{well}" if key[:1] in "WG" else f"{key}:{number}" if key[:1] == "R" else key
 
 
-def read_summary(folder: Path) -> tuple[Series, datetime.datetime]:
-    """The days and values of each series, by a name such as WOPR:P1, and the first day."""
+def read_summary(folder: Path) -> dict[str, Series]:
+    """Each series in days, by a name such as WOPR:P1."""
     resfo = require("resfo")
     header = {name.strip(): array for name, array in resfo.read(folder / "CASE.SMSPEC")}
-    keys, wells = (
-        [word.decode().strip() for word in header[name]]
-        for name in ("KEYWORDS", "WGNAMES" if "WGNAMES" in header else "NAMES")
-    )
-    columns = zip(keys, wells, header["NUMS"].tolist(), strict=True)
-    names = [_name(*column, *header["DIMENS"][1:3].tolist()) for column in columns]
+    titles = ("KEYWORDS", "WGNAMES" if "WGNAMES" in header else "NAMES", "UNITS")
+    keys, wells, units = ([word.decode().strip() for word in header[title]] for title in titles)
     steps = [a for name, a in resfo.read(folder / "CASE.UNSMRY") if "PARAMS" in name]
     table = np.array(steps, float)
-    days = table[:, names.index("TIME")]
-    day, month, year = header["STARTDAT"][:3].tolist()
-    series = {name: (days, values) for name, values in zip(names, table.T, strict=True)}
-    return series, datetime.datetime(year, month, day)
+    days = table[:, keys.index("TIME")] * (factor(units[keys.index("TIME")], "days") or 1)
+    series = {}
+    for key, well, number, unit, values in zip(
+        keys, wells, header["NUMS"], units, table.T, strict=True
+    ):
+        name = _name(key, well, int(number), *header["DIMENS"][1:3].tolist())
+        if _TOTAL.fullmatch(key):
+            series[name] = Series(np.r_[0, days], np.r_[0, values], unit)
+        else:  # What happens at the wells holds for a whole step.
+            is_held = key[0] in "WG" or key[0] == "F" and ("/" in unit or "WCT" in key)
+            series[name] = Series(days, values, unit or "v/v", is_held)
+    return series
 
 
 def after_each(folder: Path, names: list[str], days: int, steps: int) -> np.ndarray:
     """(steps, names) values after every so many days."""
-    series = read_summary(folder)[0]
-    times = days * np.arange(1, steps + 1)
-    return np.column_stack([np.interp(times, *series[name]) for name in names])
+    series = read_summary(folder)
+    return np.array(
+        [[series[name].at(days * step) for name in names] for step in range(1, steps + 1)]
+    )
 
 
-_KEYWORD = re.compile(r"(?im)^(?=[ \t]*[A-Z][A-Z0-9_]{1,7}[ \t\r]*(?:--.*)?$)")
-_WORD = re.compile(r"--.*|'([^']*)'|([^\s']+)")
-_SECTIONS = ("RUNSPEC", "GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE")
 _SERIES = re.compile(
     r"F[A-Z0-9]{1,7}|[WG][A-Z0-9]{1,7}:[^\s'/*?]{1,32}|R[A-Z0-9]{1,7}:\d+|B[A-Z0-9]{1,7}:\d+,\d+,\d+"
 )
 # The keywords that name a binary file, those that would change the output's form, and those that
 # need files which a run in a folder of its own lacks.
-_BINARY, _DROPPED = ("GDFILE", "IMPORT"), ("FMTOUT", "MULTOUT", "NOSIM", "UNIFOUT", "PATHS")
+_BINARY = ("GDFILE", "IMPORT")
+_DROPPED = ("FMTOUT", "MULTOUT", "NOSIM", "UNIFOUT", "RPTONLY", "SUMTHIN")
+_NAME_LENGTH = 8  # Flow cuts the names in its summary to this.
 _REFUSED = ("RESTART", "LOAD", "PYACTION", "PYINPUT")
-_DEEPEST = 20
-
-
-def _words(block: str, most: int = 64) -> list[str]:
-    words = (m[1] if m[1] is not None else m[2] for m in _WORD.finditer(block[: 200 * most]))
-    return [word for word in words if word is not None][:most]
-
-
-def _keyword(block: str) -> str:
-    return next(iter(_words(block, 8)), "").upper()
-
-
-@dataclasses.dataclass
-class _Reader:
-    """The keywords of a deck and all that it includes, each with its data."""
-
-    root: Path
-    blocks: list[str] = dataclasses.field(default_factory=list)
-    files: dict[str, bytes] = dataclasses.field(default_factory=dict)
-    aliases: dict[str, str] = dataclasses.field(default_factory=dict)
-
-    def _file(self, block: str) -> Path:
-        name = [*_words(block), ""][1].rstrip("/").replace("\\", "/")
-        name = re.sub(r"\$(\w+)", lambda m: self.aliases.get(m[1], m[0]), name)
-        if not (file := self.root / name).is_file():
-            raise GeommError(f"its {_keyword(block)} names {file}, which is no file.")
-        return file
-
-    def read(self, file: Path, depth: int = 0) -> None:
-        if depth > _DEEPEST:
-            raise GeommError(f"{file.name} includes itself.")
-        skipping = False
-        text = file.read_bytes().removeprefix(b"\xef\xbb\xbf").decode("latin-1")
-        for block in _KEYWORD.split(text + "\n"):
-            titled = bool(self.blocks) and _words(self.blocks[-1], 2) in (["TITLE"], ["title"])
-            keyword = "" if titled else _keyword(block)
-            if skipping or keyword == "SKIP":
-                skipping = keyword != "ENDSKIP"
-            elif keyword in ("ENDINC", "END"):
-                return
-            elif keyword in _REFUSED:
-                raise GeommError(f"{keyword} needs files beside each run. Use a `command` for it.")
-            elif keyword == "INCLUDE":
-                self.read(self._file(block), depth + 1)
-            elif keyword in _BINARY:
-                name = f"FILE_{len(self.files)}{self._file(block).suffix}"
-                self.files[name] = self._file(block).read_bytes()
-                self.blocks.append(f"{keyword}\n'{name}' {' '.join(_words(block)[2:])} /\n")
-            elif titled:
-                self.blocks[-1] += block
-            elif keyword not in _DROPPED:
-                self.blocks.append(block)
-            elif keyword == "PATHS":
-                words = [word for word in _words(block, 1024)[1:] if word != "/"]
-                self.aliases |= dict(zip(words[::2], words[1::2], strict=False))
-
-
-def _end_of(section: str, keywords: list[str]) -> int:
-    later = _SECTIONS[_SECTIONS.index(section) + 1 :]
-    return next((i for i, keyword in enumerate(keywords) if keyword in later), len(keywords))
 
 
 def _request(name: str) -> str:
@@ -147,36 +93,74 @@ def _request(name: str) -> str:
     return f"{key}\n" + records.get(key[0], f"'{rest}' /\n")
 
 
-def _with_places(blocks: list[str], names: Sequence[str]) -> list[str]:
-    """With each property's name in place of its array. One that has none comes before the first
-    COPY from it, or else at the end of its section."""
-    keywords = list(map(_keyword, blocks))
-    boxed = False
-    placed = set()
-    for index, keyword in enumerate(keywords):
-        boxed = keyword == "BOX" or (boxed and keyword not in ("ENDBOX", *_SECTIONS))
-        if keyword in names:
-            blocks[index] = "" if boxed else keyword
-            placed |= set() if boxed else {keyword}
-    for name in (name for name in names if name not in placed):
-        section = "REGIONS" if name in grdecl.REGION_KEYWORDS else "GRID"
-        if section not in keywords or (section == "GRID" and name not in grdecl.GRID_KEYWORDS):
-            raise GeommError(f"it has no array {name} to replace.")
-        copy = re.compile(rf"(?im)^\s*'?{name}'?\s+\S")
-        copies = (i for i, key in enumerate(keywords) if key == "COPY" and copy.search(blocks[i]))
-        at = next(copies, _end_of(section, keywords))
-        blocks[at:at] = keywords[at:at] = ["ENDBOX\n", name] if "BOX" in keywords[:at] else [name]
-    return blocks
+def _date(items: list[str]) -> datetime.datetime:
+    day, month, year, clock = [*items, ""][:4]
+    with decoding("deck with dates"):
+        date = datetime.datetime.strptime(
+            f"{day} {month.upper().replace('JLY', 'JUL')[:3]} {year}", "%d %b %Y"
+        )
+        parts = zip(("hours", "minutes", "seconds"), filter(None, clock.split(":")), strict=False)
+        return date + datetime.timedelta(**{name: float(part) for name, part in parts})
+
+
+def _schedule(keywords: list[Keyword]) -> tuple[datetime.datetime, float]:
+    """The first day, and the days that the run lasts."""
+    start, days = datetime.datetime(1983, 1, 1), 0.0
+    step_unit = "h" if any(keyword.name == "LAB" for keyword in keywords) else "days"
+    for keyword in keywords:
+        if keyword.name == "START":
+            start = _date(keyword.items)
+        elif keyword.name == "DATES" and keyword.records:
+            days = (_date(keyword.records[-1]) - start) / datetime.timedelta(days=1)
+        elif keyword.name == "TSTEP":
+            steps = decks.numbers("TSTEP", keyword.body, 10**7)
+            days += np.sum(steps) * factor(step_unit, "days") if steps is not None else 0  # type: ignore[operator]
+    return start, float(days)
+
+
+def _check(keywords: list[Keyword], observed: Observed, shape: Shape) -> None:
+    """Refuse a deck that cannot run by itself on this grid, or lacks an observed well."""
+    names = [keyword.name for keyword in keywords]
+    if refused := [name for name in _REFUSED if name in names]:
+        raise GeommError(f"{refused[0]} needs files beside each run. Use a `command` for it.")
+    if lacking := [k for k in ("RUNSPEC", "DIMENS", "GRID", "SCHEDULE") if k not in names]:
+        raise GeommError(f"it is no whole deck, since it has no {lacking[0]}.")
+    size = "x".join(keywords[names.index("DIMENS")].items[:3])
+    if size != describe_size(shape):
+        raise GeommError(
+            f"it has {size} cells, and the grid {describe_size(shape)}. Give `like` or `size`."
+        )
+    wells = {r[0] for keyword in keywords if keyword.name == "WELSPECS" for r in keyword.records}
+    for name in (name for name in observed.names if name[0] == "W"):
+        well = name.partition(":")[2]
+        if well not in wells:
+            raise GeommError(f"it has no well for {name}.")
+        if len(alike := sorted(w for w in wells if w[:_NAME_LENGTH] == well[:_NAME_LENGTH])) > 1:
+            raise GeommError(f"Flow cuts {' and '.join(alike)} to the same eight characters.")
+
+
+def _standing_alone(keywords: list[Keyword], reader: decks.Reader) -> dict[str, bytes]:
+    """Let the keywords name copies of their binary files, and give those."""
+    files: dict[str, bytes] = {}
+    for number, keyword in enumerate(keywords):
+        if keyword.name in _BINARY:
+            name = f"FILE_{len(files)}{reader.file_of(keyword).suffix}"
+            files[name] = reader.file_of(keyword).read_bytes()
+            form = re.search(r"(?i)\s'?(U?|UN)(F|FORMATTED)?'?\s*/\s*$", keyword.body)
+            keywords[number] = keyword._replace(body=f"\n'{name}' {form[0] if form else '/'}\n")
+    return files
 
 
 @dataclasses.dataclass(frozen=True)
 class Deck:
-    """Its `blocks` are text, or the name of a property that comes there."""
+    """Its `parts` are text, or give that for a realization. `digest` stands for all of them."""
 
-    blocks: tuple[str, ...]
-    files: Mapping[str, bytes]
+    parts: tuple[control.Part, ...] = dataclasses.field(repr=False)
+    files: Mapping[str, bytes] = dataclasses.field(repr=False)
+    digest: str
     observed: Observed
-    j_runs: str
+    times: tuple[float, ...]
+    j_step: int
     timeout: float | None = dataclasses.field(repr=False)
 
     @classmethod
@@ -190,43 +174,37 @@ class Deck:
     ) -> "Deck":
         """The deck for these properties, with a summary of all that is observed."""
         requests = "".join(map(_request, observed.names))
+        shape = (1, *target.shape)[-3:]
+        j_step = -1 if target.place.j_runs == "southward" else 1
+        active = np.ones(shape, bool) if target.active is None else target.active.reshape(shape)
+        reader = decks.Reader(file.parent)
         with reading(file):
-            (reader := _Reader(file.parent)).read(file)
-            blocks = reader.blocks
-            keywords = list(map(_keyword, reader.blocks))
-            if lacking := [
-                k for k in ("RUNSPEC", "DIMENS", "GRID", "SCHEDULE") if k not in keywords
-            ]:
-                raise GeommError(f"it is no whole deck, since it has no {lacking[0]}.")
-            size = "x".join(_words(blocks[keywords.index("DIMENS")])[1:4]).rstrip("/")
-            if size != (grid_size := describe_size((1, *target.shape)[-3:])):
-                raise GeommError(
-                    f"it has {size} cells, and the grid {grid_size}. Give `like` or `size`."
-                )
-            text = "\n".join(b for b, k in zip(blocks, keywords, strict=True) if k == "WELSPECS")
-            for name in observed.names:
-                if name[0] == "W" and not re.search(
-                    rf"(?m)^\s*'?{re.escape(name.partition(':')[2])}\s*['\s]", text
-                ):
-                    raise GeommError(f"it has no well for {name}.")
-            heading = "" if "SUMMARY" in keywords else "SUMMARY\n"
-            blocks.insert(_end_of("SUMMARY", keywords), heading + requests)
-            blocks.insert(_end_of("RUNSPEC", keywords), "UNIFOUT\n")
-            blocks = _with_places(blocks, names)
-        return cls(tuple(blocks), reader.files, observed, target.place.j_runs, timeout)
+            keywords = [k for k in reader.keywords(read_text(file)) if k.name not in _DROPPED]
+            _check(keywords, observed, shape)
+            heading = "" if any(keyword.name == "SUMMARY" for keyword in keywords) else "SUMMARY\n"
+            for section, text in (("SUMMARY", heading + requests), ("RUNSPEC", "UNIFOUT\n")):
+                added = Keyword(section, text, "")
+                keywords.insert(control.end_of(section, keywords), added)
+            edits = list(decks.edits_of(keywords, shape, reader))
+            files = _standing_alone(keywords, reader)
+            parts = tuple(control.Control(keywords, edits, names, active[::-1, ::j_step]).parts())
+            start, end = _schedule(keywords)
+        digest = hashlib.sha256(repr((keywords, files, names)).encode()).hexdigest()
+        return cls(
+            parts, files, digest, observed, observed.times(start, end, "days"), j_step, timeout
+        )
 
     def text(self, properties: Mapping[str, np.ndarray]) -> bytes:
         """The whole deck of one realization."""
-        file = io.BytesIO()
-        for block in self.blocks:
-            if block in properties:
-                grid = Grid(properties[block], (block,), j_runs=self.j_runs)
-                grdecl.write_keywords(file, grid, [block])
-            else:
-                file.write(block.encode("latin-1"))
-        return file.getvalue()
+        layers = {name: a.reshape(-1, *a.shape[-2:]) for name, a in properties.items()}
+        supplied = {name: values[::-1, :: self.j_step] for name, values in layers.items()}
+        return "".join(p if isinstance(p, str) else p.text(supplied) for p in self.parts).encode()
 
     def __call__(self, grid: np.ndarray, properties: Mapping[str, np.ndarray]) -> np.ndarray:
         with process.scratch({**self.files, CASE: self.text(properties)}) as folder:
             run(folder, self.timeout)
-            return self.observed.at_times(*read_summary(folder))
+            series = read_summary(folder)
+            for name in self.observed.names:
+                cut = name[: name.find(":") + 1 + _NAME_LENGTH] if name[0] in "WG" else name
+                series |= {name: series[cut]} if name not in series and cut in series else {}
+            return self.observed.results(series, self.times)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import hashlib
 import os
 import shlex
 import shutil
@@ -9,13 +10,17 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import psutil
 
 from geomm.errors import GeommError
 from geomm.io.text import reading
-from geomm.matching.simulators.table import Observed, read_rows
+from geomm.matching.simulators.table import Observed, read_results
 
+# Programs on Open MPI 4 otherwise share a folder, which one may remove just as another starts.
+_FOLDER = "OMPI_MCA_orte_tmpdir_base"
 _LOG, _LOG_BYTES = "geomm_output.log", 2**20
 
 
@@ -40,22 +45,35 @@ def scratch(files: Mapping[str, bytes]) -> Iterator[Path]:
             raise
 
 
+def _stop(process: subprocess.Popen, folder: Path) -> None:
+    """Kill it with all that it has started. Those that have left it are known by their folder."""
+    others = []
+    with contextlib.suppress(psutil.Error):
+        others = psutil.Process(process.pid).children(recursive=True)
+    process.kill()
+    process.wait()
+    for other in psutil.process_iter(["environ"]):
+        if other in others or (other.info["environ"] or {}).get(_FOLDER) == str(folder):
+            with contextlib.suppress(psutil.Error):
+                other.kill()
+
+
 def run(command: Sequence[str], folder: Path, timeout: float | None) -> None:
     """Until it ends, or is killed after so many seconds."""
     name = Path(command[0]).name
-    # Programs on Open MPI 4 otherwise share a folder, which one may remove just as another starts.
-    environment = os.environ | {"OMPI_MCA_orte_tmpdir_base": str(folder.absolute())}
+    folder = folder.absolute()
+    options: Any = {"cwd": folder, "env": os.environ | {_FOLDER: str(folder)}}
     with (folder / _LOG).open("wb") as log:
+        process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **options
+        )
         try:
-            options = {
-                "stdin": subprocess.DEVNULL,
-                "stdout": log,
-                "stderr": log,
-                "env": environment,
-            }
-            status = subprocess.run(command, cwd=folder, timeout=timeout, **options).returncode  # type: ignore[call-overload]
+            status = process.wait(timeout)
         except subprocess.TimeoutExpired:
             raise GeommError(f"{name} was stopped after {timeout:g} s.") from None
+        finally:
+            if process.poll() is None:
+                _stop(process, folder)
     if status:
         words = (folder / _LOG).read_bytes()[-_LOG_BYTES:].decode(errors="replace").split()
         raise GeommError(f"{name} ended with status {status}: {' '.join(words)[-300:]}")
@@ -85,6 +103,13 @@ class Command:
     write: Callable[..., Path] = dataclasses.field(repr=False)
     observed: Observed
     timeout: float | None = dataclasses.field(repr=False)
+    # Those of the files among its words, so that a match notices an edited script.
+    digests: list[str] = dataclasses.field(init=False, default_factory=list)
+
+    def __post_init__(self) -> None:
+        for word in filter(os.path.isfile, self.words):
+            with open(word, "rb") as file:
+                self.digests.append(hashlib.file_digest(file, "sha256").hexdigest())
 
     def __call__(self, grid: np.ndarray, properties: Mapping[str, np.ndarray]) -> np.ndarray:
         with scratch({}) as folder:
@@ -95,7 +120,7 @@ class Command:
             if not table.is_file():
                 raise GeommError(f"the command wrote no {TABLE}.")
             with reading("the command's table"):
-                reported = {row[:2]: row.value for row in read_rows(table, ("name", "value"))}
+                reported = {row[:2]: row.value for row in read_results(table)}
             for name, time, *_ in (row for row in self.observed.rows if row[:2] not in reported):
                 raise GeommError(
                     f"the command's table has no {name}{f' at {time}' * (time is not None)}."
