@@ -60,9 +60,9 @@ def test_a_block_is_that_of_rejection_sampling(model, prior):
 @pytest.mark.parametrize("patience", [24, 0], ids=["by rejection", "by guidance"])
 def test_a_connection_is_that_of_rejection_sampling(model, prior, patience, monkeypatch):
     monkeypatch.setattr("geomm.evidence.connection._PATIENCE", patience)
-    ends = (12, 6), (18, 22)
+    ends = (12, 6), (20, 25)
     exact = prior[[joined(grid, *ends) for grid in prior]]
-    found = geomm.sample(model, 100, evidence=Connection([6.5, 12.5], [22.5, 18.5])) == 5
+    found = geomm.sample(model, 100, evidence=Connection([6.5, 12.5], [25.5, 20.5])) == 5
     assert len(exact) / len(prior) == pytest.approx(0.1, abs=0.03)
     assert np.mean([joined(g, *ends) for g in found]) >= 0.95
     check_like(found, exact, prior, np.s_[8:22, 4:24])
@@ -79,7 +79,10 @@ def test_wells_that_are_mostly_joined_are_kept_apart(model, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_function_gives_the_posterior(model, prior, rng):
+def test_a_function_gives_the_posterior(model, rng):
+    model = model.with_passes(32)  # The shared model makes fewer than the default.
+    prior = geomm.sample(model, 3000, seed=1) == 5
+
     def forward(grid):
         return jnp.stack([grid[4:16, 4:16].mean(), jnp.square(grid[16:28, 10:22].mean())])
 
@@ -139,7 +142,8 @@ def test_seismic_is_the_wavelet_on_the_reflectivity(rng):
 
 
 @pytest.mark.slow
-def test_seismic_finds_the_truth(model, rng):
+def test_seismic_finds_the_truth_at_the_quick_effort(rng):
+    model = geomm.load_model(STORED / "v2_blobs")
     truth, phase = geomm.sample(model, seed=9)[0], np.square(np.pi * np.arange(-15, 16) / 16)
     cube = traces(truth, (1 - 2 * phase) * np.exp(-phase)) + rng.normal(0, 0.1, truth.shape)
     found = geomm.sample(model, 8, evidence=Seismic(cube, 16, 0.1, (2, 5)), passes=24)
@@ -238,7 +242,8 @@ def test_what_cannot_be_met_is_counted(model, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*median misfit")
-def test_all_of_it_holds_together_in_every_verb(model):
+def test_all_of_it_holds_together_in_every_verb_at_the_quick_effort():
+    model = geomm.load_model(STORED / "v2_blobs")
     zones, mask = np.indices((32, 32))[0] // 16, np.indices((32, 32))[1] < 30
     wells = geomm.Points([[4, 6], [16, 9], [20, 25]], [5, 5, 2], wells=("A", "B", "C"))
     data = [Connection("A", "B"), Block({"zone": 1, "x": (0, 16)}, 0.6, 0.1), Allowed([25, 3], 2)]

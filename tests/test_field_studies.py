@@ -242,7 +242,7 @@ def test_horizons_give_a_grid_file_that_fits_the_properties(study, tmp_path):
         surface = xtgeo.RegularSurface(13, 11, 50, 40, 1000, 2000, rotation=20, values=values)
         surface.to_file(tmp_path / f"{number}.gri")
     flags = [f"--run={study / 'run'}", f"--like={tmp_path}", "--layers=2,6", "--size=12x10"]
-    flags += ["--hard_data=", "--connected_to=", "--rock="]
+    flags += ["--hard_data=none", "--connected_to=none", "--rock=none"]
     assert (
         sample.main(
             [*flags, "--samples=1", "--passes=2", "--format=roff", f"--out={tmp_path / '.out'}"]

@@ -166,8 +166,8 @@ def test_grdecl_by_xtgeo(tmp_path):
 def test_grdecl_repeats_and_edits(file):
     text = "DIMENS\n3 2 1 /\nPORO -- mean\n2*0.25 0.5\n3*1 /\nACTNUM\n5*1 0 /\n"
     assert_reads(file(text, "a.inc"), [[0.25, 0.25, 0.5], [1, 1, np.nan]])
-    with pytest.raises(GeommError, match="it uses MULTIPLY"):
-        geomm.read_grid(file(text + "MULTIPLY\nPORO 2 /\n/\n", "a.inc"))
+    edited = file(text + "MULTIPLY\nPORO 2 1 1 /\n/\n", "a.inc")
+    assert_reads(edited, [[0.5, 0.25, 0.5], [2, 1, np.nan]])
 
 
 def deck(values, *keywords, southward=False):
@@ -201,13 +201,13 @@ def test_grdecl_units_hold_both_ways(file, tmp_path, keywords, corner, scale, un
 def test_grdecl_of_block_sizes_includes_and_geometry_alone(file):
     file(f"PORO\n{rows(VOLUME[::-1].reshape(-1, 17))}/\n", "poro values.inc")
     sizes = "DIMENS\n17 12 9 /\nDX\n1836*25 /\nDYV\n12*10 /\nDZ\n204*2 /\nTOPS\n204*1000 /\n"
-    path = file(sizes + "PINCH\n/\nINCLUDE\n 'poro values.inc' /\n", "a.grdecl")
+    path = file(sizes + "PINCH\n0.1 /\nINCLUDE\n 'poro values.inc' /\n", "a.grdecl")
     grid = assert_reads(path, VOLUME, (0, 0, -1018), (25, 10, 2))
     assert "PINCH has no value for each cell, and is not used" in grid.notes
     assert_reads(file(sizes, "b.grdecl"), np.ones(VOLUME.shape), grid.origin, grid.spacing)
     for text, message in (
-        ("INCLUDE\n'c.grdecl' /", "twice"),
-        ("MAXVALUE\nPORO 1 /\n/", "MAXVALUE"),
+        ("INCLUDE\n'c.grdecl' /", "includes itself"),
+        ("MULTIREG\nPORO 2 1 /\n/", "MULTIREG on PORO"),
     ):
         with pytest.raises(GeommError, match=message):
             geomm.read_grid(file(f"{sizes}{text}\n", "c.grdecl"))

@@ -137,6 +137,7 @@ def test_a_deck_that_cannot_run_is_refused(deck, observed, old, new, message):
         ("name,date,value,error\na,47863,1,1", [], "is no date"),
         ("name,value,error\nBPR:1,2,3,200,2", [], "too many cells"),
         ("name,value,error\na,,1", [], "no row has a value"),
+        ("name,value,error\na,1,1\nb,4,1\nAverage,2.5,1", [], "line 4 (Average) sums up"),
         ("name,value,error\na,1,1", [], "one of deck"),
         ("name,value,error\na,1,1", ["--command=python"], "needs {grid} and {table}"),
         ("name,value,error\na,1,1", ["--command=absent {grid} {table}"], "no program absent"),
@@ -235,10 +236,9 @@ def test_any_program_is_matched_with_logs_of_its_failures(program, tmp_path, cap
     assert float(rows[1]["0"]) == pytest.approx(grids[0, :, 16:].mean())
     logs = list((tmp_path / "out" / "failures").iterdir())
     assert logs and all(log.read_text().rstrip().endswith("no convergence") for log in logs)
-    (tmp_path / "my model.py").write_text("raise SystemExit(1)")
     assert match.main([*program, f"--out={tmp_path / 'out'}"]) == 0  # It has nothing left to run.
     np.testing.assert_array_equal(np.load(tmp_path / "out/ensemble/realizations.npy"), grids)
-    program[2] += " --other"
+    (tmp_path / "my model.py").write_text(PROGRAM.replace("16", "17"))
     assert match.main([*program, f"--out={tmp_path / 'out'}"]) == 1
     assert "holds another run: simulator" in capsys.readouterr().err
 

@@ -166,20 +166,21 @@ TRAINED = {
 def test_each_feature_has_the_right_effect_on_a_trained_model(case, monkeypatch, rng):
     """Its streaks crowd towards the top of the trend, and lie along x before they are turned."""
     model = geomm.load_model(STREAKS_MODEL)
-    y, x = np.indices(shape := (96, 192))
+    half = 208 if case["tiles"] else 96
+    y, x = np.indices(shape := (96, 2 * half))
     given = {name: case[name] for name in ("rotation", "trend", "passes")}
-    active = (abs(x - 96) > 8) | (abs(y - 48) > 16) if case["mask"] else np.ones(shape, bool)
+    active = (abs(x - half) > 8) | (abs(y - 48) > 16) if case["mask"] else np.ones(shape, bool)
     known = np.full(shape, np.nan)
     if case["wells"]:
         logged = active & (rng.random(shape) < 0.001)
         known[logged] = geomm.sample(model, 1, shape, seed=9, **given)[0, logged]
         given["hard_data"] = known
     if case["soft_data"]:
-        given["soft_data"] = np.where((x < 96) == (case["soft_data"] == "west"), 0.7, 0.3)
+        given["soft_data"] = np.where((x < half) == (case["soft_data"] == "west"), 0.7, 0.3)
     if share := case["proportions"]:
         given["proportions"] = (1 - share, share)
     if case["tiles"]:
-        monkeypatch.setitem(tiling.TILE_SIDE, 2, 16)
+        monkeypatch.setitem(tiling.TILE_SIDE, 2, 80)
         assert len(model.spec.generator._tiles(shape, 2**26).corners) > 1
     grids = geomm.sample(model, 4, shape, mask=active if case["mask"] else None, **given)
 
@@ -188,7 +189,7 @@ def test_each_feature_has_the_right_effect_on_a_trained_model(case, monkeypatch,
     assert direction(grids) == pytest.approx(case["rotation"], abs=10)
     northward = np.nanmean(grids[:, 64:]) - np.nanmean(grids[:, :32])
     assert northward * (1 if case["trend"] == "y" else -1) > 0.2
-    westward = np.nanmean(grids[..., :96]) - np.nanmean(grids[..., 96:])
+    westward = np.nanmean(grids[..., :half]) - np.nanmean(grids[..., half:])
     if case["soft_data"]:
         assert westward * (1 if case["soft_data"] == "west" else -1) > 0.1
     else:

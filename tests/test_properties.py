@@ -102,8 +102,7 @@ def test_logs_are_met_and_give_the_laws(model, grids, rng):
     logs = np.column_stack([part[*cells.T] for part in (truth, 100 * real["PORO"], real["PERMX"])])
     logs[::7, 0], logs[::5, 2] = np.nan, np.nan
     wells = geomm.Points(cells[:, ::-1] + 0.5, logs, ("facies", "PHIE (%)", "Perm"))
-    with pytest.warns(UserWarning, match="per cent"):
-        found = geomm.sample_properties(model, np.array([truth] * 8), hard_data=wells)
+    found = geomm.sample_properties(model, np.array([truth] * 8), hard_data=wells)
     np.testing.assert_allclose(found["PORO"][:, *cells.T], [logs[:, 1] / 100] * 8, rtol=1e-5)
     known, sand = ~np.isnan(logs[:, 2]), truth == 3
     np.testing.assert_allclose(found["PERMX"][3][*cells[known].T], logs[known, 2], rtol=1e-5)

@@ -115,7 +115,7 @@ def test_sampling_needs_no_exemplar_and_the_run_holds_it(project):
 
 def test_what_is_told_otherwise_wins(project):
     run, file = project / "runs/first", project / "study.toml"
-    values = cli.parse(sample.FLAGS, ["--hard_data=", "--seed=3", "--out=elsewhere"])
+    values = cli.parse(sample.FLAGS, ["--hard_data=none", "--seed=3", "--out=elsewhere"])
     study = cli.study_of_run(values, str(run))
     assert (study.hard_data, study.seed, study.samples, study.out) == (None, 3, 2, str(run))
     file.write_text(PROJECT.replace('hard_data = "wells.csv"', ""))

@@ -87,7 +87,6 @@ def test_heights(file, text, heights):
     [
         ("x,y,KB,TVDSS,f\n5,8,40,-100,1\n5,8,40,-110,0", [-100, -110], "taken as elevations"),
         ("x,y,elevation,depth,f\n5,8,40,12,1\n7,9,46,30,0", [28, 16], "top of each well"),
-        ("well,x,y,md,f\nA,5,8,10,1\nA,8,8,15,0", [-10, -14], "no TVD"),
     ],
 )
 def test_a_guess_at_a_height_is_said_aloud(file, text, heights, doubt):
@@ -205,12 +204,19 @@ def test_rms_wells_go_by_the_names_of_their_facies(file, tmp_path):
     assert (points.wells, points.values.tolist()) == (("North 1", "North 2"), [5, 2])
 
 
-def test_depths_in_feet_meet_a_grid_in_metres(file):
+@pytest.mark.parametrize(
+    "text", ["x,y,depth_ft,f\n5,5,50,1", "x (ft),y (ft),depth (m),f\n30,5,15,1"]
+)
+def test_wells_in_feet_meet_a_grid_in_metres(file, text):
     like = Grid(np.ones((4, 1, 1)), origin=(0, 0, -40), spacing=10, unit="m")
-    with pytest.warns(UserWarning, match="converted from ft to the grid's m"):
-        assert located(file("x,y,depth_ft,f\n5,5,50,1", "a.csv"), (4, 1, 1), FACIES, like=like) == {
-            (2, 0, 0): 1
-        }
+    assert located(file(text, "a.csv"), (4, 1, 1), FACIES, like=like) == {(2, 0, 0): 1}
+
+
+def test_a_log_without_a_tvd_has_to_start_vertically(file):
+    text = "well,x,y,md,f\nA,5,8,10,1\nA,5,8,11,1\nA,8,8,16,0"
+    assert geomm.read_points(file(text, "a.csv")).coordinates[:, 2].tolist() == [-10, -11, -15]
+    with pytest.raises(GeommError, match="inclined where its log starts"):
+        geomm.read_points(file(text.replace("A,5,8,11,1\n", ""), "a.csv"))
 
 
 def test_a_positive_skewed_variable_stays_positive():

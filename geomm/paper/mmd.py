@@ -253,7 +253,7 @@ def multiscale(
 def _comparison(
     codes: Any,
     length: Any,
-    encoder: nn.Module,
+    encoder: Any,
     weights: Any,
     shape: Shape,
     pool: Shape,

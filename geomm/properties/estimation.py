@@ -123,8 +123,8 @@ def _distribution(
         values = pools[2][~np.isnan(pools[2])]  # Its beds may be thinner than the cells.
         if len(values) < (1 if kind == "logs" or "deviation" in stated else 2):
             raise GeommError(
-                f"{what} needs a mean and a deviation, or a log in the wells. Give those in `rock`, "
-                "or go without with properties=none."
+                f"{what} needs a mean and a deviation, or a log in the wells. Give those in "
+                "`rock`, or go without with properties=none."
             )
     if kind == "logs":
         return empirical(values, low, high)

@@ -2,10 +2,13 @@
 
 import contextlib
 import io
+import os
 import re
+import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import scipy
@@ -20,14 +23,47 @@ NAME_FILE = "mfsim.nam"
 ARRAYS = ("K", "K22", "K33", "SS", "SY", "POROSITY")
 
 
+_NAMED_FILE = re.compile(
+    rb"(?im)(^[ \t]*[A-Z-]+6[ \t]++(?!FILEIN)|\bFILEIN[ \t]+|\bOPEN/CLOSE[ \t]+)"
+    rb"""(["'][^"'\n]*["']|\S+)"""
+)
+
+
+def _flatten(source: Path, folder: Path) -> None:
+    """Copy a simulation into one folder. FloPy loses its way among subfolders."""
+    names: dict[Path, str] = {}
+
+    def renamed(match: re.Match) -> bytes:
+        file = source / os.fsdecode(match[2].strip(b"\"'")).replace("\\", "/")
+        if not file.is_file():
+            return match[0]
+        if file not in names:
+            names[file] = f"{len(names)}_" + re.sub(r"[^\w.]+", "_", file.name, flags=re.ASCII)
+            is_data = match[1].upper().startswith(b"OPEN")
+            text = file.read_bytes()
+            (folder / names[file]).write_bytes(text if is_data else _NAMED_FILE.sub(renamed, text))
+        return match[1] + names[file].encode()
+
+    (folder / NAME_FILE).write_bytes(_NAMED_FILE.sub(renamed, (source / NAME_FILE).read_bytes()))
+
+
+@contextlib.contextmanager
+def loaded(source: Path, **options: Any) -> Iterator[Any]:
+    """FloPy's simulation, from a temporary copy of the files."""
+    flopy = require("flopy", "a MODFLOW model")
+    with (
+        tempfile.TemporaryDirectory(prefix="geomm_") as folder,
+        decoding("MODFLOW 6 simulation"),
+        contextlib.redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        _flatten(source, Path(folder))
+        yield flopy.mf6.MFSimulation.load(sim_ws=folder, verbosity_level=0, **options)
+
+
 def read_modflow(folder: Path, name: str | None) -> Field:
     """The DIS package of the simulation's one flow model, or of the model with this name."""
-    flopy = require("flopy", "a MODFLOW model")
-    quiet = contextlib.redirect_stdout(io.StringIO())
-    with decoding("MODFLOW 6 simulation"), quiet, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        load = flopy.mf6.MFSimulation.load
-        simulation = load(sim_ws=folder, verbosity_level=0, load_only=["dis"])
+    with loaded(folder, load_only=["dis"]) as simulation:
         models = {n.lower(): simulation.get_model(n) for n in simulation.model_names}
         chosen = [m for n, m in models.items() if n == (name or n).lower()]
         chosen = [m for m in chosen if name or m.model_type.startswith("gwf")]

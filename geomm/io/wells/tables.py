@@ -64,7 +64,9 @@ def role_of(name: str) -> str:
 
 def _is_header(cells: list[str]) -> bool:
     roles = set(filter(None, map(role_of, cells))) - {"label"}
-    return bool({"x", "lon"} & roles) or len(roles) > 1
+    is_log = {each.split(" ")[0] for each in roles} & {"md", "tvd", "tvdss", "depth"}
+    has_names = len(cells) > 1 and all(cell and to_number(cell) is None for cell in cells)
+    return bool({"x", "lon"} & roles) or len(roles) > 1 or bool(is_log and has_names)
 
 
 def _below_header(rows: list[Row], notes: list[str]) -> Table:

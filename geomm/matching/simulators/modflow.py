@@ -1,11 +1,8 @@
 """A user's MODFLOW 6 simulation, as a template that takes each realization's arrays."""
 
-import contextlib
 import csv
 import dataclasses
-import io
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,8 +13,8 @@ from geomm.errors import GeommError
 from geomm.field import wells
 from geomm.field.target import Target
 from geomm.grid import describe_size
-from geomm.io.extras import decoding, require
-from geomm.io.fields.modflow import write_array
+from geomm.io.extras import require
+from geomm.io.fields.modflow import loaded, write_array
 from geomm.io.points import Points
 from geomm.io.text import reading
 from geomm.io.units import stated, unit_of
@@ -36,13 +33,6 @@ _OUTPUT = re.compile(rb"""(?im)(\bFILEOUT[ \t]+|^[ \t]*LIST[ \t]+)(["'][^"'\n]*[
 
 def _local(match: re.Match) -> bytes:
     return match[1] + re.sub(rb"[^\w.]+", b"_", match[2].strip(b"\"'"))
-
-
-def _packages(simulation: Any) -> Iterator[Any]:
-    yield from simulation.sim_package_list
-    for name in simulation.model_names:
-        yield simulation.get_model(name).name_file
-        yield from simulation.get_model(name).packagelist
 
 
 def _cells(observed: Observed, target: Target) -> dict[str, tuple[int, ...]]:
@@ -71,14 +61,14 @@ def _as_ratio(npf: Any, name: str) -> None:
 
 
 def _prepare(model: Any, names: Sequence[str], shape: tuple[int, ...]) -> None:
-    """Let it read these arrays from their files, and save its heads."""
+    """Make room for these arrays, let the others follow them, and have it save its heads."""
     if model.get_grid_type().name != "DIS" or model.modelgrid.shape != shape:
         raise GeommError(f"its grid is not of {describe_size(shape)} cells. Give it as `like`.")
     for name in names:
         if model.get_package(_PACKAGES[name]) is None:
             raise GeommError(f"it has no {_PACKAGES[name].upper()} package for {name}.")
         varying = _IN_TIME[_PACKAGES[name]]
-        if getattr(model.get_package(_PACKAGES[name]), f"{varying}_filerecord").has_data():
+        if any(package.package_type == varying for package in model.packagelist):
             raise GeommError(
                 f"its {varying.upper()} package would override the realization's {name}."
             )
@@ -88,28 +78,28 @@ def _prepare(model: Any, names: Sequence[str], shape: tuple[int, ...]) -> None:
         package = model.get_package(_PACKAGES[name])
         if name in ("K22", "K33"):
             setattr(package, f"{name.lower()}overk", False)
-        array = getattr(package, name.lower())
-        array.set_record({"filename": f"geomm_{name}.txt", "data": np.ones(shape), "factor": 1.0})
+        getattr(package, name.lower()).set_record({"data": np.ones(shape), "factor": 1.0})
     if model.get_package("oc"):
         model.remove_package(model.get_package("oc"))
     require("flopy").mf6.ModflowGwfoc(model, head_filerecord=_HEADS, saverecord=[("HEAD", "ALL")])
 
 
-def _files(simulation: Any) -> dict[str, bytes]:
-    """The simulation as FloPy writes it again, with every path within one folder."""
+def _files(simulation: Any, model: Any, names: Sequence[str]) -> dict[str, bytes]:
+    """The simulation as FloPy writes it again, within one folder, with these arrays in files."""
     with process.scratch({}) as folder:
         simulation.set_sim_path(folder)
-        renamed = {}
-        for number, package in enumerate(_packages(simulation)):
-            if re.search(r"[/\\]", old := package.filename):
-                package.filename = renamed[old] = f"{number}_" + re.sub(r"[^\w.]+", "_", old)
-        for name in simulation.model_names:
-            simulation.get_model(name).set_model_relative_path(".")
         simulation.write_simulation(silent=True)
         written = {f.name: f.read_bytes() for f in sorted(folder.iterdir()) if f.is_file()}
-    for old, new in renamed.items():  # FloPy leaves the old name in some of the files that name it.
-        named = re.compile(rb"(?<!\S)['\"]?(\./)?%s['\"]?(?!\S)" % re.escape(old.encode()))
-        written = {name: named.sub(new.encode(), text) for name, text in written.items()}
+    for name in names:
+        file = model.get_package(_PACKAGES[name]).filename
+        listed = (
+            rb"(?ims)^\s*%s( +LAYERED)?\s*$(\s*((INTERNAL|CONSTANT|[-+.\d])[^\n]*))+"
+            % name.encode()
+        )
+        external = f"  {name}\n    OPEN/CLOSE geomm_{name}.txt".encode()
+        written[file], count = re.subn(listed, external, written[file])
+        if count != 1:
+            raise GeommError(f"geomm finds no place for {name} in its {file}.")
     return {n: re.sub(rb"\A#.*\n", b"", _OUTPUT.sub(_local, t)) for n, t in written.items()}
 
 
@@ -167,12 +157,8 @@ class Modflow:
         """The simulation's one flow model, or that of this name."""
         if not (used := [array for array in arrays if array in _PACKAGES]):
             raise GeommError(f"Give one of {', '.join(_PACKAGES)} in `properties` or `rock`.")
-        flopy = require("flopy", "a MODFLOW model")
         cells = _cells(observed, target)
-        quiet = contextlib.redirect_stdout(io.StringIO())
-        with reading(source), decoding("MODFLOW 6 simulation"), quiet, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            simulation = flopy.mf6.MFSimulation.load(sim_ws=source, verbosity_level=0)
+        with reading(source), loaded(source) as simulation:
             named = [n for n in simulation.model_names if n.lower() == (name or n).lower()]
             models = [m for m in map(simulation.get_model, named) if m.model_type.startswith("gwf")]
             if len(models) != 1:
@@ -186,7 +172,7 @@ class Modflow:
             periods = _Periods.of(simulation, model)
             first_heads = {head: float(model.ic.strt.array[cell]) for head, cell in cells.items()}
             length, time = model.dis.length_units.get_data(), simulation.tdis.time_units.get_data()
-            files = _files(simulation)
+            files = _files(simulation, model, used)
         words = b" ".join(files.values()).upper().split()
         kinds = {}
         for own in (own for own in observed.names if own not in cells):
