@@ -164,6 +164,10 @@ def test_observations_keep_their_marks_units_and_dates(template, file):
     observed = Observed.read(file(text, "a.csv")).on_grid("m")
     assert observed.rows[0][:4] == ("a", 48, 200, 2) and np.isnan(observed.rows[1].value)
     assert observed.rows[0].place[0] == 3.048 and observed.times(None, 5, "days") == (2, 1)
+    dated = Observed.read(
+        file("name,date,value,error\na,01/02/2031,1,1\nb,15/02/2031,1,1", "b.csv")
+    )
+    assert dated.rows[0].time.month == 2
     with pytest.raises(GeommError, match="ends at 30. If that is Excel's number"):
         template(GRIDS["copies"], "name,time,value,error\nFOPR,47500,1,1")
 

@@ -26,7 +26,7 @@ from geomm.io.arrays import grid_from_array
 from geomm.io.files import PathLike, exists
 from geomm.io.grids import Reading, read_as
 from geomm.io.maps import is_axis
-from geomm.io.nodata import warn_of_lone_values
+from geomm.io.nodata import lone_value
 from geomm.io.pictures import RGB
 from geomm.place import Place, flattened
 
@@ -256,8 +256,12 @@ def load_exemplar(
     kinds = ["categorical" if k == "auto" and legend else k for k, legend in stated]
     variables = tuple(map(labelled, map(infer_variable, grid.names, columns, kinds), legends))
     _check_limits(grid, channel_count(variables))
-    for name, column in zip(grid.names, columns, strict=True):
-        warn_of_lone_values(name, column)
+    from_files = all(isinstance(each, str | os.PathLike) for each in sources)
+    for each, column in zip(variables, columns, strict=True):
+        if nodata is None and (doubt := lone_value(each.name, column)):
+            if from_files and not each.codes:
+                raise GeommError(doubt)
+            warn(doubt)
     return Exemplar(grid, variables, place, parts, spacings)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomm.errors import GeommError
+from geomm.io import units
 from geomm.io.delimited import Row
 from geomm.io.lattices import plain_name
 from geomm.io.tables import Table, read_table
@@ -43,7 +44,8 @@ def _first_of_data(rows: list[Row]) -> int:
     """The row below any title and the header. A row of units counts among the data."""
     words = [all(to_number(cell) is None for cell in cells if cell) for _, cells in rows]
     count = [*words, False].index(False)
-    if count > 1 and "%" in [cell.strip("()[]") for cell in rows[count - 1][1]]:
+    last = [cell.strip("()[]") for cell in rows[count - 1][1]] if count > 1 else ["a header"]
+    if all(units.readings(cell) or not units.stated(cell) for cell in last):
         return count - 1
     return count + (count < len(rows) and _numbers_the_columns(rows[count][1], rows[count + 1 :]))
 

@@ -13,7 +13,7 @@ from geomm.io.text import check_decimal_commas, to_number
 
 Row = tuple[int, list[str]]
 # A well called #1 and a spreadsheet's error are cells, and not comments.
-_COMMENT = re.compile(r"\s*(sep=|#(?!\d|DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?))", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(sep=|```|#(?!\d|DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?))", re.IGNORECASE)
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|] *)"([^"]|"")*$')
 _SAMPLE, _LONGEST_CELL = 20, 50
 

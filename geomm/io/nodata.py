@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from geomm.errors import warn
 from geomm.grid import Grid
 
 _ALWAYS = (-997799, -9966699, -9999, -9999999, 2_000_000_000)
@@ -88,16 +87,17 @@ def without_marks(grid: Grid, nodata: float | None = None) -> Grid:
     return dataclasses.replace(grid, values=values.reshape(grid.values.shape)).noting(*notes)
 
 
-def warn_of_lone_values(name: str, values: np.ndarray, gap: int = 20, fewest: int = 2) -> None:
-    """Warn of a value far from all others, which is likely a mark that is on no list.
+def lone_value(name: str, values: np.ndarray, gap: int = 20, fewest: int = 2) -> str:
+    """A message on any value far from all others, which is likely a mark that is on no list.
 
     It is `gap` times the others' range away from them, in the `fewest` cells or more.
     """
     levels, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)
     for end, rest in ((0, levels[1:]), (-1, levels[:-1])) if len(levels) > 2 else ():
         if np.abs(rest - levels[end]).min() > gap * np.ptp(rest) and counts[end] >= fewest:
-            warn(
+            return (
                 f"{name} has {levels[end]:.12g} in {counts[end]:,} cells, far from its other "
                 f"values ({rest[0]:.12g} to {rest[-1]:.12g}). If it marks no data, give "
-                f"nodata={levels[end]:.12g}."
+                f"nodata={levels[end]:.12g}, and otherwise nodata=nan."
             )
+    return ""

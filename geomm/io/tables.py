@@ -46,9 +46,10 @@ class Table:
     def take_units(self, any_words: bool = False) -> None:
         """Take a first row of units out of the data. With `any_words`, they need not be known."""
         words = list(filter(None, self.rows[0][1])) if self.rows else []
-        known = [word for word in words if units.readings(word.strip("()[]"))]
-        unnamed = bool(known) and (len(known) > 1 or not units.stated(self.rows[0][1][0]))
-        if words and all(to_number(word) is None for word in words) and (any_words or unnamed):
+        unknown = [w for w in words if units.stated(w) and not units.readings(w.strip("()[]"))]
+        is_text = bool(words) and all(to_number(word) is None for word in words)
+        # A row of data starts with a name, and has more words than units.
+        if is_text and (any_words or not units.stated(self.rows[0][1][0]) or not unknown):
             line, cells = self.rows.pop(0)
             self.notes.append(f"line {line} holds units")
             self.units = dict(enumerate(cells))

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -47,6 +48,7 @@ def read_text(path: Path, may_be_empty: bool = False) -> str:
 
 def to_number(token: str) -> float | None:
     """The number that a cell spells, NaN for no data, and None for other text."""
+    token = token if token.isascii() else unicodedata.normalize("NFKC", token)
     token = token.strip().strip("\"'").lower()
     if token in _NO_DATA_WORDS:
         return np.nan

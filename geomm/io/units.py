@@ -112,6 +112,7 @@ def split_unit(name: str) -> tuple[str, str]:
 
     A plain word that is no unit, as in PERM (core), is part of the name.
     """
+    name = unicodedata.normalize("NFKC", name)
     for form in (r"(.*?)\s*[(\[,]\s*([^()\[\]]*)[)\]]?", r"(.*?)[\s_]+(\S.+|%)", "(.*?)(%)"):
         if match := re.fullmatch(form, name.strip()):
             is_formula = form.endswith("?") and re.search(

@@ -335,8 +335,8 @@ def _is_default(name: str, value: Any) -> bool:
 def plain(name: str, value: Any) -> Any:
     """A key's value in the form of its kind. None, the word none and an empty list go without."""
     check_choice("A key of a study", name, KEYS)
-    if isinstance(value, str) and not value.strip() and KEYS[name].metadata["path"]:
-        raise GeommError(f"{name} is empty. Name a file, or give none to go without.")
+    if isinstance(value, str) and not value.strip() and KEYS[name].default != "":
+        raise GeommError(f"{name} is empty. Give it a value, or none to go without.")
     if isinstance(value, str) and value == "none" and name != "properties":
         return KEYS[name].default
     if value is None or (isinstance(value, str | list | tuple | dict) and not value):

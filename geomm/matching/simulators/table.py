@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import datetime
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -68,14 +69,23 @@ def _number(cells: dict[str, str], column: str) -> float:
     return math.nan if number in (*NULLS, -999) or abs(number) >= 1e29 else number
 
 
-def _time(word: str, dated: bool) -> Time:
+def _date_forms(words: list[str]) -> list[str]:
+    """Those of a column. Day and month may be in either order, if one of its dates tells which."""
+    pairs = [pair for word in words if (pair := re.match(r"(\d\d?)([-./])(\d\d?)\2\d{4}", word))]
+    day_first = any(int(pair[1]) > 12 or pair[2] == "." for pair in pairs)
+    month_first = any(int(pair[3]) > 12 for pair in pairs)
+    order = ("%d", "%m") if day_first else ("%m", "%d")
+    return [*_DATES, *(mark.join([*order, "%Y"]) for mark in "-./" if day_first != month_first)]
+
+
+def _time(word: str, dated: bool, forms: list[str]) -> Time:
     if not word:
         return None
     if not dated and (days := to_number(word)) is not None and math.isfinite(days):
         return days
     with contextlib.suppress(ValueError):
         return datetime.datetime.fromisoformat(word).replace(tzinfo=None)
-    for form in _DATES:
+    for form in forms:
         with contextlib.suppress(ValueError):
             return datetime.datetime.strptime(word, form)
     raise GeommError(
@@ -107,6 +117,7 @@ def _rows(table: Table, needed: tuple[str, ...]) -> tuple[list[Row], dict[str, s
     scale = units.factor(stated.get("error") or stated["value"], stated["value"])
     if scale is None and stated["error"] != "%":
         raise GeommError(f"its error is in {stated['error']}, and its value is not.")
+    forms = _date_forms([word for _, words in table.rows for word in words])
     rows = []
     for line, words in table.rows:
         cells = dict(zip(names, words, strict=False))
@@ -120,7 +131,7 @@ def _rows(table: Table, needed: tuple[str, ...]) -> tuple[list[Row], dict[str, s
                 raise GeommError("it has no name.")
             if "error" in needed and not math.isnan(value) and not error > 0:
                 raise GeommError("a value needs an error above 0.")
-            when = _time(cells.get("time", "").strip(), heading == "date")
+            when = _time(cells.get("time", "").strip(), heading == "date", forms)
             unit = units.stated(cells.get("unit", "")) or stated["value"]
             rows.append(Row(name, when, value, error, (x, y, z), unit))
         except GeommError as fault:
