@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from support import BLOBS, TINY, blobs
+from support import BLOBS, ROOT, TINY, blobs, calibrate_briefly
 
 import geomm
 
@@ -68,6 +68,12 @@ def model():
 
 
 @pytest.fixture(scope="session")
+def quick():
+    """The same of the quick effort, of which sections are made."""
+    return geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs")
+
+
+@pytest.fixture(scope="session")
 def fast():
     """A generator of the preset fast, with the codes -1 and 3, for 40×40 cells."""
     return geomm.train(blobs(), 40, progress=False, **TINY)
@@ -91,7 +97,4 @@ def file(tmp_path):
 
 @pytest.fixture
 def brief_calibration(monkeypatch):
-    """For a model that is hardly trained: few images, and only at its own passes."""
-    monkeypatch.setattr("geomm.diffusion.tilts._OWN_CELLS", 0)
-    monkeypatch.setattr("geomm.diffusion.tilts._OTHER_PASSES", ())
-    monkeypatch.setattr("geomm.diffusion.tilts._FURTHER", 0)
+    calibrate_briefly(monkeypatch)

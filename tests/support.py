@@ -91,3 +91,10 @@ def direction(grids):
 
 def contents(folder):
     return {file: file.read_bytes() for file in folder.rglob("[!.]*") if file.is_file()}
+
+
+def calibrate_briefly(patch):
+    """For a model that is hardly trained: few images and steps, and only at its own passes."""
+    brief = {"_OWN_CELLS": 0, "_OTHER_PASSES": (), "_FURTHER": 0, "_CLASS_SHARES": (0.2,) * 3}
+    for name, value in (brief | {"_SCALE_SHARES": (0.2,), "_NEWTON_SHARES": (0.4,)}).items():
+        patch.setattr(f"geomm.diffusion.tilts.{name}", value)

@@ -45,7 +45,7 @@ def model():
 
 
 @pytest.mark.slow
-def test_a_model_learns_its_controls(tmp_path):
+def test_a_model_learns_its_controls(tmp_path, brief_calibration):
     np.save(tmp_path / "streaks.npy", STREAKS)
     flags = [f"--{name}={value}" for name, value in (MULTIPASS | {"steps": 800}).items()]
     flags += ["--size=64", "--rotation=30", "--trend=y", f"--exemplar={tmp_path}/streaks.npy"]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import ndimage, special
-from support import BRIEF, ROOT, blobs, body_sizes, finish, python, smooth_field
+from support import BRIEF, ROOT, blobs, body_sizes, calibrate_briefly, finish, python, smooth_field
 
 import geomm
 from experiments.bench import ablation
@@ -19,7 +19,7 @@ from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.request import Request
 from geomm.config import EFFORTS
-from geomm.diffusion import loss, tilts, windows
+from geomm.diffusion import loss, windows
 from geomm.diffusion.contacts import RADIUS, Cells, Contacts
 from geomm.diffusion.recipe import _RECIPES
 from geomm.exemplars.built_in import channel_network
@@ -325,8 +325,7 @@ def test_each_variant_of_the_ablation_is_another_model(tmp_path, monkeypatch):
     usual, exemplar = planning.generator_config, geomm.load_exemplar(blobs((64, 64)))
     brief = {"steps": 40, "width": 8, "patches": 4}
     monkeypatch.setattr(planning, "generator_config", lambda *a, **k: usual(*a, **k | brief))
-    monkeypatch.setattr(tilts, "_OWN_CELLS", 0)
-    monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
+    calibrate_briefly(monkeypatch)
     geomm.train(exemplar, 32, out=tmp_path, progress=False)
     names = ["default", "no_momentum", "undrawn", "no_copies", "few_passes", "few_features"]
     table, _ = ablation.compare(exemplar, (32, 32), 4, tmp_path, names, None)

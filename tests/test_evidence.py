@@ -142,8 +142,8 @@ def test_seismic_is_the_wavelet_on_the_reflectivity(rng):
 
 
 @pytest.mark.slow
-def test_seismic_finds_the_truth_at_the_quick_effort(rng):
-    model = geomm.load_model(STORED / "v2_blobs")
+def test_seismic_finds_the_truth_at_the_quick_effort(quick, rng):
+    model = quick
     truth, phase = geomm.sample(model, seed=9)[0], np.square(np.pi * np.arange(-15, 16) / 16)
     cube = traces(truth, (1 - 2 * phase) * np.exp(-phase)) + rng.normal(0, 0.1, truth.shape)
     found = geomm.sample(model, 8, evidence=Seismic(cube, 16, 0.1, (2, 5)), passes=24)
@@ -242,8 +242,8 @@ def test_what_cannot_be_met_is_counted(model, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*median misfit")
-def test_all_of_it_holds_together_in_every_verb_at_the_quick_effort():
-    model = geomm.load_model(STORED / "v2_blobs")
+def test_all_of_it_holds_together_in_every_verb_at_the_quick_effort(quick):
+    model = quick
     zones, mask = np.indices((32, 32))[0] // 16, np.indices((32, 32))[1] < 30
     wells = geomm.Points([[4, 6], [16, 9], [20, 25]], [5, 5, 2], wells=("A", "B", "C"))
     data = [Connection("A", "B"), Block({"zone": 1, "x": (0, 16)}, 0.6, 0.1), Allowed([25, 3], 2)]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from fields import NX, NY, NZ, depth, log, own, xtgeo
 from scipy import stats
-from support import BRIEF
+from support import BRIEF, calibrate_briefly
 
 import geomm
 from experiments import cross_validate, gen, inspect, reek, sample
@@ -47,7 +47,7 @@ def study(tmp_path_factory):
     fields.write_wells(folder / "wells.csv", *wells)
     (folder / "study.toml").write_text(STUDY)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("geomm.diffusion.tilts._OTHER_PASSES", ())
+        calibrate_briefly(patch)
         assert gen.main([f"--study={folder / 'study.toml'}", *QUICK]) == 0
     return folder
 

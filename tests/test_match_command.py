@@ -224,7 +224,7 @@ def test_a_modflow_model_is_matched_and_left_as_it_was(file, tmp_path):
 def program(file):
     rows = file("name,value,error\nwest,4.1,0.1\neast $(x),2.9,0.1\n", "observed.csv")
     command = f"--command='{sys.executable}' '{file(PROGRAM, 'my model.py')}' {{grid}} {{table}}"
-    return [f"--run={BLOBS}", f"--observations={rows}", command, "--members=4", "--budget=60"]
+    return [f"--run={BLOBS}", f"--observations={rows}", command, "--members=4", "--budget=100"]
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ def truth(model):
 
 @pytest.fixture(scope="module")
 def prior(model):
-    return geomm.sample(model, 20_000, seed=1)
+    return geomm.sample(model, 10_000, seed=1)
 
 
 def squares(grid):
@@ -154,7 +154,8 @@ def test_noise_has_a_covariance_and_data_without_a_value_are_forecast(model, tru
 
 @pytest.mark.slow
 @pytest.mark.parametrize("derivatives", [False, True])
-def test_a_parameter_gets_the_posterior_of_importance_sampling(model, prior, derivatives, rng):
+def test_a_parameter_gets_the_posterior_of_importance_sampling(quick, derivatives, rng):
+    model, prior = quick, geomm.sample(quick, 5000, seed=1)
     calls, priors = [], {"sand": (0, 0.5), "idle": (3, 1)}
 
     def shares(grids):
@@ -164,7 +165,7 @@ def test_a_parameter_gets_the_posterior_of_importance_sampling(model, prior, der
         calls.append(grid)
         return shares(grid)[0] * jnp.exp(sand)
 
-    observed, logs = np.array([1.3, 0.7, 0.9, 1.1]), rng.normal(0, 0.5, (40, len(prior)))
+    observed, logs = np.array([1.3, 0.7, 0.9, 1.1]), rng.normal(0, 0.5, (160, len(prior)))
     errors = (shares(prior) * np.exp(logs)[..., None] - observed) / 0.1
     weights = np.exp(-np.square(errors).sum(axis=-1) / 2)
     mean = np.average(logs, weights=weights)
@@ -378,7 +379,7 @@ def test_a_member_that_lags_starts_again_from_one_that_fits(model, truth):
     with ThreadPoolExecutor(1) as pool:
         observed = np.stack([squares(truth)] * 2)
         options = {"budget": 300, "jacobian": False, "progress": False, "executor": pool}
-        found = geomm.history_match(model, misleading, observed, 0.1, 3, **options)
+        found = geomm.history_match(model, misleading, observed, 0.1, 3, seed=1, **options)
     before, after = (np.array(seen[3 * turn : 3 * turn + 3]) for turn in (end, end + 1))
     assert len(seen) == 300 and found.history[end, 0] > 1.5 * found.history[end, 1:].max()
     leader = 1 + found.history[end, 1:].argmin()

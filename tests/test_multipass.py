@@ -22,13 +22,14 @@ from geomm.reporting import cross_validation
 from geomm.training import generator_run, planning
 
 EXEMPLAR = 1 * (BLOBS_EXEMPLAR == 5)
+OF_QUICK = blobs((150, 150), codes=(0, 1))
 TRUTH = blobs((64, 64), codes=(0, 1), seed=20)
 
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("multipass")
-    design = planning.design(geomm.load_exemplar(EXEMPLAR), 64, None, MULTIPASS)
+    design = planning.design(geomm.load_exemplar(OF_QUICK), 64, None, MULTIPASS)
     return folder, *generator_run.run_training(design, 0, folder, False)
 
 
@@ -48,10 +49,10 @@ def test_the_quick_effort_learns_the_exemplar(run):
     assert model.spec.generator.schedule.passes == 10 and mmd2[-10:].mean() < 0.1 * mmd2[0]
     assert all(curve[-20:].mean() < 0.8 * curve[:5].mean() for curve in curves.values())
     # One realization's share deviates by 0.08, so the mean of 200 has a standard error of 0.006.
-    scores = geomm.evaluate(EXEMPLAR, grids := geomm.sample(model, 200))
+    scores = geomm.evaluate(OF_QUICK, grids := geomm.sample(model, 200))
     assert scores["proportion"] < 0.03 and scores["two_point"] < 0.05 and scores["diversity"] > 0.95
     for lag in (1, 4):
-        ours, theirs = (np.mean(g[..., lag:] != g[..., :-lag]) for g in (grids, EXEMPLAR))
+        ours, theirs = (np.mean(g[..., lag:] != g[..., :-lag]) for g in (grids, OF_QUICK))
         assert ours == pytest.approx(theirs, rel=0.15)
     np.testing.assert_array_equal(geomm.sample(geomm.load_model(folder), 3), grids[:3])
 
@@ -183,8 +184,8 @@ def test_a_run_resumes_to_the_same_bytes_across_the_end_of_the_warm_up(run, tmp_
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(geomm.runs.store.Store, "write", interrupting)
         patch.setattr("geomm.loop.SAVE_SECONDS", 2)
-        geomm.train(EXEMPLAR, 64, out=tmp_path, progress=False, **MULTIPASS)
-    np.save(tmp_path / ".ti.npy", EXEMPLAR)
+        geomm.train(OF_QUICK, 64, out=tmp_path, progress=False, **MULTIPASS)
+    np.save(tmp_path / ".ti.npy", OF_QUICK)
     flags = [f"--{name}={value}" for name, value in MULTIPASS.items()]
     flags += [f"--exemplar={tmp_path}/.ti.npy", "--size=64", "--samples=3", "--passes=4"]
     assert gen.main([*flags, f"--out={tmp_path}"]) == 0

@@ -6,7 +6,7 @@ import inspect
 
 import numpy as np
 import pytest
-from support import BLOBS, BRIEF, ROOT, blobs, smooth_field
+from support import BLOBS, BRIEF, ROOT, blobs, calibrate_briefly, smooth_field
 
 import geomm
 from experiments import cross_validate
@@ -189,8 +189,7 @@ def test_a_fault_in_the_calibration_shows_before_the_first_step(monkeypatch):
 
 @pytest.mark.slow
 def test_the_last_weights_are_saved_before_the_calibration(tmp_path, monkeypatch):
-    monkeypatch.setattr(tilts, "_OWN_CELLS", 0)
-    monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
+    calibrate_briefly(monkeypatch)
     options = BRIEF | {"trend": "y", "rotation": np.indices((70, 110))[1], "progress": False}
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr("geomm.runs.saving.calibrated", lambda model, **_: 1 / 0)

@@ -4,12 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from support import BLOBS, BRIEF, blobs, smooth_field
+from support import BRIEF, blobs, calibrate_briefly, smooth_field
 
 import geomm
 from experiments import gen
 from geomm import GeommError
-from geomm.diffusion import tilts, volume
+from geomm.diffusion import volume
 from geomm.exemplars.sections import common_mean, load_sections
 from geomm.training.section_run import SectionRun
 
@@ -21,8 +21,8 @@ def contacts(grids, axis):
 
 
 @pytest.mark.slow
-def test_every_slice_of_the_volume_looks_like_the_sections():
-    model = geomm.load_model(BLOBS)
+def test_every_slice_of_the_volume_looks_like_the_sections(quick):
+    model = quick
     grids = geomm.sample(model, 4, 128)
     (planes,) = load_sections([grids[0]] * 3).sets
     found = volume.make_volume(planes, [model] * 3, (64, 64, 64), 0, False)
@@ -81,8 +81,7 @@ def test_a_bad_request_is_refused_before_any_work(given, message, tmp_path):
 @pytest.mark.slow
 def test_the_command_meets_wells_and_resumes_without_its_2d_generators(tmp_path, monkeypatch):
     monkeypatch.setattr(volume, "_CELLS", 24**3)
-    monkeypatch.setattr(tilts, "_OWN_CELLS", 0)
-    monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
+    calibrate_briefly(monkeypatch)
     np.save(section := tmp_path / "section.npy", smooth_field((32, 32)))
     (wells := tmp_path / "wells.csv").write_text("x,y,z,value\n3,4,5,0.5\n")
     flags = [f"--{name}={value}" for name, value in BRIEF.items()]
