@@ -18,6 +18,7 @@ QUICK_COMPILING = [
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_cpu_parallel_codegen_split_count=1",
 ]
+HARDLY_COMPUTING = ("buckets", "commands", "devices", "docs", "folders", "lowering", "training")
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
     os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
 
@@ -35,6 +36,16 @@ def shared_compilations(tmp_path_factory):
         for name, value in settings.items():
             jax.config.update(name, value)
             patch.setenv(name.upper(), str(value))
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def optimisation(request):
+    """None where models are hardly trained, and their programs hardly run."""
+    is_off = request.path.stem.removeprefix("test_") in HARDLY_COMPUTING
+    jax.config.update("jax_disable_most_optimizations", is_off)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_off))
         yield
 
 

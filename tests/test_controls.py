@@ -229,7 +229,7 @@ def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkey
     def sand(step):
         return model.decode(z[0] + step, size).mean()
 
-    expected = float(sand(0.01) - sand(-0.01)) / 0.02
+    expected = float(sand(5e-4) - sand(-5e-4)) / 1e-3
     assert float(jax.grad(sand)(0.0)) == pytest.approx(expected, rel=0.1) and expected > 0
 
 
