@@ -194,7 +194,9 @@ class Control:
                 if is_unset
                 else self._own_values(name, "connection factors in COMPDAT")
             )
-        for well in fnmatch.filter(heads, items[0]):
+        if not (wells := fnmatch.filter(heads, items[0])):
+            raise GeommError(f"its COMPDAT gives factors to {items[0]}, which names no well.")
+        for well in wells:
             column = [
                 given if _is_positive(given) else head
                 for given, head in zip(items[1:3], heads[well], strict=False)
