@@ -83,7 +83,7 @@ def test_the_commands_and_studies_of_these_docs_and_of_the_last_releases_are_und
         module = importlib.import_module(name + ".__main__" * package)
         words = shlex.split(arguments, comments=True)
         values = cli.parse(module.FLAGS, [w for w in words if w[0] == "-" or "inspect" not in name])
-        if not package:  # The benchmark has lists for some flags, and is no study.
+        if name not in ("experiments.bench", "experiments.paper"):  # These two are no studies.
             geomm.Study(**cli.given_keys(values))
     for study in blocks("toml", "".join(TEXTS.values())):
         assert geomm.Study.read(file(study, "study.toml")).given()

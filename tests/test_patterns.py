@@ -60,7 +60,7 @@ def test_the_gradient_is_the_slope_under_a_random_bias(monkeypatch, count):
         return sum(w @ h for w, h in zip(witnesses, histograms(logits + bias * first), strict=True))
 
     # The bias has a Laplace distribution, so the slope is a mean of central differences.
-    scale = patterns._CONTACT_WIDTH
+    scale = 0.5
     biases = -scale * np.log((np.arange(24) + 0.5) / 24)
     expected = np.mean([value(b) - value(-b) for b in biases]) / (2 * scale)
     loss, gradient = jax.jit(jax.value_and_grad(term.loss, 1))(KEY, logits, found)

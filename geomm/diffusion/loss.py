@@ -54,7 +54,7 @@ def erased_patches(key: Array, shape: Shape, share: float) -> Array:
     return (inside * (chance < share * math.prod(shape) / size / _MOST_PATCHES)).max(0)[..., None]
 
 
-def erased(variables: Variables, means: AnyArray, weights: AnyArray) -> Array:
+def erased(variables: Variables, means: AnyArray, weights: AnyArray) -> AnyArray:
     """Channels, moved by the weights to each variable's commonest facies. Other variables stay."""
     background, facies = np.zeros((2, means.shape[-1]), np.float32)
     for variable, span in spans(variables):

@@ -20,6 +20,7 @@ from geomm.grid import Colours, centre, describe_size
 from geomm.io.files import atomic_write, check_disk, open_npy, write_npy_stream
 from geomm.model.model import Model
 from geomm.properties import rock
+from geomm.properties.logs import is_porosity
 from geomm.properties.settings import by_facies, parse_constants
 from geomm.reporting import ensembles, evaluation
 from geomm.reporting.ensembles import Summary
@@ -161,11 +162,12 @@ class Ensemble:
         self.volumes = self._no_volumes_yet()
         self._formats = self.writer.requests(self.properties.constants)
         if self.volumes:
+            constants = self.properties.constants.items()
             self._formats["volumes"] = {
                 "net": self.volumes.net,
                 "connected_to": self.study.connected_to,
+                "properties": [(k, v) for k, v in constants if is_porosity(k) or k == "NTG"],
             }
-            self._formats["volumes"]["properties"] = list(self.properties.constants.items())
         self._request: dict[str, Any] = {}
         self.first: list[np.ndarray] = []
 
