@@ -31,7 +31,7 @@ from geomm.place import Place
 Maps = dict[str, Any]
 NAMES = ("rotation", "scale", "trend", "exemplar_map")
 MAX_SCALE = 2
-# The binary logarithms of the scales that have a calibration of their own.
+# The binary logarithms of the scales at which the witness is fitted.
 SCALES = np.array([-1, 0, 1], np.float32)
 
 
@@ -83,19 +83,6 @@ class Controls:
             weights = weights * jnp.maximum(1 - distance, 0)[..., None, :]
         return jnp.reshape(weights, (*jnp.shape(weights)[:-2], -1))
 
-    def departures(self, trend: Any, shape: Shape, slope: Any) -> Array:
-        """How far a trend over a grid is from the exemplar's: its angle's squared sine, and that
-        times how much steeper it is, up to twice, than the `slope` along that axis or across it.
-        """
-        squares = [
-            jnp.square(jnp.gradient(trend, axis=axis) * side / n) if side > 1 else 0 * trend
-            for axis, (side, n) in enumerate(zip(trend.shape, shape, strict=False))
-        ]
-        total = jnp.maximum(sum(squares), 1e-12)
-        across = (sum(squares) - squares[self.trend_axis]) / total
-        usual = slope[0] + across * (slope[1] - slope[0])
-        steeper = (jnp.sqrt(total) / usual - 1).clip(0, 1)
-        return jnp.concatenate([across, across * steeper], axis=-1)
 
     def features(self, maps: Maps) -> Array:
         """The network's input, with the classes last."""
@@ -117,23 +104,13 @@ class Controls:
         """The local mean of each channel, less the overall one."""
         return features[..., -len(self.offsets) :] @ np.array(self.offsets, np.float32)
 
-    def survey(self, maps: Maps, shape: Shape) -> Maps:
-        """The maps, changed so that each class has its share of the exemplar on this grid."""
-        result = dict(maps)
-        ndim = len(shape)
-
-        def along(axis: int, values: np.ndarray) -> np.ndarray:
-            return values.reshape(*[1] * axis, shape[axis], *[1] * (ndim - 1 - axis), -1)
-
-        if self.trend:
-            ranks = (np.arange(shape[self.trend_axis]) + 0.5) / shape[self.trend_axis]
-            values = np.interp(ranks, np.linspace(0, 1, len(self.trend)), self.trend)
-            result["trend"] = along(self.trend_axis, self.among_knots(values))
-        if self.shares:
-            axis = ndim - 1 - (self.trend_axis == ndim - 1)
-            chosen = np.searchsorted(np.cumsum(self.shares), np.arange(shape[axis]) / shape[axis])
-            result["exemplar_map"] = along(axis, np.eye(len(self.shares), dtype="f4")[chosen])
-        return result
+    def own_trend(self, shape: Shape) -> np.ndarray:
+        """The map of the exemplar's trend, laid along its steepest axis over a grid."""
+        count = shape[self.trend_axis]
+        ranks = (np.arange(count) + 0.5) / count
+        values = np.interp(ranks, np.linspace(0, 1, len(self.trend)), self.trend)
+        sides = np.where(np.arange(len(shape) + 1) == self.trend_axis, count, 1)
+        return self.among_knots(values).reshape(sides)
 
 
 class Controlled(Guidance):

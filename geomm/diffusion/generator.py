@@ -17,14 +17,15 @@ from geomm.arrays import static
 from geomm.blocks import activate_blocks, block_means, from_blocks, to_blocks
 from geomm.canvas import Canvas, crop
 from geomm.conditioning.conditions import Conditions, facies_variable
-from geomm.conditioning.controls import Controlled
+from geomm.conditioning.controls import Controlled, Maps
 from geomm.conditioning.evidence import Fitted
 from geomm.conditioning.proportions import Proportions, by_zone
 from geomm.conditioning.soft_data import soft_data
 from geomm.conditioning.wells import Wells
-from geomm.diffusion import tiling, tilts
+from geomm.diffusion import tiling, witness
 from geomm.diffusion.network import DenoisingNetwork
 from geomm.diffusion.solver import Schedule, Solver, loop, solve
+from geomm.diffusion.survey import Survey, Surveyor
 from geomm.errors import GeommError
 from geomm.exemplars.variables import Variables, activate, to_columns, to_values
 from geomm.grid import Shape
@@ -39,7 +40,7 @@ class Learned(Denoiser):
     """The U-Net under autoguidance (Karras et al., 2024). The `last` pass also places each cell.
 
     The logits step away from those of an early head, which makes more of the same errors.
-    `Contacts` draws no facies whose chance is below about `tail`, and at None draws nothing.
+    `tail` is that of the network's `last_pass`.
     """
 
     weights: Any
@@ -48,13 +49,6 @@ class Learned(Denoiser):
     last: bool = static()
     tail: float | None = static()
 
-    def _drawn(self, logits: Any, known: Any, sigma: Any, noise: Any) -> Any:
-        network = self.network.bind(self.weights)
-        tails = np.where(network.nugget, 0, self.tail or 0)  # Specks are such rare draws.
-        cells = network.start(logits, known)
-        noise = depth_to_space(noise, network.coarsening)
-        drawn = network.cells.simulate(cells, network.level(sigma), noise, tails)
-        return to_blocks(drawn, network.coarsening)
 
     def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
         network = self.network.bind(self.weights)
@@ -62,12 +56,9 @@ class Learned(Denoiser):
         heads = network(x, sigma, known, inputs.get("controls"))
         away = jnp.reshape(self.gains.away(sigma, network.middle), (-1, *[1] * x.ndim))
         logits = heads.logits + away * (heads.logits - heads.early)
-        if self.last and network.contacts and self.tail is not None:
-            logits = self._drawn(logits, known, sigma, inputs["noise"])
-        elif self.last and not network.contacts:
-            logits, features = network.refine(heads._replace(logits=logits), known)
-            if inputs.get("noise") is not None:
-                logits += network.detail(features, inputs["noise"])
+        if self.last:
+            heads = heads._replace(logits=logits)
+            logits = network.last_pass(heads, known, sigma, inputs.get("noise"), self.tail)
         cells = activate_blocks(network.groups, logits)
         mean = block_means(cells) - np.array(network.mean, np.float32)
         return Denoised(mean, cells, from_blocks(logits, network.coarsening))
@@ -123,6 +114,7 @@ class Diffusion(Generator):
     torus: Shape
     margin: Shape
     tail: float | None
+    survey: Survey
 
     def _latents(self, cells: Shape) -> Shape:
         blocks = np.floor_divide(cells, self.network.coarsening).tolist()
@@ -194,11 +186,28 @@ class Diffusion(Generator):
         offset = self.network.on_blocks(controls.offset(features)) if controls.offsets else None
         return (Controlled(features, offset, self.schedule.sigmas[0], self.solver.retention),)
 
+    def own_tilt(self, model: Model, maps: Maps, canvas: Canvas) -> tuple[Tilt, ...]:
+        """The guidance by its witness, once that is fitted, under maps of any controls."""
+        network = self.network
+        parts = model.calibration.parts
+        if "linear" not in parts:
+            return ()
+        linear = parts["linear"][0]
+        if network.controls:
+            linear = network.on_blocks(witness.contexts(network.controls, maps) @ parts["linear"])
+        levels = network.middle, self.gains.saturation
+        if "weights" not in parts:
+            return (Tilt(linear, *levels),)
+        shape = (len(canvas.shifts), *self._latents(canvas.cells)[1:])
+        landmarks = witness.Landmarks(parts["landmarks"], parts["lengths"])
+        patches = landmarks, parts["weights"], network.period
+        return (witness.Witness(jnp.broadcast_to(linear, shape), *levels, linear, *patches),)
+
     def _proportions(self, model: Model, conditions: Conditions, canvas: Canvas) -> Proportions:
         variable, span = facies_variable(model.spec.variables, "Proportions")
         gain = jnp.zeros(self.network.channels).at[span].set(1)
         active = conditions.target.active
-        if (response := model.calibration.response) is not None:
+        if (response := model.calibration.parts.get("response")) is not None:
             gain /= jnp.minimum(response, self.gains.most_response or math.inf)
         shares = jnp.atleast_2d(conditions.proportions)[:, -variable.width :]
         table = jnp.zeros((len(shares), len(gain)))
@@ -216,14 +225,10 @@ class Diffusion(Generator):
         shape = conditions.target.shape
         gains = self.gains
         canvas = Canvas(shifts, shape, self._cells(shape), network.coarsening)
-        maps = dict(model.controls or {})
-        if network.controls and (slope := model.calibration.slope) is not None:
-            maps["departures"] = network.controls.departures(maps["trend"], shape, slope)
-        maps = {name: canvas.stretched(field, network.unet_block) for name, field in maps.items()}
+        controls = (model.controls or {}).items()
+        maps = {name: canvas.stretched(field, network.unet_block) for name, field in controls}
         lasting = self.controlled(network.controls and network.controls.features(maps))
-        if model.calibration.tilt is not None:
-            tilt = tilts.own_tilt(model.calibration, network, maps)
-            lasting += (Tilt(tilt, network.middle, gains.saturation),)
+        lasting += self.own_tilt(model, maps, canvas)
         if conditions.wells is not None:
             placed = canvas.placed(conditions.wells, np.nan)
             known = network.bind(model.weights).encode_images(placed)
@@ -357,8 +362,11 @@ class Diffusion(Generator):
         generator = diffusion_of(model)  # It may have other passes than this one.
         return generator._images(model, range(n), seed, Conditions.none(shape), "logits", True)
 
+    def calibration_images(self, model: Model) -> int:
+        return Surveyor(model, self.survey, self.schedule.passes).realizations
+
     def calibrate(self, model: Model, images: Images) -> Calibration:
-        return tilts.Calibrator(self.network, images).ladder(model, self.schedule.passes)
+        return Surveyor(model, self.survey, self.schedule.passes).calibration(images)
 
 
 def diffusion_of(model: Model, refusal: str = "") -> Diffusion:

@@ -1,16 +1,11 @@
 """The denoiser's loss against the exemplar's windows, on cells that it learns and on held-out ones.
 
-Passes now and then break a body. A denoiser that has seen only whole rock believes the break, and
-draws a neat blind end. So in a window's noisy image, patches are erased to the commonest facies,
-and its target stays whole. A loose end then grows until it meets another body.
-
 Some rock is harder to denoise than other rock. So each error is taken over that of the early head
 on the same cells, which sees too little to know them again.
 
 The noisy image and the known cells come from a window of the exemplar. The output should then be
 distributed as the exemplar is, given them, and the window is one draw from that distribution. So
-its log likelihood, and the MMD between its patch and the output's at the same place, are proper
-scores.
+its log likelihood is a proper score.
 """
 
 import math
@@ -35,35 +30,6 @@ from geomm.exemplars.variables import Variables, channel_owners, spans
 from geomm.grid import Shape
 from geomm.losses import Batch, Term
 from geomm.patches import pool
-
-# A patch's radius is log-uniform between these numbers of blocks, and its rim fades over so many.
-_RADII, _RIM = (2, 8), 1.5
-_MOST_PATCHES = 4
-
-
-def erased_patches(key: Array, shape: Shape, share: float) -> Array:
-    """(*shape, 1) weights that are 1 within random balls, which fill about this share of it."""
-    ndim = len(shape)
-    low, high = _RADII
-    ball = math.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1)
-    size = ball * (high**ndim - low**ndim) / ndim / math.log(high / low)
-    radius, chance, *centre = jax.random.uniform(key, (2 + ndim, _MOST_PATCHES, *[1] * ndim))
-    places = zip(np.ix_(*map(np.arange, shape)), centre, shape, strict=True)
-    distance = jnp.sqrt(sum(jnp.square(place + 0.5 - n * c) for place, c, n in places))
-    inside = ((low * (high / low) ** radius - distance) / _RIM + 0.5).clip(0, 1)
-    return (inside * (chance < share * math.prod(shape) / size / _MOST_PATCHES)).max(0)[..., None]
-
-
-def erased(variables: Variables, means: AnyArray, weights: AnyArray) -> AnyArray:
-    """Channels, moved by the weights to each variable's commonest facies. Other variables stay."""
-    background, facies = np.zeros((2, means.shape[-1]), np.float32)
-    for variable, span in spans(variables):
-        if variable.codes:
-            commonest = np.arange(len(variable.codes)) == np.argmax(variable.proportions)
-            background[span] = 2.0 * commonest[-variable.width :] - 1
-            facies[span] = 1
-    return means + weights * facies * (background - means)
-
 
 _TINY = 1e-12
 # By chance the gap moves by about 0.02.
@@ -101,7 +67,6 @@ def warn_of_memorisation(gaps: np.ndarray) -> None:
         )
 
 
-Weights = Float[Array, "batch *coarse 1 cells"]
 _LEAST_VARIANCE, _LEAST_CHANCE = 1e-4, 1e-6
 
 
@@ -159,25 +124,8 @@ def log_loss(
     return total / len(variables)
 
 
-def linear_mmd2(expected: Blocks, truth: Blocks, weights: Weights, poolings: int = 3) -> Array:
-    """MMD² under k = x·y, the squared error of the expected patch, over several poolings."""
-    scale = lax.rsqrt(block_means(weights) + _LEAST_CHANCE)
-    error = block_means((expected - truth) * weights) * scale
-    total = jnp.zeros(())
-    for _ in range(poolings):
-        total += jnp.square(error).mean()
-        error = pool(error, tuple(2 - n % 2 for n in error.shape[1:-1]))
-    return total / poolings
 
 
-def energy_mmd2(first: Blocks, second: Blocks, truth: Blocks, weights: Weights) -> Array:
-    """MMD² under k = −|x − y|, from two outputs for one input. Each block is a patch."""
-
-    def distance(a: Any, b: Any) -> Array:
-        squares = jnp.square(a - b).mean(axis=(-2, -1)) + _LEAST_VARIANCE
-        return (jnp.sqrt(squares) * weights.min(axis=(-2, -1))).mean()
-
-    return distance(first, truth) + distance(second, truth) - distance(first, second)
 
 
 def _strip(
@@ -239,12 +187,11 @@ def _features(maps: Maps, network: DenoisingNetwork) -> Array | None:
 
 
 class Denoising(Term):
-    """The MMD² at the same place and the log likelihood. Its state is their last values.
+    """The negative log likelihood of the windows. Its state has the last value.
 
     Mirror images show a little in realizations, though the network is told of them, and warped
-    copies have smoother contacts. So from any step `plain_from` it takes the plain windows of
+    copies have smoother contacts. So from the step `plain_from` it takes the plain windows of
     `Windows.at`. If it is `holding` cells back, it learns those only from that step too.
-    The share `erased` of a window has `erasures`.
     """
 
     windows: Windows
@@ -254,31 +201,25 @@ class Denoising(Term):
     count: int = static()
     gaps: bool = static()
     sharding: NamedSharding = static()
-    plain_from: int | None = static()
+    plain_from: int = static()
     holding: bool = static()
-    erased: float = static()
-    mmd_weight: float = static(0.3)
     known_weight: int = static(60)  # Known cells weigh this much more than others.
     known_share: float = static(0.3)  # All together they weigh at most this share of a window.
     early_weight: float = static(0.2)  # That of the early head's log likelihood.
-    energy_weight: float = static(1.0)  # That of the MMD of the finest detail.
-    # The noise levels of erasures, over the middle one. Higher ones hide them.
-    mending: tuple[float, ...] = static((0.3, 1.5))
     # A last pass is learnt from one window in so many: those with the least noise.
     last_one_in: int = static(4)
 
     on_realizations = False
 
     def init(self, batch: Batch) -> dict[str, Array]:
-        count = {} if self.plain_from is None else {"step": jnp.zeros((), jnp.int32)}
         errors = {"errors": jnp.zeros((2, 2))} if self.holding else {}
-        return {"mmd2": jnp.zeros(()), "log_loss": jnp.zeros(())} | count | errors
+        return {"log_loss": jnp.zeros(()), "step": jnp.zeros((), jnp.int32)} | errors
 
     @staticmethod
     def figures(state: dict[str, Array]) -> tuple[Array, ...]:
-        """The two parts of the loss, and the gap to any rock that is held back."""
+        """The loss, and the gap to any rock that is held back."""
         gaps = [gap(state["errors"])] if "errors" in state else []
-        return state["mmd2"], state["log_loss"], *gaps
+        return state["log_loss"], *gaps
 
     def random_controls(self, key: Array, n: int, torus: Shape) -> Array:
         """The features of n periodic images: half a window's maps, and their mirror image."""
@@ -294,13 +235,12 @@ class Denoising(Term):
 
     def _example(self, key: Array, source: Windows) -> Example:
         window_key, known_key = jax.random.split(key)
-        image, even, flips, maps = source.draw(window_key)
-        if self.windows.taper is not None:
-            even *= self.windows.taper
-            smooth = np.array([not variable.codes for variable in channel_owners(self.variables)])
-            if smooth.any():
-                image = jnp.where(smooth, seamless(image, self.windows.taper), image)
         known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
+        image, even, flips, maps = source.draw(window_key, known.any())
+        even *= self.windows.taper
+        smooth = np.array([not variable.codes for variable in channel_owners(self.variables)])
+        if smooth.any():
+            image = jnp.where(smooth, seamless(image, self.windows.taper), image)
         controls = _features(maps, self.network)
         return Example(image, even, known, flips, controls)
 
@@ -308,14 +248,6 @@ class Denoising(Term):
         image, even, known = (to_blocks(a[None], self.network.coarsening)[0] for a in example[:3])
         return example._replace(image=image, even=even, known=known)
 
-    def _with_erasures(self, key: Array, means: Array, sigmas: Array, missing: Any) -> Array:
-        if not self.erased or not any(variable.codes for variable in self.variables):
-            return means
-        low, high = self.network.middle * np.array(self.mending)
-        mending = ((low < sigmas) & (sigmas < high)).reshape(-1, *[1] * (means.ndim - 1))
-        keys = jax.random.split(key, len(means))
-        weights = jax.vmap(lambda key: erased_patches(key, means.shape[1:-1], self.erased))(keys)
-        return erased(self.variables, means, weights * mending * (missing == 0))
 
     def _examples(self, key: Array, quantiles: Array, plain: Any) -> Example:
         """A window as blocks for each quantile of the noise."""
@@ -331,7 +263,7 @@ class Denoising(Term):
         return weights * (1 + known * gain)
 
     def _inputs(
-        self, keys: tuple[Array, Array], network: Any, example: Example, sigmas: Array
+        self, key: Array, network: Any, example: Example, sigmas: Array
     ) -> tuple[Array, Known]:
         """What the network is given: x = x₀ + σ ε, and the known cells."""
         truth = jnp.nan_to_num(example.image)
@@ -339,9 +271,8 @@ class Denoising(Term):
         known = example.known * present
         given = network.encode(truth * known, known)
         missing = 1 - block_means(present) if self.gaps else 0
-        x = self._with_erasures(keys[0], block_means(truth), sigmas, missing)
-        x -= (1 - missing) * np.array(network.mean, np.float32)
-        noise = jax.random.normal(keys[1], x.shape)
+        x = block_means(truth) - (1 - missing) * np.array(network.mean, np.float32)
+        noise = jax.random.normal(key, x.shape)
         if self.gaps:
             given = given._replace(features=given.features + network.gaps(missing))
             noise *= jnp.sqrt(1 - missing)
@@ -354,28 +285,16 @@ class Denoising(Term):
         means = jnp.stack([block_means(cells) for cells in expected])
         return tallied(errors, means, truth, block_means(example.even[-1:]))
 
-    def _last_pass(self, key: Array, network: Any, *windows: Any) -> tuple[Array, Any]:
-        """The negative log likelihood of a last pass, and any MMD² of its detail."""
+    def _last_pass(self, key: Array, network: Any, *windows: Any) -> Array:
+        """The negative log likelihood of the cells that a last pass draws."""
         n = max(1, self.count // self.last_one_in)
-        heads, given, image, even, stressed, sigmas = jax.tree.map(lambda a: a[:n], windows)
-        if network.contacts:
-            strip = _strip(key, network, (heads.logits, given.values, given.given, image, even))
-            return drawing_loss(key, network, sigmas, *strip), 0
-        truth = jnp.nan_to_num(image)
-        logits, features = network.refine(heads, given, periodic=False)
-        likelihood = n / self.count * log_loss(self.variables, logits, truth, stressed)
-        if not network.latent:
-            return likelihood, 0
-        shape = (2, *features.shape[:-1], network.latent * network.channels)
-        details = (network.detail(features, noise) for noise in jax.random.normal(key, shape))
-        first, second = (activate_blocks(network.groups, logits + detail) for detail in details)
-        energy = energy_mmd2(first, second, truth, even)
-        return likelihood, self.energy_weight * n / self.count * energy
+        *parts, sigmas = (part[:n] for part in windows)
+        return drawing_loss(key, network, sigmas, *_strip(key, network, tuple(parts)))
 
     def loss(self, key: Array, batch: Batch, state: Any) -> tuple[Array, dict[str, Array]]:
         network = batch.generator
         window_key, level_key, noise_key, last_key = jax.random.split(key, 4)
-        plain = False if self.plain_from is None else state["step"] >= self.plain_from
+        plain = state["step"] >= self.plain_from
         # One window in each stratum of the noise levels, the lowest first.
         strata = jnp.arange(self.count) + jax.random.uniform(level_key, (self.count,))
         sigmas = self.schedule.sigma(strata / self.count)
@@ -384,19 +303,15 @@ class Denoising(Term):
         even = jnp.maximum(example.even, -example.even * plain) if self.holding else example.even
         stressed = self._stressed(even, example.known)
 
-        x, given = self._inputs((jax.random.fold_in(key, 4), noise_key), network, example, sigmas)
+        x, given = self._inputs(noise_key, network, example, sigmas)
         heads = network(x, sigmas, given, example.controls, example.flips)
         likelihood = log_loss(self.variables, heads.logits, truth, stressed)
         early = log_loss(self.variables, heads.early, truth, stressed)
-        windows = (heads, given, example.image, even, stressed, sigmas)
-        last, detail = self._last_pass(last_key, network, *windows)
-        expected = activate_blocks(network.groups, heads.logits)
-        mmd2 = self.mmd_weight * linear_mmd2(expected, truth, even) + detail
+        windows = (heads.logits, given.values, given.given, example.image, even, sigmas)
+        last = self._last_pass(last_key, network, *windows)
 
-        after = {"mmd2": mmd2, "log_loss": likelihood}
-        if self.plain_from is not None:
-            after["step"] = state["step"] + 1
+        after = {"log_loss": likelihood, "step": state["step"] + 1}
         if self.holding:
             errors = self._held_back_errors(state["errors"], heads, example)
             after["errors"] = jnp.where(plain, state["errors"], errors)
-        return mmd2 + likelihood + last + self.early_weight * early, after
+        return likelihood + last + self.early_weight * early, after

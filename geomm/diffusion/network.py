@@ -16,64 +16,16 @@ from jaxtyping import Float
 from geomm.arrays import AnyArray
 from geomm.blocks import Known, activate_blocks, flat, from_blocks, to_blocks
 from geomm.conditioning.controls import Controls
-from geomm.diffusion import unet
 from geomm.diffusion.contacts import RADIUS, Cells, Contacts
 from geomm.diffusion.unet import Embedding, UNet, embed
 from geomm.grid import Shape
-from geomm.model import winograd
-from geomm.model.layers import pointwise, spatial, spread
+from geomm.model.layers import pointwise, spread
 from geomm.patches import depth_to_space, pool, space_to_depth
 
-BLOCKS = 1
-_DETAIL_GAIN, _DIRECT_GAIN = 0.3, 4.0
 
 
-class Finish(nn.Module):
-    """A correction to the U-Net's logits, from its features and from the known cells it misses.
-
-    `fold` is the blocks that one cell of the U-Net stands for.
-    """
-
-    width: int
-    fold: Shape
-
-    @nn.compact
-    def __call__(
-        self,
-        features: Array,
-        scaled: Array,
-        expected: Array,
-        lacking: Array | None,
-        embedding: unet.Embedding,
-        period: Shape | None,
-    ) -> tuple[Array, Array]:
-        """The correction, in blocks as `expected` and `lacking` are, and the last features."""
-        x = pointwise(self.width * math.prod(self.fold), name="narrow_up")(features)
-        x = depth_to_space(x, self.fold) + pointwise(self.width, name="draft")(scaled)
-        x += pointwise(self.width, name="expected")(flat(expected))
-        direct = jnp.zeros(())
-        if lacking is not None:
-            x += pointwise(self.width, _DIRECT_GAIN, name="lacking")(flat(lacking))
-            cells = lacking.shape[-1]
-            zeros = nn.initializers.zeros
-            dense = nn.Dense(cells, False, kernel_init=zeros, name="direct")
-            direct = _DIRECT_GAIN * dense(lacking)
-        x = unet.activate(unet.blocks(x, embedding, BLOCKS, period, "fine"), embedding, "last")
-        change = unet.head(x, math.prod(expected.shape[-2:]), "last")
-        return change.reshape(expected.shape) + direct, x
 
 
-class Detail(nn.Module):
-    """Noise that is correlated across blocks, scaled by the features of each."""
-
-    outputs: int
-
-    @nn.compact
-    def __call__(self, features: Array, noise: Array) -> Array:
-        width = features.shape[-1]
-        field = spatial(width, (1,) * (features.ndim - 2), True, name="noise")(jnp.asarray(noise))
-        scale = 1 + pointwise(width, _DETAIL_GAIN, name="scale")(features)
-        return pointwise(self.outputs, _DETAIL_GAIN, name="cells")(scale * field)
 
 
 Coarse = Float[AnyArray, "batch *coarse _"]
@@ -85,7 +37,7 @@ _SKIPPED, _SKIP_GAIN = 0.5, 1.3
 
 
 class Heads(NamedTuple):
-    """A run of the U-Net: its logits and its early head's, as blocks, and what `refine` needs."""
+    """A run of the U-Net: its logits and its early head's, as blocks, and its last features."""
 
     logits: Any
     early: Any
@@ -101,14 +53,12 @@ class DenoisingNetwork(nn.Module):
         groups: The channels of each variable.
         mean: Each channel's mean in the exemplar.
         middle: The noise level by which it measures the others.
-        widths: The features of the small network, then of each level of the U-Net.
-        factors: The pooling between those.
+        widths: The features of each level of the U-Net, after one that it does not use.
+        factors: The pooling from the blocks to its first level, and then between the levels.
         latent: The noise values for each block and channel, for the last pass.
-        contacts: The width of `Contacts`, which then takes the place of `Finish` and `Detail`.
-        facies: For that, whether each variable is categorical.
+        contacts: The width of `Contacts`.
+        facies: Whether each variable is categorical.
         layered: In 3D, it convolves within layers and mixes between them.
-        wrapped: Its training windows wrap round, as the images that it samples do. With zeros round
-            them it would learn to make much of a little context, and overshoot on a large image.
         labels: The numbers beside the flips that say how a training window was changed.
     """
 
@@ -126,7 +76,6 @@ class DenoisingNetwork(nn.Module):
     contacts: int = 0
     facies: tuple[bool, ...] = ()
     layered: bool = False
-    wrapped: bool = False
     labels: int = 0
 
     @property
@@ -150,13 +99,12 @@ class DenoisingNetwork(nn.Module):
     @property
     def halo(self) -> Shape:
         """The blocks round a tile that one pass needs, in whole strides."""
-        reach = np.multiply(self._unet(parent=None).reach, self.factors[0])
-        if self.contacts:
-            reach += -(-self._contacts(parent=None).reach // np.array(self.coarsening))
-        else:
-            tile = winograd.tile_within(self.period)
-            reach = np.array(winograd.reach(tuple(reach), tile, BLOCKS))
+        reach = self._last_reach(np.multiply(self._unet(parent=None).reach, self.factors[0]))
         return tuple(int(n) for n in -(-reach // self.period) * self.period)
+
+    @nn.nowrap
+    def _last_reach(self, reach: np.ndarray) -> np.ndarray:
+        return reach - (-self._contacts(parent=None).reach // np.array(self.coarsening))
 
     @property
     def unit_noise(self) -> float:
@@ -184,9 +132,7 @@ class DenoisingNetwork(nn.Module):
         self.known = [pointwise(self.widths[1]) for _ in range(3)]
         self.told = pointwise(self.widths[1], _KNOWN_GAIN)  # Stored weights have these names.
         self.gap = pointwise(self.widths[1])
-        self.fine = Finish(self.widths[0], self.factors[0])
         self.cells = self._contacts()
-        self.nuggets = Detail(self.channels * math.prod(self.coarsening))
 
     def encode(self, values: Array, given: Array) -> Known:
         """The known cells, from blocks that are 0 in all others."""
@@ -226,7 +172,6 @@ class DenoisingNetwork(nn.Module):
         `labels`. Mirror images keep it from learning the exemplar by heart, and as an input
         they do not show in realizations.
         """
-        periodic = flips is None or self.wrapped
         flips = jnp.zeros((len(x), len(self.coarsening) + self.labels)) if flips is None else flips
         sigmas = jnp.broadcast_to(sigma, len(x))
         image = jnp.concatenate([embed(self.level(sigmas)), flips], axis=1)
@@ -241,33 +186,33 @@ class DenoisingNetwork(nn.Module):
             x = pool(x, factors)
             cells = cells * math.prod(factors)
         context = None if known is None else known.features
-        *heads, features = self.unet(inputs, context, Embedding(image, controls), periodic)
+        *heads, features = self.unet(inputs, context, Embedding(image, controls))
         shape = (*scaled[0].shape, -1)
         logits, early = (depth_to_space(h, self.factors[0]).reshape(shape) + skip for h in heads)
         return Heads(logits, early, features, scaled[0], Embedding(image))
 
-    def refine(
-        self, coarse: Heads, known: Known | None, periodic: bool = True
-    ) -> tuple[Array, Array]:
-        """The logits of a last pass, as blocks, and the features that `detail` needs."""
-        expected = activate_blocks(self.groups, coarse.logits)
-        lacking = None if known is None else known.values - known.given * expected
-        period = self.period if periodic or self.wrapped else None
-        change, features = self.fine(
-            coarse.features, coarse.scaled, expected, lacking, coarse.embedding, period
-        )
-        return coarse.logits + change, features
 
-    def detail(self, features: Coarse, noise: Coarse) -> Array:
-        """What (batch, *coarse, latent × channels) noise adds to the logits of each block."""
-        texture = self.nuggets(features, noise).reshape(*noise.shape[:-1], self.channels, -1)
-        return np.array(self.nugget)[:, None] * texture
 
     def start(self, logits: Array, known: Known | None) -> Cells:
         """What `Contacts` starts from, given the U-Net's logits as blocks."""
         given = (jnp.zeros_like(logits),) * 2 if known is None else known[1:]
         parts = (logits, activate_blocks(self.groups, logits), *given)
         return Cells(*(from_blocks(part, self.coarsening) for part in parts))
+
+    def last_pass(
+        self, heads: Heads, known: Known | None, sigma: Any, noise: Any, tail: float | None
+    ) -> Array:
+        """The logits of every cell as blocks, drawn with (batch, *coarse, latent × channels) noise.
+
+        It draws no facies whose chance is below about `tail`, and at None draws nothing.
+        """
+        if tail is None:
+            return heads.logits
+        tails = np.where(self.nugget, 0, tail)  # Specks are such rare draws.
+        cells = self.start(heads.logits, known)
+        noise = depth_to_space(noise, self.coarsening)
+        drawn = self.cells.simulate(cells, self.level(sigma), noise, tails)
+        return to_blocks(drawn, self.coarsening)
 
     def level(self, sigma: Any) -> Array:
         """The logarithm of a noise level over the middle one."""
@@ -281,10 +226,7 @@ class DenoisingNetwork(nn.Module):
         if self.controls:
             controls = jnp.zeros((*known.features.shape[:-1], self.controls.width(x.ndim - 2)))
         self.gaps(x[..., :1])
-        coarse = self(x, 1.0, known, controls)
-        if self.contacts:
-            self.cells(self.start(coarse.logits, known), 0.0, 0)
-            return
-        _, features = self.refine(coarse, known)
-        if self.latent:
-            self.detail(features, jnp.tile(x, self.latent))
+        self._last_layers(self(x, 1.0, known, controls), known)
+
+    def _last_layers(self, heads: Heads, known: Known) -> None:
+        self.cells(self.start(heads.logits, known), 0.0, 0)

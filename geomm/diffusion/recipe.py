@@ -19,6 +19,7 @@ from geomm.diffusion.loss import Denoising
 from geomm.diffusion.muon import muon
 from geomm.diffusion.network import DenoisingNetwork
 from geomm.diffusion.solver import Schedule, Solver
+from geomm.diffusion.survey import Survey
 from geomm.diffusion.windows import LABELS, Copy, Windows, copies, windows
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.scales import has_teeth, noise_levels
@@ -28,85 +29,57 @@ from geomm.model.generator import LAST_RATE, RISE_STEPS, Architecture, Brief, is
 
 
 class Recipe(NamedTuple):
-    """An effort in 2D or 3D. A run folder keeps what it makes, so a change spares old models.
+    """The layout in 2D or 3D. A run folder keeps what it makes, so a change spares old models.
 
     Attributes:
         eighths: Each level's width in eighths of the setting. `down` and `up` count its blocks.
-        side: The blocks along each axis of a training window, and `windows` how many for an image.
+        side: The blocks along each axis of a training window.
         lowest: The lowest noise level, over the one that the exemplar's spectrum gives.
-        autoguidance: For two facies, and for any other exemplar. It acts between the `guided`
-            noise levels.
+        guided: The noise levels between which autoguidance acts.
         contacts: The width of the network that draws single cells.
-        wrapped: It trains on windows that wrap round, and on warped copies.
-        layered: In 3D, it convolves within layers and mixes between them.
-        adapts: Its blocks, solver and depth follow a map's scales, specks and size.
-        chain_stage: Its last steps have a gradient through all passes.
-        feedback, most_response: As in `Gains`.
-        scarce: An exemplar with more cells in a layer than this needs fewer of the copies.
-        erased: The share of a window that has `erasures`. A volume would lose thin bodies by them.
-        keeps_mirrors: To the last step. A map's passes double a faint dip, and they halve it.
     """
 
     eighths: tuple[int, ...]
     down: tuple[int, ...]
     up: tuple[int, ...]
     side: int
-    windows: int = 2
-    lowest: float = 1
-    passes: int = 10
-    solver: Solver = Solver(momentum=0.6, retention=3)
-    autoguidance: tuple[float, float] = (1, 1)
-    guided: tuple[float, float | None] = (0.35, None)
-    contacts: int = 0
-    wrapped: bool = False
-    layered: bool = False
-    adapts: bool = False
-    chain_stage: bool = False
-    feedback: float = 12
-    most_response: float | None = 10
-    scarce: int = 2**16
-    erased: float = 0
-    keeps_mirrors: bool = False
+    lowest: float
+    solver: Solver
+    guided: tuple[float, float]
+    contacts: int = 32
 
 
-_QUICK: Any = {"chain_stage": True, "feedback": 3.5, "most_response": None}
+class Budget(NamedTuple):
+    """What an effort changes beside the settings `steps` and `width`.
+
+    Attributes:
+        autoguidance: For two facies, and for any other exemplar. More passes need less.
+        scarce: An exemplar with more cells in a layer than this needs fewer warped copies.
+    """
+
+    passes: int
+    autoguidance: tuple[float, float]
+    scarce: int
+
+
 _RECIPES = {
-    ("quick", 2): Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 32, **_QUICK),
-    ("quick", 3): Recipe((4, 6, 8), (1, 2), (1,), 16, **_QUICK),
-    ("normal", 2): Recipe(
-        *((4, 4, 8, 8), (2, 2, 2), (1, 2), 48),
-        windows=1,
-        lowest=0.5,
-        passes=32,
-        solver=Solver(momentum=1, retention=6),
-        autoguidance=(2.5, 1.5),
-        guided=(0.45, 1.15),
-        contacts=32,
-        wrapped=True,
-        adapts=True,
-        erased=0.03,
-        keeps_mirrors=True,
-    ),
-    ("normal", 3): Recipe(
-        *((6, 6, 8, 8), (1, 2, 2), (1, 1), 24),
-        windows=1,
-        passes=24,
-        autoguidance=(1.5, 1.5),
-        guided=(0.45, 1.8),
-        contacts=32,
-        wrapped=True,
-        layered=True,
-    ),
+    2: Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 48, 0.5, Solver(1, 6), (0.45, 1.15)),
+    3: Recipe((6, 6, 8, 8), (1, 2, 2), (1, 1), 24, 1, Solver(0.6, 3), (0.45, 1.8)),
 }
-_RECIPES |= {
-    ("high", 2): _RECIPES["normal", 2]._replace(passes=64, autoguidance=(1.5, 1), scarce=2**17),
-    ("high", 3): _RECIPES["normal", 3]._replace(passes=48, autoguidance=(1, 1), scarce=2**17),
+_BUDGETS = {
+    ("quick", 2): Budget(12, (2.5, 1.5), 2**16),
+    ("quick", 3): Budget(12, (1.5, 1.5), 2**16),
+    ("normal", 2): Budget(32, (2.5, 1.5), 2**16),
+    ("normal", 3): Budget(24, (1.5, 1.5), 2**16),
+    ("high", 2): Budget(64, (1.5, 1), 2**17),
+    ("high", 3): Budget(48, (1, 1), 2**17),
 }
 _NARROW: Any = {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
 # For maps that vary from cell to cell. More momentum roughens a continuous one, and fresher noise
 # clears away the small bodies of speckled facies.
 _CONTINUOUS, _SPECKLED = Solver(momentum=0.5, retention=6), Solver(momentum=0.5, retention=2)
-_GAINS: Any = {"saturation": 1.5, "few_known": 0.125, "soft": 2, "first": 0.8}
+_GAINS: Any = {"saturation": 1.5, "few_known": 0.125, "soft": 2}
+_FEEDBACK: Any = {"first": 0.8, "feedback": 12, "most_response": 10}
 # A draw of a cell against longer odds than this starts a spur. Rock with teeth has some of those.
 _TAIL, _TOOTHED_TAIL = 0.12, 0.06
 # The layers of a window along an axis that is resolved more finely than the others.
@@ -120,7 +93,9 @@ _WINDOW_SHARE, _STRIDE_SHARE = 0.7, 1 / 4
 _TORUS_WINDOWS = {2: 2, 3: 1}
 _MARGIN_LENGTHS = 3
 _UNET_WARM_UP, _PLAIN_FROM = 0.95, 0.88
-_ALGORITHM_1 = ("encoder", "kernel", "estimator", "temperature")
+# The witness's fit has a pass over so many windows for each step of training. Up to so many steps,
+# it has several times as much.
+_SURVEYED_WINDOWS, _SHORT_STEPS, _SHORT_SURVEY = 2, 1000, 5
 
 
 def _halved(block: np.ndarray, least: Any) -> np.ndarray:
@@ -135,21 +110,22 @@ def _layout(
     On an exemplar of a `large_side`, thin bodies gain less from small blocks than all gain from a
     wide view. But such a view learns a map of `few_blocks` by heart.
     """
-    config, exemplar, scales, shape, planned = brief
+    _, exemplar, scales, shape, planned = brief
     ndim = len(shape)
     sides = np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
-    recipe = _RECIPES[config.effort, ndim]
+    recipe = _RECIPES[ndim]
     coarsening = np.array(scales.coarsening)
-    if ndim == 2 and sides.min() >= large_side and min(scales.lengths) >= usual_coarsening / 2:
+    if ndim == 3:
+        return recipe, coarsening, sides
+    if sides.min() >= large_side and min(scales.lengths) >= usual_coarsening / 2:
         coarsening = np.maximum(coarsening, usual_coarsening)
-    if recipe.adapts and planned and planned.controls.scale:
+    if planned and planned.controls.scale:
         coarsening = _halved(coarsening, 2)  # For bodies of half the size.
-    if recipe.adapts and all(scales.nugget):
+    if all(scales.nugget):
         facies = all(variable.codes for variable in exemplar.variables)
         recipe = recipe._replace(solver=_SPECKLED if facies else _CONTINUOUS)
     mapped = sum(piece[..., 0].size for piece in exemplar.pieces) / coarsening.prod()
-    narrow = recipe.adapts and mapped < few_blocks
-    return recipe._replace(**_NARROW) if narrow else recipe, coarsening, sides
+    return recipe._replace(**_NARROW) if mapped < few_blocks else recipe, coarsening, sides
 
 
 def _unet(brief: Brief) -> Diffusion:
@@ -157,7 +133,9 @@ def _unet(brief: Brief) -> Diffusion:
     ndim = len(shape)
     channels = len(scales.nugget)
     recipe, coarsening, sides = _layout(brief)
-    eighths, layered = recipe.eighths, recipe.layered
+    budget = _BUDGETS[config.effort, ndim]
+    eighths = recipe.eighths
+    layered = ndim == 3
     # Layers are cheap enough for blocks of half the size, down to two cells on the map. Thin bodies
     # are pooled only once more.
     thin = layered & (coarsening < coarsening.max()) & (np.arange(ndim) == 0)
@@ -177,8 +155,6 @@ def _unet(brief: Brief) -> Diffusion:
     margin = np.minimum(np.ceil(_MARGIN_LENGTHS * np.array(scales.lengths)), torus // 2).astype(int)
     mean = np.nanmean(exemplar.channels, axis=tuple(range(ndim)), dtype=float)
     levels = adapt_levels(exemplar, planned) if planned else noise_levels(exemplar.channels)
-    cells = int(coarsening.prod())
-    contacts = recipe.contacts
     network = DenoisingNetwork(
         nugget=scales.nugget,
         groups=tuple(variable.width for variable in exemplar.variables),
@@ -189,24 +165,24 @@ def _unet(brief: Brief) -> Diffusion:
         down=recipe.down,
         up=recipe.up,
         factors=tuple(tuple(factor.tolist()) for factor in factors),
-        latent=cells if contacts else math.ceil(cells / 4) * any(scales.nugget),
+        latent=int(coarsening.prod()),
         controls=planned.controls if planned else None,
-        contacts=contacts,
-        facies=tuple(bool(v.codes) for v in exemplar.variables) if contacts else (),
+        contacts=recipe.contacts,
+        facies=tuple(bool(v.codes) for v in exemplar.variables),
         layered=layered,
-        wrapped=recipe.wrapped,
-        labels=LABELS * (recipe.wrapped and not planned),
+        labels=LABELS * (not planned),
     )
     lowest = levels[0] * recipe.lowest
     schedule = Schedule(
-        lowest, levels[1], levels[2], spread=0.7, passes=recipe.passes, top=0.4, bottom=0.6
+        lowest, levels[1], levels[2], spread=0.7, passes=budget.passes, top=0.4, bottom=0.6
     )
     two_facies = channels == 1 and exemplar.variables[0].codes
-    others = _GAINS | {"feedback": recipe.feedback, "most_response": recipe.most_response}
-    gains = Gains(recipe.autoguidance[not two_facies], *recipe.guided, **others)
-    sizes = [tuple(sides.tolist()) for sides in (window, torus, margin)]
-    tail = (_TOOTHED_TAIL if has_teeth(exemplar.channels) else _TAIL) if contacts else None
-    return Diffusion(network, schedule, recipe.solver, gains, sizes[0], sizes[1], sizes[2], tail)
+    gains = Gains(budget.autoguidance[not two_facies], *recipe.guided, **_GAINS, **_FEEDBACK)
+    sizes = tuple(window.tolist()), tuple(torus.tolist()), tuple(margin.tolist())
+    tail = _TOOTHED_TAIL if has_teeth(exemplar.channels) else _TAIL
+    steps = max(config.steps, min(_SHORT_SURVEY * config.steps, _SHORT_STEPS))
+    survey = Survey(config.temperature, steps * _SURVEYED_WINDOWS * math.prod(sizes[0]))
+    return Diffusion(network, schedule, recipe.solver, gains, *sizes, tail, survey)
 
 
 def _copies(
@@ -223,11 +199,9 @@ def _copies(
     return [copy for made in each_piece for copy in made]
 
 
-def _warm_up(config: Config, terms: Collection[str]) -> float:
-    """A term on whole realizations that the user has added or set gets its stage at any effort."""
-    changed = any(getattr(config, name) != getattr(Config, name) for name in _ALGORITHM_1)
-    asked = set(terms) - {"mmd", "entropy"} or changed
-    return _UNET_WARM_UP if asked or _RECIPES[config.effort, 2].chain_stage else 1
+def _warm_up(terms: Collection[str]) -> float:
+    """Only a term on whole realizations that the user has added gets a stage through the passes."""
+    return _UNET_WARM_UP if set(terms) - {"mmd", "entropy"} else 1
 
 
 def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:
@@ -235,29 +209,28 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
     batch = brief.config.batch
     rng = np.random.default_rng(seed)
     network = generator.network
-    recipe = _layout(brief)[0]
-    rims = tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window)
-    seams = rims if network.wrapped else None
+    ndim = len(brief.shape)
+    seams = tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window)
     source: Windows
     if brief.planned:
         source = controlled_windows(exemplar, brief.planned, maps, generator, rng, seams)
         channels = shown(source, seed)
     else:
-        more = _copies(exemplar, network.coarsening[-1], rng) if network.labels else None
+        more = _copies(exemplar, network.coarsening[-1], rng)
+        scarce = _BUDGETS[brief.config.effort, ndim].scarce
         source = windows(
-            exemplar.pieces, generator.window, rng, seams=seams, copies=more, scarce=recipe.scarce
-        ).replace(keeps_mirrors=recipe.keeps_mirrors)
+            exemplar.pieces, generator.window, rng, seams=seams, copies=more, scarce=scarce
+        ).replace(keeps_mirrors=ndim == 2)  # A map's passes double a faint dip, and they halve it.
         channels = exemplar.channels
     term = Denoising(
         source,
         exemplar.variables,
         generator.network,
         generator.schedule,
-        count=batch * recipe.windows,
+        count=batch,
         gaps=bool(np.isnan(source.cells).any()),
         sharding=devices.batch_sharding(batch),
-        plain_from=round(_PLAIN_FROM * brief.config.steps) if network.wrapped else None,
-        erased=recipe.erased,
+        plain_from=round(_PLAIN_FROM * brief.config.steps),
         holding=bool((source.cells[-1] < 0).any()),
     )
     return channels, Terms(denoising=term)
@@ -268,18 +241,15 @@ def _decaying_muon(
     muon_rate: int = 8,
     weight_decay: float = 0.02,
     plateau: float = 0.3,
-    warm_rate: float = 0.2,
-    chain_rate: float = 0.07,
+    late_rate: float = 0.07,
 ) -> optax.GradientTransformation:
     """The rate is level for the `plateau` of the warm-up, and then falls to a share of itself.
 
-    Gradients through whole chains are noisy. Above the `chain_rate` they set junctions adrift.
+    Gradients through whole chains are noisy. Above the `late_rate` they set junctions adrift.
     """
     last = round(_UNET_WARM_UP * config.steps)
-    steps = [0, RISE_STEPS, plateau * last, last, last + 1, config.steps]
-    rates = [1 / RISE_STEPS, 1, 1, warm_rate, chain_rate, LAST_RATE * chain_rate]
-    if not _RECIPES[config.effort, 2].chain_stage:  # The rate falls all the way.
-        rates[3:] = chain_rate, chain_rate, LAST_RATE
+    steps = [0, RISE_STEPS, plateau * last, last, config.steps]
+    rates = [1 / RISE_STEPS, 1, 1, late_rate, LAST_RATE]
     knots = np.maximum.accumulate(steps), np.array(rates)
 
     def rate(step: Any) -> jax.Array:

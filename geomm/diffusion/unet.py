@@ -47,31 +47,26 @@ def activate(x: Any, embedding: Embedding, name: str) -> Array:
     return nn.silu(x * (1 + gain) + bias)
 
 
-def _by_layers(x: Array, cells: Shape, periodic: bool, name: str) -> Array:
+def _by_layers(x: Array, cells: Shape, name: str) -> Array:
     """A convolution within each layer of a volume, plus a mix of the layers above and below."""
-    plane = spatial(x.shape[-1], cells[1:], periodic, _PLANE_GAIN, name=name)
-    wider = jnp.pad(x, [(0, 0), (1, 1), *[(0, 0)] * 3], "wrap" if periodic else "constant")
+    plane = spatial(x.shape[-1], cells[1:], _PLANE_GAIN, name=name)
+    wider = jnp.pad(x, [(0, 0), (1, 1), *[(0, 0)] * 3], "wrap")
     beside = jnp.concatenate([wider[:, :-2], wider[:, 2:]], axis=-1)
     vertical = pointwise(x.shape[-1], _VERTICAL_GAIN, name=f"{name}_vertical")(beside)
     return plane(x.reshape(-1, *x.shape[2:])).reshape(x.shape) + vertical
 
 
 def blocks(
-    x: Any, embedding: Embedding, count: int, period: Shape | None, name: str, layered: bool = False
+    x: Any, embedding: Embedding, count: int, period: Shape, name: str, layered: bool = False
 ) -> Array:
-    """So many residual convolutions.
-
-    A periodic image has a `period`, the cells of one stride. One that is padded has none.
-    """
-    cells = period or x.shape[1:-1]
-    periodic = period is not None
+    """So many residual convolutions of a periodic image. `period` has the cells of a stride."""
     for i in range(count):
         inner = activate(x, embedding, f"{name}_{i}")
         block_name = f"block_{name}_{i}"
         if layered:
-            x += _by_layers(inner, cells, periodic, block_name)
+            x += _by_layers(inner, period, block_name)
         else:
-            x += spatial(x.shape[-1], cells, periodic, _BLOCK_GAIN, name=block_name)(inner)
+            x += spatial(x.shape[-1], period, _BLOCK_GAIN, name=block_name)(inner)
     return x
 
 
@@ -112,7 +107,7 @@ class UNet(nn.Module):
 
     @nn.compact
     def __call__(
-        self, inputs: list[AnyArray], context: Features | None, embedding: Embedding, periodic: bool
+        self, inputs: list[AnyArray], context: Features | None, embedding: Embedding
     ) -> tuple[Features, Features, Features]:
         """The outputs, those of an early head that has seen less, and the last features.
 
@@ -122,7 +117,7 @@ class UNet(nn.Module):
         x = x if context is None else x + context
         skips = []
         embedded = [embedding]
-        periods = [period if periodic else None for period in self.periods]
+        periods = self.periods
         for factors in self.factors:
             cells = embedded[-1].cells
             pooled = None if cells is None else pool(cells, factors)

@@ -7,13 +7,15 @@ GRID_FILE = "grid.json"
 _V1_FIELDS = {"rough": "nugget", "grain": "coarsening", "shares": "proportions"}
 # The numbers by which version 2 sampled, which were constants of its code.
 _V2_SCHEDULE = {"spread": 0.7, "top": 0.4, "bottom": 0.6}
-_V2_NETWORK = {"contacts": 0, "facies": [], "layered": False, "wrapped": False, "labels": 0}
+_V2_NETWORK = {"contacts": 0, "facies": [], "layered": False, "labels": 0}
 _V2_SAMPLING = {
     "tail": None,
     "solver": {"momentum": 0.6, "retention": 3, "stirring": 0},
     "gains": {"autoguidance": 1, "guided_above": 0.35, "guided_below": None, "saturation": 1.5}
     | {"few_known": 0.125, "soft": 2, "first": 0.8, "feedback": 3.5, "most_response": None},
 }
+# For a run that stopped before its calibration.
+_SURVEY = {"temperature": 0.02, "work": 2**24}
 
 
 def _renamed(value: Any) -> Any:
@@ -57,4 +59,13 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
             variable["labels"] = []
     if version < 4:
         model["cell"] = _cell(model["place"])
+    if version < 4 and (generator := model["generator"])["kind"] == "unet":
+        generator["kind"] = "tilted" if generator["network"]["contacts"] else "quick"
+        generator["survey"] = _SURVEY
     return stored
+
+
+def goes_on(record: dict[str, Any]) -> bool:
+    """Whether a run can resume. Earlier optimisers had other states, and denoisers other losses."""
+    kind = record.get("model", {}).get("generator", {}).get("kind")
+    return record["format_version"] > (3 if kind in ("tilted", "quick") else 2)

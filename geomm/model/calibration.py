@@ -1,6 +1,5 @@
 """What gives a generator the exemplar's histogram, over many realizations."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -23,26 +22,17 @@ _MAX_VALUES = 2**21
 
 
 class Calibration(struct.PyTreeNode):
-    """A part that a generator has no use for is None. All but `tables` are a diffusion model's.
+    """What is fitted to a generator's own realizations once it is trained.
 
     Attributes:
         tables: For each variable, a bias on the logits of its facies, or a monotone map of them.
-        tilt: The (channels,) tilt that gives the exemplar's proportions.
-        response: How far a unit of tilt moves each channel's mean.
-        along, across, steep: (classes, channels) further tilts. The last two are for a trend that
-            runs across the exemplar's, and that is up to twice as steep as `slope`.
-        scaled: A further tilt for each of `controls.SCALES`.
+            There are none before the fit.
+        parts: The arrays of a diffusion model's witness, by name.
         passes: The calibrations for several counts of passes.
     """
 
     tables: tuple[Any, ...] = ()
-    tilt: Any = None
-    response: Any = None
-    along: Any = None
-    across: Any = None
-    steep: Any = None
-    slope: Any = None
-    scaled: Any = None
+    parts: dict[str, Any] = struct.field(default_factory=dict)
     passes: dict[str, "Calibration"] | None = None
 
     def apply(self, variables: Variables, logits: Array) -> Array:
@@ -65,18 +55,17 @@ class Calibration(struct.PyTreeNode):
 
     def named(self) -> dict[str, Any]:
         """Its arrays by the names under which they are stored."""
-        parts = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        parts |= {f"variable{index}": table for index, table in enumerate(parts.pop("tables"))}
-        parts["passes"] = self.passes and {n: each.named() for n, each in self.passes.items()}
-        return {name: part for name, part in parts.items() if part is not None}
+        tables = {f"variable{index}": table for index, table in enumerate(self.tables)}
+        ladder = {count: each.named() for count, each in (self.passes or {}).items()}
+        return self.parts | tables | ({"passes": ladder} if ladder else {})
 
     @classmethod
-    def from_named(cls, parts: dict[str, Any]) -> Self:
+    def from_named(cls, named: dict[str, Any]) -> Self:
         """The inverse of `named`."""
-        rest = {name: part for name, part in parts.items() if not name.startswith("variable")}
-        if "passes" in rest:
-            rest["passes"] = {n: cls.from_named(each) for n, each in rest["passes"].items()}
-        return cls(tuple(parts[f"variable{i}"] for i in range(len(parts) - len(rest))), **rest)
+        parts = {name: part for name, part in named.items() if not name.startswith("variable")}
+        tables = tuple(named[f"variable{index}"] for index in range(len(named) - len(parts)))
+        ladder = {count: cls.from_named(each) for count, each in parts.pop("passes", {}).items()}
+        return cls(tables, parts, ladder or None)
 
 
 def _thinned(image: np.ndarray) -> np.ndarray:

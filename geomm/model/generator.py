@@ -109,6 +109,10 @@ class Generator(abc.ABC):
         """The `Images` that its calibration needs."""
         return ()
 
+    def calibration_images(self, model: Model) -> int:
+        """How many of them."""
+        return 0
+
     def calibrate(self, model: Model, images: Images) -> Calibration:
         """Its calibration. By default it has none."""
         return Calibration()
@@ -156,7 +160,7 @@ class Architecture(NamedTuple):
     compares_each_image: bool = False
     averaged: bool = True
     terms: Callable[[Brief, Any, Maps, int], tuple[np.ndarray, Terms]] = _no_terms
-    warm_up: Callable[[Config, Collection[str]], float] = lambda config, terms: 0
+    warm_up: Callable[[Collection[str]], float] = lambda terms: 0
     probed_one_in: int = 24
 
 

@@ -94,30 +94,29 @@ def convolution(features: int, window: Shape, gain: float = 1.0, *, name: str) -
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _plane_convolution(x: Array, kernel: Array, padding: str) -> Array:
-    return lax.conv_general_dilated(x, kernel, (1, 1), padding, dimension_numbers=LAYOUT)
+@jax.custom_jvp
+def _plane_convolution(x: Array, kernel: Array) -> Array:
+    return lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=LAYOUT)
 
 
 @_plane_convolution.defjvp
-def _tangent(padding: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The usual tangent, in the layouts whose transposes have `LAYOUT`.
 
     Inside a loop or a branch, XLA runs a convolution of any other layout 20 times slower on a CPU.
     """
     (x, kernel), (dx, dkernel) = primals, tangents
-    conv = functools.partial(lax.conv_general_dilated, window_strides=(1, 1), padding=padding)
+    conv = functools.partial(lax.conv_general_dilated, window_strides=(1, 1), padding="VALID")
     by_x = conv(dx, kernel.swapaxes(2, 3), dimension_numbers=("NHWC", "HWOI", "NHWC"))
     layout = "CHWN", "IHWO", "HWNC"
     by_kernel = conv(x.swapaxes(0, 3), jnp.moveaxis(dkernel, 2, 0), dimension_numbers=layout)
-    return _plane_convolution(x, kernel, padding), by_x + jnp.moveaxis(by_kernel, 2, 0)
+    return _plane_convolution(x, kernel), by_x + jnp.moveaxis(by_kernel, 2, 0)
 
 
-def _padded(x: Array, kernel: Array, strides: Any, padding: str, **options: Any) -> Array:
-    if x.ndim == 4:
-        return _plane_convolution(x, kernel, padding)
-    x = x if padding == "VALID" else jnp.pad(x, [(0, 0), (1, 1), (0, 0), (0, 0), (0, 0)])
-    return _by_layers(functools.partial(_plane_convolution, padding=padding), x, kernel)
+def _wrapped(x: Array, kernel: Array, *layout: Any, **options: Any) -> Array:
+    """Flax has continued x round its edges."""
+    plane = _plane_convolution
+    return plane(x, kernel) if x.ndim == 4 else _by_layers(plane, x, kernel)
 
 
 def _each_cell(x: Array, kernel: Array, *layout: Any, **options: Any) -> Array:
@@ -131,14 +130,14 @@ def pointwise(features: int, gain: float = 1.0, *, name: str | None = None) -> n
     return nn.Dense(features, use_bias=False, kernel_init=start, dot_general=_each_cell, name=name)
 
 
-def _by_tiles(tile: Shape, periodic: bool, x: Array, kernel: Array, *_: Any, **__: Any) -> Array:
-    return winograd.convolution(x, kernel, tile, periodic)
+def _by_tiles(tile: Shape, x: Array, kernel: Array, *_: Any, **__: Any) -> Array:
+    return winograd.convolution(x, kernel, tile, True)
 
 
 def spatial(
-    features: int, period: Shape, periodic: bool, gain: float = 1.0, *, name: str
+    features: int, period: Shape, gain: float = 1.0, *, name: str
 ) -> nn.Conv:
-    """A 3×3[×3] convolution without a bias, which pads with zeros or else wraps round.
+    """A 3×3[×3] convolution without a bias, which wraps round.
 
     The input's sides are multiples of `period`. A shift by that keeps even the rounding.
     """
@@ -147,9 +146,9 @@ def spatial(
     return nn.Conv(
         features,
         (3,) * len(period),
-        padding="CIRCULAR" if periodic and not tiled else "SAME",
+        padding="SAME" if tiled else "CIRCULAR",
         use_bias=False,
         kernel_init=nn.initializers.variance_scaling(gain**2, "fan_in", "uniform"),
-        conv_general_dilated=functools.partial(_by_tiles, tile, periodic) if tiled else _padded,
+        conv_general_dilated=functools.partial(_by_tiles, tile) if tiled else _wrapped,
         name=name,
     )

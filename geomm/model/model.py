@@ -244,9 +244,9 @@ def controlled(model: Model, given: dict[str, Any], target: Target) -> Model:
 def calibrated(model: Model, images: Images | None = None, progress: bool = False) -> Model:
     """The model with a fresh calibration, from its own images unless others are given."""
     generator = model.spec.generator
-    bare = model.replace(calibration=Calibration())
-    # How many it takes depends on what the first ones show.
-    with tqdm(desc="calibrating", unit=" grids", delay=_QUIET_SECONDS, disable=not progress) as bar:
+    bare = model.replace(calibration=Calibration(parts=model.calibration.parts))
+    total = generator.calibration_images(bare)
+    with tqdm(None, "calibrating", total, unit="grid", delay=_QUIET_SECONDS, disable=not progress) as bar:
 
         def counted(*request: Any) -> Iterator[np.ndarray]:
             for image in (images or generator.own_images)(*request):

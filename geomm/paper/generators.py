@@ -297,6 +297,9 @@ class Field(Direct):
         for z, shift in (draw(model, shape, seed, index) for index in range(n)):
             yield np.asarray(logits_of(model, z[None], shift[None], shape))[0]
 
+    def calibration_images(self, model: Model) -> int:
+        return _CALIBRATION_IMAGES
+
     def calibrate(self, model: Model, images: Images) -> Calibration:
         shape = tuple(_CALIBRATION_STRIDES[len(model.spec.shape)] * n for n in self.network.stride)
         made = images(model, _CALIBRATION_IMAGES, shape, SEED)

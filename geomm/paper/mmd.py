@@ -75,6 +75,14 @@ class PatchComparison(struct.PyTreeNode):
         patches = jax.vmap(sample)(jax.random.split(key, len(images)), images)
         return self.encode(patches.reshape(-1, *patches.shape[2:]))
 
+    @jax.jit
+    def matrix(self, image: Float[AnyArray, "*space channels"], centres: AnyArray) -> Array:
+        """The kernel between the patches round these cells of an image. A gap counts as 0."""
+        pooled = pool(jnp.nan_to_num(image)[None], self.pool)[0]
+        corners = centres // np.array(self.pool)
+        codes = self.encode(gather_patches(pooled, corners, self.shape, reflect=True))
+        return self.kernel_for(codes, codes)(codes, codes)
+
     def each(self, key: Array, images: Images) -> Float[Array, " batch"]:
         """The paper's loss: one MMD² for each image, reflection-padded, with its own patches."""
         own_key, exemplar_key = jax.random.split(key)
@@ -141,6 +149,10 @@ class MMD(Term):
     def loss(self, key: Array, batch: Batch, state: None) -> tuple[Scalar, None]:
         pairs = zip(self.comparisons, jax.random.split(key, len(self.comparisons)), strict=True)
         return jnp.stack([self.estimate(c, k, batch.images).mean() for c, k in pairs]).mean(), None
+
+    def matrix(self, image: AnyArray, centres: AnyArray) -> np.ndarray:
+        """The mean of the comparisons' `matrix`."""
+        return np.mean([each.matrix(image, centres) for each in self.comparisons], axis=0)
 
 
 class Entropy(Term):

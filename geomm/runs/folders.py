@@ -38,8 +38,6 @@ from geomm.paper.pretrained import PRETRAINED
 from geomm.runs.store import LoopCheckpoints
 
 FORMAT_VERSION = 4
-# The runs of earlier versions open, and do not go on: their optimisers had other states.
-_RESUMED_FROM = 3
 RUN_FILE, ENSEMBLE_FILE, REPORT_FILE = "run.json", "realizations.json", "report.json"
 STUDY_FILE = "study.json"
 STUDY_ARRAYS = "study.npz"
@@ -251,7 +249,8 @@ def claim(folder: Path, request: dict[str, Any], **content: Any) -> None:
     devices.meet("folder cleared")
     if request.get("command") == "history_match":
         check_owner(folder, "a history match")
-    if file.exists() and (version := read_record(file)["format_version"]) < _RESUMED_FROM:
+    if file.exists() and not migrations.goes_on(record := read_record(file)):
+        version = record["format_version"]
         raise GeommError(
             f"{folder} holds a run of format version {version}, which does not go on. Nothing was "
             "changed, and its model and results still open. Choose another folder."

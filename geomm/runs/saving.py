@@ -17,13 +17,14 @@ from geomm.errors import GeommError, warn
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.variables import channel_count
 from geomm.io.files import PathLike, as_path, exists, reaching
+from geomm.legacy.tilts import Quick, Tilted
 from geomm.model.calibration import Calibration
 from geomm.model.model import Model, Spec, calibrated
 from geomm.paper.generators import Field, Paper
 from geomm.runs import folders, store, values
 
 _CALIBRATION = "calibration"
-_GENERATORS = {"unet": Diffusion, "field": Field, "paper": Paper}
+_GENERATORS = {"unet": Diffusion, "field": Field, "paper": Paper, "tilted": Tilted, "quick": Quick}
 
 
 def _fields(kind: Any) -> dict[str, Any]:
@@ -151,10 +152,11 @@ def load_model(path: PathLike) -> Model:
         raise GeommError(
             f"The model in {folder / folders.RUN_FILE} is damaged ({cause})."
         ) from None
-    calibration = Calibration.from_named(tree[_CALIBRATION]) if _CALIBRATION in tree else None
-    calibration = calibration or _kept_calibration(folder, step)
-    model = Model(tree["weights"], calibration or Calibration(), spec, tree.get("controls"))
-    return model if calibration else calibrated(model)
+    calibration = Calibration.from_named(tree.get(_CALIBRATION, {}))
+    if not calibration.tables:
+        calibration = _kept_calibration(folder, step) or calibration
+    model = Model(tree["weights"], calibration, spec, tree.get("controls"))
+    return model if calibration.tables else calibrated(model)
 
 
 def save_exemplar(folder: Path, exemplar: Exemplar) -> None:

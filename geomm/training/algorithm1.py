@@ -33,7 +33,10 @@ _MAX_GRADIENT, _TINY = 1.5, 1e-12
 
 
 class Problem(struct.PyTreeNode):
-    """All that stays fixed while a generator trains. `controls` has the model's own maps."""
+    """All that stays fixed while a generator trains.
+
+    `controls` has the model's own maps, and `calibration` what its fit needs of the exemplar.
+    """
 
     terms: Terms
     spec: Spec = static()
@@ -41,11 +44,12 @@ class Problem(struct.PyTreeNode):
     sharding: NamedSharding = static()
     optimizer: optax.GradientTransformation | None = static()
     controls: Maps | None = None
+    calibration: Calibration = struct.field(default_factory=Calibration)
 
     @property
     def warm_up(self) -> int:
         """The steps before the terms on whole realizations join."""
-        share = ARCHITECTURES[self.config.network].warm_up(self.config, list(_part(self, True)))
+        share = ARCHITECTURES[self.config.network].warm_up(list(_part(self, True)))
         return round(share * self.config.steps)
 
 
@@ -224,7 +228,8 @@ def uncalibrated(problem: Problem, state: State) -> Model:
     """The generator as it stands, before its calibration."""
     weights = jax.device_get(state.weights if state.average is None else state.average)
     on_host = jax.tree.map(np.array, weights)
-    return Model(on_host, Calibration(), problem.spec, jax.device_get(problem.controls))
+    calibration, controls = jax.device_get((problem.calibration, problem.controls))
+    return Model(on_host, calibration, problem.spec, controls)
 
 
 def to_model(problem: Problem, state: State) -> Model:

@@ -25,7 +25,6 @@ _CURVES = (
     None,
     _PATCHES,
     None,
-    "MMD² at the same place",
     "negative log likelihood of a cell",
     _GAP,
 )

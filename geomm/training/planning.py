@@ -1,5 +1,6 @@
 """From a request to the problem that Algorithm 1 solves, checked before any long work."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,6 +13,8 @@ from geomm import devices, sampling
 from geomm.conditioning import controls
 from geomm.conditioning.conditions import Conditions
 from geomm.config import Config
+from geomm.diffusion import survey
+from geomm.diffusion.generator import Diffusion
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.exemplar import Source, load_exemplar, split_trend
 from geomm.exemplars.scales import choose_scales, warn_of_trend
@@ -23,7 +26,7 @@ from geomm.model.calibration import Calibration
 from geomm.model.generator import Brief
 from geomm.model.model import Model, Spec, calibrated
 from geomm.paper import patterns, topology, two_point
-from geomm.paper.mmd import Entropy, PatchComparison, check_encoder, mmd_term
+from geomm.paper.mmd import MMD, Entropy, PatchComparison, check_encoder, mmd_term
 from geomm.place import Place
 from geomm.resources import check_memory
 from geomm.training.algorithm1 import Problem, State, first_state
@@ -105,19 +108,24 @@ def design(
     return Design(brief, Model(weights, Calibration(), spec, maps), user_terms)
 
 
-def _terms(designed: Design, seed: int, measured: bool, **encoder_options: Any) -> Terms:
-    """The loss: every term that has a weight, and that ever joins or is to be `measured`."""
+def _terms(
+    designed: Design, seed: int, measured: bool, **encoder_options: Any
+) -> tuple[Terms, Calibration]:
+    """Every term that has a weight and ever joins or is to be `measured`, and what a fit needs."""
     brief, model, users = designed
     config = designed.config
     kind = ARCHITECTURES[config.network]
     variables = model.spec.variables
     generator = model.spec.generator
     channels, of_generator = kind.terms(brief, generator, model.controls or {}, seed)
-    terms = Terms()
+    estimate = PatchComparison.each if kind.compares_each_image else PatchComparison.across
+    mmd = mmd_term(channels, brief.scales, config, seed, estimate, **encoder_options)
+    terms = Terms(mmd=mmd)
     if config.pattern_weight:
         templates = patterns.measure(variables, channels, kind.probed_one_in)
         terms["patterns"] = patterns.PatternHistograms(templates, weight=config.pattern_weight)
-    terms["entropy"] = Entropy(weight=config.temperature)
+    # A diffusion model is its own base measure, and its temperature is that of its witness.
+    terms["entropy"] = Entropy(weight=0 if isinstance(generator, Diffusion) else config.temperature)
     if config.two_point_weight:
         curves = two_point.measure(variables, channels, generator.training_shapes[1])
         terms["two_point"] = curves.replace(weight=config.two_point_weight)
@@ -126,11 +134,13 @@ def _terms(designed: Design, seed: int, measured: bool, **encoder_options: Any) 
         terms["topology"] = euler.replace(weight=config.topology_weight)
     terms |= of_generator | users
     later = [name for name, term in terms.items() if term.on_realizations]
-    if not measured and kind.warm_up(config, later) == 1:  # That spares a third of the compiling.
-        return Terms((name, term) for name, term in terms.items() if name not in later)
-    estimate = PatchComparison.each if kind.compares_each_image else PatchComparison.across
-    mmd = mmd_term(channels, brief.scales, config, seed, estimate, **encoder_options)
-    return Terms(mmd=mmd) | terms
+    if not measured and kind.warm_up(later) == 1:  # That spares a third of the compiling.
+        terms = Terms((name, term) for name, term in terms.items() if name not in later)
+    if not isinstance(generator, Diffusion) or not isinstance(mmd, MMD) or brief.planned:
+        return terms, Calibration()
+    gram = functools.partial(mmd.matrix, channels)
+    parts = survey.embedding(generator.network, channels, gram, np.random.default_rng(seed))
+    return terms, Calibration(parts=parts)
 
 
 def start(
@@ -143,10 +153,11 @@ def start(
     measured: bool = True,
 ) -> tuple[Problem, State]:
     """`init` for a request that `design` has checked. Idle terms stay if they are `measured`."""
-    terms = _terms(designed, seed, measured, progress=progress, saved=saved_encoder)
+    terms, calibration = _terms(designed, seed, measured, progress=progress, saved=saved_encoder)
     sharding = devices.batch_sharding(designed.config.batch)
     model = designed.model
-    problem = Problem(terms, model.spec, designed.config, sharding, optimizer, model.controls)
+    fixed = model.spec, designed.config, sharding, optimizer, model.controls, calibration
+    problem = Problem(terms, *fixed)
     state = first_state(problem, jax.random.PRNGKey(seed))
     return devices.place((problem, state), devices.replicated(sharding))
 

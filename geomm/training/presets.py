@@ -40,34 +40,31 @@ def _always(case: Case) -> bool:
     return True
 
 
-def _longer(case: Case) -> int:
-    """The normal effort's steps over the quick one's. A small map has little more to teach."""
-    return 4 if len(case.shape) == 3 else 1 + (case.exemplar_cells >= _LARGE)
 
 
 PRESETS: dict[str, tuple[Rule, ...]] = {
     "multipass": (
         Rule(
             _always,
-            {"network": "unet", "steps": 8000, "batch": 2, "patches": 128, "topology_weight": 0.0},
+            {"network": "unet", "effort": "normal", "steps": 8000, "batch": 2, "patches": 128}
+            | {"pattern_weight": 0.0, "two_point_weight": 0.0, "topology_weight": 0.0}
+            | {"temperature": 0.02},
         ),
         # Each step costs more.
         Rule(lambda case: case.channels > 1, {"steps": 6000}),
-        Rule(lambda case: len(case.shape) == 3, {"steps": 3000}),
+        # A small map has little more to teach.
+        Rule(lambda case: case.exemplar_cells >= _LARGE, {"steps": lambda _, c: 2 * c.steps}),
+        Rule(lambda case: len(case.shape) == 3, {"steps": 12_000}),
         Rule(
-            lambda case: case.effort != "quick",
-            {"steps": lambda case, config: _longer(case) * config.steps, "effort": "normal"}
-            | {"pattern_weight": 0.0, "two_point_weight": 0.0},
+            lambda case: case.effort == "quick",
+            {"steps": lambda _, config: config.steps // 4, "width": 48},
         ),
         Rule(
             lambda case: case.effort == "high",
             {"steps": lambda _, config: 3 * config.steps, "width": 96},
         ),
-        # There is more to learn, and no one set of two-point statistics.
-        Rule(
-            lambda case: case.controlled,
-            {"steps": lambda _, config: 3 * config.steps // 2, "two_point_weight": 0.0},
-        ),
+        # There is more to learn.
+        Rule(lambda case: case.controlled, {"steps": lambda _, config: 3 * config.steps // 2}),
     ),
     "fast": (
         Rule(

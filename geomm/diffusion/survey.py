@@ -1,0 +1,376 @@
+"""Fitting the witness to the generator's own realizations, after the last step of training.
+
+In the kernel's features φ the witness is w·φ. Under the paper's target it is the gap that is left
+between the exemplar's mean embedding and the realizations', over the temperature:
+
+    μ(exemplar) − μ(w) = λ w
+
+Newton's method solves that. By linear response, μ moves with w as the features vary from one part
+of a realization to another.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from geomm.conditioning.controls import SCALES, Maps
+from geomm.diffusion.network import DenoisingNetwork
+from geomm.diffusion.witness import SIDE, Landmarks, poolings
+from geomm.exemplars.variables import Variables, activate, channel_owners, discretize
+from geomm.grid import Shape
+from geomm.model.calibration import SEED, Calibration, tables_for
+from geomm.model.generator import Images
+from geomm.model.model import Model
+from geomm.patches import gather_patches, pool
+
+# From (n, ndim) cells of the exemplar to the kernel's matrix for the patches round them.
+Gram = Callable[[np.ndarray], np.ndarray]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _patches(network: DenoisingNetwork, cells: Array, centres: Array) -> Array:
+    """The (poolings, n, values) patches of x₀ round n of the (*space, channels) cells."""
+    blocks = pool(cells[None], network.coarsening) - np.array(network.mean, np.float32)
+    patches = []
+    for factors in poolings(network.period):
+        corners = centres // np.multiply(network.coarsening, factors)
+        pooled = pool(blocks, factors)[0]
+        patches.append(gather_patches(pooled, corners, (SIDE,) * len(factors), reflect=True))
+    return jnp.stack(patches).reshape(len(patches), len(centres), -1)
+
+
+@jax.jit
+def _similarities(landmarks: Landmarks, patches: Array) -> Array:
+    return jnp.concatenate([landmarks.similarities(*each) for each in enumerate(patches)], axis=1)
+
+
+def embedding(
+    network: DenoisingNetwork,
+    channels: np.ndarray,
+    gram: Gram,
+    rng: np.random.Generator,
+    places: int = 2**14,
+    compared: int = 1024,
+    landmarks: int = 32,
+    features: int = 16,
+    bandwidth: float = 0.3,
+    faintest: float = 0.01,
+) -> dict[str, np.ndarray]:
+    """The features of a kernel on patches, and their mean in the exemplar, as a calibration's parts.
+
+    A folder cannot store a user's kernel or encoder. So its leading principal components are
+    written as sums of similarities to the landmarks, by the `basis`. Those sums are left out whose
+    size is less than the `faintest` share of the largest. An exemplar that is full of gaps has none.
+    """
+    centres = rng.integers(channels.shape[:-1], size=(places, channels.ndim - 1))
+    patches = np.asarray(_patches(network, channels, centres))
+    whole = ~np.isnan(patches).any(axis=(0, 2))
+    if whole.sum() < compared:
+        return {}
+    patches = patches[:, whole]
+    matrix = np.asarray(gram(centres[whole][:compared]), float)
+    lengths = bandwidth * np.sqrt(2 * patches.var(axis=1).sum(axis=1)) + faintest
+    chosen = Landmarks(patches[:, :landmarks].copy(), lengths.astype(np.float32))
+    similarities = np.asarray(_similarities(chosen, patches), float)
+    centred = similarities[:compared] - similarities[:compared].mean(axis=0)
+    left, sizes, right = np.linalg.svd(centred, full_matrices=False)
+    kept = sizes > faintest * sizes[0]
+    variances, components = np.linalg.eigh(left[:, kept].T @ matrix @ left[:, kept])
+    components = (components * np.sqrt(variances.clip(0)))[:, -features:]
+    basis = (right[kept].T / sizes[kept]) @ components
+    parts = {"landmarks": chosen.patches, "lengths": chosen.lengths, "basis": basis}
+    parts["embedding"] = similarities.mean(axis=0) @ basis
+    return {name: part.astype(np.float32) for name, part in parts.items()}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _cells(variables: Variables, logits: Array) -> Array:
+    return discretize(variables, activate(variables, logits))
+
+
+class Measured(NamedTuple):
+    """What some realizations show.
+
+    Attributes:
+        gap: For each knot of any trend, the mean features of the exemplar less theirs.
+        spread: The covariance of the mean features of a part of them, times its cells.
+        variances: For each knot, that of a cell's channels in them or, if larger, in the exemplar.
+    """
+
+    gap: np.ndarray
+    spread: np.ndarray
+    variances: np.ndarray
+
+
+def newton(
+    measure: Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]],
+    weights: np.ndarray,
+    turns: int,
+    temperature: float,
+    longest: np.ndarray,
+    gains: tuple[float, float] = (1 / 3, 2),
+) -> np.ndarray:
+    """The (rows, features) w with gap(w) = λ w. `measure` gives the gap and its response at a turn.
+
+    The response is only rough, so the secant of each step sets the length of the next, within the
+    `gains` (Barzilai and Borwein, 1988). Once the gap is all chance, that shortens the steps, and
+    the result is the mean of the last half. No weight moves further than the `longest` at once.
+    """
+    gain = 1.0
+    path = [weights]
+    before = None
+    for turn in range(turns):
+        gap, response = measure(path[-1], turn)
+        lacking = gap - temperature * path[-1]
+        stiffness = response + temperature * np.eye(weights.shape[1])
+        if before is not None:
+            step = path[-1] - path[-2]
+            expected = np.einsum("ri,rij,rj", step, stiffness, step)
+            observed = np.sum(step * (before - lacking))
+            limits = gain * np.array(gains)
+            gain = np.clip(expected / observed, *limits) if observed > 0 else limits[1]
+        step = gain * np.linalg.solve(stiffness, lacking[..., None])[..., 0]
+        step /= np.maximum(np.abs(step / longest).max(axis=1, keepdims=True), 1)
+        path.append(path[-1] + step)
+        before = lacking
+    return np.mean(path[-max(1, turns // 2) :], axis=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """How a generator's witness is fitted.
+
+    Attributes:
+        temperature: λ.
+        work: The cells of the realizations, times their passes.
+    """
+
+    temperature: float
+    work: int
+
+
+class Rung(NamedTuple):
+    """A count of passes, the turns of its fit, and the realizations of each turn and case."""
+
+    passes: int
+    turns: int
+    count: int
+
+
+@dataclasses.dataclass
+class Surveyor:
+    """The fit for one model. A case is one exemplar at one scale, which is measured by itself.
+
+    Attributes:
+        turns: Those at the model's own passes, and at each of the `other_passes`.
+        unfitted_passes: So few cannot follow a tilt, and get a bias on their logits.
+        other_share: The realizations of a turn at other passes, over those at its own.
+        saturated: A tilt levels off at high noise, which leaves about this share of its effect.
+        least_response: That of a facies, over its variance, before any realization shows it.
+        longest: The longest step of a linear weight, and of any other.
+    """
+
+    model: Model
+    survey: Survey
+    passes: int
+    turns: tuple[int, int] = (8, 3)
+    other_passes: tuple[int, ...] = (10, 4)
+    unfitted_passes: tuple[int, ...] = (2, 1)
+    other_share: float = 0.5
+    saturated: float = 0.5
+    least_response: float = 0.2
+    longest: tuple[float, float] = (0.25, 2)
+
+    def __post_init__(self) -> None:
+        self._network = self.model.spec.network
+        self._parts = self.model.calibration.parts
+        self._shape = self._survey_shape()
+        self._maps = dict(self.model.controls or {})
+        self._knots = np.ones((1, math.prod(self._shape)), np.float32)
+        if self._network.controls and self._network.controls.trend:
+            self._follow_trend()
+
+    def _survey_shape(self) -> Shape:
+        """A volume is often only a few bodies wide, and its size then moves its proportions.
+
+        So does the steepness of a trend. Both are therefore surveyed at the model's own size.
+        """
+        spec, stride = self.model.spec, self._network.stride
+        shape = 2 * np.array(spec.generator.training_shapes[1]) - stride
+        if len(stride) == 3:
+            shape = np.minimum(spec.shape, shape)
+        elif self._network.controls and self._network.controls.trend:
+            shape = np.minimum(spec.shape, 2 * shape)
+        return tuple(np.maximum(shape, stride).tolist())
+
+    def _follow_trend(self) -> None:
+        """Under the model's own trend, or the exemplar's if that leaves out a knot."""
+        controls = self._network.controls
+        knots = np.arange(len(controls.knots))
+        trend = np.asarray(self._maps["trend"])
+        if trend.min() > 0.5 or trend.max() < knots[-1] - 0.5:
+            trend = self._maps["trend"] = controls.own_trend(self._shape)
+        sides = zip(self._shape, trend.shape, strict=False)
+        cells = np.ix_(*((2 * np.arange(n) + 1) * side // (2 * n) for n, side in sides))
+        self._knots = np.maximum(1 - np.abs(trend[cells].ravel() - knots[:, None]), 0).astype("f4")
+
+    def _cases(self) -> Iterator[tuple[Maps, np.ndarray]]:
+        """Each one's maps, and the (knots, channels) means that it is to have."""
+        controls = self._network.controls
+        ndim = len(self._shape)
+        exemplars = max(len(controls.shares), 1) if controls else 1
+        offsets = controls.offsets if controls and controls.offsets else 0
+        means = np.add(self._network.mean, offsets).reshape(exemplars, len(self._knots), -1)
+        scales = SCALES if controls and controls.scale else [0]
+        for scale, exemplar in itertools.product(scales, range(exemplars)):
+            values = {"scale": np.full(ndim, scale), "exemplar_map": np.eye(exemplars)[exemplar]}
+            uniform = {name: v.reshape(*[1] * ndim, -1).astype("f4") for name, v in values.items()}
+            yield {name: uniform.get(name, m) for name, m in self._maps.items()}, means[exemplar]
+
+    @functools.cached_property
+    def rungs(self) -> list[Rung]:
+        """The model's own passes come first, and each further rung starts from the one before."""
+        each_turn = self.survey.work / self.turns[0] / len(list(self._cases()))
+        count = max(1, round(each_turn / self.passes / math.prod(self._shape)))
+        fewer = math.ceil(self.other_share * count)
+        others = [Rung(passes, self.turns[1], fewer) for passes in self.other_passes]
+        others += [Rung(passes, 0, fewer) for passes in self.unfitted_passes]
+        own = Rung(self.passes, self.turns[0], count)
+        return [own, *(rung for rung in others if rung.passes < self.passes)]
+
+    def _needs_tables(self, rung: Rung) -> bool:
+        return not rung.turns or not all(variable.codes for variable in self.model.spec.variables)
+
+    @property
+    def realizations(self) -> int:
+        """How many the whole fit makes."""
+        turns = ((rung.turns + self._needs_tables(rung)) * rung.count for rung in self.rungs)
+        return sum(turns) * len(list(self._cases()))
+
+    def _parts_for(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """The calibration's, for (cases, knots, features) weights."""
+        channels = self._network.channels
+        parts = {"linear": weights[..., :channels].reshape(-1, channels)}
+        if "basis" in self._parts:
+            factors = self._parts["basis"] @ weights[0, 0, channels:]
+            parts["weights"] = factors.reshape(len(self._parts["landmarks"]), -1)
+        return self._parts | {name: part.astype(np.float32) for name, part in parts.items()}
+
+    def _part_of(self, cells: Any) -> np.ndarray:
+        """The number of the part in which each of the cells lies, given their indices by axis."""
+        sides = (3 if len(self._shape) == 2 else 2,) * len(self._shape)
+        places = [index * side // n for index, side, n in zip(cells, sides, self._shape, strict=True)]
+        return np.ravel_multi_index(places, sides)
+
+    def _measure(self, made: Any, means: np.ndarray, places: int = 4096) -> Measured:
+        """Of the logits of some realizations, whose patches are taken at so many `places`."""
+        rng = np.random.default_rng(0)
+        parts = self._part_of(np.indices(self._shape).reshape(len(self._shape), -1))
+        wanted = self._knots.T @ means.astype(np.float32)
+        shares = self._knots / np.maximum(self._knots.sum(axis=1, keepdims=True), 1)
+        gaps = []
+        by_part = []
+        for logits in made:
+            cells = _cells(self.model.spec.variables, logits)
+            lacking = wanted - np.reshape(cells, wanted.shape)
+            gap = [shares @ lacking]
+            in_parts = [_means_by(parts, lacking)]
+            if "basis" in self._parts:
+                centres = rng.integers(self._shape, size=(places, len(self._shape)))
+                landmarks = Landmarks(self._parts["landmarks"], self._parts["lengths"])
+                similarities = _similarities(landmarks, _patches(self._network, cells, centres))
+                lacking = self._parts["embedding"] - np.asarray(similarities) @ self._parts["basis"]
+                gap.append(lacking.mean(axis=0, keepdims=True))
+                in_parts.append(_means_by(self._part_of(centres.T), lacking))
+            gaps.append(np.hstack(gap))
+            by_part.append(np.hstack(in_parts))
+        mean_gap = np.mean(gaps, axis=0, dtype=float)
+        spread = np.atleast_2d(np.cov(np.vstack(by_part).T)) * parts.size / len(by_part[0])
+        realized = means - mean_gap[:, : means.shape[1]]
+        return Measured(mean_gap, spread, (1 - np.minimum(means**2, realized**2)).clip(0))
+
+    def _response(self, spread: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """(knots, features, features). A facies answers less at a knot where it is rare."""
+        channels = self._network.channels
+        usual = variances.mean(axis=0)
+        response = self.saturated * spread / self._network.middle**2
+        response[:channels, :channels] += np.diag(self.least_response * usual)
+        factors = np.ones((len(variances), len(spread)))
+        factors[:, :channels] = np.sqrt(variances / np.maximum(usual, np.finfo("f4").tiny))
+        return factors[:, :, None] * response * factors[:, None, :]
+
+    def _fit(
+        self, images: Images, rung: Rung, weights: np.ndarray, case: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One case's weights, and its channels' response. At other passes it fits the linear part."""
+        maps, means = list(self._cases())[case]
+        model = self.model.with_passes(rung.passes).replace(controls=maps or None)
+        channels = self._network.channels
+        free = slice(None if rung.passes == self.passes else channels)
+        weights = weights.copy()
+        spreads = []
+
+        def measure(trial: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
+            weights[case, :, free] = trial
+            tilted = model.replace(calibration=Calibration((), self._parts_for(weights)))
+            measured = self._measure(images(tilted, rung.count, self._shape, SEED - turn), means)
+            spreads.append(measured.spread)
+            response = self._response(np.mean(spreads, axis=0), measured.variances)
+            return measured.gap[:, free], response[:, free, free]
+
+        longest = np.where(np.arange(weights.shape[-1]) < channels, *self.longest)[free]
+        start = weights[case, :, free].copy()
+        fitted = newton(measure, start, rung.turns, self.survey.temperature, longest)
+        weights[case, :, free] = fitted
+        return weights[case], np.diag(np.mean(spreads, axis=0))[:channels]
+
+    def _tables(self, images: Images, rung: Rung, parts: dict) -> tuple[np.ndarray, ...]:
+        """A bias would roughen contacts that are drawn, so facies have none where a tilt serves."""
+        variables = self.model.spec.variables
+        if not self._needs_tables(rung):
+            return tuple(np.zeros(variable.width, np.float32) for variable in variables)
+        model = self.model.with_passes(rung.passes).replace(calibration=Calibration((), parts))
+        controls = self._network.controls
+        shares = np.array(controls.shares if controls and controls.shares else [1])
+        cases = list(self._cases())
+        counts = rung.count * np.resize(shares * len(shares), len(cases))
+        made = (
+            images(model.replace(controls=maps or None), max(1, round(count)), self._shape, SEED)
+            for (maps, _), count in zip(cases, counts, strict=True)
+        )
+        tables = tables_for(variables, itertools.chain.from_iterable(made))
+        unbiased = [bool(variable.codes and rung.turns) for variable in variables]
+        return tuple(table * (not none) for table, none in zip(tables, unbiased, strict=True))
+
+    def calibration(self, images: Images, least: float = 0.05) -> Calibration:
+        """For the model's own passes and for fewer. No channel's response is below the `least`."""
+        cases = range(len(list(self._cases())))
+        features = self._network.channels + len(self._parts.get("embedding", ()))
+        weights = np.zeros((len(cases), len(self._knots), features))
+        # Among several facies, each also gains what the others give up.
+        gains = np.array([1 + (v.width > 1) for v in channel_owners(self.model.spec.variables)])
+        ladder = {}
+        for rung in self.rungs:
+            if rung.turns:
+                fits = [self._fit(images, rung, weights, case) for case in cases]
+                weights, spreads = map(np.array, zip(*fits, strict=True))
+            if rung.passes == self.passes:
+                response = self.saturated * gains * spreads.mean(axis=0) / self._network.middle**2
+            parts = self._parts_for(weights) | {"response": response.clip(least).astype("f4")}
+            ladder[str(rung.passes)] = Calibration(self._tables(images, rung, parts), parts)
+        return ladder[str(self.passes)].replace(passes=ladder)
+
+
+def _means_by(groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The mean of the rows in each group that has any."""
+    counts = np.bincount(groups)
+    totals = np.stack([np.bincount(groups, column) for column in rows.T], axis=1)
+    return totals[counts > 0] / counts[counts > 0, None]
