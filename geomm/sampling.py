@@ -13,6 +13,7 @@ from geomm.conditioning.correction import apply_mask, finalize
 from geomm.conditioning.request import Request, takes_conditions
 from geomm.conditioning.wells import Tally
 from geomm.diffusion import attempts
+from geomm.diffusion.generator import Diffusion
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.variables import Variables, output_dtype
 from geomm.field.target import CellSize, Target
@@ -82,7 +83,7 @@ def unmasked(
     """`stream`, with geology in the inactive cells too, and each one's own conditions."""
     tally = tally or tally_for(model.spec, conditions)
     stack = Stack(model.spec, conditions)
-    if conditions.has_evidence:
+    if conditions.has_evidence or (conditions.lone and isinstance(model.spec.generator, Diffusion)):
         made = attempts.realizations(model, numbers, seed, conditions, stack)
     else:
         given = (stack.model(model), numbers, seed, stack.conditions(conditions))

@@ -1,7 +1,7 @@
 """What realizations must honour, on the cells of the target grid."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from flax import struct
@@ -15,6 +15,14 @@ from geomm.grid import Shape
 from geomm.resources import check_memory
 
 
+class Lone(NamedTuple):
+    """Soft data in (n, ndim) lone cells, their (n, facies) chances, and the odds of the others."""
+
+    cells: Any
+    chances: Any
+    other_odds: Any
+
+
 class Conditions(struct.PyTreeNode):
     """A part that was not given is None.
 
@@ -23,6 +31,7 @@ class Conditions(struct.PyTreeNode):
         cells: (n, ndim) indices of the cells that hold hard data.
         values: (n, variables) their data in the exemplar's codes and units.
         odds: (*space, channels) weighted log odds of the maps against the exemplar's proportions.
+        lone: The part of the soft data that a diffusion model takes as hard data by chance.
         proportions: The target proportions, with a row for each zone if there are `zones`.
         zones: (*space) each cell's row of the proportions, or −1 for none.
         apart: (*space) each cell's zone, if no body is to cross from one into another.
@@ -37,6 +46,7 @@ class Conditions(struct.PyTreeNode):
     cells: Any = None
     values: Any = None
     odds: Any = None
+    lone: Lone | None = None
     proportions: Any = None
     zones: Any = None
     apart: Any = None
@@ -78,7 +88,8 @@ class Conditions(struct.PyTreeNode):
         """What a compiled program takes, which is the same for any place and number of wells."""
         target = Target.plain(self.target.shape, self.target.active if self.has_data else None)
         bare = self.replace(target=target, cells=None, values=None, apart=None, names=())
-        return bare.replace(uncertain=(), doubt=None, gather=self.gather if self.evidence else None)
+        gather = self.gather if self.evidence else None
+        return bare.replace(lone=None, uncertain=(), doubt=None, gather=gather)
 
     def with_wells(self, variables: Variables, cells: np.ndarray, values: np.ndarray) -> Self:
         """With hard data that `locate` has checked."""

@@ -14,7 +14,7 @@ from geomm.conditioning import proportions as targets
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.controls import NAMES, Control, by_zone
 from geomm.conditioning.evidence import with_evidence
-from geomm.conditioning.soft_data import log_odds
+from geomm.conditioning.soft_data import with_soft_data
 from geomm.errors import GeommError
 from geomm.evidence.protocol import Evidence, Setting
 from geomm.exemplars.variables import Variables, with_names
@@ -191,8 +191,7 @@ class Request:
             conditions = conditions.with_wells(variables, *located[:2])
         if self.soft_data is not None:
             sources = read_soft_data(self.soft_data, target.shape)
-            odds = sum(log_odds(source, weight, variables, target, skip) for source in sources)
-            conditions = conditions.replace(odds=odds if np.any(odds) else None)
+            conditions = with_soft_data(conditions, variables, sources, weight, skip)
         zones = self.zones_on(target)
         given = self.proportions
         if mixed := self.curve is not None or isinstance(given, Mapping):

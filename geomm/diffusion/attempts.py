@@ -1,4 +1,6 @@
-"""Realizations under evidence and doubtful wells. Each is drawn again until it meets them.
+"""Realizations under evidence, doubtful wells and lone soft data, each with data of its own.
+
+One that misses its evidence is drawn again.
 
 Uncertain cells are drawn by Gibbs sampling. At the highest noise the network forecasts a cell from
 the known ones alone. Each draw is from that, within what is allowed. The cells take their turns in
@@ -23,7 +25,8 @@ from geomm.canvas import crop
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.evidence import uncertain_cells
-from geomm.diffusion.generator import all_passes, diffusion_of
+from geomm.conditioning.soft_data import with_lone_cells_drawn
+from geomm.diffusion.generator import diffusion_of
 from geomm.errors import warn
 from geomm.evidence.protocol import Uncertain
 from geomm.exemplars.variables import Variable, activate, facies_scores, nearest_facies, spans
@@ -198,6 +201,7 @@ def realizations(
     variables = model.spec.variables
     model = jax.device_put(stack.model(model))
     missed_by = missing(conditions)
+    lengths = np.divide(model.spec.generator.reach, _LENGTHS)
     draws_facies = model.spec.generator.draws_facies
     chances = None if conditions.doubt is None else trust(model, conditions, stack, seed)
 
@@ -210,11 +214,11 @@ def realizations(
             if chances is not None:
                 kept = np.where(rng.random(chances.shape) < chances, of_draw.values, np.nan)
                 of_draw = of_draw.with_wells(variables, of_draw.cells, kept)
+            of_draw = with_lone_cells_drawn(of_draw, variables, lengths, rng)
             if uncertain := uncertain_cells(variables, of_draw):
                 of_draw = drawn(model, of_draw, uncertain, stack, (shift, z[0]), rng)
             fields = stack.conditions(guiding(of_draw, attempt)).fields
-            stacked = all_passes(model, z[None], shift[None], fields, "logits")
-            logits = stack.fold(np.asarray(stacked)[0])
+            logits = stack.fold(diffusion_of(model).one_grid(model, z, shift, fields))
             missed = []
             if of_draw.evidence:
                 missed = missed_by(finalize(variables, of_draw, logits, drawn=draws_facies))

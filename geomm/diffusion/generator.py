@@ -167,6 +167,8 @@ class Diffusion(Generator):
             raise GeommError("This grid is made by tiles, which take no evidence or doubt.")
         if conditions.evidence:  # The gradient of one pass.
             known += math.prod(self._cells(shape)) * self.values_per_cell / self.schedule.passes
+        if conditions.lone:  # Each realization then holds all of its latents.
+            known += math.prod(self.latent_shape(shape))
         if jax.default_backend() == "cpu":  # One tile's pass, in floats.
             known += math.prod(tiles.side) * self._block_values * _VALUE_BYTES / 4
         return known + math.prod(self.latent_shape(shape)[1:]) * (_COPIES + 2 * network.latent)
@@ -303,6 +305,15 @@ class Diffusion(Generator):
         denoiser = tiling.Tiled(last, self._tiles(shape, _LAST_CELLS), part)
         estimate = denoiser(x, sigmas[-1], noise=jnp.concatenate(detail, -1) if detail else None)
         return getattr(estimate, part)
+
+    def one_grid(self, model: Model, z: Any, shift: Any, conditions: Conditions) -> np.ndarray:
+        """`logits` for one realization's latents and shift, by tiles if the grid needs them."""
+        shape = conditions.target.shape
+        if len(self._tiles(shape, _EARLY_CELLS).corners) == 1:
+            return np.asarray(self.logits(model, z[None], shift[None], conditions))[0]
+        layers = iter(z[:, None])
+        image = self._by_tiles(model, lambda: next(layers), shift[None], conditions, "logits")
+        return image[0, *map(slice, shift, shift + shape)]
 
     def _images(
         self,

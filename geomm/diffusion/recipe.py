@@ -93,9 +93,9 @@ _WINDOW_SHARE, _STRIDE_SHARE = 0.7, 1 / 4
 _TORUS_WINDOWS = {2: 2, 3: 1}
 _MARGIN_LENGTHS = 3
 _UNET_WARM_UP, _PLAIN_FROM = 0.95, 0.88
-# The witness's fit has a pass over so many windows for each step of training. Up to so many steps,
-# it has several times as much.
-_SURVEYED_WINDOWS, _SHORT_STEPS, _SHORT_SURVEY = 2, 1000, 5
+# The witness's fit has a pass over so many windows for each step of training, in 2D and 3D. Up to
+# so many steps, it has several times as much.
+_SURVEYED, _SHORT_STEPS, _SHORT_SURVEY = {2: 2, 3: 1}, 2000, 10
 
 
 def _halved(block: np.ndarray, least: Any) -> np.ndarray:
@@ -181,7 +181,7 @@ def _unet(brief: Brief) -> Diffusion:
     sizes = tuple(window.tolist()), tuple(torus.tolist()), tuple(margin.tolist())
     tail = _TOOTHED_TAIL if has_teeth(exemplar.channels) else _TAIL
     steps = max(config.steps, min(_SHORT_SURVEY * config.steps, _SHORT_STEPS))
-    survey = Survey(config.temperature, steps * _SURVEYED_WINDOWS * math.prod(sizes[0]))
+    survey = Survey(config.temperature, _SURVEYED[ndim] * steps * math.prod(sizes[0]))
     return Diffusion(network, schedule, recipe.solver, gains, *sizes, tail, survey)
 
 

@@ -28,7 +28,7 @@ from geomm.exemplars.variables import Variables, activate, channel_owners, discr
 from geomm.grid import Shape
 from geomm.model.calibration import SEED, Calibration, tables_for
 from geomm.model.generator import Images
-from geomm.model.model import Model
+from geomm.model.model import Model, with_generator
 from geomm.patches import gather_patches, pool
 
 # From (n, ndim) cells of the exemplar to the kernel's matrix for the patches round them.
@@ -158,11 +158,17 @@ class Survey:
 
 
 class Rung(NamedTuple):
-    """A count of passes, the turns of its fit, and the realizations of each turn and case."""
+    """A count of passes, the turns of a fit, and the realizations of each turn and case.
+
+    It fits the `whole` witness, or else its linear part. The `last` one of its passes gives their
+    calibration.
+    """
 
     passes: int
     turns: int
     count: int
+    whole: bool = False
+    last: bool = True
 
 
 @dataclasses.dataclass
@@ -170,9 +176,11 @@ class Surveyor:
     """The fit for one model. A case is one exemplar at one scale, which is measured by itself.
 
     Attributes:
-        turns: Those at the model's own passes, and at each of the `other_passes`.
+        turns: Those of each rung at the model's own passes.
+        other_passes, other_turns: The further rungs, as far as they have at most half the passes.
         unfitted_passes: So few cannot follow a tilt, and get a bias on their logits.
-        other_share: The realizations of a turn at other passes, over those at its own.
+        other_share: The realizations of the first rung and the further ones, over the others'.
+        drawing: The passes that cost as much as drawing the contacts.
         saturated: A tilt levels off at high noise, which leaves about this share of its effect.
         least_response: That of a facies, over its variance, before any realization shows it.
         longest: The longest step of a linear weight, and of any other.
@@ -181,15 +189,21 @@ class Surveyor:
     model: Model
     survey: Survey
     passes: int
-    turns: tuple[int, int] = (8, 3)
+    turns: tuple[int, int, int] = (3, 3, 4)
+    other_turns: int = 3
     other_passes: tuple[int, ...] = (10, 4)
     unfitted_passes: tuple[int, ...] = (2, 1)
     other_share: float = 0.5
+    drawing: int = 6
     saturated: float = 0.5
     least_response: float = 0.2
     longest: tuple[float, float] = (0.25, 2)
 
     def __post_init__(self) -> None:
+        # All of a periodic image is rock, so none of it need be a margin.
+        generator: Any = self.model.spec.generator
+        no_margin = dataclasses.replace(generator, margin=(0,) * len(generator.margin))
+        self.model = with_generator(self.model, no_margin)
         self._network = self.model.spec.network
         self._parts = self.model.calibration.parts
         self._shape = self._survey_shape()
@@ -237,17 +251,27 @@ class Surveyor:
 
     @functools.cached_property
     def rungs(self) -> list[Rung]:
-        """The model's own passes come first, and each further rung starts from the one before."""
-        each_turn = self.survey.work / self.turns[0] / len(list(self._cases()))
-        count = max(1, round(each_turn / self.passes / math.prod(self._shape)))
-        fewer = math.ceil(self.other_share * count)
-        others = [Rung(passes, self.turns[1], fewer) for passes in self.other_passes]
+        """Each starts from the one before.
+
+        Far from the exemplar's proportions no feature answers linearly, so the first mends those.
+        The second moves them again, and the third restores them.
+        """
+        first, second, third = self.turns
+        cells = math.prod(np.add(self._shape, self._network.stride).tolist())
+        each_turn = self.survey.work / (self.other_share * first + second + third)
+        count = each_turn / len(list(self._cases())) / (self.passes + self.drawing) / cells
+        count, fewer = max(1, round(count)), max(1, round(self.other_share * count))
+        rungs = [Rung(self.passes, first, fewer, last=False)]
+        if "basis" in self._parts:
+            rungs.append(Rung(self.passes, second, count, whole=True, last=False))
+        rungs.append(Rung(self.passes, third + second * ("basis" not in self._parts), count))
+        others = [Rung(passes, self.other_turns, fewer) for passes in self.other_passes]
         others += [Rung(passes, 0, fewer) for passes in self.unfitted_passes]
-        own = Rung(self.passes, self.turns[0], count)
-        return [own, *(rung for rung in others if rung.passes < self.passes)]
+        return rungs + [rung for rung in others if 2 * rung.passes <= self.passes]
 
     def _needs_tables(self, rung: Rung) -> bool:
-        return not rung.turns or not all(variable.codes for variable in self.model.spec.variables)
+        continuous = not all(variable.codes for variable in self.model.spec.variables)
+        return not rung.turns or (continuous and rung.last)
 
     @property
     def realizations(self) -> int:
@@ -310,18 +334,20 @@ class Surveyor:
     def _fit(
         self, images: Images, rung: Rung, weights: np.ndarray, case: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """One case's weights, and its channels' response. At other passes it fits the linear part."""
+        """One case's weights, and its channels' response."""
         maps, means = list(self._cases())[case]
         model = self.model.with_passes(rung.passes).replace(controls=maps or None)
         channels = self._network.channels
-        free = slice(None if rung.passes == self.passes else channels)
+        free = slice(None if rung.whole else channels)
         weights = weights.copy()
         spreads = []
+        seed = SEED - sum(self.turns) * self.rungs.index(rung)
 
         def measure(trial: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
             weights[case, :, free] = trial
             tilted = model.replace(calibration=Calibration((), self._parts_for(weights)))
-            measured = self._measure(images(tilted, rung.count, self._shape, SEED - turn), means)
+            made = images(tilted, rung.count, self._shape, seed - turn)
+            measured = self._measure(made, means)
             spreads.append(measured.spread)
             response = self._response(np.mean(spreads, axis=0), measured.variances)
             return measured.gap[:, free], response[:, free, free]

@@ -5,6 +5,7 @@ on from the mean of their estimates. They share one field of noise, which each s
 its slices, so that neighbouring slices agree as far as the bodies reach.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -130,7 +131,8 @@ def _denoiser(
         canvas = Canvas(np.zeros((_SLICES_AT_ONCE, 2), np.int32), *sides, network.coarsening)
         maps = jax.tree.map(lambda m: canvas.stretched(m, network.unet_block), model.controls)
         features = network.controls.features(maps)
-    inner = generator.denoiser(model.weights, generator.controlled(features), last=True)
+    undrawn = dataclasses.replace(generator, tail=None)  # A mean of draws would be no draw.
+    inner = undrawn.denoiser(model.weights, generator.controlled(features), last=True)
     tilt = (np.zeros_like(x), network.middle, generator.gains.saturation)
     push = Proportions(*tilt, mean, np.ones_like(x[..., :1], np.int32), feedback, 1, most_tilt)
     return Guided(_Slices(jax.device_put(inner), model.spec.variables), (push,))

@@ -18,6 +18,7 @@ from geomm.canvas import crop, gathered
 from geomm.conditioning.proportions import Proportions
 from geomm.diffusion.generator import Guides, diffusion_of
 from geomm.diffusion.solver import Solver, loop, solve
+from geomm.diffusion.witness import Witness
 from geomm.exemplars.variables import activate
 from geomm.grid import Shape
 from geomm.guidance import Denoised, Guidance, Inner
@@ -169,6 +170,10 @@ def step(
     generator = diffusion_of(model)
     observe = jax.tree_util.Partial(_blocks, model, member)
     simulated = Simulated(_FURTHEST * generator.network.unit_noise, observe, *data)
-    denoiser = generator.denoiser(model.weights, (*member.guidance, simulated))
+    guidance = member.guidance
+    if any(isinstance(each, Witness) for each in guidance):  # It needs the pass before.
+        before = generator.denoiser(model.weights, guidance)(x, sigmas[0])
+        guidance = tuple(g.after(before) if isinstance(g, Witness) else g for g in guidance)
+    denoiser = generator.denoiser(model.weights, (*guidance, simulated))
     x, denoiser = solve(solver, denoiser, x, sigmas, noise[None], loop)
     return Step(x, denoiser.guidance[-1].response, member.replace(guidance=denoiser.guidance).tilt)
