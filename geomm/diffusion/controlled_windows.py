@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,9 +44,6 @@ class ControlledWindows(Windows):
     isotropic: float = static(0.5)  # The share of them that are scaled alike along every axis.
     # The share whose angle and scale come from the model's own maps.
     usual_share: float = static(0.35)
-    # The share of those with known cells whose trend is misplaced, and by what share of the area.
-    misplaced: float = static(0.5)
-    displacement: float = static(1 / 6)
 
     def _geometry(self, key: Array) -> Maps:
         keys = jax.random.split(key, 3)
@@ -81,23 +77,19 @@ class ControlledWindows(Windows):
         inside = math.prod((place >= 0) & (place <= n - 1) for place, n in sides)
         return warped.at[..., -1].multiply(inside)
 
-    def _blurred(self, key: Array, trend: Array, informed: Any) -> Array:
+    def _blurred(self, key: Array, trend: Array) -> Array:
         """The trend plus a random plane.
 
         An exact one is a coordinate, by which the network learns where the exemplar's bodies lie.
-        It would then repeat them in stripes wherever a trend runs another way. A window that is
-        `informed` by known cells may have a far larger error, so that wells outrank a trend.
+        It would then repeat them in stripes wherever a trend runs another way.
         """
         level, *rises = jax.random.normal(key, (1 + len(self.shape),))
         ramps = np.ix_(*(np.linspace(-0.5, 0.5, n, dtype=np.float32) for n in self.shape))
         plane = level + _BLUR_RISE * sum(a * ramp for a, ramp in zip(rises, ramps, strict=True))
-        last_knot = len(self.controls.knots) - 1
-        is_misplaced = informed & jax.random.bernoulli(jax.random.fold_in(key, 1), self.misplaced)
-        shift = is_misplaced * self.displacement * last_knot
-        error = trend_blur(self.controls) * plane + shift * level
-        return (trend + error[..., None]).clip(0, last_knot)
+        error = trend_blur(self.controls) * plane[..., None]
+        return (trend + error).clip(0, len(self.controls.knots) - 1)
 
-    def draw(self, key: Array, informed: Any = False) -> Window:
+    def draw(self, key: Array) -> Window:
         place_key, geometry_key = jax.random.split(key)
         corner, flips = self.place(place_key)
         maps = self._geometry(geometry_key)
@@ -108,7 +100,7 @@ class ControlledWindows(Windows):
             image = jnp.where(jnp.isnan(image), jnp.nan, discretize(self.variables, image))
         maps = {name: jnp.broadcast_to(m, (*self.shape, len(m))) for name, m in maps.items()}
         if self.controls.trend:
-            maps["trend"] = self._blurred(jax.random.fold_in(key, 2), rest[..., :1], informed)
+            maps["trend"] = self._blurred(jax.random.fold_in(key, 2), rest[..., :1])
             rest = rest[..., 1:]
         if self.controls.shares:
             maps["exemplar_map"] = rest

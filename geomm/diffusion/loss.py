@@ -235,12 +235,12 @@ class Denoising(Term):
 
     def _example(self, key: Array, source: Windows) -> Example:
         window_key, known_key = jax.random.split(key)
-        known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
-        image, even, flips, maps = source.draw(window_key, known.any())
+        image, even, flips, maps = source.draw(window_key)
         even *= self.windows.taper
         smooth = np.array([not variable.codes for variable in channel_owners(self.variables)])
         if smooth.any():
             image = jnp.where(smooth, seamless(image, self.windows.taper), image)
+        known = 1.0 * known_cells(known_key, self.windows.shape, self.variables)
         controls = _features(maps, self.network)
         return Example(image, even, known, flips, controls)
 

@@ -96,18 +96,6 @@ def _cells(variables: Variables, logits: Array) -> Array:
     return discretize(variables, activate(variables, logits))
 
 
-class Measured(NamedTuple):
-    """What some realizations show.
-
-    Attributes:
-        gap: For each knot of any trend, the mean features of the exemplar less theirs.
-        spread: The covariance of the mean features of a part of them, times its cells.
-        variances: For each knot, that of a cell's channels in them or, if larger, in the exemplar.
-    """
-
-    gap: np.ndarray
-    spread: np.ndarray
-    variances: np.ndarray
 
 
 def newton(
@@ -116,12 +104,12 @@ def newton(
     turns: int,
     temperature: float,
     longest: np.ndarray,
-    gains: tuple[float, float] = (1 / 3, 2),
+    changes: tuple[float, float] = (1 / 3, 1.5),
 ) -> np.ndarray:
     """The (rows, features) w with gap(w) = λ w. `measure` gives the gap and its response at a turn.
 
-    The response is only rough, so the secant of each step sets the length of the next, within the
-    `gains` (Barzilai and Borwein, 1988). Once the gap is all chance, that shortens the steps, and
+    The response is only rough, so the secant of each step sets the gain of the next, within these
+    `changes` (Barzilai and Borwein, 1988). Once the gap is all chance, that shortens the steps, and
     the result is the mean of the last half. No weight moves further than the `longest` at once.
     """
     gain = 1.0
@@ -130,15 +118,14 @@ def newton(
     for turn in range(turns):
         gap, response = measure(path[-1], turn)
         lacking = gap - temperature * path[-1]
-        stiffness = response + temperature * np.eye(weights.shape[1])
+        stiffness = response + temperature * np.eye(len(response))
         if before is not None:
             step = path[-1] - path[-2]
-            expected = np.einsum("ri,rij,rj", step, stiffness, step)
-            observed = np.sum(step * (before - lacking))
-            limits = gain * np.array(gains)
-            gain = np.clip(expected / observed, *limits) if observed > 0 else limits[1]
-        step = gain * np.linalg.solve(stiffness, lacking[..., None])[..., 0]
-        step /= np.maximum(np.abs(step / longest).max(axis=1, keepdims=True), 1)
+            expected = np.sum(step @ stiffness * step)
+            if (observed := np.sum(step * (before - lacking))) > 0:
+                gain = np.clip(expected / observed, *np.multiply(gain, changes))
+        step = gain * np.linalg.solve(stiffness, lacking.T).T
+        step /= np.maximum(np.abs(step / longest).max(axis=1, keepdims=True) / min(gain, 1), 1)
         path.append(path[-1] + step)
         before = lacking
     return np.mean(path[-max(1, turns // 2) :], axis=0)
@@ -182,7 +169,7 @@ class Surveyor:
         other_share: The realizations of the first rung and the further ones, over the others'.
         drawing: The passes that cost as much as drawing the contacts.
         saturated: A tilt levels off at high noise, which leaves about this share of its effect.
-        least_response: That of a facies, over its variance, before any realization shows it.
+        least_response: What is added to each channel's. One that never varies still answers a tilt.
         longest: The longest step of a linear weight, and of any other.
     """
 
@@ -196,14 +183,10 @@ class Surveyor:
     other_share: float = 0.5
     drawing: int = 6
     saturated: float = 0.5
-    least_response: float = 0.2
+    least_response: float = 1.0
     longest: tuple[float, float] = (0.25, 2)
 
     def __post_init__(self) -> None:
-        # All of a periodic image is rock, so none of it need be a margin.
-        generator: Any = self.model.spec.generator
-        no_margin = dataclasses.replace(generator, margin=(0,) * len(generator.margin))
-        self.model = with_generator(self.model, no_margin)
         self._network = self.model.spec.network
         self._parts = self.model.calibration.parts
         self._shape = self._survey_shape()
@@ -211,6 +194,10 @@ class Surveyor:
         self._knots = np.ones((1, math.prod(self._shape)), np.float32)
         if self._network.controls and self._network.controls.trend:
             self._follow_trend()
+        else:  # All of a periodic image is then the same rock, so none of it need be a margin.
+            generator: Any = self.model.spec.generator
+            no_margin = dataclasses.replace(generator, margin=(0,) * len(self._shape))
+            self.model = with_generator(self.model, no_margin)
 
     def _survey_shape(self) -> Shape:
         """A volume is often only a few bodies wide, and its size then moves its proportions.
@@ -294,8 +281,11 @@ class Surveyor:
         places = [index * side // n for index, side, n in zip(cells, sides, self._shape, strict=True)]
         return np.ravel_multi_index(places, sides)
 
-    def _measure(self, made: Any, means: np.ndarray, places: int = 4096) -> Measured:
-        """Of the logits of some realizations, whose patches are taken at so many `places`."""
+    def _measure(self, made: Any, means: np.ndarray, places: int = 4096) -> tuple[Any, Any]:
+        """The gap at each knot of any trend, and its response, from the logits of realizations.
+
+        Their patches are taken at so many `places`.
+        """
         rng = np.random.default_rng(0)
         parts = self._part_of(np.indices(self._shape).reshape(len(self._shape), -1))
         wanted = self._knots.T @ means.astype(np.float32)
@@ -316,20 +306,13 @@ class Surveyor:
                 in_parts.append(_means_by(self._part_of(centres.T), lacking))
             gaps.append(np.hstack(gap))
             by_part.append(np.hstack(in_parts))
-        mean_gap = np.mean(gaps, axis=0, dtype=float)
-        spread = np.atleast_2d(np.cov(np.vstack(by_part).T)) * parts.size / len(by_part[0])
-        realized = means - mean_gap[:, : means.shape[1]]
-        return Measured(mean_gap, spread, (1 - np.minimum(means**2, realized**2)).clip(0))
-
-    def _response(self, spread: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """(knots, features, features). A facies answers less at a knot where it is rare."""
-        channels = self._network.channels
-        usual = variances.mean(axis=0)
-        response = self.saturated * spread / self._network.middle**2
-        response[:channels, :channels] += np.diag(self.least_response * usual)
-        factors = np.ones((len(variances), len(spread)))
-        factors[:, :channels] = np.sqrt(variances / np.maximum(usual, np.finfo("f4").tiny))
-        return factors[:, :, None] * response * factors[:, None, :]
+        # What every realization gets wrong in one part is no chance.
+        axis = 0 if len(by_part) > 1 else 1
+        chance = np.vstack(by_part - np.mean(by_part, axis, keepdims=True))
+        count = np.shape(by_part)[axis]
+        spread = chance.T @ chance / len(chance) * count / max(count - 1, 1)
+        spread *= parts.size / len(by_part[0])
+        return np.mean(gaps, axis=0, dtype=float), self.saturated * spread / self._network.middle**2
 
     def _fit(
         self, images: Images, rung: Rung, weights: np.ndarray, case: int
@@ -340,23 +323,24 @@ class Surveyor:
         channels = self._network.channels
         free = slice(None if rung.whole else channels)
         weights = weights.copy()
-        spreads = []
+        responses = []
+        is_linear = np.arange(weights.shape[-1]) < channels
         seed = SEED - sum(self.turns) * self.rungs.index(rung)
 
         def measure(trial: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
             weights[case, :, free] = trial
             tilted = model.replace(calibration=Calibration((), self._parts_for(weights)))
             made = images(tilted, rung.count, self._shape, seed - turn)
-            measured = self._measure(made, means)
-            spreads.append(measured.spread)
-            response = self._response(np.mean(spreads, axis=0), measured.variances)
-            return measured.gap[:, free], response[:, free, free]
+            gap, response = self._measure(made, means)
+            responses.append(response)
+            stiffer = np.mean(responses, axis=0) + np.diag(self.least_response * is_linear)
+            return gap[:, free], stiffer[free, free]
 
-        longest = np.where(np.arange(weights.shape[-1]) < channels, *self.longest)[free]
+        longest = np.where(is_linear, *self.longest)[free]
         start = weights[case, :, free].copy()
         fitted = newton(measure, start, rung.turns, self.survey.temperature, longest)
         weights[case, :, free] = fitted
-        return weights[case], np.diag(np.mean(spreads, axis=0))[:channels]
+        return weights[case], np.diag(np.mean(responses, axis=0))[:channels]
 
     def _tables(self, images: Images, rung: Rung, parts: dict) -> tuple[np.ndarray, ...]:
         """A bias would roughen contacts that are drawn, so facies have none where a tilt serves."""
@@ -387,9 +371,9 @@ class Surveyor:
         for rung in self.rungs:
             if rung.turns:
                 fits = [self._fit(images, rung, weights, case) for case in cases]
-                weights, spreads = map(np.array, zip(*fits, strict=True))
+                weights, responses = map(np.array, zip(*fits, strict=True))
             if rung.passes == self.passes:
-                response = self.saturated * gains * spreads.mean(axis=0) / self._network.middle**2
+                response = gains * responses.mean(axis=0)
             parts = self._parts_for(weights) | {"response": response.clip(least).astype("f4")}
             ladder[str(rung.passes)] = Calibration(self._tables(images, rung, parts), parts)
         return ladder[str(self.passes)].replace(passes=ladder)

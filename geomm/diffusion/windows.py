@@ -178,8 +178,8 @@ class Windows(struct.PyTreeNode):
             window = lax.cond(flip > 0, functools.partial(jnp.flip, axis=axis), jnp.asarray, window)
         return jnp.moveaxis(window, 0, -1)
 
-    def draw(self, key: Array, informed: Any = False) -> Window:
-        """A window at random. It is `informed` if some of its cells will be known."""
+    def draw(self, key: Array) -> Window:
+        """A window at random."""
         corner, flips = self.place(key)
         window = self.cut(corner, flips)
         return Window(window[..., :-1], window[..., -1:], flips, {})

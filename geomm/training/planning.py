@@ -26,7 +26,8 @@ from geomm.model.calibration import Calibration
 from geomm.model.generator import Brief
 from geomm.model.model import Model, Spec, calibrated
 from geomm.paper import patterns, topology, two_point
-from geomm.paper.mmd import MMD, Entropy, PatchComparison, check_encoder, mmd_term
+from geomm.paper.mmd import Entropy, PatchComparison, check_encoder, mmd_term
+from geomm.paper.pretrained import PRETRAINED
 from geomm.place import Place
 from geomm.resources import check_memory
 from geomm.training.algorithm1 import Problem, State, first_state
@@ -105,7 +106,27 @@ def design(
     cell = cell or CellSize.stated_by(exemplar.grid)
     spec = Spec(generator, exemplar.variables, shape, exemplar.grid.colours, kept, cell)
     user_terms = own_terms(terms, (config.batch, *image_shape, channels))
-    return Design(brief, Model(weights, Calibration(), spec, maps), user_terms)
+    designed = Design(brief, Model(weights, Calibration(), spec, maps), user_terms)
+    _witness_compares_patches(designed)
+    return designed
+
+
+def _witness_compares_patches(designed: Design) -> bool:
+    """It does where the user has chosen a kernel or an encoder, and on a map of one channel.
+
+    On any other exemplar that gains nothing. With controls, no one set of patches is the right one.
+    """
+    config, network = designed.config, designed.model.spec.network
+    if not isinstance(designed.model.spec.generator, Diffusion):
+        return False
+    if (config.kernel, config.encoder) == (Config.kernel, Config.encoder):
+        return not network.controls and (len(network.stride), network.channels) == (2, 1)
+    if network.controls or config.encoder in PRETRAINED:
+        raise GeommError(
+            "The multipass preset takes another kernel or encoder only without controls or "
+            "exemplars by zone, and takes neither vgg nor resnet. Leave that setting out."
+        )
+    return True
 
 
 def _terms(
@@ -118,9 +139,7 @@ def _terms(
     variables = model.spec.variables
     generator = model.spec.generator
     channels, of_generator = kind.terms(brief, generator, model.controls or {}, seed)
-    estimate = PatchComparison.each if kind.compares_each_image else PatchComparison.across
-    mmd = mmd_term(channels, brief.scales, config, seed, estimate, **encoder_options)
-    terms = Terms(mmd=mmd)
+    terms = Terms()
     if config.pattern_weight:
         templates = patterns.measure(variables, channels, kind.probed_one_in)
         terms["patterns"] = patterns.PatternHistograms(templates, weight=config.pattern_weight)
@@ -134,13 +153,18 @@ def _terms(
         terms["topology"] = euler.replace(weight=config.topology_weight)
     terms |= of_generator | users
     later = [name for name, term in terms.items() if term.on_realizations]
-    if not measured and kind.warm_up(later) == 1:  # That spares a third of the compiling.
+    is_idle = not measured and kind.warm_up(later) == 1  # That spares a third of the compiling.
+    if is_idle:
         terms = Terms((name, term) for name, term in terms.items() if name not in later)
-    if not isinstance(generator, Diffusion) or not isinstance(mmd, MMD) or brief.planned:
+    if is_idle and not _witness_compares_patches(designed):
         return terms, Calibration()
-    gram = functools.partial(mmd.matrix, channels)
-    parts = survey.embedding(generator.network, channels, gram, np.random.default_rng(seed))
-    return terms, Calibration(parts=parts)
+    estimate = PatchComparison.each if kind.compares_each_image else PatchComparison.across
+    mmd: Any = mmd_term(channels, brief.scales, config, seed, estimate, **encoder_options)
+    parts = {}
+    if _witness_compares_patches(designed):
+        gram = functools.partial(mmd.matrix, channels)
+        parts = survey.embedding(generator.network, channels, gram, np.random.default_rng(seed))
+    return terms if is_idle else Terms(mmd=mmd) | terms, Calibration(parts=parts)
 
 
 def start(

@@ -48,7 +48,7 @@ PRESETS: dict[str, tuple[Rule, ...]] = {
             _always,
             {"network": "unet", "effort": "normal", "steps": 8000, "batch": 2, "patches": 128}
             | {"pattern_weight": 0.0, "two_point_weight": 0.0, "topology_weight": 0.0}
-            | {"temperature": 0.005},
+            | {"temperature": 0.01},
         ),
         # Each step costs more.
         Rule(lambda case: case.channels > 1, {"steps": 6000}),
