@@ -80,7 +80,7 @@ def model():
 
 @pytest.fixture(scope="session")
 def quick():
-    """The same of the quick effort, of which sections are made."""
+    """The same of format 2, whose last pass draws no facies."""
     return geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs")
 
 

@@ -1,6 +1,7 @@
 """Small exemplars and settings that several test files share."""
 
 import dataclasses
+import functools
 import subprocess
 import sys
 from pathlib import Path
@@ -8,9 +9,11 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from geomm.diffusion.survey import Surveyor
+
 ROOT = Path(__file__).parent.parent
 TINY = {"preset": "fast", "steps": 60, "width": 16, "patches": 16}
-MULTIPASS = {"effort": "quick", "steps": 400, "width": 24, "patches": 16, "pattern_weight": 0}
+MULTIPASS = {"effort": "quick", "steps": 1200, "width": 24}
 BRIEF = {"steps": 2, "width": 8, "patches": 4, "pattern_weight": 0, "two_point_weight": 0}
 TINY_FLAGS = [f"--{name}={value}" for name, value in TINY.items()]
 # Without the parts that take longest to compile.
@@ -94,7 +97,6 @@ def contents(folder):
 
 
 def calibrate_briefly(patch):
-    """For a model that is hardly trained: few images and steps, and only at its own passes."""
-    brief = {"_OWN_CELLS": 0, "_OTHER_PASSES": (), "_FURTHER": 0, "_CLASS_SHARES": (0.2,) * 3}
-    for name, value in (brief | {"_SCALE_SHARES": (0.2,), "_NEWTON_SHARES": (0.4,)}).items():
-        patch.setattr(f"geomm.diffusion.tilts.{name}", value)
+    """For a model that is hardly trained: one turn in each rung, and only at its own passes."""
+    brief = {"turns": (1, 1, 1), "other_passes": (), "unfitted_passes": ()}
+    patch.setattr("geomm.diffusion.generator.Surveyor", functools.partial(Surveyor, **brief))

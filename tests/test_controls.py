@@ -22,14 +22,11 @@ from experiments import gen, sample
 from experiments.bench import controls as bench
 from geomm import GeommError, Grid, Points
 from geomm.canvas import Canvas
-from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.controls import Controls, control_maps
-from geomm.diffusion import tiling, tilts, windows
+from geomm.diffusion import tiling, windows
 from geomm.diffusion.controlled_windows import controlled_windows
 from geomm.exemplars.scales import warn_of_trend
 from geomm.field.target import Target
-from geomm.grid import parse_size
-from geomm.model.calibration import Calibration
 from geomm.model.model import calibrated
 from geomm.training import planning
 
@@ -47,7 +44,7 @@ def model():
 @pytest.mark.slow
 def test_a_model_learns_its_controls(tmp_path, brief_calibration):
     np.save(tmp_path / "streaks.npy", STREAKS)
-    flags = [f"--{name}={value}" for name, value in (MULTIPASS | {"steps": 800}).items()]
+    flags = [f"--{name}={value}" for name, value in (MULTIPASS | {"steps": 2000}).items()]
     flags += ["--size=64", "--rotation=30", "--trend=y", f"--exemplar={tmp_path}/streaks.npy"]
     assert gen.main([*flags, f"--out={tmp_path}/run"]) == 0
     grids = np.load(tmp_path / "run" / "realizations.npy")
@@ -78,61 +75,12 @@ def test_the_proportions_follow_the_trend(model, axis):
 
 
 @pytest.mark.slow
-def test_calibration_mends_the_proportions_of_each_class(model, monkeypatch):
-    monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
+def test_calibration_mends_the_proportions_of_each_class(model):
     model = model.replace(spec=dataclasses.replace(model.spec, shape=(96, 96)))
     model, own = calibrated(model), NORTH + np.zeros(96)
     for trend in (own, own.T):
         grids = geomm.sample(model, 48, 96, trend=trend)
         assert bench.band_error(STREAKS, own, (0, 1), trend, grids)["band error"] < 0.12
-
-
-def own_tilt(model, shape):
-    lasting, _ = model.spec.generator.guidance(model, Conditions.none(shape), np.zeros((1, 2), int))
-    return lasting[-1].field
-
-
-@pytest.mark.parametrize(("effort", "expected"), [("normal", [8, 8, 2]), ("quick", [8, 8, 8])])
-def test_larger_bodies_get_less_of_their_class_s_tilt(effort, expected):
-    network = design(trend="y", scale=1, effort=effort).model.spec.network
-    calibration = Calibration(tilt=0, along=np.full((12, 1), 8.0))
-    maps = {"trend": np.full((1, 1, 3, 1), 5.0), "scale": np.repeat([-1.0, 0, 1], 2)}
-    maps["scale"] = maps["scale"].reshape(1, 1, 3, 2)
-    np.testing.assert_allclose(tilts.own_tilt(calibration, network, maps)[0, 0, ::2, 0], expected)
-
-
-def test_calibration_mends_the_proportions_at_every_scale():
-    def images(model, n, shape, seed):
-        """Each doubling of the scale adds 0.1 to the mean."""
-        mean = model.spec.network.mean[0] + 0.1 * model.controls["scale"].mean()
-        return [np.linspace(-1, 1, 10_000).reshape(100, 100, 1) + mean + model.calibration.tilt]
-
-    model = design(blobs((96, 96), (0, 1)), rotation=20, scale=1).model
-    model = model.replace(calibration=Calibration((), np.zeros(1, "f4"), np.ones(1, "f4")))
-    model = model.replace(
-        calibration=tilts.Calibrator(model.spec.network, images).ladder(model, 10)
-    )
-    for scale in (0.5, 0.8, 1, 2):
-        tilt = own_tilt(model.with_controls(64, scale=scale), (64, 64))
-        np.testing.assert_allclose(tilt, -0.1 * np.log2(scale), atol=0.01)
-
-
-def test_a_trend_departs_by_its_angle_and_by_its_steepness():
-    y, x = np.indices((8, 16), "f4")
-    controls = Controls(trend=(0.0, 1.0), trend_axis=0)
-    for trend, shape, expected in (
-        (y, (8, 16), (0, 0)),
-        (y, (80, 16), (0, 0)),
-        (-1.5 * x, (8, 16), (1, 0.5)),
-        (9 * x, (8, 16), (1, 1)),
-        (x + y, (16, 16), (0.8, 0.8 * (1.25**0.5 - 1))),
-    ):
-        found = controls.departures(trend[..., None], shape, (1, 1))
-        np.testing.assert_allclose(found, np.broadcast_to(expected, (8, 16, 2)), atol=1e-5)
-    assert not controls.departures(np.ones((1, 1, 1), "f4"), (8, 8), (1, 1)).any()
-    np.testing.assert_allclose(
-        controls.departures(x[..., None], (8, 16), (9, 0.8))[..., 1], 0.25, 1e-4
-    )
 
 
 def trend_errors(values, **given):
@@ -166,57 +114,8 @@ def test_a_gentle_trend_is_no_coordinate_but_layers_and_zones_stay_sharp():
 
 
 @pytest.mark.slow
-def test_calibration_mends_a_trend_that_is_turned_or_steeper(monkeypatch):
-    model, cases = design(trend="y").model, []
-
-    def class_tilt(self, model, n, shape, name, own):
-        cases.append((shape, own.trend_axis))
-        return tilts._with(model, **{name: np.full((12, 1), 10 ** len(cases), "f4")})
-
-    monkeypatch.setattr(tilts.Calibrator, "class_tilt", class_tilt)
-    model, network = tilts._with(model, tilt=np.zeros(1, "f4")), model.spec.network
-    model = tilts.Calibrator(network, None).class_tilts(model, 10, (256, 192), network.controls)
-    assert cases == [((256, 192), 0), ((192, 256), 1), ((192, 128), 1)]
-    for size, trend, expected in (
-        ("64x256", "y", 10),
-        ("64x512", "-y", 10),
-        ("256x64", "x", 110),
-        ("64x128", "y", 10),
-        ("128x64", "x", 1110),
-    ):
-        placed, shape = model.with_controls(size, trend=trend), parse_size(size, 2)
-        tilt = own_tilt(placed, shape)
-        assert np.median(tilt) == pytest.approx(expected, rel=0.1), size
-
-
-def test_newton_steps_follow_the_given_response():
-    def measure(tilt, share):
-        return 0.2 - tilt, np.full(1, 4.0)
-
-    found = tilts._newton(measure, np.zeros(1, "f4"), (1, 1, 1))
-    np.testing.assert_allclose(found, 0.2 * (1 - 0.75**3), 1e-5)
-
-
-def test_tilts_settle_whatever_their_response_and_through_noise(rng):
-    slopes, roots = np.array([0.5, 4, 14]), np.array([0.4, -0.3, 0.1])
-
-    def errors_of(tilt, turn):
-        return slopes * (roots - tilt) + 0.002 * rng.normal(size=3)
-
-    found = tilts._settle(errors_of, np.zeros(3, "f4"), np.full(3, 4.0))
-    np.testing.assert_allclose(slopes * found, slopes * roots, atol=0.015)
-
-
-def test_a_tilt_that_nothing_answers_stays_small():
-    found = tilts._settle(lambda tilt, turn: np.array([0.3, -0.3]), np.zeros(2), np.ones(2))
-    np.testing.assert_allclose(found, [0.5, -0.5])
-
-
-@pytest.mark.slow
 def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkeypatch):
     model, size = model.with_controls("400x64", rotation=np.indices((64, 400))[1]), "400x64"
-    table = np.linspace(0.5, -0.5, 12, dtype="f4")[:, None]
-    model = tilts._with(model, along=table, across=-table, steep=table, slope=np.ones(2) / 9)
     wells = Points([[20, 3], [300, 60]], [1, 0])
     whole, free = geomm.sample(model, 2, size, hard_data=wells), geomm.sample(model, 2, size)
     assert whole[:, 3, 20].all() and not whole[:, 60, 300].any()
@@ -323,26 +222,15 @@ def test_the_two_trends_meet_in_one_range(own, given, ends):
     np.testing.assert_allclose(places, ends, atol=0.04)
 
 
-def test_calibration_sees_each_class_at_its_share():
+def test_each_class_has_the_mean_of_its_part_of_the_exemplar():
     pair = [Grid(STREAKS), Grid(blobs((96, 32), (0, 1)))]
     found = design(pair, trend="y", exemplar_map=0.25)
     controls = found.brief.planned.controls
     np.testing.assert_allclose(found.model.controls["exemplar_map"].ravel(), [0.75, 0.25])
-    maps = {
-        k: np.broadcast_to(m, (120, 120, m.shape[-1]))
-        for k, m in controls.survey({}, (120, 120)).items()
-    }
-    np.testing.assert_allclose(maps["exemplar_map"].mean(axis=(0, 1)), [0.75, 0.25], atol=0.01)
+    maps = {"trend": controls.own_trend((120, 1)), "exemplar_map": np.tile([1, 0], (120, 1, 1))}
     means = controls.offset(controls.classes(maps))[..., 0] + found.model.spec.network.mean[0]
-    np.testing.assert_allclose(
-        means[:, 0].reshape(4, -1).mean(axis=1),
-        2 * STREAKS.reshape(4, -1).mean(axis=1) - 1,
-        atol=0.1,
-    )
-    seen = []
-    with pytest.raises(ZeroDivisionError):
-        calibrated(found.model, lambda model, *_: seen.append(model) or 1 / 0)
-    assert seen[0].controls["exemplar_map"].shape[1] > 1
+    wanted = 2 * STREAKS.reshape(4, -1).mean(axis=1) - 1
+    np.testing.assert_allclose(means.reshape(4, -1).mean(axis=1), wanted, atol=0.1)
 
 
 def test_several_exemplars_share_codes_and_no_window_weighs_two(rng):

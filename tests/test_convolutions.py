@@ -49,16 +49,25 @@ def by_tiles(monkeypatch):
         ((2, 1, 8), (2, 1, 4)),
     ],
 )
-@pytest.mark.parametrize(("periodic", "mode"), [(True, "wrap"), (False, "constant")])
-def test_padded_convolutions_and_their_gradients(rng, by_tiles, space, period, periodic, mode):
-    layer = layers.spatial(2, period, periodic, name="c")
+def test_periodic_convolutions_and_their_gradients(rng, by_tiles, space, period):
+    layer = layers.spatial(2, period, name="c")
     check_with_gradients(
         rng,
         lambda x, kernel: layer.apply({"params": {"kernel": kernel}}, x),
-        lambda x, kernel: correlated(x, kernel, mode=mode),
+        lambda x, kernel: correlated(x, kernel, mode="wrap"),
         (2, *space, 3),
         (*[3] * len(space), 3, 2),
     )
+
+
+def test_a_convolution_that_pads_with_zeros(rng):
+    def padded(x, kernel):
+        return winograd.convolution(x, kernel, (1, 1), False)
+
+    def plain(x, kernel):
+        return correlated(x, kernel, mode="constant")
+
+    check_with_gradients(rng, padded, plain, (2, 5, 7, 3), (3, 3, 3, 2))
 
 
 @pytest.mark.parametrize("halve", [networks._halving_convolution, winograd.halving_convolution])
@@ -72,7 +81,7 @@ def test_the_encoders_halving_convolution(rng, halve):
 def test_even_rounding_reaches_no_further_than_the_unet_says(rng, by_tiles):
     network = unet.UNet(1, (2, 2, 2), (2, 1, 1), (2, 1), ((1, 2), (1, 2)))
     drafts = [rng.normal(size=(1, 1, 64 >> level, 1)).astype("f4") for level in range(3)]
-    rest = (None, unet.Embedding(np.ones((1, 1), "f4")), True)
+    rest = (None, unet.Embedding(np.ones((1, 1), "f4")))
     weights = network.init(jax.random.key(0), drafts, *rest)
     for draft in drafts:
         draft[:, :, : draft.shape[2] // 16] = np.nan

@@ -1,4 +1,4 @@
-"""The efforts, and what all but the quick one have: wrapped windows, copies and drawn contacts."""
+"""The efforts, and their one recipe: wrapped windows, copies and drawn contacts."""
 
 import dataclasses
 import os
@@ -21,7 +21,6 @@ from geomm.conditioning.request import Request
 from geomm.config import EFFORTS
 from geomm.diffusion import loss, windows
 from geomm.diffusion.contacts import RADIUS, Cells, Contacts
-from geomm.diffusion.recipe import _RECIPES
 from geomm.exemplars.built_in import channel_network
 from geomm.exemplars.variables import to_channels
 from geomm.field.target import Target
@@ -72,12 +71,12 @@ def test_an_untrained_network_passes_a_continuous_variable_through_under_low_noi
     assert np.abs(run(10 * network.middle)).max() < 0.01
 
 
-def test_a_scale_halves_a_maps_blocks_beyond_the_quick_effort():
+def test_a_scale_halves_a_maps_blocks_at_every_effort():
     def block(**settings):
         design = planning.design(channel_network(), 64, None, settings)
         return design.model.spec.network.coarsening
 
-    assert [block(), block(scale=1), block(scale=1, effort="quick")] == [(4, 4), (2, 2), (4, 4)]
+    assert [block(), block(scale=1), block(scale=1, effort="quick")] == [(4, 4), (2, 2), (2, 2)]
 
 
 def test_a_copy_is_turned_and_stretched_as_its_label_says(rng):
@@ -156,25 +155,6 @@ def test_contacts_learn_from_a_strip_whose_wrapped_rim_has_no_weight(shape, mode
     assert len(firsts) > 5 or shape[-2] == 16
 
 
-@pytest.mark.parametrize("shape", [(40, 40), (20, 24, 24)])
-def test_patches_fill_about_their_share(shape):
-    keys = jax.random.split(jax.random.key(0), 400)
-    found = jax.jit(jax.vmap(lambda key: loss.erased_patches(key, shape, 0.06).mean()))(keys)
-    assert 0.04 < found.mean() < 0.065  # The border cuts a few.
-
-
-@pytest.mark.parametrize("codes", [(0, 1), (1, 0), (2, 0, 1)])
-def test_faults_erase_to_the_commonest_facies_and_spare_other_variables(codes, rng):
-    grid = np.full((8, 9), codes[0])
-    grid[:2], grid[2, :3] = codes[1], codes[-1]
-    values = np.stack([grid, smooth_field((8, 9))], -1)
-    exemplar = geomm.load_exemplar(geomm.Grid(values.copy(), ("facies", "value")))
-    chosen = rng.random((8, 9)) < 0.5
-    values[chosen, 0] = codes[0]
-    found = loss.erased(exemplar.variables, exemplar.channels, chosen[..., None])
-    np.testing.assert_allclose(found, to_channels(exemplar.variables, values), atol=1e-6)
-
-
 def test_rock_with_teeth_on_its_contacts_is_drawn_against_longer_odds():
     smooth = np.indices((60, 60))[0] // 10 % 2
     toothed = smooth.copy()
@@ -183,7 +163,7 @@ def test_rock_with_teeth_on_its_contacts_is_drawn_against_longer_odds():
     assert tails == [0.12, 0.06]
 
 
-def test_maps_that_vary_from_cell_to_cell_get_a_gentler_solver_but_at_the_quick_effort(rng):
+def test_maps_that_vary_from_cell_to_cell_get_a_gentler_solver(rng):
     def solver(exemplar, **settings):
         found = planning.design(exemplar, 24, None, settings).model.spec.generator.solver
         return found.momentum, found.retention
@@ -192,7 +172,6 @@ def test_maps_that_vary_from_cell_to_cell_get_a_gentler_solver_but_at_the_quick_
     speckled = layers ^ (rng.random(layers.shape) < 0.05)
     maps = (layers, speckled, layers + rng.random(layers.shape))
     assert [solver(each) for each in maps] == [(1, 6), (0.5, 2), (0.5, 6)]
-    assert solver(speckled, effort="quick") == (0.6, 3)
 
 
 @pytest.mark.parametrize("codes", [(0, 1), (0, 1, 2)])
@@ -237,9 +216,7 @@ def test_copies_go_with_the_noise_and_a_volumes_last_windows_are_not_mirrored(
     piece = np.zeros((*[20] * ndim, 1), "f4")
     made = [windows.Copy(piece + 1, np.array(True), np.ones(4, "f4"))]
     source = jax.device_put(windows.windows([piece], (4,) * ndim, rng, copies=made))
-    source = source.replace(keeps_mirrors=_RECIPES["normal", ndim].keeps_mirrors).at(
-        quantile, plain
-    )
+    source = source.replace(keeps_mirrors=ndim == 2).at(quantile, plain)
     found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))
     assert found.mean() == pytest.approx(share, abs=0.04 * bool(share))
     assert flips[:, :ndim].any() == (ndim == 2 or not plain)
@@ -290,8 +267,8 @@ def test_only_the_default_preset_has_efforts():
 def test_a_term_that_is_asked_for_gets_its_stage_on_whole_realizations(monkeypatch):
     monkeypatch.setattr(planning, "first_state", lambda *arguments: None)
     assert planning.init(blobs(), 24, steps=100, patches=4)[0].warm_up == 100
-    for asked in ({"two_point_weight": 1}, {"kernel": "gaussian"}, {"effort": "quick"}):
-        assert planning.init(blobs(), 24, steps=100, **asked)[0].warm_up == 95
+    for asked, first in (({"two_point_weight": 1}, 95), ({"kernel": "gaussian"}, 100)):
+        assert planning.init(blobs(), 24, steps=100, **asked)[0].warm_up == first
 
 
 @pytest.mark.parametrize("shape", [(60, 60), (12, 30, 30)])
@@ -301,7 +278,7 @@ def test_normal_is_the_default_and_more_effort_has_more_steps_width_and_passes(s
         return design.config.steps, design.config.width, design.model.spec.generator.schedule.passes
 
     quick, normal, high = (np.array(dials(effort=effort)) for effort in EFFORTS)
-    assert (dials() == normal).all() and (quick <= normal).all() and (normal < high).all()
+    assert (dials() == normal).all() and (quick < normal).all() and (normal < high).all()
     assert dials(effort="high", steps=7, width=8) == (7, 8, high[2])
 
 
@@ -327,7 +304,7 @@ def test_each_variant_of_the_ablation_is_another_model(tmp_path, monkeypatch):
     monkeypatch.setattr(planning, "generator_config", lambda *a, **k: usual(*a, **k | brief))
     calibrate_briefly(monkeypatch)
     geomm.train(exemplar, 32, out=tmp_path, progress=False)
-    names = ["default", "no_momentum", "undrawn", "no_copies", "few_passes", "few_features"]
+    names = ["default", "no_momentum", "undrawn", "no_copies", "linear", "no_witness"]
     table, _ = ablation.compare(exemplar, (32, 32), 4, tmp_path, names, None)
     assert len({row["pattern_fine"] for row in table.values()}) == len(names)
 
@@ -347,10 +324,11 @@ def test_a_small_map_gets_a_narrower_view_and_fewer_steps(side, steps, levels):
 
 
 @pytest.mark.parametrize(
-    ("settings", "kept"), [({}, False), ({"kernel": "gaussian"}, True), ({"effort": "quick"}, True)]
+    ("settings", "kept"),
+    [({}, False), ({"two_point_weight": 1}, True), ({"effort": "quick"}, False)],
 )
 def test_a_run_leaves_out_terms_that_never_join(settings, kept, monkeypatch):
     monkeypatch.setattr(planning, "first_state", lambda *arguments: None)
     design = planning.design(blobs(), 24, None, BRIEF | settings)
     terms = planning.start(design, 0, measured=False)[0].terms
-    assert list(terms) == ["mmd", "entropy"] * kept + ["denoising"]
+    assert list(terms) == ["mmd", "entropy", "two_point"] * kept + ["denoising"]

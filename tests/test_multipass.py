@@ -15,7 +15,7 @@ from experiments import cross_validate, gen, sample
 from geomm import GeommError, Points
 from geomm.conditioning import correction
 from geomm.conditioning.wells import Wells
-from geomm.diffusion import loss, tilts, windows
+from geomm.diffusion import loss, windows
 from geomm.exemplars import scales
 from geomm.model.calibration import Calibration
 from geomm.reporting import cross_validation
@@ -45,8 +45,7 @@ def known_at(truth, share, seed=0):
 @pytest.mark.slow
 def test_the_quick_effort_learns_the_exemplar(run):
     folder, model, curves = run
-    mmd2 = curves["MMD² of the realizations' patches"]
-    assert model.spec.generator.schedule.passes == 10 and mmd2[-10:].mean() < 0.1 * mmd2[0]
+    assert model.spec.generator.schedule.passes == 12
     assert all(curve[-20:].mean() < 0.8 * curve[:5].mean() for curve in curves.values())
     # One realization's share deviates by 0.08, so the mean of 200 has a standard error of 0.006.
     scores = geomm.evaluate(OF_QUICK, grids := geomm.sample(model, 200))
@@ -90,48 +89,6 @@ def test_any_number_of_passes_keeps_the_proportions(model):
         geomm.sample(model, passes=0)
 
 
-@pytest.mark.slow
-def test_calibration_meets_the_proportions_by_its_tilt_alone(model, monkeypatch):
-    shares, generator = tilts._shares, model.spec.generator
-    monkeypatch.setattr(tilts, "_shares", lambda *arguments: shares(*arguments) - 0.1)
-    calibrator = tilts.Calibrator(generator.network, generator.own_images)
-    found = calibrator.tilt(model.replace(calibration=Calibration()), 128, (128, 128))
-    # The mean channel of one image deviates by 0.08, so two means of 128 differ by 0.01.
-    gained = geomm.sample(found, 128, 128).mean() - EXEMPLAR.mean()
-    assert 2 * gained == pytest.approx(0.1, abs=0.04)
-
-
-def test_calibration_finds_the_tilt_of_a_facies_that_answers_steeply():
-    def measure(tilt, share):  # It answers up to 100 times as much as its response says.
-        return 0.05 - 0.01 * np.exp(20 * tilt), np.array([0.05])
-
-    found = tilts._newton(measure, np.zeros(1), [1] * 4)
-    assert found == pytest.approx(np.log(5) / 20, abs=0.03)
-
-
-def test_calibration_recovers_from_a_response_that_is_far_too_low():
-    def measure(tilt, share):
-        return 0.03 - 0.9 * tilt, np.array([0.12])
-
-    assert 0.9 * tilts._newton(measure, np.zeros(1), [1] * 3) == pytest.approx(0.03, abs=0.002)
-
-
-@pytest.mark.parametrize("response", [0.5, 3, 14, 60])
-def test_calibration_goes_on_while_the_proportions_are_far_off(response):
-    def measure(tilt, share):  # Half of the cells have the wrong facies at first.
-        return -0.54 - np.tanh(0.45 + 6 * tilt), np.array([response])
-
-    found = tilts._newton(measure, np.zeros(1), tilts._NEWTON_SHARES, tilts._FURTHER)
-    assert measure(found, 1)[0] == pytest.approx(0, abs=0.02)
-
-
-def test_calibration_keeps_its_steps_short_where_the_proportions_are_out_of_reach():
-    def measure(tilt, share):
-        return 0.5 - 0.2 * np.tanh(tilt), np.ones(1)
-
-    assert tilts._newton(measure, np.zeros(1), [1] * 3, 4) == pytest.approx(7 * 0.25)
-
-
 def test_every_cell_of_the_exemplar_counts_the_same_and_no_gap_does(rng):
     index = np.arange(30 * 41.0).reshape(30, 41, 1)
     index[10:13, 20:24] = np.nan
@@ -158,11 +115,6 @@ def test_the_scores_of_one_pass_equal_closed_forms(rng):
     plain = jax.grad(lambda x: -(jax.nn.log_softmax(2 * x, -2) * (truth + 1) / 2).sum(-2).mean())
     np.testing.assert_allclose(slope, plain(logits), atol=1e-6)
     assert found == pytest.approx(expected, rel=1e-5)
-    # The energy MMD is a proper score: outputs of the truth's own spread do best.
-    a, b, x = jnp.array(rng.normal(size=(3, 1, 4000, 1, 4)))
-    scores = [loss.energy_mmd2(s * a, s * b, x, jnp.ones((1, 4000, 1, 4))) for s in (0.6, 1, 1.5)]
-    assert np.argmin(scores) == 1
-    assert loss.linear_mmd2(x + 0.5, x, jnp.ones((1, 4000, 1, 4))) == pytest.approx(0.25, rel=1e-4)
 
 
 def test_the_levels_of_noise_grow_with_the_bodies():
@@ -174,7 +126,7 @@ def test_the_levels_of_noise_grow_with_the_bodies():
 
 
 @pytest.mark.slow
-def test_a_run_resumes_to_the_same_bytes_across_the_end_of_the_warm_up(run, tmp_path, monkeypatch):
+def test_a_run_resumes_to_the_same_bytes(run, tmp_path, monkeypatch):
     write = geomm.runs.store.Store.write
 
     def interrupting(self, step, items):

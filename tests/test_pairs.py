@@ -9,11 +9,11 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from support import BRIEF, STREAKS_MODEL, direction, smooth_field
+from support import BRIEF, STREAKS_MODEL, calibrate_briefly, direction, smooth_field
 
 import geomm
 from geomm import GeommError, training
-from geomm.diffusion import tiling, tilts
+from geomm.diffusion import tiling
 from geomm.training import planning
 
 CONTROLS = ("rotation", "scale", "trend", "exemplar_map")
@@ -99,7 +99,7 @@ def test_each_feature_has_its_effect_beside_the_others(case, monkeypatch, rng):
     )
     design = planning.design(sources, shape, None, settings)
 
-    monkeypatch.setattr(tilts, "_OTHER_PASSES", ())
+    calibrate_briefly(monkeypatch)
     model, first = design.rehearse(), planning.first_state
     with monkeypatch.context() as patch:
         patch.setattr(planning, "first_state", lambda *arguments: jax.eval_shape(first, *arguments))

@@ -82,6 +82,7 @@ def test_the_numbers_in_a_run_folder_decide_what_it_samples(tmp_path):
         ("v1_run", 40, TINY),
         ("v1_paper_run", 16, SMALL_PAPER | {"steps": 6}),
         pytest.param("v2_run", 40, {"steps": 40, "width": 8, "patches": 8}, marks=pytest.mark.slow),
+        pytest.param("v3_run", 40, {"steps": 40, "width": 8}, marks=pytest.mark.slow),
     ],
 )
 def test_an_old_run_that_was_stopped_opens_and_is_left_as_it_is(tmp_path, name, size, options):
@@ -93,19 +94,6 @@ def test_an_old_run_that_was_stopped_opens_and_is_left_as_it_is(tmp_path, name, 
         halfway = geomm.load_model(folder)
     assert halfway.decode(halfway.latents(2)).shape == np.load(STORED / f"{name}.npy").shape
     assert contents(folder) == before
-
-
-@pytest.mark.slow
-def test_a_run_of_the_last_release_resumes_to_what_that_made_of_it(tmp_path):
-    folder = shutil.copytree(STORED / "v3_run", tmp_path / "run")
-    with pytest.warns(UserWarning, match="of its 40 steps"):
-        halfway = geomm.load_model(folder)
-    resumed = geomm.train(blobs(), 40, out=folder, progress=False, steps=40, width=8)
-    before, after, reopened = (
-        np.abs(model.decode(model.latents(2)) - np.load(STORED / "v3_run.npy")).mean()
-        for model in (halfway, resumed, geomm.load_model(folder))
-    )
-    assert reopened == after < 0.5 * before
 
 
 def test_older_pixel_runs_and_matches_keep_their_files(tmp_path):

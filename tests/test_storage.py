@@ -163,7 +163,11 @@ def test_a_long_calibration_counts_its_grids_if_asked(fast, monkeypatch, capsys,
     monkeypatch.setattr("geomm.model.model._QUIET_SECONDS", 0)
     saving.calibrated(fast, progress=progress)
     said = capsys.readouterr().err
-    assert f"calibrating: {generators._CALIBRATION_IMAGES} grids" in said if progress else not said
+    assert (
+        f"{generators._CALIBRATION_IMAGES}/{generators._CALIBRATION_IMAGES}" in said
+        if progress
+        else not said
+    )
 
 
 def test_a_run_calibrates_once_however_often_it_saves(tmp_path, monkeypatch, fast):

@@ -1,4 +1,4 @@
-"""The default generator without each of its parts, and with Algorithm 1 added."""
+"""The default generator without each of its parts."""
 
 import dataclasses
 import functools
@@ -15,12 +15,13 @@ from geomm.diffusion.generator import diffusion_of
 from geomm.exemplars.exemplar import Exemplar
 from geomm.grid import Shape
 from geomm.loop import Loop
+from geomm.model.calibration import Calibration
 from geomm.model.model import Model, calibrated, with_generator
 from geomm.reporting import evaluation, plots
 from geomm.training import algorithm1
 
-# The passes of the short chain that Algorithm 1 goes through, and the side of its patches.
-_FEW_PASSES, _PATCH = 5, 32
+# The side of the patches of the model's own features.
+_PATCH = 32
 
 
 def _changed(model: Model, part: str, **values: Any) -> Model:
@@ -48,8 +49,13 @@ def _without_copies(term: Any) -> Any:
     return term.replace(windows=term.windows.replace(copied=np.float32(0)))
 
 
-def _untilted(model: Model) -> Model:
-    return model.replace(calibration=model.calibration.replace(tilt=None))
+def _linear(model: Model) -> Model:
+    """With the witness's linear part alone."""
+    return calibrated(model.replace(calibration=Calibration()))
+
+
+def _without_witness(model: Model) -> Model:
+    return model.replace(calibration=Calibration(model.calibration.tables))
 
 
 def _by_features(model: Model, exemplar: Exemplar) -> Model:
@@ -63,14 +69,11 @@ VARIANTS: dict[str, Callable[[Model, Exemplar], Model]] = {
     "no_guidance": lambda model, _: _changed(model, "gains", autoguidance=0),
     "no_momentum": lambda model, _: _changed(model, "solver", momentum=0),
     "ancestral": lambda model, _: _changed(model, "solver", retention=2),
-    "no_tilt": lambda model, _: _untilted(model),
+    "linear": lambda model, _: _linear(model),
+    "no_witness": lambda model, _: _without_witness(model),
     "undrawn": lambda model, _: with_generator(model, model.spec.generator.smooth()),
     "no_copies": functools.partial(_trained, change=_without_copies),
-    "no_faults": functools.partial(_trained, change=lambda term: term.replace(erased=0)),
-    "no_mmd": functools.partial(_trained, change=lambda term: term.replace(mmd_weight=0)),
     "features": _by_features,
-    "few_passes": lambda model, _: model.with_passes(_FEW_PASSES),
-    "few_features": lambda model, exemplar: _by_features(model.with_passes(_FEW_PASSES), exemplar),
 }
 
 

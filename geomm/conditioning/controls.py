@@ -83,7 +83,6 @@ class Controls:
             weights = weights * jnp.maximum(1 - distance, 0)[..., None, :]
         return jnp.reshape(weights, (*jnp.shape(weights)[:-2], -1))
 
-
     def features(self, maps: Maps) -> Array:
         """The network's input, with the classes last."""
         parts = []

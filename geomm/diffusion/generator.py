@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from geomm import devices
 from geomm.arrays import static
-from geomm.blocks import activate_blocks, block_means, from_blocks, to_blocks
+from geomm.blocks import activate_blocks, block_means, from_blocks
 from geomm.canvas import Canvas, crop
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.conditioning.controls import Controlled, Maps
@@ -33,7 +33,6 @@ from geomm.guidance import Denoised, Denoiser, Gains, Guidance, Guided, Inner, T
 from geomm.model.calibration import Calibration
 from geomm.model.generator import Generator, Images
 from geomm.model.model import Model, start_draw
-from geomm.patches import depth_to_space
 
 
 class Learned(Denoiser):
@@ -48,7 +47,6 @@ class Learned(Denoiser):
     gains: Gains = static()
     last: bool = static()
     tail: float | None = static()
-
 
     def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
         network = self.network.bind(self.weights)

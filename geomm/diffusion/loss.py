@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 from jaxtyping import Float
 
-from geomm.arrays import AnyArray, static
+from geomm.arrays import static
 from geomm.blocks import Blocks, Known, activate_blocks, block_means, from_blocks, to_blocks
 from geomm.conditioning.controls import Maps
 from geomm.diffusion import contacts
@@ -122,10 +122,6 @@ def log_loss(
             variance = error / (size + _LEAST_VARIANCE) + _LEAST_VARIANCE
             total += continuous_weight * (size * jnp.log(variance)).mean() / 2
     return total / len(variables)
-
-
-
-
 
 
 def _strip(
@@ -247,7 +243,6 @@ class Denoising(Term):
     def _as_blocks(self, example: Example) -> Example:
         image, even, known = (to_blocks(a[None], self.network.coarsening)[0] for a in example[:3])
         return example._replace(image=image, even=even, known=known)
-
 
     def _examples(self, key: Array, quantiles: Array, plain: Any) -> Example:
         """A window as blocks for each quantile of the noise."""

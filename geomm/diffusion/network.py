@@ -22,12 +22,6 @@ from geomm.grid import Shape
 from geomm.model.layers import pointwise, spread
 from geomm.patches import depth_to_space, pool, space_to_depth
 
-
-
-
-
-
-
 Coarse = Float[AnyArray, "batch *coarse _"]
 # About the variance of a pooled image, by which x is brought to unit size.
 _VARIANCE = 0.4
@@ -190,8 +184,6 @@ class DenoisingNetwork(nn.Module):
         shape = (*scaled[0].shape, -1)
         logits, early = (depth_to_space(h, self.factors[0]).reshape(shape) + skip for h in heads)
         return Heads(logits, early, features, scaled[0], Embedding(image))
-
-
 
     def start(self, logits: Array, known: Known | None) -> Cells:
         """What `Contacts` starts from, given the U-Net's logits as blocks."""

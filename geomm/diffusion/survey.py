@@ -64,11 +64,11 @@ def embedding(
     bandwidth: float = 0.3,
     faintest: float = 0.01,
 ) -> dict[str, np.ndarray]:
-    """The features of a kernel on patches, and their mean in the exemplar, as a calibration's parts.
+    """The features of a kernel on patches and their mean in the exemplar, as parts by name.
 
     A folder cannot store a user's kernel or encoder. So its leading principal components are
     written as sums of similarities to the landmarks, by the `basis`. Those sums are left out whose
-    size is less than the `faintest` share of the largest. An exemplar that is full of gaps has none.
+    size is less than the `faintest` share of the largest. An exemplar full of gaps has none.
     """
     centres = rng.integers(channels.shape[:-1], size=(places, channels.ndim - 1))
     patches = np.asarray(_patches(network, channels, centres))
@@ -94,8 +94,6 @@ def embedding(
 @functools.partial(jax.jit, static_argnums=0)
 def _cells(variables: Variables, logits: Array) -> Array:
     return discretize(variables, activate(variables, logits))
-
-
 
 
 def newton(
@@ -166,7 +164,7 @@ class Surveyor:
         turns: Those of each rung at the model's own passes.
         other_passes, other_turns: The further rungs, as far as they have at most half the passes.
         unfitted_passes: So few cannot follow a tilt, and get a bias on their logits.
-        other_share: The realizations of the first rung and the further ones, over the others'.
+        other_share: The realizations of a turn there, over those at its own passes.
         drawing: The passes that cost as much as drawing the contacts.
         saturated: A tilt levels off at high noise, which leaves about this share of its effect.
         least_response: What is added to each channel's. One that never varies still answers a tilt.
@@ -240,18 +238,17 @@ class Surveyor:
     def rungs(self) -> list[Rung]:
         """Each starts from the one before.
 
-        Far from the exemplar's proportions no feature answers linearly, so the first mends those.
-        The second moves them again, and the third restores them.
+        Far from the exemplar's proportions no feature of patches answers linearly. So where the
+        witness has such, a first rung mends the proportions, and a third restores them.
         """
-        first, second, third = self.turns
         cells = math.prod(np.add(self._shape, self._network.stride).tolist())
-        each_turn = self.survey.work / (self.other_share * first + second + third)
-        count = each_turn / len(list(self._cases())) / (self.passes + self.drawing) / cells
-        count, fewer = max(1, round(count)), max(1, round(self.other_share * count))
-        rungs = [Rung(self.passes, first, fewer, last=False)]
+        each_turn = self.survey.work / sum(self.turns) / len(list(self._cases()))
+        count = max(1, round(each_turn / (self.passes + self.drawing) / cells))
+        fewer = math.ceil(self.other_share * count)
+        rungs = [Rung(self.passes, sum(self.turns), count)]
         if "basis" in self._parts:
-            rungs.append(Rung(self.passes, second, count, whole=True, last=False))
-        rungs.append(Rung(self.passes, third + second * ("basis" not in self._parts), count))
+            own = enumerate(self.turns)
+            rungs = [Rung(self.passes, turns, count, whole=i == 1, last=i == 2) for i, turns in own]
         others = [Rung(passes, self.other_turns, fewer) for passes in self.other_passes]
         others += [Rung(passes, 0, fewer) for passes in self.unfitted_passes]
         return rungs + [rung for rung in others if 2 * rung.passes <= self.passes]
@@ -278,7 +275,9 @@ class Surveyor:
     def _part_of(self, cells: Any) -> np.ndarray:
         """The number of the part in which each of the cells lies, given their indices by axis."""
         sides = (3 if len(self._shape) == 2 else 2,) * len(self._shape)
-        places = [index * side // n for index, side, n in zip(cells, sides, self._shape, strict=True)]
+        places = [
+            index * side // n for index, side, n in zip(cells, sides, self._shape, strict=True)
+        ]
         return np.ravel_multi_index(places, sides)
 
     def _measure(self, made: Any, means: np.ndarray, places: int = 4096) -> tuple[Any, Any]:

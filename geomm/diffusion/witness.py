@@ -13,7 +13,6 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 from jax import Array, lax
 
@@ -44,7 +43,7 @@ def poolings(period: Shape) -> list[Shape]:
 
 
 def _lattice_of_patches(images: Array, steps: Shape) -> Array:
-    """The patches of periodic images at every `steps` values, each as `gather_patches` orders it."""
+    """The patches of periodic images at every `steps` values, in `gather_patches`' order."""
     patches = images
     for axis, step in reversed(list(enumerate(steps, 1))):
         rolled = (jnp.roll(patches, -tap, axis) for tap in range(SIDE))

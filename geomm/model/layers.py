@@ -134,9 +134,7 @@ def _by_tiles(tile: Shape, x: Array, kernel: Array, *_: Any, **__: Any) -> Array
     return winograd.convolution(x, kernel, tile, True)
 
 
-def spatial(
-    features: int, period: Shape, gain: float = 1.0, *, name: str
-) -> nn.Conv:
+def spatial(features: int, period: Shape, gain: float = 1.0, *, name: str) -> nn.Conv:
     """A 3×3[×3] convolution without a bias, which wraps round.
 
     The input's sides are multiples of `period`. A shift by that keeps even the rounding.

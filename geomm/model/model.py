@@ -245,8 +245,8 @@ def calibrated(model: Model, images: Images | None = None, progress: bool = Fals
     """The model with a fresh calibration, from its own images unless others are given."""
     generator = model.spec.generator
     bare = model.replace(calibration=Calibration(parts=model.calibration.parts))
-    total = generator.calibration_images(bare)
-    with tqdm(None, "calibrating", total, unit="grid", delay=_QUIET_SECONDS, disable=not progress) as bar:
+    shown: Any = {"unit": "grid", "delay": _QUIET_SECONDS, "disable": not progress}
+    with tqdm(desc="calibrating", total=generator.calibration_images(bare), **shown) as bar:
 
         def counted(*request: Any) -> Iterator[np.ndarray]:
             for image in (images or generator.own_images)(*request):

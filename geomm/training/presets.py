@@ -40,8 +40,6 @@ def _always(case: Case) -> bool:
     return True
 
 
-
-
 PRESETS: dict[str, tuple[Rule, ...]] = {
     "multipass": (
         Rule(
