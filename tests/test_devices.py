@@ -18,7 +18,7 @@ import geomm
 from experiments import check_device, gen
 from geomm import devices, kernels, pixels, resources, sampling, training
 from geomm.conditioning.conditions import Conditions
-from geomm.diffusion import attempts, generator
+from geomm.diffusion import generator
 from geomm.evidence import Block
 from geomm.model.calibration import Calibration
 from geomm.paper import encoders, generators
@@ -174,8 +174,7 @@ def test_the_cores_take_turns_at_grids_that_do_not_fit_side_by_side(monkeypatch,
             seen.add(threading.current_thread())
             return passes(*arguments)
 
-        for module in (generator, attempts):
-            monkeypatch.setattr(module, "all_passes", noted)
+        monkeypatch.setattr(generator, "all_passes", noted)
         monkeypatch.setattr(devices, "memory", lambda: memory)
         return seen, geomm.sample(model, 2, 32, evidence=evidence)
 

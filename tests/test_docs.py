@@ -24,14 +24,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A small budget for whatever the docs train. Everything else runs as written.
 SMALL_BUDGET = """
 import dataclasses
-from geomm.diffusion import tilts
 from geomm.pixels import planning as pixel_planning
 from geomm.training import planning, presets
 cuts = dict(steps=12, width=8, patches=16, pattern_weight=0, two_point_weight=0, topology_weight=0)
 def small_scheme(*a, whole=pixel_planning.pixel_scheme, **k):
     scheme = whole(*a, **k)
     return scheme._replace(config=dataclasses.replace(scheme.config, **cuts))
-tilts._OWN_CELLS, tilts._OTHER_PASSES, tilts._FURTHER = 0, (), 0
 planning.generator_config = lambda *a, **k: presets.generator_config(*a, **k | cuts)
 pixel_planning.pixel_scheme = small_scheme
 """

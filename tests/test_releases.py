@@ -64,7 +64,8 @@ def test_stored_generators_of_sections_make_their_stored_volume(monkeypatch):
     models = [geomm.load_model(STORED / "v2_sections" / f"section_{p}") for p in ("xy", "xz")]
     (planes,) = load_sections([blobs((24, 24), (0, 1)), blobs((16, 24), (0, 1), 5), None]).sets
     recorded = np.load(STORED / "v2_sections" / "volume.npy")
-    assert (volume.make_volume(planes, models, recorded.shape, 0, False) != recorded).mean() < 1e-3
+    found = volume.make_volume(planes, models, recorded.shape, 0, False, passes=24)
+    assert (found != recorded).mean() < 1e-3
 
 
 def test_the_numbers_in_a_run_folder_decide_what_it_samples(tmp_path):

@@ -12,8 +12,9 @@ import geomm
 from experiments import cross_validate
 from geomm import GeommError, Grid, Points
 from geomm.conditioning.request import Request
-from geomm.diffusion import tilts
+from geomm.diffusion.generator import Diffusion
 from geomm.field.target import Target
+from geomm.guidance import Tilt
 from geomm.io import maps
 from geomm.place import Place
 from geomm.training import algorithm1, planning
@@ -181,7 +182,7 @@ def test_cross_validation_takes_other_data_and_folds_of_the_users_own(model, tmp
 
 
 def test_a_fault_in_the_calibration_shows_before_the_first_step(monkeypatch):
-    monkeypatch.setattr(tilts, "own_tilt", lambda *arguments: np.zeros((3, 3)))
+    monkeypatch.setattr(Diffusion, "own_tilt", lambda *_: (Tilt(np.zeros((3, 3)), 1, 1),))
     monkeypatch.setattr(planning, "start", None)
     with pytest.raises((TypeError, ValueError), match="broadcast"):
         geomm.train(blobs(), 27, **BRIEF)

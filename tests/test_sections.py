@@ -21,8 +21,7 @@ def contacts(grids, axis):
 
 
 @pytest.mark.slow
-def test_every_slice_of_the_volume_looks_like_the_sections(quick):
-    model = quick
+def test_every_slice_of_the_volume_looks_like_the_sections(model):
     grids = geomm.sample(model, 4, 128)
     (planes,) = load_sections([grids[0]] * 3).sets
     found = volume.make_volume(planes, [model] * 3, (64, 64, 64), 0, False)

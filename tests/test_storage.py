@@ -148,13 +148,13 @@ def test_only_the_first_host_saves_a_model(tmp_path, monkeypatch, model):
     assert not (tmp_path / "model").exists()
 
 
-def test_a_run_of_another_layout_is_refused_and_changes_nothing(tmp_path):
-    folder = shutil.copytree(STORED / "v3_run", tmp_path / "run")
+def test_a_run_of_another_layout_is_refused_and_changes_nothing(tmp_path, fast):
+    geomm.train(blobs(), 40, out=(folder := tmp_path / "run"), progress=False, **TINY)
     record = json.loads((folder / "run.json").read_text())
     record["model"]["generator"]["network"]["nugget"] = [True]  # No array's shape shows this.
     (folder / "run.json").write_text(text := json.dumps(record))
     with pytest.raises(GeommError, match=r"another layout: nugget is \[True\] there"):
-        geomm.train(blobs(), 40, out=folder, steps=40, width=8)
+        geomm.train(blobs(), 40, out=folder, **TINY)
     assert (folder / "run.json").read_text() == text
 
 
@@ -163,11 +163,8 @@ def test_a_long_calibration_counts_its_grids_if_asked(fast, monkeypatch, capsys,
     monkeypatch.setattr("geomm.model.model._QUIET_SECONDS", 0)
     saving.calibrated(fast, progress=progress)
     said = capsys.readouterr().err
-    assert (
-        f"{generators._CALIBRATION_IMAGES}/{generators._CALIBRATION_IMAGES}" in said
-        if progress
-        else not said
-    )
+    total = generators._CALIBRATION_IMAGES
+    assert f"{total}/{total}" in said if progress else not said
 
 
 def test_a_run_calibrates_once_however_often_it_saves(tmp_path, monkeypatch, fast):

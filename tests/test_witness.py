@@ -9,7 +9,7 @@ from support import BLOBS_EXEMPLAR, BRIEF, STREAKS, blobs
 import geomm
 from geomm import GeommError
 from geomm.conditioning.conditions import Conditions
-from geomm.diffusion import survey, witness
+from geomm.diffusion import embedding, survey, witness
 from geomm.guidance import Denoised
 from geomm.model.calibration import Calibration
 from geomm.model.model import calibrated, with_generator
@@ -52,17 +52,21 @@ def test_the_features_give_the_kernel_that_they_are_made_for(model, rng):
     network, channels = model.spec.network, geomm.load_exemplar(BLOBS_EXEMPLAR).channels
 
     def gram(centres):
-        patches = np.asarray(survey._patches(network, channels, centres)[0])
+        patches = np.asarray(embedding.block_patches(network, channels, centres)[0])
         return np.exp(-np.square(patches[:, None] - patches).sum(axis=-1) / 20)
 
-    parts = survey.embedding(network, channels, gram, rng)
+    parts = embedding.embedding(network, channels, gram, rng)
     centres = rng.integers(200, size=(1024, 2))
     landmarks = witness.Landmarks(parts["landmarks"], parts["lengths"])
-    similarities = survey._similarities(landmarks, survey._patches(network, channels, centres))
+    similarities = embedding.similarities_to(
+        landmarks, embedding.block_patches(network, channels, centres)
+    )
     features = similarities @ parts["basis"] - parts["embedding"]
     centring = np.eye(1024) - 1 / 1024
     wanted = centring @ gram(centres) @ centring
-    assert np.linalg.norm(features @ features.T - wanted) < 0.25 * np.linalg.norm(wanted)
+    found = np.asarray(features @ features.T)
+    assert np.corrcoef(found.ravel(), wanted.ravel())[0, 1] > 0.9
+    assert np.sum(found * wanted) == pytest.approx(np.sum(found * found), rel=0.1)
 
 
 def test_the_witness_takes_the_users_kernel_and_encoder_or_refuses_them():
@@ -104,7 +108,7 @@ def test_the_fit_keeps_its_steps_short_where_the_proportions_are_out_of_reach():
     assert solved(lambda w: 0.5 - 0.2 * np.tanh(w), [1.0], turns=3) == pytest.approx(3 * 0.25)
 
 
-def test_each_exemplar_is_fitted_by_itself_at_each_scale_and_the_bar_knows_its_total():
+def test_each_exemplar_is_fitted_by_itself_at_each_scale_and_the_bar_knows_its_total(rng):
     pair = [geomm.Grid(STREAKS[:48]), geomm.Grid(blobs((96, 32), (0, 1)))]
     model = planning.design(pair, 64, None, BRIEF | {"exemplar_map": 0.25, "scale": 1}).model
     means, made = np.array([2 * each.values.mean() - 1 for each in pair]), []
@@ -120,7 +124,8 @@ def test_each_exemplar_is_fitted_by_itself_at_each_scale_and_the_bar_knows_its_t
         assert set(chosen) == {0, 1}
         mean = means @ chosen + 0.1 * (chosen[1] + model.controls["scale"].mean()) + tilt(model)
         made.append(n)
-        return n * [np.linspace(-1, 1, np.prod(shape), dtype="f4").reshape(*shape, 1) + mean]
+        logits = rng.permutation(np.linspace(-1, 1, np.prod(shape), dtype="f4")) + mean
+        return n * [logits.reshape(*shape, 1)]
 
     model = calibrated(model, images)
     assert sum(made) == model.spec.generator.calibration_images(model)

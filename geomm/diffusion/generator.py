@@ -200,8 +200,9 @@ class Diffusion(Generator):
             return (Tilt(linear, *levels),)
         shape = (len(canvas.shifts), *self._latents(canvas.cells)[1:])
         landmarks = witness.Landmarks(parts["landmarks"], parts["lengths"])
-        patches = landmarks, parts["weights"], network.period
-        return (witness.Witness(jnp.broadcast_to(linear, shape), *levels, linear, *patches),)
+        first = jnp.broadcast_to(linear, shape)
+        weights = parts["weights"]
+        return (witness.Witness(first, *levels, linear, landmarks, weights, network.period),)
 
     def _proportions(self, model: Model, conditions: Conditions, canvas: Canvas) -> Proportions:
         variable, span = facies_variable(model.spec.variables, "Proportions")

@@ -79,7 +79,7 @@ _NARROW: Any = {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
 # clears away the small bodies of speckled facies.
 _CONTINUOUS, _SPECKLED = Solver(momentum=0.5, retention=6), Solver(momentum=0.5, retention=2)
 _GAINS: Any = {"saturation": 1.5, "few_known": 0.125, "soft": 2}
-_FEEDBACK: Any = {"first": 0.8, "feedback": 12, "most_response": 10}
+_GAINS |= {"first": 0.8, "feedback": 12, "most_response": 10}
 # A draw of a cell against longer odds than this starts a spur. Rock with teeth has some of those.
 _TAIL, _TOOTHED_TAIL = 0.12, 0.06
 # The layers of a window along an axis that is resolved more finely than the others.
@@ -110,7 +110,7 @@ def _layout(
     On an exemplar of a `large_side`, thin bodies gain less from small blocks than all gain from a
     wide view. But such a view learns a map of `few_blocks` by heart.
     """
-    _, exemplar, scales, shape, planned = brief
+    _, exemplar, scales, shape, planned, _ = brief
     ndim = len(shape)
     sides = np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
     recipe = _RECIPES[ndim]
@@ -129,7 +129,7 @@ def _layout(
 
 
 def _unet(brief: Brief) -> Diffusion:
-    config, exemplar, scales, shape, planned = brief
+    config, exemplar, scales, shape, planned, _ = brief
     ndim = len(shape)
     channels = len(scales.nugget)
     recipe, coarsening, sides = _layout(brief)
@@ -177,7 +177,7 @@ def _unet(brief: Brief) -> Diffusion:
         lowest, levels[1], levels[2], spread=0.7, passes=budget.passes, top=0.4, bottom=0.6
     )
     two_facies = channels == 1 and exemplar.variables[0].codes
-    gains = Gains(budget.autoguidance[not two_facies], *recipe.guided, **_GAINS, **_FEEDBACK)
+    gains = Gains(budget.autoguidance[not two_facies], *recipe.guided, **_GAINS)
     sizes = tuple(window.tolist()), tuple(torus.tolist()), tuple(margin.tolist())
     tail = _TOOTHED_TAIL if has_teeth(exemplar.channels) else _TAIL
     steps = max(config.steps, min(_SHORT_SURVEY * config.steps, _SHORT_STEPS))
@@ -217,7 +217,7 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         channels = shown(source, seed)
     else:
         more = _copies(exemplar, network.coarsening[-1], rng)
-        scarce = _BUDGETS[brief.config.effort, ndim].scarce
+        scarce = _BUDGETS[brief.config.effort, ndim].scarce * brief.warped
         source = windows(
             exemplar.pieces, generator.window, rng, seams=seams, copies=more, scarce=scarce
         ).replace(keeps_mirrors=ndim == 2)  # A map's passes double a faint dip, and they halve it.

@@ -14,81 +14,21 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from geomm.conditioning.controls import SCALES, Maps
+from geomm.conditioning.controls import SCALES, Controls, Maps
+from geomm.diffusion.embedding import block_patches, similarities_to
 from geomm.diffusion.network import DenoisingNetwork
-from geomm.diffusion.witness import SIDE, Landmarks, poolings
+from geomm.diffusion.witness import Landmarks
 from geomm.exemplars.variables import Variables, activate, channel_owners, discretize
 from geomm.grid import Shape
 from geomm.model.calibration import SEED, Calibration, tables_for
 from geomm.model.generator import Images
 from geomm.model.model import Model, with_generator
-from geomm.patches import gather_patches, pool
-
-# From (n, ndim) cells of the exemplar to the kernel's matrix for the patches round them.
-Gram = Callable[[np.ndarray], np.ndarray]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _patches(network: DenoisingNetwork, cells: Array, centres: Array) -> Array:
-    """The (poolings, n, values) patches of x₀ round n of the (*space, channels) cells."""
-    blocks = pool(cells[None], network.coarsening) - np.array(network.mean, np.float32)
-    patches = []
-    for factors in poolings(network.period):
-        corners = centres // np.multiply(network.coarsening, factors)
-        pooled = pool(blocks, factors)[0]
-        patches.append(gather_patches(pooled, corners, (SIDE,) * len(factors), reflect=True))
-    return jnp.stack(patches).reshape(len(patches), len(centres), -1)
-
-
-@jax.jit
-def _similarities(landmarks: Landmarks, patches: Array) -> Array:
-    return jnp.concatenate([landmarks.similarities(*each) for each in enumerate(patches)], axis=1)
-
-
-def embedding(
-    network: DenoisingNetwork,
-    channels: np.ndarray,
-    gram: Gram,
-    rng: np.random.Generator,
-    places: int = 2**14,
-    compared: int = 1024,
-    landmarks: int = 32,
-    features: int = 16,
-    bandwidth: float = 0.3,
-    faintest: float = 0.01,
-) -> dict[str, np.ndarray]:
-    """The features of a kernel on patches and their mean in the exemplar, as parts by name.
-
-    A folder cannot store a user's kernel or encoder. So its leading principal components are
-    written as sums of similarities to the landmarks, by the `basis`. Those sums are left out whose
-    size is less than the `faintest` share of the largest. An exemplar full of gaps has none.
-    """
-    centres = rng.integers(channels.shape[:-1], size=(places, channels.ndim - 1))
-    patches = np.asarray(_patches(network, channels, centres))
-    whole = ~np.isnan(patches).any(axis=(0, 2))
-    if whole.sum() < compared:
-        return {}
-    patches = patches[:, whole]
-    matrix = np.asarray(gram(centres[whole][:compared]), float)
-    lengths = bandwidth * np.sqrt(2 * patches.var(axis=1).sum(axis=1)) + faintest
-    chosen = Landmarks(patches[:, :landmarks].copy(), lengths.astype(np.float32))
-    similarities = np.asarray(_similarities(chosen, patches), float)
-    centred = similarities[:compared] - similarities[:compared].mean(axis=0)
-    left, sizes, right = np.linalg.svd(centred, full_matrices=False)
-    kept = sizes > faintest * sizes[0]
-    variances, components = np.linalg.eigh(left[:, kept].T @ matrix @ left[:, kept])
-    components = (components * np.sqrt(variances.clip(0)))[:, -features:]
-    basis = (right[kept].T / sizes[kept]) @ components
-    parts = {"landmarks": chosen.patches, "lengths": chosen.lengths, "basis": basis}
-    parts["embedding"] = similarities.mean(axis=0) @ basis
-    return {name: part.astype(np.float32) for name, part in parts.items()}
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -151,7 +91,7 @@ class Rung(NamedTuple):
 
     passes: int
     turns: int
-    count: int
+    images: int
     whole: bool = False
     last: bool = True
 
@@ -185,13 +125,13 @@ class Surveyor:
     longest: tuple[float, float] = (0.25, 2)
 
     def __post_init__(self) -> None:
-        self._network = self.model.spec.network
+        self._network = cast(DenoisingNetwork, self.model.spec.network)
         self._parts = self.model.calibration.parts
         self._shape = self._survey_shape()
         self._maps = dict(self.model.controls or {})
         self._knots = np.ones((1, math.prod(self._shape)), np.float32)
         if self._network.controls and self._network.controls.trend:
-            self._follow_trend()
+            self._follow_trend(self._network.controls)
         else:  # All of a periodic image is then the same rock, so none of it need be a margin.
             generator: Any = self.model.spec.generator
             no_margin = dataclasses.replace(generator, margin=(0,) * len(self._shape))
@@ -210,9 +150,8 @@ class Surveyor:
             shape = np.minimum(spec.shape, 2 * shape)
         return tuple(np.maximum(shape, stride).tolist())
 
-    def _follow_trend(self) -> None:
+    def _follow_trend(self, controls: Controls) -> None:
         """Under the model's own trend, or the exemplar's if that leaves out a knot."""
-        controls = self._network.controls
         knots = np.arange(len(controls.knots))
         trend = np.asarray(self._maps["trend"])
         if trend.min() > 0.5 or trend.max() < knots[-1] - 0.5:
@@ -260,7 +199,7 @@ class Surveyor:
     @property
     def realizations(self) -> int:
         """How many the whole fit makes."""
-        turns = ((rung.turns + self._needs_tables(rung)) * rung.count for rung in self.rungs)
+        turns = ((rung.turns + self._needs_tables(rung)) * rung.images for rung in self.rungs)
         return sum(turns) * len(list(self._cases()))
 
     def _parts_for(self, weights: np.ndarray) -> dict[str, np.ndarray]:
@@ -298,8 +237,9 @@ class Surveyor:
             in_parts = [_means_by(parts, lacking)]
             if "basis" in self._parts:
                 centres = rng.integers(self._shape, size=(places, len(self._shape)))
+                patches = block_patches(self._network, cells, centres)
                 landmarks = Landmarks(self._parts["landmarks"], self._parts["lengths"])
-                similarities = _similarities(landmarks, _patches(self._network, cells, centres))
+                similarities = similarities_to(landmarks, patches)
                 lacking = self._parts["embedding"] - np.asarray(similarities) @ self._parts["basis"]
                 gap.append(lacking.mean(axis=0, keepdims=True))
                 in_parts.append(_means_by(self._part_of(centres.T), lacking))
@@ -329,7 +269,7 @@ class Surveyor:
         def measure(trial: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
             weights[case, :, free] = trial
             tilted = model.replace(calibration=Calibration((), self._parts_for(weights)))
-            made = images(tilted, rung.count, self._shape, seed - turn)
+            made = images(tilted, rung.images, self._shape, seed - turn)
             gap, response = self._measure(made, means)
             responses.append(response)
             stiffer = np.mean(responses, axis=0) + np.diag(self.least_response * is_linear)
@@ -350,7 +290,7 @@ class Surveyor:
         controls = self._network.controls
         shares = np.array(controls.shares if controls and controls.shares else [1])
         cases = list(self._cases())
-        counts = rung.count * np.resize(shares * len(shares), len(cases))
+        counts = rung.images * np.resize(shares * len(shares), len(cases))
         made = (
             images(model.replace(controls=maps or None), max(1, round(count)), self._shape, SEED)
             for (maps, _), count in zip(cases, counts, strict=True)

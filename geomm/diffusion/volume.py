@@ -19,7 +19,7 @@ from geomm.arrays import static
 from geomm.canvas import Canvas
 from geomm.conditioning.proportions import Proportions
 from geomm.diffusion.generator import diffusion_of
-from geomm.diffusion.solver import loop, solve
+from geomm.diffusion.solver import Solver, loop, solve
 from geomm.exemplars.sections import Plane, common_mean
 from geomm.exemplars.variables import LEVELS, Variables, activate, spans, to_columns, to_values
 from geomm.grid import Shape
@@ -31,6 +31,8 @@ from geomm.patches import pool
 _CELLS, _VALUES, _ENDLESS_SIDE = 2**21, 2**23, 64
 _MOST_SECTIONS = 4
 _SLICES_AT_ONCE = 4
+# Gentler than a map's own, since the planes already push each other.
+_SOLVER, _AUTOGUIDANCE = Solver(momentum=0.6, retention=3), 1
 
 
 def slices_of(volume: np.ndarray, normal: int, block: Shape) -> np.ndarray:
@@ -131,7 +133,9 @@ def _denoiser(
         canvas = Canvas(np.zeros((_SLICES_AT_ONCE, 2), np.int32), *sides, network.coarsening)
         maps = jax.tree.map(lambda m: canvas.stretched(m, network.unet_block), model.controls)
         features = network.controls.features(maps)
-    undrawn = dataclasses.replace(generator, tail=None)  # A mean of draws would be no draw.
+    # Drawn cells would disagree between the planes, and leave specks.
+    gains = dataclasses.replace(generator.gains, autoguidance=_AUTOGUIDANCE)
+    undrawn = dataclasses.replace(generator, tail=None, gains=gains)
     inner = undrawn.denoiser(model.weights, generator.controlled(features), last=True)
     tilt = (np.zeros_like(x), network.middle, generator.gains.saturation)
     push = Proportions(*tilt, mean, np.ones_like(x[..., :1], np.int32), feedback, 1, most_tilt)
@@ -165,7 +169,7 @@ def make_volume(
     shape: Shape,
     seed: int,
     progress: bool,
-    passes: int = 24,
+    passes: int = 48,
     enough_bodies: int = 100,
 ) -> np.ndarray:
     """The periodic volume in the sections' codes and units, from each plane's generator.
@@ -193,7 +197,7 @@ def make_volume(
     each = tuple(map(_denoiser, models, x, means))
     denoiser = Consensus(each, weights / weights.sum(), normals, tuple(blocks))
     fresh = (noise() for _ in tqdm(sigmas[1:], "volume", unit="pass", disable=not progress))
-    x, denoiser = solve(generators[0].solver, denoiser, x, sigmas, fresh, loop)
+    x, denoiser = solve(_SOLVER, denoiser, x, sigmas, fresh, loop)
     detail = [
         rng.standard_normal((*slices.shape[:-1], n.latent * n.channels), "f4") if n.latent else None
         for slices, n in zip(x, networks, strict=True)

@@ -64,7 +64,7 @@ class Calibration(struct.PyTreeNode):
         """The inverse of `named`."""
         parts = {name: part for name, part in named.items() if not name.startswith("variable")}
         tables = tuple(named[f"variable{index}"] for index in range(len(named) - len(parts)))
-        ladder = {count: cls.from_named(each) for count, each in parts.pop("passes", {}).items()}
+        ladder = {n: Calibration.from_named(each) for n, each in parts.pop("passes", {}).items()}
         return cls(tables, parts, ladder or None)
 
 

@@ -131,13 +131,17 @@ RISE_STEPS, LAST_RATE = 30, 0.02
 
 
 class Brief(NamedTuple):
-    """What a generator is laid out for. `planned` has any controls."""
+    """What a generator is laid out for. `planned` has any controls.
+
+    A denoiser may learn from copies of the exemplar that are `warped`.
+    """
 
     config: Config
     exemplar: Exemplar
     scales: Scales
     shape: Shape
     planned: ControlPlan | None
+    warped: bool = True
 
 
 def _no_terms(brief: Brief, generator: Any, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:

@@ -59,7 +59,7 @@ def run_training(
     `conditions`, are tried before the first step, and the last weights are saved before either.
     `started` is given the folder, once that is known to be this run's.
     """
-    (config, exemplar, _, shape, planned), model = design.brief, design.model
+    (config, exemplar, _, shape, planned, _), model = design.brief, design.model
     request = folders.describe("train", exemplar, config, design.terms, seed) | {"size": shape}
     request["controls"] = planned and folders.digest((model.controls, planned.trends))
     with folders.claimed(out, request, model=saving.describe_spec(model.spec)) as folder:

@@ -13,8 +13,8 @@ from geomm import devices, sampling
 from geomm.conditioning import controls
 from geomm.conditioning.conditions import Conditions
 from geomm.config import Config
-from geomm.diffusion import survey
-from geomm.diffusion.generator import Diffusion
+from geomm.diffusion.embedding import embedding
+from geomm.diffusion.generator import Diffusion, diffusion_of
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.exemplar import Source, load_exemplar, split_trend
 from geomm.exemplars.scales import choose_scales, warn_of_trend
@@ -163,7 +163,7 @@ def _terms(
     parts = {}
     if _witness_compares_patches(designed):
         gram = functools.partial(mmd.matrix, channels)
-        parts = survey.embedding(generator.network, channels, gram, np.random.default_rng(seed))
+        parts = embedding(diffusion_of(model).network, channels, gram, np.random.default_rng(seed))
     return terms if is_idle else Terms(mmd=mmd) | terms, Calibration(parts=parts)
 
 

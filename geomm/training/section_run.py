@@ -70,7 +70,9 @@ class SectionRun:
             trend = key[1] and plane.axis_names[key[1] == "y"]
             of_plane = shared | {"steps": max(1, round(steps)), "trend": trend} | _FIXED
             section = plane.exemplar
-            designs[key] = planning.design(section, section.grid.shape, "multipass", of_plane)
+            design = planning.design(section, section.grid.shape, "multipass", of_plane)
+            # A slight turn in one plane is a fault in the others.
+            designs[key] = design._replace(brief=design.brief._replace(warped=False))
         return [designs[key] for key in keys]
 
     def _exemplar(self, volumes: list[np.ndarray]) -> Exemplar:
