@@ -102,7 +102,7 @@ class Surveyor:
 
     Attributes:
         turns: Those of each rung at the model's own passes.
-        other_passes, other_turns: The further rungs, as far as they have at most half the passes.
+        other_passes, other_turns: The further rungs, if they have half or twice the passes.
         unfitted_passes: So few cannot follow a tilt, and get a bias on their logits.
         other_share: The realizations of a turn there, over those at its own passes.
         drawing: The passes that cost as much as drawing the contacts.
@@ -116,7 +116,7 @@ class Surveyor:
     passes: int
     turns: tuple[int, int, int] = (3, 3, 4)
     other_turns: int = 3
-    other_passes: tuple[int, ...] = (10, 4)
+    other_passes: tuple[int, ...] = (32, 10, 4)
     unfitted_passes: tuple[int, ...] = (2, 1)
     other_share: float = 0.5
     drawing: int = 6
@@ -175,7 +175,7 @@ class Surveyor:
 
     @functools.cached_property
     def rungs(self) -> list[Rung]:
-        """Each starts from the one before.
+        """Each starts from the last one with the nearest count of passes.
 
         Far from the exemplar's proportions no feature of patches answers linearly. So where the
         witness has such, a first rung mends the proportions, and a third restores them.
@@ -190,7 +190,7 @@ class Surveyor:
             rungs = [Rung(self.passes, turns, count, whole=i == 1, last=i == 2) for i, turns in own]
         others = [Rung(passes, self.other_turns, fewer) for passes in self.other_passes]
         others += [Rung(passes, 0, fewer) for passes in self.unfitted_passes]
-        return rungs + [rung for rung in others if 2 * rung.passes <= self.passes]
+        return rungs + [rung for rung in others if _octaves(rung.passes, self.passes) >= 1]
 
     def _needs_tables(self, rung: Rung) -> bool:
         continuous = not all(variable.codes for variable in self.model.spec.variables)
@@ -214,10 +214,8 @@ class Surveyor:
     def _part_of(self, cells: Any) -> np.ndarray:
         """The number of the part in which each of the cells lies, given their indices by axis."""
         sides = (3 if len(self._shape) == 2 else 2,) * len(self._shape)
-        places = [
-            index * side // n for index, side, n in zip(cells, sides, self._shape, strict=True)
-        ]
-        return np.ravel_multi_index(places, sides)
+        axes = zip(cells, sides, self._shape, strict=True)
+        return np.ravel_multi_index([index * side // n for index, side, n in axes], sides)
 
     def _measure(self, made: Any, means: np.ndarray, places: int = 4096) -> tuple[Any, Any]:
         """The gap at each knot of any trend, and its response, from the logits of realizations.
@@ -300,17 +298,19 @@ class Surveyor:
         return tuple(table * (not none) for table, none in zip(tables, unbiased, strict=True))
 
     def calibration(self, images: Images, least: float = 0.05) -> Calibration:
-        """For the model's own passes and for fewer. No channel's response is below the `least`."""
+        """For the model's own passes and for others. No channel's response is below the `least`."""
         cases = range(len(list(self._cases())))
         features = self._network.channels + len(self._parts.get("embedding", ()))
-        weights = np.zeros((len(cases), len(self._knots), features))
+        fitted = {self.passes: np.zeros((len(cases), len(self._knots), features))}
         # Among several facies, each also gains what the others give up.
         gains = np.array([1 + (v.width > 1) for v in channel_owners(self.model.spec.variables)])
         ladder = {}
         for rung in self.rungs:
+            weights = fitted[min(fitted, key=functools.partial(_octaves, rung.passes))]
             if rung.turns:
                 fits = [self._fit(images, rung, weights, case) for case in cases]
                 weights, responses = map(np.array, zip(*fits, strict=True))
+                fitted[rung.passes] = weights
             if rung.passes == self.passes:
                 response = gains * responses.mean(axis=0)
             parts = self._parts_for(weights) | {"response": response.clip(least).astype("f4")}
@@ -323,3 +323,7 @@ def _means_by(groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
     counts = np.bincount(groups)
     totals = np.stack([np.bincount(groups, column) for column in rows.T], axis=1)
     return totals[counts > 0] / counts[counts > 0, None]
+
+
+def _octaves(passes: int, other: int) -> float:
+    return abs(math.log2(passes / other))
