@@ -63,10 +63,10 @@ def test_a_map_turns_each_part_its_own_way(model):
     assert direction(grids[..., 72:]) == pytest.approx(-40, abs=12)
 
 
-@pytest.mark.parametrize("axis", ["y", "-y", "x"])
+@pytest.mark.parametrize(("axis", "rotation"), [("y", 0), ("-y", 30), ("x", 30)])
 @pytest.mark.slow
-def test_the_proportions_follow_the_trend(model, axis):
-    grids = geomm.sample(model, 48, 96, trend=axis, rotation=0)
+def test_the_proportions_follow_the_trend(model, axis, rotation):
+    grids = geomm.sample(model, 48, 96, trend=axis, rotation=rotation)
     grids = {"y": grids, "-y": grids[:, ::-1], "x": grids.swapaxes(1, 2)}[axis]
     trend = NORTH + np.zeros(96)
     # A band's share in one realization deviates by 0.1, so the standard error is 0.015.
@@ -125,8 +125,10 @@ def test_controls_combine_with_wells_and_tiles_and_have_a_gradient(model, monkey
     assert len(model.spec.generator._tiles((64, 400), 2**26).corners) > 1
     assert (geomm.sample(model, 2, size, hard_data=wells) == whole).mean() > 0.999
 
+    short = model.with_passes(6)  # A long chain is too sensitive for finite differences.
+
     def sand(step):
-        return model.decode(z[0] + step, size).mean()
+        return short.decode(short.latents(1, size)[0] + step, size).mean()
 
     expected = float(sand(5e-4) - sand(-5e-4)) / 1e-3
     assert float(jax.grad(sand)(0.0)) == pytest.approx(expected, rel=0.1) and expected > 0
@@ -227,7 +229,7 @@ def test_each_class_has_the_mean_of_its_part_of_the_exemplar():
     found = design(pair, trend="y", exemplar_map=0.25)
     controls = found.brief.planned.controls
     np.testing.assert_allclose(found.model.controls["exemplar_map"].ravel(), [0.75, 0.25])
-    maps = {"trend": controls.own_trend((120, 1)), "exemplar_map": np.tile([1, 0], (120, 1, 1))}
+    maps = {"trend": controls.laid_trend((120, 1), 0), "exemplar_map": np.tile([1, 0], (120, 1, 1))}
     means = controls.offset(controls.classes(maps))[..., 0] + found.model.spec.network.mean[0]
     wanted = 2 * STREAKS.reshape(4, -1).mean(axis=1) - 1
     np.testing.assert_allclose(means.reshape(4, -1).mean(axis=1), wanted, atol=0.1)

@@ -97,7 +97,7 @@ def test_a_function_gives_the_posterior(model, rng):
 
 @pytest.mark.slow
 def test_a_doubtful_log_is_weighed_against_its_neighbours():
-    model = geomm.load_model(ROOT / "tests" / "models" / "streaks")
+    model = geomm.load_model(ROOT / "tests" / "models" / "streaks").with_controls(trend=0.7)
     cells, logs = np.array([[4, 4], [4, 6], [4, 2], [5, 4], [20, 20]]), np.array([0, 1, 1, 1, 1])
     windows = np.lib.stride_tricks.sliding_window_view(
         geomm.sample(model, 8, 256), (21, 21), (1, 2)

@@ -236,9 +236,9 @@ BY_ZONE = {
 
 
 @pytest.mark.slow
-def test_the_quick_efforts_passes_come_near_the_proportions_by_themselves(run, monkeypatch):
+def test_the_passes_come_near_the_proportions_by_themselves(model, monkeypatch):
     monkeypatch.setattr(correction, "meet_proportions", lambda *arguments: None)
-    unforced = geomm.sample(run[1], 8, **BY_ZONE).reshape(8, 64, 2, 32).mean(axis=(0, 1, 3))
+    unforced = geomm.sample(model, 32, **BY_ZONE).reshape(32, 64, 2, 32).mean(axis=(0, 1, 3))
     np.testing.assert_allclose(unforced, [0.25, 0.7], atol=0.08)
 
 

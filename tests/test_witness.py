@@ -154,12 +154,22 @@ def test_zones_with_their_own_exemplars_keep_their_shares_unasked():
         for zone, (kind, width) in kinds.items()
     }
     zones = 1 + np.indices((384, 128))[0] // 128
-    model = geomm.train(exemplars, zones.shape, zones=zones, effort="quick", steps=2000, width=32)
+    model = geomm.train(exemplars, zones.shape, zones=zones, effort="quick", steps=800, width=24)
     grids = geomm.sample(model, 32, zones=zones)
-    for zone, exemplar in exemplars.items():
-        codes = np.arange(5)
-        found, wanted = (
-            (a.reshape(-1, 1) == codes).mean(0) for a in (grids[:, zones == zone], exemplar.values)
-        )
-        assert wanted[0] == pytest.approx(shares[zone][0], abs=0.01)
+    # The facies are shale, channel, levee, splay and lobe.
+    for zone, wanted in ((1, (*shares[1], 0)), (2, (0.7, 0, 0, 0, 0.3)), (3, (*shares[3], 0))):
+        found = np.bincount(grids[:, zones == zone].ravel(), minlength=5) / (32 * 128**2)
         np.testing.assert_allclose(found, wanted, atol=0.04)
+
+
+def test_a_trend_rises_falls_or_runs_across_by_its_angle_on_the_grid():
+    y, x = np.indices((8, 16, 1), "f4")[:2]
+    for trend, shape, expected in (
+        (y, (80, 16), (1, 0, 0)),
+        (-y[:, :1], (8, 16), (0, 1, 0)),
+        (x - y, (16, 16), (0, 0.2, 0.8)),
+        (np.minimum(x, 5), (8, 16), (0, 0, 1)),
+        (0 * x, (8, 16), (1, 0, 0)),
+    ):
+        found = witness.directions(trend, shape, 0)
+        np.testing.assert_allclose(found, np.broadcast_to(expected, found.shape), atol=1e-5)

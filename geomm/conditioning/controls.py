@@ -103,12 +103,11 @@ class Controls:
         """The local mean of each channel, less the overall one."""
         return features[..., -len(self.offsets) :] @ np.array(self.offsets, np.float32)
 
-    def own_trend(self, shape: Shape) -> np.ndarray:
-        """The map of the exemplar's trend, laid along its steepest axis over a grid."""
-        count = shape[self.trend_axis]
-        ranks = (np.arange(count) + 0.5) / count
+    def laid_trend(self, shape: Shape, axis: int) -> np.ndarray:
+        """The map of the exemplar's trend, rising along an axis of a grid."""
+        ranks = (np.arange(shape[axis]) + 0.5) / shape[axis]
         values = np.interp(ranks, np.linspace(0, 1, len(self.trend)), self.trend)
-        sides = np.where(np.arange(len(shape) + 1) == self.trend_axis, count, 1)
+        sides = np.where(np.arange(len(shape) + 1) == axis, shape[axis], 1)
         return self.among_knots(values).reshape(sides)
 
 

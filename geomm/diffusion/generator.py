@@ -193,6 +193,10 @@ class Diffusion(Generator):
         if "linear" not in parts:
             return ()
         linear = parts["linear"][0]
+        if network.controls and network.controls.trend:
+            trend = (model.controls or {})["trend"]
+            directions = witness.directions(trend, canvas.shape, network.controls.trend_axis)
+            maps = maps | {"directions": canvas.stretched(directions, network.unet_block)}
         if network.controls:
             linear = network.on_blocks(witness.contexts(network.controls, maps) @ parts["linear"])
         levels = network.middle, self.gains.saturation

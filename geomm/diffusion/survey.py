@@ -20,7 +20,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from geomm.conditioning.controls import SCALES, Controls, Maps
+from geomm.conditioning.controls import SCALES, Maps
 from geomm.diffusion.embedding import block_patches, similarities_to
 from geomm.diffusion.network import DenoisingNetwork
 from geomm.diffusion.witness import Landmarks
@@ -98,7 +98,9 @@ class Rung(NamedTuple):
 
 @dataclasses.dataclass
 class Surveyor:
-    """The fit for one model. A case is one exemplar at one scale, which is measured by itself.
+    """The fit for one model. A case is one exemplar at one scale, under a trend of one direction.
+
+    Each is measured by itself.
 
     Attributes:
         turns: Those of each rung at the model's own passes.
@@ -128,11 +130,8 @@ class Surveyor:
         self._network = cast(DenoisingNetwork, self.model.spec.network)
         self._parts = self.model.calibration.parts
         self._shape = self._survey_shape()
-        self._maps = dict(self.model.controls or {})
-        self._knots = np.ones((1, math.prod(self._shape)), np.float32)
-        if self._network.controls and self._network.controls.trend:
-            self._follow_trend(self._network.controls)
-        else:  # All of a periodic image is then the same rock, so none of it need be a margin.
+        if not (self._network.controls and self._network.controls.trend):
+            # All of a periodic image is then the same rock, so none of it need be a margin.
             generator: Any = self.model.spec.generator
             no_margin = dataclasses.replace(generator, margin=(0,) * len(self._shape))
             self.model = with_generator(self.model, no_margin)
@@ -150,15 +149,22 @@ class Surveyor:
             shape = np.minimum(spec.shape, 2 * shape)
         return tuple(np.maximum(shape, stride).tolist())
 
-    def _follow_trend(self, controls: Controls) -> None:
-        """Under the model's own trend, or the exemplar's if that leaves out a knot."""
-        knots = np.arange(len(controls.knots))
-        trend = np.asarray(self._maps["trend"])
-        if trend.min() > 0.5 or trend.max() < knots[-1] - 0.5:
-            trend = self._maps["trend"] = controls.own_trend(self._shape)
-        sides = zip(self._shape, trend.shape, strict=False)
-        cells = np.ix_(*((2 * np.arange(n) + 1) * side // (2 * n) for n, side in sides))
-        self._knots = np.maximum(1 - np.abs(trend[cells].ravel() - knots[:, None]), 0).astype("f4")
+    def _trends(self) -> list[np.ndarray | None]:
+        """A map of any trend for each of its `directions`."""
+        if not (controls := self._network.controls) or not controls.trend:
+            return [None]
+        last = len(self._shape) - 1
+        rising = controls.laid_trend(self._shape, controls.trend_axis)
+        across = controls.laid_trend(self._shape, last - (controls.trend_axis == last))
+        return [rising, np.flip(rising), across]
+
+    def _knots(self, maps: Maps) -> np.ndarray:
+        """The (knots, cells) weights of a realization's cells. Without a trend it has one knot."""
+        if not (controls := self._network.controls) or not controls.trend:
+            return np.ones((1, math.prod(self._shape)), np.float32)
+        trend = np.broadcast_to(maps["trend"][..., 0], self._shape).ravel()
+        knots = np.arange(len(controls.knots), dtype=np.float32)[:, None]
+        return np.maximum(1 - np.abs(trend - knots), 0)
 
     def _cases(self) -> Iterator[tuple[Maps, np.ndarray]]:
         """Each one's maps, and the (knots, channels) means that it is to have."""
@@ -166,12 +172,14 @@ class Surveyor:
         ndim = len(self._shape)
         exemplars = max(len(controls.shares), 1) if controls else 1
         offsets = controls.offsets if controls and controls.offsets else 0
-        means = np.add(self._network.mean, offsets).reshape(exemplars, len(self._knots), -1)
+        means = np.add(self._network.mean, offsets).reshape(exemplars, -1, self._network.channels)
         scales = SCALES if controls and controls.scale else [0]
-        for scale, exemplar in itertools.product(scales, range(exemplars)):
+        for scale, trend, exemplar in itertools.product(scales, self._trends(), range(exemplars)):
             values = {"scale": np.full(ndim, scale), "exemplar_map": np.eye(exemplars)[exemplar]}
-            uniform = {name: v.reshape(*[1] * ndim, -1).astype("f4") for name, v in values.items()}
-            yield {name: uniform.get(name, m) for name, m in self._maps.items()}, means[exemplar]
+            maps: Maps = {k: v.reshape(*[1] * ndim, -1).astype("f4") for k, v in values.items()}
+            maps["trend"] = trend
+            usual = self.model.controls or {}
+            yield {name: maps.get(name, m) for name, m in usual.items()}, means[exemplar]
 
     @functools.cached_property
     def rungs(self) -> list[Rung]:
@@ -181,7 +189,8 @@ class Surveyor:
         witness has such, a first rung mends the proportions, and a third restores them.
         """
         cells = math.prod(np.add(self._shape, self._network.stride).tolist())
-        each_turn = self.survey.work / sum(self.turns) / len(list(self._cases()))
+        work = self.survey.work * math.sqrt(len(self._trends()))
+        each_turn = work / sum(self.turns) / len(list(self._cases()))
         count = max(1, round(each_turn / (self.passes + self.drawing) / cells))
         fewer = math.ceil(self.other_share * count)
         rungs = [Rung(self.passes, sum(self.turns), count)]
@@ -217,15 +226,17 @@ class Surveyor:
         axes = zip(cells, sides, self._shape, strict=True)
         return np.ravel_multi_index([index * side // n for index, side, n in axes], sides)
 
-    def _measure(self, made: Any, means: np.ndarray, places: int = 4096) -> tuple[Any, Any]:
+    def _measure(
+        self, made: Any, knots: np.ndarray, means: np.ndarray, places: int = 4096
+    ) -> tuple[Any, Any]:
         """The gap at each knot of any trend, and its response, from the logits of realizations.
 
         Their patches are taken at so many `places`.
         """
         rng = np.random.default_rng(0)
         parts = self._part_of(np.indices(self._shape).reshape(len(self._shape), -1))
-        wanted = self._knots.T @ means.astype(np.float32)
-        shares = self._knots / np.maximum(self._knots.sum(axis=1, keepdims=True), 1)
+        wanted = knots.T @ means.astype(np.float32)
+        shares = knots / np.maximum(knots.sum(axis=1, keepdims=True), 1)
         gaps = []
         by_part = []
         for logits in made:
@@ -268,7 +279,7 @@ class Surveyor:
             weights[case, :, free] = trial
             tilted = model.replace(calibration=Calibration((), self._parts_for(weights)))
             made = images(tilted, rung.images, self._shape, seed - turn)
-            gap, response = self._measure(made, means)
+            gap, response = self._measure(made, self._knots(maps), means)
             responses.append(response)
             stiffer = np.mean(responses, axis=0) + np.diag(self.least_response * is_linear)
             return gap[:, free], stiffer[free, free]
@@ -301,7 +312,7 @@ class Surveyor:
         """For the model's own passes and for others. No channel's response is below the `least`."""
         cases = range(len(list(self._cases())))
         features = self._network.channels + len(self._parts.get("embedding", ()))
-        fitted = {self.passes: np.zeros((len(cases), len(self._knots), features))}
+        fitted = {self.passes: np.zeros((len(cases), len(next(self._cases())[1]), features))}
         # Among several facies, each also gains what the others give up.
         gains = np.array([1 + (v.width > 1) for v in channel_owners(self.model.spec.variables)])
         ladder = {}

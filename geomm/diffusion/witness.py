@@ -4,7 +4,7 @@ Near the ensemble's mean embedding the MMD² is linear in a realization's patche
 one function, the witness. So each pass is tilted along the witness's gradient. That changes how
 many bodies there are and how they run, where a bias on the last logits could only thicken them.
 
-The kernel is a sum of two. One is linear in the cells, and sees the class and scale of their place.
+The kernel is a sum of two. One is linear in the cells, and sees the controls at their place.
 The other compares patches of blocks at several poolings, through a few of the exemplar's own.
 """
 
@@ -13,6 +13,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import Array, lax
 
@@ -27,14 +28,36 @@ from geomm.patches import pool
 SIDE, POOLS = 4, (1, 2, 4)
 
 
+def directions(trend: Any, shape: Shape, axis: int, faint: float = 1e-3) -> Array:
+    """How far a map of a trend over a grid rises along an axis, falls along it, and runs across it.
+
+    The three sum to 1. A flat place takes those of the whole map, and a flat map counts as rising.
+    """
+    slopes = [
+        jnp.gradient(trend, axis=index) * side / n if side > 1 else 0 * trend
+        for index, (side, n) in enumerate(zip(trend.shape, shape, strict=False))
+    ]
+    along = slopes.pop(axis)
+    rising, falling = jnp.maximum(along, 0), jnp.minimum(along, 0)
+    squares = jnp.concatenate([rising**2, falling**2, sum(s**2 for s in slopes)], axis=-1)
+    squares += faint * squares.reshape(-1, 3).mean(axis=0) + np.array([1e-20, 0, 0], np.float32)
+    return squares / squares.sum(axis=-1, keepdims=True)
+
+
 def contexts(controls: Controls, maps: Maps) -> Array:
-    """The weight of each row of the linear part: for each of any `SCALES`, each class."""
+    """The weight of each row of the linear part.
+
+    For each of any `SCALES` and each of a trend's `directions`, there is a row for each class.
+    """
     some_map = next(iter(maps.values()))
-    classes = controls.classes(maps) if controls.offsets else jnp.ones_like(some_map[..., :1])
-    if not controls.scale:
-        return classes
-    scales = jnp.maximum(1 - jnp.abs(maps["scale"].mean(axis=-1, keepdims=True) - SCALES), 0)
-    return (scales[..., None] * classes[..., None, :]).reshape(*classes.shape[:-1], -1)
+    rows = controls.classes(maps) if controls.offsets else jnp.ones_like(some_map[..., :1])
+    factors = [maps["directions"]] if controls.trend else []
+    if controls.scale:
+        distances = jnp.abs(maps["scale"].mean(axis=-1, keepdims=True) - SCALES)
+        factors.append(jnp.maximum(1 - distances, 0))
+    for factor in factors:
+        rows = (factor[..., None] * rows[..., None, :]).reshape(*rows.shape[:-1], -1)
+    return rows
 
 
 def poolings(period: Shape) -> list[Shape]:
