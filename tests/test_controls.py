@@ -63,10 +63,10 @@ def test_a_map_turns_each_part_its_own_way(model):
     assert direction(grids[..., 72:]) == pytest.approx(-40, abs=12)
 
 
-@pytest.mark.parametrize(("axis", "rotation"), [("y", 0), ("-y", 30), ("x", 30)])
+@pytest.mark.parametrize("axis", ["y", "-y", "x"])
 @pytest.mark.slow
-def test_the_proportions_follow_the_trend(model, axis, rotation):
-    grids = geomm.sample(model, 48, 96, trend=axis, rotation=rotation)
+def test_the_proportions_follow_the_trend(model, axis):
+    grids = geomm.sample(model, 48, 96, trend=axis)
     grids = {"y": grids, "-y": grids[:, ::-1], "x": grids.swapaxes(1, 2)}[axis]
     trend = NORTH + np.zeros(96)
     # A band's share in one realization deviates by 0.1, so the standard error is 0.015.

@@ -202,14 +202,22 @@ def test_an_accelerator_has_its_own_memory_and_cpu_devices_share_the_hosts(monke
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("status", [0, 1])
-def test_the_check_of_a_device_passes_on_the_cpu_and_names_a_wrong_result(
-    status, monkeypatch, capsys
+def test_the_check_of_a_device_names_a_wrong_result_and_passes_a_right_one(
+    monkeypatch, capsys, brief_calibration
 ):
-    if status:  # The second process keeps the right function.
-        right = kernels.knn_entropy
-        monkeypatch.setattr(kernels, "knn_entropy", lambda samples: 1.01 * right(samples))
-    assert check_device.main(["--steps=2", "--width=8", "--size=32"]) == status
+    flags, on_cpu = ["--steps=2", "--width=8", "--size=32"], []
+    right, isolated = kernels.knn_entropy, check_device.isolated
+    # The second process keeps the right function.
+    monkeypatch.setattr(kernels, "knn_entropy", lambda samples: 1.01 * right(samples))
+
+    def once(*arguments, **options):
+        on_cpu[:] = on_cpu or isolated(*arguments, **options)
+        return on_cpu
+
+    monkeypatch.setattr(check_device, "isolated", once)
+    assert check_device.main(flags) == 1
     out, error = capsys.readouterr()
     assert "ms on the CPU" in out and "| one pass | 0 | 0.05 |" in out
-    assert ("differ from the CPU's: entropy." in error) == bool(status)
+    assert "differ from the CPU's: entropy." in error
+    monkeypatch.setattr(kernels, "knn_entropy", right)
+    assert check_device.main(flags) == 0

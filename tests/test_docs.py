@@ -24,8 +24,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A small budget for whatever the docs train. Everything else runs as written.
 SMALL_BUDGET = """
 import dataclasses
+import functools
+from geomm.diffusion import generator
 from geomm.pixels import planning as pixel_planning
 from geomm.training import planning, presets
+generator.Surveyor = functools.partial(generator.Surveyor, other_passes=(), unfitted_passes=())
 cuts = dict(steps=12, width=8, patches=16, pattern_weight=0, two_point_weight=0, topology_weight=0)
 def small_scheme(*a, whole=pixel_planning.pixel_scheme, **k):
     scheme = whole(*a, **k)

@@ -155,7 +155,7 @@ def test_noise_has_a_covariance_and_data_without_a_value_are_forecast(model, tru
 @pytest.mark.slow
 @pytest.mark.parametrize("derivatives", [False, True])
 def test_a_parameter_gets_the_posterior_of_importance_sampling(quick, derivatives, rng):
-    model, prior = quick, geomm.sample(quick, 5000, seed=1)
+    model, prior = quick, geomm.sample(quick, 20_000, seed=1)
     calls, priors = [], {"sand": (0, 0.5), "idle": (3, 1)}
 
     def shares(grids):
@@ -165,7 +165,7 @@ def test_a_parameter_gets_the_posterior_of_importance_sampling(quick, derivative
         calls.append(grid)
         return shares(grid)[0] * jnp.exp(sand)
 
-    observed, logs = np.array([1.3, 0.7, 0.9, 1.1]), rng.normal(0, 0.5, (160, len(prior)))
+    observed, logs = np.array([1.3, 0.7, 0.9, 1.1]), rng.normal(0, 0.5, (40, len(prior)))
     errors = (shares(prior) * np.exp(logs)[..., None] - observed) / 0.1
     weights = np.exp(-np.square(errors).sum(axis=-1) / 2)
     mean = np.average(logs, weights=weights)

@@ -42,13 +42,15 @@ def newton(
     turns: int,
     temperature: float,
     longest: np.ndarray,
+    largest: Any = np.inf,
     changes: tuple[float, float] = (1 / 3, 1.5),
 ) -> np.ndarray:
     """The (rows, features) w with gap(w) = λ w. `measure` gives the gap and its response at a turn.
 
     The response is only rough, so the secant of each step sets the gain of the next, within these
     `changes` (Barzilai and Borwein, 1988). Once the gap is all chance, that shortens the steps, and
-    the result is the mean of the last half. No weight moves further than the `longest` at once.
+    the result is the mean of the last half. No weight moves further than the `longest` at once,
+    or grows beyond the `largest`.
     """
     gain = 1.0
     path = [weights]
@@ -64,7 +66,7 @@ def newton(
                 gain = np.clip(expected / observed, *np.multiply(gain, changes))
         step = gain * np.linalg.solve(stiffness, lacking.T).T
         step /= np.maximum(np.abs(step / longest).max(axis=1, keepdims=True) / min(gain, 1), 1)
-        path.append(path[-1] + step)
+        path.append(np.clip(path[-1] + step, -largest, largest))
         before = lacking
     return np.mean(path[-max(1, turns // 2) :], axis=0)
 
@@ -111,6 +113,8 @@ class Surveyor:
         saturated: A tilt levels off at high noise, which leaves about this share of its effect.
         least_response: What is added to each channel's. One that never varies still answers a tilt.
         longest: The longest step of a linear weight, and of any other.
+        largest_at_knot: Thin layers cannot reach every knot's proportions, and a weight that goes
+            on trying spoils them.
     """
 
     model: Model
@@ -125,6 +129,7 @@ class Surveyor:
     saturated: float = 0.5
     least_response: float = 1.0
     longest: tuple[float, float] = (0.25, 2)
+    largest_at_knot: float = 0.5
 
     def __post_init__(self) -> None:
         self._network = cast(DenoisingNetwork, self.model.spec.network)
@@ -285,8 +290,9 @@ class Surveyor:
             return gap[:, free], stiffer[free, free]
 
         longest = np.where(is_linear, *self.longest)[free]
+        largest = self.largest_at_knot if len(means) > 1 else np.inf
         start = weights[case, :, free].copy()
-        fitted = newton(measure, start, rung.turns, self.survey.temperature, longest)
+        fitted = newton(measure, start, rung.turns, self.survey.temperature, longest, largest)
         weights[case, :, free] = fitted
         return weights[case], np.diag(np.mean(responses, axis=0))[:channels]
 
@@ -310,9 +316,10 @@ class Surveyor:
 
     def calibration(self, images: Images, least: float = 0.05) -> Calibration:
         """For the model's own passes and for others. No channel's response is below the `least`."""
-        cases = range(len(list(self._cases())))
+        means = [means for _, means in self._cases()]
+        cases = range(len(means))
         features = self._network.channels + len(self._parts.get("embedding", ()))
-        fitted = {self.passes: np.zeros((len(cases), len(next(self._cases())[1]), features))}
+        fitted = {self.passes: np.zeros((len(cases), len(means[0]), features))}
         # Among several facies, each also gains what the others give up.
         gains = np.array([1 + (v.width > 1) for v in channel_owners(self.model.spec.variables)])
         ladder = {}
