@@ -37,3 +37,4 @@ if __name__ == "__main__":
         shutil.rmtree(folder := Path(__file__).parent / name, ignore_errors=True)
         geomm.save_model(folder, model)
         (folder / ".lock").unlink()
+        (folder / "checkpoints/0/model/commit_success.txt").write_text("")  # It has a local path.
