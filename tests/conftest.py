@@ -41,8 +41,13 @@ def shared_compilations(tmp_path_factory):
 
 @pytest.fixture(scope="module", autouse=True)
 def optimisation(request):
-    """None where models are hardly trained, and their programs hardly run."""
+    """None where models are hardly trained, and their programs hardly run.
+
+    JAX would reuse programs of the other kind. They round otherwise, which training amplifies.
+    """
     is_off = request.path.stem.removeprefix("test_") in HARDLY_COMPUTING
+    if is_off != jax.config.read("jax_disable_most_optimizations"):
+        jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", is_off)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_off))
@@ -84,8 +89,8 @@ def quick():
     return geomm.load_model(ROOT / "tests" / "stored" / "v2_blobs")
 
 
-@pytest.fixture(scope="session")
-def fast():
+@pytest.fixture(scope="module")
+def fast(optimisation):
     """A generator of the preset fast, with the codes -1 and 3, for 40×40 cells."""
     return geomm.train(blobs(), 40, progress=False, **TINY)
 

@@ -18,7 +18,7 @@ from geomm.training import planning
 
 
 @pytest.mark.slow
-def test_training_lowers_the_mmd_in_one_trace_and_equals_the_verb():
+def test_training_lowers_the_mmd_in_one_trace_and_equals_the_verb(fast):
     problem, state = training.init(blobs(), 40, **TINY)
     traces = []
 
@@ -34,8 +34,7 @@ def test_training_lowers_the_mmd_in_one_trace_and_equals_the_verb():
     assert len(traces) == 1
     assert np.mean(history[-10:]) < 0.4 * np.mean(history[:3])
     ours = geomm.sample(training.to_model(problem, state), 4)
-    whole = geomm.train(blobs(), 40, progress=False, **TINY)  # Compiled as this module is.
-    assert (ours == geomm.sample(whole, 4)).mean() > 0.99
+    assert (ours == geomm.sample(fast, 4)).mean() > 0.99
 
 
 def test_the_loss_is_mmd_less_entropy_and_entropy_spreads_the_output():
