@@ -12,6 +12,7 @@ import geomm
 from geomm import pixels, training
 from geomm.diffusion import volume
 from geomm.exemplars.sections import load_sections
+from geomm.legacy import tilts
 from geomm.runs import saving
 
 STORED = ROOT / "tests" / "stored"
@@ -132,3 +133,19 @@ def test_a_match_of_the_last_release_resumes_without_repeating_its_runs(tmp_path
     found = geomm.history_match(model, rows, [0.2, 0.4] * 2, 0.02, 3, 32, out=folder, **options)
     assert 0 < len(calls) < found.runs - 9
     assert (found.realizations == np.load(STORED / "v3_match.npy")).mean() > 0.9
+
+
+def test_a_stored_models_trend_departs_by_its_angle_and_by_its_steepness():
+    y, x = np.indices((8, 16), "f4")
+    for trend, shape, expected in (
+        (y, (8, 16), (0, 0)),
+        (y, (80, 16), (0, 0)),
+        (-1.5 * x, (8, 16), (1, 0.5)),
+        (9 * x, (8, 16), (1, 1)),
+        (x + y, (16, 16), (0.8, 0.8 * (1.25**0.5 - 1))),
+    ):
+        found = tilts._departures(trend[..., None], shape, (1, 1), 0)
+        np.testing.assert_allclose(found, np.broadcast_to(expected, (8, 16, 2)), atol=1e-5)
+    assert not tilts._departures(np.ones((1, 1, 1), "f4"), (8, 8), (1, 1), 0).any()
+    steeper = tilts._departures(x[..., None], (8, 16), (9, 0.8), 0)[..., 1]
+    np.testing.assert_allclose(steeper, 0.25, 1e-4)

@@ -79,14 +79,15 @@ def test_the_witness_takes_the_users_kernel_and_encoder_or_refuses_them():
         planning.design(STREAKS, 32, None, {"kernel": "linear", "trend": "y"})
 
 
-def solved(gap, response, turns=10, temperature=0.0, noise=0.0):
+def solved(gap, response, turns=10, temperature=0.0, noise=0.0, **limits):
     rng = np.random.default_rng(0)
 
     def measure(weights, turn):
         return gap(weights) + noise * rng.normal(size=weights.shape), np.diag(response)
 
     start = np.zeros((1, len(response)))
-    return survey.newton(measure, start, turns, temperature, np.full(len(response), 0.25))[0]
+    longest = np.full(len(response), 0.25)
+    return survey.newton(measure, start, turns, temperature, longest, **limits)[0]
 
 
 @pytest.mark.parametrize("response", [0.5, 2, 8])
@@ -96,12 +97,28 @@ def test_the_fit_ends_at_the_gap_over_the_temperature_whatever_response_it_is_to
     np.testing.assert_allclose(found, first / (slopes + 1), atol=0.004)
 
 
-@pytest.mark.parametrize("response", [0.5, 3, 14])
+@pytest.mark.parametrize("response", [0.5, 3, 14, 60])
 def test_the_fit_mends_proportions_that_are_far_off(response):
     def gap(weights):  # Half of the cells have the wrong facies at first.
         return -0.54 - np.tanh(0.45 + 6 * weights)
 
     assert gap(solved(gap, [response])) == pytest.approx(0, abs=0.02)
+
+
+def test_the_fit_finds_the_weight_of_a_facies_that_answers_steeply():
+    found = solved(lambda w: 0.05 - 0.01 * np.exp(20 * w), [0.05])
+    assert found == pytest.approx(np.log(5) / 20, abs=0.03)
+
+
+def test_the_fit_recovers_from_a_response_that_is_far_too_low():
+    assert 0.9 * solved(lambda w: 0.03 - 0.9 * w, [0.12]) == pytest.approx(0.03, abs=0.002)
+
+
+def test_a_weight_that_nothing_answers_stays_small():
+    found = solved(
+        lambda w: np.array([[0.3, -0.3]]), [1.0] * 2, largest=survey.Surveyor.largest_at_knot
+    )
+    np.testing.assert_allclose(found, [0.5, -0.5])
 
 
 def test_the_fit_keeps_its_steps_short_where_the_proportions_are_out_of_reach():
@@ -136,8 +153,10 @@ def test_each_exemplar_is_fitted_by_itself_at_each_scale_and_the_bar_knows_its_t
 
 @pytest.mark.slow
 def test_the_fit_moves_a_models_proportions_to_those_that_it_is_given(model, monkeypatch):
-    cases = survey.Surveyor._cases
-    monkeypatch.setattr(survey.Surveyor, "_cases", lambda s: [(m, x + 0.1) for m, x in cases(s)])
+    cases = survey.Surveyor._each_case
+    monkeypatch.setattr(
+        survey.Surveyor, "_each_case", lambda s: [(m, x + 0.1) for m, x in cases(s)]
+    )
     generator = dataclasses.replace(model.spec.generator, survey=survey.Survey(0.01, 2**27))
     found = calibrated(with_generator(model, generator).replace(calibration=Calibration()))
     # The mean channel of one image deviates by 0.08, so two means of 128 differ by 0.01.

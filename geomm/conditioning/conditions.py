@@ -91,6 +91,14 @@ class Conditions(struct.PyTreeNode):
         gather = self.gather if self.evidence else None
         return bare.replace(lone=None, uncertain=(), doubt=None, gather=gather)
 
+    def hard_data(self, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
+        """Any `cells`, and a new (*space, variables) grid of their `values`, with NaN elsewhere."""
+        grid = np.full((*self.target.shape, len(variables)), np.nan)
+        if self.cells is None:
+            return np.zeros((0, len(self.target.shape)), int), grid
+        grid[*self.cells.T] = self.values
+        return self.cells, grid
+
     def with_wells(self, variables: Variables, cells: np.ndarray, values: np.ndarray) -> Self:
         """With hard data that `locate` has checked."""
         shape = (*self.target.shape, channel_count(variables))

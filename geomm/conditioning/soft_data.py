@@ -180,9 +180,7 @@ def with_lone_cells_drawn(
         return conditions
     variable = facies_variable(variables, "Soft data")[0]
     column = variables.index(variable)
-    cells = np.zeros((0, len(lengths)), int) if conditions.cells is None else conditions.cells
-    grid = np.full((*conditions.target.shape, len(variables)), np.nan)
-    grid[*cells.T] = np.nan if conditions.values is None else conditions.values
+    cells, grid = conditions.hard_data(variables)
     chances = lone.chances
     if len(logged := cells[~np.isnan(grid[*cells.T, column])]):
         distances, nearest = scipy.spatial.KDTree(logged / lengths).query(lone.cells / lengths)

@@ -94,11 +94,7 @@ def drawn(
     The cells of the hard data keep their rows, and the others follow.
     """
     variables = model.spec.variables
-    shape = conditions.target.shape
-    grid = np.full((*shape, len(variables)), np.nan)
-    cells = np.zeros((0, len(shape)), int)
-    if conditions.cells is not None:
-        grid[*(cells := conditions.cells).T] = conditions.values
+    cells, grid = conditions.hard_data(variables)
     for part in uncertain:
         fresh = np.isnan(grid[*part.cells.T]).all(axis=1)
         cells, grid[*part.cells.T, part.variable] = np.concatenate([cells, part.cells[fresh]]), 0

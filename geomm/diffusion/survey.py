@@ -135,6 +135,7 @@ class Surveyor:
         self._network = cast(DenoisingNetwork, self.model.spec.network)
         self._parts = self.model.calibration.parts
         self._shape = self._survey_shape()
+        self._cases = list(self._each_case())
         if not (self._network.controls and self._network.controls.trend):
             # All of a periodic image is then the same rock, so none of it need be a margin.
             generator: Any = self.model.spec.generator
@@ -171,7 +172,7 @@ class Surveyor:
         knots = np.arange(len(controls.knots), dtype=np.float32)[:, None]
         return np.maximum(1 - np.abs(trend - knots), 0)
 
-    def _cases(self) -> Iterator[tuple[Maps, np.ndarray]]:
+    def _each_case(self) -> Iterator[tuple[Maps, np.ndarray]]:
         """Each one's maps, and the (knots, channels) means that it is to have."""
         controls = self._network.controls
         ndim = len(self._shape)
@@ -195,7 +196,7 @@ class Surveyor:
         """
         cells = math.prod(np.add(self._shape, self._network.stride).tolist())
         work = self.survey.work * math.sqrt(len(self._trends()))
-        each_turn = work / sum(self.turns) / len(list(self._cases()))
+        each_turn = work / sum(self.turns) / len(self._cases)
         count = max(1, round(each_turn / (self.passes + self.drawing) / cells))
         fewer = math.ceil(self.other_share * count)
         rungs = [Rung(self.passes, sum(self.turns), count)]
@@ -214,7 +215,7 @@ class Surveyor:
     def realizations(self) -> int:
         """How many the whole fit makes."""
         turns = ((rung.turns + self._needs_tables(rung)) * rung.images for rung in self.rungs)
-        return sum(turns) * len(list(self._cases()))
+        return sum(turns) * len(self._cases)
 
     def _parts_for(self, weights: np.ndarray) -> dict[str, np.ndarray]:
         """The calibration's, for (cases, knots, features) weights."""
@@ -271,7 +272,8 @@ class Surveyor:
         self, images: Images, rung: Rung, weights: np.ndarray, case: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """One case's weights, and its channels' response."""
-        maps, means = list(self._cases())[case]
+        maps, means = self._cases[case]
+        knots = self._knots(maps)
         model = self.model.with_passes(rung.passes).replace(controls=maps or None)
         channels = self._network.channels
         free = slice(None if rung.whole else channels)
@@ -284,7 +286,7 @@ class Surveyor:
             weights[case, :, free] = trial
             tilted = model.replace(calibration=Calibration((), self._parts_for(weights)))
             made = images(tilted, rung.images, self._shape, seed - turn)
-            gap, response = self._measure(made, self._knots(maps), means)
+            gap, response = self._measure(made, knots, means)
             responses.append(response)
             stiffer = np.mean(responses, axis=0) + np.diag(self.least_response * is_linear)
             return gap[:, free], stiffer[free, free]
@@ -304,11 +306,10 @@ class Surveyor:
         model = self.model.with_passes(rung.passes).replace(calibration=Calibration((), parts))
         controls = self._network.controls
         shares = np.array(controls.shares if controls and controls.shares else [1])
-        cases = list(self._cases())
-        counts = rung.images * np.resize(shares * len(shares), len(cases))
+        counts = rung.images * np.resize(shares * len(shares), len(self._cases))
         made = (
             images(model.replace(controls=maps or None), max(1, round(count)), self._shape, SEED)
-            for (maps, _), count in zip(cases, counts, strict=True)
+            for (maps, _), count in zip(self._cases, counts, strict=True)
         )
         tables = tables_for(variables, itertools.chain.from_iterable(made))
         unbiased = [bool(variable.codes and rung.turns) for variable in variables]
@@ -316,10 +317,10 @@ class Surveyor:
 
     def calibration(self, images: Images, least: float = 0.05) -> Calibration:
         """For the model's own passes and for others. No channel's response is below the `least`."""
-        means = [means for _, means in self._cases()]
-        cases = range(len(means))
+        cases = range(len(self._cases))
+        knots = len(self._cases[0][1])
         features = self._network.channels + len(self._parts.get("embedding", ()))
-        fitted = {self.passes: np.zeros((len(cases), len(means[0]), features))}
+        fitted = {self.passes: np.zeros((len(cases), knots, features))}
         # Among several facies, each also gains what the others give up.
         gains = np.array([1 + (v.width > 1) for v in channel_owners(self.model.spec.variables)])
         ladder = {}

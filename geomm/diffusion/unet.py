@@ -117,7 +117,6 @@ class UNet(nn.Module):
         x = x if context is None else x + context
         skips = []
         embedded = [embedding]
-        periods = self.periods
         for factors in self.factors:
             cells = embedded[-1].cells
             pooled = None if cells is None else pool(cells, factors)
@@ -127,10 +126,10 @@ class UNet(nn.Module):
                 skips.append(x)
                 x = pointwise(width, name=f"narrow_down{i}")(space_to_depth(x, self.factors[i - 1]))
                 x += pointwise(width, _INPUT_GAIN, name=f"draft{i}")(inputs[i])
-            x = blocks(x, embedded[i], self.down[i], periods[i], f"down{i}", self.layered)
+            x = blocks(x, embedded[i], self.down[i], self.periods[i], f"down{i}", self.layered)
         for i, factors in reversed(list(enumerate(self.factors))):
             x = pointwise(self.widths[i] * math.prod(factors), name=f"narrow_up{i}")(x)
             x = _SKIP_GAIN * (skips[i] + depth_to_space(x, factors))
-            x = blocks(x, embedded[i], self.up[i], periods[i], f"up{i}", self.layered)
+            x = blocks(x, embedded[i], self.up[i], self.periods[i], f"up{i}", self.layered)
         x, early = activate(x, embedding, "last"), activate(skips[0], embedding, "early")
         return head(x, self.outputs, "last"), head(early, self.outputs, "early"), x

@@ -28,15 +28,25 @@ from geomm.patches import pool
 SIDE, POOLS = 4, (1, 2, 4)
 
 
+def slopes_on(trend: Any, shape: Shape) -> list[Array]:
+    """Along each axis, how much a map that is stretched over a grid rises in one of its cells."""
+    return [
+        jnp.gradient(trend, axis=axis) * side / n if side > 1 else 0 * trend
+        for axis, (side, n) in enumerate(zip(trend.shape, shape, strict=False))
+    ]
+
+
+def scale_weights(scale: Any) -> Array:
+    """The weight of each of the `SCALES`, for a map of the scale."""
+    return jnp.maximum(1 - jnp.abs(scale.mean(axis=-1, keepdims=True) - SCALES), 0)
+
+
 def directions(trend: Any, shape: Shape, axis: int, faint: float = 1e-3) -> Array:
     """How far a map of a trend over a grid rises along an axis, falls along it, and runs across it.
 
     The three sum to 1. A flat place takes those of the whole map, and a flat map counts as rising.
     """
-    slopes = [
-        jnp.gradient(trend, axis=index) * side / n if side > 1 else 0 * trend
-        for index, (side, n) in enumerate(zip(trend.shape, shape, strict=False))
-    ]
+    slopes = slopes_on(trend, shape)
     along = slopes.pop(axis)
     rising, falling = jnp.maximum(along, 0), jnp.minimum(along, 0)
     squares = jnp.concatenate([rising**2, falling**2, sum(s**2 for s in slopes)], axis=-1)
@@ -53,8 +63,7 @@ def contexts(controls: Controls, maps: Maps) -> Array:
     rows = controls.classes(maps) if controls.offsets else jnp.ones_like(some_map[..., :1])
     factors = [maps["directions"]] if controls.trend else []
     if controls.scale:
-        distances = jnp.abs(maps["scale"].mean(axis=-1, keepdims=True) - SCALES)
-        factors.append(jnp.maximum(1 - distances, 0))
+        factors.append(scale_weights(maps["scale"]))
     for factor in factors:
         rows = (factor[..., None] * rows[..., None, :]).reshape(*rows.shape[:-1], -1)
     return rows

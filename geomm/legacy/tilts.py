@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from geomm.canvas import Canvas
-from geomm.conditioning.controls import SCALES, Maps
+from geomm.conditioning.controls import Maps
 from geomm.diffusion.generator import Diffusion
+from geomm.diffusion.witness import scale_weights, slopes_on
 from geomm.grid import Shape
 from geomm.guidance import Tilt
 from geomm.legacy.quick_network import QuickNetwork
@@ -22,10 +23,7 @@ from geomm.model.model import Model
 
 def _departures(trend: Any, shape: Shape, slope: Any, own_axis: int) -> Array:
     """The squared sine of a trend's angle to the exemplar's, and that times its excess slope."""
-    squares = [
-        jnp.square(jnp.gradient(trend, axis=axis) * side / n) if side > 1 else 0 * trend
-        for axis, (side, n) in enumerate(zip(trend.shape, shape, strict=False))
-    ]
+    squares = [jnp.square(rise) for rise in slopes_on(trend, shape)]
     total = jnp.maximum(sum(squares), 1e-12)
     across = (sum(squares) - squares[own_axis]) / total
     usual = slope[0] + across * (slope[1] - slope[0])
@@ -57,8 +55,7 @@ class Tilted(Diffusion):
             growth = jnp.maximum(2 ** maps["scale"].sum(axis=-1, keepdims=True), 1)
             parts = [part / growth for part in parts]
         if "scaled" in tables:
-            distances = jnp.abs(maps["scale"].mean(axis=-1, keepdims=True) - SCALES)
-            parts.append(jnp.maximum(1 - distances, 0) @ tables["scaled"])
+            parts.append(scale_weights(maps["scale"]) @ tables["scaled"])
         field = tables["tilt"] + (network.on_blocks(sum(parts)) if parts else 0)
         return (Tilt(field, network.middle, self.gains.saturation),)
 

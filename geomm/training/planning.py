@@ -38,11 +38,15 @@ _COPIES = 8
 
 
 class Design(NamedTuple):
-    """A checked request: the model with shapes for its weights, and the user's own terms."""
+    """A checked request: the model with shapes for its weights, and the user's own terms.
+
+    A diffusion model's witness may have a part that `compares_patches`.
+    """
 
     brief: Brief
     model: Model
     terms: Terms
+    compares_patches: bool
 
     @property
     def config(self) -> Config:
@@ -106,19 +110,16 @@ def design(
     cell = cell or CellSize.stated_by(exemplar.grid)
     spec = Spec(generator, exemplar.variables, shape, exemplar.grid.colours, kept, cell)
     user_terms = own_terms(terms, (config.batch, *image_shape, channels))
-    designed = Design(brief, Model(weights, Calibration(), spec, maps), user_terms)
-    _witness_compares_patches(designed)
-    return designed
+    compares_patches = isinstance(generator, Diffusion) and _compares_patches(config, generator)
+    return Design(brief, Model(weights, Calibration(), spec, maps), user_terms, compares_patches)
 
 
-def _witness_compares_patches(designed: Design) -> bool:
-    """It does where the user has chosen a kernel or an encoder, and on a map of one channel.
+def _compares_patches(config: Config, generator: Diffusion) -> bool:
+    """Its witness does where the user chose a kernel or an encoder, and on a map of one channel.
 
     On any other exemplar that gains nothing. With controls, no one set of patches is the right one.
     """
-    config, network = designed.config, designed.model.spec.network
-    if not isinstance(designed.model.spec.generator, Diffusion):
-        return False
+    network = generator.network
     if (config.kernel, config.encoder) == (Config.kernel, Config.encoder):
         return not network.controls and (len(network.stride), network.channels) == (2, 1)
     if network.controls or config.encoder in PRETRAINED:
@@ -133,7 +134,7 @@ def _terms(
     designed: Design, seed: int, measured: bool, **encoder_options: Any
 ) -> tuple[Terms, Calibration]:
     """Every term that has a weight and ever joins or is to be `measured`, and what a fit needs."""
-    brief, model, users = designed
+    brief, model, users, compares_patches = designed
     config = designed.config
     kind = ARCHITECTURES[config.network]
     variables = model.spec.variables
@@ -156,12 +157,12 @@ def _terms(
     is_idle = not measured and kind.warm_up(later) == 1  # That spares a third of the compiling.
     if is_idle:
         terms = Terms((name, term) for name, term in terms.items() if name not in later)
-    if is_idle and not _witness_compares_patches(designed):
+    if is_idle and not compares_patches:
         return terms, Calibration()
     estimate = PatchComparison.each if kind.compares_each_image else PatchComparison.across
     mmd: Any = mmd_term(channels, brief.scales, config, seed, estimate, **encoder_options)
     parts = {}
-    if _witness_compares_patches(designed):
+    if compares_patches:
         gram = functools.partial(mmd.matrix, channels)
         parts = embedding(diffusion_of(model).network, channels, gram, np.random.default_rng(seed))
     return terms if is_idle else Terms(mmd=mmd) | terms, Calibration(parts=parts)
