@@ -69,7 +69,9 @@ def prepare(
     conditions = known or request.conditions(model.spec.variables, target)
     check_cell_size(model.spec, request.cell_size(target))
     check_sampling(model.spec, conditions)
-    return controlled(model, request.controls_on(target), target), conditions
+    model = controlled(model, request.controls_on(target), target)
+    maps = model.spec.generator.maps_given_wells(model, conditions)
+    return model.replace(controls=maps), conditions
 
 
 def tally_for(spec: Spec, conditions: Conditions) -> Tally:

@@ -26,6 +26,7 @@ from geomm.diffusion import tiling, witness
 from geomm.diffusion.network import DenoisingNetwork
 from geomm.diffusion.solver import Schedule, Solver, loop, solve
 from geomm.diffusion.survey import Survey, Surveyor
+from geomm.diffusion.trend_error import moved_trend
 from geomm.errors import GeommError
 from geomm.exemplars.variables import Variables, activate, to_columns, to_values
 from geomm.grid import Shape
@@ -90,6 +91,8 @@ _COPIES, _KNOWN_COPIES = 6, 10
 _VALUES_PER_FEATURE = 15
 # The gradient through the early passes is far noisier than that of the last, so it counts less.
 _CHAIN_GRADIENT = 0.25
+# The margin, in the exemplar's correlation lengths.
+MARGIN_LENGTHS = 3
 Guides = tuple[Guidance, ...]
 
 
@@ -185,6 +188,14 @@ class Diffusion(Generator):
             return ()
         offset = self.network.on_blocks(controls.offset(features)) if controls.offsets else None
         return (Controlled(features, offset, self.schedule.sigmas[0], self.solver.retention),)
+
+    def maps_given_wells(self, model: Model, conditions: Conditions) -> Maps | None:
+        maps = model.controls
+        if not maps or "trend" not in maps or conditions.cells is None:
+            return maps
+        body = tuple(max(1, cells // MARGIN_LENGTHS) for cells in self.margin)
+        moved = moved_trend(self.network, maps, conditions, model.spec.variables, body)
+        return maps | {"trend": moved}
 
     def own_tilt(self, model: Model, maps: Maps, canvas: Canvas) -> tuple[Tilt, ...]:
         """The guidance by its witness, once that is fitted, under maps of any controls."""

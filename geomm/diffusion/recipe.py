@@ -14,7 +14,7 @@ from geomm.arrays import interpolate
 from geomm.conditioning.controls import Maps, adapt_levels
 from geomm.config import Config
 from geomm.diffusion.controlled_windows import controlled_windows, shown
-from geomm.diffusion.generator import Diffusion
+from geomm.diffusion.generator import MARGIN_LENGTHS, Diffusion
 from geomm.diffusion.loss import Denoising
 from geomm.diffusion.muon import muon
 from geomm.diffusion.network import DenoisingNetwork
@@ -91,7 +91,6 @@ _MANY_CHANNELS = ((4, 6), (6, 8))
 # A window spans at most this share of the exemplar, and a stride this share.
 _WINDOW_SHARE, _STRIDE_SHARE = 0.7, 1 / 4
 _TORUS_WINDOWS = {2: 2, 3: 1}
-_MARGIN_LENGTHS = 3
 _UNET_WARM_UP, _PLAIN_FROM = 0.95, 0.88
 # The witness's fit has a pass over so many windows for each step of training, in 2D and 3D. Up to
 # so many steps, it has several times as much.
@@ -152,7 +151,7 @@ def _unet(brief: Brief) -> Diffusion:
     torus = np.minimum(full, _TORUS_WINDOWS[ndim] * window)
     if channels > 2:  # The finest levels carry every channel of every cell.
         eighths = (*map(max, eighths, _MANY_CHANNELS[channels > 6]), *eighths[2:])
-    margin = np.minimum(np.ceil(_MARGIN_LENGTHS * np.array(scales.lengths)), torus // 2).astype(int)
+    margin = np.minimum(np.ceil(MARGIN_LENGTHS * np.array(scales.lengths)), torus // 2).astype(int)
     mean = np.nanmean(exemplar.channels, axis=tuple(range(ndim)), dtype=float)
     levels = adapt_levels(exemplar, planned) if planned else noise_levels(exemplar.channels)
     network = DenoisingNetwork(

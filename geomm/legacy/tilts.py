@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from geomm.canvas import Canvas
+from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.controls import Maps
 from geomm.diffusion.generator import Diffusion
 from geomm.diffusion.witness import scale_weights, slopes_on
@@ -34,6 +35,9 @@ def _departures(trend: Any, shape: Shape, slope: Any, own_axis: int) -> Array:
 @dataclasses.dataclass(frozen=True)
 class Tilted(Diffusion):
     """One that draws its contacts. A run that stopped before its calibration gets a witness."""
+
+    def maps_given_wells(self, model: Model, conditions: Conditions) -> Maps | None:
+        return model.controls
 
     def own_tilt(self, model: Model, maps: Maps, canvas: Canvas) -> tuple[Tilt, ...]:
         network = self.network

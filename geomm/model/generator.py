@@ -117,6 +117,10 @@ class Generator(abc.ABC):
         """Its calibration. By default it has none."""
         return Calibration()
 
+    def maps_given_wells(self, model: Model, conditions: Conditions) -> Maps | None:
+        """The maps of the model's controls, where hard data have their say in them."""
+        return model.controls
+
     def smooth(self) -> Self:
         """The same without any random choice of a cell's facies, which has no gradient."""
         return self
