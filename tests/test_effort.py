@@ -19,7 +19,7 @@ from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.request import Request
 from geomm.config import EFFORTS
-from geomm.diffusion import loss, windows
+from geomm.diffusion import erasing, loss, windows
 from geomm.diffusion.contacts import RADIUS, Cells, Contacts
 from geomm.exemplars.built_in import channel_network
 from geomm.exemplars.variables import to_channels
@@ -153,6 +153,24 @@ def test_contacts_learn_from_a_strip_whose_wrapped_rim_has_no_weight(shape, mode
         np.testing.assert_array_equal(along[weighed > 0], along[0] + np.arange(rim, 16 - rim))
         firsts.add(float(along[0]))
     assert len(firsts) > 5 or shape[-2] == 16
+
+
+def test_erased_discs_fill_about_their_share():
+    keys = jax.random.split(jax.random.key(0), 400)
+    found = jax.jit(jax.vmap(lambda key: erasing.discs(key, (40, 40), 0.06).mean()))(keys)
+    assert 0.04 < found.mean() < 0.065  # The border cuts a few.
+
+
+@pytest.mark.parametrize("codes", [(0, 1), (1, 0), (2, 0, 1)])
+def test_erasing_gives_the_commonest_facies_and_spares_other_variables(codes, rng):
+    grid = np.full((8, 9), codes[0])
+    grid[:2], grid[2, :3] = codes[1], codes[-1]
+    values = np.stack([grid, smooth_field((8, 9))], -1)
+    exemplar = geomm.load_exemplar(geomm.Grid(values.copy(), ("facies", "value")))
+    chosen = rng.random((8, 9)) < 0.5
+    values[chosen, 0] = codes[0]
+    found = erasing.erased(exemplar.variables, exemplar.channels, chosen[..., None])
+    np.testing.assert_allclose(found, to_channels(exemplar.variables, values), atol=1e-6)
 
 
 def test_rock_with_teeth_on_its_contacts_is_drawn_against_longer_odds():

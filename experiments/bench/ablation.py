@@ -73,6 +73,7 @@ VARIANTS: dict[str, Callable[[Model, Exemplar], Model]] = {
     "no_witness": lambda model, _: _without_witness(model),
     "undrawn": lambda model, _: with_generator(model, model.spec.generator.smooth()),
     "no_copies": functools.partial(_trained, change=_without_copies),
+    "no_erasing": functools.partial(_trained, change=lambda term: term.replace(erases=False)),
     "features": _by_features,
 }
 

@@ -21,7 +21,7 @@ from jaxtyping import Float
 from geomm.arrays import static
 from geomm.blocks import Blocks, Known, activate_blocks, block_means, from_blocks, to_blocks
 from geomm.conditioning.controls import Maps
-from geomm.diffusion import contacts
+from geomm.diffusion import contacts, erasing
 from geomm.diffusion.network import DenoisingNetwork, Heads
 from geomm.diffusion.solver import Schedule
 from geomm.diffusion.windows import Windows, known_cells, seamless
@@ -199,11 +199,15 @@ class Denoising(Term):
     sharding: NamedSharding = static()
     plain_from: int = static()
     holding: bool = static()
+    erases: bool = static()
     known_weight: int = static(60)  # Known cells weigh this much more than others.
     known_share: float = static(0.3)  # All together they weigh at most this share of a window.
     early_weight: float = static(0.2)  # That of the early head's log likelihood.
     # A last pass is learnt from one window in so many: those with the least noise.
     last_one_in: int = static(4)
+    # The noise levels at which patches are erased, over the middle one. Higher ones hide a break,
+    # and at lower ones a body would grow with rough contacts.
+    mending: tuple[float, float] = static((0.3, 1.5))
 
     on_realizations = False
 
@@ -257,6 +261,16 @@ class Denoising(Term):
         gain = self.known_share / (share + self.known_share / self.known_weight)
         return weights * (1 + known * gain)
 
+    def _broken(self, key: Array, means: Array, sigmas: Array, is_whole: Any) -> Array:
+        """The block means of a map's windows, with patches erased if it `erases`."""
+        if not self.erases:
+            return means
+        low, high = self.network.middle * np.array(self.mending)
+        is_mended = ((low < sigmas) & (sigmas < high)).reshape(-1, 1, 1, 1)
+        keys = jax.random.split(key, len(means))
+        weights = jax.vmap(lambda key: erasing.discs(key, means.shape[1:-1]))(keys)
+        return erasing.erased(self.variables, means, weights * is_mended * is_whole)
+
     def _inputs(
         self, key: Array, network: Any, example: Example, sigmas: Array
     ) -> tuple[Array, Known]:
@@ -266,7 +280,8 @@ class Denoising(Term):
         known = example.known * present
         given = network.encode(truth * known, known)
         missing = 1 - block_means(present) if self.gaps else 0
-        x = block_means(truth) - (1 - missing) * np.array(network.mean, np.float32)
+        x = self._broken(jax.random.fold_in(key, 1), block_means(truth), sigmas, missing == 0)
+        x -= (1 - missing) * np.array(network.mean, np.float32)
         noise = jax.random.normal(key, x.shape)
         if self.gaps:
             given = given._replace(features=given.features + network.gaps(missing))

@@ -231,6 +231,7 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         sharding=devices.batch_sharding(batch),
         plain_from=round(_PLAIN_FROM * brief.config.steps),
         holding=bool((source.cells[-1] < 0).any()),
+        erases=ndim == 2 and brief.warped,  # A volume would lose its thin bodies by that.
     )
     return channels, Terms(denoising=term)
 

@@ -137,7 +137,7 @@ RISE_STEPS, LAST_RATE = 30, 0.02
 class Brief(NamedTuple):
     """What a generator is laid out for. `planned` has any controls.
 
-    A denoiser may learn from copies of the exemplar that are `warped`.
+    A denoiser may learn from windows that are `warped`, or have patches erased.
     """
 
     config: Config
