@@ -126,8 +126,10 @@ def compare(reek: Path, n: int, budget: int | None, out: Path) -> Table:
         prior = draw(budget // _ASSIMILATIONS, SEED)
         data = (lambda member: simulate(member)[:, past]), values[past]
         cells = es_mda(prior, *data, _ASSIMILATIONS, SEED, errors[past])
+        nearest = logs[np.abs(cells[:n, ..., None] - logs).argmin(axis=-1)]
         return {
             "the prior, with wells": _scores(simulate(prior[:n]), true, observed, 0),
             "geomm": _scores(matched, true, observed, budget),
             "ES-MDA on the cells": _scores(simulate(cells[:n]), true, observed, budget),
+            "its cells as the nearest facies": _scores(simulate(nearest), true, observed, budget),
         }
