@@ -15,7 +15,10 @@ from support import MIXED
 import geomm
 from experiments.bench import history
 from geomm import GeommError
-from geomm.matching import plan, simulator, slopes
+from geomm.conditioning.conditions import Conditions
+from geomm.diffusion.generator import guidance_for
+from geomm.diffusion.solver import Solver
+from geomm.matching import members, plan, simulator, slopes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*median misfit")
 
@@ -417,3 +420,19 @@ def test_the_aquifer_conserves_water_and_its_adjoint_is_exact(rng):
     difference = history.heads(cells, grid + change) - history.heads(cells, grid - change)
     found = np.tensordot(history.jacobian(cells, grid), 2 * change)
     np.testing.assert_allclose(found, difference, atol=1e-11)
+
+
+def test_the_simulator_sees_the_image_that_a_step_moves_toward(model, rng):
+    network, shift = model.spec.network, np.zeros(2, np.int32)
+    guidance = sum(guidance_for(model, Conditions.none((32, 32)).fields, shift[None]), ())
+    member = members.Member(shift, guidance, None, None, (32, 32))
+    levels = np.array([network.middle, 0], np.float32)
+    layer = model.spec.generator.latent_shape((32, 32))[1:]
+    x = levels[0] * network.unit_noise * rng.standard_normal((1, *layer), np.float32)
+    seen = members.blocks(model, member, x, levels[0])
+    silent = 0 * seen, 0 * seen[None], np.zeros(1, np.float32)
+    denoised = members.step(Solver(0, 1), model, member, x, levels, 0 * x, *silent).x
+    rows, columns = members.blocks_of((32, 32), network.coarsening)
+    np.testing.assert_allclose(
+        seen, denoised[0, :rows, :columns].ravel() + network.mean[0], atol=1e-4
+    )
