@@ -69,9 +69,12 @@ def prepare(
     conditions = known or request.conditions(model.spec.variables, target)
     check_cell_size(model.spec, request.cell_size(target))
     check_sampling(model.spec, conditions)
-    model = controlled(model, request.controls_on(target), target)
-    maps = model.spec.generator.maps_given_wells(model, conditions)
-    return model.replace(controls=maps), conditions
+    return controlled(model, request.controls_on(target), target), conditions
+
+
+def given_wells(model: Model, conditions: Conditions) -> Model:
+    """The model with any trend where the hard data put it."""
+    return model.replace(controls=model.spec.generator.maps_given_wells(model, conditions))
 
 
 def tally_for(spec: Spec, conditions: Conditions) -> Tally:
@@ -84,6 +87,7 @@ def unmasked(
 ) -> Iterator[tuple[np.ndarray, Conditions]]:
     """`stream`, with geology in the inactive cells too, and each one's own conditions."""
     tally = tally or tally_for(model.spec, conditions)
+    model = given_wells(model, conditions)
     stack = Stack(model.spec, conditions)
     if conditions.has_evidence or (conditions.lone and isinstance(model.spec.generator, Diffusion)):
         made = attempts.realizations(model, numbers, seed, conditions, stack)

@@ -8,6 +8,7 @@ from support import BRIEF, ROOT, STREAKS_MODEL, smooth_field
 import geomm
 from geomm import sampling
 from geomm.conditioning.request import Request
+from geomm.diffusion import generator
 from geomm.training import planning
 
 
@@ -34,7 +35,8 @@ def untrained(exemplar, size, **controls):
 
 def trend_given(model, wells):
     request = Request(hard_data=wells)
-    moved, _ = sampling.prepare(model, request, request.target(None, model.spec.shape, None))
+    target = request.target(None, model.spec.shape, None)
+    moved = sampling.given_wells(*sampling.prepare(model, request, target))
     return moved.controls["trend"] / (len(model.spec.network.controls.knots) - 1)
 
 
@@ -78,6 +80,25 @@ def test_a_model_of_format_3_keeps_its_trend_as_it_did():
     cells = geomm.sample(model, trend="-y")[0]
     wells = np.where(np.isnan(wells_in(cells[..., 0], 30))[..., None], np.nan, cells)
     np.testing.assert_array_equal(trend_given(model, wells), trend_given(model, None))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*median misfit")
+def test_a_fold_moves_the_trend_by_its_own_wells_and_a_match_by_all(monkeypatch):
+    model = geomm.load_model(STREAKS_MODEL).with_passes(4)
+    counts = []
+
+    def counting(network, maps, conditions, *rest):
+        counts.append(len(conditions.cells))
+        return maps["trend"]
+
+    monkeypatch.setattr(generator, "moved_trend", counting)
+    wells = geomm.Points([[5, 5], [25, 5], [5, 25], [25, 25]], [0, 0, 1, 1])
+    quiet = {"size": 32, "hard_data": wells, "progress": False}
+    geomm.cross_validate(model, n=2, folds=2, doubt=0.1, **quiet)
+    assert counts == [2, 2]
+    geomm.history_match(model, np.mean, 0.4, 0.1, 8, budget=96, jacobian=False, **quiet)
+    assert counts[2:] == [4, 4]  # For the prior, and for the steps.
 
 
 @pytest.mark.slow

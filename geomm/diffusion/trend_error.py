@@ -102,8 +102,7 @@ def moved_trend(
         of_variables.append(each @ (1 / counts[box.ravel()]))
     if not of_variables or not np.ptp(trend):
         return trend
-    # Rounded, since a folder knows its model again by a digest of the maps, on any machine.
-    mean = np.tensordot(_posterior(np.sum(of_variables, axis=0)), amplitudes, 1).round(3)
+    mean = np.tensordot(_posterior(np.sum(of_variables, axis=0)), amplitudes, 1)
     sides = np.maximum(-(-shape // network.unet_block), trend.shape[:-1])
     layers = (np.moveaxis(np.indices(sides), 0, -1) + 0.5) / sides
     return np.stack([_at(trend, layer + _waves(layer) @ mean) for layer in layers])

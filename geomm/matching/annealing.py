@@ -25,6 +25,7 @@ from geomm.matching.task import PROBED_ONE_IN, Estimates, Task
 from geomm.model.model import start_draw, with_generator
 from geomm.model.stack import Stack
 from geomm.patches import pool
+from geomm.sampling import given_wells
 
 FAILED, RESTING = -1.0, -2.0
 
@@ -96,7 +97,8 @@ class Annealing:
         self._excused = [set(self._missed_by(grid)) for grid in task.prior]
         self._task, self._simulator, self._rounds = task, simulator, rounds
         passes = max(diffusion_of(task.model).schedule.passes, self.steering.fewest_passes)
-        self._model = jax.device_put(self._stack.model(task.model).with_passes(passes))
+        model = given_wells(task.model, task.conditions)
+        self._model = jax.device_put(self._stack.model(model).with_passes(passes))
         self._generator = diffusion_of(self._model)
         self._variables = task.model.spec.variables
         self._smooth = with_generator(self._model, self._generator.smooth())
