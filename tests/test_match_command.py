@@ -173,7 +173,10 @@ def test_a_deck_is_matched_and_its_result_runs_to_the_same_rates(deck, observed,
     )
     found = [float(rows[i]["1"]) for i in (0, 2, 3)]
     np.testing.assert_allclose(found, [rates[0, 0], rates[1, 1], rates[2, 0]], rtol=1e-4)
-    prior, matched = (abs(float(rows[0][name]) - 60) for name in ("prior_P50", "P50"))
+    # Two members that are far off on either side have a good median.
+    names = ("value", "error", "prior_P90", "prior_P10", "P90", "P10")
+    value, error, *ends = np.array([[float(row[name]) for row in rows[:3]] for name in names])
+    prior, matched = np.square((ends - value) / error).reshape(2, -1).mean(axis=1)
     assert matched < prior
 
 
