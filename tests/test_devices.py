@@ -221,3 +221,6 @@ def test_the_check_of_a_device_names_a_wrong_result_and_passes_a_right_one(
     assert "differ from the CPU's: entropy." in error
     monkeypatch.setattr(kernels, "knn_entropy", right)
     assert check_device.main(flags) == 0
+    out, error = capsys.readouterr()
+    assert "ms on the CPU" in out and "| one pass | 0 | 0.05 |" in out
+    assert "differ from the CPU's: entropy." not in error

@@ -177,6 +177,7 @@ def test_zones_with_their_own_exemplars_keep_their_shares_unasked():
     grids = geomm.sample(model, 32, zones=zones)
     # The facies are shale, channel, levee, splay and lobe.
     for zone, wanted in ((1, (*shares[1], 0)), (2, (0.7, 0, 0, 0, 0.3)), (3, (*shares[3], 0))):
+        assert (exemplars[zone].values == 0).mean() == pytest.approx(wanted[0], abs=0.01)
         found = np.bincount(grids[:, zones == zone].ravel(), minlength=5) / (32 * 128**2)
         np.testing.assert_allclose(found, wanted, atol=0.04)
 
