@@ -78,10 +78,12 @@ def moved_trend(
         most_cells: Of more hard data than this, a random choice is used.
         deviation: That of the mean displacement along each axis, over the grid's side.
     """
+    trend = maps["trend"]
+    if not np.ptp(trend):
+        return trend
     controls = cast(Controls, network.controls)
     rng = np.random.default_rng(0)
     shape = np.array(conditions.target.shape)
-    trend = maps["trend"]
     exemplar_map = maps.get("exemplar_map", np.ones([1] * trend.ndim))
     means = np.add(network.mean, controls.offsets).reshape(
         -1, len(controls.knots), network.channels
@@ -100,7 +102,7 @@ def moved_trend(
         each = _log_likelihood(at_wells, conditions.wells[*cells.T, span], trends)
         _, box, counts = np.unique(cells // body, axis=0, return_inverse=True, return_counts=True)
         of_variables.append(each @ (1 / counts[box.ravel()]))
-    if not of_variables or not np.ptp(trend):
+    if not of_variables:
         return trend
     mean = np.tensordot(_posterior(np.sum(of_variables, axis=0)), amplitudes, 1)
     sides = np.maximum(-(-shape // network.unet_block), trend.shape[:-1])

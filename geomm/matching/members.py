@@ -21,7 +21,7 @@ from geomm.diffusion.solver import Solver, loop, solve
 from geomm.diffusion.witness import Witness
 from geomm.exemplars.variables import activate
 from geomm.grid import Shape
-from geomm.guidance import Denoised, Guidance, Inner
+from geomm.guidance import Denoised, Guidance, Guided, Inner
 from geomm.model.model import Model
 from geomm.patches import pool
 
@@ -133,20 +133,20 @@ def _blocks(model: Model, member: Member, logits: Array) -> Array:
     return block_means(_grid(model, member, logits).cells[None], model.spec.network.coarsening)[0]
 
 
-def _guidance(model: Model, member: Member, x: Array, sigma: Array) -> Guides:
+def _denoiser(model: Model, member: Member, x: Array, sigma: Array, last: bool = False) -> Guided:
     """The member's at x. A witness on patches needs the image of a pass before."""
-    if not any(isinstance(each, Witness) for each in member.guidance):
-        return member.guidance
-    before = diffusion_of(model).denoiser(model.weights, member.guidance)(x, sigma)
-    return tuple(g.after(before) if isinstance(g, Witness) else g for g in member.guidance)
+    generator = diffusion_of(model)
+    guidance = member.guidance
+    if any(isinstance(each, Witness) for each in guidance):
+        before = generator.denoiser(model.weights, guidance)(x, sigma)
+        guidance = tuple(g.after(before) if isinstance(g, Witness) else g for g in guidance)
+    return generator.denoiser(model.weights, guidance, last=last)
 
 
 @jax.jit
 def view(model: Model, member: Member, x: Array, sigma: Array) -> View:
     """The grid that a last pass would make of x."""
-    denoiser = diffusion_of(model).denoiser(
-        model.weights, _guidance(model, member, x, sigma), last=True
-    )
+    denoiser = _denoiser(model, member, x, sigma, last=True)
     logits = denoiser(x, sigma, noise=member.detail).logits
     return _grid(model, member, logits)._replace(freedom=1 - _blocks(model, member, logits) ** 2)
 
@@ -154,14 +154,14 @@ def view(model: Model, member: Member, x: Array, sigma: Array) -> View:
 @jax.jit
 def blocks(model: Model, member: Member, x: Array, sigma: Array) -> Array:
     """The blocks that a pass expects of x."""
-    denoiser = diffusion_of(model).denoiser(model.weights, _guidance(model, member, x, sigma))
+    denoiser = _denoiser(model, member, x, sigma)
     return _blocks(model, member, denoiser(x, sigma).logits)
 
 
 @jax.jit
 def pull_back(model: Model, member: Member, x: Array, sigma: Array, slopes: Array) -> Array:
     """(n, blocks) derivatives as derivatives with respect to x."""
-    denoiser = diffusion_of(model).denoiser(model.weights, _guidance(model, member, x, sigma))
+    denoiser = _denoiser(model, member, x, sigma)
     _, pull = jax.vjp(lambda x: _blocks(model, member, denoiser(x, sigma).logits), x)
     return jax.vmap(pull)(slopes)[0].reshape(len(slopes), -1)
 
@@ -180,7 +180,7 @@ def step(
     generator = diffusion_of(model)
     observe = jax.tree_util.Partial(_blocks, model, member)
     simulated = Simulated(_FURTHEST * generator.network.unit_noise, observe, *data)
-    guidance = _guidance(model, member, x, sigmas[0])
-    denoiser = generator.denoiser(model.weights, (*guidance, simulated))
+    denoiser = _denoiser(model, member, x, sigmas[0])
+    denoiser = denoiser.replace(guidance=(*denoiser.guidance, simulated))
     x, denoiser = solve(solver, denoiser, x, sigmas, noise[None], loop)
     return Step(x, denoiser.guidance[-1].response, member.replace(guidance=denoiser.guidance).tilt)
