@@ -26,15 +26,13 @@ from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.evidence import uncertain_cells
 from geomm.conditioning.soft_data import with_lone_cells_drawn
-from geomm.diffusion.generator import diffusion_of
+from geomm.diffusion.generator import MARGIN_LENGTHS, diffusion_of
 from geomm.errors import warn
 from geomm.evidence.protocol import Uncertain
 from geomm.exemplars.variables import Variable, activate, facies_scores, nearest_facies, spans
 from geomm.model.model import Model, start_draw
 from geomm.model.stack import Stack
 
-# A generator's reach is so many correlation lengths.
-_LENGTHS = 3
 _STREAM = 4
 
 
@@ -101,7 +99,7 @@ def drawn(
     for part in uncertain:
         grid[*part.cells.T, part.variable] = np.nan
     others = conditions.replace(evidence=(), uncertain=(), doubt=None)
-    lengths = np.divide(model.spec.generator.reach, _LENGTHS)
+    lengths = np.divide(model.spec.generator.reach, MARGIN_LENGTHS)
     for _ in range(sweeps):
         groups = [rng.permutation(len(part.cells)) % group_count for part in uncertain]
         for turn in range(max(map(max, groups)) + 1):
@@ -197,7 +195,7 @@ def realizations(
     variables = model.spec.variables
     model = jax.device_put(stack.model(model))
     missed_by = missing(conditions)
-    lengths = np.divide(model.spec.generator.reach, _LENGTHS)
+    lengths = np.divide(model.spec.generator.reach, MARGIN_LENGTHS)
     draws_facies = model.spec.generator.draws_facies
     chances = None if conditions.doubt is None else trust(model, conditions, stack, seed)
 
