@@ -27,5 +27,5 @@ $(VENV)/.installed: pyproject.toml
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable ".[dev,docs,formats,gcs,history,hub,modflow,opm,readers]"
+	$(BIN)/python -m pip install --quiet --editable ".[dev,docs,formats,gcs,history,hub,modflow,opm,readers,rivers]"
 	touch $@

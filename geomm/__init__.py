@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from geomm import evidence, kernels, losses, patches, pixels, reek, stats, training
+    from geomm.drawing.bodies import Bodies
+    from geomm.drawing.drawings import draw_exemplar
     from geomm.errors import GeommError
-    from geomm.exemplars.bodies import draw_exemplar
     from geomm.exemplars.exemplar import load_exemplar
     from geomm.grid import Grid
     from geomm.io.fields.reading import read_field
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from geomm.training.train import train
 
 __all__ = [
+    "Bodies",
     "GeommError",
     "Grid",
     "Model",
@@ -71,7 +73,8 @@ __all__ = [
 ]
 # Each name is imported on first use, so that reading a file does not wait for the training stack.
 _HOMES = {
-    "draw_exemplar": "exemplars.bodies",
+    "Bodies": "drawing.bodies",
+    "draw_exemplar": "drawing.drawings",
     "read_field": "io.fields.reading",
     "sample_properties": "properties.rock",
     "fit_latents": "matching.latents",

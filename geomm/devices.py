@@ -1,4 +1,7 @@
-"""Spreading a batch over the devices. State is replicated, and one device is no special case."""
+"""What differs between devices, and spreading a batch over them.
+
+State is replicated, and one device is no special case.
+"""
 
 import collections
 import math
@@ -8,14 +11,41 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from geomm.resources import total_memory
+from geomm import resources
 
 # Each holds a tile in memory.
 _MAX_THREADS = 8
+
+
+def on_cpu() -> bool:
+    """Whether JAX computes there, and not on an accelerator."""
+    return jax.default_backend() == "cpu"
+
+
+def network_dtype() -> Any:
+    """bfloat16 on an accelerator, unless JAX's own setting for products asks for more."""
+    precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    is_rounded = not on_cpu() and precision in (None, "default", "bfloat16")
+    return jnp.bfloat16 if is_rounded else jnp.float32
+
+
+def batched(function: Callable[[Any], Any], items: Any) -> Any:
+    """`vmap`, or a loop on a CPU, where XLA would repeat the work for every use of its results."""
+    return jax.lax.map(function, items) if on_cpu() else jax.vmap(function)(items)
+
+
+def batch_size(cells: int, cpu_cells: int, most: int = 16, larger: int = 16) -> int:
+    """How many grids of so many cells the devices make at once.
+
+    A CPU takes `cpu_cells`, in at `most` so many grids. An accelerator's batch is `larger`.
+    """
+    factor = 1 if on_cpu() else larger
+    return jax.device_count() * int(np.clip(factor * cpu_cells // cells, 1, factor * most))
 
 
 def batch_sharding(batch: int) -> NamedSharding:
@@ -48,7 +78,7 @@ def usable_cores() -> int:
 
 def cores() -> int:
     """How many programs to run at a time. XLA hardly spreads a small one over a CPU's cores."""
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if not on_cpu() or jax.device_count() > 1:
         return 1
     return min(usable_cores(), _MAX_THREADS)
 
@@ -56,7 +86,16 @@ def cores() -> int:
 def memory() -> int:
     """The bytes of one device. Those of a CPU share the machine's."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return limit or total_memory() // jax.local_device_count()
+    return limit or resources.total_memory() // jax.local_device_count()
+
+
+def check_memory(needed: int, what: str, remedy: str = "") -> None:
+    """Refuse work on a device that needs more bytes than are free there."""
+    if on_cpu():
+        return resources.check_memory(needed, what, remedy)
+    device = jax.local_devices()[0]
+    free = memory() - (device.memory_stats() or {}).get("bytes_in_use", 0)
+    return resources.check_memory(needed, f"On the {device.device_kind}: {what}", remedy, free)
 
 
 def on_each_core(

@@ -29,9 +29,10 @@ def available_memory() -> int:
     return _within_container(psutil.virtual_memory().available)
 
 
-def check_memory(needed: int, what: str, remedy: str = "") -> None:
-    """Refuse work that needs more bytes than are free."""
-    if needed > (free := available_memory()):
+def check_memory(needed: int, what: str, remedy: str = "", free: int | None = None) -> None:
+    """Refuse work that needs more bytes than are free, by default on the host."""
+    free = available_memory() if free is None else free
+    if needed > free:
         sizes = f"needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free"
         raise GeommError(f"{what} {sizes}. {remedy}".strip())
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from geomm import devices
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import apply_mask, finalize
 from geomm.conditioning.request import Request, takes_conditions
@@ -34,7 +35,8 @@ def check_sampling(spec: Spec, conditions: Conditions) -> None:
     needed = 4 * spec.generator.sampling_values(Stack(spec, conditions).conditions(conditions))
     finished = 2 * realization_bytes(spec.variables, conditions.target)
     what = f"One realization of {describe_size(conditions.target.shape)} cells"
-    check_memory(int(needed) + finished, what, "Ask for a smaller size.")
+    devices.check_memory(int(needed) + finished, what, "Ask for a smaller size.")
+    check_memory(finished, what, "Ask for a smaller size.")
 
 
 def check_cell_size(spec: Spec, cell: CellSize | None) -> None:

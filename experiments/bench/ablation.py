@@ -45,8 +45,8 @@ def _trained(
     return training.to_model(problem, state)
 
 
-def _without_copies(term: Any) -> Any:
-    return term.replace(windows=term.windows.replace(copied=np.float32(0)))
+def _without_warps(term: Any) -> Any:
+    return term.replace(windows=term.windows.replace(chance=np.float32(0)))
 
 
 def _linear(model: Model) -> Model:
@@ -72,7 +72,7 @@ VARIANTS: dict[str, Callable[[Model, Exemplar], Model]] = {
     "linear": lambda model, _: _linear(model),
     "no_witness": lambda model, _: _without_witness(model),
     "undrawn": lambda model, _: with_generator(model, model.spec.generator.smooth()),
-    "no_copies": functools.partial(_trained, change=_without_copies),
+    "no_warps": functools.partial(_trained, change=_without_warps),
     "no_erasing": functools.partial(_trained, change=lambda term: term.replace(erases=False)),
     "features": _by_features,
 }

@@ -30,20 +30,20 @@ from geomm.diffusion.generator import MARGIN_LENGTHS, diffusion_of
 from geomm.errors import warn
 from geomm.evidence.protocol import Uncertain
 from geomm.exemplars.variables import Variable, activate, facies_scores, nearest_facies, spans
-from geomm.model.model import Model, start_draw
+from geomm.model.model import Model, noise, start_draw
 from geomm.model.stack import Stack
 
 _STREAM = 4
 
 
 @jax.jit
-def forecast(model: Model, conditions: Conditions, shift: Array, noise: Array) -> Array:
+def forecast(model: Model, conditions: Conditions, shift: Array, z: Array) -> Array:
     """The expected channels of the grid, at the highest noise."""
     generator = diffusion_of(model)
     guidance = sum(generator.guidance(model, conditions, shift[None]), ())
     denoiser = generator.denoiser(model.weights, guidance)
     sigma = generator.schedule.sigmas[0]
-    logits = denoiser(sigma * generator.network.unit_noise * noise[None], sigma).logits
+    logits = denoiser(sigma * generator.network.unit_noise * z[None], sigma).logits
     return activate(model.spec.variables, crop(logits, shift[None], conditions.target.shape)[0])
 
 
@@ -82,7 +82,7 @@ def drawn(
     conditions: Conditions,
     uncertain: Sequence[Uncertain],
     stack: Stack,
-    start: tuple[np.ndarray, np.ndarray],
+    start: tuple[np.ndarray, Any],
     rng: np.random.Generator,
     sweeps: int = 2,
     group_count: int = 5,
@@ -203,7 +203,7 @@ def realizations(
         best = None
         for attempt in range(ATTEMPTS):
             rng, shift = start_draw(model, seed, index, attempt)
-            z = rng.standard_normal(model.spec.generator.latent_shape(stack.shape), np.float32)
+            z = noise(model.spec, [rng], model.spec.generator.latent_shape(stack.shape))[0]
             of_draw = conditions
             if chances is not None:
                 kept = np.where(rng.random(chances.shape) < chances, of_draw.values, np.nan)

@@ -15,6 +15,7 @@ import numpy as np
 from flax import linen as nn
 from jax import Array, lax
 
+from geomm import devices
 from geomm.grid import Shape
 from geomm.model.layers import pointwise
 from geomm.patches import depth_to_space
@@ -114,13 +115,14 @@ class Contacts(nn.Module):
             stop = seen.shape[1] - 2 * radius
             seen = jnp.concatenate([seen[:, k : k + stop : self.lattice[0]] for k in layers], -1)
         window = (2 * radius + 1,) * 2
-        x = nn.Conv(self.width, window, self.lattice[-2:], "VALID", name="near")(seen)
+        dtype = devices.network_dtype()
+        x = nn.Conv(self.width, window, self.lattice[-2:], "VALID", dtype=dtype, name="near")(seen)
         logits, expected = (at(a, self.lattice, corner) for a in cells[:2])
         level = jnp.broadcast_to(jnp.reshape(level, (-1, *[1] * (ndim + 1))), (*x.shape[:-1], 1))
         x += pointwise(self.width, name="own")(jnp.concatenate([logits / _LOGIT_SCALE, level], -1))
         x += pointwise(self.width, name="block")(nn.silu(x))
         last = pointwise(2 * len(facies), _HEAD_GAIN, name="last")
-        outputs = last(jnp.concatenate([x, nn.silu(x)], -1))
+        outputs = last(jnp.concatenate([x, nn.silu(x)], -1)).astype(jnp.float32)
         shift, spread = jnp.split(outputs, 2, axis=-1)
         centre = jnp.where(facies, logits + _LOGIT_SCALE * shift, expected + _DEPARTURE * shift)
         return centre, LEAST_DEVIATION + _DEPARTURE * nn.softplus(2 * spread - 1)

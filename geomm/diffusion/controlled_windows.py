@@ -6,17 +6,16 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from flax import struct
 from jax import Array
-from jax.scipy.ndimage import map_coordinates
 
 from geomm.arrays import static
 from geomm.conditioning.controls import MAX_SCALE, ControlPlan, Controls, Maps
 from geomm.diffusion.generator import Diffusion
+from geomm.diffusion.warping import interpolated, sharpened, without_stairs
 from geomm.diffusion.windows import Window, Windows, windows
 from geomm.exemplars.exemplar import Exemplar, side_by_side
-from geomm.exemplars.variables import Variables, discretize
+from geomm.exemplars.variables import Variables
 from geomm.grid import Shape
 
 # The error in a window's trend: as far as moves the channels' means by this, and at most one knot.
@@ -71,11 +70,10 @@ class ControlledWindows(Windows):
             offsets[-2:] = x * sin + y * cos, x * cos - y * sin
         steps = (1 - 2 * flips) * (2 ** -maps["scale"][::-1] if "scale" in maps else 1)
         places = [c + s * a for c, s, a in zip(corner + halves, steps, offsets, strict=True)]
-        warp = jax.vmap(lambda cells: map_coordinates(cells, places, 1, "mirror"), 0, -1)
-        warped = warp(self.cells)
-        sides = zip(places, self.cells.shape[1:], strict=True)
+        sides = zip(places, self.cells.shape, strict=False)
         inside = math.prod((place >= 0) & (place <= n - 1) for place, n in sides)
-        return warped.at[..., -1].multiply(inside)
+        window = interpolated(self.cells, jnp.stack(places))
+        return sharpened(self.variables, window.at[..., -1].multiply(inside))
 
     def _blurred(self, key: Array, trend: Array) -> Array:
         """The trend plus a random plane.
@@ -96,8 +94,6 @@ class ControlledWindows(Windows):
         window = self._warped(corner, flips, maps) if maps else self.cut(corner, flips)
         width = sum(variable.width for variable in self.variables)
         image, rest = window[..., :width], window[..., width:-1]
-        if maps:
-            image = jnp.where(jnp.isnan(image), jnp.nan, discretize(self.variables, image))
         maps = {name: jnp.broadcast_to(m, (*self.shape, len(m))) for name, m in maps.items()}
         if self.controls.trend:
             maps["trend"] = self._blurred(jax.random.fold_in(key, 2), rest[..., :1])
@@ -107,37 +103,29 @@ class ControlledWindows(Windows):
         return Window(image, window[..., -1:], flips, maps)
 
 
-def _rounded(piece: np.ndarray, nugget: tuple[bool, ...], blur: float = 0.65) -> np.ndarray:
-    """Without the stairs of its contacts, which would be teeth once they are turned or enlarged.
-
-    The `blur` is the widest under which a line of single cells stays whole.
-    """
-    present = ~np.isnan(piece)
-    widths = (*[blur] * (piece.ndim - 1), 0)
-    total = scipy.ndimage.gaussian_filter(np.nan_to_num(piece), widths)
-    weight = scipy.ndimage.gaussian_filter(1.0 * present, widths)
-    blurred = total / np.maximum(weight, 1e-6)
-    return np.where(present & ~np.array(nugget), blurred, piece).astype("f4")
-
-
 def controlled_windows(
     exemplar: Exemplar,
     planned: ControlPlan,
     maps: Maps,
     generator: Diffusion,
     rng: np.random.Generator,
-    seams: Shape | None = None,
+    seams: Shape,
+    blur: float = 0.65,
 ) -> ControlledWindows:
-    """The windows to learn from. Exemplars that a map chooses among are drawn equally often."""
+    """The windows to learn from. Exemplars that a map chooses among are drawn equally often.
+
+    The `blur` is the widest under which a line of single cells stays whole.
+    """
     shape = generator.window
     warped = planned.controls.rotation or planned.controls.scale
+    smooth = np.logical_not(generator.network.nugget)
     pieces = []
     for index, piece in enumerate(exemplar.pieces):
-        channels = _rounded(piece, generator.network.nugget) if warped else piece
+        channels = without_stairs(piece, (blur,) * len(shape), smooth) if warped else piece
         class_maps = planned.maps(index, piece.shape[:-1]).values()
         pieces.append(np.concatenate([channels, *class_maps], axis=-1))
-    plain = windows(pieces, shape, rng, even=bool(planned.controls.shares), seams=seams)
-    mirrored = plain.mirrored and not planned.controls.rotation
+    plain = windows(pieces, shape, seams, rng, even=bool(planned.controls.shares))
+    mirrored = plain.mirrored * (not planned.controls.rotation)
     usual = {k: m.reshape(-1, m.shape[-1]) for k, m in maps.items() if k in ("rotation", "scale")}
     shared = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
     shared |= {"mirrored": mirrored, "controls": planned.controls}
@@ -156,7 +144,7 @@ def shown(
 
     No template of patterns reaches across the `gutter`.
     """
-    each = math.prod(source.shape) * len(source.cells)
+    each = math.prod(source.shape) * source.cells.shape[-1]
     keys = jax.random.split(jax.random.PRNGKey(seed), int(np.clip(values // each, fewest, most)))
     draw = jax.jit(lambda source: jax.lax.map(lambda key: source.draw(key).image, keys))
     return side_by_side(list(np.asarray(draw(source))), gutter, len(source.shape))

@@ -33,7 +33,7 @@ from geomm.grid import Shape
 from geomm.guidance import Denoised, Denoiser, Gains, Guidance, Guided, Inner, Tilt
 from geomm.model.calibration import Calibration
 from geomm.model.generator import Generator, Images
-from geomm.model.model import Model, start_draw
+from geomm.model.model import Model, noise, start_draw
 
 
 class Learned(Denoiser):
@@ -77,7 +77,7 @@ class Calibrated(Guidance):
 
 
 # A CPU is fastest on what is worth a call, and still fits its cache.
-_CELLS_AT_ONCE, _ACCELERATOR_CELLS, _MAX_BATCH = {"cpu": 2**18}, 2**21, 16
+_CPU_CELLS = 2**18
 # The cells of the tiles that the cores work on together, which bounds the memory. The last pass
 # holds several times as much for a cell as an early one.
 _EARLY_CELLS, _LAST_CELLS = 2**26, 2**23
@@ -170,8 +170,7 @@ class Diffusion(Generator):
             known += math.prod(self._cells(shape)) * self.values_per_cell / self.schedule.passes
         if conditions.lone:  # Each realization then holds all of its latents.
             known += math.prod(self.latent_shape(shape))
-        if jax.default_backend() == "cpu":  # One tile's pass, in floats.
-            known += math.prod(tiles.side) * self._block_values * _VALUE_BYTES / 4
+        known += math.prod(tiles.side) * self._block_values * _VALUE_BYTES / 4  # One tile's pass.
         return known + math.prod(self.latent_shape(shape)[1:]) * (_COPIES + 2 * network.latent)
 
     def at_once(self, conditions: Conditions) -> int:
@@ -271,9 +270,9 @@ class Diffusion(Generator):
         """All passes, as one program."""
         layers = jnp.moveaxis(z, 1, 0)
         sigmas = self.schedule.sigmas
-        noise = self.network.unit_noise * layers[: len(sigmas)]
+        fresh = self.network.unit_noise * layers[: len(sigmas)]
         detail = layers[len(sigmas) :]
-        x, _ = solve(self.solver, first, sigmas[0] * noise[0], sigmas, noise[1:], lax.scan)
+        x, _ = solve(self.solver, first, sigmas[0] * fresh[0], sigmas, fresh[1:], lax.scan)
         x = x if gradient == 1 else optax.scale_gradient(x, gradient)
         return last(x, sigmas[-1], noise=jnp.concatenate(list(detail), -1) if len(detail) else None)
 
@@ -304,18 +303,18 @@ class Diffusion(Generator):
         return layout._replace(at_once=room // math.prod(layout.side))
 
     def _by_tiles(
-        self, model: Model, noise: Callable, shifts: Any, conditions: Conditions, part: str
+        self, model: Model, layer: Callable, shifts: Any, conditions: Conditions, part: str
     ) -> Any:
-        """Pass by pass and tile by tile. Only x is held whole, and the noise is drawn as needed."""
+        """Pass by pass and tile by tile. Only x is held whole, and not the `layer`s of noise."""
         shape = conditions.target.shape
         sigmas = self.schedule.sigmas
         unit = self.network.unit_noise
         early, last = self.conditioned(model, conditions, shifts)
         denoiser = tiling.Tiled(early, self._tiles(shape, _EARLY_CELLS), "mean")
-        x = sigmas[0] * (unit * noise())
-        fresh = (unit * noise() for _ in sigmas[1:])
+        x = sigmas[0] * (unit * layer())
+        fresh = (unit * layer() for _ in sigmas[1:])
         x, _ = solve(self.solver, denoiser, x, sigmas, fresh, loop)
-        detail = [noise() for _ in range(self.network.latent)]
+        detail = [layer() for _ in range(self.network.latent)]
         denoiser = tiling.Tiled(last, self._tiles(shape, _LAST_CELLS), part)
         estimate = denoiser(x, sigmas[-1], noise=jnp.concatenate(detail, -1) if detail else None)
         return getattr(estimate, part)
@@ -327,7 +326,7 @@ class Diffusion(Generator):
             return np.asarray(self.logits(model, z[None], shift[None], conditions))[0]
         layers = iter(z[:, None])
         image = self._by_tiles(model, lambda: next(layers), shift[None], conditions, "logits")
-        return image[0, *map(slice, shift, shift + shape)]
+        return np.asarray(image)[0, *map(slice, shift, shift + shape)]
 
     def _images(
         self,
@@ -342,8 +341,7 @@ class Diffusion(Generator):
         shape = conditions.target.shape
         latents = self.latent_shape(conditions.target.shape)
         cells = math.prod(np.add(shape, self.network.stride).tolist())
-        at_once = _CELLS_AT_ONCE.get(jax.default_backend(), _ACCELERATOR_CELLS)
-        size = jax.device_count() * min(max(1, at_once // cells), _MAX_BATCH)
+        size = devices.batch_size(cells, _CPU_CELLS)
         sharding = devices.batch_sharding(size)
         model, fields = devices.place((model, conditions.fields), devices.replicated(sharding))
         tiled = len(self._tiles(shape, _EARLY_CELLS).corners) > 1
@@ -354,16 +352,16 @@ class Diffusion(Generator):
             shifts = devices.place(np.stack(at), sharding)
             starts = np.stack(at)
 
-            def noise(sides: Shape = latents[1:]) -> Array:
-                drawn = np.stack([rng.standard_normal(sides, np.float32) for rng in rngs])
-                return devices.place(drawn, sharding)
+            def layer() -> Array:
+                return noise(model.spec, rngs, (1, *latents[1:]), sharding)[:, 0]
 
             if tiled or stepwise:
-                made = self._by_tiles(model, noise, shifts, fields, part)
+                made = self._by_tiles(model, layer, shifts, fields, part)
             else:
-                made = all_passes(model, noise(latents), shifts, fields, part)
-                made = devices.fetch(made, sharding)
+                z = noise(model.spec, rngs, latents, sharding)
+                made = all_passes(model, z, shifts, fields, part)
                 starts = 0 * starts
+            made = devices.fetch(made, sharding)
             wanted = [(i, start) for i, start in enumerate(starts) if first + i in numbers]
             windows = [(i, *map(slice, start, start + shape)) for i, start in wanted]
             return [jax.tree.map(lambda a, window=window: a[window], made) for window in windows]

@@ -18,13 +18,15 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 from jaxtyping import Float
 
+from geomm import devices
 from geomm.arrays import static
 from geomm.blocks import Blocks, Known, activate_blocks, block_means, from_blocks, to_blocks
 from geomm.conditioning.controls import Maps
 from geomm.diffusion import contacts, erasing
+from geomm.diffusion.known_cells import known_cells
 from geomm.diffusion.network import DenoisingNetwork, Heads
 from geomm.diffusion.solver import Schedule
-from geomm.diffusion.windows import Windows, known_cells, seamless
+from geomm.diffusion.windows import Windows, seamless
 from geomm.errors import warn
 from geomm.exemplars.variables import Variables, channel_owners, spans
 from geomm.grid import Shape
@@ -186,7 +188,7 @@ class Denoising(Term):
     """The negative log likelihood of the windows. Its state has the last value.
 
     Mirror images show a little in realizations, though the network is told of them, and warped
-    copies have smoother contacts. So from the step `plain_from` it takes the plain windows of
+    ones have smoother contacts. So from the step `plain_from` it takes the plain windows of
     `Windows.at`. If it is `holding` cells back, it learns those only from that step too.
     """
 
@@ -231,7 +233,7 @@ class Denoising(Term):
                 maps = {name: jnp.take(field, places, axis) for name, field in maps.items()}
             return _features(maps, self.network)
 
-        return lax.map(one, jax.random.split(key, n))
+        return devices.batched(one, jax.random.split(key, n))
 
     def _example(self, key: Array, source: Windows) -> Example:
         window_key, known_key = jax.random.split(key)
@@ -250,10 +252,13 @@ class Denoising(Term):
 
     def _examples(self, key: Array, quantiles: Array, plain: Any) -> Example:
         """A window as blocks for each quantile of the noise."""
-        # In loops, or XLA on a CPU would repeat this work for every use of its results.
-        draws = jax.random.split(key, self.count), quantiles
-        examples = lax.map(lambda d: self._example(d[0], self.windows.at(d[1], plain)), draws)
-        return lax.with_sharding_constraint(lax.map(self._as_blocks, examples), self.sharding)
+
+        def example(draw: tuple[Array, Array]) -> Example:
+            return self._example(draw[0], self.windows.at(draw[1], plain))
+
+        examples = devices.batched(example, (jax.random.split(key, self.count), quantiles))
+        examples = devices.batched(self._as_blocks, examples)
+        return lax.with_sharding_constraint(examples, self.sharding)
 
     def _stressed(self, weights: Array, known: Array) -> Array:
         """The weights, with more on the known cells."""

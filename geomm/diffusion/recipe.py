@@ -13,15 +13,15 @@ from geomm import devices
 from geomm.arrays import interpolate
 from geomm.conditioning.controls import Maps, adapt_levels
 from geomm.config import Config
-from geomm.diffusion.controlled_windows import controlled_windows, shown
+from geomm.diffusion.controlled_windows import ControlledWindows, controlled_windows, shown
 from geomm.diffusion.generator import MARGIN_LENGTHS, Diffusion
 from geomm.diffusion.loss import Denoising
 from geomm.diffusion.muon import muon
 from geomm.diffusion.network import DenoisingNetwork
 from geomm.diffusion.solver import Schedule, Solver
 from geomm.diffusion.survey import Survey
-from geomm.diffusion.windows import LABELS, Copy, Windows, copies, windows
-from geomm.exemplars.exemplar import Exemplar
+from geomm.diffusion.warping import LABELS, Warps
+from geomm.diffusion.windows import Windows, warped_windows, windows
 from geomm.exemplars.scales import has_teeth, noise_levels
 from geomm.guidance import Gains
 from geomm.losses import Terms
@@ -54,7 +54,7 @@ class Budget(NamedTuple):
 
     Attributes:
         autoguidance: For two facies, and for any other exemplar. More passes need less.
-        scarce: An exemplar with more cells in a layer than this needs fewer warped copies.
+        scarce: An exemplar with more cells in a layer than this needs fewer warped windows.
     """
 
     passes: int
@@ -109,7 +109,7 @@ def _layout(
     On an exemplar of a `large_side`, thin bodies gain less from small blocks than all gain from a
     wide view. But such a view learns a map of `few_blocks` by heart.
     """
-    _, exemplar, scales, shape, planned, _ = brief
+    _, exemplar, scales, shape, planned, *_ = brief
     ndim = len(shape)
     sides = np.min(exemplar.parts or [exemplar.grid.shape], axis=0)
     recipe = _RECIPES[ndim]
@@ -124,11 +124,12 @@ def _layout(
         facies = all(variable.codes for variable in exemplar.variables)
         recipe = recipe._replace(solver=_SPECKLED if facies else _CONTINUOUS)
     mapped = sum(piece[..., 0].size for piece in exemplar.pieces) / coarsening.prod()
-    return recipe._replace(**_NARROW) if mapped < few_blocks else recipe, coarsening, sides
+    is_small = mapped < few_blocks and not brief.drawn
+    return recipe._replace(**_NARROW) if is_small else recipe, coarsening, sides
 
 
 def _unet(brief: Brief) -> Diffusion:
-    config, exemplar, scales, shape, planned, _ = brief
+    config, exemplar, scales, shape, planned, *_ = brief
     ndim = len(shape)
     channels = len(scales.nugget)
     recipe, coarsening, sides = _layout(brief)
@@ -184,43 +185,35 @@ def _unet(brief: Brief) -> Diffusion:
     return Diffusion(network, schedule, recipe.solver, gains, *sizes, tail, survey)
 
 
-def _copies(
-    exemplar: Exemplar,
-    block: int,
-    rng: np.random.Generator,
-    values: int = 2**25,
-    fewest: int = 8,
-    most: int = 64,
-) -> list[Copy]:
-    count = min(values // exemplar.channels.size, most)
-    each = math.ceil(count / len(exemplar.pieces)) * (count >= fewest)
-    each_piece = (copies(piece, exemplar.variables, block, each, rng) for piece in exemplar.pieces)
-    return [copy for made in each_piece for copy in made]
-
-
 def _warm_up(terms: Collection[str]) -> float:
     """Only a term on whole realizations that the user has added gets a stage through the passes."""
     return _UNET_WARM_UP if set(terms) - {"mmd", "entropy"} else 1
 
 
+def training_windows(
+    brief: Brief, generator: Diffusion, maps: Maps, rng: np.random.Generator
+) -> Windows:
+    """Those of the brief's exemplar, for a model with these maps of its controls."""
+    exemplar = brief.exemplar
+    seams = tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window)
+    if brief.planned:
+        return controlled_windows(exemplar, brief.planned, maps, generator, rng, seams)
+    source = windows(exemplar.pieces, generator.window, seams, rng, holding=not brief.drawn)
+    source = source.replace(labels=LABELS)
+    if brief.drawn:
+        return source.replace(mirrored=0 * source.mirrored)
+    if not brief.warped:
+        return source
+    scarce = _BUDGETS[brief.config.effort, len(seams)].scarce
+    return warped_windows(source, exemplar, Warps(generator.network.coarsening[-1]), scarce)
+
+
 def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:
     exemplar = brief.exemplar
     batch = brief.config.batch
-    rng = np.random.default_rng(seed)
-    network = generator.network
     ndim = len(brief.shape)
-    seams = tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window)
-    source: Windows
-    if brief.planned:
-        source = controlled_windows(exemplar, brief.planned, maps, generator, rng, seams)
-        channels = shown(source, seed)
-    else:
-        more = _copies(exemplar, network.coarsening[-1], rng)
-        scarce = _BUDGETS[brief.config.effort, ndim].scarce * brief.warped
-        source = windows(
-            exemplar.pieces, generator.window, rng, seams=seams, copies=more, scarce=scarce
-        ).replace(keeps_mirrors=ndim == 2)  # A map's passes double a faint dip, and they halve it.
-        channels = exemplar.channels
+    source = training_windows(brief, generator, maps, np.random.default_rng(seed))
+    channels = shown(source, seed) if isinstance(source, ControlledWindows) else exemplar.channels
     term = Denoising(
         source,
         exemplar.variables,
@@ -230,7 +223,7 @@ def _terms(brief: Brief, generator: Diffusion, maps: Maps, seed: int) -> tuple[n
         gaps=bool(np.isnan(source.cells).any()),
         sharding=devices.batch_sharding(batch),
         plain_from=round(_PLAIN_FROM * brief.config.steps),
-        holding=bool((source.cells[-1] < 0).any()),
+        holding=bool((source.cells[..., -1] < 0).any()),
         erases=ndim == 2 and brief.warped,  # A volume would lose its thin bodies by that.
     )
     return channels, Terms(denoising=term)

@@ -42,7 +42,8 @@ def _cut(shape: Shape, halo: Shape, period: Shape, counts: Iterable[int], limit:
     for n, rim, step, count in zip(shape, halo, period, counts, strict=True):
         inner = math.ceil(n / count / step) * step
         inner, rim = (inner, rim) if inner + 2 * rim < n else (n, 0)
-        axes.append((inner + 2 * rim, rim, range(-rim, n - rim, inner)))
+        starts = [min(start, n - inner) - rim for start in range(0, n, inner)]
+        axes.append((inner + 2 * rim, rim, starts))
     side, rims, starts = zip(*axes, strict=True)
     return Tiles(side, rims, tuple(itertools.product(*starts)), limit // math.prod(side))
 
@@ -95,8 +96,22 @@ def one_tile(
     return getattr(denoiser.on_tile(each)(cut(x), sigma, **each(inputs)), part)
 
 
+@functools.partial(jax.jit, donate_argnums=0, static_argnums=(3, 4))
+def _pasted(whole: Any, tile: Any, corner: Array, side: Shape, halo: Shape) -> Any:
+    """The whole with a tile's inner part, which may be finer than x."""
+
+    def paste(whole: Array, tile: Array) -> Array:
+        finer = np.array(tile.shape[1 : 1 + len(side)]) // side
+        rim = halo * finer
+        inner = tile[:, *map(slice, rim, side * finer - rim)]
+        start = (0, *(corner + np.array(halo)) * finer, *[0] * (tile.ndim - 1 - len(side)))
+        return jax.lax.dynamic_update_slice(whole, inner, start)
+
+    return jax.tree.map(paste, whole, tile)
+
+
 class Tiled(Denoiser):
-    """It runs on the host, with a tile on each core, and gives one `part` of the result."""
+    """It runs a program for each tile, one on each core of a CPU, and gives one `part`."""
 
     inner: Denoiser
     tiles: Tiles = static()
@@ -104,35 +119,24 @@ class Tiled(Denoiser):
 
     def __call__(self, x: Any, sigma: Any, **inputs: Any) -> Denoised:
         side, halo, corners, at_once = self.tiles
-        sharding = devices.batch_sharding(len(x))
-        shape = np.array(x.shape[1:-1])
-        whole = None
 
         def run(corner: Shape) -> Any:
-            estimate = one_tile(self.inner, x, sigma, inputs, np.array(corner), side, self.part)
-            return devices.fetch(estimate, sharding)
+            tile = one_tile(self.inner, x, sigma, inputs, np.array(corner), side, self.part)
+            return jax.block_until_ready(tile)  # Else all tiles would be in memory at once.
 
-        def finer(tile: np.ndarray) -> np.ndarray:
-            return np.array(tile.shape[1 : 1 + len(side)]) // side
+        def empty(tile: Array) -> Array:
+            sides = np.multiply(tile.shape[1 : 1 + len(side)], x.shape[1:-1]) // side
+            shape = (len(tile), *sides.tolist(), *tile.shape[1 + len(side) :])
+            return jnp.zeros_like(tile, shape=shape, device=tile.sharding)
 
-        def empty(tile: np.ndarray) -> np.ndarray:
-            rest = tile.shape[1 + len(side) :]
-            return np.empty((len(tile), *shape * finer(tile), *rest), tile.dtype)
-
-        def paste(corner: Shape, target: np.ndarray, tile: np.ndarray) -> None:
-            start = np.add(corner, halo) * finer(tile)
-            rim = halo * finer(tile)
-            size = np.minimum(np.multiply(side, finer(tile)) - 2 * rim, shape * finer(tile) - start)
-            target[:, *map(slice, start, start + size)] = tile[:, *map(slice, rim, rim + size)]
-
-        for corner, estimate in zip(
-            corners, devices.on_each_core(run, corners, at_once), strict=True
-        ):
-            whole = jax.tree.map(empty, estimate) if whole is None else whole
-            jax.tree.map(functools.partial(paste, corner), whole, estimate)
-        if self.part == "mean":
-            return Denoised(devices.place(whole, sharding))
-        return Denoised(None, **{self.part: whole})
+        whole = None
+        for corner, tile in zip(corners, devices.on_each_core(run, corners, at_once), strict=True):
+            if len(corners) == 1:
+                whole = tile
+            else:
+                whole = jax.tree.map(empty, tile) if whole is None else whole
+                whole = _pasted(whole, tile, np.array(corner), side, halo)
+        return Denoised(**{"mean": None, self.part: whole})
 
     def after(self, estimate: Denoised) -> Self:
         return self.replace(inner=self.inner.after(estimate))

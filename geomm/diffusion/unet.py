@@ -71,8 +71,8 @@ def blocks(
 
 
 def head(features: Any, outputs: int, name: str) -> Array:
-    """Logits, which start small."""
-    return _LOGIT_GAIN * pointwise(outputs, _HEAD_GAIN, name=name)(features)
+    """Logits in float32, which start small."""
+    return _LOGIT_GAIN * pointwise(outputs, _HEAD_GAIN, name=name)(features).astype(jnp.float32)
 
 
 class UNet(nn.Module):

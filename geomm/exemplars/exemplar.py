@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from geomm.drawing import bodies
+from geomm.drawing.drawings import draw_exemplar
 from geomm.errors import GeommError, check_choice, warn
-from geomm.exemplars import bodies
 from geomm.exemplars.built_in import NAMED
 from geomm.exemplars.variables import (
     KINDS,
@@ -84,14 +85,19 @@ class Exemplar:
         return channels
 
     @property
+    def windows(self) -> list[tuple[slice, ...]]:
+        """Where each exemplar lies in the grid."""
+        return _windows(self.parts or [self.grid.shape], _GUTTER)
+
+    @property
     def pieces(self) -> list[np.ndarray]:
         """The channels of each exemplar."""
-        return [self.channels[w] for w in _windows(self.parts or [self.grid.shape], _GUTTER)]
+        return [self.channels[window] for window in self.windows]
 
     @property
     def grids(self) -> list[Grid]:
         """Each exemplar by itself."""
-        windows = _windows(self.parts or [self.grid.shape], _GUTTER)
+        windows = self.windows
         cells = self.spacings or [self.grid.spacing] * len(windows)
         pairs = zip(windows, cells, strict=True)
         return [dataclasses.replace(self.grid, values=self.values[w], spacing=c) for w, c in pairs]
@@ -121,7 +127,7 @@ def split_trend(exemplar: Exemplar, trend: Any) -> tuple[Exemplar, Any]:
     values = grid.values[..., grid.names.index(trend)]
     rest = tuple(variable for variable in exemplar.variables if variable.name != trend)
     grid = select(grid, [variable.name for variable in rest], "The exemplar")
-    maps = [values[window] for window in _windows(exemplar.parts or [grid.shape], _GUTTER)]
+    maps = [values[window] for window in exemplar.windows]
     return dataclasses.replace(exemplar, grid=grid, variables=rest), maps
 
 
@@ -151,12 +157,12 @@ def _read(source: Source, how: Reading) -> Grid:
     if isinstance(source, str) and source in NAMED:
         return how.finish(NAMED[source]())
     if isinstance(source, str | os.PathLike):
-        if source in bodies.FACIES and not exists(source):
-            return how.finish(bodies.draw_exemplar(str(source)))
+        if source in bodies.KINDS and not exists(source):
+            return how.finish(draw_exemplar(str(source)))
         if not exists(source):
             raise GeommError(
                 f"The exemplar {source} is neither a file nor one of "
-                f"{', '.join([*NAMED, *bodies.FACIES])}."
+                f"{', '.join([*NAMED, *bodies.KINDS])}."
             )
         return read_as(source, how)
     return how.finish(dataclasses.replace(grid_from_array(source, how.axes), notes=()))

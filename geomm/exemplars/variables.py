@@ -220,7 +220,10 @@ _STOCK_WORDS = re.compile(
     r"(?<![a-z])(p|f|v|prob(ability)?|prop(ortion)?|frac(tion)?|share|pct|facies|code|class|of"
     r"|cat(egory)?|value|var(iable)?|band|col(umn)?|soft|real)(?![a-z])"
 )
-_TIGHT = re.compile(r"(?i).*(shale|clay|mud|silt|background|flood|overbank|coal|cement|non.?net).*")
+_TIGHT = re.compile(
+    r"(?i).*(shale|clay|mud|silt|background|flood|overbank|offshore|plug|coal|cement|calcite"
+    r"|non.?net).*"
+)
 
 
 def _key(name: str) -> str:

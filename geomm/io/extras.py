@@ -23,6 +23,7 @@ EXTRAS = {
     "flopy": "modflow",
     "distributed": "dask",
     "huggingface_hub": "hub",
+    "resmill": "rivers",
 }
 
 

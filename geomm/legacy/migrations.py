@@ -58,7 +58,7 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
         for variable in model["variables"]:
             variable["labels"] = []
     if version < 4:
-        model["cell"] = _cell(model["place"])
+        model |= {"cell": _cell(model["place"]), "host_noise": True}
     if version < 4 and (generator := model["generator"])["kind"] == "unet":
         generator["kind"] = "tilted" if generator["network"]["contacts"] else "quick"
         generator["survey"] = _SURVEY

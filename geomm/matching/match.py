@@ -164,7 +164,9 @@ def _anneal(
     """The last state, and the misfits of all rounds."""
     annealing = Annealing(task, simulator, rounds, short)
     saved = _Checkpoints(folder / "checkpoints", simulator) if folder else None
-    with Loop(rounds, "matching", progress, saved) as loop:
+    # A step compares the network's answers to small moves, which bfloat16 would drown.
+    precise = jax.default_matmul_precision("float32")
+    with precise, Loop(rounds, "matching", progress, saved) as loop:
 
         def one_round(state: State, turn: int) -> tuple[State, np.ndarray]:
             misfits = annealing.round(state, turn)

@@ -13,6 +13,7 @@ from jax import Array
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.controls import ControlPlan, Controls, Maps
 from geomm.config import Config
+from geomm.drawing.drawings import Drawn
 from geomm.errors import GeommError
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.scales import Scales
@@ -137,7 +138,8 @@ RISE_STEPS, LAST_RATE = 30, 0.02
 class Brief(NamedTuple):
     """What a generator is laid out for. `planned` has any controls.
 
-    A denoiser may learn from windows that are `warped`, or have patches erased.
+    A denoiser may learn from windows that are `warped`, or have patches erased. Parts of the
+    exemplar that are `drawn` can be drawn again, and then need no warps.
     """
 
     config: Config
@@ -146,6 +148,7 @@ class Brief(NamedTuple):
     shape: Shape
     planned: ControlPlan | None
     warped: bool = True
+    drawn: tuple[Drawn, ...] = ()
 
 
 def _no_terms(brief: Brief, generator: Any, maps: Maps, seed: int) -> tuple[np.ndarray, Terms]:

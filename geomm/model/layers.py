@@ -11,6 +11,7 @@ from flax import linen as nn
 from jax import Array, lax
 from jaxtyping import Float
 
+from geomm import devices
 from geomm.arrays import AnyArray
 from geomm.grid import Shape
 from geomm.model import winograd
@@ -24,9 +25,11 @@ def convolve(
     x: Images, kernel: Float[AnyArray, "*window channels outputs"]
 ) -> Float[Array, "batch *inner outputs"]:
     """The unpadded convolution."""
-    if x.ndim == 4:
-        return lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=LAYOUT)
-    return _by_layers(convolve, x, kernel)
+    if x.ndim == 5 and devices.on_cpu():
+        return _by_layers(convolve, x, kernel)
+    space = "DHW"[5 - x.ndim :]
+    layout = f"N{space}C", f"{space}IO", f"N{space}C"
+    return lax.conv_general_dilated(x, kernel, (1,) * len(space), "VALID", dimension_numbers=layout)
 
 
 def _by_layers(plane: Callable[[Array, Array], Array], x: AnyArray, kernel: AnyArray) -> Array:
@@ -74,11 +77,16 @@ def spread(x: Images, factors: Shape) -> Resized:
     return jnp.asarray(x)
 
 
+def rounded(product: Callable[[Array, Array], Array], x: Array, kernel: Array) -> Array:
+    """A layer's product in the networks' number type, with its result in float32."""
+    dtype = devices.network_dtype()
+    return product(x.astype(dtype), kernel.astype(dtype)).astype(jnp.float32)
+
+
 def _unpadded(x: Array, kernel: Array, *layout: Any, **options: Any) -> Array:
     if set(kernel.shape[:-2]) == {1}:
-        rows = x.reshape(-1, x.shape[-1]) @ kernel.reshape(kernel.shape[-2:])
-        return rows.reshape(*x.shape[:-1], -1)
-    return convolve(x, kernel)
+        return rounded(_each_cell, x, kernel.reshape(kernel.shape[-2:]))
+    return rounded(convolve, x, kernel)
 
 
 def convolution(features: int, window: Shape, gain: float = 1.0, *, name: str) -> nn.Conv:
@@ -115,6 +123,8 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def _wrapped(x: Array, kernel: Array, *layout: Any, **options: Any) -> Array:
     """Flax has continued x round its edges."""
+    if not devices.on_cpu():
+        return convolve(x, kernel)
     plane = _plane_convolution
     return plane(x, kernel) if x.ndim == 4 else _by_layers(plane, x, kernel)
 
@@ -127,7 +137,8 @@ def _each_cell(x: Array, kernel: Array, *layout: Any, **options: Any) -> Array:
 def pointwise(features: int, gain: float = 1.0, *, name: str | None = None) -> nn.Dense:
     """A linear map of each cell, without a bias."""
     start = nn.initializers.variance_scaling(gain**2, "fan_in", "uniform")
-    return nn.Dense(features, use_bias=False, kernel_init=start, dot_general=_each_cell, name=name)
+    dtype = devices.network_dtype()
+    return nn.Dense(features, False, dtype, kernel_init=start, dot_general=_each_cell, name=name)
 
 
 def _by_tiles(tile: Shape, x: Array, kernel: Array, *_: Any, **__: Any) -> Array:
@@ -146,6 +157,7 @@ def spatial(features: int, period: Shape, gain: float = 1.0, *, name: str) -> nn
         (3,) * len(period),
         padding="SAME" if tiled else "CIRCULAR",
         use_bias=False,
+        dtype=devices.network_dtype(),
         kernel_init=nn.initializers.variance_scaling(gain**2, "fan_in", "uniform"),
         conv_general_dilated=functools.partial(_by_tiles, tile) if tiled else _wrapped,
         name=name,

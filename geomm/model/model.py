@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from tqdm.auto import tqdm
 
+from geomm import devices
 from geomm.arrays import static
 from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.controls import Control, Maps, control_maps
@@ -60,6 +61,7 @@ class Spec:
     Attributes:
         shape, place: Where it samples by default.
         cell: The size of the cells that it was trained for, if one was stated.
+        host_noise: Its latents are NumPy's, as those of a stored model of formats 1 to 3 are.
     """
 
     generator: Generator
@@ -68,6 +70,7 @@ class Spec:
     colours: Colours = ()
     place: Place | None = None
     cell: CellSize | None = None
+    host_noise: bool = False
 
     @property
     def network(self) -> Network:
@@ -265,10 +268,33 @@ def start_draw(
     return rng, rng.integers(model.spec.network.stride).astype(np.int32)
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def _normal(keys: Array, shape: Shape) -> Array:
+    def layer(key: Array) -> Array:
+        return jax.random.normal(jax.random.wrap_key_data(key, impl="threefry2x32"), shape)
+
+    return jax.vmap(jax.vmap(layer))(keys)
+
+
+def noise(
+    spec: Spec, rngs: Sequence[np.random.Generator], shape: Shape, sharding: Any = None
+) -> Array:
+    """The next (len(rngs), *shape) normal values, on the devices of any sharding.
+
+    Each layer along the shape's first axis has its own key, so they may be drawn one at a time.
+    """
+    if spec.host_noise:
+        drawn = np.stack([rng.standard_normal(shape, np.float32) for rng in rngs])
+    else:
+        drawn = np.stack([rng.integers(2**32, size=(shape[0], 2), dtype=np.uint32) for rng in rngs])
+    placed = devices.place(drawn, sharding) if sharding else jnp.asarray(drawn)
+    return placed if spec.host_noise else _normal(placed, shape[1:])
+
+
 def draw(model: Model, shape: Shape, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
     """The latents and shift of one realization."""
     rng, shift = start_draw(model, seed, index)
-    return rng.standard_normal(model.spec.generator.latent_shape(shape), np.float32), shift
+    return np.array(noise(model.spec, [rng], model.spec.generator.latent_shape(shape)))[0], shift
 
 
 @functools.partial(jax.jit, static_argnums=3)

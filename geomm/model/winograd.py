@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from geomm import devices
 from geomm.grid import Shape
 
 _LARGEST_TILE, _FEWEST_CHANNELS = 4, 32
@@ -22,7 +23,7 @@ _POINTS = (0, 1, -1, 0.5, -2)
 
 def pays(channels: int) -> bool:
     """Only on a CPU. An accelerator has multiplications to spare, and rounds their factors."""
-    return channels >= _FEWEST_CHANNELS and jax.default_backend() == "cpu"
+    return channels >= _FEWEST_CHANNELS and devices.on_cpu()
 
 
 def tile_within(cells: Shape) -> Shape:

@@ -142,7 +142,7 @@ class FieldNetwork(nn.Module):
 
 # The side of the largest tile, and of an image for the calibration, in strides, in 2D and 3D.
 TILE_STRIDES, _CALIBRATION_STRIDES = {2: 32, 3: 12}, {2: 32, 3: 10}
-_CELLS_AT_ONCE, _MAX_BATCH = 2**17, 16
+_CPU_CELLS = 2**17
 _CALIBRATION_IMAGES = 32
 # The strides over which the latents have a say.
 _REACH = 3
@@ -185,7 +185,7 @@ def _by_tiles(
                 # What lies past the last latents is cropped away below.
                 yield corner, np.pad(part, [(0, n) for n in np.subtract(window, part.shape)]), shift
 
-    size = jax.device_count() * min(max(1, _CELLS_AT_ONCE // math.prod(tile)), _MAX_BATCH)
+    size = devices.batch_size(math.prod(tile), _CPU_CELLS)
     sharding = devices.batch_sharding(size)
     model = devices.place(model, devices.replicated(sharding))
 

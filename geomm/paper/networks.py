@@ -9,10 +9,11 @@ import optax
 from flax import linen as nn
 from jax import Array, lax
 
+from geomm import devices
 from geomm.errors import GeommError
 from geomm.grid import Shape, describe_size
 from geomm.model import winograd
-from geomm.model.layers import LAYOUT, convolve, trim
+from geomm.model.layers import LAYOUT, convolve, rounded, trim
 from geomm.patches import depth_to_space
 
 _LEAK = 0.2
@@ -27,7 +28,7 @@ _batch_norm: Any = functools.partial(nn.BatchNorm, momentum=0.9, epsilon=1e-5)
 
 def _taps(x: Array, kernel: Array) -> Array:
     """Each cell times each tap of an (inputs, 3, 3, outputs) kernel: (b, y, x, 3, 3, outputs)."""
-    products = x.reshape(-1, x.shape[-1]) @ kernel.reshape(len(kernel), -1)
+    products = rounded(jnp.matmul, x.reshape(-1, x.shape[-1]), kernel.reshape(len(kernel), -1))
     return products.reshape(*x.shape[:-1], *kernel.shape[1:])
 
 
@@ -132,6 +133,13 @@ _halving_convolution = jax.custom_vjp(_strided)  # The paper's Conv(4, 2, 1).
 _halving_convolution.defvjp(lambda x, kernel: (_strided(x, kernel), (x, kernel)), _halving_gradient)
 
 
+def _halve(x: Array, kernel: Array) -> Array:
+    if not devices.on_cpu():
+        return rounded(_strided, x, kernel)
+    halve = winograd.halving_convolution if winograd.pays(x.shape[-1]) else _halving_convolution
+    return halve(x, kernel)
+
+
 def _widths(patch: int) -> list[int]:
     return [_ENCODER_WIDTH << i for i in range(patch.bit_length() - 3)]
 
@@ -144,9 +152,7 @@ class PatchEncoder(nn.Module):
     @nn.compact
     def __call__(self, x: Array, *, train: bool = False) -> Array:
         for i, width in enumerate(_widths(x.shape[1])):
-            wide = winograd.pays(x.shape[-1])
-            halve = winograd.halving_convolution if wide else _halving_convolution
-            x = halve(x, self.param(f"down{i}", _START, (4, 4, x.shape[-1], width)))
+            x = _halve(x, self.param(f"down{i}", _START, (4, 4, x.shape[-1], width)))
             x = nn.leaky_relu(_batch_norm(not train, name=f"norm{i}")(x), _LEAK)
         return jnp.tanh(nn.Dense(self.code, kernel_init=_START, name="code")(x.reshape(len(x), -1)))
 

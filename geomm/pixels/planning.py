@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from geomm import devices
 from geomm.conditioning.conditions import Conditions, facies_variable
 from geomm.config import Config, override
 from geomm.errors import GeommError, check_choice, check_whole
@@ -26,7 +27,6 @@ from geomm.paper.pretrained import PRETRAINED
 from geomm.paper.topology import Topology
 from geomm.pixels.pyramid import ContactStage, OwnPatterns, OwnTopology, Proportions, ScaleStage
 from geomm.pixels.stage import Stage
-from geomm.resources import check_memory
 
 _GENERATOR_ONLY = (
     "effort",
@@ -111,7 +111,7 @@ def design(
     cell_bytes = 4000 if config.encoder in PRETRAINED else 200 + 100 * channels
     what = f"Optimising {describe_size(shape)} cells"
     advice = "A trained generator samples any size in tiles."
-    check_memory(cell_bytes * math.prod(shape), what, advice)
+    devices.check_memory(cell_bytes * math.prod(shape), what, advice)
     scales = choose_scales(exemplar.variables, exemplar.channels)
     user_terms = own_terms(terms, (1, *shape, channels))
     return Design(exemplar.variables, shape, config, scales, pyramid, user_terms)

@@ -9,14 +9,14 @@ from typing import Any
 from geomm import devices
 from geomm.conditioning.request import Request
 from geomm.config import ENCODERS
+from geomm.drawing.bodies import KINDS, Bodies
 from geomm.errors import GeommError, check_choice
 from geomm.evidence import Allowed, Block, Connection, Seismic
 from geomm.evidence.protocol import Evidence
-from geomm.exemplars.bodies import FACIES, Bodies
 from geomm.exemplars.exemplar import Exemplar, load_exemplar
 from geomm.exemplars.sections import NAMES, Sections, load_sections
 from geomm.field.target import Target, require_zones
-from geomm.grid import Grid, Shape, Size, parse_size
+from geomm.grid import Shape, Size
 from geomm.io.fields.geometry import Field
 from geomm.io.fields.reading import are_horizons, read_field
 from geomm.io.files import exists
@@ -26,6 +26,7 @@ from geomm.model.model import Spec
 from geomm.place import Place
 from geomm.runs.saving import load_model
 from geomm.study import keys, kinds, records
+from geomm.training.train import axes_to_draw
 
 _EVIDENCE = {"allowed": Allowed, "block": Block, "connection": Connection, "seismic": Seismic}
 _OF_REQUEST = ("proportions", "curve", "rotation", "scale")
@@ -174,29 +175,24 @@ class Inputs:
         shared = "synthetic" if self.study.exemplar is None else self.study.exemplar
         source = table.get("exemplar", shared)
         dimensions = table.get("bodies", {})
-        if not isinstance(table.get("exemplar", ""), str) or not isinstance(dimensions, dict):
-            raise GeommError("A zone's exemplar is one name, and its bodies are a table.")
+        is_named = isinstance(table.get("exemplar", ""), str | list)
+        if not is_named or not isinstance(dimensions, dict):
+            raise GeommError("A zone's exemplar is a name or a list, and its bodies are a table.")
         if _name(source) == _name(shared):
             dimensions = (self.study.bodies or {}) | dimensions
         if (label := f"{_name(source)} {dimensions}") in self._exemplars:
             return self._exemplars[label]
-        if isinstance(source, str) and source in FACIES and not exists(source):
+        if isinstance(source, str) and source in KINDS and not exists(source):
             self._exemplars[label] = Bodies.of(source, dimensions)
         elif dimensions:
             raise GeommError(
-                f"Bodies go with the exemplar {' or '.join(FACIES)}, not{_name(source)}."
+                f"Bodies go with one of the exemplars {', '.join(KINDS)}, not{_name(source)}."
             )
         else:
             exemplar = load_exemplar(kinds.sources(source), **self.reading)
             self.say(f"Exemplar{_name(source)}: {exemplar.describe()}")
             self._exemplars[label] = exemplar
         return self._exemplars[label]
-
-    def _axes(self) -> int:
-        """Those of the grid, for an exemplar that is still to be drawn."""
-        if isinstance(like := self.request.grid, Field | Grid):
-            return 3 if len(like.shape) == 3 and like.shape[0] > 1 else 2
-        return max(len(parse_size(self.study.size or 1)), len(self.study.spacing or ()))
 
     def _sections(self) -> Sections:
         study = self.study
@@ -224,7 +220,7 @@ class Inputs:
         if isinstance(first, Exemplar):
             target = self.target(first.grid.shape, first.place, 256)
         else:
-            target = self.target((1,) * self._axes(), None, 256)
+            target = self.target((1,) * axes_to_draw(self.request, study.size), None, 256)
         tables = self._zone_tables(target)
         if not any(key in table for table in tables.values() for key in _OF_EXEMPLAR):
             return first, spacing, target

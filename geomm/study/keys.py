@@ -48,14 +48,14 @@ class Exemplars:
     exemplar: Any = file(
         kinds.sources,
         "A file of docs/files.md or a folder of slices, 'strebelle' (downloaded once) or, built "
-        "in, 'synthetic' (the default), 'meanders', or 'channels' or 'lobes' with bodies. For "
-        "several, put commas between.",
+        "in, 'synthetic' (the default), 'meanders', or with bodies 'channels', 'lobes', 'belts', "
+        "'deltas', 'shoreface', 'sheets' or 'streaks'. For several, put commas between.",
     )
     exemplar_spacing: list[float] | None = key(
         kinds.numbers, "The size of its cells, if its file does not say. They are resampled."
     )
     bodies: dict[str, Any] | None = key(
-        kinds.table, "For channels or lobes, in metres: width=300,thickness=8,sinuosity=1.4."
+        kinds.table, "Their dimensions, in metres: width=300,thickness=8,sinuosity=1.4."
     )
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from geomm.conditioning.proportions import WELLS
 from geomm.config import ENCODERS
+from geomm.drawing.bodies import KINDS
 from geomm.errors import GeommError, check_choice
-from geomm.exemplars.bodies import FACIES
 from geomm.exemplars.built_in import NAMED
 from geomm.exemplars.sections import NAMES as SECTIONS
 from geomm.io.extras import decoding
@@ -41,7 +41,7 @@ Change = Callable[[tuple[str, ...], str], str]
 def _may_be_word(key: str, text: str) -> bool:
     """Whether the text has a meaning of its own, unless there is a file of its name."""
     if key == "exemplar":
-        return text in FACIES
+        return text in KINDS
     if key == "exemplar_trend" and "." not in text:
         return True
     if key == "encoder_weights":

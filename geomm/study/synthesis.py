@@ -137,7 +137,7 @@ def optimize(inputs: Inputs, out: str) -> Results:
     if isinstance(sources, Sections):
         raise GeommError("Sections need a generator of the multipass preset.")
     request = inputs.request_on(target)
-    exemplar, controls, _ = fitting.fit(sources, spacing, request, target)
+    exemplar, controls, *_ = fitting.fit(sources, spacing, request, target)
     if controls:
         raise GeommError(f"{min(controls)} needs a generator of the multipass preset.")
     _say_of_fitting(inputs, sources, exemplar)

@@ -10,16 +10,18 @@ import scipy
 
 from geomm.conditioning.proportions import proportion_bias
 from geomm.conditioning.request import Request
+from geomm.drawing import drawings
+from geomm.drawing.bodies import Bodies
+from geomm.drawing.layout import Layout
 from geomm.errors import GeommError, warn
-from geomm.exemplars import bodies
-from geomm.exemplars.exemplar import MIN_SIDE, Exemplar, load_exemplar
-from geomm.exemplars.variables import Variable, Variables
+from geomm.exemplars.exemplar import MIN_SIDE, Exemplar, load_exemplar, several
+from geomm.exemplars.variables import Variable, Variables, code_of
 from geomm.field.target import CellSize, FieldPlace, Target, Zones, require_zones
 from geomm.grid import Grid, Shape, describe_size, placement
 from geomm.place import Place
 from geomm.resources import check_memory
 
-Source = Exemplar | bodies.Bodies
+Source = Exemplar | Bodies
 
 
 def _means(values: np.ndarray, factors: np.ndarray, shape: Shape) -> np.ndarray:
@@ -110,11 +112,13 @@ class Fitted(NamedTuple):
     Attributes:
         controls: The request's, with any map that gives each zone its exemplar.
         by_zone: The number of each zone's exemplar by the zone's name, if there are several.
+        drawn: Those of its parts that can be drawn again.
     """
 
     exemplar: Exemplar
     controls: dict[str, Any]
     by_zone: dict[str, int] | None = None
+    drawn: tuple[drawings.Drawn, ...] = ()
 
 
 class _Case(NamedTuple):
@@ -132,16 +136,33 @@ class _Case(NamedTuple):
 
     def keeps_size(self, sized: bool) -> bool:
         """Whether its bodies have a size of their own, and not one in cells."""
-        if isinstance(self.source, bodies.Bodies):
+        if isinstance(self.source, Bodies):
             return True
         return any(self.cell_of(grid, sized) for grid in self.source.grids)
 
 
+def _layout(bodies: Bodies, case: _Case, place: Place) -> Layout:
+    return Layout.of(bodies, CellSize(case.cell, place.unit).sides_in("m"))
+
+
+def _drawn(layout: Layout, window: tuple[slice, ...], variable: Variable) -> drawings.Drawn:
+    """A facies that the exemplar happens to lack counts as the drawing's first."""
+    legend = layout.bodies.legend
+    codes = [code_of(name, variable) for _, name in legend]
+    for (given, name), code in zip(legend, codes, strict=True):
+        if layout.bodies.codes is not None and code not in (given, None):
+            raise GeommError(
+                f"The bodies give {name} the code {given}, but another exemplar has that code or "
+                "that name otherwise. Give each facies one name and one code in all zones."
+            )
+    first = next(code for code in codes if code is not None)
+    return drawings.Drawn(layout, window, np.array([first if c is None else c for c in codes]))
+
+
 def _on_cells(case: _Case, place: Place, sized: bool) -> list[Grid]:
     source = case.source
-    if isinstance(source, bodies.Bodies):
-        drawn = bodies.draw(source, CellSize(case.cell, place.unit).sides_in("m"))
-        return [dataclasses.replace(drawn, spacing=case.cell)]
+    if isinstance(source, Bodies):
+        return [dataclasses.replace(drawings.draw(_layout(source, case, place)), spacing=case.cell)]
     if source.grid.ndim != len(case.cell):
         raise GeommError(f"The grid is {len(case.cell)}D, and one exemplar is {source.grid.ndim}D.")
     grids = []
@@ -212,15 +233,25 @@ def fit(sources: Any, spacing: Any, request: Request, target: Target) -> Fitted:
     layered = sized and request.exemplar_map is None
     cases = _cases_by_zone(whole, zones, place, layered) if zones else [whole]
     cases, numbers = _shared(cases, whole.cell[-1])
-    grids = [grid for case in cases for grid in _on_cells(case, place, sized)]
+    of_cases = [_on_cells(case, place, sized) for case in cases]
+    grids = of_cases[0] if len(cases) == 1 else [several(each)[0] for each in of_cases]
     by_zone = None
     if zones and len(cases) > 1:
-        if request.exemplar_map is not None or len(grids) > len(cases):
-            raise GeommError("Exemplars by zone are one for each, and take no exemplar_map.")
+        if request.exemplar_map is not None:
+            raise GeommError("Exemplars by zone take no exemplar_map.")
         by_zone = dict(zip(zones.names, numbers, strict=True))
         request = dataclasses.replace(request, exemplar_map=by_zone, like=request.grid)
     kinds = ["categorical"]
     if isinstance(first := cases[0].source, Exemplar):
         kinds = ["categorical" if variable.codes else "continuous" for variable in first.variables]
     exemplar = load_exemplar(grids, kind=kinds, nodata=math.nan)
-    return Fitted(dataclasses.replace(exemplar, place=None), request.controls_on(target), by_zone)
+    drawn = tuple(
+        _drawn(_layout(case.source, case, place), window, exemplar.variables[0])
+        for case, window in zip(cases, exemplar.windows, strict=False)
+        if isinstance(case.source, Bodies)
+    )
+    exemplar = dataclasses.replace(exemplar, place=None)
+    has_delta = any(part.layout.bodies.kind == "deltas" for part in drawn)
+    if has_delta and request.trend is None:  # A delta changes from its apex to its front.
+        request = dataclasses.replace(request, trend="x", like=request.grid)
+    return Fitted(exemplar, request.controls_on(target), by_zone, drawn)

@@ -1,6 +1,8 @@
 """The training of one generator, with or without a folder to resume from."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,10 @@ import numpy as np
 
 from geomm import devices, sampling
 from geomm.conditioning.conditions import Conditions
+from geomm.diffusion.generator import diffusion_of
 from geomm.diffusion.loss import warn_of_memorisation
+from geomm.diffusion.recipe import training_windows
+from geomm.drawing.drawings import redrawn
 from geomm.errors import GeommError, warn
 from geomm.io.files import PathLike
 from geomm.loop import Loop, ignoring_index
@@ -28,18 +33,45 @@ _CURVES = (
     "negative log likelihood of a cell",
     _GAP,
 )
+# The fewest steps on one drawing, and the most drawings in 2D and 3D.
+_STAGE_STEPS, _MOST_DRAWINGS = 125, {2: 64, 3: 24}
 
 
 def resumed(
     preset: str | None, settings: dict[str, Any], out: PathLike | None
 ) -> tuple[str | None, dict[str, Any]]:
-    """A resumed run keeps its network and its batch, whatever devices it has now."""
+    """A resumed run keeps its network, effort and batch, whatever devices it has now."""
     if not (stored := folders.begun("train", out)):
         return preset, settings
     if missing := {"network", "batch"} - set(stored):
         raise GeommError(f"{out}/{folders.RUN_FILE} is damaged: its request has no {min(missing)}.")
     preset = preset or default_preset(settings | {"network": stored["network"]})
-    return preset, {"batch": stored["batch"]} | settings
+    return preset, {name: stored[name] for name in ("batch", "effort") if name in stored} | settings
+
+
+def _steps(problem: algorithm1.Problem, state: algorithm1.State, first: int, count: int) -> Any:
+    return algorithm1.denoising_steps(problem, state, count)
+
+
+def _stages(
+    design: planning.Design, problem: algorithm1.Problem, seed: int, done: int
+) -> Iterator[tuple[int, algorithm1.Problem]]:
+    """The last step and the problem of each stage that is not `done`. Each has its own drawing."""
+    brief = design.brief
+    steps = design.config.steps
+    count = min(steps // _STAGE_STEPS, _MOST_DRAWINGS[len(brief.shape)]) if brief.drawn else 1
+    ends = np.linspace(0, steps, max(count, 1) + 1)[1:].round().astype(int).tolist()
+    numbers = [number for number, end in enumerate(ends) if number and end > done]
+    grids = redrawn(brief.exemplar.grid, brief.drawn, numbers)
+    yield ends[0], problem
+    for number, grid in zip(numbers, grids, strict=True):
+        fresh = brief._replace(exemplar=dataclasses.replace(brief.exemplar, grid=grid))
+        rng = np.random.default_rng([seed, number])
+        maps = design.model.controls or {}
+        source = training_windows(fresh, diffusion_of(design.model), maps, rng)
+        source = devices.place(source, devices.replicated(problem.sharding))
+        terms = problem.terms | {"denoising": problem.terms["denoising"].replace(windows=source)}
+        yield ends[number], problem.replace(terms=terms)
 
 
 def run_training(
@@ -59,9 +91,10 @@ def run_training(
     `conditions`, are tried before the first step, and the last weights are saved before either.
     `started` is given the folder, once that is known to be this run's.
     """
-    (config, exemplar, _, shape, planned, _), model = design.brief, design.model
+    (config, exemplar, _, shape, planned, *_), model = design.brief, design.model
     request = folders.describe("train", exemplar, config, design.terms, seed) | {"size": shape}
     request["controls"] = planned and folders.digest((model.controls, planned.trends))
+    request |= {"drawn": True} if design.brief.drawn else {}
     with folders.claimed(out, request, model=saving.describe_spec(model.spec)) as folder:
         if folder and devices.is_writer():
             saving.save_exemplar(folder, exemplar)
@@ -79,14 +112,12 @@ def run_training(
         def model_items(state: algorithm1.State) -> dict[str, Any]:
             return saving.model_items(algorithm1.uncalibrated(problem, state))
 
-        def steps(state: algorithm1.State, first: int, count: int) -> tuple[algorithm1.State, Any]:
-            return algorithm1.denoising_steps(problem, state, count)
-
         saved = LoopCheckpoints(folder / "checkpoints", model_items) if folder else None
         with Loop(config.steps, "training", progress, saved) as loop:
             state = loop.restore(state)
             if "denoising" in problem.terms:
-                state = loop.run_bursts(steps, state)
+                for until, current in _stages(design, problem, seed, loop.done):
+                    state = loop.run_bursts(functools.partial(_steps, current), state, until)
             else:  # XLA on a CPU is slow to loop over the other networks' convolutions.
                 state = loop.run(ignoring_index(algorithm1.train_step_in_place, problem), state)
         model = algorithm1.uncalibrated(problem, state)

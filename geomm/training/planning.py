@@ -15,6 +15,7 @@ from geomm.conditioning.conditions import Conditions
 from geomm.config import Config
 from geomm.diffusion.embedding import embedding
 from geomm.diffusion.generator import Diffusion, diffusion_of
+from geomm.drawing.drawings import Drawn
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.exemplar import Source, load_exemplar, split_trend
 from geomm.exemplars.scales import choose_scales, warn_of_trend
@@ -29,7 +30,6 @@ from geomm.paper import patterns, topology, two_point
 from geomm.paper.mmd import Entropy, PatchComparison, check_encoder, mmd_term
 from geomm.paper.pretrained import PRETRAINED
 from geomm.place import Place
-from geomm.resources import check_memory
 from geomm.training.algorithm1 import Problem, State, first_state
 from geomm.training.presets import ARCHITECTURES, Case, default_preset, generator_config
 
@@ -70,11 +70,12 @@ def design(
     terms: Sequence[Term] = (),
     place: Place | None = None,
     cell: CellSize | None = None,
+    drawn: tuple[Drawn, ...] = (),
 ) -> Design:
     """Check the request and lay out the network, without any long work.
 
     Controls come among the settings. The model keeps the grid's `place`, where their maps meet it,
-    and the size of its `cell`, which is by default the exemplar's.
+    and the size of its `cell`, which is by default the exemplar's. `drawn` is as in `Brief`.
     """
     exemplar, trend = split_trend(load_exemplar(source), settings.get("exemplar_trend"))
     settings = settings | {"exemplar_trend": trend}
@@ -90,7 +91,7 @@ def design(
     maps = None
     planned = controls.plan(exemplar, given) if given else None
     scales = controls.adapt_scales(scales, planned.controls) if planned else scales
-    brief = Brief(config, exemplar, scales, shape, planned)
+    brief = Brief(config, exemplar, scales, shape, planned, drawn=drawn)
     generator = ARCHITECTURES[config.network].build(brief)
     plain = Place.plain(len(shape))
     kept = exemplar.place if place is None or place == plain else place.box
@@ -106,7 +107,7 @@ def design(
     cells = config.batch * math.prod(image_shape)
     values = _COPIES * sum(leaf.size for leaf in jax.tree.leaves(weights))
     values += cells * (generator.values_per_cell + _COPIES**2 * channels)
-    check_memory(int(4 * values), "Training this network")
+    devices.check_memory(int(4 * values), "Training this network")
     cell = cell or CellSize.stated_by(exemplar.grid)
     spec = Spec(generator, exemplar.variables, shape, exemplar.grid.colours, kept, cell)
     user_terms = own_terms(terms, (config.batch, *image_shape, channels))

@@ -10,13 +10,15 @@ import numpy as np
 
 from geomm.conditioning.controls import Control
 from geomm.conditioning.request import Request
+from geomm.drawing.bodies import KINDS, Bodies
+from geomm.drawing.drawings import Drawn
 from geomm.errors import GeommError
 from geomm.exemplars.exemplar import Exemplar, Source, load_exemplar
 from geomm.exemplars.sections import Sections, load_sections
 from geomm.field.target import Target
-from geomm.grid import Grid, Size
+from geomm.grid import Grid, Size, parse_size
 from geomm.io.fields.geometry import Field
-from geomm.io.files import PathLike
+from geomm.io.files import PathLike, exists
 from geomm.io.maps import Map
 from geomm.losses import Term
 from geomm.model.model import Model
@@ -30,6 +32,19 @@ Sources = Source | Sequence[Source]
 
 def _is_given(spacing: Any) -> bool:
     return isinstance(spacing, Mapping) or bool(np.size(spacing))
+
+
+def _loaded(source: Any) -> Exemplar | Bodies:
+    if isinstance(source, str) and source in KINDS and not exists(source):
+        return Bodies(source)
+    return source if isinstance(source, Bodies) else load_exemplar(source)
+
+
+def axes_to_draw(request: Request, size: Size | None) -> int:
+    """Those of the grid, for an exemplar that is still to be drawn."""
+    if isinstance(like := request.grid, Field | Grid):
+        return 3 if len(like.shape) == 3 and like.shape[0] > 1 else 2
+    return max(len(parse_size(size or 1)), np.size(request.spacing))
 
 
 @dataclasses.dataclass
@@ -56,7 +71,7 @@ class Training:
             fitted = fitting.fit(self.sources, self.spacing, self.request, self.target)
             self.settings = self.settings | fitted.controls
             self.exemplar_by_zone = fitted.by_zone
-            self.design = self._design(fitted.exemplar)
+            self.design = self._design(fitted.exemplar, fitted.drawn)
             return
         if _is_given(self.spacing):
             raise GeommError("Sections are not resampled, and take no exemplar_spacing.")
@@ -67,10 +82,10 @@ class Training:
             warnings.filterwarnings("ignore", "The exemplar is not stationary")
             self.design = self._design(self._sections.stand_in())
 
-    def _design(self, exemplar: Exemplar) -> planning.Design:
-        shape, place = self.target.shape, self.target.place
+    def _design(self, exemplar: Exemplar, drawn: tuple[Drawn, ...] = ()) -> planning.Design:
+        request = exemplar, self.target.shape, self.preset, self.settings, self.terms
         cell = self.request.cell_size(self.target)
-        return planning.design(exemplar, shape, self.preset, self.settings, self.terms, place, cell)
+        return planning.design(*request, self.target.place, cell, drawn)
 
     def run(self, progress: bool, **options: Any) -> tuple[Model, dict[str, np.ndarray]]:
         """As `run_training`, which takes the options. Sections first make their volume."""
@@ -82,7 +97,7 @@ class Training:
 
 
 def train(
-    exemplar: Sources | Mapping[Any, Source] = "synthetic",
+    exemplar: Sources | Bodies | Mapping[Any, Sources | Bodies] = "synthetic",
     size: Size = 256,
     *,
     preset: str | None = None,
@@ -106,7 +121,8 @@ def train(
     """Train a generator.
 
     Args:
-        exemplar: Whatever `load_exemplar` takes or gives, or a dictionary of that by zone.
+        exemplar: Whatever `load_exemplar` takes or gives, or `Bodies`, or a dictionary of those by
+            zone. Several exemplars without an `exemplar_map` are samples of one geology.
         size: The size that the model samples by default: 256, "NXxNY[xNZ]" or an array shape.
         preset: "multipass", "fast", or "paper" for the published networks and budget. By default
             "multipass", unless the settings or the run in `out` are those of "fast".
@@ -139,10 +155,13 @@ def train(
         raise GeommError("exemplar_spacing needs like, to whose cells the exemplar is resampled.")
     if all(section is None for section in sections):
         named: Any = exemplar if isinstance(exemplar, Mapping) and exemplar else {"": exemplar}
-        loaded = {id(source): load_exemplar(source) for source in named.values()}
+        loaded = {id(source): _loaded(source) for source in named.values()}
         by_zone = {zone: loaded[id(source)] for zone, source in named.items()}
         first = next(iter(by_zone.values()))
-        target = request.target(wanted, first.grid.shape, first.place)
+        if isinstance(first, Bodies):
+            target = request.target(wanted, (1,) * axes_to_draw(request, wanted))
+        else:
+            target = request.target(wanted, first.grid.shape, first.place)
         sources: Any = by_zone.get("", by_zone)
     elif isinstance(exemplar, str) and exemplar == "synthetic":
         target = request.target(wanted, (1, 1, 1))
