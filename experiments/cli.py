@@ -205,11 +205,15 @@ def _join_hosts(values: Values) -> None:
 
 
 def _keep_compilations() -> None:
-    """Let the next command on this machine start without compiling, unless the user has a say."""
+    """Let the next command on this machine start without compiling, unless the user has a say.
+
+    Of several hosts only the first writes programs, so all look in one folder.
+    """
     if "JAX_COMPILATION_CACHE_DIR" in os.environ or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
     with contextlib.suppress(OSError):
-        folder = platformdirs.user_cache_path("geomm") / f"compiled-{platform.node()}"
+        owner = "hosts" if jax.distributed.is_initialized() else platform.node()
+        folder = platformdirs.user_cache_path("geomm") / f"compiled-{owner}"
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -245,11 +249,15 @@ def run(
             warnings.showwarning = _show_warning
             values = parse(groups, arguments)
             keep_freed_memory(one_heap=not trains or values.preset == "paper")
-            _keep_compilations()
+            # JAX would take three quarters of a GPU at once, and leave none to a second process.
+            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
             if "coordinator" in values:
                 _join_hosts(values)
+            _keep_compilations()
             work(values)
-    except (GeommError, OSError, MemoryError) as error:
+    except (GeommError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        if isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
         print(f"Error: {error or 'Out of memory.'}", file=sys.stderr, flush=True)
         if jax.distributed.is_initialized():
             os._exit(1)  # A normal exit would wait for the other hosts, which wait for this one.

@@ -25,7 +25,7 @@ from experiments import paper_figures as figures
 from experiments.cli import Flag
 from geomm import stats
 from geomm.conditioning.conditions import Conditions
-from geomm.config import Config
+from geomm.config import Config, idle_in_mmd
 from geomm.errors import GeommError, check_choice
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.patch_source import patch_source
@@ -136,7 +136,11 @@ class Experiments:
         return 64 // self.budget.thinning
 
     def _settings(self, changes: dict[str, Any]) -> dict[str, Any]:
-        return {"patch_size": self.patch} | self.encoding | self.budget.encoder | changes
+        """Without those that the encoder has no use for."""
+        settings = {"patch_size": self.patch} | self.encoding | self.budget.encoder
+        idle = idle_in_mmd(Config(encoder=changes.get("encoder", "autoencoder")))
+        used = [name for name in settings if not any(name in names for names in idle)]
+        return {name: settings[name] for name in used} | changes
 
     def optimized(
         self,

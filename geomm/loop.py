@@ -71,6 +71,11 @@ class Loop:
         """Put this beside the progress bar."""
         self._bar.set_postfix_str(text, refresh=False)
 
+    def say(self, text: str) -> None:
+        """Print this above the progress bar, if there is one."""
+        if not self._bar.disable and jax.process_index() == 0:
+            self._bar.write(text)
+
     def restore(self, fresh: Any) -> Any:
         """The saved state in the form of `fresh` the first time, if there is one. Else `fresh`."""
         fill = self._fill

@@ -1,8 +1,8 @@
-"""The protocol of a loss term, and the weighted sum of terms. Subclass `Term` to add your own."""
+"""The paper's two losses, and the weighted sum of terms. Subclass `Term` to add your own."""
 
 import collections
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,16 +12,61 @@ from flax import struct
 from jax import Array, lax
 from jaxtyping import Float
 
+from geomm import kernels
 from geomm.arrays import AnyArray
 from geomm.errors import GeommError
 from geomm.exemplars.variables import Variables, activate, discretize
+from geomm.patches import sample_patches
 
-__all__ = ["Batch", "Term"]
+__all__ = ["Batch", "Term", "kl_divergence", "patch_mmd2"]
 
 # A term that needs the generator's statistics blends the present batch's with a running mean. One
 # batch is too noisy, and the mean alone lags, which sets the proportions swinging.
 PRESENT = 0.3
 FORGETTING = 0.07
+
+
+def patch_mmd2(
+    key: Array,
+    image: Float[AnyArray, "*space channels"],
+    exemplar: Float[AnyArray, "*other channels"],
+    shape: tuple[int, ...],
+    count: int = 128,
+    kernel: kernels.Kernel = kernels.rational_quadratic,
+    encoder: Callable[[Array], Array] = jnp.asarray,
+    length_scale: float | None = None,
+) -> Float[Array, ""]:
+    """L(X) = MMD²[X̃, X̃₀] between random patches, under the kernel k(h(·) / l, h(·) / l).
+
+    Args:
+        key: A JAX random key.
+        image, exemplar: X and X₀, as (*space, channels). The image is padded by reflection.
+        shape, count: The patches' cells along each axis, and how many to take of each.
+        kernel: k.
+        encoder: h, from (n, *shape, channels) patches to n codes. By default the cells themselves.
+        length_scale: l. By default the median distance between the two samples' codes.
+    """
+    image_key, exemplar_key = jax.random.split(key)
+    x = encoder(sample_patches(image_key, image, shape, count, reflect=True)).reshape(count, -1)
+    y = encoder(sample_patches(exemplar_key, exemplar, shape, count)).reshape(count, -1)
+    length = kernels.median_distance(x, y) if length_scale is None else length_scale
+    return kernels.mmd2(x / length, y / length, kernel)
+
+
+def kl_divergence(
+    losses: Float[AnyArray, " n"],
+    images: Float[AnyArray, " n *cells"],
+    temperature: float,
+    neighbours: int | None = None,
+) -> Float[Array, ""]:
+    """λ KL(q ‖ p) = E L − λ Ĥ, up to a constant, for the target p(X) ∝ exp(−L(X) / λ).
+
+    Args:
+        losses, images: L(Xᵢ) and Xᵢ, for N draws from the generator.
+        temperature: λ.
+        neighbours: The k of `kernels.knn_entropy`.
+    """
+    return jnp.mean(losses) - temperature * kernels.knn_entropy(images, neighbours)
 
 
 class Batch(NamedTuple):
@@ -86,6 +131,16 @@ def weighted_sum(
         values[name], after[name] = term.loss(key, batch, states[name])
         total += term.weight * values[name]
     return total, values, after
+
+
+def describe_sum(terms: Terms) -> str:
+    """The weighted sum as a formula."""
+    parts = []
+    for name, term in terms.items():
+        sign = "−" if (name == "entropy") != (term.weight < 0) else "+"
+        factor = f"{abs(term.weight):g} × " * (abs(term.weight) != 1)
+        parts += [f"{sign} {factor}{'MMD²' if name == 'mmd' else name}"] * bool(term.weight)
+    return " ".join(parts).removeprefix("+ ")
 
 
 def own_terms(terms: Any, shape: tuple[int, ...]) -> Terms:

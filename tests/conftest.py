@@ -9,6 +9,7 @@ import pytest
 from support import BLOBS, ROOT, TINY, blobs, calibrate_briefly
 
 import geomm
+from geomm import devices
 
 LOCALE = locale.setlocale(locale.LC_CTYPE)
 # The tests' programs are tiny, so compiling them well would take longer than running them.
@@ -114,3 +115,12 @@ def file(tmp_path):
 @pytest.fixture
 def brief_calibration(monkeypatch):
     calibrate_briefly(monkeypatch)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The code that a GPU or TPU runs, on the CPU. JAX's programs of the other kind are dropped."""
+    jax.clear_caches()
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    yield
+    jax.clear_caches()

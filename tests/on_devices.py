@@ -9,7 +9,7 @@ from support import BRIEF, SMALL_PAPER, TINY, blobs
 import geomm
 from geomm import pixels, training
 from geomm.runs import store
-from geomm.training import algorithm1
+from geomm.training.state import uncalibrated
 
 
 def results(saved_model):
@@ -23,7 +23,7 @@ def results(saved_model):
         for _ in range(2):
             state, info = training.train_step(problem, state)
         arrays |= store.flatten({name: {"info": info, "weights": state.weights}})
-    arrays["passes"] = geomm.sample(algorithm1.uncalibrated(problem, state), 9, passes=2)
+    arrays["passes"] = geomm.sample(uncalibrated(problem, state), 9, passes=2)
     stage = pixels.stages(blobs(), 24, patches=32)[0]
     state, arrays["pixel loss"] = pixels.train_step(stage, pixels.init(stage, members=range(8)))
     model = geomm.load_model(saved_model)

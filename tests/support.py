@@ -14,14 +14,14 @@ from geomm.diffusion.survey import Surveyor
 ROOT = Path(__file__).parent.parent
 TINY = {"preset": "fast", "steps": 60, "width": 16, "patches": 16}
 MULTIPASS = {"effort": "quick", "steps": 1200, "width": 24}
-BRIEF = {"steps": 2, "width": 8, "patches": 4, "pattern_weight": 0, "two_point_weight": 0}
+BRIEF = {"steps": 2, "width": 8}
 TINY_FLAGS = [f"--{name}={value}" for name, value in TINY.items()]
 # Without the parts that take longest to compile.
 PLAIN = {"pattern_weight": 0, "two_point_weight": 0, "topology_weight": 0}
 SMALL_PAPER = {"preset": "paper", "width": 2, "patch_size": 8, "patches": 8, "encoder_steps": 2}
 # The gen command, saving all the time and slow enough to be stopped halfway.
 SLOW_GEN = (
-    "import signal, sys, time, geomm.loop, geomm.training.algorithm1 as t, experiments.gen as gen;"
+    "import signal, sys, time, geomm.loop, geomm.training.steps as t, experiments.gen as gen;"
     "signal.signal(signal.SIGINT, signal.default_int_handler);"
     "geomm.loop.SAVE_SECONDS = 0; step = t.train_step_in_place;"
     "t.train_step_in_place = lambda *a: time.sleep(0.1) or step(*a); sys.exit(gen.main())"

@@ -9,7 +9,7 @@ from support import blobs
 import geomm
 from geomm import GeommError
 from geomm.conditioning.request import Request
-from geomm.exemplars.bodies import Bodies
+from geomm.drawing.bodies import Bodies
 from geomm.field.target import Target
 from geomm.place import Place
 from geomm.training import fitting

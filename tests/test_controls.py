@@ -93,6 +93,7 @@ def trend_errors(values, **given):
             found.model.controls,
             found.model.spec.generator,
             np.random.default_rng(0),
+            seams=(0,) * found.brief.exemplar.grid.ndim,
         )
     )
     keys = jax.random.split(jax.random.key(0), 400)
@@ -156,6 +157,7 @@ def test_a_window_is_the_exemplar_turned_clockwise_and_scaled(ndim):
         found.model.controls,
         found.model.spec.generator,
         np.random.default_rng(0),
+        seams=(0,) * found.brief.exemplar.grid.ndim,
     )
     drawn = jax.vmap(jax.device_put(source).draw)(jax.random.split(jax.random.key(0), 6))
     centre = np.array(source.shape) // 2
@@ -180,6 +182,7 @@ def test_about_a_third_of_the_windows_take_their_angle_from_the_models_map():
             found.model.spec.generator,
             np.random.default_rng(0),
         ),
+        seams=(0, 0),
     )
     keys = jax.random.split(jax.random.key(0), 4000)
     cos, sin = jax.vmap(jax.device_put(source)._geometry)(keys)["rotation"].T
@@ -240,7 +243,7 @@ def test_several_exemplars_share_codes_and_no_window_weighs_two(rng):
     exemplar = geomm.load_exemplar([first, second])
     assert exemplar.variables[0].codes == (0, 1, 2, 7) and "50x40 and 20x30" in exemplar.describe()
     assert "no data" not in exemplar.describe()
-    source = jax.device_put(windows.windows(exemplar.pieces, (16, 16), rng))
+    source = jax.device_put(windows.windows(exemplar.pieces, (16, 16), (0, 0), rng))
     images, weights, *_ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))
     shares = ((images > 0) * weights).mean(axis=(1, 2))
     assert not (shares[:, :2].any(axis=1) & shares[:, 2:].any(axis=1)).any()
@@ -249,8 +252,8 @@ def test_several_exemplars_share_codes_and_no_window_weighs_two(rng):
 
 def test_only_a_small_exemplar_is_mirrored(rng):
     small, large = (np.zeros((side, side, 1), "f4") for side in (500, 600))
-    assert windows.windows([small], (16, 16), rng).mirrored
-    source = jax.device_put(windows.windows([large], (16, 16), rng))
+    assert windows.windows([small], (16, 16), (0, 0), rng).mirrored.all()
+    source = jax.device_put(windows.windows([large], (16, 16), (0, 0), rng))
     assert not jax.vmap(source.place)(jax.random.split(jax.random.key(0), 50))[1].any()
 
 

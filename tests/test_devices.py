@@ -64,6 +64,7 @@ def test_the_batch_grows_with_the_devices_but_a_resumed_run_keeps_its_own(monkey
         return planning.design(exemplar, 32, preset, settings).config.batch
 
     assert batch(None, {}) == batch("fast", {}) == 8 and batch(None, {"batch": 2}) == 2
+    assert batch(None, {"effort": "normal"}) == 2
     assert batch(*generator_run.resumed(None, {}, ROOT / "tests" / "stored" / "v1_run")) == 4
 
 
@@ -91,7 +92,11 @@ def test_two_hosts_train_and_resume_after_a_kill_and_one_device_opens_it(tmp_pat
         with socket.create_server(("127.0.0.1", 0)) as probe:
             address = f"127.0.0.1:{probe.getsockname()[1]}"
         hosts = [f"--coordinator={address}", "--processes=2"]
-        return [python("-c", SLOW_GEN, *flags, *hosts, f"--process_id={i}") for i in range(2)]
+        # Each host has its own name, and they share a home folder.
+        named = "import os, platform; platform.node = lambda: str(os.getpid());" + SLOW_GEN
+        env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+        env |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_DEBUG_LOG_MODULES": "jax._src.compiler"}
+        return [python("-c", named, *flags, *hosts, f"--process_id={i}", env=env) for i in range(2)]
 
     pair = start()
     while all(p.poll() is None for p in pair) and not list(
@@ -105,6 +110,7 @@ def test_two_hosts_train_and_resume_after_a_kill_and_one_device_opens_it(tmp_pat
     assert not (tmp_path / "run" / "realizations.npy").exists()
     first, second = map(finish, start())
     assert "Wrote 3" in first and "Wrote" not in second and " 0/30" not in first
+    assert all("cache hit for 'jit_train_step_in_place'" in output for output in (first, second))
     together = np.load(tmp_path / "run" / "realizations.npy")
     assert gen.main(flags) == 0
     assert (np.load(tmp_path / "run" / "realizations.npy") == together).mean() > 0.999
@@ -165,7 +171,7 @@ def test_the_cores_keep_the_order_and_a_limit(monkeypatch, most, threads):
 def test_the_cores_take_turns_at_grids_that_do_not_fit_side_by_side(monkeypatch, evidence):
     model, passes = geomm.load_model(ROOT / "tests/stored/v3_default"), generator.all_passes
     monkeypatch.setattr(devices, "cores", lambda: 2)
-    monkeypatch.setattr(generator, "_MAX_BATCH", 1)
+    monkeypatch.setattr(generator, "_CPU_CELLS", 1)
 
     def threads(memory):
         seen = set()
@@ -193,7 +199,7 @@ def test_the_memory_check_counts_a_pass_over_the_tile(monkeypatch):
 
 
 def test_an_accelerator_has_its_own_memory_and_cpu_devices_share_the_hosts(monkeypatch):
-    monkeypatch.setattr(devices, "total_memory", lambda: 300)
+    monkeypatch.setattr(resources, "total_memory", lambda: 300)
     monkeypatch.setattr(jax, "local_device_count", lambda: 4)
     assert devices.memory() == 75
     chip = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 16})

@@ -1,4 +1,4 @@
-"""The efforts, and their one recipe: wrapped windows, copies and drawn contacts."""
+"""The efforts, and their one recipe: wrapped windows, warps and drawn contacts."""
 
 import dataclasses
 import os
@@ -19,7 +19,7 @@ from geomm.conditioning.conditions import Conditions
 from geomm.conditioning.correction import finalize
 from geomm.conditioning.request import Request
 from geomm.config import EFFORTS
-from geomm.diffusion import erasing, loss, windows
+from geomm.diffusion import erasing, loss, warping, windows
 from geomm.diffusion.contacts import RADIUS, Cells, Contacts
 from geomm.exemplars.built_in import channel_network
 from geomm.exemplars.variables import to_channels
@@ -27,12 +27,13 @@ from geomm.field.target import Target
 from geomm.model import layers
 from geomm.model.model import calibrated
 from geomm.patches import pool
-from geomm.training import algorithm1, generator_run, planning
+from geomm.training import generator_run, planning
+from geomm.training.state import uncalibrated
 
 
 def test_under_a_seam_every_cell_of_the_exemplar_still_counts_the_same(rng):
     index = np.arange(30 * 41, dtype="f4").reshape(30, 41, 1)
-    source = jax.device_put(windows.windows([index], (16, 24), rng, seams=(2, 4)))
+    source = jax.device_put(windows.windows([index], (16, 24), (2, 4), rng))
     found, weights, *_ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 20_000))
     weights *= source.taper
     assert weights.mean() == pytest.approx(1, abs=0.02)
@@ -42,7 +43,7 @@ def test_under_a_seam_every_cell_of_the_exemplar_still_counts_the_same(rng):
 
 
 def test_a_seamless_window_has_no_step_where_it_wraps_and_keeps_its_inside(rng):
-    taper = windows.windows([np.zeros((40, 40, 1), "f4")], (24, 36), rng, seams=(4, 6)).taper
+    taper = windows.windows([np.zeros((40, 40, 1), "f4")], (24, 36), (4, 6), rng).taper
     ramps = np.moveaxis(np.indices((24, 36), "f4"), 0, -1)
     ramps[1, 2] = np.nan
     found = np.array(windows.seamless(jax.numpy.array(ramps), taper))
@@ -79,28 +80,64 @@ def test_a_scale_halves_a_maps_blocks_at_every_effort():
     assert [block(), block(scale=1), block(scale=1, effort="quick")] == [(4, 4), (2, 2), (2, 2)]
 
 
-def test_a_copy_is_turned_and_stretched_as_its_label_says(rng):
-    # Each variable is a coordinate, so a copy's slopes are its map into the exemplar.
+def warped(values, shape, rng, chance=0.6, holding=False, block=1, **warps):
+    exemplar = geomm.load_exemplar(values, kind="continuous")
+    plain = windows.windows(exemplar.pieces, shape, (0,) * len(shape), rng, holding=holding)
+    source = windows.warped_windows(plain, exemplar, warping.Warps(block, **warps), 2**30, chance)
+    return jax.device_put(source)
+
+
+def drawn(source, count):
+    return jax.device_get(jax.vmap(source.draw)(jax.random.split(jax.random.key(0), count)))
+
+
+@pytest.mark.parametrize("layers", [(), (3,)])
+def test_interpolation_equals_scipys_and_a_gap_spoils_only_its_neighbours(layers, rng):
+    cells = rng.normal(size=(*[5] * len(layers), 7, 9, 2)).astype("f4")
+    places = rng.uniform(-9, 20, (2, 4, 6)).astype("f4")
+    found = warping.interpolated(cells, jax.numpy.array(places), [1] * len(layers), layers)
+    for index in np.ndindex(*layers, 2):
+        plane = cells[*np.add(index[:-1], 1).astype(int), ..., index[-1]]
+        expected = ndimage.map_coordinates(plane, places, order=1, mode="mirror")
+        np.testing.assert_allclose(found[*index[:-1], ..., index[-1]], expected, atol=1e-4)
+    plane = np.where(np.eye(7, 9)[..., None], np.nan, cells.reshape(-1, 7, 9, 2)[0])
+    whole = warping.interpolated(plane, jax.numpy.indices((7, 9), "f4"))
+    np.testing.assert_array_equal(whole, plane)
+
+
+def test_a_window_is_turned_stretched_and_mirrored_as_its_labels_say(rng):
+    # Each variable is a coordinate, so a window's slopes are its map into the exemplar.
     places = np.moveaxis(np.indices((200, 200), float), 0, -1)
-    exemplar = geomm.load_exemplar(geomm.Grid(places, ("y", "x")), kind="continuous")
-    for channels, inside, label, along in windows.copies(
-        exemplar.channels, exemplar.variables, 1, 4, rng
-    ):
-        fit = np.linalg.lstsq(np.c_[places[inside], np.ones(inside.sum())], channels[inside])[0]
-        sin, cos, stretch = label[0] / 2, 1 - label[1], np.exp(label[2:4] / 3)
-        expected = stretch[:, None] * [[cos, sin], [-sin, cos]]
-        np.testing.assert_allclose(fit[:2].T * 199 / 2, expected, atol=0.01)
-        np.testing.assert_allclose(2 * along[inside] - 1, channels[inside][:, 1], atol=0.02)
+    source = warped(geomm.Grid(places, ("y", "x")), (24, 24), rng, block=1e-3, bend_blocks=6000)
+    images, weights, labels, _ = drawn(source, 40)
+    inside = (weights > 0).all(axis=(1, 2, 3))
+    assert labels[inside, 2].any() and not labels[inside, 2].all()
+    for image, label in zip(images[inside], labels[inside], strict=True):
+        slopes = np.array([image[16, 12] - image[8, 12], image[12, 16] - image[12, 8]]).T / 8
+        sin, cos, stretch = label[2] / 2, 1 - label[3], np.exp(label[4:] / 3)
+        expected = ((1 - 2 * label[:2]) * stretch)[:, None] * [[cos, sin], [-sin, cos]]
+        np.testing.assert_allclose(slopes * 199 / 2, expected, atol=0.02)
 
 
-def test_a_window_has_the_label_of_its_copy_and_a_volume_stays_upright(rng):
-    piece = np.zeros((12, 20, 20, 1), "f4")
-    made = [windows.Copy(piece + n, np.array(True), np.full(4, n, "f4")) for n in (1, 2)]
-    source = jax.device_put(windows.windows([piece], (8, 8, 8), rng, copies=made))
-    found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))
-    np.testing.assert_array_equal(found[:, 0, 0, 0, 0], flips[:, -1])
-    np.testing.assert_allclose(flips[:, :3].mean(axis=0), (0, 0.5, 0.5), atol=0.05)
-    assert (flips[:, -1] > 0).mean() == pytest.approx(0.6, abs=0.05)
+def test_a_bend_moves_cells_by_up_to_a_block_and_smoothly():
+    warps, keys = warping.Warps(4, 0, 0), jax.random.split(jax.random.key(0), 400)
+    offsets = np.array(jax.vmap(lambda key: warps.draw(key, (96, 96))[0])(keys))
+    bends = offsets - (np.indices((96, 96)) - 47.5)
+    assert bends.std() == pytest.approx(4 / 3**0.5, rel=0.1)
+    # A Gaussian filter of width w gives slopes of 1 / (√2 w) deviations.
+    assert np.diff(bends).std() / bends.std() == pytest.approx(1 / 24 / 2**0.5, rel=0.15)
+
+
+def test_a_warped_window_has_whole_facies_and_no_weight_in_a_gap(rng):
+    values = np.where(smooth_field((60, 60), 9) > 1.5, np.nan, blobs((60, 60), (0, 1, 2)))
+    exemplar = geomm.load_exemplar(values)
+    plain = windows.windows(exemplar.pieces, (24, 24), (0, 0), rng)
+    source = windows.warped_windows(plain, exemplar, warping.Warps(4), 2**30, 1)
+    images, weights, *_ = drawn(jax.device_put(source), 800)
+    gaps = np.isnan(images[..., 0])
+    assert gaps.any() and not weights[gaps].any() and set(images[~gaps].sum(axis=1)) == {-1}
+    shares = ((images > 0) * weights).sum(axis=(0, 1, 2)) / weights.sum()
+    np.testing.assert_allclose(shares, exemplar.variables[0].proportions, atol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -216,7 +253,7 @@ def test_drawn_facies_get_no_bias_from_four_passes_on_and_a_continuous_variable_
     def images(model, n, shape, seed):
         return rng.normal(1, 1, (n, *shape, 2)).astype("f4")
 
-    ladder = calibrated(algorithm1.uncalibrated(problem, state), images).calibration
+    ladder = calibrated(uncalibrated(problem, state), images).calibration
     for passes, bias in ((1, -1), (2, -1), (4, 0), (10, 0), (20, 0), (32, 0), (99, 0)):
         facies, table = ladder.at(passes).tables
         assert facies == pytest.approx([bias], rel=0.3)
@@ -228,23 +265,20 @@ def test_drawn_facies_get_no_bias_from_four_passes_on_and_a_continuous_variable_
     [(0.25, False, 0.3), (0.95, False, 0.9), (0.25, True, 0), (0.6, True, 0.72)],
 )
 @pytest.mark.parametrize("ndim", [2, 3])
-def test_copies_go_with_the_noise_and_a_volumes_last_windows_are_not_mirrored(
+def test_warps_go_with_the_noise_and_a_volume_stays_upright_and_ends_unmirrored(
     quantile, plain, share, ndim, rng
 ):
-    piece = np.zeros((*[20] * ndim, 1), "f4")
-    made = [windows.Copy(piece + 1, np.array(True), np.ones(4, "f4"))]
-    source = jax.device_put(windows.windows([piece], (4,) * ndim, rng, copies=made))
-    source = source.replace(keeps_mirrors=ndim == 2).at(quantile, plain)
-    found, _, flips, _ = jax.vmap(source.draw)(jax.random.split(jax.random.key(0), 2000))
-    assert found.mean() == pytest.approx(share, abs=0.04 * bool(share))
-    assert flips[:, :ndim].any() == (ndim == 2 or not plain)
+    source = warped(smooth_field([20] * ndim), (4,) * ndim, rng).at(quantile, plain)
+    labels = drawn(source, 2000).flips
+    assert (labels[:, ndim] != 0).mean() == pytest.approx(share, abs=0.04 * bool(share))
+    mirrored = np.array([0, 0.5, 0.5])[-ndim:] * (ndim == 2 or not plain)
+    np.testing.assert_allclose(labels[:, :ndim].mean(axis=0), mirrored, atol=0.05)
 
 
 @pytest.mark.parametrize(("side", "held"), [(300, False), (400, True)])
-def test_the_eastern_end_of_a_large_exemplar_is_held_back_in_its_copies_too(side, held, rng):
-    exemplar = geomm.load_exemplar(np.indices((side, side), float)[1], kind="continuous")
-    made = windows.copies(exemplar.channels, exemplar.variables, 4, 2, rng)
-    x, weights = windows.windows(exemplar.pieces, (32, 32), rng, copies=made).cells
+def test_the_eastern_end_of_a_large_exemplar_is_held_back_from_warped_windows_too(side, held, rng):
+    source = warped(np.indices((side, side), float)[1], (32, 32), rng, holding=True, block=4)
+    x, weights, *_ = drawn(source, 300)
     assert (weights[(x > 0.86) & (weights != 0)] < 0).all() == held
     assert (weights[x < 0.82] >= 0).all()
 
@@ -265,7 +299,7 @@ def test_training_follows_the_gap_until_the_plain_steps_and_resumes(tmp_path, mo
     monkeypatch.setattr(windows, "_SPARING", 0)
     monkeypatch.setattr(loss, "_LIMIT", 0)
     monkeypatch.setattr(loop, "SAVE_SECONDS", 0)
-    settings = {"effort": "normal", "steps": 100, "width": 8, "patches": 4}
+    settings = {"effort": "normal", "steps": 100, "width": 8}
     design = planning.design(blobs(), 24, None, settings)
     with pytest.warns(UserWarning, match="learnt the exemplar by heart"):
         whole, curves = generator_run.run_training(design, 0, tmp_path, False, calibrate=False)
@@ -284,20 +318,21 @@ def test_only_the_default_preset_has_efforts():
 
 def test_a_term_that_is_asked_for_gets_its_stage_on_whole_realizations(monkeypatch):
     monkeypatch.setattr(planning, "first_state", lambda *arguments: None)
-    assert planning.init(blobs(), 24, steps=100, patches=4)[0].warm_up == 100
+    assert planning.init(blobs(), 24, steps=100)[0].warm_up == 100
     for asked, first in (({"two_point_weight": 1}, 95), ({"kernel": "gaussian"}, 100)):
         assert planning.init(blobs(), 24, steps=100, **asked)[0].warm_up == first
 
 
 @pytest.mark.parametrize("shape", [(60, 60), (12, 30, 30)])
-def test_normal_is_the_default_and_more_effort_has_more_steps_width_and_passes(shape):
+def test_normal_is_the_default_and_more_effort_has_more_windows_width_and_passes(shape):
     def dials(**settings):
         design = planning.design(blobs(shape), 24, None, settings)
-        return design.config.steps, design.config.width, design.model.spec.generator.schedule.passes
+        config, passes = design.config, design.model.spec.generator.schedule.passes
+        return config.steps * config.batch, config.width, passes
 
     quick, normal, high = (np.array(dials(effort=effort)) for effort in EFFORTS)
     assert (dials() == normal).all() and (quick < normal).all() and (normal < high).all()
-    assert dials(effort="high", steps=7, width=8) == (7, 8, high[2])
+    assert dials(effort="high", steps=7, width=8) == (56, 8, high[2])
 
 
 @pytest.mark.slow
@@ -322,7 +357,7 @@ def test_each_variant_of_the_ablation_is_another_model(tmp_path, monkeypatch):
     monkeypatch.setattr(planning, "generator_config", lambda *a, **k: usual(*a, **k | brief))
     calibrate_briefly(monkeypatch)
     geomm.train(exemplar, 32, out=tmp_path, progress=False)
-    names = ["default", "no_momentum", "undrawn", "no_copies", "linear", "no_witness"]
+    names = ["default", "no_momentum", "undrawn", "no_warps", "linear", "no_witness"]
     table, _ = ablation.compare(exemplar, (32, 32), 4, tmp_path, names, None)
     assert len({row["pattern_fine"] for row in table.values()}) == len(names)
 

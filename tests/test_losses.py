@@ -15,7 +15,7 @@ import geomm
 from geomm import kernels, pixels, stats, training
 from geomm.losses import Term, Terms, as_batch
 from geomm.paper import patterns, topology
-from geomm.training.algorithm1 import generator_loss
+from geomm.training import algorithm1
 
 EXEMPLAR = blobs((96, 96), codes=(0, 1))
 
@@ -98,7 +98,7 @@ def test_the_generators_loss_is_the_weighted_sum_of_the_presets_terms(start):
         return sum(gains[n] * term.loss(k, batch, state.terms[n])[0] for (n, term), k in pairs)
 
     def as_trained(params):
-        return generator_loss(problem.replace(terms=terms), state, params, z, key)[0]
+        return algorithm1.loss(params, problem.replace(terms=terms), state, z, key)[0]
 
     expected, found = (jax.jit(jax.grad(f))(state.weights["params"]) for f in (by_hand, as_trained))
     difference = optax.tree.sub(expected, found)

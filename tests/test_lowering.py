@@ -13,9 +13,8 @@ import geomm
 from geomm import arrays, training
 from geomm.conditioning.conditions import Conditions
 from geomm.exemplars.variables import activate, to_columns
-from geomm.model import winograd
 from geomm.model.calibration import Calibration
-from geomm.training import algorithm1
+from geomm.training.state import uncalibrated
 
 MIXED = geomm.Grid(
     np.stack([blobs((64, 64), (0, 1, 2)), smooth_field((64, 64))], axis=-1), ("rock", "k")
@@ -43,17 +42,16 @@ def slow_operations(function, *arguments):
 @pytest.mark.parametrize(
     ("exemplar", "settings"),
     [
-        (MIXED, {"width": 8}),
-        (blobs((20, 30, 30), (0, 1)), {"width": 8}),
+        (MIXED, {"width": 8, "effort": "normal"}),
+        (blobs((20, 30, 30), (0, 1)), {"width": 8, "effort": "normal"}),
         (blobs((64, 64)), {"preset": "paper", "width": 4, "patch_size": 8, "encoder_steps": 1}),
     ],
     ids=["default", "3D", "paper"],
 )
-def test_training_and_sampling_move_whole_patches(exemplar, settings, monkeypatch):
-    monkeypatch.setattr(winograd, "pays", lambda channels: False)  # As on a TPU.
+def test_training_and_sampling_move_whole_patches(exemplar, settings, accelerator):
     problem, state = training.init(exemplar, 32, **settings)
     assert not slow_operations(training.train_step, problem, state)
-    model, shape = algorithm1.uncalibrated(problem, state), problem.spec.shape
+    model, shape = uncalibrated(problem, state), problem.spec.shape
     table = np.tile(np.linspace(-1, 1, 9, dtype="f4"), (2, 1))
     model = model.replace(calibration=Calibration((np.zeros(1, "f4"), table)))
     given, generator = Conditions.none(shape), model.spec.generator

@@ -92,7 +92,7 @@ def test_any_number_of_passes_keeps_the_proportions(model):
 def test_every_cell_of_the_exemplar_counts_the_same_and_no_gap_does(rng):
     index = np.arange(30 * 41.0).reshape(30, 41, 1)
     index[10:13, 20:24] = np.nan
-    source = windows.windows([index.astype("f4")], (16, 24), rng)
+    source = windows.windows([index.astype("f4")], (16, 24), (0, 0), rng)
     keys = jax.random.split(jax.random.key(0), 20_000)
     found, weights, *_ = jax.vmap(jax.device_put(source).draw)(keys)
     assert weights.mean() == pytest.approx(1, abs=0.02) and not weights[np.isnan(found)].any()

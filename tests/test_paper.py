@@ -167,9 +167,9 @@ def test_the_command_draws_figures_and_keeps_its_runs(tmp_path, monkeypatch):
         paper.Budget("A test", 8, {"encoder_steps": 3}, few, few | {"width": 2}, 2, 1, 2, BRIEF),
     )
     monkeypatch.setattr(pixel_presets, "_BY_ENCODER", {})
-    (scheme,) = pixel_presets.PRESETS["paper"]
+    scheme = pixel_presets.PRESETS["paper"]
     brief = scheme._replace(config=dataclasses.replace(scheme.config, **few))
-    monkeypatch.setitem(pixel_presets.PRESETS, "paper", (brief,))
+    monkeypatch.setitem(pixel_presets.PRESETS, "paper", brief)
     monkeypatch.setattr(paper, "_SWEEP", (0,))
     np.save(tmp_path / "ti.npy", blobs((30, 30)).repeat(8, 0).repeat(8, 1))
     names = ["exemplar", "kernels", "pixels256", "neural256", "entropy", "walk"]

@@ -17,7 +17,7 @@ from geomm.field.target import Target
 from geomm.guidance import Tilt
 from geomm.io import maps
 from geomm.place import Place
-from geomm.training import algorithm1, planning
+from geomm.training import planning, steps
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*contradict the exemplar", "ignore:.*median misfit"
@@ -195,7 +195,7 @@ def test_the_last_weights_are_saved_before_the_calibration(tmp_path, monkeypatch
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr("geomm.runs.saving.calibrated", lambda model, **_: 1 / 0)
         geomm.train(blobs(), (70, 110), out=tmp_path, **options)
-    monkeypatch.setattr(algorithm1, "train_step_in_place", None)
+    monkeypatch.setattr(steps, "train_step_in_place", None)
     model = geomm.train(blobs(), (70, 110), out=tmp_path, **options)
     monkeypatch.setattr("geomm.runs.saving.calibrated", None)
     np.testing.assert_array_equal(geomm.sample(geomm.load_model(tmp_path)), geomm.sample(model))

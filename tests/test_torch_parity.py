@@ -9,7 +9,7 @@ import geomm
 from geomm import training
 from geomm.paper.encoders import Autoencoder
 from geomm.patches import random_corners
-from geomm.training.algorithm1 import generator_loss
+from geomm.training import algorithm1
 
 torch = pytest.importorskip("torch")
 reference = pytest.importorskip("experiments.torch_paper")
@@ -71,8 +71,8 @@ def test_outputs_loss_and_gradients_agree(rng):
         rng.normal(size=(4, SIZE)).astype("f4"),
     )
     params = state.weights["params"]
-    gradient, (info, *_) = jax.jit(jax.grad(generator_loss, 2, has_aux=True))(
-        problem, state, params, z, key
+    gradient, (info, *_) = jax.jit(jax.grad(algorithm1.loss, has_aux=True))(
+        params, problem, state, z, key
     )
 
     own_key, exemplar_key = jax.random.split(jax.random.split(jax.random.split(key)[0], 1)[0])

@@ -60,7 +60,9 @@ def test_the_ensemble_mmd_is_zero_for_the_exemplar_and_positive_for_noise(rng):
 
 
 def test_median_length_of_a_term_follows_the_samples(rng):
-    problem, _ = training.init(blobs(), 40, encoder="randproj", patch_size=8, **PLAIN)
+    problem, _ = training.init(
+        blobs(), 40, preset="fast", encoder="randproj", patch_size=8, **PLAIN
+    )
     x, y = rng.normal(size=(5, 3)), rng.normal(size=(7, 3))
     expected = (1 + cdist(x, y) ** 2 / np.median(cdist(x, y)) ** 2) ** -0.5
     np.testing.assert_allclose(

@@ -18,7 +18,7 @@ from geomm.loop import Loop
 from geomm.model.calibration import Calibration
 from geomm.model.model import Model, calibrated, with_generator
 from geomm.reporting import evaluation, plots
-from geomm.training import algorithm1
+from geomm.training import steps
 
 # The side of the patches of the model's own features.
 _PATCH = 32
@@ -41,7 +41,7 @@ def _trained(
     spec = dataclasses.replace(problem.spec, generator=generator)
     problem = problem.replace(terms=terms, spec=spec)
     with Loop(problem.config.steps, "training", True, None) as loop:
-        state = loop.run_bursts(lambda s, _, n: algorithm1.denoising_steps(problem, s, n), state)
+        state = loop.run_bursts(lambda s, _, n: steps.many_steps(problem, s, n), state)
     return training.to_model(problem, state)
 
 
@@ -60,7 +60,7 @@ def _without_witness(model: Model) -> Model:
 
 def _by_features(model: Model, exemplar: Exemplar) -> Model:
     side = max(_PATCH, *model.spec.network.stride)
-    return _trained(model, exemplar, encoder=model, patch_size=side, patches=_PATCH)
+    return _trained(model, exemplar, encoder=model, patch_size=side)
 
 
 VARIANTS: dict[str, Callable[[Model, Exemplar], Model]] = {

@@ -28,7 +28,8 @@ from geomm.io.fields.geometry import from_corners
 from geomm.io.files import write_npy_stream
 from geomm.model import winograd
 from geomm.pixels import planning
-from geomm.training import algorithm1
+from geomm.training import denoising, steps
+from geomm.training.state import Problem, State
 
 Work = Callable[[], Any]
 
@@ -48,7 +49,7 @@ def _paper_in_geomm(exemplar: Exemplar) -> dict[str, Work]:
     design = planning.design(exemplar, 256, "paper", {})
     stage = planning.published_stage(design, problem.terms["mmd"], Conditions.none(design.shape))
     return {
-        "training step": _repeating(algorithm1.train_step_in_place, problem, state),
+        "training step": _repeating(steps.train_step_in_place, problem, state),
         "sampling 4": lambda: geomm.sample(model, 4),
         "pixel step": _repeating(pixels.train_step, stage, pixels.init(stage)),
     }
@@ -121,9 +122,9 @@ def _rate(
 
 
 @jax.jit
-def _warm_up_gradient(problem: algorithm1.Problem, state: algorithm1.State) -> Any:
-    slope = jax.grad(algorithm1.generator_loss, 2, has_aux=True)
-    return slope(problem, state, state.weights["params"], None, state.key, False)[0]
+def _warm_up_gradient(problem: Problem, state: State) -> Any:
+    slope = jax.grad(denoising.loss, has_aux=True)
+    return slope(state.weights["params"], problem, state, state.key)[0]
 
 
 def hot_paths(exemplar: Exemplar, shape: Shape, run: str) -> Table:

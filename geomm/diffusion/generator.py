@@ -326,7 +326,7 @@ class Diffusion(Generator):
             return np.asarray(self.logits(model, z[None], shift[None], conditions))[0]
         layers = iter(z[:, None])
         image = self._by_tiles(model, lambda: next(layers), shift[None], conditions, "logits")
-        return np.asarray(image)[0, *map(slice, shift, shift + shape)]
+        return jax.device_get(image)[0, *map(slice, shift, shift + shape)]
 
     def _images(
         self,

@@ -50,13 +50,16 @@ class Recipe(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """What an effort changes beside the settings `steps` and `width`.
+    """An effort. The first three are settings.
 
     Attributes:
         autoguidance: For two facies, and for any other exemplar. More passes need less.
         scarce: An exemplar with more cells in a layer than this needs fewer warped windows.
     """
 
+    steps: int
+    width: int
+    batch: int
     passes: int
     autoguidance: tuple[float, float]
     scarce: int
@@ -66,13 +69,13 @@ _RECIPES = {
     2: Recipe((4, 4, 8, 8), (2, 2, 2), (1, 2), 48, 0.5, Solver(1, 6), (0.45, 1.15)),
     3: Recipe((6, 6, 8, 8), (1, 2, 2), (1, 1), 24, 1, Solver(0.6, 3), (0.45, 1.8)),
 }
-_BUDGETS = {
-    ("quick", 2): Budget(12, (2.5, 1.5), 2**16),
-    ("quick", 3): Budget(12, (1.5, 1.5), 2**16),
-    ("normal", 2): Budget(32, (2.5, 1.5), 2**16),
-    ("normal", 3): Budget(24, (1.5, 1.5), 2**16),
-    ("high", 2): Budget(64, (1.5, 1), 2**17),
-    ("high", 3): Budget(48, (1, 1), 2**17),
+BUDGETS = {
+    ("quick", 2): Budget(2000, 48, 2, 12, (2.5, 1.5), 2**16),
+    ("quick", 3): Budget(3000, 48, 2, 12, (1.5, 1.5), 2**16),
+    ("normal", 2): Budget(8000, 64, 2, 32, (2.5, 1.5), 2**16),
+    ("normal", 3): Budget(12_000, 64, 2, 24, (1.5, 1.5), 2**16),
+    ("high", 2): Budget(8000, 96, 8, 64, (1.5, 1), 2**17),
+    ("high", 3): Budget(12_000, 96, 8, 48, (1, 1), 2**17),
 }
 _NARROW: Any = {"eighths": (4, 5, 8), "down": (2, 3), "up": (2,), "side": 32}
 # For maps that vary from cell to cell. More momentum roughens a continuous one, and fresher noise
@@ -92,7 +95,7 @@ _MANY_CHANNELS = ((4, 6), (6, 8))
 _WINDOW_SHARE, _STRIDE_SHARE = 0.7, 1 / 4
 _TORUS_WINDOWS = {2: 2, 3: 1}
 _UNET_WARM_UP, _PLAIN_FROM = 0.95, 0.88
-# The witness's fit has a pass over so many windows for each step of training, in 2D and 3D. Up to
+# The witness's fit has a pass over so many windows for every two of training, in 2D and 3D. Up to
 # so many steps, it has several times as much.
 _SURVEYED, _SHORT_STEPS, _SHORT_SURVEY = {2: 2, 3: 1}, 2000, 10
 
@@ -133,7 +136,7 @@ def _unet(brief: Brief) -> Diffusion:
     ndim = len(shape)
     channels = len(scales.nugget)
     recipe, coarsening, sides = _layout(brief)
-    budget = _BUDGETS[config.effort, ndim]
+    budget = BUDGETS[config.effort, ndim]
     eighths = recipe.eighths
     layered = ndim == 3
     # Layers are cheap enough for blocks of half the size, down to two cells on the map. Thin bodies
@@ -181,7 +184,8 @@ def _unet(brief: Brief) -> Diffusion:
     sizes = tuple(window.tolist()), tuple(torus.tolist()), tuple(margin.tolist())
     tail = _TOOTHED_TAIL if has_teeth(exemplar.channels) else _TAIL
     steps = max(config.steps, min(_SHORT_SURVEY * config.steps, _SHORT_STEPS))
-    survey = Survey(config.temperature, _SURVEYED[ndim] * steps * math.prod(sizes[0]))
+    surveyed = _SURVEYED[ndim] * steps * budget.batch // 2
+    survey = Survey(config.temperature, surveyed * math.prod(sizes[0]))
     return Diffusion(network, schedule, recipe.solver, gains, *sizes, tail, survey)
 
 
@@ -204,7 +208,7 @@ def training_windows(
         return source.replace(mirrored=0 * source.mirrored)
     if not brief.warped:
         return source
-    scarce = _BUDGETS[brief.config.effort, len(seams)].scarce
+    scarce = BUDGETS[brief.config.effort, len(seams)].scarce
     return warped_windows(source, exemplar, Warps(generator.network.coarsening[-1]), scarce)
 
 

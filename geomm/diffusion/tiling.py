@@ -42,8 +42,8 @@ def _cut(shape: Shape, halo: Shape, period: Shape, counts: Iterable[int], limit:
     for n, rim, step, count in zip(shape, halo, period, counts, strict=True):
         inner = math.ceil(n / count / step) * step
         inner, rim = (inner, rim) if inner + 2 * rim < n else (n, 0)
-        starts = [min(start, n - inner) - rim for start in range(0, n, inner)]
-        axes.append((inner + 2 * rim, rim, starts))
+        corners = [min(start, n - inner) - rim for start in range(0, n, inner)]
+        axes.append((inner + 2 * rim, rim, corners))
     side, rims, starts = zip(*axes, strict=True)
     return Tiles(side, rims, tuple(itertools.product(*starts)), limit // math.prod(side))
 

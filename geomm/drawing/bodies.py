@@ -111,7 +111,8 @@ class Bodies:
 
     def _checked_proportions(self) -> tuple[float, ...]:
         is_given = self.proportions is not None and np.size(self.proportions)
-        shares = np.ravel(self.proportions if is_given else self.usual.proportions)  # type: ignore[arg-type]
+        given: Any = self.proportions if is_given else self.usual.proportions
+        shares = np.ravel(given)
         is_list = shares.dtype.kind in "iuf" and 2 <= len(shares) <= len(self.usual.facies)
         if not is_list or not (
             shares.min() >= 0 < shares[:2].min() and abs(shares.sum() - 1) <= _TOLERANCE

@@ -29,8 +29,13 @@ def _keeping_global_seed() -> Iterator[None]:
         np.random.set_state(state)
 
 
-def _simulated(layout: Layout, kind: Any, settings: dict[str, Any], rim_widths: int) -> np.ndarray:
-    """A run's facies, without a rim in which its channels have not yet taken their shape."""
+def _simulated(
+    layout: Layout, kind: Any, settings: dict[str, Any], rim_widths: int = 0, each_level: int = 1
+) -> np.ndarray:
+    """A run's facies, without a rim in which its channels have not yet taken their shape.
+
+    Its levels are a channel's depth apart, with so many rivers in `each_level`.
+    """
     width = settings["mCHdepth"] * settings["mCHwdratio"]
     dx, dy = np.multiply(layout.cell[:2], width / layout.width)
     is_map = len(layout.shape) == 2
@@ -39,9 +44,11 @@ def _simulated(layout: Layout, kind: Any, settings: dict[str, Any], rim_widths: 
     rims = np.ceil(rim_widths * width / np.array([dy, dx])).astype(int)
     ny, nx = (layout.shape[-2:] + 2 * rims).tolist()
     levels = max(1, round(nz * dz / settings["mCHdepth"]))
-    settings = settings | {"n_generations" if "n_generations" in settings else "nlevel": levels}
+    tops = np.linspace(settings["mCHdepth"], nz * dz, levels).repeat(each_level).tolist()
+    counted = "n_generations" if "n_generations" in settings else "nlevel"
+    settings = settings | {"level_z": tops, counted: len(tops)}
     settings["mCHsinu"] = layout.bodies.sinuosity or settings["mCHsinu"]
-    settings["stdevCHsource"] = max(nx * dx, ny * dy) / 2
+    settings["stdevCHsource"] = max(nx * dx, ny * dy) / 3
     layer = kind(nx, ny, nz, nx * dx, ny * dy, nz * dz, top_depth=0)
     with _keeping_global_seed():
         layer.create_geology(azimuth=layout.bodies.angle, **settings)
@@ -57,12 +64,12 @@ def belts(layout: Layout, rng: np.random.Generator, net_to_gross: float = 0.4) -
     return _simulated(layout, channel.ChannelLayer, settings, rim_widths=2)
 
 
-def deltas(layout: Layout, rng: np.random.Generator, widths_apart: int = 2) -> np.ndarray:
+def deltas(layout: Layout, rng: np.random.Generator, widths_apart: int = 6) -> np.ndarray:
     """Distributaries with mouth bars, which fan out towards the east from the western side."""
     delta = require("resmill.layers.delta", "Drawing deltas")
     settings = delta.DELTA_FAN | {"seed": int(rng.integers(100, 2**31))}
     settings |= {"bifurcate": True, "n_bifurcations": 12, "q_min": 0.1, "front_radius": 1.0}
     settings |= {"trunk_length_fraction": 0.05, "paint_mouth_bars": True}
-    settings["n_trees"] = math.ceil(layout.shape[-2] * layout.cell[1] / layout.width / widths_apart)
-    facies = _simulated(layout, delta.DeltaLayer, settings, rim_widths=0)
+    count = math.ceil(layout.shape[-2] * layout.cell[1] / layout.width / widths_apart)
+    facies = _simulated(layout, delta.DeltaLayer, settings, each_level=count)
     return np.array([0, 1, 2, 2, 0], np.int8)[facies]

@@ -49,6 +49,8 @@ def record(stored: dict[str, Any]) -> dict[str, Any]:
     stored = _renamed(stored) if version < 2 else stored
     if version < 4 and "vgg_weights" in stored["request"]:
         stored["request"]["encoder_weights"] = stored["request"].pop("vgg_weights")
+    if version < 4 and "kernel" in stored["request"]:
+        stored["request"]["alpha"] = 0.5
     if (model := stored.get("model")) is None:
         return stored
     if version < 3:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +14,8 @@ from flax import linen as nn
 from jax import Array
 
 from geomm.diffusion.network import DenoisingNetwork
+from geomm.errors import GeommError
+from geomm.grid import Shape
 from geomm.paper.networks import PatchDecoder, PatchEncoder, amsgrad
 from geomm.patches import pool, space_to_depth
 
@@ -71,6 +75,49 @@ class DenoiserFeatures:
         return jnp.concatenate([gain * part for gain, part in parts], axis=1)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Applied:
+    """A function of weights and patches, with each patch's code as one vector."""
+
+    function: Callable[[Any, Array], Any]
+
+    def apply(self, weights: Any, patches: Array) -> Array:
+        """The codes, as a module's `apply` gives them."""
+        codes = self.function(weights, patches)
+        if np.shape(codes)[:1] != patches.shape[:1] or not hasattr(codes, "dtype"):
+            raise GeommError(
+                f"An encoder takes n patches to n codes. From patches of shape {patches.shape} "
+                f"this one gave the shape {np.shape(codes)}."
+            )
+        return codes.reshape(len(patches), -1).astype(jnp.float32)
+
+
+def is_unbound(encoder: Any) -> bool:
+    """Whether it is a Flax module that comes without its weights."""
+    return isinstance(encoder, nn.Module) and encoder.scope is None
+
+
+def own(encoder: Any, patches: np.ndarray, seed: int) -> tuple[Applied, Any]:
+    """A user's encoder, and its weights. A module that has none keeps its first, random ones."""
+    if is_unbound(encoder):
+        return Applied(encoder.apply), encoder.init(jax.random.key(seed), patches)
+    if isinstance(encoder, nn.Module):
+        module, weights = encoder.unbind()
+        return Applied(module.apply), weights
+    return Applied(lambda _, patches: encoder(patches)), {}
+
+
+def fingerprint(encoder: Any, shape: Shape) -> str:
+    """Check a user's encoder on patches of this shape, and give values that identify it."""
+    patches = np.sin(np.arange(3 * math.prod(shape), dtype=np.float32)).reshape(3, *shape)
+    applied, weights = own(encoder, patches, 0)
+    with jax.default_matmul_precision("highest"):
+        codes = np.asarray(jax.jit(applied.apply)(weights, patches))
+    if not np.isfinite(codes).all():
+        raise GeommError("The encoder's codes are not finite for patches from −1 to 1.")
+    return " ".join(f"{value:.3g}" for value in (codes.shape[1], *np.linalg.norm(codes, axis=1)))
+
+
 def random_projection(rng: np.random.Generator, inputs: int, codes: int = 512) -> dict[str, Any]:
     """Weights of a Gaussian `Projection` that keeps distances on average."""
     matrix = rng.standard_normal((inputs, codes), np.float32) / codes**0.5
@@ -102,13 +149,14 @@ class Autoencoder:
     patch: int
     channels: int
     clipped: bool = False
+    code: int = 8
 
     @functools.partial(jax.jit, static_argnums=0)
     def init(self, key: Array) -> dict[str, Any]:
         """Fresh weights and optimiser state."""
         keys = jax.random.split(key)
         patches = jnp.zeros((2, self.patch, self.patch, self.channels))
-        codes, encoder = PatchEncoder().init_with_output(keys[0], patches)
+        codes, encoder = PatchEncoder(self.code).init_with_output(keys[0], patches)
         decoder = PatchDecoder(self.patch, self.channels).init(keys[1], codes)
         params = (encoder["params"], decoder["params"])
         optimizer = amsgrad(_LEARNING_RATE).init(params)
@@ -129,7 +177,7 @@ class Autoencoder:
 
         def loss(params: Any) -> tuple[Array, Any]:
             weights = {"params": params[0], "batch_stats": state["stats"]}
-            codes, changed = PatchEncoder().apply(
+            codes, changed = PatchEncoder(self.code).apply(
                 weights, patches, train=True, mutable="batch_stats"
             )
             decoder = PatchDecoder(self.patch, self.channels)

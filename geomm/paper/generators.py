@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from geomm import devices
 from geomm.arrays import AnyArray
 from geomm.canvas import crop
 from geomm.conditioning.conditions import Conditions
-from geomm.config import Config
+from geomm.config import SIDE_LOSSES, Config
 from geomm.errors import GeommError
 from geomm.exemplars.variables import activate, to_columns, to_values
 from geomm.grid import Shape, describe_size
@@ -37,6 +37,7 @@ from geomm.model.layers import convolution, convolve, trim, upsample, wrap
 from geomm.model.model import Model, draw, logits_of
 from geomm.paper.latent_fitting import fit_to_data
 from geomm.paper.networks import PaperNetwork, amsgrad
+from geomm.paper.own_network import OwnNetwork, title_of
 from geomm.patches import depth_to_space
 
 _SMOOTH_GAIN = 1.5
@@ -222,7 +223,7 @@ def _fitted(
 class Direct(Generator):
     """It meets data by fitting its latents to them."""
 
-    network: FieldNetwork | PaperNetwork
+    network: FieldNetwork | PaperNetwork | OwnNetwork
 
     @property
     def training_shapes(self) -> tuple[Shape, Shape]:
@@ -280,6 +281,13 @@ class Paper(Direct):
 
 
 @dataclasses.dataclass(frozen=True)
+class Own(Direct):
+    """Likewise, with a user's module."""
+
+    network: OwnNetwork
+
+
+@dataclasses.dataclass(frozen=True)
 class Field(Direct):
     """It is stationary, and so makes any size by tiles."""
 
@@ -316,24 +324,29 @@ def _field(brief: Brief) -> Field:
     scales = brief.scales
     eighths, blocks = _FIELD_LEVELS[len(brief.shape)]
     widths = tuple(max(2, config.width * part // 8) for part in eighths)
+    latent = cast(int, config.latent)
     factors, coarsening = scales.factors, scales.coarsening
-    return Field(FieldNetwork(scales.nugget, widths, blocks, factors, coarsening, config.latent))
+    return Field(FieldNetwork(scales.nugget, widths, blocks, factors, coarsening, latent))
 
 
-def _paper(brief: Brief) -> Paper:
+def _paper(brief: Brief) -> Paper | Own:
     config = brief.config
     shape = brief.shape
     side = brief.shape[0]
+    channels = len(brief.scales.nugget)
+    if weighted := [name for name in SIDE_LOSSES if getattr(config, name)]:
+        raise GeommError(f"{weighted[0]} needs the network field, whose images are periodic.")
+    if (module := config.generator) is not None:
+        latents = tuple(np.ravel(config.latent).tolist())
+        network = OwnNetwork(channels, shape, latents, title_of(module), module)
+        network.check()
+        return Own(network)
     if shape != (side, side) or side < _SMALLEST_PAPER_SIDE or side & (side - 1):
         raise GeommError(
             "The paper's network makes 2D squares whose side is a power of two, such as 256 or "
             f"512, not {describe_size(shape)}. The fast preset makes any size."
         )
-    if config.pattern_weight or config.two_point_weight or config.topology_weight:
-        raise GeommError(
-            "The paper's network needs pattern_weight, two_point_weight and topology_weight at 0."
-        )
-    return Paper(PaperNetwork(len(brief.scales.nugget), side, config.width, config.latent))
+    return Paper(PaperNetwork(channels, side, config.width, cast(int, config.latent)))
 
 
 def _schedule(peak: float, steps: int) -> optax.Schedule:

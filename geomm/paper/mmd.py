@@ -14,20 +14,11 @@ from jaxtyping import Float
 
 from geomm import kernels
 from geomm.arrays import AnyArray, static
-from geomm.config import Config, Trained
-from geomm.diffusion.network import DenoisingNetwork
-from geomm.errors import GeommError
-from geomm.exemplars.exemplar import Exemplar
-from geomm.exemplars.patch_source import PatchSource, patch_source
-from geomm.exemplars.scales import Scales
-from geomm.grid import Shape, describe_size
+from geomm.grid import Shape
 from geomm.kernels import knn_entropy
-from geomm.loop import Checkpointing, Loop
 from geomm.losses import Batch, Term
 from geomm.model.layers import wrap
-from geomm.paper import encoders
-from geomm.paper.networks import PatchEncoder
-from geomm.paper.pretrained import PRETRAINED, Pretrained, Weights
+from geomm.paper.pretrained import Pretrained, Weights
 from geomm.patches import gather_patches, pool, sample_patches, space_to_depth
 
 Images = Float[AnyArray, "batch *space channels"]
@@ -158,8 +149,10 @@ class MMD(Term):
 class Entropy(Term):
     """−Ĥ of the batch, by `kernels.knn_entropy`. Its weight is the paper's temperature λ."""
 
+    neighbours: int | None = struct.field(pytree_node=False, default=None)
+
     def loss(self, key: Array, batch: Batch, state: None) -> tuple[Array, None]:
-        return -knn_entropy(batch.images), None
+        return -knn_entropy(batch.images, self.neighbours), None
 
 
 def gram(features: Float[Array, "positions d"]) -> Float[Array, "d d"]:
@@ -180,163 +173,3 @@ class GramMMD(Term):
             return jnp.stack([jnp.square(gram(x) - target).mean() / 4 for x, target in pairs]).sum()
 
         return jax.vmap(one)(batch.images).mean(), None
-
-
-_PRETRAINED_SIDE = 16
-_ENCODED_AT_ONCE = 128
-
-
-def _check_model(network: Any, exemplar: Exemplar, side: int) -> None:
-    if not isinstance(network, DenoisingNetwork) or network.controls:
-        raise GeommError("An encoder needs a model of the default preset, without controls.")
-    if (len(network.stride), network.channels) != (exemplar.grid.ndim, exemplar.channels.shape[-1]):
-        raise GeommError(
-            "The encoder's model has other facies, variables or axes than the exemplar."
-        )
-    if side % (stride := max(network.stride)):
-        raise GeommError(f"With this model, patch_size is a multiple of {stride}, not {side}.")
-
-
-def check_encoder(exemplar: Exemplar, config: Config, shape: Shape) -> None:
-    """Refuse an encoder that does not suit the exemplar, or images of this shape."""
-    name = config.encoder
-    side = config.patch_size
-    grid = exemplar.grid
-    if name in ("autoencoder", *PRETRAINED) and grid.ndim != 2:
-        raise GeommError(f"The {name} encoder is 2D. For 3D use multiscale, pca or randproj.")
-    if isinstance(name, str) and (network := PRETRAINED.get(name)):
-        if exemplar.channels.shape[-1] not in (1, 3) or np.isnan(exemplar.channels).any():
-            raise GeommError(f"{network.title} needs one or three channels, and no no-data cells.")
-        if min(*grid.shape, *shape) < _PRETRAINED_SIDE:
-            raise GeommError(
-                f"{network.title} needs an exemplar and a size from {_PRETRAINED_SIDE} a side."
-            )
-        network.read(config.encoder_weights)
-    elif name != "multiscale":
-        if isinstance(name, Trained):
-            _check_model(name.model.spec.network, exemplar, side)
-        if name == "autoencoder" and (side < 8 or side & (side - 1)):
-            raise GeommError(f"The autoencoder's patch_size is a power of two from 8, not {side}.")
-        if side > min(*grid.shape, *shape):
-            raise GeommError(
-                f"Patches of {side} cells do not fit both the exemplar "
-                f"({describe_size(grid.shape)}) and the images ({describe_size(shape)}). "
-                "Lower patch_size."
-            )
-
-
-def _no_patches(shape: Shape) -> GeommError:
-    size = describe_size(shape)
-    return GeommError(f"No patch of {size} cells in the exemplar is clear of no-data.")
-
-
-def _affordable(each: int, values: int, fewest: int, most: int) -> int:
-    """How many patches of `each` values make about so many values."""
-    return max(fewest, min(most, values // each))
-
-
-def multiscale(
-    channels: np.ndarray,
-    scales: Scales,
-    config: Config,
-    rng: np.random.Generator,
-    bandwidth: float = 0.3,
-    least_length: float = 1e-3,
-) -> tuple[PatchComparison, ...]:
-    """One comparison for each scale that has whole patches. The encoder is the pooling itself.
-
-    The `bandwidth` is the kernel's length over the usual distance between patches. A narrow one
-    tells sharp from blurred.
-    """
-    comparisons = []
-    values = math.prod(scales.patch) * channels.shape[-1]
-    size = _affordable(values, 2**23, fewest=2048, most=16_384)
-    for factors in scales.pools:
-        if source := patch_source(channels, scales.patch, factors, rng, tilted=True):
-            codes = source.draw(rng, size).reshape(size, -1)
-            length = np.float32(bandwidth * np.sqrt(2 * codes.var(axis=0).sum()) + least_length)
-            flat = encoders.Flatten()
-            comparisons.append(_comparison(codes, length, flat, {}, scales.patch, factors, config))
-    if not comparisons:
-        raise _no_patches(scales.patch)
-    return tuple(comparisons)
-
-
-def _comparison(
-    codes: Any,
-    length: Any,
-    encoder: Any,
-    weights: Any,
-    shape: Shape,
-    pool: Shape,
-    config: Config,
-) -> PatchComparison:
-    biased = config.estimator == "biased"
-    kernel = config.kernel if callable(config.kernel) else getattr(kernels, config.kernel)
-    return PatchComparison(
-        codes, length, weights, encoder, kernel, shape, pool, config.patches, biased
-    )
-
-
-def _train_autoencoder(
-    source: PatchSource, config: Config, seed: int, progress: bool, saved: Checkpointing | None
-) -> dict[str, Any]:
-    channels = source.take(slice(1)).shape[-1]
-    trainer = encoders.Autoencoder(config.patch_size, channels, config.clipped_noise)
-    key = jax.random.key(seed)
-
-    def step(state: dict[str, Any], index: int) -> tuple[dict[str, Any], Any]:
-        patches = source.draw(np.random.default_rng([seed, index]), encoders.BATCH)
-        return trainer.step(state, patches, jax.random.fold_in(key, index))
-
-    with Loop(config.encoder_steps, "autoencoder", progress, saved) as loop:
-        state = loop.run(step, loop.restore(trainer.init(key)))
-    return jax.device_get(trainer.encoder_weights(state))
-
-
-def mmd_term(
-    channels: np.ndarray,
-    scales: Scales,
-    config: Config,
-    seed: int,
-    estimate: Callable[..., jax.Array],
-    *,
-    progress: bool = False,
-    saved: Checkpointing | None = None,
-) -> Term:
-    """The term of the configured encoder. An autoencoder trains here, or resumes from `saved`."""
-    ndim = channels.ndim - 1
-    rng = np.random.default_rng(seed)
-    if config.encoder == "multiscale":
-        return MMD(multiscale(channels, scales, config, rng), estimate)
-    if isinstance(config.encoder, str) and (network := PRETRAINED.get(config.encoder)):
-        layers = network.read(config.encoder_weights)
-        responses = jax.jit(network.features)(layers, channels)
-        return GramMMD(layers, [gram(x) for x in responses], network)
-    shape = (config.patch_size,) * ndim
-    pool = (1,) * ndim
-    source = patch_source(channels, shape, pool, rng, tilted=config.border_weights)
-    if source is None:
-        raise _no_patches(shape)
-    inputs = source.take(slice(1)).size
-    encoder: Any = encoders.Projection()
-    if isinstance(config.encoder, Trained):
-        encoder = encoders.DenoiserFeatures(config.encoder.model.spec.network)
-        weights = encoder.fitted(config.encoder.model.weights, source.draw(rng, _ENCODED_AT_ONCE))
-    elif config.encoder == "autoencoder":
-        encoder = PatchEncoder()
-        weights = _train_autoencoder(source, config, seed, progress, saved)
-    elif config.encoder == "pca":
-        count = _affordable(inputs, 2**26, fewest=256, most=4096)
-        weights = encoders.principal_components(source.draw(rng, count))
-    else:
-        weights = encoders.random_projection(rng, inputs)
-    encode = jax.jit(encoder.apply)
-    held = jax.device_put(weights)
-    count = len(source.corners)
-    chunks = np.arange(count + -count % _ENCODED_AT_ONCE).reshape(-1, _ENCODED_AT_ONCE) % count
-    codes = np.concatenate([np.asarray(encode(held, source.take(chunk))) for chunk in chunks])
-    codes = codes[:count]
-    if source.weights is not None:
-        codes = rng.choice(codes, count, p=source.weights)
-    return MMD((_comparison(codes, None, encoder, weights, shape, pool, config),), estimate)

@@ -18,7 +18,8 @@ from geomm.grid import Size
 from geomm.io.fields.geometry import Field
 from geomm.io.files import PathLike, atomic_write, open_npy
 from geomm.loop import Loop, ignoring_index
-from geomm.losses import Term
+from geomm.losses import Term, describe_sum
+from geomm.paper.comparisons import describe_kernel
 from geomm.pixels import planning
 from geomm.pixels.stage import Stage, init, logits_of, train_step
 from geomm.runs import folders
@@ -73,6 +74,9 @@ class PixelRun:
         firsts = range(0, self.n, batch)
         saved = LoopCheckpoints(folder / "checkpoints") if folder else None
         with Loop(len(firsts) * steps, "optimising", self.progress, saved) as loop:
+            sums = dict.fromkeys(describe_sum(stage.terms) for stage in stages)
+            kernel = describe_kernel(self.design.config)
+            loop.say(f"The pixels minimise {', then '.join(sums)}, under {kernel}.")
             for turn, first in enumerate(firsts):
                 file = folder / "finished" / f"{first}.npy" if folder else None
                 if file and loop.done > (turn + 1) * steps:

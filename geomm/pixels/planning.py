@@ -11,7 +11,7 @@ import numpy as np
 
 from geomm import devices
 from geomm.conditioning.conditions import Conditions, facies_variable
-from geomm.config import Config, override
+from geomm.config import SIDE_LOSSES, Config, Idle, idle_in_mmd, override, refuse_idle
 from geomm.errors import GeommError, check_choice, check_whole
 from geomm.exemplars.exemplar import Exemplar, Source, load_exemplar
 from geomm.exemplars.scales import Scales, choose_scales
@@ -21,7 +21,8 @@ from geomm.grid import Shape, Size, describe_size, parse_size
 from geomm.loop import Checkpointing
 from geomm.losses import Term, Terms, own_terms
 from geomm.paper import patterns, topology
-from geomm.paper.mmd import MMD, PatchComparison, check_encoder, mmd_term, multiscale
+from geomm.paper.comparisons import check_encoder, mmd_term, multiscale
+from geomm.paper.mmd import MMD, PatchComparison
 from geomm.paper.patterns import Patterns
 from geomm.paper.pretrained import PRETRAINED
 from geomm.paper.topology import Topology
@@ -29,13 +30,8 @@ from geomm.pixels.pyramid import ContactStage, OwnPatterns, OwnTopology, Proport
 from geomm.pixels.stage import Stage
 
 _GENERATOR_ONLY = (
-    "effort",
-    "network",
-    "width",
-    "latent",
-    "batch",
-    "temperature",
-    "two_point_weight",
+    *("effort", "network", "generator", "width", "latent"),
+    *("batch", "temperature", "neighbours", "two_point_weight"),
 )
 # Each scale's part of the steps, from the finest, where a step costs most.
 _STEP_PARTS = (0.6, 1.5, 4.0, 4.0, 4.0)
@@ -53,16 +49,12 @@ class Scheme(NamedTuple):
     pyramid: bool = False
 
 
-# The first scheme is for its own encoder, which is the default, and the last for any other.
 PRESETS = {
-    "fast": (
-        Scheme(Config(steps=500, learning_rate=0.5, patches=384, topology_weight=1), pyramid=True),
-        Scheme(Config(steps=1000, learning_rate=0.05, patches=128)),
-    ),
-    "paper": (Scheme(Config(steps=1200, learning_rate=0.05, encoder="autoencoder", patches=128)),),
+    "fast": Scheme(Config(steps=500, learning_rate=0.5, patches=384, topology_weight=1), True),
+    "paper": Scheme(Config(steps=1200, learning_rate=0.05, encoder="autoencoder", patches=128)),
 }
-# An encoder's own settings, in any preset. Under a random projection, binary noise is as far from
-# the exemplar's patches as they are from each other, and the descent leaves it slowly.
+# An encoder's own settings. Under a random projection, binary noise is as far from the
+# exemplar's patches as they are from each other, and the descent leaves it slowly.
 _BY_ENCODER: dict[Any, dict[str, Any]] = {"randproj": {"steps": 20_000, "learning_rate": 0.1}}
 
 
@@ -72,10 +64,14 @@ def pixel_scheme(preset: str, /, **settings: Any) -> Scheme:
     for name in _GENERATOR_ONLY:
         if name in settings:
             raise GeommError(f"{name} is a setting of the generator, not of pixel optimisation.")
-    first, last = PRESETS[preset][0], PRESETS[preset][-1]
-    encoder = override(first.config, settings).encoder
-    scheme = first if encoder == first.config.encoder else last
-    return scheme._replace(config=override(scheme.config, _BY_ENCODER.get(encoder, {}) | settings))
+    usual, pyramid = PRESETS[preset]
+    config = override(usual, settings)
+    idle: Idle = {("pattern_weight", "topology_weight"): "is a term of the preset fast"}
+    if pyramid:
+        idle = {("encoder",): "needs the preset paper. The preset fast compares multiscale patches"}
+    given = [name for name in settings if settings[name] or name not in SIDE_LOSSES]
+    refuse_idle(given, config, usual, idle, idle_in_mmd(config))
+    return Scheme(override(config, _BY_ENCODER.get(config.encoder, {}) | settings), pyramid)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ import numpy as np
 from flax import traverse_util
 
 from geomm import devices
-from geomm.config import Config, Trained, kernel_fingerprint
+from geomm.config import Config, OwnEncoder, Trained, kernel_fingerprint
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.exemplar import Exemplar
 from geomm.io.files import (
@@ -34,6 +34,8 @@ from geomm.io.files import (
 )
 from geomm.legacy import migrations
 from geomm.losses import Terms
+from geomm.paper import encoders
+from geomm.paper.own_network import title_of
 from geomm.paper.pretrained import PRETRAINED
 from geomm.runs.store import LoopCheckpoints
 
@@ -280,7 +282,12 @@ def describe(
     }
     if callable(config.kernel):
         request["kernel"] = kernel_fingerprint(config.kernel)
-    if isinstance(config.encoder, Trained):
+    if config.generator is not None:
+        request["generator"] = title_of(config.generator)
+    if isinstance(config.encoder, OwnEncoder):
+        patch = (*[config.patch_size] * exemplar.grid.ndim, exemplar.channels.shape[-1])
+        request["encoder"] = encoders.fingerprint(config.encoder.function, patch)
+    elif isinstance(config.encoder, Trained):
         request["encoder"] = f"model {digest(config.encoder.model.weights)}"
     elif network := PRETRAINED.get(config.encoder):
         request["encoder_weights"] = digest(network.read(config.encoder_weights))

@@ -20,16 +20,18 @@ from geomm.io.files import PathLike, as_path, exists, reaching
 from geomm.legacy.tilts import Quick, Tilted
 from geomm.model.calibration import Calibration
 from geomm.model.model import Model, Spec, calibrated
-from geomm.paper.generators import Field, Paper
+from geomm.paper.generators import Field, Own, Paper
+from geomm.paper.own_network import title_of
 from geomm.runs import folders, store, values
 
 _CALIBRATION = "calibration"
-_GENERATORS = {"unet": Diffusion, "field": Field, "paper": Paper, "tilted": Tilted, "quick": Quick}
+_GENERATORS: dict[str, type] = {"unet": Diffusion, "field": Field, "paper": Paper, "own": Own}
+_GENERATORS |= {"tilted": Tilted, "quick": Quick}
 
 
 def _fields(kind: Any) -> dict[str, Any]:
-    """The types of a dataclass's fields, less the two that Flax adds to a module."""
-    types = {field.name: field.type for field in dataclasses.fields(kind)}
+    """The types of a dataclass's stored fields, less the two that Flax adds to a module."""
+    types = {f.name: f.type for f in dataclasses.fields(kind) if f.metadata.get("stored", True)}
     return {k: t for k, t in types.items() if "parent" not in types or k not in ("parent", "name")}
 
 
@@ -123,11 +125,27 @@ def save_model(path: PathLike, model: Model) -> None:
         devices.meet("model saved")
 
 
-def load_model(path: PathLike) -> Model:
+def _with_module(spec: Spec, module: Any, folder: Path) -> Spec:
+    """A folder holds no code, so a user's generator has to be given again."""
+    if not isinstance(spec.generator, Own):
+        if module is not None:
+            raise GeommError(f"The model in {folder} has one of geomm's own generators.")
+        return spec
+    network = spec.generator.network
+    if module is None or title_of(module) != network.title:
+        raise GeommError(
+            f"The model in {folder} has the weights of {network.title}. Give that module to "
+            "geomm.load_model as its generator."
+        )
+    return dataclasses.replace(spec, generator=Own(dataclasses.replace(network, module=module)))
+
+
+def load_model(path: PathLike, generator: Any = None) -> Model:
     """Open a saved model, or the newest checkpoint of a run, on any number of devices.
 
     Args:
         path: The folder of the model or of the run.
+        generator: The Flax module, if it was trained with one of your own.
     """
     folder = as_path(path)
     record = folders.read_record(folder / folders.RUN_FILE)
@@ -145,13 +163,14 @@ def load_model(path: PathLike) -> Model:
         description = record["model"]
         kind = _GENERATORS[description["generator"]["kind"]]
         spec = _built(Spec, description | {"generator": _built(kind, description["generator"])})
-        if description.get("checksum") != _checksum(description):
+        if kind is not Own and description.get("checksum") != _checksum(description):
             _check_fit(spec, tree["weights"])
     except Exception as error:  # An edited layout can fail anywhere in the network.
         cause = f"{type(error).__name__}: {error}".splitlines()[0][:200]
         raise GeommError(
             f"The model in {folder / folders.RUN_FILE} is damaged ({cause})."
         ) from None
+    spec = _with_module(spec, generator, folder)
     calibration = Calibration.from_named(tree.get(_CALIBRATION, {}))
     if not calibration.tables:
         calibration = _kept_calibration(folder, step) or calibration

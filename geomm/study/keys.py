@@ -215,6 +215,7 @@ class LossSettings:
     encoder: str | None = file(
         kinds.text, f"How patches are compared: {', '.join(config.ENCODERS)}, or a run's folder."
     )
+    code_size: int | None = key(kinds.whole, "That of randproj, pca or the autoencoder.")
     encoder_steps: int | None = key(kinds.whole, "Training steps of the autoencoder.")
     clipped_noise: bool | None = key(kinds.truth, "Clip the autoencoder's noisy patches.")
     border_weights: bool | None = key(kinds.truth, "Weigh the patches to keep the proportions.")
@@ -222,6 +223,8 @@ class LossSettings:
         kinds.text, "For vgg or resnet: a .safetensors or .npz file, or a name on Hugging Face."
     )
     kernel: str | None = key(kinds.text, f"One of {', '.join(config.KERNELS)}.")
+    alpha: float | None = key(kinds.number, "The rational quadratic kernel's α.")
+    length_scale: float | None = key(kinds.number, "The kernel's, in the units of the codes.")
     estimator: str | None = key(kinds.text, "The form of the MMD: unbiased or biased.")
     patch_size: int | None = key(kinds.whole, "A patch's side, unless the encoder has its own.")
     patches: int | None = key(kinds.whole, "Patches drawn from each image at each step.")
@@ -233,12 +236,13 @@ class LossSettings:
 class GeneratorSettings:
     """Settings of the generator. The preset gives their defaults"""
 
-    effort: str | None = key(kinds.text, "quick, normal or high. More breaks fewer channels.")
+    effort: str | None = key(kinds.text, "quick, normal (a CPU's default) or high (a GPU's).")
     network: str | None = key(kinds.text, "The generator: unet, field or paper.")
     width: int | None = key(kinds.whole, "The generator's width in channels.")
     latent: int | None = key(kinds.whole, "Latents in each cell of field, or in all of paper.")
     batch: int | None = key(kinds.whole, "Images or windows in each training step.")
     temperature: float | None = key(kinds.number, "The entropy's weight: diversity against fit.")
+    neighbours: int | None = key(kinds.whole, "The k of the nearest-neighbour entropy.")
     two_point_weight: float | None = key(kinds.number, "The weight of the two-point statistics.")
 
 

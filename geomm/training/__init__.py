@@ -8,7 +8,8 @@
 `train_step` is pure, and compiled once.
 """
 
-from geomm.training.algorithm1 import to_model, train_step
 from geomm.training.planning import init
+from geomm.training.state import to_model
+from geomm.training.steps import train_step
 
 __all__ = ["init", "to_model", "train_step"]

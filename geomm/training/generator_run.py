@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from geomm import devices, sampling
@@ -17,11 +18,13 @@ from geomm.drawing.drawings import redrawn
 from geomm.errors import GeommError, warn
 from geomm.io.files import PathLike
 from geomm.loop import Loop, ignoring_index
+from geomm.losses import describe_sum
 from geomm.model.model import Model, calibrated
+from geomm.paper.comparisons import describe_kernel
 from geomm.runs import folders, saving
 from geomm.runs.store import LoopCheckpoints
-from geomm.training import algorithm1, planning
-from geomm.training.presets import default_preset
+from geomm.training import planning, steps
+from geomm.training.state import Problem, State, uncalibrated
 
 _PATCHES = "MMD² of the realizations' patches"
 _GAP = "error on held-back rock, over the rest's"
@@ -45,22 +48,23 @@ def resumed(
         return preset, settings
     if missing := {"network", "batch"} - set(stored):
         raise GeommError(f"{out}/{folders.RUN_FILE} is damaged: its request has no {min(missing)}.")
-    preset = preset or default_preset(settings | {"network": stored["network"]})
+    preset = preset or {"field": "fast", "paper": "paper"}.get(stored["network"])
     return preset, {name: stored[name] for name in ("batch", "effort") if name in stored} | settings
 
 
-def _steps(problem: algorithm1.Problem, state: algorithm1.State, first: int, count: int) -> Any:
-    return algorithm1.denoising_steps(problem, state, count)
+def _steps(problem: Problem, state: State, first: int, count: int) -> Any:
+    return steps.many_steps(problem, state, count)
 
 
 def _stages(
-    design: planning.Design, problem: algorithm1.Problem, seed: int, done: int
-) -> Iterator[tuple[int, algorithm1.Problem]]:
+    design: planning.Design, problem: Problem, seed: int, done: int
+) -> Iterator[tuple[int, Problem]]:
     """The last step and the problem of each stage that is not `done`. Each has its own drawing."""
     brief = design.brief
-    steps = design.config.steps
-    count = min(steps // _STAGE_STEPS, _MOST_DRAWINGS[len(brief.shape)]) if brief.drawn else 1
-    ends = np.linspace(0, steps, max(count, 1) + 1)[1:].round().astype(int).tolist()
+    is_redrawn = brief.drawn and "denoising" in problem.terms
+    total = design.config.steps
+    count = min(total // _STAGE_STEPS, _MOST_DRAWINGS[len(brief.shape)]) if is_redrawn else 1
+    ends = np.linspace(0, total, max(count, 1) + 1)[1:].round().astype(int).tolist()
     numbers = [number for number, end in enumerate(ends) if number and end > done]
     grids = redrawn(brief.exemplar.grid, brief.drawn, numbers)
     yield ends[0], problem
@@ -72,6 +76,26 @@ def _stages(
         source = devices.place(source, devices.replicated(problem.sharding))
         terms = problem.terms | {"denoising": problem.terms["denoising"].replace(windows=source)}
         yield ends[number], problem.replace(terms=terms)
+
+
+def _described(design: planning.Design, problem: Problem) -> str:
+    """The budget, and the loss."""
+    config = design.config
+    device = "a CPU" if devices.on_cpu() else jax.devices()[0].device_kind
+    budget = f"{config.steps:,} steps, with a batch of {config.batch}"
+    kernel = describe_kernel(config)
+    late = describe_sum(problem.part(on_realizations=True))
+    if "denoising" not in problem.terms:
+        return f"Algorithm 1 on {device}: {budget}.\nIt minimises {late}, under {kernel}."
+    kernels = "a linear kernel on the cells" + f" plus {kernel}" * design.compares_patches
+    lines = [
+        f"A denoiser on {device}, at the effort {config.effort}: {budget} and a width of "
+        f"{config.width}.",
+        "It minimises the negative log likelihood of the exemplar's windows.",
+        *[f"After step {problem.warm_up:,} it adds {late}."] * bool(late),
+        f"Realizations are then tilted by exp(−MMD² / {config.temperature:g}), under {kernels}.",
+    ]
+    return "\n".join(lines)
 
 
 def run_training(
@@ -109,18 +133,19 @@ def run_training(
         options: Any = {"progress": progress, "saved_encoder": saved_encoder}
         problem, state = planning.start(design, seed, measured=False, **options)
 
-        def model_items(state: algorithm1.State) -> dict[str, Any]:
-            return saving.model_items(algorithm1.uncalibrated(problem, state))
+        def model_items(state: State) -> dict[str, Any]:
+            return saving.model_items(uncalibrated(problem, state))
 
         saved = LoopCheckpoints(folder / "checkpoints", model_items) if folder else None
         with Loop(config.steps, "training", progress, saved) as loop:
             state = loop.restore(state)
-            if "denoising" in problem.terms:
+            loop.say(_described(design, problem))
+            if "denoising" in problem.terms or not devices.on_cpu():
                 for until, current in _stages(design, problem, seed, loop.done):
                     state = loop.run_bursts(functools.partial(_steps, current), state, until)
             else:  # XLA on a CPU is slow to loop over the other networks' convolutions.
-                state = loop.run(ignoring_index(algorithm1.train_step_in_place, problem), state)
-        model = algorithm1.uncalibrated(problem, state)
+                state = loop.run(ignoring_index(steps.train_step_in_place, problem), state)
+        model = uncalibrated(problem, state)
         curves = {k: curve for k, curve in zip(_CURVES, loop.history.T, strict=False) if k}
         if "mmd" not in problem.terms:
             del curves[_PATCHES]

@@ -27,11 +27,12 @@ from geomm.model.calibration import Calibration
 from geomm.model.generator import Brief
 from geomm.model.model import Model, Spec, calibrated
 from geomm.paper import patterns, topology, two_point
-from geomm.paper.mmd import Entropy, PatchComparison, check_encoder, mmd_term
+from geomm.paper.comparisons import check_encoder, mmd_term
+from geomm.paper.mmd import Entropy, PatchComparison
 from geomm.paper.pretrained import PRETRAINED
 from geomm.place import Place
-from geomm.training.algorithm1 import Problem, State, first_state
-from geomm.training.presets import ARCHITECTURES, Case, default_preset, generator_config
+from geomm.training.presets import ARCHITECTURES, DEFAULT, Case, check_settings, generator_config
+from geomm.training.state import Problem, State, first_state
 
 # A weight has its gradient, moments and mean beside it, and an image's channel as many forms.
 _COPIES = 8
@@ -85,8 +86,9 @@ def design(
     facies = all(variable.codes for variable in exemplar.variables)
     own_cells = math.prod(exemplar.grid.shape)
     case = Case(shape, channels, facies, bool(given), jax.device_count(), own_cells)
-    preset = default_preset(settings) if preset is None else preset
+    preset = DEFAULT if preset is None else preset
     config = generator_config(preset, case, **settings)
+    check_settings(preset, config, generator_config(preset, case), settings, bool(terms))
     scales = choose_scales(exemplar.variables, exemplar.channels)
     maps = None
     planned = controls.plan(exemplar, given) if given else None
@@ -110,6 +112,8 @@ def design(
     devices.check_memory(int(4 * values), "Training this network")
     cell = cell or CellSize.stated_by(exemplar.grid)
     spec = Spec(generator, exemplar.variables, shape, exemplar.grid.colours, kept, cell)
+    if settings.get("topology_weight") and not any(v.codes for v in exemplar.variables):
+        raise GeommError("topology_weight needs an exemplar with facies.")
     user_terms = own_terms(terms, (config.batch, *image_shape, channels))
     compares_patches = isinstance(generator, Diffusion) and _compares_patches(config, generator)
     return Design(brief, Model(weights, Calibration(), spec, maps), user_terms, compares_patches)
@@ -121,7 +125,8 @@ def _compares_patches(config: Config, generator: Diffusion) -> bool:
     On any other exemplar that gains nothing. With controls, no one set of patches is the right one.
     """
     network = generator.network
-    if (config.kernel, config.encoder) == (Config.kernel, Config.encoder):
+    of_kernel = "kernel", "encoder", "alpha", "length_scale"
+    if all(getattr(config, name) == getattr(Config, name) for name in of_kernel):
         return not network.controls and (len(network.stride), network.channels) == (2, 1)
     if network.controls or config.encoder in PRETRAINED:
         raise GeommError(
@@ -146,7 +151,8 @@ def _terms(
         templates = patterns.measure(variables, channels, kind.probed_one_in)
         terms["patterns"] = patterns.PatternHistograms(templates, weight=config.pattern_weight)
     # A diffusion model is its own base measure, and its temperature is that of its witness.
-    terms["entropy"] = Entropy(weight=0 if isinstance(generator, Diffusion) else config.temperature)
+    temperature = 0 if isinstance(generator, Diffusion) else config.temperature
+    terms["entropy"] = Entropy(config.neighbours, weight=temperature)
     if config.two_point_weight:
         curves = two_point.measure(variables, channels, generator.training_shapes[1])
         terms["two_point"] = curves.replace(weight=config.two_point_weight)

@@ -1,20 +1,18 @@
-"""The generator's presets, as data: settings, and the changes that some exemplars call for.
+"""The generator's presets: a method each, with the settings that suit the exemplar."""
 
-The network and each term's weight are settings, so they fix the generator, loss and optimiser.
-"""
-
-import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from geomm.config import Config, override
-from geomm.diffusion.recipe import UNET
-from geomm.errors import check_choice
+from geomm import devices
+from geomm.config import EFFORTS, SIDE_LOSSES, Config, Idle, idle_in_mmd, override, refuse_idle
+from geomm.diffusion.recipe import BUDGETS, UNET
+from geomm.errors import GeommError, check_choice
 from geomm.grid import Shape
 from geomm.paper.generators import FIELD, PAPER
 
 ARCHITECTURES = {"unet": UNET, "field": FIELD, "paper": PAPER}
+DEFAULT = "multipass"
 _LARGE = 2**17
+_NO_SIDE_LOSSES: dict[str, Any] = dict.fromkeys(SIDE_LOSSES, 0.0)
 
 
 class Case(NamedTuple):
@@ -26,102 +24,74 @@ class Case(NamedTuple):
     controlled: bool = False
     devices: int = 1
     exemplar_cells: int = 0
-    effort: str = "normal"
 
 
-class Rule(NamedTuple):
-    """Settings for the cases to which it applies. One may be a function of the case and config."""
+def _multipass(case: Case, effort: str) -> dict[str, Any]:
+    steps, width, batch, *_ = BUDGETS[effort, len(case.shape)]
+    if len(case.shape) == 2 and case.channels > 1:  # Each step costs more.
+        steps = 3 * steps // 4
+    if len(case.shape) == 2 and case.exemplar_cells >= _LARGE:  # It has more to teach.
+        steps *= 2
+    if case.controlled:
+        steps = 3 * steps // 2
+    budget = {"effort": effort, "steps": steps, "width": width, "batch": batch}
+    return budget | {"network": "unet", "patches": 128, "temperature": 0.01} | _NO_SIDE_LOSSES
 
-    applies: Callable[[Case], bool]
-    settings: dict[str, Any]
 
-
-def _always(case: Case) -> bool:
-    return True
-
-
-PRESETS: dict[str, tuple[Rule, ...]] = {
-    "multipass": (
-        Rule(
-            _always,
-            {"network": "unet", "effort": "normal", "steps": 8000, "batch": 2, "patches": 128}
-            | {"pattern_weight": 0.0, "two_point_weight": 0.0, "topology_weight": 0.0}
-            | {"temperature": 0.01},
-        ),
-        # Each step costs more.
-        Rule(lambda case: case.channels > 1, {"steps": 6000}),
-        # A small map has little more to teach.
-        Rule(lambda case: case.exemplar_cells >= _LARGE, {"steps": lambda _, c: 2 * c.steps}),
-        Rule(lambda case: len(case.shape) == 3, {"steps": 12_000}),
-        Rule(
-            lambda case: case.effort == "quick",
-            {"steps": lambda _, config: config.steps // 4, "width": 48},
-        ),
-        Rule(
-            lambda case: case.effort == "high",
-            {"steps": lambda _, config: 3 * config.steps, "width": 96},
-        ),
-        # There is more to learn.
-        Rule(lambda case: case.controlled, {"steps": lambda _, config: 3 * config.steps // 2}),
-    ),
-    "fast": (
-        Rule(
-            lambda case: len(case.shape) == 3,
-            {"steps": 3000, "width": 48, "latent": 3, "batch": 2, "patches": 128},
-        ),
-        Rule(
-            lambda case: not case.facies,
-            {"patches": lambda _, config: 2 * config.patches, "two_point_weight": 2.0},
-        ),
+def _fast(case: Case, effort: str) -> dict[str, Any]:
+    row: dict[str, Any] = {"steps": Config.steps, "patches": Config.patches}
+    if len(case.shape) == 3:
+        row = {"steps": 3000, "width": 48, "latent": 3, "batch": 2, "patches": 128}
+    if not case.facies:
+        row |= {"patches": 2 * row["patches"], "two_point_weight": 2.0}
+    if case.channels > 1 or not case.facies:
         # Each step costs more. A rare facies can be lost to long steps or the topology term.
-        Rule(
-            lambda case: case.channels > 1 or not case.facies,
-            {
-                "steps": lambda case, c: round((0.7 if case.channels <= 6 else 0.4) * c.steps),
-                "learning_rate": 1.5e-3,
-                "latent": 3,
-                "topology_weight": 0.0,
-            },
-        ),
-    ),
-    "paper": (
-        Rule(
-            _always,
-            {
-                "steps": 50_000,
-                "learning_rate": 1e-3,
-                "encoder": "autoencoder",
-                "patches": 128,
-                "network": "paper",
-                "latent": lambda case, _: max(case.shape),
-                "pattern_weight": 0.0,
-                "two_point_weight": 0.0,
-                "topology_weight": 0.0,
-            },
-        ),
-        Rule(lambda case: max(case.shape) > 256, {"temperature": 1e-9}),
-    ),
-}
+        row["steps"] = round((0.7 if case.channels <= 6 else 0.4) * row["steps"])
+        row |= {"learning_rate": 1.5e-3, "latent": 3, "topology_weight": 0.0}
+    return row
 
 
-def default_preset(settings: dict[str, Any]) -> str:
-    """The default, unless a setting is given that belongs to the generator of "fast"."""
-    if "network" in settings:
-        return "multipass" if settings["network"] == "unet" else "fast"
-    other_encoder = settings.get("encoder", Config.encoder) != Config.encoder
-    return "fast" if other_encoder or {"latent", "topology_weight"} & set(settings) else "multipass"
+def _paper(case: Case, effort: str) -> dict[str, Any]:
+    side = max(case.shape)
+    row = {"steps": 50_000, "learning_rate": 1e-3, "temperature": 1e-9 if side > 256 else 1e-8}
+    row |= {"encoder": "autoencoder", "patches": 128, "network": "paper", "latent": side}  # type: ignore[dict-item]
+    return row | _NO_SIDE_LOSSES
+
+
+PRESETS = {"multipass": _multipass, "fast": _fast, "paper": _paper}
 
 
 def generator_config(preset: str, case: Case, /, **settings: Any) -> Config:
-    """`Config`'s defaults, then the preset's rules in order, then the user's settings."""
+    """`Config`'s defaults, then the preset's, then the user's settings.
+
+    Without an effort, the budget follows the devices.
+    """
     check_choice("preset", preset, PRESETS)
-    config = Config()
-    usual = settings.get("network", "unet") == "unet"
-    case = case._replace(effort=settings.get("effort", case.effort if usual else "quick"))
-    for rule in PRESETS[preset]:
-        if rule.applies(case):
-            changes = {k: v(case, config) if callable(v) else v for k, v in rule.settings.items()}
-            config = dataclasses.replace(config, **changes)
-    if preset != "paper":  # Each device gets its own share.
-        config = dataclasses.replace(config, batch=config.batch + -config.batch % case.devices)
-    return override(config, settings)
+    effort = settings.get("effort", "normal" if devices.on_cpu() else "high")
+    check_choice("effort", effort, EFFORTS)
+    row = PRESETS[preset](case, effort)
+    if preset != "paper" and "effort" not in settings:  # Each device gets its own share.
+        batch = row.get("batch", Config.batch)
+        row["batch"] = batch + -batch % case.devices
+    return override(Config(**row), settings)
+
+
+def check_settings(
+    preset: str, config: Config, usual: Config, given: dict[str, Any], has_terms: bool
+) -> None:
+    """Refuse those that are `given`, and that the preset would not act on."""
+    idle: Idle = {}
+    if preset != "paper":
+        idle["generator",] = "needs the preset paper"
+    elif config.generator is not None:
+        idle["network", "width"] = "is for geomm's own generators, and not for yours"
+    if preset == DEFAULT:
+        names = ["network", "latent", "neighbours"]
+        if not has_terms and not any(getattr(config, name) for name in SIDE_LOSSES):
+            names += ["patches", "estimator"]
+        idle[*names] = "is a setting of Algorithm 1. Give the preset fast or paper"
+    else:
+        idle["effort",] = "needs a generator of the multipass preset"
+        if config.network == "unet":
+            raise GeommError("The network unet is that of the multipass preset.")
+    refuse_idle(given, config, usual, idle, idle_in_mmd(config))

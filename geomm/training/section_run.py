@@ -24,8 +24,8 @@ _RECORD = "sections.json"
 # The 2D generators share so many steps, or twice those that the user gives for the 3D one.
 _STEPS = 6000
 # So a run resumes on any devices, and its volume serves any effort of the 3D generator.
-_FIXED = {"batch": 2}
-_SHARED_SETTINGS = ("width", "patches", "learning_rate", "pattern_weight", "two_point_weight")
+_FIXED = {"batch": 2, "effort": "normal"}
+_SHARED_SETTINGS = ("width", "learning_rate", "pattern_weight", "two_point_weight")
 _NOTE = "a volume that the sections' own generators made"
 
 

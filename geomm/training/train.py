@@ -125,7 +125,7 @@ def train(
             zone. Several exemplars without an `exemplar_map` are samples of one geology.
         size: The size that the model samples by default: 256, "NXxNY[xNZ]" or an array shape.
         preset: "multipass", "fast", or "paper" for the published networks and budget. By default
-            "multipass", unless the settings or the run in `out` are those of "fast".
+            that of any run in `out`, or else "multipass".
         seed: The same seed gives the same model.
         out: A run folder to keep checkpoints in. The same call then resumes.
         progress: Show a progress bar.
@@ -145,7 +145,8 @@ def train(
         like, zones: The grid that the model is for and its zones, as in `sample`.
         exemplar_spacing: The size of the exemplar's cells, which are then resampled to `like`'s. By
             default it is the one that the exemplar states, if any.
-        **settings: Any setting of docs/settings.md, such as steps=2000.
+        **settings: Any setting of docs/settings.md, such as steps=2000. `encoder` may be a function
+            or Flax module of your own, and with the preset "paper", so may `generator`.
     """
     sections = (section_xy, section_xz, section_yz)
     controls: Any = {"rotation": rotation, "scale": scale, "trend": trend}
