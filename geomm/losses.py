@@ -134,12 +134,12 @@ def weighted_sum(
 
 
 def describe_sum(terms: Terms) -> str:
-    """The weighted sum as a formula."""
+    """The weighted sum as a formula, in ASCII for any console."""
     parts = []
     for name, term in terms.items():
-        sign = "−" if (name == "entropy") != (term.weight < 0) else "+"
-        factor = f"{abs(term.weight):g} × " * (abs(term.weight) != 1)
-        parts += [f"{sign} {factor}{'MMD²' if name == 'mmd' else name}"] * bool(term.weight)
+        sign = "-" if (name == "entropy") != (term.weight < 0) else "+"
+        factor = f"{abs(term.weight):g} * " * (abs(term.weight) != 1)
+        parts += [f"{sign} {factor}{'MMD^2' if name == 'mmd' else name}"] * bool(term.weight)
     return " ".join(parts).removeprefix("+ ")
 
 

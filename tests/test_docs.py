@@ -30,6 +30,7 @@ from geomm.pixels import planning as pixel_planning
 from geomm.training import planning, presets
 generator.Surveyor = functools.partial(generator.Surveyor, other_passes=(), unfitted_passes=())
 cuts = dict(steps=12, width=8, patches=16, pattern_weight=0, two_point_weight=0, topology_weight=0)
+cuts["encoder_steps"] = 2
 def small_scheme(*a, whole=pixel_planning.pixel_scheme, **k):
     scheme = whole(*a, **k)
     return scheme._replace(config=dataclasses.replace(scheme.config, **cuts))
@@ -51,15 +52,24 @@ PROGRAMS = {"".join(blocks("python", text)): name for name, text in reversed(TEX
 REMOVED = ("experiments.history_match", "experiments.waterflood")
 
 
-@pytest.mark.slow
-def test_the_notebook_runs(tmp_path):
-    notebook = nbformat.read(ROOT / "docs" / "quickstart.ipynb", as_version=4)
+def pictures_of(name, tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / name, as_version=4)
     install = notebook.cells[1]
     install.source = install.source.replace('".."', repr(str(ROOT)))
     notebook.cells.insert(2, nbformat.v4.new_code_cell(SMALL_BUDGET))
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 6
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.slow
+def test_the_notebook_runs(tmp_path):
+    assert pictures_of("quickstart.ipynb", tmp_path) == 6
+
+
+@pytest.mark.slow
+def test_the_papers_notebook_runs(tmp_path, data):
+    assert pictures_of("paper.ipynb", tmp_path) == 6
 
 
 @pytest.mark.slow

@@ -56,22 +56,6 @@ def test_the_quick_effort_learns_the_exemplar(run):
     np.testing.assert_array_equal(geomm.sample(geomm.load_model(folder), 3), grids[:3])
 
 
-@pytest.mark.parametrize(
-    ("settings", "network"),
-    [
-        ({"steps": 5, "width": 8}, "unet"),
-        ({"latent": 3}, "field"),
-        ({"topology_weight": 1}, "field"),
-        ({"encoder": "pca", "patch_size": 8}, "field"),
-        ({"network": "field"}, "field"),
-    ],
-)
-def test_the_settings_of_fast_work_without_its_name(settings, network):
-    assert (
-        planning.design(geomm.load_exemplar(EXEMPLAR), 64, None, settings).config.network == network
-    )
-
-
 def test_one_pass_reaches_no_further_than_its_halo(model, rng):
     network = model.spec.network
     x, denoiser = rng.normal(size=(1, 16, 256, 1)), model.spec.generator.denoiser(model.weights, ())

@@ -97,7 +97,7 @@ def test_own_parts_train_are_announced_resume_and_load(tmp_path, capsys):
     layers = np.indices((64, 64))[0] // 2 % 2
     given = OWN | {"encoder": row_means, "generator": Generator(), "latent": (2, 3), "steps": 400}
     model = geomm.train(layers, "10x12", out=tmp_path, learning_rate=0.01, **given)
-    assert "MMD² − 1e-08 × entropy, under the rational_quadratic" in capsys.readouterr().out
+    assert "MMD^2 - 1e-08 * entropy, under the rational_quadratic" in capsys.readouterr().out
     grids = geomm.sample(model, 8)
     assert grids.shape == (8, 12, 10) and model.latents(2).shape == (2, 2, 3)
     assert np.abs(np.diff(grids, axis=2)).mean() < 0.1 < 0.4 < np.abs(np.diff(grids, axis=1)).mean()

@@ -113,6 +113,7 @@ def test_border_weights_give_the_patches_the_exemplars_share():
     assert inside > exemplar.mean() + 0.025
     for weights, share in ((False, inside), (True, exemplar.mean())):
         settings = {"encoder": "randproj", "patch_size": 20, "border_weights": weights}
+        settings["preset"] = "paper"
         (found,) = pixels.stages(exemplar, 20, **settings)[0].terms["mmd"].comparisons
         patches = found.codes @ np.linalg.pinv(found.weights["params"]["matrix"])
         assert (patches.mean() + 1) / 2 == pytest.approx(share, abs=0.012)
@@ -135,7 +136,7 @@ def test_a_models_features_tell_its_rock_from_the_same_rock_turned():
     for settings, message in (({"patch_size": side + 1}, "multiple of"), ({}, "other facies")):
         with pytest.raises(geomm.GeommError, match=message):
             exemplar = rock if settings else blobs((64, 64), (0, 1, 2))
-            pixels.stages(exemplar, 64, encoder=model, **settings)
+            pixels.stages(exemplar, 64, preset="paper", encoder=model, **settings)
 
 
 @pytest.mark.slow

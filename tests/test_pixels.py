@@ -90,7 +90,9 @@ def test_the_patch_lattices_treat_every_cell_of_an_uneven_image_alike(rng):
         np.testing.assert_allclose(profile, mean.mean(), rtol=0.15)
 
 
-@pytest.mark.parametrize("options", [{}, {"encoder": "randproj", "patch_size": 8}])
+@pytest.mark.parametrize(
+    "options", [{}, {"preset": "paper", "encoder": "randproj", "patch_size": 8}]
+)
 def test_the_pixels_meet_the_wells_before_any_correction(monkeypatch, rng, options):
     cells = np.argwhere(rng.random((40, 40)) < 0.03)
     wells = geomm.Points(cells[:, ::-1], blobs(seed=9)[tuple(cells.T)])

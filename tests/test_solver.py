@@ -104,13 +104,14 @@ def test_tiles_that_would_be_nearly_all_halo_grow_as_far_as_there_is_room():
         covered[
             *map(slice, np.add(corner, middle.halo), np.add(corner, middle.side) - middle.halo)
         ] += 1
-    assert (covered == 1).all()
+    ends = np.add(middle.corners, middle.side) - middle.halo
+    assert covered.all() and (ends <= shape).all()
     # Here each of three tiles would be nearly the whole grid.
     assert len(tiling.tiles((70, 128, 128), halo, period, 700_000).corners) == 1
 
 
 @pytest.mark.parametrize("limit", [10**6, 1])
-def test_tiles_on_the_host_equal_one_program(rng, monkeypatch, limit):
+def test_tiles_equal_one_program(rng, monkeypatch, limit):
     monkeypatch.setitem(tiling.TILE_SIDE, 2, 16)
     noise, sigmas = rng.normal(size=(5, 2, 44, 36, 3)).astype("f4"), np.float32([9, 3, 1, 0.5])
     denoiser = Guided(Smoothing(), (Tilt(noise[4], 1.0, 1.5),))

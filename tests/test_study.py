@@ -187,7 +187,7 @@ def test_toml_flags_and_python_give_one_study(file, tmp_path):
 
 def test_every_setting_and_condition_is_a_key_and_the_library_names_no_flag():
     settings = keys.names_of(keys.LossSettings, keys.GeneratorSettings)
-    assert sorted(settings) == sorted(keys.names_of(Config))
+    assert sorted([*settings, "generator"]) == sorted(keys.names_of(Config))  # That one is code.
     assert set(keys.names_of(Request)) <= set(keys.KEYS)
     for source in (ROOT / "geomm").rglob("*.py"):
         assert not set(re.findall(r"--(\w+)", source.read_text())) & set(keys.KEYS), source

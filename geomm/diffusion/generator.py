@@ -302,6 +302,11 @@ class Diffusion(Generator):
         layout = tiling.tiles(blocks, network.halo, network.period, most, largest)
         return layout._replace(at_once=room // math.prod(layout.side))
 
+    def _is_large(self, shape: Shape) -> bool:
+        """Whether a grid needs tiles, or has too many latents to hold them all."""
+        is_tiled = len(self._tiles(shape, _EARLY_CELLS).corners) > 1
+        return is_tiled or math.prod(self.latent_shape(shape)) > 4 * _TILE_VALUES
+
     def _by_tiles(
         self, model: Model, layer: Callable, shifts: Any, conditions: Conditions, part: str
     ) -> Any:
@@ -322,7 +327,7 @@ class Diffusion(Generator):
     def one_grid(self, model: Model, z: Any, shift: Any, conditions: Conditions) -> np.ndarray:
         """`logits` for one realization's latents and shift, by tiles if the grid needs them."""
         shape = conditions.target.shape
-        if len(self._tiles(shape, _EARLY_CELLS).corners) == 1:
+        if not self._is_large(shape):
             return np.asarray(self.logits(model, z[None], shift[None], conditions))[0]
         layers = iter(z[:, None])
         image = self._by_tiles(model, lambda: next(layers), shift[None], conditions, "logits")
@@ -344,7 +349,7 @@ class Diffusion(Generator):
         size = devices.batch_size(cells, _CPU_CELLS)
         sharding = devices.batch_sharding(size)
         model, fields = devices.place((model, conditions.fields), devices.replicated(sharding))
-        tiled = len(self._tiles(shape, _EARLY_CELLS).corners) > 1
+        is_large = self._is_large(shape)
 
         def batch(first: int) -> list[Any]:
             # A short last batch is filled up, so that every batch runs the same program.
@@ -355,7 +360,7 @@ class Diffusion(Generator):
             def layer() -> Array:
                 return noise(model.spec, rngs, (1, *latents[1:]), sharding)[:, 0]
 
-            if tiled or stepwise:
+            if is_large or stepwise:
                 made = self._by_tiles(model, layer, shifts, fields, part)
             else:
                 z = noise(model.spec, rngs, latents, sharding)
@@ -368,7 +373,7 @@ class Diffusion(Generator):
 
         firsts = range(numbers.start // size * size, numbers.stop, size)
         # The cores share the tiles of a large grid, or else take a batch each.
-        most = 1 if tiled else self.at_once(conditions) // size
+        most = 1 if is_large else self.at_once(conditions) // size
         for grids in devices.on_each_core(batch, firsts, most):
             while grids:  # None is held while the next is made.
                 yield grids.pop(0)

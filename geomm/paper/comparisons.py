@@ -213,10 +213,10 @@ def describe_kernel(config: Config) -> str:
     """k(h(·), h(·)) in words."""
     encoder = config.encoder
     if isinstance(encoder, str) and encoder in PRETRAINED:
-        return f"the kernel (x·y)² on {PRETRAINED[encoder].title}'s responses"
+        return f"the kernel (x.y)^2 on {PRETRAINED[encoder].title}'s responses"
     kernel = "your kernel" if callable(config.kernel) else f"the {config.kernel} kernel"
     length = "from the exemplar" if encoder == "multiscale" else "the median"
-    numbers = [f"α {config.alpha:g}"] * (config.kernel == "rational_quadratic")
+    numbers = [f"alpha {config.alpha:g}"] * (config.kernel == "rational_quadratic")
     numbers.append(f"length scale {config.length_scale or length}")
     if encoder == "multiscale":
         return f"{kernel} ({', '.join(numbers)}) on multiscale patches"

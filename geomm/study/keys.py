@@ -223,7 +223,7 @@ class LossSettings:
         kinds.text, "For vgg or resnet: a .safetensors or .npz file, or a name on Hugging Face."
     )
     kernel: str | None = key(kinds.text, f"One of {', '.join(config.KERNELS)}.")
-    alpha: float | None = key(kinds.number, "The rational quadratic kernel's α.")
+    alpha: float | None = key(kinds.number, "The rational quadratic kernel's alpha.")
     length_scale: float | None = key(kinds.number, "The kernel's, in the units of the codes.")
     estimator: str | None = key(kinds.text, "The form of the MMD: unbiased or biased.")
     patch_size: int | None = key(kinds.whole, "A patch's side, unless the encoder has its own.")

@@ -93,7 +93,7 @@ def _described(design: planning.Design, problem: Problem) -> str:
         f"{config.width}.",
         "It minimises the negative log likelihood of the exemplar's windows.",
         *[f"After step {problem.warm_up:,} it adds {late}."] * bool(late),
-        f"Realizations are then tilted by exp(−MMD² / {config.temperature:g}), under {kernels}.",
+        f"Realizations are then tilted by exp(-MMD^2 / {config.temperature:g}), under {kernels}.",
     ]
     return "\n".join(lines)
 
