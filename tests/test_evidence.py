@@ -62,7 +62,7 @@ def test_a_connection_is_that_of_rejection_sampling(model, prior, patience, monk
     monkeypatch.setattr("geomm.evidence.connection._PATIENCE", patience)
     ends = (12, 6), (20, 25)
     exact = prior[[joined(grid, *ends) for grid in prior]]
-    found = geomm.sample(model, 100, evidence=Connection([6.5, 12.5], [25.5, 20.5])) == 5
+    found = geomm.sample(model, 250, evidence=Connection([6.5, 12.5], [25.5, 20.5])) == 5
     assert len(exact) / len(prior) == pytest.approx(0.1, abs=0.03)
     assert np.mean([joined(g, *ends) for g in found]) >= 0.95
     check_like(found, exact, prior, np.s_[8:22, 4:24])
@@ -105,7 +105,7 @@ def test_a_doubtful_log_is_weighed_against_its_neighbours():
     prior = windows[..., *cells.T].reshape(-1, 5)
     exact = np.average(prior, axis=0, weights=np.where(prior == logs, 0.9, 0.1).prod(axis=1))
     wells = geomm.Points(cells[:, ::-1] + 0.5, logs)
-    found = geomm.sample(model, 100, 32, hard_data=wells, doubt=0.1, passes=8)[:, *cells.T]
+    found = geomm.sample(model, 100, 32, hard_data=wells, doubt=0.1)[:, *cells.T]
     assert exact[0] > 0.6
     np.testing.assert_allclose(found.mean(axis=0), exact, atol=0.12)
 
@@ -113,9 +113,9 @@ def test_a_doubtful_log_is_weighed_against_its_neighbours():
 @pytest.mark.slow
 def test_sets_and_limits_are_those_of_rejection_sampling():
     model = geomm.load_model(MIXED)
-    prior, data = geomm.sample(model, 2000), [Allowed([5, 5], (1, 2)), Allowed([14, 9], low=0.7)]
+    prior, data = geomm.sample(model, 4000), [Allowed([5, 5], (1, 2)), Allowed([14, 9], low=0.7)]
     exact = prior[(prior[:, 5, 5, 0] > 0) & (prior[:, 9, 14, 1] >= 0.7)]
-    found = geomm.sample(model, 150, evidence=data)
+    found = geomm.sample(model, 400, evidence=data)
     assert (found[:, 5, 5, 0] > 0).all() and (found[:, 9, 14, 1] >= np.float32(0.7)).all()
     assert (found[:, 5, 5, 0] == 1).mean() == pytest.approx(
         (exact[:, 5, 5, 0] == 1).mean(), abs=0.13

@@ -382,7 +382,7 @@ def test_a_member_that_lags_starts_again_from_one_that_fits(model, truth):
     with ThreadPoolExecutor(1) as pool:
         observed = np.stack([squares(truth)] * 2)
         options = {"budget": 300, "jacobian": False, "progress": False, "executor": pool}
-        found = geomm.history_match(model, misleading, observed, 0.1, 3, seed=1, **options)
+        found = geomm.history_match(model, misleading, observed, 0.1, 3, seed=2, **options)
     before, after = (np.array(seen[3 * turn : 3 * turn + 3]) for turn in (end, end + 1))
     assert len(seen) == 300 and found.history[end, 0] > 1.5 * found.history[end, 1:].max()
     leader = 1 + found.history[end, 1:].argmin()

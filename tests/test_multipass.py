@@ -205,11 +205,11 @@ def test_wells_that_contradict_the_exemplar_are_met_and_named(model):
 
 
 @pytest.mark.slow
-def test_soft_data_give_the_quick_effort_a_forecast_as_good_as_the_map(run):
+def test_soft_data_give_a_forecast_as_good_as_the_map(model):
     # On one truth, the ratio of the two scores from 32 realizations deviates by 0.04.
     truths = np.array([blobs((64, 64), (0, 1), seed) for seed in (20, 22, 24, 26)])
     chances = ndimage.gaussian_filter(1.0 * truths, 4, axes=(1, 2))
-    grids = np.stack([geomm.sample(run[1], 256, soft_data=chance) for chance in chances], axis=1)
+    grids = np.stack([geomm.sample(model, 256, soft_data=chance) for chance in chances], axis=1)
     brier = np.mean(np.square(grids.mean(axis=0) - truths) - grids.var(axis=0, ddof=1) / len(grids))
     assert brier < 1.1 * np.square(chances - truths).mean()
     assert 1.1 * np.square(chances[0] - truths[0]).mean() < 0.5 * truths[0].var()  # A useful map.

@@ -182,7 +182,7 @@ def test_each_feature_has_the_right_effect_on_a_trained_model(case, monkeypatch,
     if case["tiles"]:
         monkeypatch.setitem(tiling.TILE_SIDE, 2, 80)
         assert len(model.spec.generator._tiles(shape, 2**26).corners) > 1
-    grids = geomm.sample(model, 4, shape, mask=active if case["mask"] else None, **given)
+    grids = geomm.sample(model, 10, shape, mask=active if case["mask"] else None, **given)
 
     assert (np.isnan(grids) != active).all()
     assert (grids == known)[:, ~np.isnan(known)].all()

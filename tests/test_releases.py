@@ -83,7 +83,7 @@ def test_the_numbers_in_a_run_folder_decide_what_it_samples(tmp_path):
     [
         ("v1_run", 40, TINY),
         ("v1_paper_run", 16, SMALL_PAPER | {"steps": 6}),
-        pytest.param("v2_run", 40, {"steps": 40, "width": 8, "patches": 8}, marks=pytest.mark.slow),
+        pytest.param("v2_run", 40, {"steps": 40, "width": 8}, marks=pytest.mark.slow),
         pytest.param("v3_run", 40, {"steps": 40, "width": 8}, marks=pytest.mark.slow),
     ],
 )

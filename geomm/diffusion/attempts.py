@@ -12,6 +12,7 @@ Each realization then keeps a logged facies or leaves its cell free.
 """
 
 import collections
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -123,12 +124,14 @@ def drawn(
 
 
 def _foretold(
-    model: Model, given: Conditions, stack: Stack, seed: int, rows: np.ndarray, count: int = 8
+    model: Model, given: Conditions, stack: Stack, seed: int, rows: np.ndarray
 ) -> np.ndarray:
     """(rows, variables) chances of the logged facies without those rows' own.
 
     The network's forecast counts as one more realization, and so tells the small chances apart.
+    One lucky hit among few would make a wrong log look likely, so a small grid gets more.
     """
+    count = int(np.clip(2**20 // math.prod(stack.shape), 8, 64))
     variables, generator = model.spec.variables, model.spec.generator
     values = given.values.copy()
     cells = tuple(given.cells[rows].T)

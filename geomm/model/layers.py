@@ -77,7 +77,7 @@ def spread(x: Images, factors: Shape) -> Resized:
     return jnp.asarray(x)
 
 
-def rounded(product: Callable[[Array, Array], Array], x: Array, kernel: Array) -> Array:
+def rounded(product: Callable[[Any, Any], Array], x: AnyArray, kernel: AnyArray) -> Array:
     """A layer's product in the networks' number type, with its result in float32."""
     dtype = devices.network_dtype()
     return product(x.astype(dtype), kernel.astype(dtype)).astype(jnp.float32)
