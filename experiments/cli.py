@@ -207,7 +207,7 @@ def _join_hosts(values: Values) -> None:
 def _keep_compilations() -> None:
     """Let the next command on this machine start without compiling, unless the user has a say.
 
-    Of several hosts only the first writes programs, so all look in one folder.
+    Of several hosts JAX lets only the first write programs, so all look in one folder.
     """
     if "JAX_COMPILATION_CACHE_DIR" in os.environ or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
