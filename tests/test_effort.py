@@ -116,7 +116,7 @@ def test_a_window_is_turned_stretched_and_mirrored_as_its_labels_say(rng):
         slopes = np.array([image[16, 12] - image[8, 12], image[12, 16] - image[12, 8]]).T / 8
         sin, cos, stretch = label[2] / 2, 1 - label[3], np.exp(label[4:] / 3)
         expected = ((1 - 2 * label[:2]) * stretch)[:, None] * [[cos, sin], [-sin, cos]]
-        np.testing.assert_allclose(slopes * 199 / 2, expected, atol=0.02)
+        np.testing.assert_allclose(slopes * 199 / 2, expected, atol=0.01)
 
 
 def test_a_bend_moves_cells_by_up_to_a_block_and_smoothly():
@@ -273,6 +273,7 @@ def test_warps_go_with_the_noise_and_a_volume_stays_upright_and_ends_unmirrored(
     assert (labels[:, ndim] != 0).mean() == pytest.approx(share, abs=0.04 * bool(share))
     mirrored = np.array([0, 0.5, 0.5])[-ndim:] * (ndim == 2 or not plain)
     np.testing.assert_allclose(labels[:, :ndim].mean(axis=0), mirrored, atol=0.05)
+    assert labels[:, :ndim].any() == (ndim == 2 or not plain)
 
 
 @pytest.mark.parametrize(("side", "held"), [(300, False), (400, True)])

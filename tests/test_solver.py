@@ -106,6 +106,9 @@ def test_tiles_that_would_be_nearly_all_halo_grow_as_far_as_there_is_room():
         ] += 1
     ends = np.add(middle.corners, middle.side) - middle.halo
     assert covered.all() and (ends <= shape).all()
+    # Only the last tile of an axis, which is moved back to fit, overlaps the one before it.
+    lasts = np.max(middle.corners, axis=0) + middle.halo
+    assert (covered[*(slice(last or None) for last in lasts)] == 1).all()
     # Here each of three tiles would be nearly the whole grid.
     assert len(tiling.tiles((70, 128, 128), halo, period, 700_000).corners) == 1
 
