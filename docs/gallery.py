@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from matplotlib.transforms import Affine2D
 
 from geomm.exemplars.variables import Variable
 from geomm.reporting import plots
@@ -22,6 +23,25 @@ def maps(volumes, code):
     return [part[(part == code).sum(axis=(1, 2)).argmax()] for half in halves for part in half]
 
 
+def show_block(axes, grid, style):
+    """Draw the south, east and top faces of a volume."""
+    nz, ny, nx = grid.shape[:3]
+    right, up = 0.45, 0.35  # How far a cell to the north moves.
+    faces = (
+        (grid[:, 0], (1, 0, 0, 1, 0, 0)),
+        (grid[:, :, -1], (right, up, 0, 1, nx, 0)),
+        (grid[-1], (1, 0, right, up, 0, nz)),
+    )
+    for face, matrix in faces:
+        height, width = face.shape[:2]
+        place = Affine2D.from_values(*matrix) + axes.transData
+        options = {"origin": "lower", "interpolation": "nearest", "transform": place, **style}
+        axes.imshow(face, extent=(0, width, 0, height), **options)
+        axes.plot([0, width, width, 0, 0], [0, 0, height, height, 0], "k", lw=0.6, transform=place)
+    axes.set(xlim=(-1, nx + right * ny + 1), ylim=(-1, nz + up * ny + 1))
+    axes.set_axis_off()
+
+
 def show(axes, grid, codes, colour):
     style = plots.style(Variable("", tuple(codes))) if len(codes) else {}
     if colour:
@@ -29,7 +49,7 @@ def show(axes, grid, codes, colour):
     elif grid.ndim == 3 and len(grid) < THIN:
         grid = grid[0]
     elif grid.ndim == 3:
-        return plots.show_block(axes, plots.Panel("", grid, style))
+        return show_block(axes, grid, style)
     return axes.imshow(grid, origin="lower", interpolation="nearest", **style)
 
 

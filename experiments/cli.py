@@ -80,6 +80,11 @@ def study_flags(main: Sequence[str | Flag], *groups: type) -> Groups:
     }
 
 
+def other_flags(*names: str, hosts: bool = False) -> Groups:
+    """The last groups of a command: single keys, and any flags for several hosts."""
+    return {"Other options": [*map(key_flag, names)]} | ({"Several hosts": HOSTS} if hosts else {})
+
+
 def out_flag(default: str) -> Flag:
     """The folder that a command writes."""
     return Flag("out", str, default, "The folder to write, local or gs://.")
@@ -140,12 +145,6 @@ def say_figures(figures: dict[str, Any]) -> None:
     for name, value in figures.items():
         parts = value.items() if isinstance(value, dict) else [("", value)]
         say(f"  {name:<20}" + ", ".join(f"{key} {number:.4f}".strip() for key, number in parts))
-
-
-def say_scores(figures: dict[str, Any], folder: Path) -> None:
-    """Print the scores of a report, and where it is."""
-    say_figures(figures)
-    say(f"Wrote {folder / 'report.png'} and metrics.json")
 
 
 def _help(description: str, groups: Groups) -> str:

@@ -9,7 +9,6 @@ import sys
 from collections.abc import Sequence
 
 from experiments import cli
-from geomm.io.files import as_path
 from geomm.study import keys
 
 _MAIN = ("runs", "hard_data", "size", "folds", "fold_column", "samples", "seed", "passes")
@@ -24,7 +23,7 @@ def _cross_validate(values: cli.Values) -> None:
     for rank, (name, scores) in enumerate(result.scores.items(), 1):
         cli.say(f"{rank}. {name}")
         cli.say_figures(scores)
-    cli.say_scores({}, as_path(values.out))
+    cli.say(f"Wrote report.png and metrics.json in {values.out}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

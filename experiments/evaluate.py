@@ -2,7 +2,7 @@
 
     python -m experiments.evaluate --exemplar=channels.sgems --realizations=snesim.gslib
 
-It prints the scores, and writes metrics.json and report.png.
+It prints the scores, and writes metrics.json and report.html.
 """
 
 import sys
@@ -12,11 +12,14 @@ from experiments import cli
 from experiments.cli import Flag
 from geomm import Study, load_exemplar
 from geomm.errors import GeommError
+from geomm.io.files import write_json
 from geomm.io.grids import read_ensemble
+from geomm.reporting.evaluation import compare, scores_of
+from geomm.reporting.reports import Report, outcome_of
 from geomm.runs.saving import exemplar_of_run, load_model
 from geomm.study import keys
 from geomm.study.inputs import Inputs
-from geomm.study.synthesis import Report
+from geomm.study.synthesis import announce
 
 REALIZATIONS = Flag(
     "realizations",
@@ -30,9 +33,10 @@ FLAGS = cli.study_flags(
     [
         Flag("exemplar", str, None, "The training image, as in gen. By default that of --run."),
         REALIZATIONS,
-        Flag("unseen", str, None, "Other grids of the same rock, to score against instead."),
-        Flag("run", str, None, "A run of gen, whose denoiser shows what is unlike real rock."),
+        Flag("unseen", str, None, "Other grids of the same geology, to score against instead."),
+        Flag("run", str, None, "A run of gen, whose denoiser shows what is unlike the exemplar."),
         Flag("size", str, None, "NXxNY[xNZ] of the realizations, if their GSLIB header lacks it."),
+        "channel",
         cli.out_flag("runs/evaluate"),
     ],
     keys.Reading,
@@ -52,7 +56,10 @@ def _evaluate(values: cli.Values) -> None:
     unseen = read_ensemble(values.unseen, exemplar.grid, values.size) if values.unseen else None
     model = load_model(values.run) if values.run else None
     with cli.reporting(values, exemplar.values, grids, unseen, model) as folder:
-        cli.say_scores(Report(exemplar, grids, unseen=unseen, model=model).write(folder), folder)
+        comparisons = compare(exemplar, grids, unseen, model, study.channel)
+        write_json(folder / "metrics.json", scores_of(comparisons))
+        cli.say_figures(scores_of(comparisons))
+        announce(Report(outcome_of(exemplar, grids), comparisons), folder, cli.say)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -2,8 +2,8 @@
 
     python -m experiments.gen --size=256 --exemplar=channels.sgems --out=runs/channels
 
-It writes realizations.npy, report.png, metrics.json and the trained model. If it is stopped, the
-same command goes on from where it was.
+It writes realizations.npy, report.html and the trained model. If it is stopped, the same
+command goes on from where it was.
 """
 
 import sys
@@ -12,17 +12,16 @@ from collections.abc import Sequence
 from experiments import cli
 from geomm.study import keys
 
-_MAIN = ("exemplar", "size", "samples", "seed", "format", "preset", "passes")
+_MAIN = ("exemplar", "size", "like", "hard_data", "samples", "format", "effort", "seed")
 FLAGS = cli.study_flags(
     [*_MAIN, cli.out_flag("runs/gen"), cli.STUDY],
     *(keys.Exemplars, keys.Reading, keys.Layout, keys.Data, keys.WellReading, keys.RockProperties),
     *(keys.Controls, keys.Sections, keys.GeneratorSettings, keys.LossSettings),
-) | {"The exemplar's trend": [cli.key_flag("exemplar_trend")], "Several hosts": cli.HOSTS}
+) | cli.other_flags("preset", "passes", "exemplar_trend", hosts=True)
 
 
 def _gen(values: cli.Values) -> None:
-    results = cli.study_to_train(values).generate()
-    cli.say_scores(results.metrics, results.folder)
+    cli.study_to_train(values).generate()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -9,24 +9,18 @@ resumes. Each run has a temporary folder, so your own files stay as they are.
 import sys
 from collections.abc import Sequence
 
-import numpy as np
-
 from experiments import cli
 from geomm.study import keys
 
+_MAIN = ("observations", "deck", "modflow", "command", "members", "budget", "seed")
 FLAGS = cli.study_flags(
-    [cli.RUN, "size", "seed", cli.out_flag("runs/match"), "format", cli.STUDY, "passes"],
+    [cli.RUN, *_MAIN, cli.out_flag("runs/match"), cli.STUDY],
     *(keys.Matching, keys.Layout, keys.Data, keys.WellReading, keys.RockProperties, keys.Controls),
-)
+) | cli.other_flags("format", "passes")
 
 
 def _match(values: cli.Values) -> None:
-    match = cli.study_of_run(values, values.run).match(values.out)
-    cli.say(repr(match).strip("<>"))
-    for name, logs in match.parameters.items():
-        low, middle, high = np.exp(np.quantile(logs, (0.1, 0.5, 0.9)))
-        cli.say(f"  {name.removeprefix('ln ')}: {middle:.3g}, and from {low:.3g} to {high:.3g}")
-    cli.say(f"Wrote report.png and forecasts.csv in {values.out}")
+    cli.study_of_run(values, values.run).match(values.out)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -2,8 +2,8 @@
 
     python -m experiments.optimize --size=256 --exemplar=channels.sgems --samples=8
 
-It takes a second or two for each, and writes realizations.npy, report.png and metrics.json. If it
-is stopped, the same command goes on from where it was.
+It takes a second or two for each, and writes realizations.npy and report.html. If it is stopped,
+the same command goes on from where it was.
 """
 
 import sys
@@ -12,17 +12,16 @@ from collections.abc import Sequence
 from experiments import cli
 from geomm.study import keys
 
-_MAIN = ("exemplar", "size", "samples", "seed", "format", "preset", "despeckle")
+_MAIN = ("exemplar", "size", "like", "hard_data", "samples", "format", "preset", "seed")
 FLAGS = cli.study_flags(
     [*_MAIN, cli.out_flag("runs/optimize"), cli.STUDY],
     *(keys.Exemplars, keys.Reading, keys.Layout, keys.Data, keys.WellReading, keys.RockProperties),
     keys.LossSettings,
-) | {"Several hosts": cli.HOSTS}
+) | cli.other_flags("despeckle", hosts=True)
 
 
 def _optimize(values: cli.Values) -> None:
-    results = cli.study_to_train(values).optimize()
-    cli.say_scores(results.metrics, results.folder)
+    cli.study_to_train(values).optimize()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -2,8 +2,8 @@
 
     python -m experiments.sample --run=runs/channels --samples=1000 --size=600x400 --out=runs/more
 
-It needs neither the training image nor training, and writes realizations.npy. With wells or other
-data it also writes report.png.
+It needs neither the training image nor training, and writes realizations.npy. With data, zones
+or a field it also writes report.html.
 """
 
 import sys
@@ -14,16 +14,15 @@ from experiments.cli import Flag
 from geomm.study import keys
 
 REALIZATION = Flag("realization", int, None, "Write only the one of this number, from 0.")
-_MAIN = ("size", "samples", "seed", "format", "passes")
+_MAIN = ("size", "like", "hard_data", "samples", "format", "seed")
 FLAGS = cli.study_flags(
     [cli.RUN, *_MAIN, REALIZATION, cli.out_flag("runs/sample"), cli.STUDY],
     *(keys.Layout, keys.Data, keys.WellReading, keys.RockProperties, keys.Controls),
-) | {"Several hosts": cli.HOSTS}
+) | cli.other_flags("passes", hosts=True)
 
 
 def _sample(values: cli.Values) -> None:
-    results = cli.study_of_run(values, values.run).sample(values.out, values.realization)
-    cli.say_figures(results.metrics)
+    cli.study_of_run(values, values.run).sample(values.out, values.realization)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

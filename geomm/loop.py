@@ -11,10 +11,20 @@ from tqdm.auto import tqdm
 from geomm.errors import GeommError
 
 SAVE_SECONDS = 20.0
+QUIET_SECONDS = 2.0
 _WAIT_SECONDS = 1.0
 MAX_BURST = 256
 Step = Callable[[Any, int], tuple[Any, Any]]
 Steps = Callable[[Any, int, int], tuple[Any, Any]]
+
+
+def bar(
+    title: str, total: int, unit: str, progress: bool, items: Any = None, at_once: bool = False
+) -> Any:
+    """A progress bar, perhaps over some items. Work that ends quickly shows none."""
+    return tqdm(
+        items, title, total, unit=unit, delay=QUIET_SECONDS * (not at_once), disable=not progress
+    )
 
 
 def ignoring_index(step: Callable[[Any, Any], Any], fixed: Any) -> Step:

@@ -19,6 +19,7 @@ from geomm.errors import GeommError, check_whole
 from geomm.exemplars.variables import Variables, output_dtype
 from geomm.field.target import CellSize, Target
 from geomm.grid import Size, describe_size
+from geomm.loop import bar
 from geomm.model.model import Model, Spec, controlled
 from geomm.model.stack import Stack
 from geomm.resources import check_memory
@@ -63,15 +64,18 @@ def at_passes(model: Model, passes: int | None) -> Model:
     return model if passes is None else model.with_passes(passes)
 
 
-def prepare(
-    model: Model, request: Request, target: Target, known: Conditions | None = None
-) -> tuple[Model, Conditions]:
-    """The model at the request's passes and controls, and its conditions, unless `known`."""
-    model = at_passes(model, request.passes)
-    conditions = known or request.conditions(model.spec.variables, target)
+def steered(model: Model, request: Request, target: Target) -> Model:
+    """The model at the request's passes and controls, if it suits the grid's cells."""
     check_cell_size(model.spec, request.cell_size(target))
+    return controlled(at_passes(model, request.passes), request.controls_on(target), target)
+
+
+def prepare(model: Model, request: Request, target: Target) -> tuple[Model, Conditions]:
+    """That model, and the request's conditions."""
+    model = steered(model, request, target)
+    conditions = request.conditions(model.spec.variables, target)
     check_sampling(model.spec, conditions)
-    return controlled(model, request.controls_on(target), target), conditions
+    return model, conditions
 
 
 def given_wells(model: Model, conditions: Conditions) -> Model:
@@ -119,6 +123,13 @@ def stream(
     return (apply_mask(model.spec.variables, conditions.target, grid) for grid, _ in made)
 
 
+def with_bar(
+    grids: Iterable[np.ndarray], n: int, target: Target, progress: bool, large: int = 2**20
+) -> Iterable[np.ndarray]:
+    """Realizations under a bar. It is there from the start if the first is `large`, and so slow."""
+    return bar("sampling", n, "grid", progress, grids, at_once=math.prod(target.shape) >= large)
+
+
 def collect(grids: Iterable[np.ndarray], n: int, each: int) -> np.ndarray:
     """n realizations of `each` bytes in one array."""
     check_memory(n * each, f"Holding {n:,} realization(s)", "A Study streams them to disk.")
@@ -131,7 +142,13 @@ def collect(grids: Iterable[np.ndarray], n: int, each: int) -> np.ndarray:
 
 @takes_conditions
 def sample(
-    model: Model, n: int = 1, size: Size | None = None, *, seed: int = 0, **conditions: Any
+    model: Model,
+    n: int = 1,
+    size: Size | None = None,
+    *,
+    seed: int = 0,
+    progress: bool = True,
+    **conditions: Any,
 ) -> np.ndarray:
     """n realizations, as (n, [z,] y, x[, variables]) in the exemplar's codes and units.
 
@@ -140,6 +157,7 @@ def sample(
         n: How many. Realization i of a seed is the same for every n.
         size: 256, "NXxNY[xNZ]" or an array shape. By default the size given to `train`.
         seed: A whole number from 0.
+        progress: Show a progress bar, if it takes more than a moment.
         hard_data: Wells, which every realization honours: `Points`, a grid with NaN for the
             cells that are not known, or a file of either.
         legend: The code of each facies by name. The names then hold in all files and settings.
@@ -176,4 +194,5 @@ def sample(
     spec = model.spec
     model, given = prepare(model, request, request.target(size, spec.shape, spec.place))
     each = realization_bytes(spec.variables, given.target)
-    return collect(stream(model, n, seed, given), n, each)
+    grids = with_bar(stream(model, n, seed, given), n, given.target, progress)
+    return collect(grids, n, each)

@@ -13,7 +13,7 @@ import geomm
 from experiments import cross_validate, evaluate, gen, inspect, match, optimize, paper, reek, sample
 from experiments.bench import __main__ as bench
 from experiments.bench import forecasts, history, measure, quality
-from geomm.reporting import reports
+from geomm.reporting import charts
 
 
 @pytest.fixture(scope="module")
@@ -114,8 +114,8 @@ def test_sample_keeps_the_place_that_gen_was_given(flags, tmp_path):
 
 @pytest.mark.slow
 def test_optimize_with_wells(flags, tmp_path, monkeypatch):
-    curves, draw = [], reports.report_rows
-    monkeypatch.setattr(reports, "report_rows", lambda *a: curves.extend(a[4]) or draw(*a))
+    curves = set()
+    monkeypatch.setattr(charts, "draw_history", lambda history, _: curves.update(history))
     (tmp_path / "wells.csv").write_text("x,y,value\n5,7,3\n")
     extra = [
         "--steps=30",
@@ -126,7 +126,7 @@ def test_optimize_with_wells(flags, tmp_path, monkeypatch):
     assert optimize.main([*flags[:3], *extra]) == 0
     assert (np.load(tmp_path / "run/realizations.npy")[:, 7, 5] == 3).all()
     assert json.loads((tmp_path / "run/metrics.json").read_text())["wells_honoured"] == 1
-    assert curves == ["loss of the first realization"]
+    assert curves == {"loss of the first realization"}
 
 
 @pytest.mark.parametrize(
@@ -174,9 +174,11 @@ def test_poor_figures_are_named_in_the_log_and_the_report_and_good_ones_are_not(
         np.save(tmp_path / "grids.npy", grids)
         flags = [f"--exemplar={tmp_path}/ti.npy", f"--realizations={tmp_path}/grids.npy"]
         assert evaluate.main([*flags, f"--out={tmp_path}/{poor}"]) == 0
-        log = capsys.readouterr().err
-        assert ("Poor bodies" in log and "more steps" in log) == poor == bool(log)
-    assert "Poor bodies" in geomm.report(exemplar, grids).subfigs[-1].texts[0].get_text()
+        log = capsys.readouterr().out
+        assert ("FAILED: Bodies" in log and "more steps" in log) == poor == ("FAILED" in log)
+        assert log.splitlines()[-1].startswith("FAILED") == poor
+    texts = geomm.report(exemplar, grids).subfigs[0].texts
+    assert any(text.get_text().startswith("FAILED: Bodies") for text in texts)
 
 
 def test_the_benchmarks_kriging_and_counts_of_faults():

@@ -160,7 +160,7 @@ def test_a_run_of_another_layout_is_refused_and_changes_nothing(tmp_path, fast):
 
 @pytest.mark.parametrize("progress", [False, True])
 def test_a_long_calibration_counts_its_grids_if_asked(fast, monkeypatch, capsys, progress):
-    monkeypatch.setattr("geomm.model.model._QUIET_SECONDS", 0)
+    monkeypatch.setattr("geomm.loop.QUIET_SECONDS", 0)
     saving.calibrated(fast, progress=progress)
     said = capsys.readouterr().err
     total = generators._CALIBRATION_IMAGES

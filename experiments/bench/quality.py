@@ -146,7 +146,9 @@ def geology(
     keep_for_gallery(folder, exemplar.variables, shown)
     table, rows = {}, []
     for name, (grids, time) in results.items():
-        for comparison in compare(exemplar, grids, unseen):
+        for comparison in compare(
+            exemplar, grids, unseen, channel=max(variable.codes, default=None)
+        ):
             row = f"{name}, {comparison.variable.name}" if others else name
             table[row] = scores(comparison) | {"n": len(grids), "s each": time}
         ensemble = as_ensemble(exemplar, grids)

@@ -53,15 +53,20 @@ def table_of(given: Any, variables: Variables, zones: np.ndarray | None) -> np.n
 def proportion_bias(
     logits: np.ndarray, proportions: Sequence[float] | np.ndarray, sweeps: int = 6
 ) -> np.ndarray:
-    """What to add to (cells, channels) logits so that the nearest facies have these proportions."""
+    """What to add to (cells, channels) logits so that the nearest facies have these proportions.
+
+    A facies with none is pushed a little further, or it would keep the cell at which it ties.
+    """
+    absent = np.equal(proportions, 0).astype(np.float32)
     if logits.shape[1] == 1:
-        return -np.quantile(logits, proportions[0], keepdims=True)[0].astype(np.float32)
+        level = np.quantile(logits, proportions[0], keepdims=True)[0].astype(np.float32)
+        return absent[0] - absent[1] - level
     scores = np.ascontiguousarray(logits.T)
     bias = np.zeros(logits.shape[1], np.float32)
     for _ in range(sweeps):
         for facies, proportion in enumerate(proportions):
             rival = np.delete(scores + bias[:, None], facies, axis=0).max(axis=0)
-            bias[facies] = np.quantile(rival - scores[facies], proportion)
+            bias[facies] = np.quantile(rival - scores[facies], proportion) - absent[facies]
     return bias - bias.mean()
 
 

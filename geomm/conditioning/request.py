@@ -18,7 +18,15 @@ from geomm.conditioning.soft_data import with_soft_data
 from geomm.errors import GeommError
 from geomm.evidence.protocol import Evidence, Setting
 from geomm.exemplars.variables import Variables, with_names
-from geomm.field.target import CellSize, FieldPlace, Target, Zones, require_zones, zones_of
+from geomm.field.target import (
+    CellSize,
+    FieldPlace,
+    Target,
+    Zones,
+    require_zones,
+    zones_of,
+    zones_of_field,
+)
 from geomm.field.wells import locate
 from geomm.grid import Grid, Shape, Size, describe_size, parse_size
 from geomm.io.fields.geometry import Field
@@ -31,6 +39,11 @@ from geomm.resources import check_memory
 
 Group = TypeVar("Group")
 Verb = TypeVar("Verb", bound=Callable)
+
+
+def zones_in(source: Map, target: Target, word: str = "zone") -> Zones:
+    """Those of a map, its file or an axis. Messages call one by this word."""
+    return zones_of(source if is_axis(source) else read_map(source, target.shape), target, word)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -102,8 +115,7 @@ class Request:
 
     def zones_on(self, target: Target) -> Zones | None:
         """The zones that are given, or else those of a field."""
-        named = is_axis(self.zones)
-        return zones_of(self.zones if named else read_map(self.zones, target.shape), target)
+        return zones_of_field(target) if self.zones is None else zones_in(self.zones, target)
 
     def controls_on(self, target: Target) -> dict[str, Any]:
         """`controls`, with a map for each that is given by zone."""

@@ -51,18 +51,19 @@ class CellSize:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Zones:
-    """Each cell's zone from 0, or −1 for none, and each zone's number and name."""
+    """Each cell's zone from 0, or −1 for none, and each zone's number and name. Regions too."""
 
     cells: np.ndarray
     numbers: tuple[float, ...]
     names: tuple[str, ...]
+    word: str = "zone"
 
     def index(self, key: Any) -> int:
         """The zone with this name, or else this number."""
         for known in ([n.lower() for n in self.names], [f"{n:.12g}" for n in self.numbers]):
             if str(key).lower() in known:
                 return known.index(str(key).lower())
-        raise GeommError(f"The grid has no zone {key}, only {', '.join(self.names)}.")
+        raise GeommError(f"The grid has no {self.word} {key}, only {', '.join(self.names)}.")
 
     def each(self, given: Any, default: Any = None) -> list[Any]:
         """A value for each zone, from one for all or from a dictionary by zone."""
@@ -103,17 +104,16 @@ def _as_modflow_lists(values: np.ndarray, shape: Shape, what: str) -> np.ndarray
     return np.broadcast_to(layers, (1, *shape)[-3:]).reshape(*shape, 1)
 
 
-def _check_zone_numbers(
-    values: np.ndarray, numbers: list[float], few: int = 16, most: int = 1000
-) -> None:
-    """Refuse a map that varies from cell to cell, as a property does."""
+def _check_numbers(values: np.ndarray, word: str, few: int = 16, most: int = 1000) -> None:
+    """Refuse a map of zones that varies from cell to cell, as a property does."""
+    numbers = np.unique(values[~np.isnan(values)])
     if len(numbers) > few:
         steps = [np.diff(values, axis=axis) for axis, n in enumerate(values.shape) if n > 1]
         changing = min((np.abs(step) > 0).sum() / max(np.isfinite(step).sum(), 1) for step in steps)
         if len(numbers) > most or changing > 0.5 or np.any(np.mod(numbers, 1)):
             raise GeommError(
-                f"The map of zones has {len(numbers):,} values, and is continuous. Give one whole "
-                "number for each zone."
+                f"The map of {word}s has {len(numbers):,} values, and is continuous. Give one "
+                f"whole number for each {word}."
             )
 
 
@@ -282,33 +282,38 @@ class Target(struct.PyTreeNode):
         return values.reshape(*shape, -1)
 
 
-def zones_of(source: Any, target: Target) -> Zones | None:
-    """From a map or an axis, in the order of their numbers, or else a field's from the top."""
-    shape = target.shape
-    place = target.place
-    names = {}
-    if isinstance(source, str):
-        if source not in (axes := list("xyz"[: len(shape)])):
-            raise GeommError(f"zones is a map or one of the axes {', '.join(axes)}, not {source}.")
-        values = np.indices(shape, sparse=True)[-1 - axes.index(source)] + 1.0
-    elif source is not None:
-        values = target.values_of(source, "map of zones")
-        if values.shape[-1] != 1:
-            raise GeommError("A map of zones is one variable.")
-        values = values[..., 0]
-        if isinstance(place, FieldPlace):
-            values = _without_strays(values, place.field.active)
-        names = dict(source.legend(0)) if isinstance(source, Grid) else {}
-    elif isinstance(place, FieldPlace) and len(place.field.zones) > 1:
-        from_the_top = np.repeat(1.0 + np.arange(len(place.field.zones)), place.field.zones)
-        values = from_the_top[::-1, None, None]
-    else:
-        return None
+def _numbered(values: np.ndarray, shape: Shape, word: str, names: Mapping[float, str]) -> Zones:
     numbers = np.unique(values[~np.isnan(values)]).tolist()
     if not numbers:
-        raise GeommError("The map of zones has no data on the grid.")
-    if not isinstance(source, str | None):
-        _check_zone_numbers(values, numbers)
+        raise GeommError(f"The map of {word}s has no data on the grid.")
     indices = np.where(np.isnan(values), -1, np.searchsorted(numbers, values)).astype(np.int32)
     titles = tuple(names.get(number) or f"{number:.12g}" for number in numbers)
-    return Zones(np.broadcast_to(indices, shape).copy(), tuple(numbers), titles)
+    return Zones(np.broadcast_to(indices, shape).copy(), tuple(numbers), titles, word)
+
+
+def zones_of_field(target: Target) -> Zones | None:
+    """Any subgrids, from the top."""
+    if not isinstance(target.place, FieldPlace) or len(layers := target.place.field.zones) < 2:
+        return None
+    from_the_top = np.repeat(1.0 + np.arange(len(layers)), layers)
+    return _numbered(from_the_top[::-1, None, None], target.shape, "zone", {})
+
+
+def zones_of(source: Any, target: Target, word: str = "zone") -> Zones:
+    """From a map or an axis, in the order of their numbers."""
+    shape = target.shape
+    if isinstance(source, str):
+        if source not in (axes := list("xyz"[: len(shape)])):
+            raise GeommError(
+                f"{word}s is a map or one of the axes {', '.join(axes)}, not {source}."
+            )
+        values = np.indices(shape, sparse=True)[-1 - axes.index(source)] + 1.0
+        return _numbered(values, shape, word, {})
+    values = target.values_of(source, f"map of {word}s")
+    if values.shape[-1] != 1:
+        raise GeommError(f"A map of {word}s is one variable.")
+    values = values[..., 0]
+    if isinstance(target.place, FieldPlace):
+        values = _without_strays(values, target.place.field.active)
+    _check_numbers(values, word)
+    return _numbered(values, shape, word, source.legend(0) if isinstance(source, Grid) else {})

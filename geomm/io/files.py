@@ -4,6 +4,7 @@ The paths are universal-pathlib's. Those of `etils.epath` cannot turn off gcsfs'
 """
 
 import contextlib
+import csv
 import io
 import json
 import os
@@ -175,6 +176,21 @@ def write_json(path: PathLike, content: dict[str, Any]) -> None:
     """Write indented JSON."""
     with atomic_write(path) as file:
         file.write(json.dumps(content, indent=1).encode() + b"\n")
+
+
+def write_csv(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
+    """Write a table. NaN is left empty, and no text can pass for a formula in a spreadsheet."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return f"'{value}" if value.startswith(tuple("=+-@")) else value
+        if isinstance(value, float | np.floating):
+            return "" if np.isnan(value) else f"{value:.8g}"
+        return value
+
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(map(cell, r) for r in rows)
+    with atomic_write(path) as file:
+        file.write(text.getvalue().encode())
 
 
 def open_npy(path: PathLike) -> np.ndarray:

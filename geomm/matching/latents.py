@@ -14,6 +14,7 @@ from geomm import devices
 from geomm.errors import GeommError, check_whole
 from geomm.exemplars.variables import activate, output_dtype, to_columns, to_values
 from geomm.grid import Size
+from geomm.loop import bar
 from geomm.model.model import Model, ShiftedLatents, logits_of, shape_for
 
 _BATCH = 8
@@ -49,6 +50,7 @@ def fit_latents(
     steps: int = 200,
     learning_rate: float = 0.05,
     facies_values: list[float] | None = None,
+    progress: bool = True,
 ) -> Fit:
     """Fit an ensemble to any observation, by randomised maximum likelihood.
 
@@ -64,6 +66,7 @@ def fit_latents(
         n, size, seed: As in `sample`.
         steps, learning_rate: Adam's.
         facies_values: What `forward` sees for each facies, as in `Model.decode`.
+        progress: Show a progress bar, if it takes more than a moment.
     """
     check_whole("steps", steps, 1)
     shape = shape_for(model, size)
@@ -115,6 +118,7 @@ def fit_latents(
     batch = min(n, max(_BATCH, jax.device_count()))
     sharding = devices.batch_sharding(batch)
     parts = []
+    counted = bar("fitting", steps * -(-n // batch), "step", progress)
     for first in range(0, n, batch):
         members = np.arange(first, first + batch) % n
         of_members = [a[members] for a in (start, shifts, targets)]
@@ -123,8 +127,10 @@ def fit_latents(
         moments = optimizer.init(prior_z)
         for _ in range(steps):
             z, moments = step(z, moments, shift, prior_z, aims)
+            counted.update()
         fitted, columns, error = devices.fetch((z, *jax.vmap(finish)(z, shift)), sharding)
         parts.append((fitted, to_values(variables, columns), error))
+    counted.close()
     latents, grids, errors = (np.concatenate(part)[:n] for part in zip(*parts, strict=True))
     if not np.isfinite(latents).all():
         raise GeommError("The fit is not finite. Check that forward and its gradient are finite.")

@@ -11,7 +11,6 @@ import numpy as np
 from flax import struct
 from jax import Array
 from jax.typing import ArrayLike
-from tqdm.auto import tqdm
 
 from geomm import devices
 from geomm.arrays import static
@@ -29,12 +28,12 @@ from geomm.exemplars.variables import (
 )
 from geomm.field.target import CellSize, Target
 from geomm.grid import Colours, Shape, Size, describe_size, parse_size
+from geomm.loop import bar
 from geomm.model.calibration import Calibration
 from geomm.model.generator import Generator, Images, Network
 from geomm.place import Place
 
 MAX_PASSES = 256
-_QUIET_SECONDS = 3
 # It sets the random numbers of a further attempt apart from all others of a seed.
 _AGAIN = 2
 
@@ -248,12 +247,11 @@ def calibrated(model: Model, images: Images | None = None, progress: bool = Fals
     """The model with a fresh calibration, from its own images unless others are given."""
     generator = model.spec.generator
     bare = model.replace(calibration=Calibration(parts=model.calibration.parts))
-    shown: Any = {"unit": "grid", "delay": _QUIET_SECONDS, "disable": not progress}
-    with tqdm(desc="calibrating", total=generator.calibration_images(bare), **shown) as bar:
+    with bar("calibrating", generator.calibration_images(bare), "grid", progress) as grids:
 
         def counted(*request: Any) -> Iterator[np.ndarray]:
             for image in (images or generator.own_images)(*request):
-                bar.update()
+                grids.update()
                 yield image
 
         return model.replace(calibration=generator.calibrate(bare, counted))

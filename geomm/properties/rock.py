@@ -1,6 +1,7 @@
 """Properties for realizations of facies: a Gaussian field for each zone, facies and property."""
 
 import dataclasses
+import itertools
 import math
 import warnings
 from collections.abc import Collection, Mapping
@@ -122,25 +123,31 @@ class Rock:
             return place.field.cell_size(place.field.active & (self._zones == zone))
         return (*(place.spacing[axis] for axis in place.axes), 1.0)[:3]
 
-    def describe(self) -> str:
-        """A line for each law."""
+    def data(self, name: str) -> Data:
+        """The cells in which the wells give a property."""
+        return self._own[name].data
+
+    def _describe_law(self, law: Law, is_first: bool) -> str:
+        distribution, variogram, rho = law
+        ranges = ", ".join(f"{r:.4g}" for r in variogram.ranges[: len(self._target.shape)])
+        mean, deviation = distribution.moments
+        line = f"mean {mean:.4g}, deviation {deviation:.3g}; {variogram.model}, ranges {ranges}, "
+        return line + f"nugget {variogram.nugget:.2f}" + f"; correlation {rho:.2f}" * (not is_first)
+
+    def describe(self, shares: np.ndarray | None = None) -> str:
+        """A line for each law, but for a facies without any of these (zones, facies) shares."""
         lines = []
         for number, (name, (laws, data)) in enumerate(self._own.items()):
             log = ""
             if name in self.logs:
                 log = f", from the log {self.logs[name].name} in {len(data.cells):,} cells"
             lines.append(f"{name}{log}:")
-            for zone, each in laws.items():
-                where = f" in {self._named.names[zone]}" if self._named and zone >= 0 else ""
-                for title, (distribution, variogram, rho) in zip(
-                    self.variable.titles, each, strict=True
-                ):
-                    ndim = len(self._target.shape)
-                    ranges = ", ".join(f"{r:.4g}" for r in variogram.ranges[:ndim])
-                    mean, deviation = distribution.moments
-                    line = f"  {title}{where}: mean {mean:.4g}, deviation {deviation:.3g}; "
-                    line += f"{variogram.model}, ranges {ranges}, nugget {variogram.nugget:.2f}"
-                    lines.append(line + f"; correlation {rho:.2f}" * bool(number))
+            for zone, facies in itertools.product(laws, range(len(self.variable.codes))):
+                is_logged = ((data.zones == zone) & (data.facies == facies)).any()
+                if shares is None or is_logged or round(shares[max(zone, 0), facies], 3) != 0:
+                    where = f" in {self._named.names[zone]}" if self._named and zone >= 0 else ""
+                    law = self._describe_law(laws[zone][facies], not number)
+                    lines.append(f"  {self.variable.titles[facies]}{where}: {law}")
         return "\n".join(lines)
 
     def _field(self, name: str, zone: int, facies: int) -> tuple[GaussianField, np.ndarray]:

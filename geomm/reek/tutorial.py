@@ -10,6 +10,7 @@ from geomm.errors import GeommError, check_whole
 from geomm.io.fields.reading import read_field
 from geomm.io.files import PathLike, as_path, atomic_write, is_remote
 from geomm.io.points import read_points
+from geomm.loop import bar
 from geomm.matching.simulators import opm
 from geomm.reek import deck, download
 from geomm.reporting import plots
@@ -70,7 +71,10 @@ def _files_of(cases: Sequence[str], ensemble: Path) -> dict[str, Path]:
 
 
 def flood(
-    folder: PathLike, cases: Sequence[str | int] = ("P90", "P50", "P10"), years: int = 10
+    folder: PathLike,
+    cases: Sequence[str | int] = ("P90", "P50", "P10"),
+    years: int = 10,
+    progress: bool = True,
 ) -> dict[str, np.ndarray]:
     """Run realizations in OPM Flow. Each gives (years, 2) of oil in m³ a day, and water cut.
 
@@ -78,6 +82,7 @@ def flood(
         folder: That of `fetch`, once its study has been generated. It gets flow/ and flow.png.
         cases: The realizations, by number or as P90, P50 and P10.
         years: How long to produce.
+        progress: Show a progress bar.
     """
     check_whole("years", years, 1)
     opm.check_installed()
@@ -87,7 +92,7 @@ def flood(
     text = deck.prepare(folder / "flow", field, read_points(folder / "data" / "wells"), years)
     series = {
         case: deck.simulate(folder / "flow" / file.stem, text, file, years)
-        for case, file in files.items()
+        for case, file in bar("flooding", len(files), "case", progress, files.items(), at_once=True)
     }
     figure = plots.Picture(10, 3.6)
     for column, axes in enumerate(figure.subplots(1, len(deck.SERIES))):

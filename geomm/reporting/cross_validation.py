@@ -35,8 +35,8 @@ class Reliability(NamedTuple):
 
 
 def facies_probabilities(members: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:
-    """(facies, ...) shares of the members, which lie along the first axis."""
-    return np.stack([(members == code).mean(axis=0) for code in codes])
+    """(facies, ...) shares of the members along the first axis, and NaN in inactive cells."""
+    return np.stack([(members == code).mean(axis=0) for code in codes]) + 0 * members[0]
 
 
 def brier(probabilities: np.ndarray, truth: np.ndarray, codes: tuple[float, ...]) -> float:

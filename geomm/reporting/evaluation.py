@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import scipy
 from geomm import stats
 from geomm.errors import GeommError
 from geomm.exemplars.exemplar import Exemplar, Source, as_ensemble, load_exemplar
-from geomm.exemplars.variables import Variable
+from geomm.exemplars.variables import Variable, net_codes
 from geomm.grid import centre
 from geomm.model.model import Model
 from geomm.reporting.likeness import likeness
@@ -172,8 +172,18 @@ def _curves(
     return curves
 
 
+def channel_code(variable: Variable, channel: float | str | None, net: Sequence[Any] = ()) -> float:
+    """That of the facies which is named, or else of the net facies with the greatest share."""
+    codes = net_codes(net if channel is None else [channel], variable)
+    return max(codes, key=lambda code: variable.proportions[variable.codes.index(code)])
+
+
 def _compare_facies(
-    variable: Variable, exemplar: np.ndarray, ensemble: np.ndarray, unseen: np.ndarray | None
+    variable: Variable,
+    exemplar: np.ndarray,
+    ensemble: np.ndarray,
+    unseen: np.ndarray | None,
+    channel: float | str | None,
 ) -> Comparison:
     codes = variable.codes
     real = exemplar[None] if unseen is None else unseen
@@ -204,7 +214,7 @@ def _compare_facies(
         "diversity": stats.diversity(ensemble, codes),
         "copied": stats.copied(exemplar, ensemble, codes),
     }
-    scores |= channel_scores(real, ensemble, codes[-1])
+    scores |= channel_scores(real, ensemble, channel_code(variable, channel))
     if unseen is None and (flow := flow_distance(exemplar, ensemble, codes)) is not None:
         scores["flow"] = flow
     return Comparison(variable, real, ensemble, curves, scores)
@@ -224,9 +234,8 @@ def _compare_values(
     return Comparison(variable, real, ensemble, {"variogram": curves}, scores)
 
 
-def _bounded(exemplar: Exemplar, grids: np.ndarray) -> np.ndarray:
-    """At most `MAX_CELLS` cells: the centres of the first grids."""
-    ensemble = as_ensemble(exemplar, grids)
+def bounded(ensemble: np.ndarray) -> np.ndarray:
+    """At most `MAX_CELLS` cells of (n, *space, variables): the centres of the first grids."""
     ensemble = ensemble[:, *centre(ensemble.shape[1:-1], WINDOW_CELLS)]
     ensemble = np.array(ensemble[: MAX_CELLS // math.prod(ensemble.shape[1:-1])])
     if np.isnan(ensemble).reshape(len(ensemble), -1).all(axis=1).any():
@@ -239,17 +248,21 @@ def compare(
     realizations: np.ndarray,
     unseen: np.ndarray | None = None,
     model: Model | None = None,
+    channel: float | str | None = None,
 ) -> list[Comparison]:
     """Compare each variable. The model's features see all at once, and go with the first."""
-    ensemble = _bounded(exemplar, realizations)
+    ensemble = bounded(as_ensemble(exemplar, realizations))
     of_exemplar = exemplar.values.reshape(*exemplar.grid.shape, -1)
-    real = None if unseen is None else _bounded(exemplar, unseen)
-    first, *others = (
-        (_compare_facies if variable.codes else _compare_values)(
-            variable, of_exemplar[..., i], ensemble[..., i], None if real is None else real[..., i]
-        )
-        for i, variable in enumerate(exemplar.variables)
-    )
+    real = None if unseen is None else bounded(as_ensemble(exemplar, unseen))
+    comparisons = []
+    for i, variable in enumerate(exemplar.variables):
+        grids = of_exemplar[..., i], ensemble[..., i], None if real is None else real[..., i]
+        if variable.codes:
+            comparisons.append(_compare_facies(variable, *grids, channel))
+            channel = None  # It names a facies of the first such variable.
+        else:
+            comparisons.append(_compare_values(variable, *grids))
+    first, *others = comparisons
     if model is not None:
         reference = of_exemplar[None] if real is None else real
         mmd2, maps = likeness(model, exemplar, reference, ensemble)
@@ -276,6 +289,7 @@ def evaluate(
     *,
     unseen: np.ndarray | None = None,
     model: Model | None = None,
+    channel: float | str | None = None,
 ) -> dict[str, Any]:
     """Score an ensemble against its exemplar. docs/metrics.md defines each figure.
 
@@ -285,5 +299,7 @@ def evaluate(
         unseen: A stack of other grids of the same rock, to score against instead. Copying the
             exemplar gains nothing then.
         model: A model of the default preset, whose denoiser gives the figure `feature_mmd`.
+        channel: The code or name of the facies whose ends and junctions are counted. By default it
+            is the commonest net facies.
     """
-    return scores_of(compare(load_exemplar(exemplar), realizations, unseen, model))
+    return scores_of(compare(load_exemplar(exemplar), realizations, unseen, model, channel))

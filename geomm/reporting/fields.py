@@ -3,23 +3,21 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import FigureBase
 from matplotlib.patches import Patch
 
-from geomm.conditioning.conditions import Conditions
-from geomm.exemplars.variables import Variable, Variables, infer_variable
+from geomm.exemplars.variables import Variable, infer_variable
 from geomm.field.target import FieldPlace, Target
 from geomm.field.wells import logs_of, pieces_of, well_numbers
-from geomm.grid import Colours
 from geomm.io.points import Points
-from geomm.properties.logs import Log
 from geomm.reporting import plots
+from geomm.reporting.outcome import Outcome
 from geomm.reporting.plots import LITERAL, Row
 
 # Wells within so many cells of a section are drawn on it.
@@ -27,14 +25,14 @@ _NEAR = 2
 
 
 @dataclasses.dataclass
-class _Well:
-    """Its `Pieces` with (z, y, x) cells, and their values as they were logged."""
+class Well:
+    """Its `Pieces` with (z, y, x) cells, and their logged values. On a box it has no `points`."""
 
     name: str
     cells: np.ndarray
-    rows: np.ndarray
-    lengths: np.ndarray
-    points: np.ndarray
+    rows: Any
+    lengths: Any
+    points: Any
     values: np.ndarray
 
 
@@ -44,46 +42,45 @@ def _plain_axes(axes: Axes, title: str) -> None:
     axes.ticklabel_format(useOffset=False, style="plain")
 
 
-class FieldReport:
-    """The first variable of a realization, and for facies its `counts` over the ensemble."""
+def wells_of(outcome: Outcome, most_rows: int = 10**6) -> list[Well]:
+    """Those of hard data that are points, with the logs of the first variable."""
+    wells = outcome.wells
+    if not isinstance(wells, Points) or len(wells.values) > most_rows:
+        return []
+    with warnings.catch_warnings(action="ignore"):
+        values = logs_of(wells, outcome.variables)[:, 0]
+        if not len(logged := np.flatnonzero(~np.isnan(values))):
+            return []
+        pieces = pieces_of(wells, logged, outcome.conditions.target, True, "")
+    cells = np.pad(pieces.cells, [(0, 0), (3 - pieces.cells.shape[1], 0)])
+    listed = []
+    for (own,) in scipy.ndimage.value_indices(well_numbers(wells)[pieces.rows]).values():
+        rows, lengths, points = (None if part is None else part[own] for part in pieces[1:])
+        name = wells.wells[pieces.rows[own[0]]] if wells.wells else ""
+        listed.append(Well(name, cells[own], rows, lengths, points, values[rows]))
+    return listed
 
-    def __init__(
-        self,
-        variables: Variables,
-        colours: Colours,
-        conditions: Conditions,
-        wells: Any,
-        realization: np.ndarray,
-        counts: np.ndarray | None,
-    ) -> None:
+
+class FieldReport:
+    """The first variable of a realization, and for facies its counts over the ensemble."""
+
+    def __init__(self, outcome: Outcome, wells: list[Well]) -> None:
+        conditions = outcome.conditions
         place = conditions.target.place
         assert isinstance(place, FieldPlace)
-        self.field = place.field
-        self.variable = variables[0]
-        self.wells = list[_Well]()
-        self.style = plots.style(variables[0], colours)
         shape = place.field.shape
-        self.colours = plots.facies_colours(variables[0], colours)
-        self.grid = realization.reshape(*shape, -1)[..., 0]
+        self.outcome = outcome
+        self.field = place.field
+        self.wells = wells
+        self.variable = outcome.variables[0]
+        self.style = plots.style(self.variable, outcome.colours)
+        self.colours = plots.facies_colours(self.variable, outcome.colours)
+        self.grid = outcome.grids[0, ..., 0].reshape(shape)
+        counts = outcome.counts if self.variable.codes else None
         self.counts = None if counts is None else counts.reshape(-1, *shape)
         self.known = np.full(shape, np.nan, np.float32)
         if conditions.cells is not None:
             self.known.reshape(place.shape)[*conditions.cells.T] = conditions.values[:, 0]
-        if isinstance(wells, Points):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                self._find(wells, logs_of(wells, variables)[:, 0], conditions)
-
-    def _find(self, wells: Points, values: np.ndarray, conditions: Conditions) -> None:
-        if not len(logged := np.flatnonzero(~np.isnan(values))):
-            return
-        pieces = pieces_of(wells, logged, conditions.target, True, "")
-        cells = np.pad(pieces.cells, [(0, 0), (3 - pieces.cells.shape[1], 0)])
-        owners = well_numbers(wells)[pieces.rows]
-        for mine in (owners == owner for owner in np.unique(owners)):
-            rows, lengths, points = (part[mine] for part in pieces[1:])
-            name = wells.wells[rows[0]] if wells.wells else ""
-            self.wells.append(_Well(name, cells[mine], rows, lengths, points, values[rows]))
 
     def _map(
         self,
@@ -133,20 +130,20 @@ class FieldReport:
         sides = [np.mean([self.field.corner(*c, where) for c in pair], axis=0) for pair in pairs]
         return np.stack(sides, axis=2), self.grid[where]
 
-    def maps(self, net: Sequence[float], figure: FigureBase) -> None:
-        """A layer of the realization, the ensemble's share of `net` facies, and the top's depth."""
-        active = self.field.active
+    def maps(self, figure: FigureBase) -> None:
+        """A layer of the realization, the ensemble's share of net facies, and the top's depth."""
+        active = ~np.isnan(self.grid)
         slots = figure.subplots(1, 2 + (self.counts is not None))
         z = int(np.argmax(active.sum(axis=(1, 2)) - np.abs(np.linspace(-0.5, 0.5, len(active)))))
-        layer_title = f"realization 0, layer {len(active) - z}"
+        layer_title = f"the first realization, layer {len(active) - z}"
         layer = self._map(slots[0], self.grid[z], layer_title, self.style)
         if not self.variable.codes:
             figure.colorbar(layer, ax=slots[0], shrink=0.7)
         used = np.where(active.any(axis=0), 1, np.nan)
         maps = {"depth of the top, and the section": (used * self.field.depths(0, 0)[-1], "GnBu")}
-        if self.counts is not None:
+        if self.counts is not None and self.outcome.volumes:
             totals = self.counts.sum(axis=1)
-            net_cells = totals[np.isin(self.variable.codes, net)].sum(axis=0)
+            net_cells = totals[np.isin(self.variable.codes, self.outcome.volumes.net)].sum(axis=0)
             share = net_cells / totals.sum(axis=0).clip(1)
             maps = {"net share of each column, in the ensemble": (used * share, "magma")} | maps
         for axes, (title, (values, colours)) in zip(slots[1:], maps.items(), strict=True):
@@ -183,7 +180,7 @@ class FieldReport:
         axes.margins(0.02, 0.1)
         axes.invert_yaxis()
         axes.set(xlabel=f"distance along {'IJ'[axis - 1]}", ylabel="depth")
-        _plain_axes(axes, f"realization 0, with the wells within {_NEAR} cells")
+        _plain_axes(axes, f"the first realization, with the wells within {_NEAR} cells")
         labelled = zip(self.colours, self.variable.titles, strict=True)
         keys = [Patch(fc=colour, label=label) for colour, label in labelled]
         # Unless "best" is named, Matplotlib warns where the search among the cells is slow.
@@ -205,16 +202,10 @@ class FieldReport:
             axes.set(xlim=(0, 1), ylim=(len(layers) + 0.5, 0.5), ylabel="layer")
             _plain_axes(axes, f"Vertical proportion curve of {title}")
 
-    def logs(
-        self,
-        properties: Mapping[str, Log],
-        figure: FigureBase,
-        most_logs: int = 8,
-        most_samples: int = 2000,
-    ) -> None:
+    def logs(self, figure: FigureBase, most_logs: int = 8, most_samples: int = 2000) -> None:
         """Each well's samples beside its cells: by depth, or by length if it lies nearly level."""
         wells = self.wells[:most_logs]
-        shown = list(properties.values())[:1]
+        shown = list(self.outcome.rock.logs.values())[:1] if self.outcome.rock else []
         fields = [np.full(self.grid.shape, np.nan, np.float32) for _ in shown]
         for field, log in zip(fields, shown, strict=True):
             field[*log.cells.T] = log.values
@@ -239,12 +230,11 @@ class FieldReport:
                 other.tick_params(labelsize=6)
                 other.locator_params(axis="x", nbins=2)
 
-    def rows(self, net: Sequence[float], properties: Mapping[str, Log]) -> list[Row]:
-        """Those that there are data for."""
-        rows = [Row(5.5, lambda figure: self.maps(net, figure)), Row(4.5, self.section)]
-        rows += [Row(3, self.curves)] * (self.counts is not None)
+    def well_rows(self) -> list[Row]:
+        """The proportion curves and the logs, as far as there are data for them."""
+        rows = [Row(3, self.curves)] * (self.counts is not None)
         if self.wells and self.wells[0].points.shape[1] == 3:
-            rows.append(Row(4.5, lambda figure: self.logs(properties, figure)))
+            rows.append(Row(4.5, self.logs, "Each well's log, beside its cells"))
         return rows
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure, FigureBase
-from matplotlib.transforms import Affine2D
 
 from geomm.exemplars.exemplar import Exemplar, Source, as_ensemble, load_exemplar
 from geomm.exemplars.variables import Variable
@@ -20,8 +19,6 @@ from geomm.io.pictures import RGB
 MAX_VARIABLES = 4
 _SHOWN = 4
 _MAX_SIDE = 1024
-# How far a cell to the north moves to the right and up in the view of a block.
-_DEPTH = (0.45, 0.35)
 _EARTH = ("#2f4b6e", "#f2c65b", "#c8553d", "#6fb09a", "#8d6bb1", "#d9d2c5", "#7a5232", "#e58fb5")
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -96,14 +93,19 @@ def facies_colours(variable: Variable, given: Colours = ()) -> list[Any]:
     return [stated.get(code, spare[i]) for i, code in enumerate(variable.codes)]
 
 
+def is_skewed(low: float, middle: float, high: float) -> bool:
+    """Whether values with these ends and this median need a logarithmic scale."""
+    return low > 0 and high - middle > 10 * (middle - low)
+
+
 def style(variable: Variable, given: Colours = ()) -> dict[str, Any]:
     """The colour map and scale of a variable."""
     if variable.codes:
         colours = ListedColormap(facies_colours(variable, given))
         return {"cmap": colours, "norm": _FaciesNorm(variable.codes)}
     low, middle, high = np.quantile(variable.quantiles, [0, 0.5, 1])
-    skewed = low > 0 and high - middle > 10 * (middle - low)
-    return {"cmap": "viridis", "norm": (LogNorm if skewed else Normalize)(low, high)}
+    scale = LogNorm if is_skewed(low, middle, high) else Normalize
+    return {"cmap": "viridis", "norm": scale(low, high)}
 
 
 def _section(panel: Panel, axis: int) -> Panel:
@@ -147,38 +149,19 @@ def show(axes: Axes, panel: Panel) -> None:
             bar.minorticks_off()
 
 
-def show_block(axes: Axes, panel: Panel) -> None:
-    """Draw the south, east and top faces of a 3D panel."""
-    grid = panel.grid
-    nz, ny, nx = panel.grid.shape[:3]
-    right, up = _DEPTH
-    faces = (
-        (grid[:, 0], (1, 0, 0, 1, 0, 0)),
-        (grid[:, :, -1], (right, up, 0, 1, nx, 0)),
-        (grid[-1], (1, 0, right, up, 0, nz)),
-    )
-    for face, matrix in faces:
-        height, width = face.shape[:2]
-        place = Affine2D.from_values(*matrix) + axes.transData
-        options = {"origin": "lower", "interpolation": "nearest", "transform": place, **panel.style}
-        axes.imshow(face, extent=(0, width, 0, height), **options)
-        axes.plot([0, width, width, 0, 0], [0, 0, height, height, 0], "k", lw=0.6, transform=place)
-    axes.set(xlim=(-1, nx + right * ny + 1), ylim=(-1, nz + up * ny + 1))
-    axes.set_axis_off()
-
-
 def grid_row(panels: list[Panel], ndim: int, title: str = "") -> Row:
-    """Panels side by side. A 3D grid gets three orthogonal slices, and a view of the block."""
+    """Panels side by side. A 3D grid gets a map, and below it a stretched section each way."""
 
     def draw(figure: FigureBase) -> None:
-        table = figure.subplots(1 if ndim == 2 else 4, len(panels), squeeze=False)
+        ratios = (1,) if ndim == 2 else (3, 1, 1)
+        table = figure.subplots(len(ratios), len(panels), squeeze=False, height_ratios=ratios)
         for column, panel in zip(table.T, panels, strict=True):
-            for axis, axes in enumerate(column[:3]):
-                show(axes, panel if ndim == 2 else _section(panel, axis))
-            if ndim == 3:
-                show_block(column[3], panel)
+            show(column[0], panel if ndim == 2 else _section(panel, 0))
+            for axis, axes in enumerate(column[1:], 1):
+                show(axes, _section(panel, axis)._replace(colour_bar=False))
+                axes.set_aspect("auto")
 
-    return Row(3.2 if ndim == 2 else 9.4, draw, title)
+    return Row(3.0 if ndim == 2 else 5.2, draw, title)
 
 
 def realization_panels(ensemble: np.ndarray, options: dict[str, Any], **wells: Any) -> list[Panel]:
@@ -187,15 +170,21 @@ def realization_panels(ensemble: np.ndarray, options: dict[str, Any], **wells: A
     return [Panel(f"realization {i}", grid, options, **wells) for i, grid in shown]
 
 
-def variable_row(exemplar: Exemplar, ensemble: np.ndarray, index: int, **wells: Any) -> Row:
-    """One variable of the exemplar beside the realizations, which are (n, *space, variables)."""
+def exemplar_panels(exemplar: Exemplar, index: int, most: int = 3) -> list[Panel]:
+    """One variable of the exemplar, or of the first of several."""
     variable = exemplar.variables[index]
-    grid = exemplar.grid
-    options = style(variable, grid.colours)
-    column = grid.values.reshape(*grid.shape, -1)[..., index]
-    first = Panel("exemplar", column, options, colour_bar=not variable.codes)
-    others = realization_panels(ensemble[..., index], options, **wells)
-    return grid_row([first, *others], grid.ndim, variable.name)
+    options = style(variable, exemplar.grid.colours)
+    grids = [grid.values.reshape(*grid.shape, -1)[..., index] for grid in exemplar.grids[:most]]
+    titles = [f"exemplar {i}" for i in range(len(grids))] if len(grids) > 1 else ["exemplar"]
+    named = zip(titles, grids, strict=True)
+    return [Panel(title, grid, options, colour_bar=not variable.codes) for title, grid in named]
+
+
+def variable_row(exemplar: Exemplar, ensemble: np.ndarray, index: int) -> Row:
+    """One variable of the exemplar beside the realizations, which are (n, *space, variables)."""
+    firsts = exemplar_panels(exemplar, index)
+    others = realization_panels(ensemble[..., index], firsts[0].style)
+    return grid_row([*firsts, *others], exemplar.grid.ndim, exemplar.variables[index].name)
 
 
 def exemplar_row(exemplar: Exemplar, title: str) -> Row:

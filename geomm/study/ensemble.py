@@ -2,33 +2,35 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from geomm import devices
-from geomm.conditioning.conditions import Conditions, facies_variable
-from geomm.conditioning.request import Request
+from geomm.conditioning.request import Request, zones_in
 from geomm.errors import GeommError
+from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.variables import Variables, net_codes
 from geomm.field.target import FieldPlace, Target
 from geomm.field.wells import well_cells
 from geomm.grid import Colours, centre, describe_size
-from geomm.io.files import atomic_write, check_disk, open_npy, write_npy_stream
+from geomm.io.files import check_disk, open_npy, write_csv, write_npy_stream
 from geomm.model.model import Model
-from geomm.properties import rock
 from geomm.properties.logs import is_porosity
-from geomm.properties.settings import by_facies, parse_constants
-from geomm.reporting import ensembles, evaluation
-from geomm.reporting.ensembles import Summary
+from geomm.reporting import evaluation
+from geomm.reporting.outcome import Outcome, asked_shares, facies_index, thinning
+from geomm.reporting.summary import Summary
+from geomm.reporting.volumes import Volumes, above_contact
 from geomm.runs import folders
-from geomm.sampling import realization_bytes
+from geomm.sampling import realization_bytes, with_bar
 from geomm.study.formats import Writer
 from geomm.study.inputs import Inputs
-from geomm.study.keys import Keys
+from geomm.study.properties import Properties
+
+if TYPE_CHECKING:
+    from geomm.reporting.checks import Check
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,90 +42,19 @@ class Results:
         metrics: The scores of docs/metrics.md, as far as they were taken.
         cases: The number of the realization that is each of P90, P50 and P10, if there are facies.
         model: The generator that made them, if one did.
+        checks: Those of any report. Each has `topic` and `passed`, and prints as a sentence.
     """
 
     folder: Path
     metrics: dict[str, Any]
     cases: dict[str, int]
     model: Model | None = None
+    checks: Sequence["Check"] = ()
 
     @property
     def realizations(self) -> np.ndarray:
         """All of them, as `sample` gives them. They are read from the disk as they are used."""
         return open_npy(self.folder / "realizations.npy")
-
-
-LOGS, NONE = "logs", "none"
-
-
-@dataclasses.dataclass
-class Properties:
-    """On a field, those that the wells have logs of come without being asked for."""
-
-    study: Keys
-    request: Request
-    variables: Variables
-    target: Target
-
-    def __post_init__(self) -> None:
-        words = self.study.properties or []
-        self.constants: dict[str, list[float]] = {}
-        self.rock: rock.Rock | None = None
-        if listed := [word for word in words if word not in (LOGS, NONE)]:
-            codes = facies_variable(self.variables, "Properties")[0].codes
-            self.constants = parse_constants(listed, codes)
-        self.tables = self._logged_tables(words)
-        if self.study.rock and NONE not in words:
-            given = {name.upper(): table for name, table in self.study.rock.items()}
-            self.tables = self._chosen(self.tables | given)
-        taken = [*self.constants, *(variable.name.upper() for variable in self.variables)]
-        if twice := [name for name in self.tables if name in taken]:
-            raise GeommError(f"{twice[0]} is given twice, or is a variable of the exemplar.")
-
-    def _chosen(self, tables: dict[str, Any] | None) -> dict[str, Any]:
-        return rock.chosen(tables, self.request.wells, self.variables, self.target)
-
-    def _logged_tables(self, words: list[str]) -> dict[str, Any]:
-        """Those of the properties that come from the wells' logs without being named."""
-        on_field = isinstance(self.target.place, FieldPlace)
-        one_of_facies = sum(bool(variable.codes) for variable in self.variables) == 1
-        by_default = on_field and one_of_facies and not words and not self.study.rock
-        if LOGS not in words and not by_default:
-            return {}
-        logged = self._chosen(None)
-        if LOGS in words and not logged:
-            raise GeommError(
-                "The wells have no log of porosity or permeability. Name it in `rock`."
-            )
-        return {name: table for name, table in logged.items() if name not in self.constants}
-
-    @property
-    def names(self) -> list[str]:
-        """Those of both sorts."""
-        return [*self.constants, *self.tables]
-
-    @property
-    def for_facies(self) -> Request:
-        """The request without the logs that these take."""
-        return rock.for_facies(self.request, self.tables)
-
-    @property
-    def digest(self) -> str | None:
-        """That of the logs on the grid."""
-        return folders.digest([log[2:4] for log in self.rock.logs.values()]) if self.rock else None
-
-    def estimate(self, conditions: Conditions) -> None:
-        """Find the laws of those that vary."""
-        if self.tables:
-            zones = self.request.zones_on(self.target)
-            facies = conditions.cells, conditions.values
-            wells = self.request.wells
-            self.rock = rock.Rock(self.tables, self.variables, self.target, zones, wells, facies)
-
-    def of(self, realization: np.ndarray, index: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        """One realization's constant properties, and the others."""
-        constant = by_facies(self.constants, self.variables, realization)
-        return constant, self.rock.draw(realization, self.study.seed, index) if self.rock else {}
 
 
 # It changes a realization's properties, given its number and its grid.
@@ -133,7 +64,10 @@ _ADVICE = " For other realizations of a trained model, sample its run."
 
 @dataclasses.dataclass
 class Ensemble:
-    """The realizations that a study is to write, checked before any long work."""
+    """The realizations that a study is to write, checked before any long work.
+
+    Any `model` is under the study's controls. It need not have been trained yet.
+    """
 
     inputs: Inputs
     variables: Variables
@@ -141,6 +75,7 @@ class Ensemble:
     request: Request
     target: Target
     numbers: range
+    model: Model | None = None
 
     def __post_init__(self) -> None:
         self.study = self.inputs.study
@@ -152,45 +87,70 @@ class Ensemble:
         self.writer = Writer(self.study.format or [], self.variables, self.place, self.colours)
         self.properties = Properties(self.study, self.request, self.variables, self.target)
         self.conditions = self.properties.for_facies.conditions(self.variables, self.target)
+        self.zones = self.request.zones_on(self.target)
         if isinstance(self.place, FieldPlace):
             self._say_of_field(self.place)
-        self.properties.estimate(self.conditions)
+        self._asked = asked_shares(self.variables, self.conditions, self.zones, self.model)
+        self.properties.estimate(self.conditions, self.zones)
         if self.properties.rock:
-            self.inputs.say(self.properties.rock.describe())
+            self.inputs.say(self.properties.rock.describe(self._asked and self._asked.shares))
+        self.notes = list(self.inputs.said)
         self._summary = Summary(self.variables, len(self.numbers))
-        self._facies = [index for index, variable in enumerate(self.variables) if variable.codes]
-        self.volumes = self._no_volumes_yet()
         self._formats = self.writer.requests(self.properties.constants)
-        if self.volumes:
-            constants = self.properties.constants.items()
-            self._formats["volumes"] = {
-                "net": self.volumes.net,
-                "connected_to": self.study.connected_to,
-                "properties": [(k, v) for k, v in constants if is_porosity(k) or k == "NTG"],
-            }
+        self._facies = facies_index(self.variables)
+        self.volumes: Volumes | None = None
+        self.channel: float | None = None
+        if self._facies is not None:
+            variable = self.variables[self._facies]
+            self.volumes = self._no_volumes_yet(net_codes(self.study.net or (), variable))
+            self.channel = evaluation.channel_code(variable, self.study.channel, self.volumes.net)
+        elif idle := set(self.study.given()) & {
+            "net",
+            "channel",
+            "connected_to",
+            "regions",
+            "contact",
+        }:
+            raise GeommError(f"{min(idle)} needs an exemplar of facies.")
         self._request: dict[str, Any] = {}
-        self.first: list[np.ndarray] = []
+        self._first: list[np.ndarray] = []
+        self._first_properties: list[dict[str, np.ndarray]] = []
 
-    def _no_volumes_yet(self) -> ensembles.Volumes | None:
-        wells = self.study.connected_to
-        if not self._facies:
-            if self.study.net or wells:
-                raise GeommError("net and connected_to need an exemplar of facies.")
-            return None
-        net = net_codes(self.study.net or (), self.variables[self._facies[0]])
+    def _no_volumes_yet(self, net: list[float]) -> Volumes:
+        study = self.study
+        wells = study.connected_to
         starts = well_cells(wells, self.request.wells, self.target) if wells else None
-        return ensembles.Volumes(self.target, net, starts, self.numbers.start)
+        divisions = {"zone": self.zones} if self.zones else {}
+        if study.regions is not None:
+            divisions["region"] = zones_in(study.regions, self.target, "region")
+        above = None
+        if study.contact is not None:
+            above = above_contact(self.target, study.contact, divisions.get("region", self.zones))
+        constants = self.properties.constants.items()
+        self._formats["volumes"] = {
+            "net": net,
+            "connected_to": wells,
+            "properties": [(k, v) for k, v in constants if is_porosity(k) or k == "NTG"],
+            "regions": folders.digest(divisions["region"].cells) if "region" in divisions else None,
+            "contact": None if study.contact is None else repr(study.contact),
+        }
+        return Volumes(self.target, net, starts, divisions, above, self.numbers.start)
 
     def _say_of_field(self, place: FieldPlace) -> None:
         lines = list(place.field.notes)
-        zones = self.request.zones_on(self.target)
-        if zones and len(zones.names) > 1:
+        if self.zones and len(self.zones.names) > 1:
             crossed = "cross" if self.conditions.apart is None else "do not cross"
-            lines.append(f"bodies {crossed} the boundaries of its zones: {', '.join(zones.names)}")
+            names = ", ".join(self.zones.names)
+            lines.append(f"bodies {crossed} the boundaries of its zones: {names}")
         if self.conditions.cells is not None:
             lines.append(f"the hard data lie in {len(self.conditions.cells):,} cells")
         for line in lines:
             self.inputs.say(f"  {line}")
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether data, zones or a field make one part of the grid unlike another."""
+        return bool(self.conditions.has_data or self.zones or isinstance(self.place, FieldPlace))
 
     def reserve(self, folder: Path, source: str, copies: int = 1) -> None:
         """Refuse a folder that holds other realizations, or has no room for `copies` of these."""
@@ -216,30 +176,41 @@ class Ensemble:
         in_formats = self.writer.size(self.shape, count)
         check_disk(len(self.numbers) * (copies * each + in_formats), folder)
 
+    def _keep(
+        self, values: np.ndarray, properties: Mapping[str, np.ndarray], most: int = 12
+    ) -> None:
+        """The report shows the first realizations, and the properties of the `most` first."""
+        if len(self._first) >= max(4, evaluation.MAX_CELLS // math.prod(self.shape)):
+            return
+        self._first.append(values.reshape(*values.shape[: len(self.shape)], -1).copy())
+        if len(self._first) <= most:
+            picks = thinning(self._first[0].shape[:-1])
+            own = [name for name in properties if "copy" not in self.properties.tables[name]]
+            self._first_properties.append({name: properties[name][picks].copy() for name in own})
+
     def _passing(
         self, folder: Path, grids: Iterable[np.ndarray], adjust: Adjust | None
     ) -> Iterator[np.ndarray]:
         """Write each realization's own files as it passes, and keep the first for the report."""
         # Wells may lie anywhere, but otherwise the centre of a large grid is enough.
-        whole = self.conditions.has_data or isinstance(self.place, FieldPlace)
+        whole = self.is_placed or (self.model and self.model.controls)
         window = () if whole else centre(self.shape, evaluation.WINDOW_CELLS)
         digits = max(4, len(str(self.numbers[-1])))
         for index, values in enumerate(grids, self.numbers.start):
-            if not self.first:
+            if not self._first:
                 folders.write_record(folder / folders.ENSEMBLE_FILE, self._request)
                 for name, request in self._formats.items():
                     folders.write_record(folder / f".{name}.json", request)
-            if len(self.first) < max(4, evaluation.MAX_CELLS // math.prod(self.shape)):
-                self.first.append(values[window].copy())
             constant, varying = self.properties.of(values, index)
             if adjust:
                 constant, varying = (adjust(index, values, part) for part in (constant, varying))
+            self._keep(values[window], {name: each[window] for name, each in varying.items()})
             stem = f"realization_{index:0{digits}}"
             self.writer.write_one(folder, stem, values, constant, varying)
             if len(self.numbers) > 1:
                 self._summary.add(values, varying)
             if self.volumes:
-                facies = values.reshape(*self.shape, -1)[..., self._facies[0]]
+                facies = values.reshape(*self.shape, -1)[..., self._facies]
                 self.volumes.add(facies, constant | varying)
             del constant, varying  # The next realization needs the room.
             yield values
@@ -248,29 +219,45 @@ class Ensemble:
         for statistic in self._summary.statistics():
             self.writer.write_statistic(folder / "summary", statistic)
         if self.volumes:
-            with atomic_write(folder / "volumes.csv") as file:
-                file.write(self.volumes.table().encode())
+            write_csv(folder / "volumes.csv", self.volumes.rows())
+            if self.volumes.divisions:
+                write_csv(folder / "volumes_by_part.csv", self.volumes.rows_by_part())
             cases = ", ".join(f"{k} is realization {i}" for k, i in self.volumes.cases.items())
             net = ", ".join(f"{code:.12g}" for code in self.volumes.net)
             ranking = f"By {self.volumes.ranked_by}, {cases}."
             self.inputs.say(f"Wrote volumes.csv, with the facies {net} as net. {ranking}")
 
-    def field_rows(self) -> list[Any]:
-        """The part of the report that shows a field in its own coordinates."""
-        if not isinstance(self.place, FieldPlace) or not self.first:
-            return []
-        from geomm.reporting.fields import FieldReport  # Matplotlib takes half a second.
-
-        wells = self.properties.for_facies.wells
-        rock = self.properties.rock
-        given = (self.conditions, wells, self.first[0], self._summary.counts.get(0))
-        report = FieldReport(self.variables, self.colours, *given)
-        return report.rows(self.volumes.net if self.volumes else [], rock.logs if rock else {})
+    def outcome(self, exemplar: Exemplar | None, **known: Any) -> Outcome:
+        """That of the realizations that were written, with what else is `known` of them."""
+        return Outcome(
+            self.variables,
+            self.colours,
+            np.array(self._first),
+            self.conditions,
+            exemplar,
+            self.zones,
+            asked=self._asked,
+            controls=list(self.model.controls or ()) if self.model else [],
+            wells=self.properties.for_facies.wells,
+            rock=self.properties.rock,
+            properties=self._first_properties,
+            volumes=self.volumes,
+            counts=self._summary.counts.get(self._facies or 0),
+            **known,
+        )
 
     def write(
-        self, folder: Path, grids: Iterable[np.ndarray], adjust: Adjust | None = None
+        self,
+        folder: Path,
+        grids: Iterable[np.ndarray],
+        adjust: Adjust | None = None,
+        counted: bool = True,
     ) -> None:
-        """Stream the realizations to disk. Other hosts only take their part in making them."""
+        """Stream the realizations to disk, under a bar if they are to be `counted` here.
+
+        Other hosts only take their part in making them.
+        """
+        grids = with_bar(grids, len(self.numbers), self.target, self.inputs.progress and counted)
         if devices.is_writer():
             passing = self._passing(folder, grids, adjust)
             write_npy_stream(folder / "realizations.npy", len(self.numbers), passing)
@@ -282,12 +269,7 @@ class Ensemble:
             for _ in grids:
                 pass
 
-    def results(self, folder: Path, metrics: dict[str, Any], model: Model | None = None) -> Results:
+    def results(self, folder: Path, metrics: dict[str, Any], checks: Sequence["Check"]) -> Results:
         """Those that were written."""
-        cases = self.volumes.cases if self.volumes and self.volumes.rows else {}
-        return Results(folder, metrics, cases, model)
-
-    def with_bar(self, grids: Iterable[np.ndarray]) -> Iterable[np.ndarray]:
-        """The realizations under a progress bar, if they take long."""
-        quiet = not self.inputs.progress
-        return tqdm(grids, "sampling", len(self.numbers), unit="grid", delay=3, disable=quiet)
+        cases = self.volumes.cases if self.volumes and self._first else {}
+        return Results(folder, metrics, cases, self.model, checks)

@@ -21,7 +21,7 @@ from geomm.io.files import atomic_write
 from geomm.io.grids import write_grid
 from geomm.io.pictures import check_png_variables
 from geomm.place import Place
-from geomm.reporting.ensembles import Statistic
+from geomm.reporting.summary import Statistic
 
 
 class Format(NamedTuple):

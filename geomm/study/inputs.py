@@ -61,6 +61,7 @@ class Inputs:
 
     def __post_init__(self) -> None:
         self.progress = self.progress and devices.is_writer()
+        self.said: list[str] = []
         self._exemplars: dict[str, Exemplar | Bodies] = {}
         for name, table in (self.study.zone or {}).items():
             if not isinstance(table, dict):
@@ -69,7 +70,8 @@ class Inputs:
                 check_choice("A setting of a zone", key, (*_OF_REQUEST, *_OF_EXEMPLAR))
 
     def say(self, message: str) -> None:
-        """Print a line, on one host."""
+        """Print a line, on one host, and keep it for the report."""
+        self.said.append(message)
         if self.progress:
             print(message, flush=True)
 

@@ -131,7 +131,7 @@ class Data:
         "logs with commas between, or a grid with no data where unknown.",
     )
     doubt: float | dict[str, float] | None = key(
-        kinds.chances, "The chance that a logged facies is wrong: 0.05, or W1=0.2,W2=0.1."
+        kinds.number_or_table, "The chance that a logged facies is wrong: 0.05, or W1=0.2,W2=0.1."
     )
     soft_data: Any = file(kinds.sources, "Grids or points with a probability for each facies.")
     soft_weight: float = key(kinds.number, "The weight of those probabilities as evidence.", 1.0)
@@ -170,6 +170,15 @@ class RockProperties:
         "Those that vary within a facies: PORO={mean=[0.1,0.25],deviation=0.03,range=[900,5]}.",
     )
     net: list[str] | None = key(kinds.words, "The net facies. By default all but the shale.")
+    channel: str | None = key(
+        kinds.text, "The facies whose ends and junctions count. By default the commonest net one."
+    )
+    regions: Any = file(kinds.source, "A grid of region numbers, such as FIPNUM, for the volumes.")
+    contact: float | dict[str, float] | None = key(
+        kinds.number_or_table,
+        "A fluid contact's depth, for the volumes above it. Or one for each region, or else zone: "
+        "North=1700,South=1685.",
+    )
     connected_to: list[str] | None = key(kinds.words, "The wells of the connected volume, or all.")
 
 

@@ -75,7 +75,7 @@ def named_numbers(value: Any) -> dict[str, float]:
     return {name: float(word) for name, _, word in pairs}
 
 
-def chances(value: Any) -> float | dict[str, float]:
+def number_or_table(value: Any) -> float | dict[str, float]:
     """One number, or named ones."""
     first, *others = words(value)
     return named_numbers(value) if others or "=" in first else float(first)

@@ -1,10 +1,8 @@
 """A study's history match, in OPM Flow, MODFLOW 6 or any other program, and its forecasts."""
 
 import contextlib
-import csv
 import dataclasses
 import hashlib
-import io
 import math
 import os
 import warnings
@@ -15,11 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from geomm import devices
 from geomm.devices import usable_cores
 from geomm.errors import GeommError, check_whole
 from geomm.evidence.protocol import number
 from geomm.io.extras import require
-from geomm.io.files import PathLike, atomic_write, exists, is_remote
+from geomm.io.files import PathLike, exists, is_remote, write_csv
 from geomm.io.maps import file_and_names
 from geomm.matching.match import history_match
 from geomm.matching.result import Match
@@ -29,13 +28,14 @@ from geomm.matching.simulators.modflow import Modflow
 from geomm.matching.simulators.opm import Deck
 from geomm.matching.simulators.table import Observed
 from geomm.reporting import plots
-from geomm.reporting.ensembles import CASES
+from geomm.reporting.volumes import CASES
 from geomm.runs import folders
 from geomm.runs.saving import load_model
-from geomm.sampling import check_cell_size
+from geomm.sampling import steered
 from geomm.study.ensemble import Ensemble
 from geomm.study.inputs import Inputs
 from geomm.study.keys import Keys
+from geomm.study.synthesis import report_on_run
 
 
 def write_table(file: Path, observed: Observed, match: Match) -> None:
@@ -44,17 +44,10 @@ def write_table(file: Path, observed: Observed, match: Match) -> None:
         ensembles = match.prior_predicted, match.predicted
         parts = [np.nanquantile(predicted, [*CASES.values()], 0) for predicted in ensembles]
     names = [*(f"prior_{case}" for case in CASES), *CASES, *range(len(match.misfit))]
-    rows = csv.writer(text := io.StringIO(), lineterminator="\n")
-    rows.writerow(["name", "time", "value", "error", *names])
-    for row, predicted in zip(
-        observed.rows, np.concatenate([*parts, match.predicted]).T, strict=True
-    ):
-        figures = ("" if math.isnan(v) else f"{v:.7g}" for v in (row.value, row.error, *predicted))
-        # A spreadsheet would take such a name for a formula.
-        name = f"'{row.name}" if row.name[0] in "=+-@" else row.name
-        rows.writerow([name, row.time, *figures])
-    with atomic_write(file) as stream:
-        stream.write(text.getvalue().encode())
+    columns = np.concatenate([*parts, match.predicted]).T
+    pairs = zip(observed.rows, columns, strict=True)
+    rows = ([row.name, row.time, row.value, row.error, *predicted] for row, predicted in pairs)
+    write_csv(file, [["name", "time", "value", "error", *names], *rows])
 
 
 def draw(
@@ -176,8 +169,13 @@ def _write_members(folder: Path, ensemble: Ensemble, forward: Forward, result: M
         return forward.scaled(grid, properties, logs)
 
     ensemble.write(folder, result.realizations, scaled)
-    if rows := ensemble.field_rows():
-        plots.stack_rows(rows, folder / "report.png", 12)
+
+
+def _describe(result: Match) -> Iterator[str]:
+    yield repr(result).strip("<>")
+    for name, logs in result.parameters.items():
+        low, middle, high = np.exp(np.quantile(logs, (0.1, 0.5, 0.9)))
+        yield f"  {name.removeprefix('ln ')}: {middle:.3g}, and from {low:.3g} to {high:.3g}"
 
 
 def match(study: Keys, run: str, out: PathLike, progress: bool) -> Match:
@@ -191,8 +189,8 @@ def match(study: Keys, run: str, out: PathLike, progress: bool) -> Match:
     inputs = Inputs(study, progress)
     target, request = inputs.for_model(spec, run)
     observed = observed.on_grid(target.place.unit)
-    check_cell_size(spec, request.cell_size(target))
-    ensemble = Ensemble(inputs, spec.variables, spec.colours, request, target, range(study.members))
+    members = range(study.members), steered(model, request, target)
+    ensemble = Ensemble(inputs, spec.variables, spec.colours, request, target, *members)
     properties = ensemble.properties
     factors = factors_of(study.factors, properties.names, ensemble.variables)
     simulator = _simulator(study, ensemble, observed)
@@ -220,5 +218,8 @@ def match(study: Keys, run: str, out: PathLike, progress: bool) -> Match:
         )
         write_table(folder / "forecasts.csv", observed, result)
         draw(folder / "forecasts.png", observed, result)
+        inputs.say("\n".join([*_describe(result), f"Wrote report.png and forecasts.csv in {out}"]))
         _write_members(folder / "ensemble", ensemble, forward, result)
+        if devices.is_writer():
+            report_on_run(ensemble, folder / "ensemble", run, misfits=result.misfit)
     return result

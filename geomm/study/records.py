@@ -27,7 +27,7 @@ from geomm.study.keys import KEYS, Keys, plain
 # The words that are no paths, even beside a file of their name.
 _WORDS = {
     **dict.fromkeys(("exemplar", *SECTIONS), tuple(NAMED)),
-    **dict.fromkeys(("zones", "trend", "exemplar_map", "exemplar_trend"), AXES),
+    **dict.fromkeys(("zones", "regions", "trend", "exemplar_map", "exemplar_trend"), AXES),
     "curve": (WELLS,),
     "encoder": ENCODERS,
 }
@@ -83,7 +83,7 @@ def with_paths(
 
 
 # The keys whose files sampling reads again.
-_SAMPLED = keys.names_of(keys.Layout, keys.Data, keys.Controls)
+_SAMPLED = keys.names_of(keys.Layout, keys.Data, keys.Controls, keys.RockProperties)
 _OF_ONE_GRID = ("size", "layers", "layering", "origin", "spacing", "centred", "angle", "crs")
 
 

@@ -5,11 +5,8 @@ import json
 import textwrap
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-
 from geomm import devices, sampling
 from geomm.errors import GeommError, check_whole
-from geomm.field.target import FieldPlace
 from geomm.io.files import PathLike, as_path, write_json
 from geomm.runs import folders, saving, values
 from geomm.study import records
@@ -114,21 +111,20 @@ class Study(Keys):
         spec = model.spec
         inputs = Inputs(self, progress)
         target, request = inputs.for_model(spec, self._run)
-        ensemble = Ensemble(inputs, spec.variables, spec.colours, request, target, numbers)
-        model, conditions = sampling.prepare(model, request, target, ensemble.conditions)
-        tally = sampling.tally_for(spec, conditions)
-        grids = sampling.stream(model, numbers, self.seed, conditions, tally)
+        model = sampling.steered(model, request, target)
+        ensemble = Ensemble(inputs, spec.variables, spec.colours, request, target, numbers, model)
+        sampling.check_sampling(model.spec, ensemble.conditions)
+        tally = sampling.tally_for(spec, ensemble.conditions)
+        grids = sampling.stream(model, numbers, self.seed, ensemble.conditions, tally)
+        checks = []
         with folders.locked(out) as folder:
             ensemble.reserve(folder, saving.model_digest(model))
-            ensemble.write(folder, ensemble.with_bar(grids))
-            placed = conditions.has_data or isinstance(target.place, FieldPlace)
-            if placed and devices.is_writer():
-                from geomm.reporting import plots, reports
+            ensemble.write(folder, grids)
+            if ensemble.is_placed and devices.is_writer():
+                from geomm.study.synthesis import report_on_run
 
-                first = np.array(ensemble.first)
-                rows = reports.conditional_rows(spec.variables, spec.colours, first, conditions)
-                plots.stack_rows([*ensemble.field_rows(), *rows], folder / "report.png", 12)
-        return ensemble.results(folder, tally.figures, model)
+                checks = report_on_run(ensemble, folder, self._run, corrected=tally.corrected_share)
+        return ensemble.results(folder, tally.figures, checks)
 
     def match(self, out: PathLike, progress: bool = True) -> "Match":
         """Match the trained model to `observations`, in a `deck`, `modflow` or a `command`.

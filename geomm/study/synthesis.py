@@ -2,25 +2,25 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from geomm import devices, sampling
-from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.wells import Tally
 from geomm.errors import GeommError, warn
 from geomm.exemplars.exemplar import Exemplar
 from geomm.exemplars.sections import NAMES, Plane, Sections, with_mean
-from geomm.io.files import write_json
-from geomm.model.model import Model
+from geomm.io.files import as_path, exists, write_json
 from geomm.pixels import planning as pixel_planning
 from geomm.pixels.pixel_run import PixelRun
-from geomm.reporting import evaluation, plots, reports
-from geomm.reporting.reports import advice
+from geomm.reporting import evaluation
+from geomm.reporting.checks import Check, wells_met
+from geomm.reporting.outcome import Outcome
+from geomm.reporting.reports import Report
 from geomm.runs import folders
+from geomm.runs.saving import exemplar_of_run
 from geomm.study import keys, records
 from geomm.study.ensemble import Ensemble, Results
 from geomm.study.inputs import Inputs
@@ -39,55 +39,51 @@ def _section_scores(plane: Plane, ensemble: np.ndarray) -> dict[str, dict[str, f
     return {NAMES[plane.normal] + suffix: evaluation.scores_of([c]) for suffix, c in named}
 
 
-def _wells_honoured(exemplar: Exemplar, ensemble: np.ndarray, conditions: Conditions) -> float:
-    realized = evaluation.as_ensemble(exemplar, ensemble)[:, *conditions.cells.T]
-    rounding = np.array([0 if variable.codes else 1e-6 for variable in exemplar.variables])
-    met = np.abs(realized - conditions.values) <= rounding * np.abs(conditions.values)
-    return float(met[:, ~np.isnan(conditions.values)].mean())
+def announce(report: Report, folder: Path, say: Callable[[str], None] | None) -> None:
+    """Write the report and say its checks, the failed ones last. Without a say, those warn."""
+    report.write(folder, progress=bool(say))
+    failed = [str(check) for check in report.checks if check.passed is False]
+    others = [str(check) for check in report.checks if check.passed is not False]
+    if say:
+        say("\n".join([*others, f"Wrote {folder / 'report.html'} and report.png", *failed]))
+    elif failed:
+        warn("\n".join(failed))
 
 
-@dataclasses.dataclass
-class Report:
-    """Realizations beside their exemplar.
+def report_on_run(ensemble: Ensemble, folder: Path, run: str, **known: Any) -> list[Check]:
+    """Write the report of a stored model's realizations, which has no scores."""
+    has_exemplar = exists(as_path(run) / folders.EXEMPLAR_FILE)
+    exemplar = exemplar_of_run(run) if has_exemplar else None
+    is_own = ensemble.study.exemplar_map is None
+    by_zone = records.exemplar_by_zone(run) if is_own else None
+    outcome = ensemble.outcome(exemplar, exemplar_by_zone=by_zone, **known)
+    report = Report(outcome, notes=ensemble.notes)
+    announce(report, folder, ensemble.inputs.say if ensemble.inputs.progress else None)
+    return report.checks
 
-    Attributes:
-        history: The curves of the training, by name.
-        steered: Controls have made the realizations differ from the exemplar, as they should.
-        planes: The sections that the exemplar was made from.
-        unseen, model: As in `evaluate`.
-        top: The rows that go above all others.
-    """
 
-    exemplar: Exemplar
-    realizations: np.ndarray
-    conditions: Conditions | None = None
-    history: dict[str, np.ndarray] | None = None
-    tally: Tally | None = None
-    steered: bool = False
-    planes: Sequence[Plane] = ()
-    unseen: np.ndarray | None = None
-    model: Model | None = None
-    top: Sequence[plots.Row] = ()
-
-    def write(self, folder: Path) -> dict[str, Any]:
-        """Write metrics.json and report.png, warn of poor scores, and give the scores."""
-        exemplar, grids, conditions = self.exemplar, self.realizations, self.conditions
-        comparisons = evaluation.compare(exemplar, grids, self.unseen, self.model)
-        metrics = evaluation.scores_of(comparisons)
-        if conditions and conditions.cells is not None:
-            metrics["wells_honoured"] = _wells_honoured(exemplar, grids, conditions)
-        metrics |= self.tally.figures if self.tally else {}
-        for plane in self.planes:
-            metrics |= _section_scores(plane, grids)
-        write_json(folder / "metrics.json", metrics)
-        training = self.history, self.steered, self.planes
-        rows = reports.report_rows(exemplar, grids, comparisons, conditions, *training)
-        plots.stack_rows([*self.top, *rows], folder / "report.png")
-        free = not self.steered and not (conditions and conditions.has_data)
-        for comparison in comparisons if free else ():
-            if lines := advice(comparison):
-                warn("\n  ".join([f"{comparison.variable.name}:", *lines]))
-        return metrics
+def _scored(
+    ensemble: Ensemble,
+    folder: Path,
+    outcome: Outcome,
+    history: dict[str, np.ndarray],
+    planes: Sequence[Plane] = (),
+) -> Results:
+    """Write metrics.json and the report."""
+    assert outcome.exemplar
+    grids = outcome.grids if len(outcome.variables) > 1 else outcome.grids[..., 0]
+    comparisons = evaluation.compare(outcome.exemplar, grids, channel=ensemble.channel)
+    metrics = evaluation.scores_of(comparisons)
+    if outcome.conditions.cells is not None:
+        metrics["wells_honoured"] = wells_met(outcome)
+    if outcome.corrected is not None:
+        metrics["wells_corrected"] = outcome.corrected
+    for plane in planes:
+        metrics |= _section_scores(plane, grids)
+    write_json(folder / "metrics.json", metrics)
+    report = Report(outcome, comparisons, history, planes, ensemble.notes)
+    announce(report, folder, ensemble.inputs.say if ensemble.inputs.progress else None)
+    return ensemble.results(folder, metrics, report.checks)
 
 
 def _say_of_fitting(inputs: Inputs, sources: Any, fitted: Exemplar) -> None:
@@ -106,7 +102,10 @@ def generate(inputs: Inputs, out: str) -> Results:
     job = Training(sources, spacing, request, target, study.preset, settings, study.seed, out)
     _say_of_fitting(inputs, sources, job.design.brief.exemplar)
     spec = sampling.at_passes(job.design.model, study.passes).spec
-    ensemble = Ensemble(inputs, spec.variables, spec.colours, request, target, range(study.samples))
+    numbers = range(study.samples)
+    ensemble = Ensemble(
+        inputs, spec.variables, spec.colours, request, target, numbers, job.design.model
+    )
     conditions = ensemble.conditions
     sampling.check_sampling(spec, conditions)
     with folders.locked(out) as folder:
@@ -116,18 +115,14 @@ def generate(inputs: Inputs, out: str) -> Results:
         tally = sampling.tally_for(spec, conditions)
         sampler = sampling.at_passes(model, study.passes)
         grids = sampling.stream(sampler, study.samples, study.seed, conditions, tally)
-        ensemble.write(folder, ensemble.with_bar(grids))
-        report = Report(
-            job.design.brief.exemplar,
-            np.asarray(ensemble.first),
-            conditions,
-            history,
-            tally,
-            steered=bool(job.design.brief.planned),
-            planes=sources.sets[0] if isinstance(sources, Sections) else (),
-            top=ensemble.field_rows(),
-        )
-        return ensemble.results(folder, report.write(folder) if devices.is_writer() else {}, model)
+        ensemble.model = model
+        ensemble.write(folder, grids)
+        if not devices.is_writer():
+            return ensemble.results(folder, {}, [])
+        known: Any = {"exemplar_by_zone": job.exemplar_by_zone, "corrected": tally.corrected_share}
+        outcome = ensemble.outcome(job.design.brief.exemplar, **known)
+        planes = sources.sets[0] if isinstance(sources, Sections) else ()
+        return _scored(ensemble, folder, outcome, history, planes)
 
 
 def optimize(inputs: Inputs, out: str) -> Results:
@@ -150,11 +145,9 @@ def optimize(inputs: Inputs, out: str) -> Results:
     run = PixelRun(exemplar, design, n, seed, conditions, study.despeckle, out, inputs.progress)
     with folders.locked(out) as folder:
         ensemble.reserve(folder, "pixel optimisation", copies=2)
-        ensemble.write(folder, run)
+        ensemble.write(folder, run, counted=False)
         if not devices.is_writer():
-            return ensemble.results(folder, {})
+            return ensemble.results(folder, {}, [])
         records.store(folder, study)
         history = {"loss of the first realization": run.history[:, 0]}
-        grids = np.asarray(ensemble.first)
-        report = Report(exemplar, grids, ensemble.conditions, history, top=ensemble.field_rows())
-        return ensemble.results(folder, report.write(folder))
+        return _scored(ensemble, folder, ensemble.outcome(exemplar), history)
