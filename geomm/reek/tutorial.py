@@ -29,6 +29,7 @@ curve = "wells"
 samples = 100
 format = ["roff", "grdecl"]
 connected_to = ["OP_1", "OP_2", "OP_3", "OP_4", "OP_5"]
+contact = 1700
 out = "ensemble"
 
 [rock]
