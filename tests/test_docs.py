@@ -7,6 +7,7 @@ import importlib
 import inspect
 import re
 import shlex
+import shutil
 
 import nbformat
 import pytest
@@ -77,6 +78,11 @@ def test_the_papers_notebook_runs(tmp_path, data):
 def test_python_blocks_run(program, tmp_path, monkeypatch, brief_calibration):
     if "geomm.reek" in program:
         pytest.skip("test_field_studies.py runs the tutorial, which needs its data and OPM Flow")
+    if "flopy" in re.findall(r"import (\w+)", program):
+        pytest.importorskip("flopy")
+        if not shutil.which("mf6"):
+            pytest.skip("MODFLOW 6 is not installed")
+        program = program.replace("members=8, budget=800", "members=2, budget=24")
     monkeypatch.chdir(tmp_path)
     for module, name in ((planning, "generator_config"), (pixel_planning, "pixel_scheme")):
         monkeypatch.setattr(module, name, getattr(module, name))  # This puts it back afterwards.

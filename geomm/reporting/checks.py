@@ -80,6 +80,8 @@ def _worst(topic: str, header: list[str], rows: list[_Row], remedy: str, free: s
     worst = max(judged, key=lambda row: row.error)
     start = f"{len(failed)} of {len(judged)} are off." if failed else f"All {len(judged)} fit."
     finding = f"{start} Furthest off, {worst.finding}."
+    if len(judged) == 1:
+        finding = f"{worst.finding[0].upper()}{worst.finding[1:]}."
     return Check(topic, not failed, finding, f"{worst.reference}.", remedy, table)
 
 
@@ -223,7 +225,7 @@ def _by_zone(outcome: Outcome) -> Iterator[Check]:
         sizes += _size_rows(outcome, variable, zone)
     header = ["Zone", "Facies", "Asked for", "In the wells", "Realized"]
     remedy = f"Give proportions, or train with more effort. {_STATIONARY}"
-    free = "Data may move the shares, or one realization is too few to tell."
+    free = "These data may move them." if len(outcome.grids) > 1 else "One realization cannot tell."
     yield _worst("Shares of the facies", header, shares, remedy, free)
     axes = ", ".join("xyz"[axis] for axis in outcome.conditions.target.place.axes)
     header = ["Zone", "Facies", f"Mean length along {axes}", "In the exemplar"]

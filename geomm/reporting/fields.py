@@ -140,7 +140,8 @@ class FieldReport:
         if not self.variable.codes:
             figure.colorbar(layer, ax=slots[0], shrink=0.7)
         used = np.where(active.any(axis=0), 1, np.nan)
-        maps = {"depth of the top, and the section": (used * self.field.depths(0, 0)[-1], "GnBu")}
+        title = "depth of the top" + ", and the section" * (len(active) > 1)
+        maps = {title: (used * self.field.depths(0, 0)[-1], "GnBu")}
         if self.counts is not None and self.outcome.volumes:
             totals = self.counts.sum(axis=1)
             net_cells = totals[np.isin(self.variable.codes, self.outcome.volumes.net)].sum(axis=0)
@@ -148,7 +149,8 @@ class FieldReport:
             maps = {"net share of each column, in the ensemble": (used * share, "magma")} | maps
         for axes, (title, (values, colours)) in zip(slots[1:], maps.items(), strict=True):
             figure.colorbar(self._map(axes, values, title, {"cmap": colours}), ax=axes, shrink=0.7)
-        slots[-1].plot(*self._faces()[0][-1].reshape(-1, 3)[:, :2].T, "r", lw=1)
+        if len(active) > 1:
+            slots[-1].plot(*self._faces()[0][-1].reshape(-1, 3)[:, :2].T, "r", lw=1)
 
     def section(self, figure: FigureBase) -> None:
         """With the wells near it, as they were logged."""
@@ -232,7 +234,7 @@ class FieldReport:
 
     def well_rows(self) -> list[Row]:
         """The proportion curves and the logs, as far as there are data for them."""
-        rows = [Row(3, self.curves)] * (self.counts is not None)
+        rows = [Row(3, self.curves)] * (self.counts is not None and self.field.shape[0] > 1)
         if self.wells and self.wells[0].points.shape[1] == 3:
             rows.append(Row(4.5, self.logs, "Each well's log, beside its cells"))
         return rows

@@ -111,7 +111,8 @@ class Report:
         """A field in its own coordinates, or else the exemplar beside the first realizations."""
         outcome = self.outcome
         if self._field:
-            return [Row(5, self._field.maps), Row(4, self._field.section)]
+            has_layers = self._field.field.shape[0] > 1
+            return [Row(4.6, self._field.maps), *[Row(4, self._field.section)] * has_layers]
         exemplar = outcome.exemplar
         rows = plots.colour_rows(exemplar, outcome.grids) if exemplar else []
         for index, variable in enumerate(() if rows else outcome.variables[: plots.MAX_VARIABLES]):
