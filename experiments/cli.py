@@ -33,7 +33,6 @@ _DEFINE: dict[type, Any] = {
     bool: flags.DEFINE_boolean,
     list: flags.DEFINE_list,
 }
-_CACHE_BYTES, _WORTH_KEEPING = 2**29, 0.1
 Values = flags.FlagValues
 
 
@@ -203,7 +202,7 @@ def _join_hosts(values: Values) -> None:
             ) from None
 
 
-def _keep_compilations() -> None:
+def _keep_compilations(most_bytes: int = 2**29, least_seconds: float = 0.1) -> None:
     """Let the next command on this machine start without compiling, unless the user has a say.
 
     Of several hosts JAX lets only the first write programs, so all look in one folder.
@@ -216,8 +215,8 @@ def _keep_compilations() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+            jax.config.update("jax_compilation_cache_max_size", most_bytes)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
 
 
 def _show_warning(message: Warning | str, *details: Any, **options: Any) -> None:

@@ -97,12 +97,12 @@ def _inspect(values: cli.Values, files: Sequence[str]) -> None:
     if grids := [file for file in files if _is_geometry(file)]:
         study = study.replace(like=study.like or grids[0])
         files = [file for file in files if file not in grids]
-    readings, rows, faults = {}, [], []
+    readings, rows, errors = {}, [], []
     for file in files:
         try:
             readings[file] = _read(Inputs(study, progress=False), file)
         except GeommError as error:
-            faults.append(str(error))
+            errors.append(str(error))
     exemplar = next((item for item in readings.values() if isinstance(item, Exemplar)), None)
     if study.like and (target := _target(study, exemplar)):
         cli.say(f"Grid: {target.describe()}")
@@ -117,13 +117,13 @@ def _inspect(values: cli.Values, files: Sequence[str]) -> None:
             if target:
                 _say_where(values, item, target, exemplar)
         except GeommError as error:
-            faults.append(str(error))
+            errors.append(str(error))
     if rows:
         path = as_path(values.out) / "inspect.png"
         plots.stack_rows([row._replace(height=max(row.height, 5)) for row in rows], path, 11)
         cli.say(f"Wrote {path}")
-    if faults:
-        raise GeommError("\n".join(faults))
+    if errors:
+        raise GeommError("\n".join(errors))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

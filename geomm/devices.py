@@ -18,9 +18,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from geomm import resources
 
-# Each holds a tile in memory.
-_MAX_THREADS = 8
-
 
 def on_cpu() -> bool:
     """Whether JAX computes there, and not on an accelerator."""
@@ -76,11 +73,14 @@ def usable_cores() -> int:
     return usable or 1
 
 
-def cores() -> int:
-    """How many programs to run at a time. XLA hardly spreads a small one over a CPU's cores."""
+def cores(most: int = 8) -> int:
+    """How many programs to run at a time. XLA hardly spreads a small one over a CPU's cores.
+
+    There is a `most`, since each holds a tile in memory.
+    """
     if not on_cpu() or jax.device_count() > 1:
         return 1
-    return min(usable_cores(), _MAX_THREADS)
+    return min(usable_cores(), most)
 
 
 def memory() -> int:

@@ -12,7 +12,6 @@ from geomm.errors import GeommError
 
 SAVE_SECONDS = 20.0
 QUIET_SECONDS = 2.0
-_WAIT_SECONDS = 1.0
 MAX_BURST = 256
 Step = Callable[[Any, int], tuple[Any, Any]]
 Steps = Callable[[Any, int, int], tuple[Any, Any]]
@@ -104,7 +103,9 @@ class Loop:
 
         return self.run_bursts(steps, state, until)
 
-    def run_bursts(self, steps: Steps, state: Any, until: int | None = None) -> Any:
+    def run_bursts(
+        self, steps: Steps, state: Any, until: int | None = None, wait_seconds: float = 1.0
+    ) -> Any:
         """The same by `steps(state, first, count)`, whose figures have a row for each step."""
         until = until or self.total
         burst = 1
@@ -118,7 +119,7 @@ class Loop:
             self._history.append(rows)
             self._advance(len(rows))
             seconds = time.monotonic() - began + 1e-6
-            burst = int(np.clip(count * _WAIT_SECONDS / seconds, 2, MAX_BURST))
+            burst = int(np.clip(count * wait_seconds / seconds, 2, MAX_BURST))
             if self.done == self.total or time.monotonic() - self._last_save >= SAVE_SECONDS:
                 self._save(state)
         return state

@@ -181,7 +181,7 @@ def test_poor_figures_are_named_in_the_log_and_the_report_and_good_ones_are_not(
     assert any(text.get_text().startswith("FAILED: Bodies") for text in texts)
 
 
-def test_the_benchmarks_kriging_and_counts_of_faults():
+def test_the_benchmarks_kriging_and_counts_of_ends():
     truth = blobs(seed=9)
     known = forecasts.draw_wells(truth, 150, 0)
     chance = forecasts.indicator_kriging(blobs((200, 200)), (-1, 3), known)[1]

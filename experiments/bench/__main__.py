@@ -70,7 +70,7 @@ FLAGS: cli.Groups = {
         Flag("seeds", int, 3, "Seeds for geomm's methods. Each figure is their median."),
         Flag("run", str, None, "A trained run of this exemplar, instead of timing the training."),
         Flag("effort", str, "normal", "That of the training: quick, normal or high."),
-        Flag("unseen", str, None, "For geology and ablation, other grids of the same rock."),
+        Flag("unseen", str, None, "For geology and ablation, other grids of the same geology."),
         Flag("passes", list, None, "For geology and sampling, the numbers of passes to compare."),
         Flag(
             "truth",

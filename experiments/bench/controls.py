@@ -69,7 +69,7 @@ def _first(exemplar: Exemplar) -> np.ndarray:
 def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Case]:
     codes = exemplar.variables[0].codes
     y, x = (np.indices(shape) + 0.5) / np.reshape(shape, (2, 1, 1))
-    faults = functools.partial(ends, codes=codes)
+    blind_ends = functools.partial(ends, codes=codes)
 
     def uniform(name: str, angle: float, scale: float) -> Case:
         def judge(grids: np.ndarray) -> dict[str, float]:
@@ -84,11 +84,11 @@ def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Cas
     if controls.scale:
         yield from (uniform("scale", 0, scale) for scale in (0.5, 2))
         growing = {"scale": 2 ** (2 * x - 1)}
-        yield Case("growing", shape, growing, growing, faults)
+        yield Case("growing", shape, growing, growing, blind_ends)
     if controls.rotation:
         yield uniform("rotation", ANGLE, 1)
         fan = {"rotation": -np.degrees(np.arctan2(y - 0.5, x + 0.3))}
-        yield Case("fan", shape, fan, fan, faults)
+        yield Case("fan", shape, fan, fan, blind_ends)
     if controls.trend:
         sides = exemplar.grid.shape
         exemplar_trend = (np.indices(sides)[controls.trend_axis] + 0.5) / sides[controls.trend_axis]
@@ -103,7 +103,9 @@ def _cases(exemplar: Exemplar, controls: Controls, shape: Shape) -> Iterator[Cas
         rows, columns = exemplar.parts[1]
         second = exemplar.values[:rows, -columns:]
         for name, weight in (("blended", x), ("picked", 1.0 * (x > 0.5))):
-            yield Case(name, shape, {"exemplar_map": weight}, {"second": (second, weight)}, faults)
+            yield Case(
+                name, shape, {"exemplar_map": weight}, {"second": (second, weight)}, blind_ends
+            )
 
 
 def compare(

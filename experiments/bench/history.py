@@ -112,8 +112,6 @@ def es_mda(
 
 
 METHODS = ("derivatives", "black_box", "es_mda")
-# For each member.
-_BLACK_BOX_RUNS, _JACOBIANS = 312, 93
 _ASSIMILATIONS = 8
 
 
@@ -147,10 +145,15 @@ def _posterior(
     n: int,
     shape: tuple,
     budget: int | None,
+    black_box_runs: int = 312,
+    jacobians: int = 93,
 ) -> tuple[np.ndarray, int]:
-    """The members as 0 and 1, and the runs that they took."""
+    """The members as 0 and 1, and the runs that they took.
+
+    Without a budget, each member has so many `black_box_runs` or `jacobians`.
+    """
     forward = functools.partial(heads, cells)
-    budget = budget or n * (_JACOBIANS if method == "derivatives" else _BLACK_BOX_RUNS)
+    budget = budget or n * (jacobians if method == "derivatives" else black_box_runs)
     if method == "es_mda":
         members = budget // _ASSIMILATIONS
         return _by_es_mda(model, forward, observed, members, shape)[:n], members * _ASSIMILATIONS

@@ -20,9 +20,6 @@ from geomm.exemplars.variables import (
 )
 from geomm.field.target import Target
 
-# How often the bias for the proportions and the wells' correction take turns.
-_TURNS = 3
-
 
 def remove_specks(variables: Variables, logits: np.ndarray, cells: int) -> np.ndarray:
     """Give each body of fewer than `cells` cells the facies of the nearest larger one."""
@@ -62,11 +59,13 @@ def finalize(
     tally: Tally | None = None,
     *,
     drawn: bool = False,
+    turns: int = 3,
 ) -> np.ndarray:
     """One realization in the exemplar's codes and units, from its (*space, channels) logits.
 
     Correcting a well changes the proportions, and a bias can lose a well. So they take turns, and
     a last bias spares the wells' own cells. `drawn` is the generator's `draws_facies`.
+    The bias for the proportions and the wells' correction take so many `turns`.
     """
     logits = np.array(logits)
     corrected = np.zeros((), bool)
@@ -74,7 +73,7 @@ def finalize(
     shares = conditions.proportions is not None
     if shares and drawn:
         level(variables, conditions, logits)
-    for _ in range(_TURNS):
+    for _ in range(turns):
         if shares:
             meet_proportions(variables, conditions, logits)
         missed = meet_wells(variables, conditions, logits) if wells else corrected

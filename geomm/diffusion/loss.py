@@ -64,7 +64,7 @@ def warn_of_memorisation(gaps: np.ndarray) -> None:
         since = np.flatnonzero(np.r_[True, gaps <= _LIMIT])[-1]
         warn(
             f"From step {since:,} the model learnt the exemplar by heart: its error was "
-            f"{gaps[-1]:.2f} times as large on rock that was held back. Train for fewer steps, or "
+            f"{gaps[-1]:.2f} times as large on the part held back. Train for fewer steps, or "
             "on a larger exemplar."
         )
 

@@ -87,8 +87,6 @@ _GAINS |= {"first": 0.8, "feedback": 12, "most_response": 10}
 _TAIL, _TOOTHED_TAIL = 0.12, 0.06
 # The layers of a window along an axis that is resolved more finely than the others.
 _THIN_SIDE = 16
-# The share of a window's side that its seam takes.
-_SEAM = 1 / 12
 # The eighths of the two finest levels for more than two channels, and for more than six.
 _MANY_CHANNELS = ((4, 6), (6, 8))
 # A window spans at most this share of the exemplar, and a stride this share.
@@ -195,11 +193,14 @@ def _warm_up(terms: Collection[str]) -> float:
 
 
 def training_windows(
-    brief: Brief, generator: Diffusion, maps: Maps, rng: np.random.Generator
+    brief: Brief, generator: Diffusion, maps: Maps, rng: np.random.Generator, seam: float = 1 / 12
 ) -> Windows:
-    """Those of the brief's exemplar, for a model with these maps of its controls."""
+    """Those of the brief's exemplar, for a model with these maps of its controls.
+
+    The `seam` takes this share of a window's side.
+    """
     exemplar = brief.exemplar
-    seams = tuple(math.ceil(_SEAM * n) * (n > 3) for n in generator.window)
+    seams = tuple(math.ceil(seam * n) * (n > 3) for n in generator.window)
     if brief.planned:
         return controlled_windows(exemplar, brief.planned, maps, generator, rng, seams)
     source = windows(exemplar.pieces, generator.window, seams, rng, holding=not brief.drawn)

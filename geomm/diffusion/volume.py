@@ -29,7 +29,6 @@ from geomm.patches import pool
 
 # The most cells and values of the volume, and its side along bodies that never end.
 _CELLS, _VALUES, _ENDLESS_SIDE = 2**21, 2**23, 64
-_MOST_SECTIONS = 4
 _SLICES_AT_ONCE = 4
 # Gentler than a map's own, since the planes already push each other.
 _SOLVER, _AUTOGUIDANCE = Solver(momentum=0.6, retention=3), 1
@@ -79,7 +78,9 @@ def _lengths(planes: Sequence[Plane]) -> np.ndarray:
         return weights / rates
 
 
-def volume_shape(planes: Sequence[Plane], strides: Sequence[Shape], trend: int | None) -> Shape:
+def volume_shape(
+    planes: Sequence[Plane], strides: Sequence[Shape], trend: int | None, most_sections: int = 4
+) -> Shape:
     """Near to a cube, in whole strides. Along a trend it is as long as the sections."""
     period, longest = np.ones((2, 3), int)
     for plane, stride in zip(planes, strides, strict=True):
@@ -91,7 +92,7 @@ def volume_shape(planes: Sequence[Plane], strides: Sequence[Shape], trend: int |
     cells = min(_CELLS, _VALUES / planes[0].channels.shape[-1])
     free = sides == 0
     side = (cells / sides[~free].prod()) ** (1 / max(free.sum(), 1))
-    sides[free] = np.minimum(side, _MOST_SECTIONS * longest[free])
+    sides[free] = np.minimum(side, most_sections * longest[free])
     step = np.lcm(period, _SLICES_AT_ONCE)
     return tuple((np.maximum(np.round(sides / step), 1) * step).astype(int).tolist())
 

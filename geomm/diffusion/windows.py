@@ -18,7 +18,6 @@ from geomm.exemplars.patch_source import box_mean
 from geomm.exemplars.variables import Variables, channel_owners
 from geomm.grid import Shape
 
-_CORNERS = 65_536
 # Mirror images stretch a small exemplar, but a little of them shows in realizations, as beds that
 # dip the wrong way. One of so many cells does without.
 _AMPLE = 2**18
@@ -186,6 +185,7 @@ def windows(
     *,
     even: bool = False,
     holding: bool = False,
+    corner_count: int = 65_536,
 ) -> Windows:
     """The windows of this shape in (*space, channels) exemplars, by their sizes or else `even`.
 
@@ -194,7 +194,7 @@ def windows(
     sizes = np.array([np.count_nonzero(~np.isnan(piece[..., 0])) for piece in pieces])
     shares = np.full(len(pieces), 1 / len(pieces)) if even else sizes / sizes.sum()
     held = _HELD * (holding and sizes.sum() >= _SPARING)
-    counts = np.ceil(_CORNERS * shares).astype(int)
+    counts = np.ceil(corner_count * shares).astype(int)
     tapers = _tapers(shape, seams)
     rimmed = [_with_rim(p, tapers, n, held, rng) for p, n in zip(pieces, counts, strict=True)]
     sides = np.max([cells.shape for cells, _ in rimmed], axis=0)

@@ -47,7 +47,6 @@ KINDS = {
 # The kinds that any other may have laid over it.
 OVERLAYS = ("sheets", "streaks")
 _LIMITS = {"sinuosity": (1, 3), "net_to_gross": (0.02, 0.8)}
-_TOLERANCE = 0.011
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,13 +108,13 @@ class Bodies:
         if not low <= float(value) <= high:
             raise GeommError(f"The {name} is from {low} to {high}, not {value}.")
 
-    def _checked_proportions(self) -> tuple[float, ...]:
+    def _checked_proportions(self, tolerance: float = 0.011) -> tuple[float, ...]:
         is_given = self.proportions is not None and np.size(self.proportions)
         given: Any = self.proportions if is_given else self.usual.proportions
         shares = np.ravel(given)
         is_list = shares.dtype.kind in "iuf" and 2 <= len(shares) <= len(self.usual.facies)
         if not is_list or not (
-            shares.min() >= 0 < shares[:2].min() and abs(shares.sum() - 1) <= _TOLERANCE
+            shares.min() >= 0 < shares[:2].min() and abs(shares.sum() - 1) <= tolerance
         ):
             raise GeommError(
                 f"The bodies' proportions are those of {', '.join(self.usual.facies)}, or of the "

@@ -18,7 +18,6 @@ STREBELLE_URL = (
     f"b2339532f782363cf4eea13a483cf74aa80f7831/MPS_book_data/Part2/{STREBELLE_FILE}"
 )
 STREBELLE_SHA256 = "c14e96d9e0a8f25f4c5c812005ee7a8037b684c99497a76521b829f0e497c0f1"
-_RETRIES = 2
 
 
 def channel_network(size: int = 256, seed: int = 4) -> np.ndarray:
@@ -84,7 +83,7 @@ def meanders(size: int = 500, seed: int = 1) -> np.ndarray:
     return (distance <= 2.9).astype(np.int8)
 
 
-def _strebelle() -> Grid:
+def _strebelle(retries: int = 2) -> Grid:
     """Strebelle's (2002) channels, from the folder GEOMM_DATA or downloaded once."""
     folder = os.environ.get("GEOMM_DATA")
     if folder and (local := Path(folder, STREBELLE_FILE).expanduser()).is_file():
@@ -95,7 +94,7 @@ def _strebelle() -> Grid:
             "",
             registry={STREBELLE_FILE: f"sha256:{STREBELLE_SHA256}"},
             urls={STREBELLE_FILE: STREBELLE_URL},
-            retry_if_failed=_RETRIES,
+            retry_if_failed=retries,
         ).fetch(STREBELLE_FILE)
     except (OSError, ValueError) as error:
         cause = "its checksum is wrong" if type(error) is ValueError else type(error).__name__

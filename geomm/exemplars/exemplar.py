@@ -36,7 +36,6 @@ MAX_CHANNELS = 128
 MIN_SIDE = 8
 # The cells without data between several exemplars, which is the longest lag of any statistic.
 _GUTTER = 64
-_FEW_LAYERS = 4
 
 
 def side_by_side(arrays: Sequence[np.ndarray], gutter: int, ndim: int) -> np.ndarray:
@@ -134,14 +133,14 @@ def split_trend(exemplar: Exemplar, trend: Any) -> tuple[Exemplar, Any]:
 Source = Exemplar | Grid | np.ndarray | PathLike
 
 
-def is_several(source: Source | Sequence[Source]) -> bool:
+def is_several(source: Source | Sequence[Source], few_layers: int = 4) -> bool:
     """A list of arrays of one shape is the layers of a volume, as it is to NumPy."""
     if not isinstance(source, list | tuple):
         return False
     if any(isinstance(item, Exemplar | Grid | str | os.PathLike) for item in source):
         return True
     shapes = [item.shape for item in source if isinstance(item, np.ndarray) and item.ndim > 1]
-    if 1 < len(shapes) <= _FEW_LAYERS and len(set(shapes)) == 1:
+    if 1 < len(shapes) <= few_layers and len(set(shapes)) == 1:
         warn(
             f"The list of {len(shapes)} arrays is read as one array. For several exemplars, make "
             "each a geomm.Grid."

@@ -6,10 +6,8 @@ import scipy
 from geomm.field.target import FieldPlace, Target
 from geomm.io.fields.geometry import PINCHED, Field
 
-_AT_ONCE = 2**24
 
-
-def _beside(field: Field, axis: int) -> tuple[np.ndarray, list[np.ndarray]]:
+def _beside(field: Field, axis: int, at_once: int = 2**24) -> tuple[np.ndarray, list[np.ndarray]]:
     """The columns with a fault on their far side along y or x, and the pairs that meet there."""
     low, high = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
     corners = [((1, i), (0, i)) if axis == 2 else ((i, 1), (i, 0)) for i in (0, 1)]
@@ -18,7 +16,7 @@ def _beside(field: Field, axis: int) -> tuple[np.ndarray, list[np.ndarray]]:
     faulted[low[1:]] = np.any([np.abs(a - b).max(axis=0) > PINCHED for a, b in edges], axis=0)
     ys, xs = np.nonzero(faulted)
     pairs = []
-    step = 1 + _AT_ONCE // field.shape[0] ** 2
+    step = 1 + at_once // field.shape[0] ** 2
     for y, x in ((ys[i : i + step], xs[i : i + step]) for i in range(0, len(ys), step)):
         meet = np.zeros((field.shape[0], field.shape[0], len(y)), bool)
         for a, b in ((a[:, None, y, x], b[None, :, y, x]) for a, b in edges):

@@ -15,8 +15,6 @@ from geomm.io.units import METRES, unit_of_crs
 
 # It keeps a point on a cell's lower face inside it, in spite of rounding.
 _FACE_ALLOWANCE = 1e-7
-# Samples of a well that are at most so many cells apart are a log, and hold between them.
-_LOG_STEP = 2
 
 
 class Pieces(NamedTuple):
@@ -100,15 +98,18 @@ def _in_box(points: Points, rows: np.ndarray, target: Target, skip: bool, what: 
     return Pieces(cells.astype(int), rows[inside], weights[inside])
 
 
-def _neighbours(places: np.ndarray, wells: np.ndarray) -> np.ndarray:
-    """(n, 2) rows that follow each other in a well: as listed, or by height if that is shorter."""
+def _neighbours(places: np.ndarray, wells: np.ndarray, log_step: int = 2) -> np.ndarray:
+    """(n, 2) rows that follow each other in a well: as listed, or by height if that is shorter.
+
+    Samples at most `log_step` cells apart are a log, and hold between them.
+    """
     orders = np.argsort(wells, kind="stable"), np.lexsort((places[:, -1], wells))
     same = np.diff(wells[orders[0]]) == 0
     pairs = [np.column_stack([order[:-1], order[1:]])[same] for order in orders]
     steps = [np.linalg.norm(places[pair[:, 0]] - places[pair[:, 1]], axis=1) for pair in pairs]
     owner = wells[pairs[0][:, 0]]
     shuffled = (np.bincount(owner, steps[0] - steps[1] * (1 + _FACE_ALLOWANCE)) > 0)[owner]
-    near = np.where(shuffled, steps[1], steps[0]) <= _LOG_STEP
+    near = np.where(shuffled, steps[1], steps[0]) <= log_step
     return np.where(shuffled[:, None], pairs[1], pairs[0])[near]
 
 
@@ -308,7 +309,7 @@ def logs_of(points: Points, variables: Variables) -> np.ndarray:
     return logs
 
 
-def _fault(variable: Variable, values: np.ndarray) -> tuple[int, str] | None:
+def _problem(variable: Variable, values: np.ndarray) -> tuple[int, str] | None:
     """The first value that the variable cannot have, and why."""
     if variable.codes:
         wrong = ~np.isin(values, variable.codes)
@@ -363,8 +364,10 @@ def _from_points(
     columns = []
     merged = 0
     for variable, column in zip(variables, values[pieces.rows].T, strict=True):
-        if fault := _fault(variable, column):
-            raise GeommError(f"Hard data, {row_name(points, pieces.rows[fault[0]])}: {fault[1]}")
+        if problem := _problem(variable, column):
+            raise GeommError(
+                f"Hard data, {row_name(points, pieces.rows[problem[0]])}: {problem[1]}"
+            )
         _check_agreement(points, pieces, which, column, on_field)
         columns.append(blocked(which, column, pieces.weights, bool(variable.codes)))
         merged += np.less(*extremes(which, column, len(firsts))).sum()
@@ -394,9 +397,9 @@ def _from_grid(source: Grid | np.ndarray, variables: Variables, target: Target) 
     for index, (variable, column) in enumerate(zip(variables, values.T, strict=True)):
         legend = source.legend(index) if isinstance(source, Grid) else {}
         column[:] = in_codes_of(variable, column, legend, "Hard data")
-        if fault := _fault(variable, column):
-            cell = tuple(cells[fault[0]][::-1].tolist())
-            raise GeommError(f"Hard data, the cell {cell} (x first): {fault[1]}")
+        if problem := _problem(variable, column):
+            cell = tuple(cells[problem[0]][::-1].tolist())
+            raise GeommError(f"Hard data, the cell {cell} (x first): {problem[1]}")
     rows = np.asarray(np.ravel_multi_index(tuple(cells.T), shape))
     return Located(cells, values, rows % (shape[-2] * shape[-1]), rows)
 

@@ -175,19 +175,19 @@ def _runs(keyword: str, text: str) -> tuple[np.ndarray, np.ndarray]:
 
 def numbers(keyword: str, body: str, count: int) -> np.ndarray | None:
     """A keyword's numbers, in which n*v stands for n of v, or None if there are over `count`."""
-    parts, filled, fault = [np.empty(0)], 0, None
+    parts, filled, first_error = [np.empty(0)], 0, None
     for match in _CHUNK.finditer(body, 0, body.find("/") if "/" in body else len(body)):
         try:
             values, repeats = _runs(keyword, match[0])
         except _NoNumber as error:  # A keyword of another length may hold anything.
             values, repeats = _runs(keyword, re.sub(r"[^\s*]*(?=\s|$)(?<=\S)", "0", match[0]))
-            fault = fault or error
+            first_error = first_error or error
         if (filled := filled + int(repeats.sum())) > count:
             return None
         parts.append(values.repeat(repeats))
-    if fault and filled == count:
-        raise fault
-    return None if fault else np.concatenate(parts)
+    if first_error and filled == count:
+        raise first_error
+    return None if first_error else np.concatenate(parts)
 
 
 class Edit(NamedTuple):

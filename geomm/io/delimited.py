@@ -15,10 +15,9 @@ Row = tuple[int, list[str]]
 # A well called #1 and a spreadsheet's error are cells, and not comments.
 _COMMENT = re.compile(r"\s*(sep=|```|#(?!\d|DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?))", re.IGNORECASE)
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|] *)"([^"]|"")*$')
-_SAMPLE, _LONGEST_CELL = 20, 50
 
 
-def _lines(text: str) -> list[tuple[int, str]]:
+def _lines(text: str, longest_cell: int = 50) -> list[tuple[int, str]]:
     """The numbered lines that hold anything. A quoted cell may run on over several."""
     lines = text.split("\n")
     numbered = []
@@ -27,7 +26,7 @@ def _lines(text: str) -> list[tuple[int, str]]:
         line = lines[index]
         end = index
         if line.count('"') % 2 and _OPEN_QUOTE.search(line[-2000:]):
-            later = range(index + 1, min(index + _LONGEST_CELL, len(lines)))
+            later = range(index + 1, min(index + longest_cell, len(lines)))
             end = next((i for i in later if lines[i].count('"') % 2), index)
         if line.strip(' \t,;|"'):
             numbered.append((index + 1, " ".join(lines[index : end + 1])))
@@ -60,11 +59,11 @@ def _separator(lines: list[tuple[int, str]]) -> str:
     return " " if (best == "," or not numbers(best)) and numbers(" ") > numbers(best) else best
 
 
-def split_rows(text: str, notes: list[str] | None = None) -> list[Row]:
+def split_rows(text: str, notes: list[str] | None = None, sampled_lines: int = 20) -> list[Row]:
     """The line number and cells of each row. Comments among the rows go into the `notes`."""
     lines = _lines(text)
     plain = [line for line in lines if not _COMMENT.match(line[1])]
-    separator = _separator(plain[-_SAMPLE:])
+    separator = _separator(plain[-sampled_lines:])
     rows = list[Row]()
     last = split_cells(*plain[-1], separator) if plain else []
     for number, line in lines:

@@ -15,7 +15,6 @@ from geomm.grid import Grid, as_volume, from_volume
 from geomm.io.extras import decoding
 
 RGB = ("R", "G", "B")
-_MAX_COLOURS = 64
 # How far a colour may be from a facies' own or from a blend of two, without loss and in a JPEG.
 _EXACT_TOLERANCE, _LOSSY_TOLERANCE = 3, 20
 
@@ -107,7 +106,9 @@ def unblurred(
     return facies[labels]
 
 
-def from_colours(rgba: np.ndarray, *, lossy: bool = False, exact: bool = False) -> Grid:
+def from_colours(
+    rgba: np.ndarray, *, lossy: bool = False, exact: bool = False, most_colours: int = 64
+) -> Grid:
     """Grey levels, facies for a few colours, or else three variables. Transparent is no data."""
     rgb = rgba[..., :3].astype(np.int32)
     notes = []
@@ -125,7 +126,7 @@ def from_colours(rgba: np.ndarray, *, lossy: bool = False, exact: bool = False) 
             f"its {before:,} colours are {len(colours)} facies with blurred contacts, and were "
             "merged; colours=exact keeps them all"
         )
-    few = len(colours) <= _MAX_COLOURS
+    few = len(colours) <= most_colours
     if not few and np.ptp(colours, axis=1).any():
         return Grid(rgb if seen.all() else np.where(seen[..., None], rgb, np.nan), RGB)
     # A colour's code is its grey level, so that a picture gives the same facies in every mode.

@@ -18,8 +18,6 @@ from geomm.io.lattices import regular_axis
 from geomm.place import Place
 from geomm.resources import check_memory
 
-_HEADER_BYTES = 4096
-
 
 def _spaced(numbers: tuple[float, ...]) -> str:
     return " ".join(map(str, numbers))
@@ -81,10 +79,10 @@ def write_legacy_vtk(file: IO[bytes], grid: Grid) -> None:
         file.write(values[..., column].astype(">f8").tobytes() + b"\n")
 
 
-def _declared(path: Path) -> list[int]:
+def _declared(path: Path, header_bytes: int = 4096) -> list[int]:
     """The points along each axis that the header declares."""
     with path.open("rb") as file:
-        head = file.read(_HEADER_BYTES).decode("latin-1")
+        head = file.read(header_bytes).decode("latin-1")
     if match := re.search(r'WholeExtent="([-\d\s]{1,200})"', head):
         ends = [int(word) for word in match[1].split()]
         return [high - low + 1 for low, high in zip(ends[::2], ends[1::2], strict=True)]
@@ -124,10 +122,10 @@ def read_vtk(path: Path) -> Grid:
         else:
             kind = "ImageData" if path.suffix.lower() == ".vti" else "RectilinearGrid"
             reader = getattr(require("vtkmodules.vtkIOXML"), f"vtkXML{kind}Reader")()
-        faults: list[str] = []
+        errors: list[str] = []
         for event in (core.vtkCommand.ErrorEvent, core.vtkCommand.WarningEvent):
             for source in (reader, reader.GetExecutive()):
-                source.AddObserver(event, lambda _, name: faults.append(name))
+                source.AddObserver(event, lambda _, name: errors.append(name))
         reader.SetFileName(str(path))
         reader.Update()
         image = reader.GetOutput()
@@ -135,7 +133,7 @@ def read_vtk(path: Path) -> Grid:
         on_cells = image.GetCellData().GetNumberOfArrays() > 0
         data = image.GetCellData() if on_cells else image.GetPointData()
         arrays = [a for i in range(data.GetNumberOfArrays()) if (a := data.GetArray(i)) is not None]
-        if faults or not arrays:
+        if errors or not arrays:
             raise GeommError("it is damaged, or holds no array of numbers.")
         shape = [max(1, n - on_cells) for n in image.GetDimensions()[::-1]]
         columns = [support.vtk_to_numpy(array).reshape(*shape, -1) for array in arrays]

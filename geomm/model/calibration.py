@@ -18,7 +18,6 @@ SEED = 2**31 - 1
 # The first shares no factor with any stride, so every place in the lattice is seen. In 3D it runs
 # through the flattened cells, since every fifth layer can be in step with the beds.
 _THINNING, _FLAT_THINNING = 5, 23
-_MAX_VALUES = 2**21
 
 
 class Calibration(struct.PyTreeNode):
@@ -74,11 +73,13 @@ def _thinned(image: np.ndarray) -> np.ndarray:
     return image[::_THINNING, ::_THINNING].copy()
 
 
-def tables_for(variables: Variables, images: Iterable[np.ndarray]) -> tuple[np.ndarray, ...]:
+def tables_for(
+    variables: Variables, images: Iterable[np.ndarray], most_values: int = 2**21
+) -> tuple[np.ndarray, ...]:
     """`Calibration.tables` for images of uncalibrated logits."""
     channels = channel_count(variables)
     tables = []
-    logits = np.reshape(list(map(_thinned, images)), (-1, channels))[: _MAX_VALUES // channels]
+    logits = np.reshape(list(map(_thinned, images)), (-1, channels))[: most_values // channels]
     for variable, span in spans(variables):
         if variable.codes:
             tables.append(proportion_bias(logits[:, span], variable.proportions))

@@ -316,7 +316,6 @@ class Field(Direct):
 
 # For 2D and 3D: each level's width in eighths of the setting, and its residual blocks.
 _FIELD_LEVELS = {2: ((8, 6, 3), (2, 2, 1)), 3: ((8, 5, 3), (1, 1, 1))}
-_SMALLEST_PAPER_SIDE = 8
 
 
 def _field(brief: Brief) -> Field:
@@ -329,7 +328,7 @@ def _field(brief: Brief) -> Field:
     return Field(FieldNetwork(scales.nugget, widths, blocks, factors, coarsening, latent))
 
 
-def _paper(brief: Brief) -> Paper | Own:
+def _paper(brief: Brief, smallest_side: int = 8) -> Paper | Own:
     config = brief.config
     shape = brief.shape
     side = brief.shape[0]
@@ -341,7 +340,7 @@ def _paper(brief: Brief) -> Paper | Own:
         network = OwnNetwork(channels, shape, latents, title_of(module), module)
         network.check()
         return Own(network)
-    if shape != (side, side) or side < _SMALLEST_PAPER_SIDE or side & (side - 1):
+    if shape != (side, side) or side < smallest_side or side & (side - 1):
         raise GeommError(
             "The paper's network makes 2D squares whose side is a power of two, such as 256 or "
             f"512, not {describe_size(shape)}. The fast preset makes any size."

@@ -28,7 +28,6 @@ SHA256 = {
     "wells/WI_2.w": "f29ea8c16b3ea26524791a1d157c37990fc2057c9f5ed2ca3b55d50c2fab4c92",
     "wells/WI_3.w": "8890505059f1f81cb6376826481af42b64e6ebe9a1b199cafabb3d3b95583b7b",
 }
-_RETRIES = 2
 
 
 def _url(name: str) -> str:
@@ -36,11 +35,11 @@ def _url(name: str) -> str:
     return f"{URL}{folder}/{Path(name).name}"
 
 
-def fetch(folder: Path) -> None:
+def fetch(folder: Path, retries: int = 2) -> None:
     """Into the folder, from reek/ in GEOMM_DATA or else downloaded once, with checksums."""
     urls = {name: _url(name) for name in SHA256}
     cache = pooch.create(
-        pooch.os_cache("geomm") / "reek", "", registry=SHA256, urls=urls, retry_if_failed=_RETRIES
+        pooch.os_cache("geomm") / "reek", "", registry=SHA256, urls=urls, retry_if_failed=retries
     )
     for name in (name for name in SHA256 if not (folder / name).exists()):
         given = os.environ.get("GEOMM_DATA")

@@ -20,7 +20,6 @@ from geomm.stats import Codes
 
 # Near an edge or a gap, a channel may end for want of data.
 _RIM = 8
-_PER_CELLS = 10_000
 # The neighbours of a cell, in their order round it.
 _RING = ((0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1))
 
@@ -44,7 +43,9 @@ def _counts(layer: np.ndarray, code: float) -> tuple[int, ...]:
     return (arms == 1).sum(), (arms > 2).sum(), clear.sum(), crossing.sum(), channel.sum()
 
 
-def channel_scores(real: np.ndarray, ensemble: np.ndarray, code: float) -> dict[str, float]:
+def channel_scores(
+    real: np.ndarray, ensemble: np.ndarray, code: float, per_cells: int = 10_000
+) -> dict[str, float]:
     """The figures of one facies in two stacks of grids, as far as they can be counted."""
     figures = []
     for grids in (real, ensemble):
@@ -52,19 +53,20 @@ def channel_scores(real: np.ndarray, ensemble: np.ndarray, code: float) -> dict[
         ends, junctions, cells, crossing, channel = np.sum([_counts(g, code) for g in layers], 0)
         if not cells or not channel:
             return {}
-        figures.append((_PER_CELLS * ends / cells, junctions / cells, crossing / channel))
+        figures.append((per_cells * ends / cells, junctions / cells, crossing / channel))
     (real_ends, *of_real), (ends, *made) = figures
     ratios = zip(("junctions", "through"), made, of_real, strict=True)
     return {"ends": ends, "real_ends": real_ends} | {name: a / b for name, a, b in ratios if b}
 
 
 _SIDE = {2: 64, 3: 14}
-# Up to this many cells in a face, a banded factorisation is the faster.
-_WIDEST_BAND = 256
 
 
-def steady_heads(k: np.ndarray) -> np.ndarray:
-    """Darcy flow by finite volumes: a head of 1 on the first face of axis 0, and 0 on the last."""
+def steady_heads(k: np.ndarray, widest_band: int = 256) -> np.ndarray:
+    """Darcy flow by finite volumes: a head of 1 on the first face of axis 0, and 0 on the last.
+
+    Up to the `widest_band` of cells in a face, a banded factorisation is the faster.
+    """
     index = np.arange(k.size).reshape(k.shape)
     faces = [np.moveaxis(index, axis, 0) for axis in range(k.ndim)]
     low, high = (np.concatenate([f[ends].ravel() for f in faces]) for ends in np.s_[:-1, 1:])
@@ -75,7 +77,7 @@ def steady_heads(k: np.ndarray) -> np.ndarray:
     inflow[0] = 2 * k[0]
     outflow[-1] = 2 * k[-1]
     matrix = scipy.sparse.diags_array(links.sum(axis=1) + (inflow + outflow).ravel()) - links
-    if (band := k[0].size) <= _WIDEST_BAND:
+    if (band := k[0].size) <= widest_band:
         rows = np.zeros((band + 1, k.size))
         for step in {math.prod(k.shape[axis:]) for axis in range(1, k.ndim + 1)} | {0}:
             rows[step, : k.size - step] = matrix.diagonal(step)
@@ -296,7 +298,7 @@ def evaluate(
     Args:
         exemplar: Whatever `load_exemplar` takes or gives.
         realizations: A stack of grids.
-        unseen: A stack of other grids of the same rock, to score against instead. Copying the
+        unseen: A stack of other grids of the same geology, to score against instead. Copying the
             exemplar gains nothing then.
         model: A model of the default preset, whose denoiser gives the figure `feature_mmd`.
         channel: The code or name of the facies whose ends and junctions are counted. By default it

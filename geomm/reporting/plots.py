@@ -18,7 +18,6 @@ from geomm.io.pictures import RGB
 
 MAX_VARIABLES = 4
 _SHOWN = 4
-_MAX_SIDE = 1024
 _EARTH = ("#2f4b6e", "#f2c65b", "#c8553d", "#6fb09a", "#8d6bb1", "#d9d2c5", "#7a5232", "#e58fb5")
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -123,10 +122,10 @@ def _section(panel: Panel, axis: int) -> Panel:
     return panel._replace(title=title, grid=grid, cells=cells, values=values)
 
 
-def show(axes: Axes, panel: Panel) -> None:
+def show(axes: Axes, panel: Panel, most_side: int = 1024) -> None:
     """Draw a 2D panel with north up."""
     height, width = panel.grid.shape[:2]
-    step = math.ceil(max(height, width) / _MAX_SIDE)
+    step = math.ceil(max(height, width) / most_side)
     shown = panel.grid[::step, ::step]
     layout: Any = {"origin": "lower", "extent": (0, width, 0, height), "interpolation": "nearest"}
     image = axes.imshow(shown, **layout, **panel.style)

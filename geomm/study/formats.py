@@ -47,7 +47,6 @@ FORMATS = {
 # The formats that hold any property, and those that also hold the ones that vary within a facies.
 SIMULATORS = ("grdecl", "roff", "modflow")
 _CARRIERS = (*SIMULATORS, "gslib", "vtk")
-_HEADER_BYTES = 4096
 Arrays = Mapping[str, np.ndarray]
 
 
@@ -99,14 +98,14 @@ class Writer:
         extras = dict.fromkeys(SIMULATORS, {"properties": list(constants.items())})
         return {name: place | extras.get(name, {}) for name in self.names if name != "npy"}
 
-    def size(self, shape: Shape, properties: int) -> int:
+    def size(self, shape: Shape, properties: int, header_bytes: int = 4096) -> int:
         """About the most bytes that one realization's files take."""
         facies = sum(bool(v.codes) for v in self._variables)
         cells = math.prod(shape)
         pillars = math.prod(n + 1 for n in shape[-2:]) + 2 * shape[-1] * bool(self._place.section)
         others = len(self._variables) - facies + properties
         counts = (facies * cells, others * cells, *np.multiply((cells, pillars), not self._field))
-        total = sum(int(np.dot(FORMATS[name].sizes, counts)) + _HEADER_BYTES for name in self.names)
+        total = sum(int(np.dot(FORMATS[name].sizes, counts)) + header_bytes for name in self.names)
         return total + 4 * properties * cells * (not set(SIMULATORS) & set(self.names))
 
     def _grid(self, values: np.ndarray) -> Grid:

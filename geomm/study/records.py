@@ -202,9 +202,9 @@ def inherited(path: PathLike, changes: dict[str, Any], study_file: str | None) -
         if names[0] in _SAMPLED and names[-1] != "exemplar":
             now = _digest(path)
             if now is None or now != digests.get(_relative(path, run), now):
-                fault = "is not there" if now is None else "has changed since"
+                change = "is not there" if now is None else "has changed since"
                 raise GeommError(
-                    f"The run {run} took its {names[0]} from {path}, which {fault}. Give "
+                    f"The run {run} took its {names[0]} from {path}, which {change}. Give "
                     f"{names[0]} again, or none to go without."
                 )
         return path

@@ -27,7 +27,7 @@ from geomm.training import planning, steps
 from geomm.training.state import Problem, State, uncalibrated
 
 _PATCHES = "MMD² of the realizations' patches"
-_GAP = "error on held-back rock, over the rest's"
+_GAP = "error on the held-back part, over the rest's"
 # The columns of the history that are true values. The whole loss holds surrogates.
 _CURVES = (
     None,

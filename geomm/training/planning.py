@@ -54,7 +54,7 @@ class Design(NamedTuple):
         return self.brief.config
 
     def rehearse(self) -> Model:
-        """Try the calibration by shapes alone, so that no fault in it waits for the last step."""
+        """Try the calibration by shapes alone, so that no error in it waits for the last step."""
 
         def images(model: Model, n: int, shape: Shape, seed: int) -> np.ndarray:
             shapes = sampling.rehearse(model, Conditions.none(shape))

@@ -11,7 +11,6 @@ from geomm.paper.generators import FIELD, PAPER
 
 ARCHITECTURES = {"unet": UNET, "field": FIELD, "paper": PAPER}
 DEFAULT = "multipass"
-_LARGE = 2**17
 _NO_SIDE_LOSSES: dict[str, Any] = dict.fromkeys(SIDE_LOSSES, 0.0)
 
 
@@ -26,11 +25,11 @@ class Case(NamedTuple):
     exemplar_cells: int = 0
 
 
-def _multipass(case: Case, effort: str) -> dict[str, Any]:
+def _multipass(case: Case, effort: str, large: int = 2**17) -> dict[str, Any]:
     steps, width, batch, *_ = BUDGETS[effort, len(case.shape)]
     if len(case.shape) == 2 and case.channels > 1:  # Each step costs more.
         steps = 3 * steps // 4
-    if len(case.shape) == 2 and case.exemplar_cells >= _LARGE:  # It has more to teach.
+    if len(case.shape) == 2 and case.exemplar_cells >= large:  # It has more to teach.
         steps *= 2
     if case.controlled:
         steps = 3 * steps // 2

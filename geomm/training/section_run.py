@@ -71,7 +71,7 @@ class SectionRun:
             of_plane = shared | {"steps": max(1, round(steps)), "trend": trend} | _FIXED
             section = plane.exemplar
             design = planning.design(section, section.grid.shape, "multipass", of_plane)
-            # A slight turn in one plane is a fault in the others.
+            # A slight turn in one plane is a mistake in the others.
             designs[key] = design._replace(brief=design.brief._replace(warped=False))
         return [designs[key] for key in keys]
 

@@ -232,10 +232,6 @@ def from_corners(pillars: np.ndarray, depths: np.ndarray, active: np.ndarray) ->
     return xtgeo().Grid(lines, corners, active.astype(np.int32))
 
 
-# Layers that are further apart than this have a gap between them.
-_GAP = 0.01
-
-
 def read_roff_grid(path: Path) -> Field:
     """The geometry of a ROFF file, which has one."""
     library = xtgeo()
@@ -279,13 +275,15 @@ def write_geometry(file: IO[bytes], field: Field, form: str) -> None:
             shutil.copyfileobj(written, file)
 
 
-def corner_point(corners: grdecl.Corners, active: np.ndarray | None, crs: str = "") -> Field:
+def corner_point(
+    corners: grdecl.Corners, active: np.ndarray | None, crs: str = "", least_gap: float = 0.01
+) -> Field:
     """The grid of these corners and (k, j, i) active cells. Gaps between its layers are kept."""
     if (depths := corners.depths) is None:
         raise GeommError("its ZCORN does not have eight values for each cell.")
     nz, _, ny, _, nx, _ = depths.shape
     active = np.ones((nz, ny, nx), bool) if active is None else active
-    gaps = np.abs(depths[1:, 0] - depths[:-1, 1]).max(axis=(2, 4))[active[:-1]] > _GAP
+    gaps = np.abs(depths[1:, 0] - depths[:-1, 1]).max(axis=(2, 4))[active[:-1]] > least_gap
     step = 2 if gaps.any() else 1
     faces = depths.reshape(2 * nz, ny, 2, nx, 2)
     levels = faces if gaps.any() else np.concatenate([depths[:, 0], depths[-1:, 1]])

@@ -227,11 +227,6 @@ def frame_of(table: Table, legend: dict[str, float], columns: Sequence[str], alo
     return frame
 
 
-_LISTED = 5
-# A survey may start so far from the head that a table gives, as from another slot.
-_SAME_HEAD = 100
-
-
 def _key(name: str) -> str:
     """Files spell one name with other cases, spaces, dashes and slashes."""
     return re.sub(r"[\W_]+", " ", re.sub(r"(?<=\D)(?=\d)", " ", name.lower())).strip()
@@ -343,8 +338,13 @@ def _subsea(station: Columns, md: np.ndarray) -> np.ndarray | None:
     return _downward(md, station[kind] * (-1 if kind == "z" else 1)) if kind else None
 
 
-def _offsets(station: Columns, head: Columns, md: np.ndarray) -> np.ndarray | None:
-    """(n, 2) steps east and north of the head. A survey's x and y may count from there."""
+def _offsets(
+    station: Columns, head: Columns, md: np.ndarray, same_head: int = 100
+) -> np.ndarray | None:
+    """(n, 2) steps east and north of the head. A survey's x and y may count from there.
+
+    A survey may start `same_head` away from the head that a table gives, as from another slot.
+    """
     if "x" not in station:
         return np.stack([station["dx"], station["dy"]], 1) if {"dx", "dy"} <= set(station) else None
     plan = np.stack([station["x"], station["y"]], 1)
@@ -353,7 +353,7 @@ def _offsets(station: Columns, head: Columns, md: np.ndarray) -> np.ndarray | No
     from_head, from_zero = (np.linalg.norm(plan[start] - zero) for zero in (place, 0))
     if head["x"] is station["x"] and not from_zero:
         raise GeommError("a survey starts at 0, as offsets do, and no table of heads places it.")
-    if min(from_head, from_zero) > md[start] + _SAME_HEAD:
+    if min(from_head, from_zero) > md[start] + same_head:
         raise GeommError("a survey starts neither at its well's head, nor at 0 as offsets do.")
     return plan - place if from_head <= from_zero else plan
 
@@ -395,7 +395,7 @@ def _kind(frame: Frame, several: bool) -> str:
     return "paths" if {"md", "depth"} & roles and (angles or points) and not logged else "logs"
 
 
-def place_logs(frames: dict[str, Frame]) -> list[tuple[Frame, Samples]]:
+def place_logs(frames: dict[str, Frame], most_listed: int = 5) -> list[tuple[Frame, Samples]]:
     """The samples of each table of logs, in the order of its rows."""
     several = len(frames) > 1 and any("x" not in f.place or not f.values for f in frames.values())
     kinds = {name: _kind(frame, several) for name, frame in frames.items()}
@@ -421,7 +421,9 @@ def place_logs(frames: dict[str, Frame]) -> list[tuple[Frame, Samples]]:
         raise GeommError("it has no log: only the wells' heads or paths.")
     logged = {_key(w) for name, f in logs.items() for w in (*f.wells, name.rpartition(".")[0])}
     if idle := sorted((heads.keys() | paths.keys()) - logged):
-        placed[0][0].notes.append(f"{len(idle)} well(s) have no log: {', '.join(idle[:_LISTED])}")
+        placed[0][0].notes.append(
+            f"{len(idle)} well(s) have no log: {', '.join(idle[:most_listed])}"
+        )
     return placed
 
 

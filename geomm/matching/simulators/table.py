@@ -134,8 +134,8 @@ def _rows(table: Table, needed: tuple[str, ...]) -> tuple[list[Row], dict[str, s
             when = _time(cells.get("time", "").strip(), heading == "date", forms)
             unit = units.stated(cells.get("unit", "")) or stated["value"]
             rows.append(Row(name, when, value, error, (x, y, z), unit))
-        except GeommError as fault:
-            raise GeommError(f"line {line}: {fault}") from None
+        except GeommError as error:
+            raise GeommError(f"line {line}: {error}") from None
     return rows, stated
 
 
