@@ -7,7 +7,7 @@ import fields
 import numpy as np
 import pytest
 from scipy import stats
-from support import STREAKS, STREAKS_MODEL, blobs
+from support import MIXED, STREAKS, STREAKS_MODEL, blobs
 
 import geomm
 from experiments import gen, sample
@@ -49,7 +49,7 @@ def test_a_zone_with_too_little_shale_fails_by_name(rng):
     shale = f"{(grids[:, 48:] == -1).mean():.1%}"
     assert check.passed is False and check.table.failed == [2, 3]
     assert check.table.rows[2] == ["2", "-1", f"{(blobs((200, 200)) == -1).mean():.1%}", "", shale]
-    assert "of 2" in str(check) and str(check).startswith("FAILED")
+    assert "of zone 2" in str(check) and str(check).startswith("FAILED")
 
 
 def test_a_few_wells_do_not_excuse_wrong_shares_and_soft_data_do(rng):
@@ -227,6 +227,23 @@ def test_the_page_steps_through_realizations_offline_and_names_stay_text(run, tm
             page.locator("#view").select_option(view)
             assert page.evaluate(cells, ["map", 32, 32])[0][0] == 0, view
     assert not events
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*FAILED")
+@pytest.mark.parametrize("seed", range(4))
+def test_any_small_masked_study_gets_its_report(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    shape = [(1, 9), (16, 20), (3, 2), (9, 7)][seed]
+    mask = rng.random(shape) < 0.7
+    mask[0, 0] = True
+    zones = np.where(mask, 1 + rng.integers(2, size=shape), 3)
+    keys = {"size": shape, "mask": mask, "zones": zones, "cross_zones": True, "samples": 1 + seed}
+    rock = {"PORO": {"mean": 0.2, "deviation": 0.01 * (seed % 2), "range": 3}}
+    results = geomm.Study.of_run(MIXED, rock=rock, **keys).sample(tmp_path, progress=False)
+    table = results.checks[0].table
+    assert {row[0] for row in table.rows} == {str(zone) for zone in np.unique(zones[mask])}
+    assert "nan" not in str(table) and (tmp_path / "report.html").exists()
 
 
 @pytest.mark.parametrize("command", [gen, sample])

@@ -48,8 +48,8 @@ class Check(NamedTuple):
         return {True: "ok", False: "FAILED", None: "not judged"}[self.passed]
 
     def __str__(self) -> str:
-        advice = f" {self.reference} {self.remedy}" * (self.passed is False)
-        return f"{self.verdict}: {self.topic}. {self.finding}{advice}".strip()
+        remedy = self.remedy * (self.passed is False)
+        return f"{self.verdict}: {self.topic}. {self.finding} {self.reference} {remedy}".strip()
 
 
 class _Row(NamedTuple):
@@ -76,7 +76,7 @@ def _worst(topic: str, header: list[str], rows: list[_Row], remedy: str, free: s
     table = Table(topic, header, [row.cells for row in rows], failed)
     judged = [row for row in rows if not math.isnan(row.error)]
     if not judged:
-        return Check(topic, None, free, "The table has the figures.", table=table)
+        return Check(topic, None, free, "The report has the figures.", table=table)
     worst = max(judged, key=lambda row: row.error)
     start = f"{len(failed)} of {len(judged)} are off." if failed else f"All {len(judged)} fit."
     finding = f"{start} Furthest off, {worst.finding}."
@@ -154,7 +154,7 @@ def _share_rows(outcome: Outcome, variable: Variable, zone: Zone) -> Iterator[_R
         yield _Row(
             [zone.name, title, f"{asked[i]:.1%}", in_wells, f"{realized[i]:.1%}"],
             errors[i] + 1e-3 * abs(realized[i] - asked[i]),  # Among equals the largest is worst.
-            f"facies {title} fills {realized[i]:.1%} of {zone.name}",
+            f"facies {title} fills {realized[i]:.1%} of {zone.title}",
             f"{source} {asked[i]:.1%}" + f", and the wells have {in_wells}" * bool(in_wells),
         )
 
@@ -209,7 +209,7 @@ def _size_rows(
         yield _Row(
             [zone.name, title, worded(made), "" if zone.real is None else worded(real)],
             error,
-            f"facies {title} in {zone.name} measures {worded(made)}",
+            f"facies {title} in {zone.title} measures {worded(made)}",
             f"On such cells the exemplar has {worded(real)}",
         )
 
@@ -230,7 +230,8 @@ def _by_zone(outcome: Outcome) -> Iterator[Check]:
     axes = ", ".join("xyz"[axis] for axis in outcome.conditions.target.place.axes)
     header = ["Zone", "Facies", f"Mean length along {axes}", "In the exemplar"]
     remedy = f"Proportions far from the exemplar's change its bodies. {_LONGER}"
-    free = "Controls change the sizes, or too few bodies can be compared with the exemplar's."
+    free = "Controls change them, or too few can be compared."
+    free = free if outcome.exemplar else "The model's folder does not hold its exemplar."
     yield _worst("Sizes of the bodies", header, sizes, remedy, free)
 
 
@@ -310,7 +311,7 @@ _LIMITS = {
     "connectivity": _Limit(0, 0.35, "Connections", "The error of the connectivity", _LONGER),
     "pattern_fine": _Limit(0, 0.05, "Contacts", "The divergence of small patterns", _LONGER),
     "bodies": _Limit(0.4, 3, "Bodies", "Their number over the exemplar's", _LONGER),
-    "diversity": _Limit(0.85, 2, "Diversity", "The difference between realizations", _ALIKE),
+    "diversity": _Limit(0.85, 2, "Diversity", "That of the realizations", _ALIKE),
     "histogram_ks": _Limit(0, 0.06, "Histogram", "Its Kolmogorov distance", _STATIONARY),
     "variogram": _Limit(0, 0.2, "Variogram", "Its error over the sill", _STATIONARY),
 }

@@ -16,6 +16,8 @@ from geomm.model.model import Model
 from geomm.properties.rock import Rock
 from geomm.reporting.volumes import Volumes
 
+_WHOLE = "whole grid"
+
 
 def thinning(shape: Shape, cells: int = 2**18) -> Any:
     """Every layer, and so few of its rows and columns that about so many cells are left."""
@@ -93,6 +95,10 @@ class Zone(NamedTuple):
     real: np.ndarray | None
     real_cell: CellSize
 
+    @property
+    def title(self) -> str:
+        return f"zone {self.name}" if self.name != _WHOLE else "the grid"
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Outcome:
@@ -168,7 +174,7 @@ class Outcome:
         cells, values = self.conditions.cells, self.conditions.values
         for number, box in boxes(labels, active).items():
             if number >= 0:
-                name = self.zones.names[number] if self.zones else "the grid"
+                name = self.zones.names[number] if self.zones else _WHOLE
                 own = (labels == number) & active
                 cell = self.cell_size(own)
                 logged = np.zeros(0) if cells is None else values[own[*cells.T], index]

@@ -57,7 +57,7 @@ def _of_ensemble(outcome: Outcome, most: int = 12) -> Iterator[tuple[str, dict[s
     for name in outcome.properties[0] if outcome.properties else ():
         grids = np.array([each[name] for each in outcome.properties])
         if np.nanmax(grids) > np.nanmin(grids):
-            variable = infer_variable(name, grids[0], "continuous")
+            variable = infer_variable(name, grids, "continuous")
             yield name, _coloured(grids, variable, plots.style(variable))
     if (facies := facies_index(outcome.variables)) is not None and outcome.counts is not None:
         counts = outcome.counts[:, *picks]
