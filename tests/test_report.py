@@ -12,7 +12,7 @@ from support import MIXED, STREAKS, STREAKS_MODEL, blobs
 import geomm
 from experiments import gen, sample
 from geomm.conditioning.conditions import Conditions
-from geomm.conditioning.proportions import proportion_bias
+from geomm.conditioning.proportions import meet_proportions, proportion_bias
 from geomm.conditioning.request import Request
 from geomm.reporting import checks
 from geomm.reporting.outcome import Outcome, asked_shares
@@ -87,6 +87,13 @@ def test_a_facies_without_a_share_keeps_no_cell(rng, shares):
     biased = logits + proportion_bias(logits, shares)
     facies = biased.argmax(axis=1) if len(shares) > 2 else 1 * (biased[:, 0] >= 0)
     assert (facies != shares.index(0)).all()
+
+
+def test_a_share_of_less_than_half_a_cell_is_none(rng):
+    variables = geomm.load_exemplar(blobs(codes=(0, 1, 2))).variables
+    conditions = Conditions.none((20, 20)).replace(proportions=np.array([0.6, 0.4 - 1e-6, 1e-6]))
+    meet_proportions(variables, conditions, logits := rng.normal(size=(20, 20, 3)))
+    assert logits.argmax(axis=-1).max() == 1
 
 
 def test_channel_figures_are_of_the_main_net_facies_or_of_the_one_that_is_named():

@@ -143,7 +143,8 @@ def meet_proportions(
             counted = counted & free
             wanted = wanted / max(wanted.sum(), 1e-9)
         if counted.any():
-            part[zone] += proportion_bias(part[counted], wanted.clip(0, 1))
+            wanted = np.where(wanted * counted.sum() < 0.5, 0, wanted.clip(0, 1))
+            part[zone] += proportion_bias(part[counted], wanted)
 
 
 def warn_of_wells(variables: Variables, conditions: Conditions, numbered: bool) -> None:

@@ -229,7 +229,9 @@ def _by_zone(outcome: Outcome) -> Iterator[Check]:
     yield _worst("Shares of the facies", header, shares, remedy, free)
     axes = ", ".join("xyz"[axis] for axis in outcome.conditions.target.place.axes)
     header = ["Zone", "Facies", f"Mean length along {axes}", "In the exemplar"]
-    remedy = f"Proportions far from the exemplar's change its bodies. {_LONGER}"
+    remedy = _LONGER
+    if outcome.conditions.proportions is not None:
+        remedy = "Proportions change the bodies, so use an exemplar with about those proportions."
     free = "Controls change them, or too few can be compared."
     free = free if outcome.exemplar else "The model's folder does not hold its exemplar."
     yield _worst("Sizes of the bodies", header, sizes, remedy, free)
