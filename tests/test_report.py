@@ -85,15 +85,15 @@ def test_a_trend_asks_for_the_exemplars_shares_in_each_zone():
 def test_a_facies_without_a_share_keeps_no_cell(rng, shares):
     logits = rng.normal(size=(500, len(shares) if len(shares) > 2 else 1)).astype(np.float32)
     biased = logits + proportion_bias(logits, shares)
-    facies = biased.argmax(axis=1) if len(shares) > 2 else 1 * (biased[:, 0] >= 0)
-    assert (facies != shares.index(0)).all()
+    scores = biased if len(shares) > 2 else biased * (0, 1)
+    assert (scores.max(axis=1) - scores[:, shares.index(0)]).min() > 0.1  # It is not even a tie.
 
 
 def test_a_share_of_less_than_half_a_cell_is_none(rng):
     variables = geomm.load_exemplar(blobs(codes=(0, 1, 2))).variables
     conditions = Conditions.none((20, 20)).replace(proportions=np.array([0.6, 0.4 - 1e-6, 1e-6]))
     meet_proportions(variables, conditions, logits := rng.normal(size=(20, 20, 3)))
-    assert logits.argmax(axis=-1).max() == 1
+    assert (logits.max(axis=-1) - logits[..., 2]).min() > 0.1
 
 
 def test_channel_figures_are_of_the_main_net_facies_or_of_the_one_that_is_named():
