@@ -141,8 +141,8 @@ def test_mixed_variables_in_a_thin_3d_grid_with_a_hole():
     wells = geomm.Points([[4.5, 5.5, z] for z in range(3)], [[10, 0.5], [10, 0.7], [-1, np.nan]])
     column = geomm.sample(model, 1, hard_data=wells)[0, :, 5, 4]
     assert column[:, 0].tolist() == [10, 10, -1] and column[:2, 1] == pytest.approx([0.5, 0.7])
-    # For each variable: its grids, two layers in map view, and its statistics.
-    assert len(geomm.report(exemplar, grids[:2]).subfigs) == 2 * 4
+    # The checks, and for each variable its grids and its statistics.
+    assert len(geomm.report(exemplar, grids[:2]).subfigs) == 1 + 2 * 2
 
 
 @pytest.mark.parametrize(

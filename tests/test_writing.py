@@ -255,7 +255,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
 def test_a_name_stays_text_in_plots(tmp_path):
     exemplar = geomm.Grid(np.eye(9), (NAME,))
     figure = geomm.report(exemplar, np.eye(9)[None], tmp_path / "report.png")
-    assert figure.subfigs[0].get_suptitle() == NAME
+    assert figure.subfigs[1].get_suptitle() == NAME
     assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
 
 
