@@ -1,6 +1,6 @@
 """The gallery, from the benchmark's folders: python docs/gallery.py [--unseen] OUT.png FOLDER...
 
-With --unseen each folder has a row that starts with its unseen rock. A volume is then shown by its
+With --unseen each folder has a row that starts with its unseen grids. A volume is then shown by its
 layers with the most channel, in map view.
 """
 

@@ -272,6 +272,6 @@ def measure(reek: Path) -> Table:
         flags = [f"--run={reek / 'ensemble'}", f"--like={scratch}/grid.roff", "--format=roff"]
         flags += [f"--hard_data={scratch}/wells.csv", "--connected_to=0,1", "--samples=2"]
         flags += ["--in_cells", "--exemplar_map=0"]
-        flags += [f"--{key}=none" for key in ("zones", "curve", "columns", "rock")]
+        flags += [f"--{key}=none" for key in ("zones", "curve", "columns", "rock", "contact")]
         table["ten million cells, 200 wells, 2 realizations"] = _row(*flags)
     return table

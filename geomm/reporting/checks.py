@@ -333,7 +333,7 @@ def _scores(
         for name in (name for name in _LIMITS if name in comparison.scores):
             least, most, topic, meaning, remedy = _LIMITS[name]
             score = comparison.scores[name]
-            reference = f"Real rock has about {int(least > 0)}, and {least} to {most} passes."
+            reference = f"Real rock has about {int(least > 0)}. The limits are {least} and {most}."
             passed = bool(least <= score <= most)
             yield Check(
                 topic + of_variable, passed, f"{meaning} is {score:.2g}.", reference, remedy
