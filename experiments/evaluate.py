@@ -57,8 +57,9 @@ def _evaluate(values: cli.Values) -> None:
     model = load_model(values.run) if values.run else None
     with cli.reporting(values, exemplar.values, grids, unseen, model) as folder:
         comparisons = compare(exemplar, grids, unseen, model, study.channel)
-        write_json(folder / "metrics.json", scores_of(comparisons))
-        cli.say_figures(scores_of(comparisons))
+        scores = scores_of(comparisons)
+        write_json(folder / "metrics.json", scores)
+        cli.say_figures(scores)
         announce(Report(outcome_of(exemplar, grids), comparisons), folder, cli.say)
 
 

@@ -114,8 +114,8 @@ def test_sample_keeps_the_place_that_gen_was_given(flags, tmp_path):
 
 @pytest.mark.slow
 def test_optimize_with_wells(flags, tmp_path, monkeypatch):
-    curves = set()
-    monkeypatch.setattr(charts, "draw_history", lambda history, _: curves.update(history))
+    curves = []
+    monkeypatch.setattr(charts, "draw_history", lambda history, _: curves.extend(history))
     (tmp_path / "wells.csv").write_text("x,y,value\n5,7,3\n")
     extra = [
         "--steps=30",
@@ -126,7 +126,7 @@ def test_optimize_with_wells(flags, tmp_path, monkeypatch):
     assert optimize.main([*flags[:3], *extra]) == 0
     assert (np.load(tmp_path / "run/realizations.npy")[:, 7, 5] == 3).all()
     assert json.loads((tmp_path / "run/metrics.json").read_text())["wells_honoured"] == 1
-    assert curves == {"loss of the first realization"}
+    assert curves == ["loss of the first realization"]
 
 
 @pytest.mark.parametrize(
@@ -174,7 +174,8 @@ def test_poor_figures_are_named_in_the_log_and_the_report_and_good_ones_are_not(
         np.save(tmp_path / "grids.npy", grids)
         flags = [f"--exemplar={tmp_path}/ti.npy", f"--realizations={tmp_path}/grids.npy"]
         assert evaluate.main([*flags, f"--out={tmp_path}/{poor}"]) == 0
-        log = capsys.readouterr().out
+        log, errors = capsys.readouterr()
+        assert "Warning" not in errors
         assert ("FAILED: Bodies" in log and "more steps" in log) == poor == ("FAILED" in log)
         assert log.splitlines()[-1].startswith("FAILED") == poor
     texts = geomm.report(exemplar, grids).subfigs[0].texts
